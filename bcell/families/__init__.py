@@ -1,0 +1,7 @@
+"""Density generators: the tails of a Box-Cox elliptical law."""
+
+from bcell.families.base import Family
+from bcell.families.normal import Normal
+from bcell.families.student import StudentT
+
+__all__ = ["Family", "Normal", "StudentT"]

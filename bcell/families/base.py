@@ -1,0 +1,143 @@
+"""What every family provides: its shape parameters and its spherical laws."""
+
+from __future__ import annotations
+
+import copy
+import math
+import numbers
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, TypeVar
+
+from bcell.families.spherical import Spherical
+
+_F = TypeVar("_F", bound="Family")
+
+
+@dataclass(frozen=True)
+class Shape:
+    """One shape parameter, and the working coordinate in which it is estimated.
+
+    `limits` bound the estimate, on the natural scale; a fixed value may lie outside them.
+    `starts` are tried in order, the first always and the others on signs of trouble.
+    `normal_at` is the value, if any, at which the family is the normal one.
+    """
+
+    name: str
+    link: Literal["reciprocal", "log", "logit"]
+    limits: tuple[float, float]
+    starts: tuple[float, ...]
+    normal_at: float | None = None
+
+    def working(self, value: float) -> float:
+        """Map a natural value to the working coordinate."""
+        if self.link == "reciprocal":
+            return 1 / value
+        return math.log(value) if self.link == "log" else math.log(value / (1 - value))
+
+    def natural(self, working: float) -> float:
+        """Invert `working`."""
+        if self.link == "reciprocal":
+            return 1 / working if working else math.inf
+        return math.exp(working) if self.link == "log" else 1 / (1 + math.exp(-working))
+
+    def slopes(self, value: float) -> tuple[float, float]:
+        """Return the first two derivatives of `working`."""
+        if self.link == "reciprocal":
+            return -(value**-2), 2 * value**-3
+        if self.link == "log":
+            return 1 / value, -(value**-2)
+        return 1 / value + 1 / (1 - value), (1 - value) ** -2 - value**-2
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The limits in the working coordinate, in increasing order."""
+        low, high = sorted(self.working(limit) for limit in self.limits)
+        return low, high
+
+    def admits(self, value: float) -> bool:
+        """Tell whether the family is defined at this natural value."""
+        if self.link == "logit":
+            return 0 < value < 1
+        return value > 0 and (self.link == "reciprocal" or value < math.inf)
+
+    def checked(self, value: object) -> float | None:
+        """Return a user's value as a float, or None if it is to be estimated."""
+        if value is None:
+            return None
+        way_out = "Give a number to hold it fixed, or None to estimate it."
+        if isinstance(value, bool) or not isinstance(value, numbers.Real):
+            raise TypeError(f"'{self.name}' is {value!r}, which is not a number. {way_out}")
+        if not self.admits(float(value)):
+            kind = {"logit": "between 0 and 1", "log": "positive and finite"}.get(
+                self.link, "positive"
+            )
+            raise ValueError(f"'{self.name}' must be {kind}, but is {value}. {way_out}")
+        return float(value)
+
+
+class Family(ABC):
+    """Base class of the density generators. Instances do not change.
+
+    Examples
+    --------
+    >>> from bcell.families import Family, StudentT
+    >>> isinstance(StudentT(4), Family)
+    True
+    """
+
+    #: The name in summaries, and the suffix in the names of candidate models.
+    name: str
+    abbreviation: str
+    shapes: tuple[Shape, ...] = ()
+
+    def __init__(self, *values: float | None) -> None:
+        self.values = tuple(s.checked(v) for s, v in zip(self.shapes, values, strict=True))
+
+    @abstractmethod
+    def _law(self, dim: int, *values: float) -> Spherical:
+        """Return the law at these shape values."""
+
+    def law(self, dim: int) -> Spherical:
+        """Return the standard spherical law in `dim` dimensions."""
+        for shape, value in zip(self.shapes, self.values, strict=True):
+            if value is None:
+                raise ValueError(
+                    f"{self!r} leaves '{shape.name}' unset. A distribution needs a value: "
+                    f"give one, or take the family of a fit from results.family."
+                )
+        return self._law(dim, *(value for value in self.values if value is not None))
+
+    def log_scale(self, dim: int) -> float:
+        """Return the log of a typical size of one coordinate, smooth in the shapes.
+
+        Estimation divides it out, so a family whose spread is far from 1, or moves
+        quickly with its shape, should override this.
+        """
+        return 0.0
+
+    def with_values(self: _F, values: Sequence[float | None]) -> _F:
+        """Return this family at other shape values."""
+        other = copy.copy(self)
+        Family.__init__(other, *values)
+        return other
+
+    def _identity(self) -> tuple[object, ...]:
+        """Return what, besides its class and shape values, tells this family from others."""
+        return ()
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Family)
+            and type(other) is type(self)
+            and (other.values, other._identity()) == (self.values, self._identity())
+        )
+
+    def __hash__(self) -> int:
+        return hash((type(self), self.values))
+
+    def __repr__(self) -> str:
+        pairs = zip(self.shapes, self.values, strict=True)
+        arguments = (f"{s.name}={v if v is None else format(v, '.6g')}" for s, v in pairs)
+        return f"{type(self).__name__}({', '.join(arguments)})"

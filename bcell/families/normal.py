@@ -1,0 +1,82 @@
+"""The normal generator, ``exp(-u / 2)``."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import special
+
+from bcell._typing import Array
+from bcell.families.base import Family
+from bcell.families.spherical import Mixing, Spherical, Tail
+
+
+class NormalLaw(Spherical):
+    """The standard normal law."""
+
+    tail = Tail(power=2.0, rate=0.5)
+
+    def __init__(self, dim: int) -> None:
+        self.dim = dim
+
+    def log_density(self, u: Array) -> Array:
+        return -0.5 * u - 0.5 * self.dim * math.log(2 * math.pi)
+
+    def slopes(self, u: Array) -> tuple[Array, Array, Array]:
+        return self.log_density(u), np.full(np.shape(u), -0.5), np.zeros(np.shape(u))
+
+    def radial_cdf(self, r: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return np.asarray(special.gammainc(self.dim / 2, r * r / 2))
+
+    def radial_sf(self, r: Array) -> Array:
+        if self.dim == 1:
+            return np.asarray(2 * special.ndtr(-r))
+        with np.errstate(over="ignore"):
+            half = r * r / 2
+        return np.asarray(np.exp(-half) if self.dim == 2 else special.gammaincc(self.dim / 2, half))
+
+    def radial_ppf(self, q: Array) -> Array:
+        return np.asarray(np.sqrt(2 * special.gammaincinv(self.dim / 2, q)))
+
+    def radial_isf(self, q: Array) -> Array:
+        return np.asarray(np.sqrt(2 * special.gammainccinv(self.dim / 2, q)))
+
+    def marginal(self, dim: int) -> Spherical:
+        return NormalLaw(dim)
+
+    def conditional(self, dim: int, q: float) -> Spherical:
+        return NormalLaw(dim)
+
+    def mixing(self) -> Mixing:
+        return Mixing(np.ones(1), np.ones(1))
+
+    def cdf(self, z: Array) -> Array:
+        return np.asarray(special.ndtr(z))
+
+    def ppf(self, q: Array) -> Array:
+        return np.asarray(special.ndtri(q))
+
+    def sample(self, size: int, rng: np.random.Generator) -> Array:
+        return rng.standard_normal((size, self.dim))
+
+
+class Normal(Family):
+    """The normal family, with generator ``exp(-u / 2)``.
+
+    Examples
+    --------
+    >>> from bcell.families import Normal
+    >>> Normal()
+    Normal()
+    """
+
+    name = "normal"
+    abbreviation = "N"
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def _law(self, dim: int, *values: float) -> Spherical:
+        return NormalLaw(dim)
