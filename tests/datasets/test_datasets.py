@@ -12,7 +12,8 @@ from bcell.datasets import load_diet, load_growth, load_metals
     ],
 )
 def test_each_call_gives_a_fresh_documented_table(load, shape, column, first):
-    load().loc[0, column] = -1.0
+    changed = load()
+    changed.loc[0, column] = -1.0
     table = load()
     assert table.shape == shape
     assert table.loc[0, column] == first
