@@ -1,0 +1,39 @@
+"""Phrases that the error messages share."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from bcell._typing import Array
+
+
+def show(value: Any) -> str:
+    """The repr of a label or value, without NumPy's type names."""
+    if isinstance(value, tuple):
+        return f"({', '.join(map(show, value))})"
+    return repr(value.item() if isinstance(value, np.generic) else value)
+
+
+def listing(values: Iterable[Any], limit: int = 8) -> str:
+    """The first few values, separated by commas."""
+    shown = [show(value) for value in values]
+    rest = f" and {len(shown) - limit} more" if len(shown) > limit else ""
+    return ", ".join(shown[:limit]) + rest
+
+
+def plural(count: int, noun: str) -> str:
+    """'1 row' or '2 rows'."""
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def tally(bad: Array, index: Any, what: str, values: Any = None) -> str:
+    """Say '13 values <= 0 (first at row 412)'.
+
+    ``what`` has "{s}" where a plural goes. ``index`` labels the rows, or is None for positions.
+    The first offender is quoted when ``values`` is given.
+    """
+    count, first = int(np.count_nonzero(bad)), int(np.argmax(bad))
+    row = show(first if index is None else index[first])
+    example = "" if values is None else f": {show(values[first])}"
+    return f"{count} {what.replace('{s}', '' if count == 1 else 's')} (first at row {row}{example})"

@@ -1,0 +1,88 @@
+"""Designs against statsmodels' own, on the fitted rows and on new ones."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose, assert_array_equal
+
+from bcell.inputs import Schema, read_formula
+
+KNOTS = [3.0, 5.5]
+
+BOTH = [
+    "1",
+    "x + sex + age + flag",
+    "0 + g + x",
+    "x * g + sex * g + z:x",
+    "g:sex + x:g",
+    "0 + z:g:sex + C(code)",
+    "C(g, Treatment('b')) + C(code, Sum) + C(sex, Helmert):x",
+    "C(g, Poly) + C(code, Diff) + C(flag)",
+    "C(g, levels=['b', 'c', 'a']) + I(x > 4)",
+    "np.log(x) + I(age ** 2) + Q('a b')",
+    "bs(x, df=5) * sex",
+    "bs(np.log(x), 4, degree=2) + bs(x, knots=KNOTS, lower_bound=0, upper_bound=10)",
+    "0 + bs(x, df=5, include_intercept=True)",
+    "0 + cr(x, df=4)",
+    "cr(x, df=4, constraints='center') + cc(age, df=3, constraints='center')",
+    "center(x) + I(center(x) ** 2) + standardize(z) + scale(age)",
+    "standardize(x, center=False, ddof=1)",
+]
+ONLY = {
+    "patsy": [
+        "te(cr(x, df=3), cc(z, df=3), constraints='center')",
+        "C(g, [[1, 0], [0, 2], [1, 1]])",
+    ],
+    "formulaic": [
+        "poly(x, 3) + poly(z, 2, raw=True)",
+        "log(`a b`) + {x * z} + C(g, contr.sum)",
+        "bs(x, df=5, include_intercept=True)",
+        "bs(x, df=4, lower_bound=2, upper_bound=8, extrapolation='clip')",
+    ],
+}
+
+
+def agrees_with_ols(side, data):
+    ols = smf.ols(f"y ~ {side}", data)
+    sample = read_formula(f"y ~ {side}", data, namespace=globals())
+    assert list(sample.schema.location[0].names) == ols.exog_names
+    assert_allclose(sample.rows.exog[0], ols.exog, rtol=1e-11, atol=1e-12)
+    state = json.loads(json.dumps(sample.schema.to_state(), allow_nan=False))
+    for rows in ([7], [40, 3, 3, 11]):
+        new = Schema.from_state(state).new_rows(data.iloc[rows, ::-1]).exog[0]
+        assert_allclose(new, ols.exog[rows], rtol=1e-11, atol=1e-12)
+
+
+@pytest.mark.parametrize("side", BOTH)
+def test_design_is_that_of_ols(side, engine, data):
+    agrees_with_ols(side, data)
+
+
+def test_what_only_one_engine_has(engine, data):
+    for side in ONLY[engine]:
+        agrees_with_ols(side, data)
+
+
+@pytest.mark.parametrize("ordering", ["degree", "sort", "none"])
+@pytest.mark.parametrize("engine", ["formulaic"], indirect=True)
+def test_formulaic_orderings(engine, ordering, data, monkeypatch):
+    monkeypatch.setattr(statsmodels.formula.options, "ordering", ordering)
+    agrees_with_ols("z:x + x + sex + age", data)
+
+
+def test_categorical_keeps_its_order_and_loses_unused_levels(engine, data):
+    data["g"] = pd.Categorical(data["g"], ["unused", "c", "b", "a"])
+    sample = read_formula("y ~ g + x", data, namespace={})
+    design = sample.schema.location[0]
+    assert design.names == ("Intercept", "g[T.b]", "g[T.a]", "x")
+    assert design.terms == {"Intercept": (0,), "g": (1, 2), "x": (3,)}
+    assert_array_equal(sample.rows.exog[0][:, 2], data["g"] == "a")
+
+
+def test_poly_is_orthonormal_under_either_engine(engine, data):
+    x = read_formula("y ~ poly(x, 3)", data, namespace={}).rows.exog[0]
+    assert_allclose(x.T @ x, np.diag([len(data), 1, 1, 1]), atol=1e-12)
