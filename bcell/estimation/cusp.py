@@ -1,0 +1,145 @@
+"""Generators with a cusp at the centre, such as the power exponential with a small beta.
+
+Their maximum often passes exactly through some cases, where no gradient exists. It is
+reached as the limit of smooth problems, in which a shrinking constant is added to u.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from bcell._typing import Array
+from bcell.estimation.density import Observed
+from bcell.estimation.likelihood import NO_SMOOTHING
+from bcell.estimation.newton import Climb, climb
+from bcell.estimation.working import Objective
+from bcell.families.spherical import Spherical
+
+#: Where the ladder starts. It ends where the Hessian's range of scales exhausts a float.
+ROUNDED = 1e-3
+_LADDER = 10.0 ** np.arange(-4, -15, -1)
+_PINNED = 1e-11
+
+
+def sharpness(law: Spherical) -> float:
+    """Return the power ``b`` with which the log generator falls, as ``u**b``, at the centre."""
+    u = np.array([1e-8])
+    with np.errstate(all="ignore"):
+        _, first, second = law.slopes(u)
+    return float(1 + u[0] * second[0] / first[0]) if abs(first[0]) > 1e-200 else 1.0
+
+
+def distances(objective: Objective, x: Array) -> Array:
+    """Return each case's u."""
+    with np.errstate(all="ignore"):
+        return Observed(objective.point(x), objective.cases, slice(None), 0.0).u
+
+
+def sharpen(
+    objective: Objective, x: Array, maxiter: int, first: float = 1e-4, hold: Array | None = None
+) -> Climb:
+    """Follow a maximum of the smoothed objective as the smoothing falls from `first` to 0."""
+    iterations = 0
+    for smoothing in _LADDER[first * 1.01 >= _LADDER]:
+        clear = distances(objective, x).min() > 300 * smoothing
+        if clear or sharpness(objective.point(x).law) > 0.9:
+            run = climb(
+                objective.but(smoothing=NO_SMOOTHING), x, maxiter=min(maxiter, 25), hold=hold
+            )
+            if run.status == "converged":
+                return replace(run, iterations=iterations + run.iterations)
+        tolerance = 1e-4 if smoothing > _LADDER[-1] else 1e-7
+        smooth = objective.but(smoothing=smoothing)
+        run = climb(smooth, x, maxiter=maxiter, tolerance=tolerance, hold=hold)
+        x, iterations = run.x, iterations + run.iterations
+        if run.status == "unbounded":
+            break
+    value = objective.but(smoothing=NO_SMOOTHING).value(x)
+    return replace(run, at=run.at._replace(value=value), iterations=iterations)
+
+
+def smoothed_scores(objective: Objective, x: Array) -> Objective:
+    """Return the objective smoothed over the cases nearest the centre, for its scores.
+
+    As in quantile regression, the curvature at a cusp can only be estimated over a window.
+    """
+    u = np.sort(distances(objective, x))
+    rank = min(int((u < _PINNED).sum() + np.sqrt(len(u)) / 2), len(u) - 1)
+    return objective.but(smoothing=float(u[rank]))
+
+
+def rests_on_cusp(objective: Objective, x: Array) -> bool:
+    """Tell whether the observed information says more of the nearest cases than of the sample."""
+    law, p = objective.point(x).law, objective.layout.p
+    power = sharpness(law)
+    if power > 0.9:
+        return False
+    # The curvature u**(power - 1) has no variance for one response below 3/4.
+    if p + 4 * (power - 1) < 0:
+        return True
+    pull = np.abs(law.slopes(distances(objective, x) + NO_SMOOTHING)[1])
+    return bool(pull.max() > max(0.25, 10 / len(pull)) * pull.sum())
+
+
+def _pin(objective: Objective, x: Array, rows: Array, spread: Array) -> Array:
+    """Move the centre onto these cases, by the step that costs least under the metric."""
+    layout = objective.layout
+    for _ in range(4):
+        point = objective.point(x)
+        block = Observed(point, objective.cases, rows, 0.0)
+        own = block.tangents()
+        jacobian = objective.jacobian(point)[layout.blocks]
+        slopes = np.einsum("kbn,kbf->knf", own, jacobian).reshape(-1, len(x))
+        if not np.isfinite(slopes).all() or np.abs(block.z).max() < 1e-12:
+            break
+        lever = spread @ slopes.T
+        step = lever @ np.linalg.lstsq(slopes @ lever, block.z.ravel(), rcond=1e-12)[0]
+        x = np.clip(x - step, objective.lower, objective.upper)
+    return x
+
+
+def _hops(objective: Objective, x: Array) -> list[Array]:
+    """Return the most promising points that pass through one other nearby case."""
+    broad, weights = smoothed_scores(objective, x), objective.cases.weights
+    information = sum(
+        (s if weights is None else s * weights[rows, None]).T @ s for rows, s in broad.scores(x)
+    )
+    inside = (x > objective.lower) & (x < objective.upper)
+    spread = np.linalg.pinv(information * inside * inside[:, None], hermitian=True)
+    u, width = distances(objective, x), min(objective.layout.widths)
+    # Tied cases are one constraint, so one of each will do.
+    order = np.argsort(u, kind="stable")[: 200 + int((u < _PINNED).sum())]
+    data = np.vstack([objective.cases.log_y[:, order], *objective.cases.x[:, :, order]])
+    order = order[np.sort(np.unique(data.round(12), axis=1, return_index=True)[1])]
+    pinned, near = order[u[order] < _PINNED][:width], order[u[order] >= _PINNED]
+    keeps = [pinned] if len(pinned) < width else []
+    keeps += [np.delete(pinned, i) for i in range(len(pinned))]
+    with np.errstate(all="ignore"):
+        trials = [
+            _pin(objective, x, np.append(keep, new), spread)
+            for new in near[: 24 if objective.layout.p == 1 else 6]
+            for keep in keeps
+        ]
+    values = np.array([objective.value(trial) for trial in trials])
+    return [trials[i] for i in np.argsort(-values)[:5] if np.isfinite(values[i])]
+
+
+def hop(objective: Objective, run: Climb, maxiter: int) -> list[Climb]:
+    """Return ever higher maxima, found by moving from cusp to neighbouring cusp."""
+    found: list[Climb] = []
+    while len(found) < 20 and sharpness(objective.point(run.x).law) < 0.6:
+        smooth, best = objective.but(smoothing=1e-10), None
+        for trial in _hops(objective, run.x):
+            rough = climb(smooth, trial, maxiter=15, tolerance=1e-3)
+            value = objective.value(rough.x)
+            if value > run.value - 0.02 and (best is None or value > best[0]):
+                best = value, rough.x
+        if best is None:
+            break
+        other = sharpen(objective, best[1], maxiter, first=1e-10)
+        if other.status != "converged" or other.value < run.value + 1e-5:
+            break
+        found.append(run := other)
+    return found

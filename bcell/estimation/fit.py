@@ -1,0 +1,95 @@
+"""One whole fit: the maximum, its covariance, and the record of how it went."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from bcell._typing import Array
+from bcell.estimation import covariance
+from bcell.estimation.estimate import Estimate
+from bcell.estimation.likelihood import OUTSIDE
+from bcell.estimation.maximum import Maximum, maximum
+from bcell.estimation.methods import run_method
+from bcell.estimation.newton import climb
+from bcell.estimation.search import Visit
+from bcell.estimation.starts import Starts, shape_starts
+from bcell.estimation.working import Objective
+
+
+class Sandwich(NamedTuple):
+    """How the scores enter a robust covariance."""
+
+    weights: Array | None  #: of each case's outer product, or of its score within a cluster
+    clusters: Array | None = None  #: codes from 0
+    factor: float = 1.0
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The outcome of a fit. Holds no case's data."""
+
+    estimate: Estimate
+    llf: float
+    status: str  #: "converged", "maxiter", "stalled" or "unbounded"
+    iterations: int
+    decrement: float  #: the gradient test: squared distance to the maximum in standard errors
+    unbounded: bool  #: the likelihood has a spike above this fit
+    llf_error: float  #: how far the estimated error of K could move `llf`
+    on_cusp: bool  #: the information is the outer product of smoothed scores
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+
+def find(
+    objective: Objective,
+    start: Array | None = None,
+    method: str = "newton",
+    maxiter: int | None = None,
+    visit: Visit = None,
+    keywords: dict[str, Any] | None = None,
+) -> Maximum:
+    """Maximise, by way of one of statsmodels' optimisers if `method` names one."""
+    if method == "newton":
+        return maximum(objective, start, maxiter, visit)
+    if start is None:
+        start = Starts(objective).matched(shape_starts(objective.layout)[0])
+    limit = 500 if maxiter is None else maxiter
+    start, report = run_method(objective, start, method, limit, visit, keywords or {})
+    # Flag 2 is a loss of precision, except that the derivative-free methods use it for maxiter.
+    blurred = report.get("warnflag") == 2 and method not in ("nm", "powell")
+    if maxiter is None or report["converged"] or blurred:
+        return maximum(objective, start)
+    return Maximum(objective, replace(climb(objective, start, maxiter=0), iterations=limit), False)
+
+
+def conclude(
+    found: Maximum, log_jacobian: float, sandwich: Sandwich | None = None, errors: bool = True
+) -> Fit:
+    """Record a maximum, with its covariance unless `errors` is false."""
+    objective, run, unbounded = found
+    if run.at is OUTSIDE:
+        raise ValueError(
+            "The likelihood is 0 at every start, so there is nothing to climb. Check the "
+            "responses for impossible values, and start_params and any fixed lmbda for their size."
+        )
+    scored, information = objective, run.at.hessian * 0
+    if errors and run.status != "unbounded":
+        scored, information = covariance.information(objective, run.x, run.at.hessian)
+    meat = None
+    if sandwich and errors:
+        meat = covariance.outer_product(scored, run.x, sandwich.weights, sandwich.clusters)
+        meat *= sandwich.factor
+    inside = (run.x > objective.lower) & (run.x < objective.upper)
+    return Fit(
+        estimate=Estimate.of(objective, run.x, covariance.root(information, inside, meat)),
+        llf=run.value + log_jacobian,
+        status=run.status,
+        iterations=run.iterations,
+        decrement=run.decrement,
+        unbounded=unbounded,
+        llf_error=run.at.error,
+        on_cusp=scored is not objective,
+    )

@@ -1,0 +1,179 @@
+"""From an objective to its maximum, through the stages that large or awkward problems need."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bcell._typing import Array
+from bcell.estimation import cusp
+from bcell.estimation.cases import Cases, row_blocks
+from bcell.estimation.newton import TOLERANCE, Climb, climb
+from bcell.estimation.search import Search, Visit, degenerate, has_cusp
+from bcell.estimation.starts import Starts, shape_starts
+from bcell.estimation.truncation import Rule
+from bcell.estimation.working import Objective
+from bcell.normalizer import is_exact
+
+MAXITER = 200
+_PILOT = 5000
+
+
+class Maximum(NamedTuple):
+    """The best regular run, if there was one, on the objective that it finally used."""
+
+    objective: Objective
+    run: Climb
+    unbounded: bool  #: some run rose above it without bound
+
+
+def _subsample(cases: Cases, size: int) -> Cases:
+    """Return a fixed random sample with the most extreme cases, weighted to total `size`."""
+    every = max(1, cases.n // size)
+    spread = cases.residuals(cases.least_squares, slice(None, None, every)).std(axis=1)[:, None]
+    extreme = np.concatenate(
+        [
+            np.abs(cases.residuals(cases.least_squares, rows) / (spread + 1e-300)).max(axis=0)
+            for rows in row_blocks(cases.n)
+        ]
+    )
+    certain = np.argpartition(extreme, -size // 20)[-size // 20 :]
+    drawn = np.random.default_rng(0).choice(cases.n, size, replace=False)
+    drawn = np.setdiff1d(drawn, certain)
+    rows = np.concatenate([certain, drawn])
+    weights = np.ones(len(rows)) if cases.weights is None else cases.weights[rows]
+    weights[len(certain) :] *= (cases.n - len(certain)) / len(drawn)
+    return cases.take(rows, weights * (size / weights.sum()))
+
+
+def _contenders(objective: Objective, runs: list[Climb], margin: float) -> list[Climb]:
+    """Return the distinct regular runs within `margin` of the best, best first."""
+    ranked = sorted(runs, key=lambda run: -run.value)
+    regular = [run for run in ranked if not degenerate(objective, run)] or ranked[:1]
+    kept: list[Climb] = []
+    for run in regular:
+        same = (np.abs((run.x - other.x) / objective.units(run.x)).max() < 0.02 for other in kept)
+        if run.value >= regular[0].value - margin and not any(same):
+            kept.append(run)
+    return kept
+
+
+def _settle(objective: Objective, run: Climb, maxiter: int) -> Climb:
+    """Put on its bound any coordinate that the data cannot tell from it.
+
+    The likelihood can be level at a bound, as it is for the slash at q = infinity, and
+    Newton's method then closes in on it without ever arriving.
+    """
+    nearer = np.where(
+        run.x - objective.lower < objective.upper - run.x, objective.lower, objective.upper
+    )
+    close = np.abs(run.x - nearer) < 5e-3
+    if run.status != "converged" or (run.x == nearer)[close].all():
+        return run
+    other = climb(objective, np.where(close, nearer, run.x), maxiter=maxiter, hold=close)
+    if other.status == "converged" and other.value > run.value - 1e-7:
+        return replace(other, iterations=run.iterations + other.iterations)
+    return run
+
+
+def _finish(objective: Objective, x: Array, maxiter: int, visit: Visit = None) -> Climb:
+    """Climb from a point near a maximum, as precisely as the rule for K allows."""
+    layout, rule = objective.layout, objective.likelihood.rule
+    if has_cusp(layout) and is_exact(len(layout.walls), objective.point(x).law, rule.method):
+        return cusp.sharpen(objective, x, maxiter)
+    if rule.method == "scipy":
+        # SciPy's error of about 1e-4 in each derivative of K is multiplied by n.
+        tolerance = max(1e-4, 1e-7 * objective.cases.total)
+        return climb(objective, x, maxiter=maxiter, tolerance=tolerance, noisy=True, visit=visit)
+    exact = is_exact(len(layout.walls), objective.point(x).law, rule.method)
+    tolerance = TOLERANCE if exact else 1e-5
+    return climb(objective, x, maxiter=maxiter, tolerance=tolerance, noisy=not exact, visit=visit)
+
+
+def _search(
+    objective: Objective, start: Array | None, maxiter: int | None, margin: float, visit: Visit
+) -> list[Climb]:
+    search = Search(objective, MAXITER if maxiter is None else maxiter, margin)
+    if start is not None and search.run(start, visit).status == "maxiter" and maxiter is not None:
+        return search.runs
+    usual = Starts(objective).matched(shape_starts(objective.layout)[0])
+    first = search.run(usual, visit if start is None else None)
+    if first.status != "maxiter" or maxiter is None:
+        search.explore()
+    return search.runs
+
+
+def local_maximum(objective: Objective, start: Array, maxiter: int = MAXITER) -> Maximum:
+    """Return the maximum that lies uphill from `start`."""
+    if has_cusp(objective.layout):
+        start = climb(objective.but(smoothing=cusp.ROUNDED), start, maxiter=maxiter).x
+    run = _settle(objective, _finish(objective, start, maxiter), maxiter)
+    return Maximum(objective, run, degenerate(objective, run))
+
+
+def maximum(
+    objective: Objective,
+    start: Array | None = None,
+    maxiter: int | None = None,
+    visit: Visit = None,
+) -> Maximum:
+    """Return the highest maximum that can be found.
+
+    The search runs on a stand-in that is smooth, has the default rule for K and is small
+    enough to be quick. Each contender is then followed to the objective itself. If the
+    first run uses up a `maxiter` that was given, its end is returned as it is.
+    """
+    layout, cases, rule = objective.layout, objective.cases, objective.likelihood.rule
+    limit, cusped = MAXITER if maxiter is None else maxiter, has_cusp(layout)
+    stages = [objective]
+    if cusped or rule != Rule():
+        smoothing = cusp.ROUNDED if cusped else objective.likelihood.smoothing
+        stages.insert(0, objective.but(rule=Rule(), smoothing=smoothing))
+    pilot = max(_PILOT, 30 * layout.free.size)
+    if cases.n > 4 * pilot:
+        sizes = [pilot] + [cases.n // 16] * (cases.n > 64 * pilot)
+        stages[:0] = [stages[0].but(cases=_subsample(cases, size)) for size in sizes]
+    margin = 12.0 if stages[0].cases is not cases else 3.0 if cusped else 1.0
+
+    runs = _search(stages[0], start, maxiter, margin, visit)
+    spikes = False
+    for before, stage in zip(stages, stages[1:], strict=False):
+        best = _contenders(before, runs, margin)
+        spikes |= any(degenerate(before, run) and run.value >= best[0].value for run in runs)
+        if best[0].status == "maxiter" and maxiter is not None:
+            at = objective.expand(best[0].x)
+            return Maximum(objective, replace(best[0], at=at), False)
+        runs = []
+        for old in best:
+            if stage is objective:
+                new = _finish(stage, old.x, limit, visit if old is best[0] else None)
+            else:
+                new = climb(
+                    stage, old.x, maxiter=limit, tolerance=1.0 if stage.cases is not cases else 1e-3
+                )
+            runs.append(replace(new, iterations=old.iterations + new.iterations))
+    if cusped:
+        for run in _contenders(objective, runs, 1.0)[:3]:
+            runs += cusp.hop(objective, run, limit) if run.status == "converged" else []
+
+    best = _contenders(objective, runs, math.inf)
+    # A run that stopped short, at the height of one that converged, tells us nothing new.
+    run = next(
+        (r for r in best if r.status == "converged" and r.value > best[0].value - 1e-5), best[0]
+    )
+    spikes |= any(degenerate(objective, other) and other.value >= run.value for other in runs)
+    run = _settle(objective, run, limit)
+    # The error of K counts twice in the AIC, which should be good to 0.1.
+    while (
+        run.at.error > 0.05
+        and rule.method == "auto"
+        and rule.effort < 2
+        and run.status == "converged"
+    ):
+        rule = rule._replace(effort=rule.effort + 1)
+        objective = objective.but(rule=rule)
+        run = _finish(objective, run.x, limit)
+    return Maximum(objective, run, spikes)

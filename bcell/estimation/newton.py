@@ -1,0 +1,189 @@
+"""Newton's method in a box, with a trust region and a gradient test."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy.linalg import lapack
+
+from bcell._typing import Array
+from bcell.estimation.likelihood import OUTSIDE, Expansion
+from bcell.estimation.working import Objective
+
+Status = Literal["converged", "maxiter", "stalled", "unbounded", "abandoned"]
+
+#: Largest ``g' inv(-H) g`` at convergence: the squared distance left, in standard errors.
+TOLERANCE = 1e-8
+
+
+@dataclass(frozen=True)
+class Climb:
+    """Where one run of the optimiser ended."""
+
+    x: Array
+    at: Expansion
+    status: Status
+    iterations: int
+    decrement: float
+
+    @property
+    def value(self) -> float:
+        return self.at.value
+
+
+class _Model:
+    """A concave quadratic model of the objective, in the coordinates that may move."""
+
+    def __init__(self, at: Expansion, movable: Array, units: Array) -> None:
+        self.index = np.flatnonzero(movable)
+        curvature = -at.hessian
+        if len(self.index) < len(movable):
+            curvature = curvature[self.index[:, None], self.index]
+        self.scale = 1 / np.sqrt(np.abs(curvature.diagonal()) + 1e-3 / units[self.index] ** 2)
+        self.matrix = curvature * self.scale * self.scale[:, None]
+        self.gradient = at.gradient[self.index] * self.scale
+        self.uphill: Array | None = None
+        _, self.newton, failed = lapack.dposv(self.matrix, self.gradient)
+        self.concave = not failed
+        if failed:
+            values, vectors = np.linalg.eigh(self.matrix)
+            if values[0] < -1e-6:
+                self.uphill = vectors[:, 0] / math.sqrt(-values[0])
+            values = np.maximum(np.abs(values), 1e-9)
+            self.matrix = (vectors * values) @ vectors.T
+            self.newton = vectors @ (self.gradient @ vectors / values)
+        self.decrement = float(self.gradient @ self.newton)
+
+    def step(self, low: Array, high: Array) -> tuple[Array, float]:
+        """Return a step within the limits and the model's gain from it."""
+        size, scale = len(low), self.scale
+        low, high = low[self.index] / scale, high[self.index] / scale
+        step = self.newton
+        if (step < low).any() or (step > high).any():
+            step = self._bounded(low, high)
+        gain = float(step @ (self.gradient - 0.5 * self.matrix @ step))
+        full = np.zeros(size)
+        full[self.index] = step * scale
+        return full, gain
+
+    def _bounded(self, low: Array, high: Array) -> Array:
+        """Walk towards the model's maximum, holding each coordinate that meets a limit."""
+        step, direction = np.zeros(len(low)), self.newton
+        loose = np.ones(len(low), dtype=bool)
+        for _ in range(2 * len(low)):
+            room = np.full(len(low), np.inf)
+            with np.errstate(over="ignore"):
+                edge = np.where(direction > 0, high, low)
+                np.divide(edge - step, direction, out=room, where=direction != 0)
+            first = room.argmin()
+            step = step + min(room[first], 1) * direction
+            slope = self.gradient - self.matrix @ step
+            if room[first] < 1:
+                step[first], loose[first] = edge[first], False
+            else:
+                inward = np.where(loose, 0, np.where(step >= high, -slope, slope))
+                if inward.max() <= 1e-9:
+                    break
+                loose[inward.argmax()] = True
+            direction = np.zeros(len(low))
+            if (rest := np.flatnonzero(loose)).size:
+                _, solution, failed = lapack.dposv(self.matrix[rest[:, None], rest], slope[rest])
+                if failed:
+                    break
+                direction[rest] = solution
+        return step
+
+
+def _moved(objective: Objective, x: Array, step: Array) -> Array:
+    """Take a step, landing exactly on any bound that it reaches."""
+    trial = x + step
+    trial = np.where(trial < objective.lower + 1e-12, objective.lower, trial)
+    return np.where(trial > objective.upper - 1e-12, objective.upper, trial)
+
+
+def _leave_saddle(
+    objective: Objective, x: Array, at: Expansion, model: _Model, units: Array
+) -> tuple[Array, Expansion] | None:
+    """Return a higher point along the direction of upward curvature, if there is one."""
+    if model.uphill is None:
+        return None
+    direction = np.zeros(len(x))
+    direction[model.index] = model.uphill * model.scale
+    direction /= max(1.0, np.abs(direction / units).max())
+    for length in (0.3, -0.3, 0.03, -0.03):
+        trial = _moved(objective, x, length * direction)
+        if objective.value(trial) > at.value + 1e-8:
+            return trial, objective.expand(trial)
+    return None
+
+
+def climb(
+    objective: Objective,
+    x: Array,
+    *,
+    maxiter: int,
+    tolerance: float = TOLERANCE,
+    hold: Array | None = None,
+    noisy: bool = False,
+    visit: Callable[[Array], None] | None = None,
+    give_up: Callable[[Array, float, float, int], bool] | None = None,
+) -> Climb:
+    """Climb from `x` to a local maximum.
+
+    Coordinates in the mask `hold` stay put. A `noisy` objective may seem to fall by its
+    estimated error. `give_up` sees the next point, the value, the gain that the model
+    promises (infinite where it cannot say) and the iteration, and may end the run.
+    """
+    at = objective.expand(x)
+    if at is OUTSIDE:
+        return Climb(x, at, "stalled", 0, math.inf)
+    radius, iteration = 1.5, 0
+    while True:
+        units = objective.units(x)
+        # A bound holds a coordinate only if the gradient presses on it.
+        pressure = 1e-5 * np.sqrt(np.abs(at.hessian.diagonal()))
+        held = (x <= objective.lower) & (at.gradient < -pressure)
+        held |= (x >= objective.upper) & (at.gradient > pressure)
+        model = _Model(at, ~held if hold is None else ~(held | hold), units)
+        below, above = objective.lower - x, objective.upper - x
+        step, gain = model.step(np.maximum(below, -4 * units), np.minimum(above, 4 * units))
+        decrement = 2 * gain
+
+        if decrement < tolerance:
+            higher = _leave_saddle(objective, x, at, model, units) if iteration < maxiter else None
+            if higher is None or higher[1] is OUTSIDE:
+                return Climb(x, at, "converged", iteration, decrement)
+            (x, at), iteration = higher, iteration + 1
+            continue
+        if iteration >= maxiter:
+            return Climb(x, at, "maxiter", iteration, decrement)
+        if iteration > 5 and objective.collapsed(x):
+            return Climb(x, at, "unbounded", iteration, decrement)
+        if give_up and give_up(x + step, at.value, gain if model.concave else math.inf, iteration):
+            return Climb(x, at, "abandoned", iteration, decrement)
+
+        slack = 1e-14 * (abs(at.value) + objective.cases.total) + (3 * at.error if noisy else 0)
+        while True:
+            if np.abs(step / units).max() > radius:
+                reach = radius * units
+                step, gain = model.step(np.maximum(below, -reach), np.minimum(above, reach))
+            trial = _moved(objective, x, step)
+            new = objective.expand(trial, floor=at.value)
+            rise, length = new.value - at.value, float(np.abs(step / units).max())
+            if rise >= 1e-4 * gain - slack:
+                break
+            radius = length / 3
+            if radius < 1e-13:
+                status: Status = "unbounded" if objective.collapsed(x) else "stalled"
+                return Climb(x, at, status, iteration, decrement)
+        if rise > 0.7 * gain - slack:
+            radius = min(4.0, max(radius, 2.5 * length))
+        elif rise < 0.2 * gain - slack:
+            radius = length / 2
+        x, at, iteration = trial, new, iteration + 1
+        if visit:
+            visit(x)

@@ -1,0 +1,133 @@
+"""The likelihood in the optimiser's coordinates.
+
+They are the free core coordinates, in the public order, with Fisher's z in place of each
+correlation and gauge 1 wherever the covariates span a constant.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bcell._typing import Array
+from bcell.estimation.cases import Basis
+from bcell.estimation.layout import Layout
+from bcell.estimation.likelihood import OUTSIDE, Expansion, Likelihood
+from bcell.estimation.point import Point
+
+
+def gauge_of(basis: Basis) -> Array:
+    """Return each response's gauge."""
+    return np.array([constant is not None for constant in basis.constant], dtype=float)
+
+
+def to_core(layout: Layout, working: Array) -> Array:
+    """Map working coordinates to core ones."""
+    core = layout.expand(working)
+    core[layout.corr] = np.tanh(core[layout.corr])
+    fixed = ~layout.estimated
+    if fixed.any():
+        core[layout.kappa[fixed]] = layout.lmbda[fixed] * np.exp(core[layout.rho[fixed]])
+    return core
+
+
+class Objective:
+    """What the optimiser climbs, with the box that it must stay in."""
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        self.likelihood, self.layout, self.cases = likelihood, likelihood.layout, likelihood.cases
+        layout = self.layout
+        self.gauge = gauge_of(self.cases.basis)
+        self._tied = np.flatnonzero(~layout.estimated & (layout.lmbda != 0))
+
+        lower, upper = np.full(layout.size, -np.inf), np.full(layout.size, np.inf)
+        lower[layout.kappa[self.gauge > 0]], upper[layout.kappa[self.gauge > 0]] = -1, 1
+        for k in self._tied[self.gauge[self._tied] > 0]:
+            upper[layout.rho[k]] = -math.log(abs(layout.lmbda[k]))
+        for index, shape in zip(layout.shape, layout.shapes, strict=True):
+            lower[index], upper[index] = shape.bounds
+        self.lower, self.upper = lower[layout.free], upper[layout.free]
+
+    def but(self, **changes: Any) -> Objective:
+        """Return the objective of a changed likelihood."""
+        return Objective(replace(self.likelihood, **changes))
+
+    def point(self, working: Array) -> Point:
+        return Point(self.layout, to_core(self.layout, working), self.gauge, standard=True)
+
+    def pack(self, core: Array) -> Array:
+        """Return the working vector in the box that is nearest to a core vector."""
+        core = core.copy()
+        core[self.layout.corr] = np.arctanh(core[self.layout.corr])
+        return np.asarray(np.clip(core[self.layout.free], self.lower, self.upper))
+
+    def units(self, working: Array) -> Array:
+        """Return, for each coordinate, the size of a step that changes the law a good deal."""
+        layout, full = self.layout, self.layout.expand(working)
+        units = np.full(layout.size, 0.5)
+        units[layout.beta] = np.exp(full[layout.rho])[:, None]
+        units[layout.kappa] = 0.3 * np.maximum(1, np.abs(full[layout.kappa]))
+        return np.asarray(units[layout.free])
+
+    def jacobian(self, point: Point) -> Array:
+        """Return the derivative of the core vector in the working one."""
+        layout, tied = self.layout, self._tied
+        jacobian = np.zeros((layout.size, layout.free.size))
+        jacobian[layout.free, np.arange(layout.free.size)] = 1
+        if layout.corr.size:
+            jacobian[layout.corr, layout.position[layout.corr]] -= point.corr[layout.pairs] ** 2
+        if tied.size:
+            jacobian[layout.kappa[tied], layout.position[layout.rho[tied]]] = point.kappa[tied]
+        return jacobian
+
+    def value(self, working: Array) -> float:
+        return self.likelihood.value(self.point(working))
+
+    def expand(self, working: Array, floor: float = -math.inf) -> Expansion:
+        layout, tied, point = self.layout, self._tied, self.point(working)
+        core = self.likelihood.expand(point, floor)
+        if core is OUTSIDE:
+            return core
+        jacobian = self.jacobian(point)
+        gradient, hessian = core.gradient @ jacobian, jacobian.T @ core.hessian @ jacobian
+        if layout.corr.size:
+            at = layout.position[layout.corr]
+            hessian[at, at] -= 2 * point.corr[layout.pairs] * gradient[at]
+        if tied.size:
+            at = layout.position[layout.rho[tied]]
+            hessian[at, at] += core.gradient[layout.kappa[tied]] * point.kappa[tied]
+        return Expansion(core.value, gradient, hessian, core.error)
+
+    def scores(self, working: Array) -> Iterator[tuple[slice, Array]]:
+        """Yield blocks of rows with their unweighted gradients, one row a case."""
+        point = self.point(working)
+        jacobian = self.jacobian(point)
+        for rows, scores in self.likelihood.scores(point):
+            yield rows, scores.T @ jacobian
+
+    @cached_property
+    def _smallest_rho(self) -> Array:
+        every = slice(None, None, max(1, self.cases.n // 5000))
+        spread = np.abs(self.cases.residuals(self.cases.least_squares, every)).mean(axis=1)
+        return np.asarray(np.log(np.maximum(spread, 1e-300)) - 14)
+
+    def collapsed(self, working: Array) -> bool:
+        """Tell whether the law has shrunk onto some of the cases, as if without bound."""
+        layout, full = self.layout, self.layout.expand(working)
+        rho = full[layout.rho]
+        if layout.slopes:
+            rho = rho + (self.cases.groups[0] @ full[layout.gamma].T).min(axis=0)
+        if (rho < self._smallest_rho).any():
+            return True
+        corr = layout.correlation(np.tanh(full[layout.corr]))
+        return bool(layout.corr.size and np.linalg.eigvalsh(corr)[0] < 1e-11)
+
+    def on_ridge(self, working: Array) -> Array:
+        """Tell for each response whether it is at the limit of infinite dispersion."""
+        kappa = to_core(self.layout, working)[self.layout.kappa]
+        return np.asarray((self.gauge > 0) & (np.abs(kappa) > 1 - 1e-14))

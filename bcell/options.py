@@ -1,0 +1,73 @@
+"""Checks of the arguments that are not data."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bcell._typing import Array
+from bcell.inputs import Schema
+
+
+def one_of(value: Any, name: str, choices: Collection[str]) -> str:
+    """Return the choice that `value` names, in any case."""
+    for choice in choices:
+        if isinstance(value, str) and value.lower() == choice.lower():
+            return choice
+    raise ValueError(f"{name}={value!r} is unknown. Use one of {', '.join(map(repr, choices))}.")
+
+
+def count(value: Any, name: str, least: int = 1) -> int:
+    """Return a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
+    return int(value)
+
+
+def significance(alpha: Any) -> float:
+    """Return the `alpha` of an interval."""
+    if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:
+        raise ValueError(f"alpha must lie between 0 and 1, but is {alpha!r}. 0.05 gives 95%.")
+    return float(alpha)
+
+
+def refuse_unknown(keywords: Collection[str], where: str, known: Collection[str]) -> None:
+    """Raise if any of the keywords is not `known`."""
+    if unknown := [key for key in keywords if key not in known]:
+        hint = " Lambda is spelled 'lmbda'." if any(k.startswith("lam") for k in unknown) else ""
+        raise TypeError(
+            f"{where} got the unknown keyword {', '.join(map(repr, unknown))}.{hint} "
+            f"It takes {', '.join(known)}."
+        )
+
+
+def fixed_lambdas(lmbda: Any, schema: Schema) -> Array:
+    """Return each response's fixed lambda, NaN where it is to be estimated."""
+    p = len(schema.responses)
+    if isinstance(lmbda, pd.Series) and not isinstance(lmbda.index, pd.RangeIndex):
+        lmbda = lmbda.to_dict()
+    values: list[Any]
+    if isinstance(lmbda, Mapping):
+        values = [None] * p
+        for response, value in lmbda.items():
+            values[schema.position(response)] = value
+    elif np.ndim(lmbda) == 0:
+        values = [lmbda.item() if isinstance(lmbda, np.ndarray) else lmbda] * p
+    elif len(values := list(lmbda)) != p:
+        raise ValueError(
+            f"lmbda has {len(values)} values, but there are {p} responses. Give one for each, "
+            f"with None for those to estimate, or a dict by response name."
+        )
+    for name, value in zip(schema.responses, values, strict=True):
+        number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+        if value is not None and not (number and not math.isinf(value)):
+            raise ValueError(
+                f"lmbda for '{name}' is {value!r}. Give a finite number to hold it fixed, "
+                f"or None to estimate it."
+            )
+    return np.array([np.nan if value is None else value for value in values], dtype=float)
