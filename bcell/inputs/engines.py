@@ -147,10 +147,8 @@ def _probe(item: Learnt, rows: int) -> Any:
         return C(values, *args, levels=levels, **options)
     unit = np.eye(rows, item.factor.width)
     probe: Any = unit
-    if isinstance(result, dict):
+    if isinstance(result, dict | pd.DataFrame):
         probe = dict(zip(result, unit.T, strict=True))
-    elif isinstance(result, pd.DataFrame):
-        probe = pd.DataFrame(unit, columns=result.columns)
     elif np.ndim(result) == 1:
         probe = unit[:, 0]
     if hasattr(result, "__formulaic_metadata__"):

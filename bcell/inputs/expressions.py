@@ -36,9 +36,8 @@ class Scope:
 
     def is_per_row(self, value: Any) -> bool:
         kinds = list | np.ndarray | pd.Series | pd.DataFrame | pd.Index | pd.Categorical
-        return (
-            isinstance(value, kinds) and getattr(value, "ndim", 1) and len(value) == len(self.data)
-        )
+        sized = isinstance(value, kinds) and getattr(value, "ndim", 1) > 0
+        return sized and len(value) == len(self.data)
 
     def adopt(self, label: Hashable, value: Any) -> None:
         """Treat a per-row array of the caller's as one more column, or block of columns."""

@@ -233,7 +233,7 @@ def _is_row_wise(
     n = len(index)
     first = values.reshape(n, -1)[:, 0]
     spread = np.arange(n - 1, -1, -max(n // 7, 1))
-    for rows in (first.argmax(keepdims=True), first.argmin(keepdims=True), spread):
+    for rows in (np.array([first.argmax()]), np.array([first.argmin()]), spread):
         part = {label: take_rows(variables[label], rows) for label in factor.kinds}
         try:
             again = factor.evaluate(part, index[rows])

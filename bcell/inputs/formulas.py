@@ -224,7 +224,7 @@ def _location(
         {drop_cols} if isinstance(drop_cols, str) else set(() if drop_cols is None else drop_cols)
     )
     distinct = {engines.parse(side, engine): side for side in reversed(sides)}
-    built, known = {}, set()
+    built, known = {}, set[str]()
     for terms, side in distinct.items():
         design = _design(side, learnt, engine, drop)
         if not design.names:

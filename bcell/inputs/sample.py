@@ -12,6 +12,7 @@ from bcell.inputs.messages import tally
 from bcell.inputs.rows import Rows
 from bcell.inputs.schema import Schema
 from bcell.inputs.tables import column_of
+from bcell.inputs.variables import gaps_in
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +89,7 @@ class Sample:
                 raise ValueError(f"{name} is a name, but there is no table. Pass the values.")
             values = column_of(table, values, "data")
         aligned = self._match(values, name)
-        gaps = np.asarray(pd.isna(aligned)).reshape(len(aligned), -1).any(axis=1)
+        gaps = gaps_in(aligned)
         if gaps.any():
             raise ValueError(
                 f"{name} has {tally(gaps, self.rows.index, 'missing value{s}')}. "

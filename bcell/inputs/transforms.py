@@ -68,7 +68,7 @@ def as_matrix(value: Any) -> Array:
 def refuse_undefined(matrix: Array, index: pd.Index) -> None:
     """Refuse what a transform has made NaN or infinite."""
     if not np.isfinite(matrix).all():
-        bad = ~np.isfinite(matrix).all(axis=1)
+        bad = np.asarray(~np.isfinite(matrix).all(axis=1))
         raise ValueError(
             f"it gives {tally(bad, index, 'NaN or infinite value{s}')}. "
             "Leave out those rows, or use a transform that is defined for them"
