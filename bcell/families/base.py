@@ -99,15 +99,19 @@ class Family(ABC):
     def _law(self, dim: int, *values: float) -> Spherical:
         """Return the law at these shape values."""
 
-    def law(self, dim: int) -> Spherical:
-        """Return the standard spherical law in `dim` dimensions."""
+    def _set_values(self) -> list[float]:
+        """Return the shape values, all of which must be set."""
         for shape, value in zip(self.shapes, self.values, strict=True):
             if value is None:
                 raise ValueError(
                     f"{self!r} leaves '{shape.name}' unset. A distribution needs a value: "
                     f"give one, or take the family of a fit from results.family."
                 )
-        return self._law(dim, *(value for value in self.values if value is not None))
+        return [value for value in self.values if value is not None]
+
+    def law(self, dim: int) -> Spherical:
+        """Return the standard spherical law in `dim` dimensions."""
+        return self._law(dim, *self._set_values())
 
     def log_scale(self, dim: int) -> float:
         """Return the log of a typical size of one coordinate, smooth in the shapes.

@@ -9,6 +9,7 @@ from scipy import special
 
 from bcell._typing import Array
 from bcell.families.base import Family
+from bcell.families.gamma import log_gamma_sf
 from bcell.families.spherical import Mixing, Spherical, Tail
 
 
@@ -36,6 +37,10 @@ class NormalLaw(Spherical):
         with np.errstate(over="ignore"):
             half = r * r / 2
         return np.asarray(np.exp(-half) if self.dim == 2 else special.gammaincc(self.dim / 2, half))
+
+    def radial_logsf(self, r: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return log_gamma_sf(self.dim / 2, 0.5 * r * r)
 
     def radial_ppf(self, q: Array) -> Array:
         return np.asarray(np.sqrt(2 * special.gammaincinv(self.dim / 2, q)))

@@ -9,6 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from bcell._typing import Array
+from bcell.families.gamma import LAGUERRE
+
+#: Beyond this radius a polynomial tail is a pure power, and soon its square overflows.
+POWER_RADIUS = 1e100
+
+
+def log_sphere(dim: int) -> float:
+    """Return the log of the area of the unit sphere in `dim` dimensions."""
+    return math.log(2) + 0.5 * dim * math.log(math.pi) - math.lgamma(0.5 * dim)
 
 
 class Mixing(NamedTuple):
@@ -76,6 +85,24 @@ class Spherical(ABC):
     def conditional(self, dim: int, q: float) -> Spherical:
         """Return the law of `dim` coordinates when the others have squared length `q`."""
 
+    def radial_logsf(self, r: Array) -> Array:
+        """Return ``log P(R > r)``, also where `radial_sf` underflows."""
+        r = np.asarray(r, dtype=float)
+        capped = np.minimum(r, POWER_RADIUS) if self.tail.index < math.inf else r
+        sf = self.radial_sf(capped)
+        with np.errstate(all="ignore"):
+            out = np.where(sf > 0.5, np.log1p(-self.radial_cdf(capped)), np.log(sf))
+            far = (sf < 1e-250) & (capped * capped < np.inf)
+            # So far out, the density of log R is nearly exponential.
+            u = capped[far] ** 2
+            value, first, _ = self.slopes(u)
+            rate = -(self.dim + 2 * u * first)
+            y = LAGUERRE[0] / rate[:, None]
+            bend = self.log_density(u[:, None] * np.exp(2 * y)) - value[:, None] + self.dim * y
+            ratio = np.exp(np.clip(bend + LAGUERRE[0], -1, 1)) @ LAGUERRE[1] / rate
+            out[far] = log_sphere(self.dim) + value + 0.5 * self.dim * np.log(u) + np.log(ratio)
+            return np.where(r > capped, out - self.tail.index * np.log(r / capped), out)
+
     def mixing(self) -> Mixing | None:
         """Return the mixing rule of a scale mixture of normals, or None for other laws."""
         return None
@@ -126,6 +153,9 @@ class Scaled(Spherical):
 
     def radial_sf(self, r: Array) -> Array:
         return self.law.radial_sf(r / self.scale)
+
+    def radial_logsf(self, r: Array) -> Array:
+        return self.law.radial_logsf(r / self.scale)
 
     def radial_ppf(self, q: Array) -> Array:
         return self.scale * self.law.radial_ppf(q)

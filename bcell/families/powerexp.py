@@ -1,0 +1,150 @@
+"""The power exponential generator, ``exp(-u**beta / 2)``."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+
+from bcell._typing import Array
+from bcell.families.base import Family, Shape
+from bcell.families.gamma import log_gamma_sf
+from bcell.families.numeric import ConditionalLaw, MarginalLaw
+from bcell.families.profile import Profile
+from bcell.families.spherical import Spherical, Tail, log_sphere
+
+# Below this, a gamma CDF is a pure power. Its argument underflows long before its value does.
+_SMALL = 1e-17
+
+
+class PowerExponentialLaw(Spherical):
+    """The standard power exponential law. ``R**(2 beta) / 2`` is gamma."""
+
+    def __init__(self, dim: int, beta: float) -> None:
+        self.dim, self.beta = dim, beta
+        self.tail = Tail(power=2 * beta, rate=0.5)
+        self._shape = dim / (2 * beta)
+        # The log of P(R <= r) / r**dim near 0.
+        self._core = -self._shape * math.log(2) - math.lgamma(self._shape + 1)
+        self._constant = self._core + math.log(dim) - log_sphere(dim)
+        self._profile = Profile(self._log_g, dim)
+        self._margins: dict[int, Spherical] = {}
+
+    def _log_g(self, x: Array) -> Array:
+        return np.asarray(-0.5 * np.exp(2 * self.beta * x))
+
+    def log_density(self, u: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return np.asarray(self._constant - 0.5 * np.power(u, self.beta))
+
+    def slopes(self, u: Array) -> tuple[Array, Array, Array]:
+        with np.errstate(over="ignore"):
+            lower = -0.5 * np.power(u, self.beta - 1)
+            first = self.beta * lower
+            return self._constant + lower * u, first, (self.beta - 1) * first / u
+
+    def _gamma(self, r: Array) -> tuple[Array, Array]:
+        """Return the gamma variable, and the CDF's value if that is small."""
+        with np.errstate(over="ignore", divide="ignore"):
+            log_cdf = np.minimum(self._core + self.dim * np.log(r), -1e-300)
+            return 0.5 * np.power(r, 2 * self.beta), np.exp(log_cdf)
+
+    def radial_cdf(self, r: Array) -> Array:
+        x, cdf = self._gamma(r)
+        return np.where(x < _SMALL, cdf, special.gammainc(self._shape, x))
+
+    def radial_sf(self, r: Array) -> Array:
+        x, cdf = self._gamma(r)
+        return np.where(x < _SMALL, 1 - cdf, special.gammaincc(self._shape, x))
+
+    def radial_logsf(self, r: Array) -> Array:
+        x, cdf = self._gamma(r)
+        with np.errstate(divide="ignore"):
+            return np.where(x < _SMALL, np.log1p(-cdf), log_gamma_sf(self._shape, x))
+
+    def _radius(self, x: Array, cdf: Array) -> Array:
+        with np.errstate(over="ignore", divide="ignore"):
+            near = np.exp((np.log(cdf) - self._core) / self.dim)
+            return np.where(x < _SMALL, near, np.power(2 * x, 0.5 / self.beta))
+
+    def radial_ppf(self, q: Array) -> Array:
+        return self._radius(special.gammaincinv(self._shape, q), q)
+
+    def radial_isf(self, q: Array) -> Array:
+        return self._radius(special.gammainccinv(self._shape, q), 1 - q)
+
+    def marginal(self, dim: int) -> Spherical:
+        if dim == self.dim:
+            return self
+        if self.beta == 1:
+            return _cached_law(dim, 1.0)
+        if dim not in self._margins:
+            self._margins[dim] = MarginalLaw(self, self._profile, dim)
+        return self._margins[dim]
+
+    def conditional(self, dim: int, q: float) -> Spherical:
+        if q == 0 or self.beta == 1:
+            return _cached_law(dim, self.beta)
+        return ConditionalLaw(self, dim, q)
+
+    def sample(self, size: int, rng: np.random.Generator) -> Array:
+        # Gamma(a) is Gamma(a + 1) times a power of a uniform, which cannot underflow here.
+        normal = rng.standard_normal((size, self.dim))
+        radius = (2 * rng.standard_gamma(self._shape + 1, size)) ** (0.5 / self.beta)
+        radius *= rng.random(size) ** (1 / self.dim)
+        return np.asarray(normal * (radius / np.linalg.norm(normal, axis=1))[:, None])
+
+
+_cached_law = lru_cache(maxsize=64)(PowerExponentialLaw)
+
+
+def _mean_log_radius(dim: int, beta: float) -> float:
+    return (math.log(2) + float(special.psi(dim / (2 * beta)))) / (2 * beta)
+
+
+class PowerExponential(Family):
+    """The power exponential family, with generator ``exp(-u**beta / 2)``.
+
+    Parameters
+    ----------
+    beta : float, optional
+        1 gives the normal family, smaller values heavier tails and larger values lighter
+        ones. None estimates it, between 0.1 and 100.
+
+    Notes
+    -----
+    The margins of a power exponential law are not power exponential, so `beta` does not
+    mean the same for different numbers of responses.
+
+    Examples
+    --------
+    >>> from bcell.families import PowerExponential
+    >>> PowerExponential(0.5)
+    PowerExponential(beta=0.5)
+    """
+
+    name = "powerexp"
+    abbreviation = "PE"
+    shapes = (Shape("beta", "log", (0.1, 100.0), (0.8, 0.45, 2.5), normal_at=1.0),)
+
+    def __init__(self, beta: float | None = None) -> None:
+        super().__init__(beta)
+
+    @property
+    def beta(self) -> float | None:
+        """The power, or None if it is to be estimated."""
+        return self.values[0]
+
+    def _law(self, dim: int, *values: float) -> Spherical:
+        if _mean_log_radius(dim, values[0]) > 150:
+            raise ValueError(
+                f"'beta' is {values[0]:g}, so small that the law's spread overflows a float. "
+                f"Use a larger value; 0.1 already gives very heavy tails."
+            )
+        return _cached_law(dim, values[0])
+
+    def log_scale(self, dim: int) -> float:
+        """Return the log of the radius's geometric mean, relative to that of the normal."""
+        return _mean_log_radius(dim, self._set_values()[0]) - _mean_log_radius(dim, 1.0)
