@@ -77,6 +77,13 @@ class Shape:
         return float(value)
 
 
+def label(value: object, argument: str) -> str:
+    """Return the name or abbreviation that a user chose for a family."""
+    if not isinstance(value, str) or not value.strip():
+        raise ValueError(f"'{argument}' is {value!r}, which cannot label a family. Give some text.")
+    return value
+
+
 class Family(ABC):
     """Base class of the density generators. Instances do not change.
 
@@ -123,9 +130,15 @@ class Family(ABC):
 
     def with_values(self: _F, values: Sequence[float | None]) -> _F:
         """Return this family at other shape values."""
+        if not self.shapes and not len(values):
+            return self
         other = copy.copy(self)
         Family.__init__(other, *values)
         return other
+
+    def _plain_values(self) -> Sequence[object] | None:
+        """Return the constructor's positional arguments, or None if JSON cannot hold them."""
+        return self.values
 
     def _identity(self) -> tuple[object, ...]:
         """Return what, besides its class and shape values, tells this family from others."""

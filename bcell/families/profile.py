@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from bcell._typing import Array
+from bcell.families.spherical import Tail
 from bcell.families.table import Table
 
 #: The range of x in which ``u = exp(2 x)`` is a float.
@@ -26,17 +27,23 @@ class Profile:
     """A log generator as a function of x, with a mesh on which it can be integrated.
 
     The mesh ends at `reach`, or earlier if the radial density has by then fallen by `DEPTH`.
-    Beyond `reach` the generator is continued as a power of the radius.
+    Outside `start` and `reach` the generator is continued as a power of the radius.
     """
 
     def __init__(
-        self, log_g: Callable[[Array], Array], dim: int, reach: float = REACH, noise: float = 0.0
+        self,
+        log_g: Callable[[Array], Array],
+        dim: int,
+        reach: float = REACH,
+        noise: float = 0.0,
+        start: float = -REACH,
     ) -> None:
+        self._start = start
         self._log_g, self.dim, self.reach, self.noise = log_g, dim, reach, noise
 
     def __call__(self, x: Array) -> Array:
         with np.errstate(all="ignore"):
-            inside = np.clip(x, -REACH, self.reach)
+            inside = np.clip(x, self._start, self.reach)
             value = self._log_g(inside)
             if np.any(inside != x):
                 slope = np.where(x < inside, *self.end_slopes)
@@ -46,10 +53,12 @@ class Profile:
     @cached_property
     def end_slopes(self) -> tuple[float, float]:
         """The slopes in x at the two ends of the range."""
+        step = 8 if self.reach > 40 else 1e-3
+        ends = np.array([self._start, self._start + 8, self.reach - step, self.reach])
         with np.errstate(all="ignore"):
-            a, b, c, d = self._log_g(np.array([-REACH, 8 - REACH, self.reach - 8, self.reach]))
+            a, b, c, d = self._log_g(ends)
         left = float(b - a) / 8 if abs(b - a) > 1e-9 * (1 + abs(a)) else 0.0
-        return left, float(d - c) / 8 if d > -np.inf else -math.inf
+        return left, float(d - c) / step if d > -np.inf else -math.inf
 
     @cached_property
     def _scan(self) -> tuple[Array, Array]:
@@ -75,6 +84,22 @@ class Profile:
         end = x[height > floor][-1]
         inner = self.mode + _STEPS
         return np.concatenate([[-REACH], inner[(inner > 1 - REACH) & (inner < end)], [end]])
+
+    def measured_tail(self) -> Tail:
+        """Read the tail off the far end, to as many digits as tell a round value."""
+        end = self.outline[-1]
+        step = min(8.0, (end - self.mode + 2) / 16)
+        if end < self.reach:
+            before, last = self(np.array([end - 1e-4, end]))
+            step = min(step, 1e-4 / math.log(last / before))
+        first, second = -np.diff(self(end - step * np.array([2, 1, 0])))
+        power = math.log(second / first) / step
+        if power < 1e-4:
+            return Tail(index=float(f"{second / step - self.dim:.9g}"))
+        power = float(f"{power:.6g}")
+        with np.errstate(over="ignore"):
+            rate = np.exp(math.log(second / -math.expm1(-power * step)) - power * end)
+        return Tail(power=power, rate=float(f"{rate:.6g}"))
 
     @cached_property
     def table(self) -> Table:

@@ -7,6 +7,8 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from bcell.families.base import Family
+from bcell.families.contaminated import ContaminatedNormal
+from bcell.families.mixture import ScaleMixture
 from bcell.families.normal import Normal
 from bcell.families.powerexp import PowerExponential
 from bcell.families.slash import Slash
@@ -19,7 +21,7 @@ _NAMED: dict[str, Callable[..., Family]] = {
     "powerexp": PowerExponential,
 }
 # Saved files hold these keys, so they must never change.
-_SAVED = dict(_NAMED)
+_SAVED = {**_NAMED, "contaminated": ContaminatedNormal, "mixture": ScaleMixture}
 
 
 def resolve(family: object) -> Family:
@@ -40,9 +42,11 @@ def resolve(family: object) -> Family:
 def to_state(family: Family) -> dict[str, Any]:
     """Return values that JSON can hold, or the object itself if it holds a user's code."""
     for kind, build in _SAVED.items():
-        if type(family) is build:
-            values = ["inf" if value == math.inf else value for value in family.values]
-            return {"kind": kind, "values": values}
+        values = family._plain_values() if type(family) is build else None
+        if values is not None:
+            labels = {"name": family.name, "abbreviation": family.abbreviation}
+            values = ["inf" if value == math.inf else value for value in values]
+            return {"kind": kind, "values": values, **({} if kind in _NAMED else labels)}
     return {"kind": "object", "object": family}
 
 
@@ -56,4 +60,6 @@ def from_state(state: Mapping[str, Any]) -> Family:
             f"The saved family is of kind {kind!r}, which this version of bcell does not know. "
             f"Upgrade bcell to load it."
         )
-    return _SAVED[kind](*(None if value is None else float(value) for value in state["values"]))
+    values = (math.inf if value == "inf" else value for value in state["values"])
+    labels = {key: state[key] for key in ("name", "abbreviation") if key in state}
+    return _SAVED[kind](*values, **labels)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import special
 
 from bcell._typing import Array
+from bcell.families.atoms import discretise, short_rule
 from bcell.families.base import Family, Shape
 from bcell.families.gamma import log_gamma_sf, log_laplace
 from bcell.families.inversion import Inverted
@@ -115,6 +116,22 @@ class _TiltedSlash(ConditionalLaw):
 
     def conditional(self, dim: int, q: float) -> Spherical:
         return SlashLaw(self.dim, self._power).conditional(dim, self._q + q)
+
+    @cached_property
+    def _rule(self) -> Mixing:
+        power, q = self._power, self._q
+        mode = min(0.5 * math.log(power / q), 0.0)
+
+        def log_density(y: Array) -> Array:
+            return np.asarray(power * y - 0.5 * min(power, q) * np.expm1(2 * y))
+
+        low, high = -40 / power - math.sqrt(40 / power), min(-mode, 4.0)
+        edges = np.linspace(low, high, 2 + int(high - low))
+        y, log_weights, _ = discretise(log_density, edges)
+        return short_rule(mode + y, log_weights)
+
+    def mixing(self) -> Mixing:
+        return self._rule
 
 
 class Slash(Family):

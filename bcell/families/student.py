@@ -11,7 +11,7 @@ from scipy import special
 from bcell._typing import Array
 from bcell.families.base import Family, Shape
 from bcell.families.normal import NormalLaw
-from bcell.families.spherical import Mixing, Scaled, Spherical, Tail
+from bcell.families.spherical import POWER_RADIUS, Mixing, Scaled, Spherical, Tail
 
 # log(Gamma(a + 1/2) / (Gamma(a) sqrt(a))) at a = 1 / (2 tau): coefficients of tau, tau**3, ...
 _HALF_STEP = (-1 / 4, 1 / 24, -1 / 20, 17 / 112, -31 / 36, 691 / 88)
@@ -109,9 +109,12 @@ class StudentLaw(Spherical):
         return out
 
     def radial_cdf(self, r: Array) -> Array:
-        return self._radial(r, upper=False)
+        return np.where(r > POWER_RADIUS, 1 - self.radial_sf(r), self._radial(r, upper=False))
 
     def radial_sf(self, r: Array) -> Array:
+        if np.any(r > POWER_RADIUS):
+            excess = np.maximum(r / POWER_RADIUS, 1)
+            return np.asarray(self.radial_sf(np.minimum(r, POWER_RADIUS)) * excess**-self.df)
         if self.dim == 1:
             return np.asarray(2 * special.stdtr(self.df, -r))
         if self.dim > 2:
@@ -129,7 +132,12 @@ class StudentLaw(Spherical):
 
     def radial_isf(self, q: Array) -> Array:
         a, b = self.dim / 2, self.df / 2
-        return self._radius(special.betainccinv(a, b, q), special.betaincinv(b, a, q))
+        near = self._radius(special.betainccinv(a, b, q), special.betaincinv(b, a, q))
+        # Far out the tail is a pure power, and the beta variable would underflow.
+        edge = 1e10 * (1 + self.df + self.dim)
+        at_edge = self.radial_sf(np.array(edge))
+        with np.errstate(all="ignore"):
+            return np.where(q < at_edge, edge * (at_edge / q) ** (1 / self.df), near)
 
     def marginal(self, dim: int) -> Spherical:
         return StudentLaw(dim, self.df)
@@ -153,6 +161,8 @@ class StudentLaw(Spherical):
         return Mixing(np.exp(x), weights / weights.sum())
 
     def cdf(self, z: Array) -> Array:
+        if np.any(np.abs(z) > POWER_RADIUS):
+            return super().cdf(z)
         return np.asarray(special.stdtr(self.df, z))
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:

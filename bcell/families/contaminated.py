@@ -1,0 +1,71 @@
+"""The contaminated normal generator: a normal law, and a share of cases from a wider one."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from bcell.families.base import Family, Shape, label
+from bcell.families.discrete import DiscreteMixtureLaw
+from bcell.families.spherical import Spherical
+
+
+class ContaminatedNormal(Family):
+    """The contaminated normal family, ``(1 - share) N(0, I) + share N(0, inflation I)``.
+
+    Parameters
+    ----------
+    share : float, optional
+        The probability of the wider component. None estimates it, between 0.001 and 0.9.
+    inflation : float, optional
+        How many times larger its variance is, at least 1. None estimates it, between 1.1
+        and 10,000.
+    name, abbreviation : str, optional
+        The family's name in summaries, and its suffix in the names of candidate models.
+
+    Examples
+    --------
+    >>> from bcell.families import ContaminatedNormal
+    >>> ContaminatedNormal(share=0.05)
+    ContaminatedNormal(share=0.05, inflation=None)
+    """
+
+    shapes = (
+        Shape("share", "logit", (0.001, 0.9), (0.1, 0.02, 0.4)),
+        Shape("inflation", "log", (1.1, 1e4), (5.0, 30.0, 8.0)),
+    )
+
+    def __init__(
+        self,
+        share: float | None = None,
+        inflation: float | None = None,
+        *,
+        name: str = "contaminated normal",
+        abbreviation: str = "CN",
+    ) -> None:
+        super().__init__(share, inflation)
+        if self.inflation is not None and self.inflation < 1:
+            raise ValueError(
+                f"'inflation' is {inflation}, but it multiplies the variance of the wider "
+                f"component and must be at least 1. If you meant a precision, give its reciprocal."
+            )
+        self.name, self.abbreviation = label(name, "name"), label(abbreviation, "abbreviation")
+
+    @property
+    def share(self) -> float | None:
+        """The probability of the wider component, or None if it is to be estimated."""
+        return self.values[0]
+
+    @property
+    def inflation(self) -> float | None:
+        """The ratio of the two variances, or None if it is to be estimated."""
+        return self.values[1]
+
+    def _law(self, dim: int, *values: float) -> Spherical:
+        share, inflation = values
+        log_weights = np.array([math.log1p(-share), math.log(share)])
+        return DiscreteMixtureLaw(dim, np.array([1, 1 / inflation]), log_weights)
+
+    def _identity(self) -> tuple[object, ...]:
+        return self.name, self.abbreviation

@@ -1,0 +1,31 @@
+"""Fixtures shared by every layer's tests."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from bcell import families
+
+
+def log_logistic(u):
+    return -u - 2 * np.log1p(np.exp(-u))
+
+
+# A family added here is put through every test that takes the `family` fixture.
+FAMILIES = {
+    "normal": families.Normal,
+    "t": lambda: families.StudentT(4.5),
+    "slash": lambda: families.Slash(3.5),
+    "powerexp-heavy": lambda: families.PowerExponential(0.7),
+    "powerexp-light": lambda: families.PowerExponential(2.0),
+    "discrete-mixture": lambda: families.ScaleMixture([0.3, 1.0, 2.5], [0.2, 0.5, 0.3]),
+    "continuous-mixture": lambda: families.ScaleMixture(stats.beta(3, 2, scale=2)),
+    "contaminated": lambda: families.ContaminatedNormal(0.15, 6.0),
+    "logistic": lambda: families.CustomGenerator(log_logistic, name="logistic", abbreviation="Lo"),
+}
+
+
+@pytest.fixture(scope="session", params=FAMILIES)
+def family(request):
+    """One instance of every kind of family, with its shapes set."""
+    return FAMILIES[request.param]()
