@@ -11,6 +11,7 @@ from bcell._typing import Array
 from bcell.inputs import plain
 from bcell.inputs.factors import Factor, take_rows
 from bcell.inputs.tables import Table, column_of, require_columns, unique_names
+from bcell.inputs.transforms import row_products
 from bcell.inputs.variables import gaps_in
 
 
@@ -32,7 +33,7 @@ class Block:
             if coding is not None:
                 part = coding[part] if part.ndim == 1 else part @ coding
             with np.errstate(over="ignore", invalid="ignore"):
-                product = (part[:, :, None] * product[:, None, :]).reshape(n, -1)
+                product = row_products(part, product)
         return product
 
 

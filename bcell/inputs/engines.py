@@ -146,6 +146,12 @@ def _probe(item: Learnt, rows: int) -> Any:
         values = pd.Series([levels[i % len(levels)] for i in range(rows)], dtype=object)
         return C(values, *args, levels=levels, **options)
     unit = np.eye(rows, item.factor.width)
+    step = item.outer or {"kind": None}
+    if step["kind"] in ("bs", "cr", "cc") or (step["kind"] == "poly" and "alpha" in step["learnt"]):
+        # Formulaic numbers these columns from 1, or from 0 if the first can give way to a constant.
+        whole = step["learnt"].get("intercept", False)
+        columns = dict(enumerate(unit.T, start=0 if whole else 1))
+        return FactorValues(columns, kind="numerical", spans_intercept=whole, drop_field=0)
     probe: Any = unit
     if isinstance(result, dict | pd.DataFrame):
         probe = dict(zip(result, unit.T, strict=True))
@@ -176,6 +182,8 @@ def _code_formulaic(terms: Sequence[Term], learnt: Mapping[str, Learnt]) -> Codi
         factor = learnt[name].factor
         if factor.levels is None and not reduced:
             return None
+        if factor.levels is not None and not any(learnt[name].contrast):
+            return np.eye(len(factor.levels))[:, int(reduced) :]
         alone: list[Term] = [(), ((name, name),)] if reduced else [((name, name),)]
         rows = factor.width if factor.levels is None else len(factor.levels)
         coded = _materialize(alone, {name: learnt[name]}, rows)

@@ -1,8 +1,8 @@
 """Resolve the names in one Python expression of a formula.
 
 The result is self-contained code in which ``_data(label)`` reads a per-row variable,
-``_step(i, ...)`` runs a stateful transform, and any other name is a recorded constant or belongs
-to the engine. Stored fits hold this code, so those two names are part of stored format 1.
+``_step(i, ...)`` runs a stateful transform, ``I`` is the identity, and any other name is a recorded
+constant or a Python built-in. Stored fits hold this code, so this is part of stored format 1.
 """
 
 import ast
@@ -17,11 +17,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bcell.inputs.messages import listing, show
+from bcell.inputs.messages import evaluating, listing, show
 from bcell.inputs.tables import column_of, common_rows, index_of
-from bcell.inputs.transforms import Step, recognise, vocabulary
+from bcell.inputs.transforms import CUSTOM, Step, recognise, vocabulary
 
-_ABSENT = object()
 _FILLERS = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "isfinite", "nan_to_num"}
 
 
@@ -53,7 +52,6 @@ class Expression:
     """A resolved expression, before it has seen any rows."""
 
     name: str
-    engine: str
     learning_code: str  # with the options of transforms and of C(), which only the fit needs
     code: str
     reads: tuple[Hashable, ...]  # by learning_code
@@ -62,6 +60,7 @@ class Expression:
     constants: dict[str, Any]
     steps: list[Step]
     categorical: bool  # wrapped in C()
+    outer: Step | None  # the step that is the outermost call
 
     @property
     def bare(self) -> bool:
@@ -114,9 +113,12 @@ class _Resolver(ast.NodeTransformer):
             return _call("_data", ast.Constant(label))
         if label in scope.namespace:
             return self.outside(label, scope.namespace[label])
-        known = label in vocabulary(scope.engine) or hasattr(builtins, str(label))
-        if known and not isinstance(self.root, ast.Name):
-            return ast.Name(label, ast.Load())
+        # A term that is only a name, such as "id" or "scale", was meant to be a column.
+        if not isinstance(self.root, ast.Name):
+            if label in vocabulary(scope.engine):
+                return self.outside(label, vocabulary(scope.engine)[label])
+            if hasattr(builtins, str(label)):
+                return ast.Name(label, ast.Load())
         close = difflib.get_close_matches(str(label), [str(c) for c in scope.data.columns], 1)
         raise ValueError(
             f"The formula uses {show(label)}, which is neither a column of the data nor a variable "
@@ -133,26 +135,31 @@ class _Resolver(ast.NodeTransformer):
         self.constants[name] = copy.copy(value) if mutable else value
         return ast.Name(name, ast.Load())
 
-    def owner(self, node: ast.expr) -> Any:
-        """The caller's container or object that a name stands for, whose part can be taken now."""
-        if not isinstance(node, ast.Name) or node.id in self.bound or node.id in self.scope.data:
-            return _ABSENT
-        value = self.scope.namespace.get(node.id, _ABSENT)
-        return _ABSENT if isinstance(value, ModuleType | np.ndarray | pd.Series) else value
+    def is_settled(self, node: ast.expr) -> bool:
+        """Whether a part reads the caller's objects, but no variable and no transform."""
+        scope = self.scope
+        names = {item.id for item in ast.walk(node) if isinstance(item, ast.Name)}
+        if self.in_options or any(name in self.bound or name in scope.data for name in names):
+            return False
+        if not all(n in scope.namespace or n == "np" or hasattr(builtins, n) for n in names):
+            return False
+        own = [scope.namespace[name] for name in names if name in scope.namespace]
+        functions = [self.function(c.func) for c in ast.walk(node) if isinstance(c, ast.Call)]
+        return (
+            any(not isinstance(value, ModuleType) and not callable(value) for value in own)
+            and not any(scope.is_per_row(v) and not isinstance(v, pd.DataFrame) for v in own)
+            and not any(recognise(function, scope.engine) for function in functions if function)
+        )
 
-    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        owner = self.owner(node.value)
-        whole = isinstance(owner, pd.DataFrame) and node.attr not in owner.columns
-        if owner is _ABSENT or whole or not hasattr(owner, node.attr):
-            return self.generic_visit(node)
-        return self.outside(ast.unparse(node), getattr(owner, node.attr))
-
-    def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
-        owner, key = self.owner(node.value), getattr(node.slice, "value", None)
-        constant = isinstance(node.slice, ast.Constant)
-        if constant and isinstance(owner, Mapping | pd.DataFrame) and key in owner:
-            return self.outside(ast.unparse(node), owner[key])
-        return self.generic_visit(node)
+    def visit(self, node: ast.AST) -> Any:
+        # Of `table.x.mean()` only the number is recorded, and of `table.x` only that column.
+        if isinstance(node, ast.Attribute | ast.Subscript | ast.Call) and self.is_settled(node):
+            source = ast.unparse(node)
+            with evaluating(self.name):
+                value = eval(source, {"np": np, **self.scope.namespace})
+            if not (isinstance(node, ast.Call) and self.scope.is_per_row(value)):
+                return self.outside(source, value)
+        return super().visit(node)
 
     def function(self, node: ast.expr) -> Any:
         """What a called name, or module.name, stands for. Columns and numbers hide no function."""
@@ -178,17 +185,19 @@ class _Resolver(ast.NodeTransformer):
         kind = None if step is None else step["kind"]
         if kind == "Q" and len(node.args) == 1:
             (arg,) = node.args
-            if isinstance(arg, ast.Name) and arg.id in self.scope.namespace:
-                return self.variable(self.scope.namespace[arg.id])
-            return self.variable(ast.literal_eval(arg))
+            with evaluating(self.name):
+                label = eval(ast.unparse(arg), dict(self.scope.namespace))
+            return self.variable(label)
         if kind == "C" and node is not self.root:
             raise ValueError(f"In the term {self.name!r}, C() must be the outermost call.")
-        if step is None or kind == "Q":
-            if isinstance(node.func, ast.Attribute):
+        if step is None or kind in ("Q", "I"):
+            if kind == "I":
+                node.func = ast.Name("I", ast.Load())
+            elif isinstance(node.func, ast.Attribute):
                 node.func.value = self.visit(node.func.value)
             elif not isinstance(node.func, ast.Name):
                 node.func = self.visit(node.func)
-            elif function is not None and self.scope.namespace.get(node.func.id) is function:
+            elif function is not getattr(builtins, node.func.id, None):
                 self.constants[node.func.id] = function
             node.args = [self.visit(arg) for arg in node.args]
             node.keywords = [self.visit(keyword) for keyword in node.keywords]
@@ -209,9 +218,9 @@ class _Resolver(ast.NodeTransformer):
             node.keywords = [k for k in node.keywords if k.arg not in ("x", "data")]
         if not node.args:
             raise ValueError(f"In the term {self.name!r}, {kind}() needs a variable.")
-        count = len(node.args) if kind in ("te", "custom") else 1
+        count = len(node.args) if kind in ("te", *CUSTOM) else 1
         data = [self.visit(arg) for arg in node.args[:count]]
-        before, self.in_options = self.in_options, self.in_options or kind != "custom"
+        before, self.in_options = self.in_options, self.in_options or kind not in CUSTOM
         node.args = data + [self.visit(arg) for arg in node.args[count:]]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
         self.in_options = before
@@ -233,7 +242,7 @@ def resolve(name: str, code: str, scope: Scope) -> Expression:
         tree = tree.args[0]
     for call in _calls(tree, "_step"):
         kind = resolver.steps[ast.literal_eval(call.args[0])]["kind"]
-        if kind != "custom":
+        if kind not in CUSTOM:
             call.args, call.keywords = call.args if kind == "te" else call.args[:2], []
     fills = [
         label
@@ -244,7 +253,6 @@ def resolve(name: str, code: str, scope: Scope) -> Expression:
     ]
     return Expression(
         name,
-        scope.engine,
         learning_code,
         ast.unparse(tree),
         reads,
@@ -253,4 +261,5 @@ def resolve(name: str, code: str, scope: Scope) -> Expression:
         resolver.constants,
         resolver.steps,
         resolver.categorical,
+        resolver.steps[-1] if tree in _calls(tree, "_step") else None,
     )

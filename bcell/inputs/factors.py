@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import lru_cache
 from types import CodeType
@@ -14,9 +14,9 @@ import pandas as pd
 from bcell._typing import Array
 from bcell.inputs import plain, transforms
 from bcell.inputs.expressions import Expression, is_bare
-from bcell.inputs.messages import plural, show, tally
+from bcell.inputs.messages import evaluating, plural, show, tally
 from bcell.inputs.tables import as_numbers
-from bcell.inputs.variables import conform, kind_of, level_codes, observed_levels
+from bcell.inputs.variables import conform, gaps_in, kind_of, level_codes, observed_levels
 
 _PRODUCTS = re.compile(r"\*|power|square|multiply")
 
@@ -44,12 +44,13 @@ class Factor:
         The kind of each variable read (see `variables`).
     fills : tuple
         The variables that may be missing.
+    constants, steps
+        What the code's names stand for (see `transforms`).
     levels : list or None
         None for a numeric factor, which has ``width`` columns.
     """
 
     name: str
-    engine: str
     code: str | None
     kinds: dict[Hashable, Any]
     fills: tuple[Hashable, ...]
@@ -79,32 +80,22 @@ class Factor:
         if is_bare(code, tuple(data)):
             return next(iter(data.values()))
         names = {
-            **transforms.vocabulary(self.engine),
             **self.constants,
+            "I": lambda value: value,
             "_data": data.__getitem__,
             "_step": lambda i, /, *a, **k: transforms.run(self.steps[i], index, *a, **k),
             "_arguments": lambda value, /, *a, **k: (value, a, k),
         }
-        with np.errstate(all="ignore"):
-            return self._guard(lambda: eval(_compile(code), names))
-
-    def _guard(self, action: Callable[[], Any]) -> Any:
-        try:
-            return action()
-        # A formula runs the user's own code, which may raise anything.
-        except Exception as error:
-            cause = str(error).rstrip(".")
-            if not isinstance(error, ValueError):
-                cause = f"{type(error).__name__}: {cause}"
-            raise ValueError(f"The term {self.name!r} cannot be evaluated: {cause}.") from error
+        with evaluating(self.name):
+            return eval(_compile(code), names)
 
     def _finish(self, value: Any, index: pd.Index) -> Array:
-        if isinstance(value, pd.Series) and len(value) == len(index):
-            if not (value.index.equals(index) or isinstance(value.index, pd.RangeIndex)):
-                raise ValueError(f"The term {self.name!r} reorders the rows. Keep their order.")
-            value = value.array if self.levels is not None else value
+        labelled = isinstance(value, pd.Series | pd.DataFrame) and len(value) == len(index)
+        if labelled and not (value.index.equals(index) or isinstance(value.index, pd.RangeIndex)):
+            raise ValueError(f"The term {self.name!r} reorders the rows. Keep their order.")
         if self.levels is None:
-            values: Array = self._guard(lambda: transforms.as_matrix(value))
+            with evaluating(self.name):
+                values = transforms.as_matrix(value)
         else:
             values = level_codes(value, self.levels, show(self.name), index)
         if len(values) != len(index) or values.ndim > 2:
@@ -113,7 +104,8 @@ class Factor:
                 f"{plural(len(index), 'row')}. Make it a column of the data."
             )
         if self.levels is None:
-            self._guard(lambda: transforms.refuse_undefined(values, index))
+            with evaluating(self.name):
+                transforms.refuse_undefined(values, index)
         elif (bad := values < 0).any():
             raise ValueError(
                 f"The term {self.name!r} gives {tally(bad, index, 'missing value{s}')}. "
@@ -122,6 +114,11 @@ class Factor:
         return values
 
     def to_state(self, live: bool = False) -> dict[str, Any]:
+        if not live and any(step.get("holds_rows") for step in self.steps):
+            raise ValueError(
+                f"The term {self.name!r} cannot be stored, because its transform keeps a value for "
+                "each case. Make it keep a summary, or compute the column before fitting."
+            )
         try:
             return {f.name: plain.encode(getattr(self, f.name), live) for f in fields(self)}
         except ValueError as error:
@@ -141,7 +138,8 @@ class Learnt:
 
     factor: Factor
     values: Array
-    result: Any  # as the expression returned it, with the engine's column names
+    result: Any  # as the expression returned it, with its column names
+    outer: transforms.Step | None
     contrast: tuple[tuple[Any, ...], dict[str, Any]]  # the further arguments of C()
     data: dict[Hashable, Any]
 
@@ -184,14 +182,17 @@ def _levels(result: Any, args: tuple[Any, ...], options: dict[str, Any]) -> list
 
 
 def learn(
-    expression: Expression, variables: Mapping[Hashable, Any], index: pd.Index, response: bool
+    expression: Expression,
+    variables: Mapping[Hashable, Any],
+    index: pd.Index,
+    engine: str,
+    response: bool = False,
 ) -> Learnt:
     """Learn a factor's kinds, levels and transforms from complete rows."""
     kinds = _kinds(expression, variables, response)
     data = {key: conform(variables[key], key, kind, index) for key, kind in kinds.items()}
     factor = Factor(
         expression.name,
-        expression.engine,
         expression.code,
         {label: kinds[label] for label in expression.needs},
         expression.fills,
@@ -205,7 +206,7 @@ def learn(
             raise ValueError(f"The term {factor.name!r} must have one value for each row.")
     elif getattr(getattr(result, "dtype", None), "kind", "") in ("m", "M", "c"):
         as_numbers(result, show(factor.name), index, ", or wrap it in C() to make categories")
-    if not response and (expression.categorical or _is_categorical(result, factor.engine)):
+    if not response and (expression.categorical or _is_categorical(result, engine)):
         factor = replace(factor, levels=_levels(result, args, options))
     values = factor._finish(result, index)
     if factor.levels is None:
@@ -218,10 +219,32 @@ def learn(
         tree = ast.parse(expression.code)
         used = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
         factor = replace(factor, constants={k: v for k, v in factor.constants.items() if k in used})
+        _forget_rows(factor, variables, index, values)
     else:
         factor = replace(factor, code=None, constants={}, steps=[])
     options = {key: value for key, value in options.items() if key != "levels"}
-    return Learnt(factor, values, result, (args[:1], options), data)
+    return Learnt(factor, values, result, expression.outer, (args[:1], options), data)
+
+
+def _size(value: Any) -> int:
+    """How many single values a value holds."""
+    if isinstance(value, dict):
+        value = list(value.values())
+    if isinstance(value, list | tuple | set):
+        return sum(map(_size, value))
+    return int(getattr(value, "size", 1))
+
+
+def _forget_rows(
+    factor: Factor, variables: Mapping[Hashable, Any], index: pd.Index, values: Array
+) -> None:
+    """Drop the columns that a user's transform kept while learning, or mark it if it needs them."""
+    for step in factor.steps:
+        learnt = step["learnt"] if step["kind"] in transforms.CUSTOM else {}
+        for key in [key for key, value in learnt.items() if _size(value) >= len(index)]:
+            kept, learnt[key] = learnt[key], None
+            if not _is_row_wise(factor, variables, index, values):
+                learnt[key], step["holds_rows"] = kept, True
 
 
 def _is_row_wise(
@@ -233,7 +256,10 @@ def _is_row_wise(
     n = len(index)
     first = values.reshape(n, -1)[:, 0]
     spread = np.arange(n - 1, -1, -max(n // 7, 1))
-    for rows in (np.array([first.argmax()]), np.array([first.argmin()]), spread):
+    # A filled gap is probed too: x.fillna(x.mean()) leaves all other rows as they are.
+    alone = [first.argmax(), first.argmin()]
+    alone += [gaps_in(variables[label]).argmax() for label in factor.fills]
+    for rows in (*np.array(alone)[:, None], spread):
         part = {label: take_rows(variables[label], rows) for label in factor.kinds}
         try:
             again = factor.evaluate(part, index[rows])

@@ -21,6 +21,8 @@ from bcell.inputs.schema import Schema, column_names, named_table
 from bcell.inputs.tables import Table, as_frame, as_table, column_of, common_rows, unique_names
 from bcell.inputs.variables import gaps_in
 
+_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
 
 def read_formula(
     formula: str | Sequence[str],
@@ -80,11 +82,11 @@ def read_formula(
     variables = _take(variables, usable)
     extras = {name: table.take(usable, index) for name, table in extras.items()}
 
-    responses = [learn(item, variables, index, response=True) for item in left]
+    responses = [learn(item, variables, index, engine, response=True) for item in left]
     labels = tuple(item.needs[0] if item.bare else item.name for item in left)
     names = unique_names(labels, "The left-hand side")
     endog = _endog(responses, labels, index)
-    learnt = {item.name: learn(item, variables, index, response=False) for item in right}
+    learnt = {item.name: learn(item, variables, index, engine) for item in right}
     location = _location([side for *_, side in equations], learnt, engine, drop_cols, index)
     design, z = dispersion_columns(extras.get("exog_dispersion"))
     if spread is not None:
@@ -119,7 +121,7 @@ def read_formula(
         len(source),
         frame,
         source.index,
-        source.copy(deep=False),
+        source.copy(deep=not _COPY_ON_WRITE),
     )
     check_identified(sample)
     return sample

@@ -1,6 +1,7 @@
 """Phrases that the error messages share."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -37,3 +38,17 @@ def tally(bad: Array, index: Any, what: str, values: Any = None) -> str:
     row = show(first if index is None else index[first])
     example = "" if values is None else f": {show(values[first])}"
     return f"{count} {what.replace('{s}', '' if count == 1 else 's')} (first at row {row}{example})"
+
+
+@contextmanager
+def evaluating(term: str) -> Iterator[None]:
+    """Run a term's code quietly, and name the term if it fails. Its result is checked later."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    # A formula runs the user's own code, which may raise anything.
+    except Exception as error:
+        cause = str(error).rstrip(".")
+        if not isinstance(error, ValueError):
+            cause = f"{type(error).__name__}: {cause}"
+        raise ValueError(f"The term {term!r} cannot be evaluated: {cause}.") from error

@@ -127,7 +127,7 @@ def response_rows(
         table = _by_position(data, "endog", [len(labels)], [str(label) for label in labels])
         if named and isinstance(data, pd.Series) and pd.api.types.is_string_dtype(data.index):
             require_columns(data.to_frame().T, labels if len(labels) > 1 else [], "endog")
-        table = replace(table, values=table.values.copy(), labels=tuple(labels))
+        table = replace(table, labels=tuple(labels))
     else:
         table = Table("endog", np.full((len(frame), len(labels)), np.nan), tuple(labels), index)
         for k, label in enumerate(labels):

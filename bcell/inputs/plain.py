@@ -5,13 +5,11 @@ lacks becomes a dict with the single key that names its type.
 """
 
 import datetime as dt
-import enum
 import importlib
 import math
 import sys
 from collections.abc import Callable
 from decimal import Decimal
-from fractions import Fraction
 from types import ModuleType
 from typing import Any
 
@@ -51,23 +49,17 @@ def _address(value: Any) -> list[str] | None:
 _WRITERS: list[tuple[Any, str, Callable[[Any], Any]]] = [
     (tuple, "tuple", list),
     (dict, "dict", lambda v: [list(item) for item in v.items()]),
-    (frozenset, "frozenset", list),
-    (set, "set", list),
+    (set | frozenset, "set", list),
     (range, "range", lambda v: [v.start, v.stop, v.step]),
     (bytes, "bytes", bytes.hex),
     (np.ndarray, "array", lambda v: [list(v.ravel()), list(v.shape), v.dtype.str]),
     (pd.Series, "series", lambda v: [list(v), list(v.index)]),
-    (pd.Index, "index", list),
-    (pd.Timestamp, "timestamp", lambda v: v.isoformat()),
-    (pd.Timedelta, "timedelta", lambda v: v.value),
-    (dt.datetime, "datetime", lambda v: v.isoformat()),
+    (dt.datetime, "timestamp", lambda v: v.isoformat()),
     (dt.date, "date", lambda v: v.isoformat()),
-    (dt.time, "time", lambda v: v.isoformat()),
     (dt.timedelta, "timedelta", lambda v: pd.Timedelta(v).value),
     (pd.Period, "period", lambda v: [v.ordinal, v.freqstr]),
     (pd.Interval, "interval", lambda v: [v.left, v.right, v.closed]),
     (Decimal, "decimal", str),
-    (Fraction, "fraction", str),
     (ModuleType, "module", lambda v: v.__name__),
 ]
 
@@ -75,25 +67,19 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "float": float,
     "tuple": tuple,
     "dict": dict,
-    "frozenset": frozenset,
     "set": set,
     "range": lambda v: range(*v),
     "bytes": bytes.fromhex,
     "array": lambda v: np.array(v[0], dtype=v[2]).reshape(v[1]),
     "series": lambda v: pd.Series(v[0], index=v[1]),
-    "index": pd.Index,
     "timestamp": pd.Timestamp,
     "timedelta": pd.Timedelta,
-    "datetime": dt.datetime.fromisoformat,
     "date": dt.date.fromisoformat,
-    "time": dt.time.fromisoformat,
     "period": lambda v: pd.Period(ordinal=v[0], freq=v[1]),
     "interval": lambda v: pd.Interval(*v),
     "decimal": Decimal,
-    "fraction": Fraction,
     "module": _find,
     "import": lambda v: _find(*v),
-    "enum": lambda v: v[0][v[1]],
 }
 
 
@@ -107,15 +93,15 @@ def encode(value: Any, live: bool = False) -> Any:
         value = pd.Timestamp(value)
     elif isinstance(value, np.timedelta64):
         value = pd.Timedelta(value)
+    elif isinstance(value, pd.Index):
+        value = value.to_numpy()
     elif isinstance(value, np.floating):
         value = float(value)
     elif isinstance(value, np.generic):
         value = value.item()
-    if isinstance(value, enum.Enum):
-        return {"enum": encode([type(value), value.name], live)}
     if isinstance(value, float) and not math.isfinite(value):
         return {"float": repr(value)}
-    if value is None or isinstance(value, str | int | float):
+    if value is None or type(value) in (str, bool, int, float):
         return value
     if isinstance(value, list):
         return [encode(item, live) for item in value]

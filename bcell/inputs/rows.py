@@ -77,4 +77,4 @@ def offset_matrix(table: Table, labels: Sequence[Hashable]) -> Array:
         raise ValueError(
             f"Only some columns of offset are named after responses. Name them {listing(labels)}."
         )
-    return table.values.copy()
+    return table.values

@@ -13,7 +13,7 @@ from bcell.inputs.messages import listing, plural, show, tally
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """A matrix of numbers, which may still be a view of the caller's memory."""
+    """A matrix of numbers that shares no memory with the caller's."""
 
     name: str
     values: Array
@@ -32,9 +32,8 @@ class Table:
         return _title(self.name, self.labels, column, self.width)
 
     def take(self, kept: Array | None, index: pd.Index | None) -> "Table":
-        """Our own C-ordered copy of the kept rows, which ``index`` labels."""
-        values = self.values.copy() if kept is None else np.ascontiguousarray(self.values[kept])
-        return replace(self, values=values, index=index)
+        """The kept rows, which ``index`` labels."""
+        return replace(self, values=self.values if kept is None else self.values[kept], index=index)
 
 
 def _title(name: str, labels: Sequence[Hashable] | None, column: int, width: int) -> str:
@@ -57,12 +56,12 @@ def parse_number(value: Any) -> float | None:
 
 
 def as_numbers(column: Any, title: str, index: pd.Index | None, advice: str = "") -> Array:
-    """One column (a Series or a 1-D array) as float64, with NaN for what is missing."""
+    """One column (a Series or a 1-D array) as new float64 values, with NaN for what is missing."""
     kind = column.dtype.kind
     if kind in "fiub":
         if isinstance(column.dtype, np.dtype):
-            return np.asarray(column, dtype=float)
-        return np.asarray(column.to_numpy(dtype=float, na_value=np.nan))
+            return np.array(column, dtype=float)
+        return np.array(column.to_numpy(dtype=float, na_value=np.nan))
     if kind in "mMc":
         what = "complex numbers" if kind == "c" else "dates or durations"
         raise ValueError(
@@ -147,7 +146,7 @@ def as_table(data: Any, name: str, advice: str = "") -> Table:
     if frame is None:
         return Table(name, _matrix(as_array(data, name), name, advice))
     if all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in frame.dtypes):
-        values = frame.to_numpy(dtype=float)
+        values = frame.to_numpy(dtype=float, copy=True)
     else:
         values = np.empty(frame.shape)
         for j, (label, column) in enumerate(frame.items()):
@@ -179,7 +178,7 @@ def _matrix(array: Array, name: str, advice: str) -> Array:
     if array.ndim < 2:
         array = array.reshape(-1, 1)
     if array.dtype.kind in "fiub":
-        return np.asarray(array, dtype=float)
+        return np.array(array, dtype=float)
     values = np.empty(array.shape)
     for j, column in enumerate(array.T):
         values[:, j] = as_numbers(column, _title(name, None, j, array.shape[1]), None, advice)

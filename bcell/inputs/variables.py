@@ -70,7 +70,7 @@ def conform(value: Any, label: Hashable, kind: Any, index: pd.Index) -> Any:
     """A private copy of a variable, as the kind that the fit saw."""
     title = show(label)
     if kind == "matrix":
-        values = as_table(value, title).values.copy()
+        values = as_table(value, title).values
         check_finite(Table(title, values, index=index))
         if isinstance(value, pd.DataFrame):
             return pd.DataFrame(values, index, value.columns)
@@ -94,7 +94,7 @@ def conform(value: Any, label: Hashable, kind: Any, index: pd.Index) -> Any:
         numbers = numbers.astype(bool)
     elif kind == "int" and np.all((numbers == np.floor(numbers)) & (np.abs(numbers) < 2.0**63)):
         numbers = numbers.astype(np.int64)
-    return pd.Series(numbers, index, copy=True)
+    return pd.Series(numbers, index, copy=False)
 
 
 def _factorize(value: Any) -> tuple[Array, list[Any]]:

@@ -13,6 +13,11 @@ from bcell.inputs import Schema, read_formula
 
 KNOTS = [3.0, 5.5]
 
+
+def cube(x):
+    return x**3
+
+
 BOTH = [
     "1",
     "x + sex + age + flag",
@@ -27,7 +32,16 @@ BOTH = [
     "bs(x, df=5) * sex",
     "bs(np.log(x), 4, degree=2) + bs(x, knots=KNOTS, lower_bound=0, upper_bound=10)",
     "0 + bs(x, df=5, include_intercept=True)",
+    "bs(x, df=3, degree=0) + bs(z, degree=1) + bs(age)",
     "0 + cr(x, df=4)",
+    "0 + cr(x, df=2)",
+    "0 + cc(x, df=2)",
+    "0 + cc(x, knots=KNOTS, lower_bound=2, upper_bound=8)",
+    "0 + cr(x, knots=KNOTS, lower_bound=2, upper_bound=8):sex",
+    "cr(x, df=3, constraints=np.array([[1.0, 2, 3, 4]]))",
+    "bs(x, df=4):bs(z, df=3)",
+    "pd.cut(x, [0, 3, 6, 10]) + cube(z) + I(x * KNOTS[0])",
+    "C(age // 30) + np.where(g == 'a', x, 0) + np.maximum(z, 0)",
     "cr(x, df=4, constraints='center') + cc(age, df=3, constraints='center')",
     "center(x) + I(center(x) ** 2) + standardize(z) + scale(age)",
     "standardize(x, center=False, ddof=1)",
@@ -35,11 +49,18 @@ BOTH = [
 ONLY = {
     "patsy": [
         "te(cr(x, df=3), cc(z, df=3), constraints='center')",
+        "0 + te(cr(x, df=3), cr(z, df=2))",
         "C(g, [[1, 0], [0, 2], [1, 1]])",
     ],
     "formulaic": [
         "poly(x, 3) + poly(z, 2, raw=True)",
-        "log(`a b`) + {x * z} + C(g, contr.sum)",
+        "log(`a b`) + `a b`:z + C(g, contr.sum)",
+        "C(g, contr.treatment(base='c')) * C(sex, contr.helmert) + cs(x, df=3):z",
+        "bs(x, df=5, lower_bound=2, upper_bound=8, extrapolation='extend')",
+        "bs(x, df=5, lower_bound=2, upper_bound=8, extrapolation='zero')",
+        "cr(x, 3, lower_bound=2, upper_bound=8, constraints='center', extrapolation='clip')",
+        "0 + cr(x, 4, lower_bound=2, upper_bound=8, extrapolation='zero')",
+        "scale(x, center=2, scale=3) + scale(z, center=False)",
         "bs(x, df=5, include_intercept=True)",
         "bs(x, df=4, lower_bound=2, upper_bound=8, extrapolation='clip')",
     ],
@@ -65,6 +86,34 @@ def test_design_is_that_of_ols(side, engine, data):
 def test_what_only_one_engine_has(engine, data):
     for side in ONLY[engine]:
         agrees_with_ols(side, data)
+
+
+@pytest.mark.parametrize(
+    "side",
+    [
+        "bs(x, df=5, lower_bound=0, upper_bound=12) * sex",
+        "cr(x, df=4, constraints='center') + g",
+        "cc(x, df=4, constraints='center')",
+        "center(x) + standardize(z):C(g, Sum) + cube(center(age))",
+    ],
+)
+def test_new_values_are_coded_as_by_ols(side, engine, data):
+    new = pd.DataFrame({"x": [0.2, 4.4, 11], "z": [-7, 0, 1], "age": [5, 33.5, 99], "g": "b"})
+    new["sex"] = "m"
+    ols = smf.ols(f"y ~ {side}", data).fit()
+    expected = ols.get_prediction(new)
+    schema = read_formula(f"y ~ {side}", data, namespace=globals()).schema
+    x = schema.new_rows(new).exog[0]
+    assert_allclose(x @ ols.params, expected.predicted_mean, rtol=1e-9)
+    assert_allclose(np.diag(x @ ols.cov_params().to_numpy() @ x.T), expected.var_pred_mean)
+
+
+@pytest.mark.parametrize("engine", ["formulaic"], indirect=True)
+def test_braces_are_python_as_in_formulaic(engine, data):
+    expected = pytest.importorskip("formulaic").model_matrix("{x * z} + 2:age", data)
+    sample = read_formula("y ~ {x * z} + 2:age", data, namespace={})
+    assert sample.schema.location[0].names == tuple(expected.columns)
+    assert_allclose(sample.rows.exog[0], expected)
 
 
 @pytest.mark.parametrize("ordering", ["degree", "sort", "none"])
