@@ -1,0 +1,109 @@
+"""What can be predicted, on the log scale."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bcell import options
+from bcell._typing import Array
+from bcell.distributions.rowwise import RowLaws
+from bcell.estimation.estimate import Estimate
+from bcell.prediction.cases import ROW_KEYWORDS, Query, read_query
+
+if TYPE_CHECKING:
+    from bcell.model import BoxCoxElliptical
+
+
+def probabilities(q: Any, name: str = "q") -> Array:
+    """Return one or several levels as a vector."""
+    levels = np.atleast_1d(np.asarray(q))
+    numeric = levels.dtype.kind in "fiu" and levels.ndim == 1 and levels.size
+    if not numeric or not ((levels > 0) & (levels < 1)).all():
+        raise ValueError(
+            f"{name} must be one or more numbers strictly between 0 and 1, but is {q!r}. "
+            f"The 90th centile is {name}=0.9."
+        )
+    return levels.astype(float)
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    """A feature of each response's law that is proportional to its mu."""
+
+    which: str  #: "quantile", "mu" or "mean"
+    q: Array
+    several: bool = False  #: whether the levels are part of the columns' labels
+    trim: Any = None
+
+    @property
+    def levels(self) -> Array | None:
+        return self.q if self.several else None
+
+    def logs(self, laws: RowLaws, query: Query) -> Array:
+        """Return the logs, of shape (rows, targets, levels)."""
+        if self.which == "mu":
+            return _log_mu(laws)[..., None]
+        if self.which == "mean":
+            values = laws.mean(self.trim)[..., None]
+        elif query.values is None:
+            values = laws.quantile(self.q)
+        else:
+            values = laws.conditional_quantile(self.q, list(query.given), query.values)
+        with np.errstate(divide="ignore"):
+            return np.asarray(np.log(values))
+
+    def at(self, estimate: Estimate, query: Query) -> Array:
+        """Return `logs` at an estimate, with NaN for the rows that lack something."""
+        out = np.full((len(query.rows), len(query.targets), len(self.q)), np.nan)
+        if (at := np.flatnonzero(query.usable)).size:
+            part = query.take(at)
+            out[at] = self.logs(part.laws(estimate), part)
+        return out
+
+
+def _log_mu(laws: RowLaws) -> Array:
+    """Return log mu, which is infinite in the limit of infinite dispersion."""
+    product = laws.lmbda * laws.centre
+    with np.errstate(divide="ignore"):
+        log_c = np.log1p(np.where(product < -1 + 2e-14, -1, product))
+    shift = np.divide(log_c, laws.lmbda, out=np.zeros(log_c.shape), where=laws.lmbda != 0)
+    return np.asarray(laws.log_nu + shift)
+
+
+def read_request(
+    model: BoxCoxElliptical, exog: Any, which: str, keywords: Mapping[str, Any]
+) -> tuple[Quantity, Query]:
+    """Check the arguments of a prediction."""
+    options.refuse_unknown(keywords, "predict", ("which", "q", "trim", "given", *ROW_KEYWORDS))
+    which = options.one_of(which, "which", ("median", "quantile", "mu", "mean"))
+    q, trim, given = map(keywords.get, ("q", "trim", "given"))
+    if which == "quantile" and q is None:
+        raise ValueError("which='quantile' needs q, such as q=0.9 or q=[0.03, 0.5, 0.97].")
+    if which != "quantile" and q is not None:
+        raise ValueError(f"q does not apply to which={which!r}. Pass which='quantile' with it.")
+    if which != "mean" and trim is not None:
+        raise ValueError(f"trim does not apply to which={which!r}. Pass which='mean' with it.")
+    query = read_query(model, exog, given, {k: keywords[k] for k in ROW_KEYWORDS if k in keywords})
+    if query.given and which in ("mu", "mean"):
+        raise ValueError(
+            f"given works with medians and quantiles, not with which={which!r}. For one row, "
+            f"get_distribution(exog).conditional(...) is the whole conditional law."
+        )
+    levels = probabilities(0.5 if q is None else q)
+    return Quantity(which.replace("median", "quantile"), levels, np.ndim(q) > 0, trim), query
+
+
+def predict(
+    model: BoxCoxElliptical,
+    estimate: Estimate,
+    exog: Any = None,
+    which: str = "median",
+    **kwargs: Any,
+) -> Any:
+    """Predict at any estimate; the keywords are those of the results' `predict`."""
+    quantity, query = read_request(model, exog, which, kwargs)
+    return query.table(np.exp(quantity.at(estimate, query)), quantity.levels)
