@@ -1,0 +1,227 @@
+"""Checks of a fit: distances, case weights, influence and centile coverage.
+
+Quantile residuals and fitted medians are the results' ``resid`` and ``fittedvalues``.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from bcell import options
+from bcell._typing import Array
+from bcell.distributions.rowwise import RowLaws
+from bcell.estimation import covariance
+from bcell.inputs.tables import as_frame, column_of, common_rows, index_of
+from bcell.prediction import cases, empirical, scores
+from bcell.prediction.quantities import probabilities
+
+if TYPE_CHECKING:
+    from bcell.results import BoxCoxEllipticalResults
+
+__all__ = ["case_weights", "cooks_distance", "coverage", "mahalanobis"]
+
+
+def _laws(results: BoxCoxEllipticalResults) -> RowLaws:
+    return cases.Query(results._schema, results.model._problem.sample.rows).laws(results._estimate)
+
+
+def _by_case(results: BoxCoxEllipticalResults, values: Array, name: str) -> Any:
+    index = results.model._problem.sample.rows.index
+    return pd.Series(values, index=index, name=name) if results._schema.pandas else values
+
+
+def mahalanobis(results: BoxCoxEllipticalResults) -> pd.DataFrame:
+    """Return each case's squared Mahalanobis distance, beside its reference law.
+
+    The reference is the law of the distance under the fitted model, truncation included.
+    Without truncation it is chi-squared for the normal family and p times an F for the t.
+
+    Parameters
+    ----------
+    results : BoxCoxEllipticalResults
+
+    Returns
+    -------
+    DataFrame
+        "distance", "pvalue" and "zscore" as from ``joint_score``, and "expected": the quantile
+        of the reference law at the case's rank, to plot "distance" against.
+
+    Examples
+    --------
+    >>> from bcell import BoxCoxElliptical, datasets, diagnostics
+    >>> res = BoxCoxElliptical.from_formula("lead + selenium ~ age", datasets.load_metals()).fit()
+    >>> list(diagnostics.mahalanobis(res))
+    ['distance', 'pvalue', 'zscore', 'expected']
+    """
+    table, laws = results.joint_score(), _laws(results)
+    ranks = empirical.plotting_positions(table["zscore"].to_numpy(), results.model._problem.weights)
+    target = special.ndtri(ranks)
+
+    def miss(log_u: Array) -> Array:
+        return np.asarray(scores.normal_scores(*laws.distance_log_tails(np.exp(log_u))) - target)
+
+    # Secant steps from the untruncated quantile: the score is smooth and rises with log u.
+    new = 2 * np.log(results.family.law(results._layout.p).radial_ppf(ranks))
+    old, error = new + 1e-3, miss(new)
+    old_error = miss(old)
+    for _ in range(40):
+        if not (moving := (np.abs(error) > 1e-7) & (error != old_error)).any():
+            break
+        step = np.divide(error * (new - old), error - old_error, out=0 * new, where=moving)
+        old, old_error = new, error
+        new = new - np.sign(error) * np.minimum(np.abs(step), 1)
+        error = miss(new)
+    return table.assign(expected=np.where(np.abs(error) < 1e-3, np.exp(new), np.nan))
+
+
+def case_weights(results: BoxCoxEllipticalResults) -> Any:
+    """Return the weight that each case has in the estimating equations, ``-2 g'(u) / g(u)``.
+
+    It is 1 for the normal family and ``(df + p) / (df + u)`` for the t, where u is the squared
+    Mahalanobis distance. A heavy-tailed fit gives its outliers little weight.
+
+    Parameters
+    ----------
+    results : BoxCoxEllipticalResults
+
+    Returns
+    -------
+    Series or ndarray
+
+    Examples
+    --------
+    >>> from bcell import BoxCoxElliptical, datasets, diagnostics
+    >>> res = BoxCoxElliptical(datasets.load_metals()["selenium"]).fit()
+    >>> bool(diagnostics.case_weights(res).min() < 0.3)
+    True
+    """
+    distances = _laws(results).distances(results.model._problem.sample.endog)
+    slope = results.family.law(results._layout.p).slopes(np.clip(distances, 1e-100, 1e150))[1]
+    return _by_case(results, -2 * slope, "weight")
+
+
+def cooks_distance(results: BoxCoxEllipticalResults) -> Any:
+    """Return one-step Cook's distances: how far the estimates would move without each case.
+
+    That is ``s' inv(I) s / k``, for the case's score s, the observed information I and the k
+    parameters that are not at a limit. With `freq_weights` it is for one copy of the row.
+
+    Parameters
+    ----------
+    results : BoxCoxEllipticalResults
+
+    Returns
+    -------
+    Series or ndarray
+
+    Examples
+    --------
+    >>> from bcell import BoxCoxElliptical, datasets, diagnostics
+    >>> res = BoxCoxElliptical.from_formula("lead ~ age", datasets.load_metals()).fit()
+    >>> bool(diagnostics.cooks_distance(res).max() < 0.1)
+    True
+    """
+    problem = results.model._problem
+    objective, counts = problem.objective, problem.sample.freq_weights
+    x = results._estimate.start_for(objective)
+    inside = (x > objective.lower + 1e-13) & (x < objective.upper - 1e-13)
+    scored, information = covariance.information(objective, x, objective.expand(x).hessian)
+    root = covariance.root(information, inside)
+    if np.isnan(root).any():
+        raise ValueError(
+            "The information is not positive definite at this fit, so it has no Cook's "
+            "distances. Check `converged`, or fit a simpler model."
+        )
+    values = np.concatenate([((block @ root) ** 2).mean(axis=1) for _, block in scored.scores(x)])
+    if problem.weights is not None:
+        values *= (problem.weights / (1 if counts is None else counts)) ** 2
+    return _by_case(results, values, "cooks_distance")
+
+
+def _new_groups(by: Any, tables: tuple[Any, Any], query: cases.Query) -> Any:
+    """Return a label for each new case."""
+    if isinstance(by, str):
+        frames = [frame for t in tables if (frame := as_frame(t, "endog")) is not None]
+        holding = [frame for frame in frames if by in frame.columns] or frames
+        if not holding:
+            raise ValueError("by is a name, but there is no table. Pass the values.")
+        by = column_of(holding[0], by, "the new data")
+    common_rows([("endog", len(query.rows), query.rows.index), ("by", len(by), index_of(by))])
+    return by
+
+
+def coverage(
+    results: BoxCoxEllipticalResults,
+    q: Any = (0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97),
+    *,
+    by: Any = None,
+    endog: Any = None,
+    exog: Any = None,
+    alpha: float = 0.05,
+    **kwargs: Any,
+) -> pd.DataFrame:
+    """Compare the share of cases below each fitted centile with the nominal share.
+
+    Parameters
+    ----------
+    results : BoxCoxEllipticalResults
+    q : float or sequence of float
+        The nominal shares.
+    by : str or array_like, optional
+        Groups to report separately: a column of the data, or a label for each case.
+    endog, exog : DataFrame, dict or array_like, optional
+        New cases, as for ``zscores``; by default, the cases of the fit with their weights.
+    alpha : float, default 0.05
+        One less the level of the intervals.
+    **kwargs
+        `given`, `exog_dispersion`, `offset` and `transform`, as for ``zscores``.
+
+    Returns
+    -------
+    DataFrame
+        By response, group and q: "nominal", "observed", Wilson's interval for the observed
+        share ("ci_lower", "ci_upper"), and the number of cases "n". The interval takes the
+        cases as independent and the centiles as known, so on the fit's own cases it is wide.
+
+    Examples
+    --------
+    >>> from bcell import BoxCoxElliptical, datasets, diagnostics
+    >>> res = BoxCoxElliptical.from_formula("lead ~ age", datasets.load_metals()).fit()
+    >>> diagnostics.coverage(res, [0.1, 0.9])["observed"].round(1).tolist()
+    [0.1, 0.9]
+    """
+    options.refuse_unknown(kwargs, "coverage", ("q", "by", "given", *cases.ROW_KEYWORDS))
+    levels, reach = probabilities(q), stats.norm.isf(options.significance(alpha) / 2)
+    query, y = cases.read_cases(results.model, endog, exog, kwargs.pop("given", None), kwargs)
+    z = scores.zscores(results._estimate, query, y)
+    weights = counts = np.ones(len(z))
+    labels = by
+    if endog is None and not cases.is_new(exog, kwargs):
+        weights, counts = empirical.weights_of(results.model._problem)
+        labels = None if by is None else empirical.groups_of(results.model._problem.sample, by)
+    elif by is not None:
+        labels = _new_groups(by, (endog, exog), query)
+    codes, groups = pd.factorize(pd.Series(np.zeros(len(z)) if by is None else labels), sort=True)
+
+    keys, rows = [], []
+    for label, column in zip(query.labels, z.T, strict=True):
+        for code, group in enumerate(groups):
+            if not (at := (codes == code) & ~np.isnan(column)).any():
+                continue
+            n = empirical.effective_size(weights[at], counts[at])
+            for level in levels.tolist():
+                share = np.average(column[at] <= special.ndtri(level), weights=weights[at])
+                half = reach * np.sqrt(n * share * (1 - share) + reach**2 / 4)
+                limits = (n * share + reach**2 / 2 + np.array([-half, half])) / (n + reach**2)
+                keys.append((label, group, level))
+                rows.append((level, share, *np.clip(limits, 0, 1), int(counts[at].sum())))
+    if not rows:
+        raise ValueError("No case is complete, so there is nothing to count. Check for NaN.")
+    title = by if isinstance(by, str) else getattr(by, "name", None) or "group"
+    index = pd.MultiIndex.from_tuples(keys, names=["response", title, "q"])
+    columns = ["nominal", "observed", "ci_lower", "ci_upper", "n"]
+    return pd.DataFrame(rows, index=index.droplevel(1) if by is None else index, columns=columns)

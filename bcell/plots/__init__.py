@@ -1,0 +1,11 @@
+"""Pictures of fits and of laws. They need matplotlib: ``pip install "bcell[plot]"``.
+
+Each function draws on `ax` (one Axes, or one for each panel) or in `fig`, or else makes a
+figure. It returns the figure and never shows it.
+"""
+
+from bcell.plots.curves import centiles, profile
+from bcell.plots.densities import contours, marginals, surface
+from bcell.plots.residuals import qq, worm
+
+__all__ = ["centiles", "contours", "marginals", "profile", "qq", "surface", "worm"]

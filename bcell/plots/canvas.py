@@ -1,0 +1,143 @@
+"""Figures, panels, axes and colours. The only place that imports matplotlib."""
+
+from __future__ import annotations
+
+import importlib
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bcell._typing import Array
+from bcell.inputs import Schema
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which stay apart under every common kind of colour blindness.
+BLUE, VERMILION, SKY, GREY = "#0072B2", "#D55E00", "#56B4E9", "#555555"
+
+
+def _matplotlib(module: str) -> Any:
+    try:
+        return importlib.import_module(f"matplotlib.{module}")
+    except ImportError as error:
+        raise ImportError(
+            'Plots need matplotlib, which is not installed. Run pip install "bcell[plot]".'
+        ) from error
+
+
+def panels(
+    count: int,
+    ax: Any,
+    fig: Any,
+    *,
+    columns: int | None = None,
+    cells: Sequence[int] | None = None,
+    size: tuple[float, float] = (4.2, 3.6),
+    projection: str | None = None,
+) -> list[Any]:
+    """Return `count` Axes: the caller's, or new ones in these `cells` of a grid."""
+    if ax is not None:
+        if fig is not None:
+            raise ValueError("Give either ax or fig, not both.")
+        axes = list(np.ravel(ax))
+        if len(axes) != count:
+            raise ValueError(
+                f"This plot has {count} panels, but ax holds {len(axes)}. Pass that many Axes, "
+                f"pass fig instead, or choose fewer responses."
+            )
+        return axes
+    columns = columns or (count if count <= 3 else math.ceil(math.sqrt(count)))
+    cells = range(count) if cells is None else cells
+    rows = max(cells) // columns + 1
+    if fig is None:
+        grow = 1.3 if count == 1 else min(1, max(0.6, 3 / columns))
+        figsize = (size[0] * columns * grow, size[1] * rows * grow)
+        fig = _matplotlib("pyplot").figure(figsize=figsize, layout="constrained")
+    return [fig.add_subplot(rows, columns, cell + 1, projection=projection) for cell in cells]
+
+
+def figure_of(axes: Sequence[Any]) -> Figure:
+    """Return the whole figure, also from within a subfigure."""
+    return axes[0].figure.figure  # type: ignore[no-any-return]
+
+
+def literal(label: Any) -> str:
+    """Return a name as text that matplotlib will not read as mathematics."""
+    return str(label).replace("$", r"\$")
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.6g}%"
+
+
+def chosen(schema: Schema, responses: Any) -> list[int]:
+    """Return the positions of one response or several; by default, of all."""
+    if responses is None:
+        return list(range(len(schema.labels)))
+    several = np.ndim(responses) and not (
+        isinstance(responses, tuple) and responses in schema.labels
+    )
+    return distinct([schema.position(name) for name in (responses if several else [responses])])
+
+
+def distinct(positions: list[int]) -> list[int]:
+    if not positions or len(set(positions)) < len(positions):
+        raise ValueError("responses must name at least one response, and none twice.")
+    return positions
+
+
+def wants_log(log: bool | None, values: Array) -> bool:
+    """Follow `log`, or choose a log axis if a linear one would squeeze the bulk into a corner."""
+    if log is not None:
+        return bool(log)
+    low, middle, high = np.quantile(values, [0, 0.5, 1])
+    return bool(high - middle > 3 * (middle - low) and high > 5 * low)
+
+
+def span(values: Array, log: bool) -> tuple[float, float]:
+    """Return limits for an axis of positive values, with a margin."""
+    low, high = float(values.min()), float(values.max())
+    if log:
+        pad = (high / low) ** 0.04
+        return low / pad, high * pad
+    return max(0, low - 0.04 * (high - low)), high + 0.04 * (high - low)
+
+
+def log_ticks(low: float, high: float) -> Array:
+    """Return a handful of round numbers that are well spread on a log axis."""
+    decades = math.log10(high / low)
+    if decades < 0.7:
+        ticks = _matplotlib("ticker").MaxNLocator(5).tick_values(low, high)
+    else:
+        steps = [1, 2, 5] if decades < 2.4 else [1, 3] if decades < 3.5 else [1]
+        first, last = math.floor(math.log10(low)), math.ceil(math.log10(high))
+        ticks = np.outer(10.0 ** np.arange(first, last + 1, math.ceil(decades / 7)), steps).ravel()
+    return np.asarray(ticks[(ticks >= low) & (ticks <= high)])
+
+
+def set_axis(ax: Any, name: str, label: str, limits: tuple[float, float], log: bool) -> None:
+    """Label the "x" or "y" axis and give it its range, with plain numbers if it is logarithmic."""
+    if log:
+        ax.set(**{f"{name}scale": "log"})
+        axis, ticker = getattr(ax, f"{name}axis"), _matplotlib("ticker")
+        axis.set_major_locator(ticker.FixedLocator(log_ticks(*limits)))
+        axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+        axis.set_minor_formatter(ticker.NullFormatter())
+    ax.set(**{f"{name}label": label, f"{name}lim": limits})
+
+
+def scatter(ax: Any, x: Array, y: Array, colour: str = GREY, faintest: float = 0.2) -> None:
+    """Draw cases, smaller and fainter the more there are."""
+    crowd = math.sqrt(max(len(x), 1))
+    ax.scatter(
+        x,
+        y,
+        s=float(np.clip(250 / crowd, 5, 16)),
+        alpha=float(np.clip(9 / crowd, faintest, 0.8)),
+        color=colour,
+        linewidths=0,
+        rasterized=len(x) > 5000,
+    )

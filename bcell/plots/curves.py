@@ -1,0 +1,187 @@
+"""Curves: centiles against a covariate, and profile likelihoods."""
+
+from __future__ import annotations
+
+import numbers
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import stats
+
+from bcell import options
+from bcell.plots import canvas
+from bcell.plots.path import path_of
+from bcell.prediction.cases import ROW_KEYWORDS
+from bcell.prediction.quantities import probabilities
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from bcell.results import BoxCoxEllipticalResults
+
+
+def _describe(name: Any, value: Any) -> str:
+    return f"{name} = {value:.4g}" if isinstance(value, numbers.Real) else f"{name} = {value}"
+
+
+def centiles(
+    results: BoxCoxEllipticalResults,
+    x: Any = None,
+    exog: Any = None,
+    *,
+    responses: Any = None,
+    q: Any = (0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97),
+    alpha: float | None = 0.05,
+    points: bool = True,
+    log: bool | None = None,
+    ax: Any = None,
+    fig: Any = None,
+    **kwargs: Any,
+) -> Figure:
+    """Draw centile curves against a covariate, with pointwise confidence bands.
+
+    The cases shown are those at the levels held for categorical covariates. If other numeric
+    covariates are held too, each case is scaled by the ratio of the curve's median to its own.
+
+    Parameters
+    ----------
+    results : BoxCoxEllipticalResults
+    x : str, optional
+        The covariate, unless the model has only one.
+    exog : dict or DataFrame, optional
+        Values of the covariates, such as ``{"sex": "Male"}``. By default `x` runs over its
+        range and the others stay at their median or commonest level. A fit without a formula
+        needs every other column here, and a fit without its data needs `x` as well.
+    responses : name or list, optional
+        By default, every response has a panel.
+    q : float or sequence of float
+        The levels of the curves.
+    alpha : float or None, default 0.05
+        One less the level of the bands; None leaves them out.
+    points : bool, default True
+        Whether to draw the cases.
+    log : bool, optional
+        Whether the response's axis is logarithmic; by default, if it is very skewed.
+    ax, fig : optional
+        Where to draw: an Axes for each panel, or a figure.
+    **kwargs
+        `exog_dispersion` and `offset` along the curve, as for ``predict``.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> from bcell import BoxCoxElliptical, datasets, plots
+    >>> res = BoxCoxElliptical.from_formula("lead ~ age + sex", datasets.load_metals()).fit()
+    >>> plots.centiles(res, "age", {"sex": "Male"}, fig=Figure()).axes[0].get_title()
+    'sex = Male'
+    """
+    options.refuse_unknown(kwargs, "centiles", ("responses", "q", "alpha", *ROW_KEYWORDS[:2]))
+    schema, problem, levels = results._schema, results.model._with_data, probabilities(q)
+    shown = canvas.chosen(schema, responses)
+    path = path_of(schema, None if problem is None else problem.sample, x, exog)
+    along, order = np.asarray(path.rows[path.x], dtype=float), np.argsort(path.rows[path.x])
+    order = np.asarray(order)
+    along, shape = along[order], (len(along), len(schema.labels), len(levels))
+    curves = np.reshape(np.asarray(results.predict(path.rows, "quantile", levels, **kwargs)), shape)
+    curves, bands, beside = curves[order], None, None
+    if alpha is not None:
+        limits = results.get_prediction(path.rows, "quantile", levels, **kwargs).conf_int(alpha)
+        bands = np.asarray(limits).reshape(*shape, 2)[order]
+    if points and problem is not None and path.cases is not None:
+        inside = path.cases[path.cases.between(along[0], along[-1])]
+        at, beside = inside.index.to_numpy(), np.asarray(inside, dtype=float)
+        y = problem.sample.endog[at]
+        if path.adjusted:
+            medians = np.asarray(results.predict(path.rows, **kwargs))[order]
+            there = np.column_stack([np.interp(beside, along, median) for median in medians.T])
+            y = y * there / np.asarray(results.fittedvalues)[at]
+
+    axes = canvas.panels(len(shown), ax, fig, size=(5, 4))
+    for panel, k in zip(axes, shown, strict=True):
+        label, values = canvas.literal(schema.responses[k]), curves[:, k].ravel()
+        if beside is not None:
+            canvas.scatter(panel, beside, y[:, k])
+            label, values = label + " (adjusted)" * path.adjusted, np.append(values, y[:, k])
+        for j, level in enumerate(levels):
+            colour = canvas.VERMILION if level == 0.5 else canvas.BLUE
+            if bands is not None:
+                panel.fill_between(along, *bands[:, k, j].T, color=colour, alpha=0.2, lw=0)
+            text = canvas.percent(level)
+            panel.plot(along, curves[:, k, j], color=colour, lw=1.2, label=text)
+            place = {"xytext": (4, 0), "textcoords": "offset points", "va": "center"}
+            panel.annotate(
+                text, (along[-1], curves[-1, k, j]), color=colour, size="x-small", **place
+            )
+        values = values[np.isfinite(values) & (values > 0)]
+        logged, width = canvas.wants_log(log, values), along[-1] - along[0]
+        canvas.set_axis(panel, "y", label, canvas.span(values, logged), logged)
+        panel.set(
+            xlabel=canvas.literal(path.x), xlim=(along[0] - 0.03 * width, along[-1] + 0.11 * width)
+        )
+        title = ", ".join(_describe(*item) for item in path.held.items())
+        panel.set_title(canvas.literal(title), fontsize="medium")
+    return canvas.figure_of(axes)
+
+
+def profile(
+    results: BoxCoxEllipticalResults,
+    parameter: str | None = None,
+    values: Any = None,
+    *,
+    alpha: float = 0.05,
+    ax: Any = None,
+    fig: Any = None,
+) -> Figure:
+    """Draw the profile log-likelihood of lambda or of a shape, with its interval.
+
+    Parameters
+    ----------
+    results : BoxCoxEllipticalResults
+    parameter : str, optional
+        Such as ``"lambda[protein]"`` or ``"df"``; by default, every estimated lambda.
+    values : array_like, optional
+        Where to evaluate the profile; by default, around the estimate.
+    alpha : float, default 0.05
+        One less the level of the interval, which is shaded.
+    ax, fig : optional
+        Where to draw: an Axes for each panel, or a figure.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> from bcell import BoxCoxElliptical, datasets, plots
+    >>> res = BoxCoxElliptical(datasets.load_metals()["lead"][:300], family="normal").fit()
+    >>> plots.profile(res, fig=Figure()).axes[0].get_xlabel()
+    'lambda[lead]'
+    """
+    layout, cut = results._layout, stats.chi2.isf(options.significance(alpha), 1) / 2
+    lambdas = [results._names[at] for at in layout.position[layout.kappa[layout.estimated]]]
+    names = lambdas if parameter is None else [parameter]
+    if not names:
+        raise ValueError("Every lambda is fixed. Name a shape to profile, or fit with lmbda=None.")
+    profiles = [
+        (results.profile(name, values), results.profile_interval(name, alpha)) for name in names
+    ]
+    axes = canvas.panels(len(names), ax, fig)
+    for panel, name, (table, interval) in zip(axes, names, profiles, strict=True):
+        table = table[np.isfinite(table["value"])].sort_values("value")
+        at = table["value"].to_numpy()
+        panel.plot(at, table["llf"].to_numpy() - results.llf, color=canvas.BLUE)
+        panel.axhline(-cut, color=canvas.VERMILION, lw=1, ls="--")
+        low, high = np.asarray(interval, dtype=float)
+        if len(at):
+            panel.axvspan(*np.clip([low, high], at[0], at[-1]), color=canvas.SKY, alpha=0.3, lw=0)
+            if name not in lambdas and at[-1] > 10 * at[0] > 0:
+                canvas.set_axis(panel, "x", "", (at[0], at[-1]), log=True)
+        panel.set(xlabel=canvas.literal(name), ylabel="log-likelihood less its maximum")
+        title = f"{canvas.percent(1 - alpha)} interval: {low:.3g} to {high:.3g}"
+        panel.set_title(title, fontsize="medium")
+    return canvas.figure_of(axes)

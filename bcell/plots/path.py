@@ -1,0 +1,104 @@
+"""The rows along a centile curve, and the cases that belong beside it."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bcell.inputs import Design, Sample, Schema
+from bcell.inputs.messages import listing, show
+from bcell.inputs.newdata import labelled
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """Rows in which one covariate varies."""
+
+    x: Hashable
+    rows: pd.DataFrame
+    held: dict[Hashable, Any]  #: the covariates that stay at one value
+    cases: pd.Series | None  #: x of the fit's rows at the levels held, indexed by position
+    adjusted: bool  #: whether those rows differ from the curve in other covariates
+
+
+def _designs(schema: Schema) -> list[Design]:
+    return [design for design in (*schema.location, schema.dispersion) if design is not None]
+
+
+def _table(sample: Sample) -> pd.DataFrame:
+    """Return the covariates of the fit by name."""
+    if sample.frame is not None:
+        return sample.frame.reset_index(drop=True)
+    matrices = (*sample.rows.exog, sample.rows.exog_dispersion)
+    columns: dict[Hashable, Any] = {}
+    for design, matrix in zip(_designs(sample.schema), matrices, strict=False):
+        for label, column in zip(design.labels or design.names, np.asarray(matrix).T, strict=True):
+            columns.setdefault(label, column)
+    return pd.DataFrame(columns)
+
+
+def _is_coded(schema: Schema, name: Hashable, column: pd.Series) -> bool:
+    """Tell whether a covariate has levels, with nothing between them."""
+    factors = (factor for design in _designs(schema) for factor in design.factors)
+    coded = any(name in factor.kinds and factor.levels is not None for factor in factors)
+    return coded or column.dtype.kind not in "fiu" or column.nunique() <= 2
+
+
+def path_of(schema: Schema, sample: Sample | None, x: Any, exog: Any) -> Path:
+    """Complete `exog` from the fit: the range of `x`, and typical values of the rest."""
+    names = list(dict.fromkeys(name for design in _designs(schema) for name in design.variables))
+    if not names:
+        raise ValueError(
+            "The model has no covariate to draw centiles against. See plots.marginals."
+        )
+    given = None if exog is None else labelled(exog, "exog", names)[0]
+    if exog is not None and given is None:
+        raise ValueError(f"exog must be a DataFrame or a dict with some of {listing(names)}.")
+    columns = {} if given is None else dict(given.reset_index(drop=True).items())
+    x = names[0] if x is None and len(names) == 1 else x
+    if not isinstance(x, Hashable) or (x not in names and x not in columns):
+        raise ValueError(f"x must name the covariate to draw against: one of {listing(names)}.")
+    if isinstance(exog, dict) and (
+        unknown := set(columns) - {x, *names, *(schema.offset_columns or ())}
+    ):
+        raise ValueError(
+            f"The model has no covariate {listing(list(unknown))}. It has {listing(names)}."
+        )
+
+    table = None if sample is None else _table(sample)
+    absent = [name for name in names if name not in columns]
+    # Without a formula, a column such as x squared cannot be told from another covariate.
+    needed = [name for name in absent if table is None or (schema.formula is None and name != x)]
+    if needed:
+        why = "The data were removed" if table is None else "The model has no formula"
+        raise ValueError(f"{why}, so exog must give {listing(needed)} along the curve.")
+    held = {name: c.iloc[0] for name, c in columns.items() if name != x and c.nunique() == 1}
+    along = {name: column for name, column in columns.items() if name not in held}
+    if x not in along and along:
+        raise ValueError(f"exog varies in {listing(list(along))} but lacks {show(x)}. Add it.")
+
+    beside, adjusted = None, schema.has_offset
+    if table is not None:
+        coded = {name: _is_coded(schema, name, table[name]) for name in names}
+        for name in absent:
+            column = table[name].dropna()
+            if name != x:
+                held[name] = column.mode().iloc[0] if coded[name] else column.median()
+            elif coded[name]:
+                along[x] = np.sort(column.unique())
+            else:
+                along[x] = np.linspace(column.min(), column.max(), 101)
+        alike = np.ones(len(table), dtype=bool)
+        for name in set(held) & set(names):
+            if coded[name]:
+                alike &= table[name].isin([held[name]]).to_numpy()
+            adjusted |= not coded[name]
+        beside = table[x][alike].dropna() if x in table.columns else None
+    rows = pd.DataFrame(along | held)
+    if rows[x].dtype.kind not in "fiu" or rows[x].nunique() < 2 or rows[x].isna().any():
+        raise ValueError(f"{show(x)} must hold two or more numbers, and no NaN, to draw a curve.")
+    return Path(x, rows, {k: v for k, v in held.items() if k in names}, beside, adjusted)

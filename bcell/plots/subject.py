@@ -1,0 +1,93 @@
+"""One law, with the cases that it should describe, from a fit or a frozen distribution."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from bcell import options
+from bcell._typing import Array
+from bcell.distributions import BoxCoxEllipticalDistribution
+from bcell.inputs import Rows
+from bcell.inputs.schema import find_response
+from bcell.plots import canvas
+from bcell.prediction import Predicting, cases
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """What a picture of densities shows."""
+
+    law: Any
+    shown: list[int]  #: the responses to draw
+    labels: list[str]  #: of all the responses
+    points: Array | None = None  #: (n, p)
+    weights: Array | None = None
+
+    def axis(self, k: int, log: bool | None, tail: float = 0.0) -> tuple[tuple[float, float], bool]:
+        """Return a response's limits, and whether its axis is logarithmic."""
+        if self.points is None:
+            values = self.law.marginal(k).ppf(np.array([0.005, 0.5, 0.995]))
+        else:
+            values = np.quantile(self.points[:, k], [tail, 0.5, 1 - tail])
+        values = np.clip(values, 1e-150, 1e150)
+        log = canvas.wants_log(log, values)
+        return canvas.span(values, log), log
+
+
+def _average_row(rows: Rows, weights: Array | None) -> Rows:
+    def mean(x: Array) -> Array:
+        return np.asarray(np.average(x, axis=0, weights=weights))[None]
+
+    dispersion, offset = (x if x is None else mean(x) for x in (rows.exog_dispersion, rows.offset))
+    return Rows(tuple(map(mean, rows.exog)), dispersion, offset, None)
+
+
+def _of_fit(
+    results: Predicting, exog: Any, shown: list[int], keywords: Mapping[str, Any]
+) -> Subject:
+    schema, estimate, problem = results._schema, results._estimate, results.model._with_data
+    labels = [canvas.literal(name) for name in schema.responses]
+    if problem is None:
+        return Subject(results.get_distribution(exog, **keywords), shown, labels)
+    sample = problem.sample
+    if cases.is_constant(schema):
+        law = results.get_distribution(exog, **keywords)
+        return Subject(law, shown, labels, sample.endog, problem.weights)
+
+    if cases.is_new(exog, keywords):
+        law, row = results.get_distribution(exog, **keywords), schema.new_rows(exog, **keywords)
+    else:
+        row = _average_row(sample.rows, problem.weights)
+        law = cases.Query(schema, row).laws(estimate).frozen(0)
+    there, own = (cases.Query(schema, rows).laws(estimate) for rows in (row, sample.rows))
+    if schema.dispersion is None:
+        points = sample.endog * np.exp(there.log_nu - own.log_nu)
+    else:
+        # Each value moves to the same centile of the law that is drawn.
+        z, grid = np.asarray(results.resid), np.linspace(-7, 7, 281)
+        curves = np.log(np.clip(there.quantile(special.ndtr(grid))[0], 1e-300, 1e300))
+        points = np.exp([np.interp(z[:, k], grid, curve) for k, curve in enumerate(curves)]).T
+    return Subject(law, shown, [f"{name} (adjusted)" for name in labels], points, problem.weights)
+
+
+def subject_of(source: Any, exog: Any, responses: Any, keywords: Mapping[str, Any]) -> Subject:
+    """Return the law to draw. A regression's cases are moved to the covariates of that law."""
+    options.refuse_unknown(keywords, "The plot", ("responses", "log", *cases.ROW_KEYWORDS))
+    if isinstance(source, Predicting):
+        return _of_fit(source, exog, canvas.chosen(source._schema, responses), keywords)
+    if not isinstance(source, BoxCoxEllipticalDistribution):
+        raise TypeError(
+            f"Cannot draw a {type(source).__name__}. Pass the results of fit(), or a "
+            f"BoxCoxEllipticalDistribution."
+        )
+    if cases.is_new(exog, keywords):
+        raise ValueError("A distribution has no covariates. Leave out exog.")
+    every = list(range(np.size(source.median())))
+    names = [f"y{k + 1}" for k in every]
+    asked = every if responses is None else np.atleast_1d(responses).tolist()
+    return Subject(source, canvas.distinct([find_response(r, every, names) for r in asked]), names)
