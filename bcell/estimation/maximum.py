@@ -82,13 +82,13 @@ def _settle(objective: Objective, run: Climb, maxiter: int) -> Climb:
 def _finish(objective: Objective, x: Array, maxiter: int, visit: Visit = None) -> Climb:
     """Climb from a point near a maximum, as precisely as the rule for K allows."""
     layout, rule = objective.layout, objective.likelihood.rule
-    if has_cusp(layout) and is_exact(len(layout.walls), objective.point(x).law, rule.method):
+    if has_cusp(layout) and is_exact(len(layout.walls), rule.method):
         return cusp.sharpen(objective, x, maxiter)
     if rule.method == "scipy":
         # SciPy's error of about 1e-4 in each derivative of K is multiplied by n.
         tolerance = max(1e-4, 1e-7 * objective.cases.total)
         return climb(objective, x, maxiter=maxiter, tolerance=tolerance, noisy=True, visit=visit)
-    exact = is_exact(len(layout.walls), objective.point(x).law, rule.method)
+    exact = is_exact(len(layout.walls), rule.method)
     tolerance = TOLERANCE if exact else 1e-5
     return climb(objective, x, maxiter=maxiter, tolerance=tolerance, noisy=not exact, visit=visit)
 

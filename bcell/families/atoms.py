@@ -54,7 +54,7 @@ def discretise(
     return nodes[keep], (logs + np.log(np.outer(width, _WEIGHTS)).ravel())[keep], logs[keep]
 
 
-def _gauss(x: Array, weights: Array, count: int) -> tuple[Array, Array]:
+def gauss_rule(x: Array, weights: Array, count: int) -> tuple[Array, Array]:
     """Return the Gauss rule of a discrete measure, by the Lanczos process."""
     if len(x) <= count:
         return x, weights
@@ -90,6 +90,6 @@ def short_rule(log_t: Array, log_weights: Array) -> Mixing:
         own = bins == label
         digits = 33 + math.log(weights[own].sum())
         if digits > -2:
-            rules.append(_gauss(log_t[own], weights[own], 3 + int(0.72 * digits)))
+            rules.append(gauss_rule(log_t[own], weights[own], 3 + int(0.72 * digits)))
     nodes, weights = (np.concatenate(parts) for parts in zip(*rules, strict=True))
     return Mixing(np.exp(nodes), weights / weights.sum())

@@ -30,7 +30,7 @@ def log_gamma_sf(a: float, x: Array) -> Array:
         out = np.where(sf > 0.5, np.log1p(-special.gammainc(a, x)), np.log(sf))
     far = (sf < 1e-280) & (x < np.inf)
     out[far] = a * np.log(x[far]) - x[far] - math.lgamma(a) + np.log(_away(a, x[far], 1))
-    return out
+    return np.asarray(out)
 
 
 def _series(a: float, x: Array) -> Array:

@@ -17,6 +17,7 @@ class NormalLaw(Spherical):
     """The standard normal law."""
 
     tail = Tail(power=2.0, rate=0.5)
+    student_df = math.inf
 
     def __init__(self, dim: int) -> None:
         self.dim = dim

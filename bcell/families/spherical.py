@@ -38,7 +38,7 @@ class Tail(NamedTuple):
     ``exp(-rate * r**power)``.
     """
 
-    index: float = math.inf
+    index: float = math.inf  # type: ignore[assignment]  # hides tuple.index
     power: float = 0.0
     rate: float = 0.0
 
@@ -52,6 +52,8 @@ class Spherical(ABC):
 
     dim: int
     tail: Tail
+    #: The degrees of freedom of a standard t law, infinite for the normal: those SciPy has.
+    student_df: float | None = None
 
     @abstractmethod
     def log_density(self, u: Array) -> Array:

@@ -80,7 +80,7 @@ class StudentLaw(Spherical):
     """The standard t law. ``R**2 / (R**2 + df)`` is beta with shapes ``dim / 2, df / 2``."""
 
     def __init__(self, dim: int, df: float) -> None:
-        self.dim, self.df = dim, df
+        self.dim, self.df, self.student_df = dim, df, df
         self.tail = Tail(index=df)
         self._constant = _log_constant(1 / df, dim)
 
