@@ -17,6 +17,7 @@ from bcell.estimation import covariance
 from bcell.estimation.estimate import Estimate
 from bcell.estimation.fit import Fit
 from bcell.families.base import Family
+from bcell.fingerprint import fingerprint
 
 if TYPE_CHECKING:
     from bcell.model import BoxCoxElliptical
@@ -50,7 +51,7 @@ class Fitted(GenericLikelihoodModelResults):  # type: ignore[misc]
         self._names: list[str] = model._names
         self._cache: dict[str, Any] = {}
         self.scale, self.use_t = 1.0, settings.use_t
-        self.nobs, self.converged = settings.nobs, fit.converged
+        self.nobs, self.converged, self._weighted = settings.nobs, fit.converged, settings.weighted
         self.k_constant = sum(constant is not None for constant in fit.estimate.constant)
         self.df_model = len(self._names) - model.k_extra - self.k_constant
         self.df_resid = self.nobs - len(self._names)
@@ -72,6 +73,16 @@ class Fitted(GenericLikelihoodModelResults):  # type: ignore[misc]
     def initialize(self, model: Any, params: Any, **kwargs: Any) -> None:
         """Refuse: results are made by ``fit`` and do not change."""
         raise NotImplementedError("Use model.fit(start_params=params, maxiter=0) instead.")
+
+    @cached_property
+    def _fingerprint(self) -> str:
+        return fingerprint(self.model._problem.sample)
+
+    @property
+    def _columns(self) -> tuple[list[tuple[str, ...]], tuple[str, ...]]:
+        """The names of each response's covariates, and of those of the dispersion."""
+        spread = self._schema.dispersion
+        return [design.names for design in self._schema.location], spread.names if spread else ()
 
     def _by_param(self, values: Array) -> Any:
         """Label a vector or a square matrix by parameter, if pandas went in."""
@@ -199,7 +210,9 @@ class Fitted(GenericLikelihoodModelResults):  # type: ignore[misc]
     def _critical(self, alpha: float) -> float:
         """Return the number of standard errors on each side of an interval."""
         tail = options.significance(alpha) / 2
-        return float(stats.t.isf(tail, self.df_resid_inference) if self.use_t else -special.ndtri(tail))
+        return float(
+            stats.t.isf(tail, self.df_resid_inference) if self.use_t else -special.ndtri(tail)
+        )
 
     def conf_int(self, alpha: float = 0.05) -> Any:
         """Return Wald intervals, one row a parameter. `profile_interval` suits lambda and shapes."""
@@ -264,7 +277,11 @@ class Fitted(GenericLikelihoodModelResults):  # type: ignore[misc]
         recipe = problem.sandwich("HC0", {})
         meat = covariance.outer_product(scored, x, recipe.weights if recipe else None)
         inside = self._estimate.root.any(axis=1)
-        root = covariance.root(information, inside, meat) if sandwich else covariance.root(meat, inside)
+        root = (
+            covariance.root(information, inside, meat)
+            if sandwich
+            else covariance.root(meat, inside)
+        )
         root = self._natural_root(Estimate.of(objective, x, root))
         return np.asarray(root @ root.T)
 

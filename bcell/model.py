@@ -138,7 +138,9 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
                 )
         self._attach(sample.schema, layout, normalizer, sample)
 
-    def _attach(self, schema: Schema, layout: Layout, normalizer: str, sample: Sample | None) -> None:
+    def _attach(
+        self, schema: Schema, layout: Layout, normalizer: str, sample: Sample | None
+    ) -> None:
         """Take on a model and its data, or no data, and set what statsmodels expects."""
         self._schema, self._layout = schema, layout
         self._with_data = None if sample is None else Problem(sample, layout, normalizer)
@@ -326,7 +328,9 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
         """Invert `expandparams`."""
         schema = self._schema
         slopes = () if schema.dispersion is None else schema.dispersion.names
-        names = self._unrestricted().names(schema.responses, [d.names for d in schema.location], slopes)
+        names = self._unrestricted().names(
+            schema.responses, [d.names for d in schema.location], slopes
+        )
         return np.asarray(params, dtype=float)[[names.index(name) for name in self._names]]
 
     def _unrestricted(self) -> Layout:
@@ -421,7 +425,9 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
 
         watched = callback is not None or retall
         found = find(objective, start, method, maxiter, visit if watched else None, kwargs)
-        if watched and not np.array_equal(path[-1:], [to_natural(layout, objective.cases.basis, found.run.x)[0]]):
+        if watched and not np.array_equal(
+            path[-1:], [to_natural(layout, objective.cases.basis, found.run.x)[0]]
+        ):
             visit(found.run.x)
         fit = conclude(found, problem.log_jacobian, sandwich, errors=not skip_hessian)
         clusters = None if sandwich is None else sandwich.clusters
@@ -435,6 +441,8 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
             print(f"Optimization {ending}.")
             print(f"         Current function value: {-fit.llf / problem.nobs:f}")
             print(f"         Iterations: {fit.iterations}")
-        skip = (ConvergenceWarning,) * (not warn_convergence) + (HessianInversionWarning,) * skip_hessian
+        skip = (ConvergenceWarning,) * (not warn_convergence) + (
+            HessianInversionWarning,
+        ) * skip_hessian
         remarks.warn(fit, self._schema.responses, skip=skip)
         return results

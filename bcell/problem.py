@@ -57,7 +57,9 @@ class Problem:
     @cached_property
     def cases(self) -> Cases:
         rows = self.sample.rows
-        return prepare(self.sample.endog, rows.exog, rows.exog_dispersion, rows.offset, self.weights)
+        return prepare(
+            self.sample.endog, rows.exog, rows.exog_dispersion, rows.offset, self.weights
+        )
 
     @cached_property
     def objective(self) -> Objective:
@@ -66,7 +68,9 @@ class Problem:
     def log_jacobians(self) -> Array:
         """Return what turns each case's log density of log y into that of y."""
         offset = self.sample.rows.offset
-        return np.asarray(-self.cases.log_y.sum(axis=0) - (0 if offset is None else offset.sum(axis=1)))
+        return np.asarray(
+            -self.cases.log_y.sum(axis=0) - (0 if offset is None else offset.sum(axis=1))
+        )
 
     @cached_property
     def log_jacobian(self) -> float:
@@ -82,7 +86,9 @@ class Problem:
         if cov_type == "nonrobust":
             return None
         if cov_type == "HC0":
-            return Sandwich(None if weights is None else weights**2 / (1 if counts is None else counts))
+            return Sandwich(
+                None if weights is None else weights**2 / (1 if counts is None else counts)
+            )
         if keywords.get("groups") is None:
             raise ValueError("cov_type='cluster' needs cov_kwds={'groups': ...}, a label a row.")
         codes = self.clusters(keywords["groups"])

@@ -11,7 +11,7 @@ from scipy import special
 
 from bcell import options
 from bcell._typing import Array
-from bcell.distributions import BoxCoxEllipticalDistribution
+from bcell.distributions.boxcox import BoxCoxEllipticalDistribution
 from bcell.inputs import Rows
 from bcell.inputs.schema import find_response
 from bcell.plots import canvas

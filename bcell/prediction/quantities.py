@@ -93,8 +93,10 @@ def read_request(
             f"given works with medians and quantiles, not with which={which!r}. For one row, "
             f"get_distribution(exog).conditional(...) is the whole conditional law."
         )
-    levels = probabilities(0.5 if q is None else q)
-    return Quantity(which.replace("median", "quantile"), levels, np.ndim(q) > 0, trim), query
+    q = 0.5 if q is None else q
+    return Quantity(
+        which.replace("median", "quantile"), probabilities(q), np.ndim(q) > 0, trim
+    ), query
 
 
 def predict(

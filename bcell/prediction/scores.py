@@ -13,7 +13,7 @@ from bcell.prediction.cases import Query
 def normal_scores(log_cdf: Array, log_sf: Array) -> Array:
     """Return the normal quantile of a probability, from whichever tail is smaller."""
     size = special.ndtri_exp(np.minimum(log_cdf, log_sf))
-    return np.where(log_cdf < log_sf, size, -size)
+    return np.asarray(np.where(log_cdf < log_sf, size, -size))
 
 
 def zscores(estimate: Estimate, query: Query, y: Array) -> Array:

@@ -1,0 +1,1 @@
+"""Frozen laws: densities, margins, conditionals and sampling."""

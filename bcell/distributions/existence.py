@@ -1,0 +1,52 @@
+"""Which moments of a Box-Cox elliptical law exist, decided from the powers and the tails."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import optimize
+
+from bcell._typing import Array
+from bcell.families.spherical import Tail
+
+
+def obstacle(h: Array, lmbda: Array, dispersion: Array, tail: Tail) -> str | None:
+    """Say why ``E[prod(Y**h)]`` is infinite, or return None if it is finite.
+
+    ``Y**h`` is ``(1 + lambda W)**(h / lambda)``: a pole at the wall if the exponent is
+    negative, and otherwise a power of ``W``. At ``lambda = 0`` it is ``exp(h W)``.
+    """
+    walled = lmbda != 0
+    exponent = np.divide(h, lmbda, out=np.zeros(len(h)), where=walled)
+    if (exponent <= -1).any():
+        k = int(np.argmin(exponent))
+        return (
+            f"with lambda = {lmbda[k]:.4g} the transformed response keeps a positive density at "
+            f"the end of its range, so only powers {'below' if lmbda[k] < 0 else 'above'} "
+            f"{-lmbda[k]:.4g} have a finite mean, however light the family's tails"
+        )
+    tilt = np.where(walled, 0, h)
+    if tilt.any() and tail.power <= 1:
+        if tail.power < 1 or _steepest(tilt, lmbda, dispersion) >= tail.rate:
+            return (
+                "with lambda = 0 the response is the exponential of a variable whose tails "
+                "are too heavy for that to have a finite mean"
+            )
+    # Coordinates with a pole can stay at their walls while the others grow.
+    growth = float(exponent[exponent > 0].sum())
+    index = tail.index + float(np.sum(-exponent[exponent < 0]))
+    if growth >= index:
+        return (
+            f"it grows like the transformed response to the power {growth:.4g}, and the "
+            f"family's tails allow only powers below {index:.4g}"
+        )
+    return None
+
+
+def _steepest(tilt: Array, lmbda: Array, dispersion: Array) -> float:
+    """Return the largest ``tilt @ w`` at Mahalanobis length 1, in directions with no wall."""
+    root = np.linalg.cholesky(dispersion)
+    if not lmbda.any():
+        return float(np.linalg.norm(tilt @ root))
+    # The projection on a cone is what is left after the projection on its polar cone.
+    outward = -(np.sign(lmbda)[:, None] * root)[lmbda != 0]
+    return float(optimize.nnls(outward.T, tilt @ root)[1])

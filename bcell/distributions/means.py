@@ -1,0 +1,87 @@
+"""Moments of one response, whole or trimmed, by quadrature of its marginal density."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from bcell._typing import Array
+from bcell.distributions.batch import Batch
+from bcell.distributions.existence import obstacle
+from bcell.distributions.quadrature import outwards
+from bcell.distributions.quantiles import quantile
+from bcell.transform import as_floats
+
+#: The levels of the quantiles between which a mean is taken.
+Trim = tuple[float, float]
+WHOLE: Trim = (0.0, 1.0)
+
+
+def checked_trim(trim: object) -> Trim:
+    """Return a user's `trim` as a pair of levels."""
+    if trim is None:
+        return WHOLE
+    levels = as_floats(trim, "trim")  # type: ignore[arg-type]
+    levels = np.append(0, levels) if levels.ndim == 0 else levels
+    if isinstance(trim, bool) or levels.shape != (2,) or not 0 <= levels[0] < levels[1] <= 1:
+        raise ValueError(
+            f"'trim' is {trim!r}, which is not a range of quantile levels. Give the level above "
+            f"which values are left out, such as 0.99, or a pair such as (0.01, 0.99)."
+        )
+    return float(levels[0]), float(levels[1])
+
+
+def why_infinite(batch: Batch, h: Array) -> str | None:
+    """Say why a mixed moment of the first row's law is infinite, if it is."""
+    assert batch.lmbda is not None
+    dispersion = batch.corr * np.outer(batch.scale[0], batch.scale[0])
+    return obstacle(h, batch.lmbda, dispersion, batch.law.tail)
+
+
+def warn_no_mean(reasons: dict[int, str], stacklevel: int) -> None:
+    """Explain, in one warning, the infinite means of these responses."""
+    if reasons:
+        causes = " ".join(f"The mean of response {k} is infinite: {r}." for k, r in reasons.items())
+        warnings.warn(
+            f"{causes} Use the median, or a trimmed mean such as trim=0.99.",
+            RuntimeWarning,
+            stacklevel=stacklevel + 1,
+        )
+
+
+def log_power_mean(batch: Batch, k: int, power: float = 1.0, trim: Trim = WHOLE) -> Array:
+    """Return ``log E[exp(power * t_k)]`` between two quantiles, for each row where it is finite."""
+    batch, (k,) = batch.without_free([k])
+    count, (low, high) = len(batch), trim
+    levels = low, 0.75 * low + 0.25 * high, 0.25 * low + 0.75 * high, high
+    first, lower, upper, last = (
+        quantile(batch, k, np.full(count, special.logit(a))) for a in levels
+    )
+
+    def integrand(rows: Array, t: Array) -> Array:
+        return np.asarray(power * t + batch.take(rows).log_density(t[:, None], [k]))
+
+    start, scale = 0.5 * (lower + upper), upper - lower
+    # A generator can have a cusp at the centre, which is best met at the start of a panel.
+    centre = batch.point(np.zeros((count, 1)), [k])[:, 0]
+    start = np.where(np.abs(centre - start) < 0.5 * scale, centre, start)
+    first, last = np.maximum(first, start - 1e9 * scale), np.minimum(last, start + 1e9 * scale)
+    return np.asarray(outwards(integrand, first, last, start, scale) - np.log(high - low))
+
+
+def log_means(batch: Batch, k: int, trim: Trim) -> tuple[Array, str | None]:
+    """Return the log mean of ``exp(t_k)`` for each row, and why any of them is infinite."""
+    reasons: list[str | None] = [None] * len(batch)
+    if trim[1] == 1:
+        h = np.eye(batch.p)[k]
+        # Only an exponential tail makes existence depend on the scale.
+        rows = range(len(batch) if batch.law.tail.power == 1 else 1)
+        found = [why_infinite(replace(batch, scale=batch.scale[[i]]), h) for i in rows]
+        reasons = found * (len(batch) // len(found))
+    out, finite = np.full(len(batch), np.inf), np.flatnonzero([r is None for r in reasons])
+    if len(finite):
+        out[finite] = log_power_mean(batch.take(finite), k, 1.0, trim)
+    return out, next((r for r in reasons if r), None)

@@ -1,0 +1,65 @@
+"""Draws from truncated elliptical laws: exact ones, and the Gibbs chain."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from bcell._typing import Array
+from bcell.distributions.batch import Batch
+from bcell.distributions.quantiles import quantile
+
+_BLOCK = 2**18
+#: The most proposals that a sample may be expected to need.
+_BUDGET = 3e8
+
+
+def _log_odds(rng: np.random.Generator, size: int | tuple[int, ...]) -> Array:
+    return np.asarray(special.logit(rng.integers(1, 2**53, size) / 2**53))
+
+
+def draw(batch: Batch, count: int, rng: np.random.Generator) -> Array:
+    """Return independent draws: `count` from a batch of one row, or else one for each row."""
+    if not count:
+        return np.empty((0, batch.p))
+    mass = np.exp(batch.log_mass)
+    if batch.p <= 3 and mass.min() < (0.01, 1e-3, 1e-4)[batch.p - 1]:
+        return _by_inversion(batch, count, rng)
+    if count > _BUDGET * mass.mean() and mass.min() < 0.01:
+        raise ValueError(
+            f"The rectangle has probability {mass.min():.3g}, too little for {count} exact draws "
+            f"in {batch.p} dimensions. Use method='gibbs', or ask for fewer draws."
+        )
+    return batch.point(_by_rejection(batch, count, mass, rng), list(range(batch.p)))
+
+
+def _by_rejection(batch: Batch, count: int, mass: Array, rng: np.random.Generator) -> Array:
+    root, (low, high) = np.linalg.cholesky(batch.corr), batch.walls
+    out, todo = np.empty((count, batch.p)), np.arange(count)
+    while len(todo):
+        if len(batch) == 1:
+            size = min(int(1.1 * len(todo) / mass[0]) + 8, _BLOCK)
+            z = batch.law.sample(size, rng) @ root.T
+            z = z[((z > low) & (z < high)).all(axis=1)][: len(todo)]
+            out[todo[: len(z)]], todo = z, todo[len(z) :]
+        else:
+            rows = np.repeat(todo, min(int(1 / mass[todo].mean()), 1 + _BLOCK // len(todo)) or 1)
+            z = batch.law.sample(len(rows), rng) @ root.T
+            inside = ((z > low[rows]) & (z < high[rows])).all(axis=1)
+            served, first = np.unique(rows[inside], return_index=True)
+            out[served], todo = z[inside][first], np.setdiff1d(todo, served, assume_unique=True)
+    return out
+
+
+def _by_inversion(batch: Batch, count: int, rng: np.random.Generator) -> Array:
+    """Draw each coordinate from its exact law given those before it."""
+    out = np.empty((count, batch.p))
+    for k in range(batch.p):
+        part = batch.given(list(range(k)), out[:, :k]) if k else batch
+        out[:, k] = quantile(part, 0, _log_odds(rng, count))
+    return out
+
+
+def gibbs(batch: Batch, count: int, burn_in: int, thin: int, rng: np.random.Generator) -> Array:
+    """Run one chain through the full conditional laws, each drawn by inverting its CDF."""
+    raise NotImplementedError
