@@ -1,19 +1,21 @@
 """Box-Cox elliptical models for positive, skewed, heavy-tailed responses."""
 
-from bcell import datasets, diagnostics, families, plots, transform
+from bcell import datasets, diagnostics, families, transform
 from bcell._version import __version__
 from bcell.model import BoxCoxElliptical
 from bcell.remarks import BoundaryWarning
 from bcell.results import BoxCoxEllipticalResults
+from bcell.selection import compare, fit_candidates
 
 __all__ = [
     "BoundaryWarning",
     "BoxCoxElliptical",
     "BoxCoxEllipticalResults",
     "__version__",
+    "compare",
     "datasets",
     "diagnostics",
     "families",
-    "plots",
+    "fit_candidates",
     "transform",
 ]

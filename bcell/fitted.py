@@ -138,13 +138,13 @@ class Fitted(GenericLikelihoodModelResults):  # type: ignore[misc]
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, counting every free parameter."""
-        return 2 * len(self._names) - 2 * self.llf
+        """Akaike's criterion, counting every free parameter; NaN with sampling weights."""
+        return math.nan if self._weighted else 2 * len(self._names) - 2 * self.llf
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion, counting every free parameter."""
-        return math.log(self.nobs) * len(self._names) - 2 * self.llf
+        """Schwarz's criterion, counting every free parameter; NaN with sampling weights."""
+        return self.aic + (math.log(self.nobs) - 2) * len(self._names)
 
     @property
     def at_boundary(self) -> list[str]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from statsmodels.iolib.table import SimpleTable
@@ -11,6 +11,9 @@ from statsmodels.iolib.table import SimpleTable
 from bcell import remarks
 from bcell.fitted import Fitted
 from bcell.tabulation import Report, block, facts, number
+
+if TYPE_CHECKING:
+    from bcell.independent import IndependentResults
 
 _NOT_APPLICABLE = "n/a"
 
@@ -197,3 +200,18 @@ def summarize(results: Fitted, yname: Any, xname: Any, title: str | None, alpha:
     title = "Box-Cox Elliptical Model Results" if title is None else title
     top = header(results, title, results.family.name, results.cov_type)
     return Report([top, *sections.tables()], [*sections.remarks(), *sections.legend()])
+
+
+def summarize_independent(results: IndependentResults, title: str | None, alpha: float) -> Report:
+    """Return the summary of univariate fits, one after another."""
+    tables, notes = [], ["Each response is fitted alone, so they are taken to be independent."]
+    legend: dict[str, None] = {}
+    for fit, names in zip(results._parts, results._own_names, strict=True):
+        sections = Sections(fit, alpha, names=names)
+        tables += sections.tables()
+        notes += [f"{sections.responses[0]}: {text}" for text in sections.remarks()]
+        legend |= dict.fromkeys(sections.legend())
+    first = results._parts[0]
+    title = "Independent Box-Cox Model Results" if title is None else title
+    top = header(results, title, first.family.name, first.cov_type)
+    return Report([top, *tables], [*notes, *legend])

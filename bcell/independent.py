@@ -1,0 +1,104 @@
+"""Independent responses: one univariate fit each, taken together as one model."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+from statsmodels.iolib.summary import Summary
+
+from bcell.results import BoxCoxEllipticalResults
+from bcell.summary import summarize_independent
+
+
+class IndependentResults:
+    """The "Ind-" fits of `fit_candidates`: each response fitted alone, with its own shapes.
+
+    Attributes
+    ----------
+    fits : dict
+        Each response's `BoxCoxEllipticalResults`, for everything that is not here.
+    params, bse, pvalues : Series or ndarray
+        Those of the fits, one after another. Shapes are named as ``df[lead]``.
+    llf, aic, bic, nobs, df_model, df_modelwc, df_resid, converged, at_boundary, lmbda
+        As for a joint fit.
+
+    Examples
+    --------
+    >>> import bcell
+    >>> metals = bcell.datasets.load_metals()[:300]
+    >>> res = bcell.fit_candidates(metals[["lead", "manganese"]], families="normal")["Ind-LN"]
+    >>> res.llf == res.fits["lead"].llf + res.fits["manganese"].llf
+    True
+    """
+
+    def __init__(self, fits: Sequence[BoxCoxEllipticalResults], fingerprint: str) -> None:
+        self.fits: dict[Hashable, BoxCoxEllipticalResults] = {
+            fit._schema.labels[0]: fit for fit in fits
+        }
+        self._parts, self._fingerprint = list(fits), fingerprint
+        self._pandas, self._weighted = fits[0]._schema.pandas, fits[0]._weighted
+        self._own_names = [_tagged(fit) for fit in fits]
+        self._names = [name for names in self._own_names for name in names]
+        self.nobs, self.df_modelwc = fits[0].nobs, len(self._names)
+        self.df_model = sum(fit.df_model for fit in fits)
+        self.df_resid = self.nobs - self.df_modelwc
+        self.converged = all(fit.converged for fit in fits)
+        self.llf, self.aic = sum(fit.llf for fit in fits), math.fsum(fit.aic for fit in fits)
+        self.bic = math.fsum(fit.bic for fit in fits)
+        at_limit = np.concatenate([fit._estimate.at_limit for fit in fits])
+        self.at_boundary = [self._names[i] for i in np.flatnonzero(at_limit)]
+        self.params, self.bse, self.pvalues = (
+            self._stacked([getattr(fit, name) for fit in fits], self._names)
+            for name in ("params", "bse", "pvalues")
+        )
+        self.lmbda = self._stacked([fit.lmbda for fit in fits], list(self.fits))
+
+    def _stacked(self, parts: Sequence[Any], index: Sequence[Hashable]) -> Any:
+        values = np.concatenate(parts)
+        if not self._pandas:
+            return values
+        return (pd.Series if values.ndim == 1 else pd.DataFrame)(values, index=index)
+
+    def __getattr__(self, name: str) -> Any:
+        hint = ""
+        if not name.startswith("_") and hasattr(BoxCoxEllipticalResults, name):
+            hint = f" It is a separate fit for each response: use .fits[response].{name}."
+        raise AttributeError(f"An independence model has no attribute {name!r}.{hint}")
+
+    def conf_int(self, alpha: float = 0.05) -> Any:
+        """Return Wald intervals, one row a parameter."""
+        return self._stacked([fit.conf_int(alpha) for fit in self._parts], self._names)
+
+    def cov_params(self) -> Any:
+        """Return the covariance of `params`, which is 0 between responses under this model."""
+        cov = linalg.block_diag(*(np.asarray(fit.cov_params()) for fit in self._parts))
+        return pd.DataFrame(cov, index=self._names, columns=self._names) if self._pandas else cov
+
+    def predict(self, exog: Any = None, which: str = "median", q: Any = None, **kwargs: Any) -> Any:
+        """Return the fits' predictions side by side; see `BoxCoxEllipticalResults.predict`."""
+        if kwargs.get("given") is not None:
+            raise ValueError("These responses are independent, so given has no effect. Omit it.")
+        offset, parts = kwargs.pop("offset", None), []
+        for k, fit in enumerate(self._parts):
+            own = offset
+            if isinstance(offset, pd.DataFrame) and set(self.fits) <= set(offset.columns):
+                own = offset[fit._schema.labels[0]]
+            elif np.shape(offset)[1:] == (len(self._parts),):
+                own = offset.iloc[:, k] if hasattr(offset, "iloc") else np.asarray(offset)[:, k]
+            parts.append(fit.predict(exog, which, q, offset=own, **kwargs))
+        return pd.concat(parts, axis=1) if isinstance(parts[0], pd.DataFrame) else np.hstack(parts)
+
+    def summary(self, title: str | None = None, alpha: float = 0.05) -> Summary:
+        """Summarise the fits under one header."""
+        return summarize_independent(self, title, alpha)
+
+
+def _tagged(fit: BoxCoxEllipticalResults) -> list[str]:
+    """Return a fit's names, with its response added to those of the shapes."""
+    shapes, response = fit._layout.position[fit._layout.shape], fit._schema.responses[0]
+    return [f"{name}[{response}]" if i in shapes else name for i, name in enumerate(fit._names)]

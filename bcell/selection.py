@@ -1,0 +1,250 @@
+"""Fit the usual candidates, and rank fits by AIC."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections import Counter
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bcell import options, parallel, remarks
+from bcell.estimation.fit import Fit
+from bcell.families.base import Family
+from bcell.families.registry import resolve
+from bcell.fingerprint import fingerprint
+from bcell.fitted import Settings
+from bcell.independent import IndependentResults
+from bcell.inputs import Sample, read_arrays, read_formula
+from bcell.model import BoxCoxElliptical, caller_namespace
+from bcell.problem import Problem
+from bcell.results import BoxCoxEllipticalResults
+
+AnyResults = BoxCoxEllipticalResults | IndependentResults
+
+_DATA_KEYWORDS = ("exog_dispersion", "offset", "freq_weights", "weights", "missing")
+_FORMULA_KEYWORDS = ("data", "dispersion", "subset", "drop_cols", "eval_env")
+
+
+def _is_formula(endog: Any) -> bool:
+    texts = endog if isinstance(endog, list | tuple) and endog else [endog]
+    return isinstance(endog, str) or all(isinstance(t, str) and "~" in t for t in texts)
+
+
+def _read(endog: Any, exog: Any, keywords: dict[str, Any]) -> Sample:
+    """Read the data once, so that every candidate has the same rows."""
+    formula = _is_formula(endog)
+    known = ("families", "normalizer", "n_jobs", "progress", *_DATA_KEYWORDS)
+    if "lmbda" in keywords:
+        raise TypeError("fit_candidates tries both lmbda=0 and a free lambda. Leave out lmbda.")
+    options.refuse_unknown(keywords, "fit_candidates", known + _FORMULA_KEYWORDS * formula)
+    if not formula:
+        return read_arrays(endog, exog, **keywords)
+    data = keywords.pop("data", None)
+    if (data is None) == (exog is None):
+        raise TypeError("A formula needs one table: fit_candidates(formula, data).")
+    namespace = caller_namespace(keywords.pop("eval_env", None), 2)
+    return read_formula(endog, exog if data is None else data, namespace=namespace, **keywords)
+
+
+def _suffixes(families: Any) -> dict[str, Family]:
+    """Return the families by the suffix of their candidates' names."""
+    single = isinstance(families, str) or not isinstance(families, Iterable)
+    given = [resolve(family) for family in ([families] if single else families)]
+    if not given:
+        raise ValueError("families is empty. Name at least one, such as 't'.")
+    shared, found = Counter(family.abbreviation for family in given), {}
+    for family in given:
+        suffix = family.abbreviation
+        if shared[suffix] > 1 and any(value is not None for value in family.values):
+            suffix += f"({', '.join('free' if v is None else f'{v:g}' for v in family.values)})"
+        if suffix in found:
+            raise ValueError(
+                f"Two of the families would both name a candidate 'BC{suffix}'. List each once, "
+                f"and give your own ones distinct abbreviations."
+            )
+        found[suffix] = family
+    return found
+
+
+def _results(model: BoxCoxElliptical, fit: Fit) -> BoxCoxEllipticalResults:
+    problem = model._problem
+    weighted = problem.sample.weights is not None
+    # A worker returns a copy of the layout, in which a user's family has lost its identity.
+    fit = replace(fit, estimate=replace(fit.estimate, layout=problem.layout))
+    settings = Settings(problem.nobs, weighted, cov_type="HC0" if weighted else "nonrobust")
+    return BoxCoxEllipticalResults(model, fit, settings)
+
+
+def _solve(problem: Problem) -> Fit:
+    # The copy takes the working arrays with it, so finished candidates do not pile them up.
+    return replace(problem).solve()
+
+
+def fit_candidates(
+    endog: Any,
+    exog: Any = None,
+    *,
+    families: str | Family | Sequence[str | Family] = ("normal", "t"),
+    normalizer: str = "auto",
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    **kwargs: Any,
+) -> dict[str, AnyResults]:
+    """Fit each family with lambda at 0 and free, jointly and one response at a time.
+
+    Parameters
+    ----------
+    endog, exog : array_like
+        As for `BoxCoxElliptical`; or a formula, or a list of them, and its table.
+    families : sequence of str or Family, default ("normal", "t")
+    normalizer : {"auto", "scipy"}
+    n_jobs : int, optional
+        The number of workers, or -1 for every core. By default one, or as an enclosing
+        ``joblib.parallel_config`` says.
+    progress : bool, optional
+        Show a bar. By default long runs do, on a terminal or in a notebook.
+    **kwargs
+        What else describes the data for the model or for its `from_formula`: `missing`,
+        `offset`, the weights, `exog_dispersion`, `dispersion`, `subset` and so on.
+
+    Returns
+    -------
+    dict
+        Fits on the same rows, named "L" (lambda 0) or "BC" and then the family: "LN", "Lt",
+        "BCN", "BCt". With several responses "Ind-LN" and so on follow: sums of univariate
+        fits, which are in their attribute ``fits``.
+
+    Examples
+    --------
+    >>> import bcell
+    >>> metals = bcell.datasets.load_metals()[:300]
+    >>> list(bcell.fit_candidates("lead + manganese ~ age", metals))
+    ['LN', 'Lt', 'BCN', 'BCt', 'Ind-LN', 'Ind-Lt', 'Ind-BCN', 'Ind-BCt']
+    """
+    suffixes, sample = _suffixes(families), _read(endog, exog, kwargs)
+    p = len(sample.schema.responses)
+    groups = {"": [sample]} | ({"Ind-": [sample.response(k) for k in range(p)]} if p > 1 else {})
+    models = {
+        prefix + kind + suffix: [
+            BoxCoxElliptical(part, family=family, lmbda=lmbda, normalizer=normalizer)
+            for part in parts
+        ]
+        for prefix, parts in groups.items()
+        for kind, lmbda in (("L", 0), ("BC", None))
+        for suffix, family in suffixes.items()
+    }
+    problems = [model._problem for group in models.values() for model in group]
+    solved = iter(parallel.run(_solve, problems, n_jobs, progress, "candidates"))
+    fits: dict[str, AnyResults] = {}
+    digest = fingerprint(sample)
+    for name, group in models.items():
+        parts = [_results(model, next(solved)) for model in group]
+        fits[name] = parts[0] if len(parts) == 1 else IndependentResults(parts, digest)
+        for part in parts:
+            responses = part._schema.responses
+            prefix = f"{name}: " if len(parts) == 1 else f"{name}, '{responses[0]}': "
+            remarks.warn(part._fit, responses, prefix)
+    return fits
+
+
+def _parts(fit: AnyResults) -> list[BoxCoxEllipticalResults]:
+    return fit._parts if isinstance(fit, IndependentResults) else [fit]
+
+
+def _name(fit: AnyResults) -> str:
+    """Return the name that `fit_candidates` would give."""
+    layout = _parts(fit)[0]._layout
+    kind = "BC" if layout.walls.size else "L"
+    return "Ind-" * isinstance(fit, IndependentResults) + kind + layout.family.abbreviation
+
+
+def _named(fits: Any) -> dict[Hashable, AnyResults]:
+    if not isinstance(fits, Iterable) or isinstance(fits, str):
+        raise TypeError(f"compare takes a dict or a list of fits, not a {type(fits).__name__}.")
+    given = dict(fits if isinstance(fits, Mapping) else enumerate(fits))
+    if not given:
+        raise ValueError("There are no fits to compare. Pass a dict or a list of at least one.")
+    for key, fit in given.items():
+        if not isinstance(fit, AnyResults):
+            raise TypeError(
+                f"fits[{key!r}] is a {type(fit).__name__}. Pass results of BoxCoxElliptical.fit "
+                f"or of fit_candidates; other likelihoods may be on another scale."
+            )
+    if isinstance(fits, Mapping):
+        return given
+    names = [_name(fit) for fit in given.values()]
+    return {
+        name if names.count(name) == 1 else f"{name} [{i}]": given[i]
+        for i, name in enumerate(names)
+    }
+
+
+def _check_same_data(fits: Mapping[Hashable, AnyResults]) -> None:
+    (first, one), *rest = fits.items()
+    for name, other in rest:
+        if other._fingerprint == one._fingerprint and other.nobs == one.nobs:
+            continue
+        own, their = ([y for f in _parts(r) for y in f._schema.responses] for r in (one, other))
+        if sorted(own) != sorted(their):
+            cause = f"different responses, {own} and {their}"
+        elif one.nobs != other.nobs:
+            cause = (
+                f"different rows, {one.nobs} and {other.nobs} cases (a missing covariate drops "
+                f"a row only from the fits that use it)"
+            )
+        else:
+            cause = "different rows, values, units or weights"
+        raise ValueError(
+            f"{first!r} and {name!r} were fitted to {cause}, so their likelihoods cannot be "
+            f"compared. Fit every model to the same responses and rows."
+        )
+
+
+def compare(fits: Mapping[Any, AnyResults] | Iterable[AnyResults]) -> pd.DataFrame:
+    """Rank fits of the same responses and rows by AIC.
+
+    Parameters
+    ----------
+    fits : dict or list of results
+        A list is named as `fit_candidates` does, with positions added where names repeat.
+
+    Returns
+    -------
+    DataFrame
+        Best first, with ``llf``, ``n_params``, ``aic``, ``bic``, ``delta_aic``, the Akaike
+        ``weight`` and ``converged``. The criteria are NaN for a fit that ran off to an unbounded
+        likelihood, and, with a warning, under sampling weights.
+
+    Examples
+    --------
+    >>> import bcell
+    >>> metals = bcell.datasets.load_metals()[:300]
+    >>> table = bcell.compare(bcell.fit_candidates(metals[["lead", "manganese"]]))
+    >>> list(table.columns)
+    ['llf', 'n_params', 'aic', 'bic', 'delta_aic', 'weight', 'converged']
+    """
+    named = _named(fits)
+    _check_same_data(named)
+    if any(fit._weighted for fit in named.values()):
+        warnings.warn(
+            "With sampling weights llf is a pseudo-likelihood, so plain AIC and BIC do not apply "
+            "and are left NaN. Compare nested models with wald_test.",
+            stacklevel=2,
+        )
+    rows = []
+    for fit in named.values():
+        spike = any(part._fit.status == "unbounded" for part in _parts(fit))
+        criteria = (math.nan, math.nan) if spike else (fit.aic, fit.bic)
+        rows.append((fit.llf, fit.df_modelwc, *criteria))
+    index = pd.Index(list(named), name="model", tupleize_cols=False)
+    table = pd.DataFrame(rows, index=index, columns=["llf", "n_params", "aic", "bic"])
+    table["delta_aic"] = table["aic"] - table["aic"].min()
+    support = np.exp(-table["delta_aic"] / 2)
+    table["weight"] = support / support.sum(min_count=1)
+    table["converged"] = [fit.converged for fit in named.values()]
+    return table.sort_values("aic", kind="stable")
