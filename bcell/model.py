@@ -19,7 +19,7 @@ from bcell.estimation.fit import conclude, find
 from bcell.estimation.layout import Layout
 from bcell.estimation.methods import METHODS
 from bcell.estimation.natural import Natural, to_natural
-from bcell.estimation.starts import Starts, shape_starts
+from bcell.estimation.starts import shape_starts, usual_start
 from bcell.families.base import Family
 from bcell.families.registry import resolve
 from bcell.fitted import Settings
@@ -264,8 +264,7 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
     def start_params(self) -> Array:
         """The first start of `fit`."""
         objective = self._problem.objective
-        start = Starts(objective).matched(shape_starts(self._layout)[0])
-        return to_natural(self._layout, objective.cases.basis, start)[0]
+        return to_natural(self._layout, objective.cases.basis, usual_start(objective))[0]
 
     def _at(self, params: Any) -> Natural:
         if isinstance(params, pd.Series) and set(params.index) == set(self._names):
@@ -357,6 +356,7 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
         use_t: bool | None = None,
         skip_hessian: bool = False,
         warn_convergence: bool = True,
+        highest: bool = False,
         **kwargs: Any,
     ) -> BoxCoxEllipticalResults:
         """Maximise the likelihood.
@@ -389,6 +389,10 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
             Leave the standard errors NaN.
         warn_convergence : bool, default True
             Whether a fit that does not converge warns.
+        highest : bool, default False
+            With covariates in the dispersion the highest maximum can be a remote one, where
+            huge slopes in mu and in the dispersion cancel and neither can be interpreted. By
+            default the fit is then the ordinary maximum, with a warning. True takes the highest.
         **kwargs
             Options of statsmodels' optimiser, such as ``gtol``.
 
@@ -424,7 +428,7 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
                 callback(path[-1])
 
         watched = callback is not None or retall
-        found = find(objective, start, method, maxiter, visit if watched else None, kwargs)
+        found = find(objective, start, method, maxiter, visit if watched else None, kwargs, highest)
         if watched and not np.array_equal(
             path[-1:], [to_natural(layout, objective.cases.basis, found.run.x)[0]]
         ):

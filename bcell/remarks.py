@@ -79,6 +79,14 @@ def remarks(fit: Fit, responses: Sequence[str]) -> Iterator[Remark]:
     """Yield each remark with the category of its warning, or None if it is only a note."""
     yield from _convergence(fit)
     yield from _limits(fit, responses)
+    if fit.passed_over > 1e-3:
+        yield (
+            BoundaryWarning,
+            f"The log-likelihood is higher by {fit.passed_over:.3g} at a remote point, where the "
+            f"dispersion of many cases is all but infinite and its slopes cancel those of mu. This "
+            f"fit is the ordinary maximum, at which the slopes describe medians and spread; "
+            f"fit(highest=True) gives the other. A large gap suggests that skewness varies too.",
+        )
     if fit.converged and np.isnan(fit.estimate.root).any():
         yield (
             HessianInversionWarning,

@@ -13,7 +13,7 @@ from bcell.estimation.maximum import Maximum, maximum
 from bcell.estimation.methods import run_method
 from bcell.estimation.newton import climb
 from bcell.estimation.search import Visit
-from bcell.estimation.starts import Starts, shape_starts
+from bcell.estimation.starts import usual_start
 from bcell.estimation.working import Objective
 
 
@@ -37,6 +37,7 @@ class Fit:
     unbounded: bool  #: the likelihood has a spike above this fit
     llf_error: float  #: how far the estimated error of K could move `llf`
     on_cusp: bool  #: the information is the outer product of smoothed scores
+    passed_over: float = 0.0  #: how much higher a remote maximum is; see `bcell.estimation.remote`
 
     @property
     def converged(self) -> bool:
@@ -50,18 +51,19 @@ def find(
     maxiter: int | None = None,
     visit: Visit = None,
     keywords: dict[str, Any] | None = None,
+    highest: bool = False,
 ) -> Maximum:
     """Maximise, by way of one of statsmodels' optimisers if `method` names one."""
     if method == "newton":
-        return maximum(objective, start, maxiter, visit)
+        return maximum(objective, start, maxiter, visit, highest)
     if start is None:
-        start = Starts(objective).matched(shape_starts(objective.layout)[0])
+        start = usual_start(objective)
     limit = 500 if maxiter is None else maxiter
     start, report = run_method(objective, start, method, limit, visit, keywords or {})
     # Flag 2 is a loss of precision, except that the derivative-free methods use it for maxiter.
     blurred = report.get("warnflag") == 2 and method not in ("nm", "powell")
     if maxiter is None or report["converged"] or blurred:
-        return maximum(objective, start)
+        return maximum(objective, start, highest=highest)
     return Maximum(objective, replace(climb(objective, start, maxiter=0), iterations=limit), False)
 
 
@@ -69,7 +71,7 @@ def conclude(
     found: Maximum, log_jacobian: float, sandwich: Sandwich | None = None, errors: bool = True
 ) -> Fit:
     """Record a maximum, with its covariance unless `errors` is false."""
-    objective, run, unbounded = found
+    objective, run, unbounded, passed_over = found
     if run.at is OUTSIDE:
         raise ValueError(
             "The likelihood is 0 at every start, so there is nothing to climb. Check the "
@@ -92,4 +94,5 @@ def conclude(
         unbounded=unbounded,
         llf_error=run.at.error,
         on_cusp=scored is not objective,
+        passed_over=passed_over,
     )

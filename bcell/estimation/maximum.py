@@ -11,9 +11,12 @@ import numpy as np
 from bcell._typing import Array
 from bcell.estimation import cusp
 from bcell.estimation.cases import Cases, row_blocks
+from bcell.estimation.nested import constant_dispersion
 from bcell.estimation.newton import TOLERANCE, Climb, climb
-from bcell.estimation.search import Search, Visit, degenerate, has_cusp
-from bcell.estimation.starts import Starts, shape_starts
+from bcell.estimation.remote import is_ordinary, is_remote
+from bcell.estimation.search import Search, Visit, has_cusp
+from bcell.estimation.spikes import degenerate, ties_make_a_spike
+from bcell.estimation.starts import usual_start
 from bcell.estimation.truncation import Rule
 from bcell.estimation.working import Objective
 from bcell.normalizer import is_exact
@@ -28,6 +31,7 @@ class Maximum(NamedTuple):
     objective: Objective
     run: Climb
     unbounded: bool  #: some run rose above it without bound
+    passed_over: float = 0.0  #: how much higher a remote maximum is
 
 
 def _subsample(cases: Cases, size: int) -> Cases:
@@ -99,8 +103,7 @@ def _search(
     search = Search(objective, MAXITER if maxiter is None else maxiter, margin)
     if start is not None and search.run(start, visit).status == "maxiter" and maxiter is not None:
         return search.runs
-    usual = Starts(objective).matched(shape_starts(objective.layout)[0])
-    first = search.run(usual, visit if start is None else None)
+    first = search.run(usual_start(objective), visit if start is None else None)
     if first.status != "maxiter" or maxiter is None:
         search.explore()
     return search.runs
@@ -114,11 +117,8 @@ def local_maximum(objective: Objective, start: Array, maxiter: int = MAXITER) ->
     return Maximum(objective, run, degenerate(objective, run))
 
 
-def maximum(
-    objective: Objective,
-    start: Array | None = None,
-    maxiter: int | None = None,
-    visit: Visit = None,
+def _highest(
+    objective: Objective, start: Array | None, maxiter: int | None, visit: Visit
 ) -> Maximum:
     """Return the highest maximum that can be found.
 
@@ -176,4 +176,29 @@ def maximum(
         rule = rule._replace(effort=rule.effort + 1)
         objective = objective.but(rule=rule)
         run = _finish(objective, run.x, limit)
-    return Maximum(objective, run, spikes)
+    return Maximum(objective, run, spikes or ties_make_a_spike(stages[0]))
+
+
+def maximum(
+    objective: Objective,
+    start: Array | None = None,
+    maxiter: int | None = None,
+    visit: Visit = None,
+    highest: bool = False,
+) -> Maximum:
+    """Return the highest maximum, passing over a remote one unless `highest` is true.
+
+    The ordinary maximum that takes its place must still beat a constant dispersion.
+    """
+    found = _highest(objective, start, maxiter, visit)
+    if highest or (found.run.status == "maxiter" and maxiter is not None):
+        return found
+    if not is_remote(objective, found.run.x):
+        return found
+    near = local_maximum(objective, usual_start(objective) if start is None else start)
+    if near.unbounded or near.run.status != "converged" or not is_ordinary(objective, near.run.x):
+        return found
+    if near.run.value < _highest(constant_dispersion(objective), None, None, None).run.value:
+        return found
+    gain = max(found.run.value - near.run.value, 0.0)
+    return near._replace(unbounded=found.unbounded, passed_over=gain)

@@ -4,28 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from bcell._typing import Array
 from bcell.estimation import cusp
 from bcell.estimation.layout import Layout
+from bcell.estimation.nested import embed, simpler
 from bcell.estimation.newton import Climb, climb
 from bcell.estimation.point import standard_law
-from bcell.estimation.starts import Starts, embed, shape_starts
+from bcell.estimation.spikes import degenerate
+from bcell.estimation.starts import Starts, shape_starts, usual_start
 from bcell.estimation.working import Objective
 
 Visit = Callable[[Array], None] | None
-
-
-def nested_layouts(layout: Layout) -> Iterator[Layout]:
-    """Yield the models one step simpler: the normal member of the family, and lambda = 0."""
-    normal = [shape.normal_at for shape in layout.shapes]
-    if normal and None not in normal:
-        yield replace(layout, family=layout.family_with([v for v in normal if v is not None]))
-    if layout.estimated.any():
-        yield replace(layout, lmbda=np.nan_to_num(layout.lmbda))
 
 
 def has_cusp(layout: Layout) -> bool:
@@ -82,11 +74,11 @@ class Search:
             starts = Starts(objective)
             for shape in shapes:
                 self.run(starts.matched(shape, np.full(layout.p, 0.0)))
-            for simpler in nested_layouts(layout) if nest else ():
-                search = Search(objective.but(layout=simpler), self.maxiter, self.margin)
-                search.run(Starts(search.objective).matched(shape_starts(simpler)[0]))
+            for smaller in simpler(objective) if nest else ():
+                search = Search(smaller, self.maxiter, self.margin)
+                search.run(usual_start(smaller))
                 search.explore(nest=False)
-                self.run(embed(simpler, search.best.x, objective))
+                self.run(embed(smaller, search.best.x, objective))
         for _ in range(2 * layout.p):
             before = self.best
             for x in self._probes(before):
@@ -126,8 +118,3 @@ class Search:
                 yield x
         for shape in shapes[1:]:
             yield starts.matched(shape)
-
-
-def degenerate(objective: Objective, run: Climb) -> bool:
-    """Tell whether a run ended on a spike of an unbounded likelihood, or nowhere."""
-    return run.status == "unbounded" or not math.isfinite(run.value)

@@ -128,14 +128,6 @@ def _correlation(z: Array, reach: float) -> Array:
     return mixed
 
 
-def embed(source: Layout, x: Array, target: Objective) -> Array:
-    """Return a fit of a nested model as a working vector of `target`."""
-    layout, own = target.layout, to_core(source, x)
-    core = np.zeros(layout.size)
-    shared = source.blocks.size + source.corr.size
-    core[:shared] = own[:shared]
-    values = dict(
-        zip(source.family.shapes, source.family_at(own[source.shape]).values, strict=True)
-    )
-    core[layout.shape] = [shape.working(values[shape] or 0.0) for shape in layout.shapes]
-    return target.pack(core)
+def usual_start(objective: Objective) -> Array:
+    """Return the start that every search tries."""
+    return Starts(objective).matched(shape_starts(objective.layout)[0])

@@ -126,8 +126,3 @@ class Objective:
             return True
         corr = layout.correlation(np.tanh(full[layout.corr]))
         return bool(layout.corr.size and np.linalg.eigvalsh(corr)[0] < 1e-11)
-
-    def on_ridge(self, working: Array) -> Array:
-        """Tell for each response whether it is at the limit of infinite dispersion."""
-        kappa = to_core(self.layout, working)[self.layout.kappa]
-        return np.asarray((self.gauge > 0) & (np.abs(kappa) > 1 - 1e-14))

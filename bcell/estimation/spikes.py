@@ -1,0 +1,54 @@
+"""Where the likelihood is unbounded.
+
+As its scale shrinks, a law with tail index ``a`` gains on the cases at its centre and loses
+on the others. The gain wins once a share ``(a + d) / (a + p)`` of the cases lies in a plane of
+``d`` dimensions. Tails that may be arbitrarily heavy therefore always have such a spike, even
+on a single case, which is why every estimated shape has a limit.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from bcell._typing import Array
+from bcell.estimation.newton import Climb
+from bcell.estimation.working import Objective
+
+
+def degenerate(objective: Objective, run: Climb) -> bool:
+    """Tell whether a run ended on a spike, at the limit on the way to one, or nowhere."""
+    layout = objective.layout
+    heaviest = (
+        shape.normal_at is not None and value == shape.working(shape.limits[0])
+        for shape, value in zip(layout.shapes, run.x[layout.position[layout.shape]], strict=True)
+    )
+    return run.status == "unbounded" or not math.isfinite(run.value) or any(heaviest)
+
+
+def heaps(values: Array, weights: Array | None) -> tuple[Array, Array]:
+    """Return the values that several cases share, with their shares, largest first."""
+    ranked = np.sort(values)
+    if not (ranked[1:] == ranked[:-1]).any():
+        return np.empty(0), np.empty(0)
+    distinct, back, counts = np.unique(values, return_inverse=True, return_counts=True)
+    mass = counts if weights is None else np.bincount(back, weights)
+    order = np.argsort(-mass, kind="stable")
+    order = order[counts[order] > 2]
+    return distinct[order], mass[order] / mass.sum()
+
+
+def ties_make_a_spike(objective: Objective) -> bool:
+    """Tell whether tied values make the likelihood unbounded within the limits of the shapes."""
+    layout, cases, p = objective.layout, objective.cases, objective.layout.p
+    index = layout.family_with([shape.limits[0] for shape in layout.shapes]).law(p).tail.index
+    if index == math.inf or not objective.gauge.all():
+        return False
+    every = slice(None, None, 1 + cases.n // 20_000)
+    log_y, weights = cases.log_y[:, every], None if cases.weights is None else cases.weights[every]
+    # A mix of the responses in irrational proportions ties only where whole cases do.
+    planes = [(row, p - 1) for row in log_y] + [(np.sqrt(np.pi + np.arange(p)) @ log_y, 0)] * (p > 1)
+    return any(
+        heaps(values, weights)[1].max(initial=0) > (index + d) / (index + p) for values, d in planes
+    )

@@ -1,0 +1,117 @@
+"""Fit every built-in family to hard tables, and check each fit against a slow search."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import time
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed
+from statsmodels.tools.sm_exceptions import ModelWarning
+from tables import Table, tables
+
+from bcell import BoundaryWarning, BoxCoxElliptical
+from bcell.estimation.maximum import local_maximum
+from bcell.estimation.starts import Starts
+
+FAMILIES = ("normal", "t", "slash", "powerexp")
+SHAPE_RANGES = {"df": (0.5, 40), "q": (0.4, 20), "beta": (0.25, 8)}
+TOLERANCE = 1e-3
+
+
+def model_of(table: Table, family: str, **options: Any) -> BoxCoxElliptical:
+    return BoxCoxElliptical(
+        table.endog, table.exog, family=family, exog_dispersion=table.dispersion, **options
+    )
+
+
+def slow_search(model: BoxCoxElliptical, starts: int) -> float:
+    """Return the highest regular maximum that random starts reach, each followed to its end."""
+    problem, rng = model._problem, np.random.default_rng(1)
+    objective, layout, best = problem.objective, problem.layout, -math.inf
+    matching = Starts(objective)
+    for _ in range(starts):
+        shapes = [math.exp(rng.uniform(*np.log(SHAPE_RANGES[s.name]))) for s in layout.shapes]
+        x = matching.matched(shapes, rng.uniform(-1, 1, layout.p) * rng.choice([0.3, 0.95]))
+        jitter = rng.choice([0, 0.5]) * objective.units(x) * rng.standard_normal(len(x))
+        jitter[layout.position[np.append(layout.corr, layout.shape)]] = 0
+        found = local_maximum(objective, np.clip(x + jitter, objective.lower, objective.upper))
+        if not found.unbounded:
+            best = max(best, found.run.value)
+    return best + problem.log_jacobian
+
+
+def nested(table: Table, family: str) -> Iterator[tuple[str, BoxCoxElliptical]]:
+    yield "lambda = 0", model_of(table, family, lmbda=0)
+    if family != "normal":
+        yield "normal", model_of(table, "normal")
+    if table.dispersion is not None:
+        yield "constant dispersion", model_of(table._replace(dispersion=None), family)
+    elif table.exog is not None:
+        yield "no covariates", model_of(table._replace(exog=None), family)
+
+
+def fit(model: BoxCoxElliptical) -> Any:
+    """Fit, with every warning but the model's own turned into an exception."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        warnings.simplefilter("ignore", BoundaryWarning)
+        warnings.simplefilter("ignore", ModelWarning)
+        return model.fit(highest=True)
+
+
+def faults(table: Table, family: str, res: Any, best: float) -> Iterator[str]:
+    if not np.array_equal(res.params, fit(model_of(table, family)).params):
+        yield "a second run differs"
+    if res.mle_retvals["status"] == "unbounded":
+        return
+    if not res.converged:
+        yield f"ended as {res.mle_retvals['status']}"
+    if best > res.llf + TOLERANCE:
+        yield f"{best - res.llf:.4f} below the slow search"
+    for name, model in nested(table, family):
+        other = fit(model)
+        if other.converged and other.llf > res.llf + TOLERANCE:
+            yield f"{other.llf - res.llf:.4f} below the nested model: {name}"
+    inside = [name not in res.at_boundary for name in res.model.exog_names]
+    if not np.isfinite(res.bse[inside]).all():
+        yield "standard errors are not finite"
+
+
+def check(table: Table, family: str, starts: int) -> tuple[str, list[str], float]:
+    """Return how the fit ended, its faults and its time."""
+    began = time.perf_counter()
+    res = fit(model_of(table, family))
+    seconds = time.perf_counter() - began
+    ending = "interior" if not res.at_boundary else "at a boundary"
+    if res.mle_retvals["unbounded"]:
+        ending = "below a reported spike" if res.converged else "reported as unbounded"
+    return ending, list(faults(table, family, res, slow_search(res.model, starts))), seconds
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=0, help="chooses the tables")
+    parser.add_argument("--starts", type=int, default=30, help="of the slow search")
+    parser.add_argument("--jobs", type=int, default=-1)
+    args = parser.parse_args()
+    work = [(table, family) for table in tables(args.seed) for family in FAMILIES]
+    outcomes = Parallel(args.jobs)(delayed(check)(*job, args.starts) for job in work)
+    for (table, family), (_, found, _) in zip(work, outcomes, strict=True):
+        if found:
+            print(f"{table.name} {table.endog.shape} {family}: {'; '.join(found)}")
+    failed = sum(bool(found) for _, found, _ in outcomes)
+    print(f"{len(work)} fits, {failed} with a fault:", dict(Counter(o[0] for o in outcomes)))
+    for i, family in enumerate(FAMILIES):
+        seconds = [outcome[2] for outcome in outcomes[i :: len(FAMILIES)]]
+        print(f"{family}: median {np.median(seconds):.3f} s, longest {max(seconds):.1f} s")
+    return int(failed > 0)
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

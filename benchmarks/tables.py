@@ -1,0 +1,133 @@
+"""The tables of the robustness sweep: real ones, and simulated hard cases."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+
+import bcell
+
+
+class Table(NamedTuple):
+    name: str
+    endog: np.ndarray
+    exog: np.ndarray | None = None
+    dispersion: np.ndarray | None = None
+
+
+#: For each of statsmodels' data sets, its positive columns and a covariate.
+PUBLIC = {
+    "ccard": ("AVGEXP INCOME", "AGE"),
+    "copper": ("WORLDCONSUMPTION COPPERPRICE ALUMPRICE", "TIME"),
+    "elnino": ("JAN FEB JUN OCT", "YEAR"),
+    "engel": ("foodexp income", None),
+    "grunfeld": ("invest value capital", "year"),
+    "macrodata": ("realgdp realinv realgovt unemp tbilrate m1", "year"),
+    "nile": ("volume", "year"),
+    "scotland": ("YES COUTAX UNEMPF MOR ACT GDP", None),
+    "star98": ("NABOVE NBELOW PERHISP AVSALK PERSPENK PTRATIO", "LOWINC"),
+    "statecrime": ("violent murder hs_grad poverty single urban", "white"),
+    "strikes": ("duration", "iprod"),
+    "sunspots": ("SUNACTIVITY", "YEAR"),
+}
+
+
+def _sources() -> Iterator[tuple[str, pd.DataFrame, list[str], str | None, int]]:
+    for name, (columns, covariate) in PUBLIC.items():
+        data = getattr(sm.datasets, name).load_pandas().data
+        yield name, data, columns.split(), covariate, min(2 * len(columns.split()) - 1, 5)
+    for name, count in ("diet", 14), ("growth", 6), ("metals", 12):
+        data = getattr(bcell.datasets, f"load_{name}")()
+        columns = [c for c in data.select_dtypes("number") if c != "age"]
+        yield name, data, columns, "age", count
+
+
+def real(rng: np.random.Generator) -> Iterator[Table]:
+    for name, data, columns, covariate, count in _sources():
+        for i in range(count):
+            p = min((1, 2, 1, 3, 4, 1, 2, 6, 1, 5)[i % 10], len(columns))
+            chosen = list(rng.choice(columns, p, replace=False))
+            rows = data[(data[chosen] > 0).all(axis=1)]
+            size = max(rng.choice([25, 60, 150, 400, 1500]), 12 * p)
+            rows = rows.sample(min(size, len(rows)), random_state=rng)
+            exog = sm.add_constant(rows[covariate].to_numpy()) if covariate and i % 3 == 2 else None
+            label = f"{name}[{','.join(chosen)}]{'' if exog is None else ' ~ ' + covariate}"
+            yield Table(label, rows[chosen].to_numpy(float), exog)
+
+
+def _elliptical(rng: np.random.Generator, n: int, p: int, df: float, rho: float) -> np.ndarray:
+    z = np.sqrt(rho) * rng.standard_normal((n, 1)) + np.sqrt(1 - rho) * rng.standard_normal((n, p))
+    return z / np.sqrt(rng.chisquare(df, (n, 1)) / df)
+
+
+def _boxcox(
+    rng: np.random.Generator, n: int, lmbda: np.ndarray, sigma: float, df: float, rho: float = 0.4
+) -> np.ndarray:
+    base = 1 + lmbda * sigma * _elliptical(rng, 200 * n, len(lmbda), df, rho)
+    return 10 * base[(base > 0).all(axis=1)][:n] ** (1 / lmbda)
+
+
+def _hard(kind: str, rng: np.random.Generator, n: int, p: int) -> np.ndarray:
+    lmbda = rng.uniform(0.3, 1.2, p) * rng.choice([-1, 1], p)
+    y = _boxcox(rng, n, lmbda, 0.3, 8)
+    match kind:
+        case "heavy truncation":
+            return _boxcox(rng, n, lmbda, 3.0, 6)
+        case "df near 1":
+            return _boxcox(rng, n, lmbda, 0.15, 1.1)
+        case "log-t, df 1.5":
+            return np.exp(0.2 * _elliptical(rng, n, p, 1.5, 0.4))
+        case "near-normal":
+            return _boxcox(rng, n, lmbda, 0.2, 200)
+        case "correlation 0.999":
+            return _boxcox(rng, n, lmbda, 0.2, 6, 0.999)
+        case "gross outliers":
+            y[:3] *= 10.0 ** rng.choice([-4, 3, 6], (3, p))
+        case "detection limit":
+            y[:, 0] = np.maximum(y[:, 0], np.quantile(y[:, 0], rng.choice([0.1, 0.3])))
+        case "rounded":
+            return np.maximum(np.round(y), 1)
+        case "bimodal":
+            y[: n // 2, 0] *= 6
+        case "nearly uniform":
+            return rng.uniform(1, 3, (n, p)) + 0.01 * y
+        case "large, little spread":
+            return 1.5e7 * (1 + 0.04 * _elliptical(rng, n, p, 20, 0.5))
+    return y
+
+
+KINDS = (
+    "heavy truncation",
+    "df near 1",
+    "log-t, df 1.5",
+    "near-normal",
+    "correlation 0.999",
+    "gross outliers",
+    "detection limit",
+    "rounded",
+    "bimodal",
+    "nearly uniform",
+    "large, little spread",
+)
+
+
+def simulated(rng: np.random.Generator) -> Iterator[Table]:
+    for i, kind in enumerate(KINDS):
+        sizes = [(1, 25), (1, 400), (2, 60), (2, 300), (3, 150), (4 + i % 3, 200)]
+        for j, (p, n) in enumerate(sizes):
+            y, x = _hard(kind, rng, n, p), rng.standard_normal((n, 1))
+            if (i + j) % 4:
+                yield Table(kind, y)
+            else:
+                effect = 1 if kind in ("rounded", "detection limit") else np.exp(0.1 * x)
+                spread = x if j in (1, 3) else None
+                yield Table(f"{kind} ~ x", y * effect, sm.add_constant(x), spread)
+
+
+def tables(seed: int) -> list[Table]:
+    rng = np.random.default_rng(seed)
+    return [*real(rng), *simulated(rng)]
