@@ -2,6 +2,7 @@
 
 from bcell import datasets, diagnostics, families, transform
 from bcell._version import __version__
+from bcell.distributions import BoxCoxEllipticalDistribution, TruncatedEllipticalDistribution
 from bcell.model import BoxCoxElliptical
 from bcell.remarks import BoundaryWarning
 from bcell.results import BoxCoxEllipticalResults
@@ -10,7 +11,9 @@ from bcell.selection import compare, fit_candidates
 __all__ = [
     "BoundaryWarning",
     "BoxCoxElliptical",
+    "BoxCoxEllipticalDistribution",
     "BoxCoxEllipticalResults",
+    "TruncatedEllipticalDistribution",
     "__version__",
     "compare",
     "datasets",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -52,8 +53,10 @@ def warn_no_mean(reasons: dict[int, str], stacklevel: int) -> None:
         )
 
 
-def log_power_mean(batch: Batch, k: int, power: float = 1.0, trim: Trim = WHOLE) -> Array:
-    """Return ``log E[exp(power * t_k)]`` between two quantiles, for each row where it is finite."""
+def log_average(
+    batch: Batch, k: int, weight: Callable[[Array], Array], trim: Trim = WHOLE
+) -> Array:
+    """Return ``log E[exp(weight(t_k))]`` between two quantiles, for rows where it is finite."""
     batch, (k,) = batch.without_free([k])
     count, (low, high) = len(batch), trim
     levels = low, 0.75 * low + 0.25 * high, 0.25 * low + 0.75 * high, high
@@ -62,7 +65,7 @@ def log_power_mean(batch: Batch, k: int, power: float = 1.0, trim: Trim = WHOLE)
     )
 
     def integrand(rows: Array, t: Array) -> Array:
-        return np.asarray(power * t + batch.take(rows).log_density(t[:, None], [k]))
+        return np.asarray(weight(t) + batch.take(rows).log_density(t[:, None], [k]))
 
     start, scale = 0.5 * (lower + upper), upper - lower
     # A generator can have a cusp at the centre, which is best met at the start of a panel.
@@ -83,5 +86,5 @@ def log_means(batch: Batch, k: int, trim: Trim) -> tuple[Array, str | None]:
         reasons = found * (len(batch) // len(found))
     out, finite = np.full(len(batch), np.inf), np.flatnonzero([r is None for r in reasons])
     if len(finite):
-        out[finite] = log_power_mean(batch.take(finite), k, 1.0, trim)
+        out[finite] = log_average(batch.take(finite), k, lambda t: t, trim)
     return out, next((r for r in reasons if r), None)

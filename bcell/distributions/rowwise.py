@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
 
 from bcell._typing import Array
 from bcell.distributions.batch import Batch
+from bcell.distributions.boxcox import BoxCoxEllipticalDistribution
 from bcell.distributions.distances import distance_log_odds
 from bcell.distributions.geometry import marginal, split
 from bcell.distributions.interpolation import interpolated
@@ -19,9 +19,6 @@ from bcell.distributions.means import checked_trim, log_means, warn_no_mean
 from bcell.distributions.quantiles import quantile
 from bcell.distributions.sampling import draw
 from bcell.families.base import Family
-
-if TYPE_CHECKING:
-    from bcell.distributions.boxcox import BoxCoxEllipticalDistribution
 
 # Ratios of densities whose logs are larger than this would lose their last good digits.
 _REMOTE = 1e5
@@ -209,8 +206,6 @@ class RowLaws:
 
     def frozen(self, i: int) -> BoxCoxEllipticalDistribution:
         """Return the law of one row."""
-        from bcell.distributions.boxcox import BoxCoxEllipticalDistribution
-
         batch = self._at(self.scale[[i if len(self.scale) > 1 else 0]])
         return BoxCoxEllipticalDistribution._of(batch, self.log_nu[i], self.family)
 

@@ -1,4 +1,4 @@
-"""Draws from truncated elliptical laws: exact ones, and the Gibbs chain."""
+"""Exact, independent draws from truncated elliptical laws."""
 
 from __future__ import annotations
 
@@ -14,8 +14,9 @@ _BLOCK = 2**18
 _BUDGET = 3e8
 
 
-def _log_odds(rng: np.random.Generator, size: int | tuple[int, ...]) -> Array:
-    return np.asarray(special.logit(rng.integers(1, 2**53, size) / 2**53))
+def uniform(rng: np.random.Generator, size: int) -> Array:
+    """Return uniform draws that are never 0 or 1."""
+    return np.maximum(rng.random(size), 2.0**-53)
 
 
 def draw(batch: Batch, count: int, rng: np.random.Generator) -> Array:
@@ -56,10 +57,5 @@ def _by_inversion(batch: Batch, count: int, rng: np.random.Generator) -> Array:
     out = np.empty((count, batch.p))
     for k in range(batch.p):
         part = batch.given(list(range(k)), out[:, :k]) if k else batch
-        out[:, k] = quantile(part, 0, _log_odds(rng, count))
+        out[:, k] = quantile(part, 0, special.logit(uniform(rng, count)))
     return out
-
-
-def gibbs(batch: Batch, count: int, burn_in: int, thin: int, rng: np.random.Generator) -> Array:
-    """Run one chain through the full conditional laws, each drawn by inverting its CDF."""
-    raise NotImplementedError

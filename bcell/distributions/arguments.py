@@ -1,0 +1,132 @@
+"""Checks of what users give to the frozen laws."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bcell._typing import Array
+from bcell.transform import as_floats
+
+
+def centre(value: ArrayLike, name: str) -> Array:
+    """Return the parameter that sets the dimension: a finite number or vector."""
+    out = as_floats(value, name)
+    if out.ndim > 1 or not out.size:
+        raise ValueError(
+            f"'{name}' has shape {out.shape}, but a law has one value for each coordinate. "
+            f"Give a number or a flat sequence."
+        )
+    return vector(out, name, out.size).reshape(out.shape)
+
+
+def vector(value: ArrayLike, name: str, p: int, infinite: bool = False) -> Array:
+    """Return a value for each of `p` coordinates. A single number serves them all."""
+    out = as_floats(value, name)
+    if out.shape not in ((), (p,)):
+        raise ValueError(
+            f"'{name}' has shape {out.shape}, but the law has dimension {p}. "
+            f"Give one value for each coordinate, or one number for all."
+        )
+    if np.isnan(out).any() or not (infinite or np.isfinite(out).all()):
+        way_out = "Give numbers, with -inf or inf for an open side" if infinite else "Give numbers"
+        raise ValueError(f"'{name}' is {out.tolist()}, which is not finite. {way_out}.")
+    return np.full(p, out)
+
+
+def positive(value: Array, name: str) -> Array:
+    """Return the logs of scales."""
+    if not (value > 0).all():
+        raise ValueError(f"'{name}' is {value.tolist()}, but it is a scale. Give positive values.")
+    return np.asarray(np.log(value))
+
+
+def scale_and_corr(dispersion: ArrayLike, p: int) -> tuple[Array, Array]:
+    """Split a dispersion matrix into the roots of its diagonal and a correlation matrix."""
+    matrix = as_floats(dispersion, "dispersion")
+    if p == 1 and matrix.size == 1 and matrix.ndim < 2:
+        matrix = matrix.reshape(1, 1)
+    if matrix.shape != (p, p):
+        raise ValueError(
+            f"'dispersion' has shape {matrix.shape}, but the law has dimension {p}. "
+            f"Give a {p} x {p} matrix; np.diag makes one from a diagonal."
+        )
+    if not np.isfinite(matrix).all():
+        raise ValueError("'dispersion' has NaN or infinite values. Give a finite matrix.")
+    if not (np.diag(matrix) > 0).all():
+        raise ValueError(
+            f"'dispersion' is not positive definite: its diagonal is {np.diag(matrix).tolist()}. "
+            f"Give positive values there."
+        )
+    scale = np.sqrt(np.diag(matrix))
+    corr = matrix / scale / scale[:, None]
+    if np.abs(corr - corr.T).max() > 1e-8:
+        raise ValueError(
+            "'dispersion' is not symmetric. Give the whole matrix, not a triangle or a factor."
+        )
+    corr = 0.5 * (corr + corr.T)
+    np.fill_diagonal(corr, 1)
+    least = np.linalg.eigvalsh(corr)[0]
+    if least < 1e-14:
+        raise ValueError(
+            f"'dispersion' is not positive definite: as a correlation matrix, its least "
+            f"eigenvalue is {least:.3g}. Make the entries off the diagonal smaller."
+        )
+    return scale, corr
+
+
+def levels(q: ArrayLike) -> Array:
+    """Return probabilities. NaN passes."""
+    out = as_floats(q, "q")
+    wrong = out[(out < 0) | (out > 1)]
+    if len(wrong):
+        raise ValueError(
+            f"'q' holds {wrong[0]:g}, which is not a probability. Give levels between 0 and 1, "
+            f"such as 0.9 for the 90th centile."
+        )
+    return out
+
+
+def positions(indices: Iterable[object], p: int) -> list[int]:
+    """Return distinct positions of coordinates. Negative ones count from the end."""
+    out = []
+    for index in indices:
+        if isinstance(index, bool) or not isinstance(index, numbers.Integral):
+            raise TypeError(
+                f"{index!r} is not the position of a coordinate. A distribution has no names; "
+                f"give integers from 0 to {p - 1}."
+            )
+        if not -p <= int(index) < p:
+            raise ValueError(
+                f"There is no coordinate {index} in a law of dimension {p}. "
+                f"Give integers from 0 to {p - 1}."
+            )
+        out.append(int(index) % p)
+    if len(set(out)) < len(out):
+        raise ValueError(f"The coordinates {out} hold a repeat. Give each one once.")
+    return out
+
+
+def count(value: object, name: str, least: int) -> int:
+    """Return a whole number."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"'{name}' is {value!r}. Give an integer of at least {least}.")
+    return int(value)
+
+
+def generator(random_state: object) -> np.random.Generator:
+    """Return a generator, without touching NumPy's global one."""
+    if isinstance(random_state, np.random.RandomState):
+        return np.random.default_rng(int.from_bytes(random_state.bytes(16), "little"))
+    kinds = np.random.Generator | np.random.SeedSequence | np.random.BitGenerator
+    if random_state is None or isinstance(random_state, kinds):
+        return np.random.default_rng(random_state)
+    if isinstance(random_state, numbers.Integral) and int(random_state) >= 0:
+        return np.random.default_rng(int(random_state))
+    raise ValueError(
+        f"'random_state' is {random_state!r}. Give a non-negative integer, a NumPy Generator, "
+        f"or None."
+    )

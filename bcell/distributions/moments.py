@@ -1,0 +1,150 @@
+"""Mixed moments and covariances of one law. Whether they exist is decided first."""
+
+from __future__ import annotations
+
+import itertools
+import warnings
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from bcell._typing import Array
+from bcell.distributions import importance
+from bcell.distributions.batch import POWER, Batch
+from bcell.distributions.geometry import local_scale
+from bcell.distributions.means import log_average, why_infinite
+from bcell.distributions.quadrature import outwards
+from bcell.distributions.quantiles import quantile
+
+#: Maps values of ``t``, a column for each coordinate, to the log of what is averaged.
+Weight = Callable[[Array], Array]
+
+_AIM = 1e-5
+_ACCEPTED = 1e-3
+
+
+def _bulk(batch: Batch) -> tuple[Array, Array]:
+    """Return the middle of each coordinate's quartiles, and their distance."""
+    odds = special.logit([0.25, 0.75])
+    lower, upper = np.transpose([quantile(batch, k, odds) for k in range(batch.p)])
+    return 0.5 * (lower + upper), upper - lower
+
+
+def _in_plane(batch: Batch, f: Weight) -> float:
+    """Integrate ``exp(f)`` over the second coordinate, about its conditional bulk, then the first."""
+    assert batch.lmbda is not None
+    (start, _), (scale, _) = _bulk(batch)
+    rho, power, ends = batch.corr[0, 1], batch.lmbda[1], [wall[0, 1] for wall in batch.walls]
+    spread = np.sqrt((1 - rho) * (1 + rho))
+
+    def inner(_: Array, first: Array) -> Array:
+        z = np.clip(batch.standard(first[:, None], [0])[:, 0], -POWER, POWER)
+        nearest = np.clip(rho * z, *ends)
+        step = spread * local_scale(batch.law, z * z, (nearest - rho * z) / spread)
+        step *= -1 if power < 0 else 1
+        near, far = (batch.point((nearest + a * step)[:, None], [1])[:, 0] for a in (0.3, 1.3))
+        width = np.maximum(np.abs(far - near), 1e-12 * np.abs(near) + 1e-300)
+        width = np.where((nearest == rho * z) | (far != near), width, 1 / abs(power or 1))
+        reach = 1e6 * (width + scale)
+
+        def integrand(rows: Array, second: Array) -> Array:
+            return f(np.column_stack([first[rows], second]))
+
+        return outwards(integrand, near - reach, near + reach, near, width, 1e-9)
+
+    limits = (np.array([x]) for x in (start - 1e5 * scale, start + 1e5 * scale, start, scale))
+    return float(outwards(inner, *limits, tolerance=1e-9)[0])  # type: ignore[call-arg]
+
+
+def _log_expectation(batch: Batch, keep: Sequence[int], weight: Weight) -> float:
+    """Return ``log E[exp(weight(t[keep]))]``, which must be finite."""
+    if len(keep) == 1:
+        return float(log_average(batch, keep[0], lambda t: weight(t[:, None]))[0])
+    batch, keep = batch.without_free(keep)
+
+    def f(t: Array) -> Array:
+        return np.asarray(weight(t[:, keep]) + batch.log_density(t, list(range(batch.p))))
+
+    if batch.p == 2:
+        return _in_plane(batch, f)
+    value, error = importance.log_integral(f, *_bulk(batch), _AIM)
+    if error > _ACCEPTED:
+        warnings.warn(
+            f"A mixed moment, an integral in {batch.p} dimensions, has an estimated relative "
+            f"error of {error:.1g}. Rely on no more digits than that allows.",
+            RuntimeWarning,
+            stacklevel=4,
+        )
+    return value
+
+
+def _obstacle(batch: Batch, keep: Sequence[int], orders: Array | float) -> str | None:
+    h = np.zeros(batch.p)
+    h[list(keep)] = orders
+    return why_infinite(batch, h)
+
+
+def log_moment(batch: Batch, keep: Sequence[int], h: Array) -> float:
+    """Return ``log E[exp(h @ t[keep])]``, with a warning if that is infinite."""
+    if reason := _obstacle(batch, keep, h):
+        warnings.warn(
+            f"The moment of order {h.tolist()} is infinite: {reason}. Use quantiles, or a lower "
+            f"order.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+        return np.inf
+    used = np.flatnonzero(h)
+    if not len(used):
+        return 0.0
+    return _log_expectation(batch, [keep[k] for k in used], lambda t: t @ h[used])
+
+
+def _log_square(t: Array, log_means: Array, spreads: Array) -> Array:
+    """Return the log square of the sum of ``(y / mean - 1) / spread``, without overflow."""
+    x = t - log_means
+    top = np.maximum(x.max(axis=1, keepdims=True) - 300, 0)
+    with np.errstate(divide="ignore"):
+        return np.asarray(2 * (np.log(np.abs(np.expm1(x - top) @ (1 / spreads))) + top[:, 0]))
+
+
+def relative_covariance(batch: Batch, keep: Sequence[int]) -> tuple[Array, Array]:
+    """Return the log means of ``exp(t[keep])``, and its covariances over products of means.
+
+    Deviations are squared before they are averaged, so a small spread loses no digits.
+    """
+    p, total = len(keep), partial(np.sum, axis=1)
+    log_means, out, causes = np.zeros(p), np.full((p, p), np.inf), []
+    has_mean = np.array([_obstacle(batch, [k], 1) is None for k in keep])
+    for i, k in enumerate(keep):
+        if has_mean[i]:
+            log_means[i] = _log_expectation(batch, [k], total)
+        if reason := _obstacle(batch, [k], 2):
+            causes.append(f"The variance of response {i} is infinite: {reason}.")
+        else:
+            square = partial(_log_square, log_means=log_means[[i]], spreads=np.ones(1))
+            with np.errstate(over="ignore"):
+                out[i, i] = np.exp(_log_expectation(batch, [k], square))
+    for i, j in itertools.combinations(range(p), 2):
+        pair, own = [keep[i], keep[j]], [i, j]
+        spreads = np.sqrt(out[own, own])
+        if np.isfinite(spreads).all():
+            square = partial(_log_square, log_means=log_means[own], spreads=spreads)
+            value = (0.5 * np.exp(_log_expectation(batch, pair, square)) - 1) * spreads.prod()
+        elif not has_mean[own].all():
+            value = np.nan
+        elif _obstacle(batch, pair, 1):
+            value = np.inf
+        else:
+            value = np.expm1(_log_expectation(batch, pair, total) - log_means[own].sum())
+        out[i, j] = out[j, i] = value
+    if causes:
+        warnings.warn(
+            f"{' '.join(causes)} Use cv() for the spread, and the dispersion matrix for the "
+            f"association.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return log_means, out
