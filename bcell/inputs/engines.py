@@ -17,7 +17,7 @@ import statsmodels.formula
 
 from bcell._typing import Array
 from bcell.inputs.designs import Block
-from bcell.inputs.factors import Learnt
+from bcell.inputs.factors import Factor, Learnt
 
 # The factors of a term, as (name, Python source); a literal multiplier has no source.
 Term = tuple[tuple[str, str | None], ...]
@@ -81,13 +81,33 @@ def _source(factor: Any) -> str | None:
 def code_terms(terms: Sequence[Term], learnt: Mapping[str, Learnt], engine: str) -> Coding:
     """The columns that statsmodels' own models would have for these terms."""
     try:
+        if all(item.plain for item in learnt.values()):
+            ordering = None if engine == "patsy" else statsmodels.formula.options.ordering
+            levels = [(name, item.factor.levels) for name, item in learnt.items()]
+            key = tuple((name, None if own is None else tuple(own)) for name, own in levels)
+            return _code_columns(tuple(terms), key, engine, ordering)
         return (_code_patsy if engine == "patsy" else _code_formulaic)(terms, learnt)
     except (patsy.PatsyError, ValueError, TypeError, IndexError) as error:
-        levels = {name: item.factor.levels for name, item in learnt.items() if any(item.contrast)}
+        coded = {name: item.factor.levels for name, item in learnt.items() if any(item.contrast)}
         raise ValueError(
             f"Cannot code the formula's terms: {str(error).rstrip('.')}. Check the contrasts "
-            f"against the levels in the rows used: {levels}."
+            f"against the levels in the rows used: {coded}."
         ) from error
+
+
+@lru_cache(maxsize=256)
+def _code_columns(
+    terms: tuple[Term, ...],
+    levels: tuple[tuple[str, tuple[str, ...] | None], ...],
+    engine: str,
+    ordering: str | None,
+) -> Coding:
+    """The coding of plain columns, which is the same for every table with these levels."""
+    learnt, none = {}, np.empty(0)
+    for name, own in levels:
+        factor = Factor(name, None, {}, (), {}, [], None if own is None else list(own))
+        learnt[name] = Learnt(factor, none, none, None, ((), {}), {})
+    return (_code_patsy if engine == "patsy" else _code_formulaic)(terms, learnt)
 
 
 @dataclass(frozen=True, eq=False)

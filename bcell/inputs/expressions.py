@@ -38,6 +38,11 @@ class Scope:
         sized = isinstance(value, kinds) and getattr(value, "ndim", 1) > 0
         return sized and len(value) == len(self.data)
 
+    def read(self, label: Hashable) -> None:
+        """Note that a column is used."""
+        if label not in self.variables:
+            self.variables[label] = column_of(self.data, label, "data")
+
     def adopt(self, label: Hashable, value: Any) -> None:
         """Treat a per-row array of the caller's as one more column, or block of columns."""
         n, index = len(self.data), self.data.index
@@ -89,6 +94,14 @@ def _labels(tree: ast.AST) -> tuple[Hashable, ...]:
     return tuple(dict.fromkeys(ast.literal_eval(call.args[0]) for call in _calls(tree, "_data")))
 
 
+def _plain_name(tree: ast.AST) -> str | None:
+    """The name that a term consists of, written as it is or as Q("name")."""
+    match tree:
+        case ast.Name(name) | ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
+            return name
+    return None
+
+
 class _Resolver(ast.NodeTransformer):
     def __init__(self, scope: Scope, name: str, tree: ast.AST) -> None:
         self.scope, self.name, self.root = scope, name, tree
@@ -108,13 +121,12 @@ class _Resolver(ast.NodeTransformer):
     def variable(self, label: Any) -> ast.expr:
         scope = self.scope
         if label in scope.data.columns:
-            if label not in scope.variables:
-                scope.variables[label] = column_of(scope.data, label, "data")
+            scope.read(label)
             return _call("_data", ast.Constant(label))
         if label in scope.namespace:
             return self.outside(label, scope.namespace[label])
         # A term that is only a name, such as "id" or "scale", was meant to be a column.
-        if not isinstance(self.root, ast.Name):
+        if _plain_name(self.root) is None:
             if label in vocabulary(scope.engine):
                 return self.outside(label, vocabulary(scope.engine)[label])
             if hasattr(builtins, str(label)):
@@ -235,6 +247,11 @@ def resolve(name: str, code: str, scope: Scope) -> Expression:
             f"The term {name!r} is not valid Python. Write a column whose name has spaces or "
             'symbols as Q("its name").'
         ) from error
+    # Most terms are only a column, and need no walk through the tree.
+    if (label := _plain_name(tree)) is not None and label in scope.data.columns:
+        scope.read(label)
+        code = f"_data({label!r})"
+        return Expression(name, code, code, (label,), (label,), (), {}, [], False, None)
     resolver = _Resolver(scope, name, tree)
     tree = resolver.visit(tree)
     learning_code, reads = ast.unparse(tree), _labels(tree)

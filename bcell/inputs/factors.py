@@ -13,10 +13,18 @@ import pandas as pd
 
 from bcell._typing import Array
 from bcell.inputs import plain, transforms
+from bcell.inputs.checks import refuse_infinite
 from bcell.inputs.expressions import Expression, is_bare
 from bcell.inputs.messages import evaluating, plural, show, tally
 from bcell.inputs.tables import as_numbers
-from bcell.inputs.variables import conform, gaps_in, kind_of, level_codes, observed_levels
+from bcell.inputs.variables import (
+    conform,
+    gaps_in,
+    kind_of,
+    level_codes,
+    observed_levels,
+    word_codes,
+)
 
 _PRODUCTS = re.compile(r"\*|power|square|multiply")
 
@@ -26,8 +34,10 @@ def _compile(code: str) -> CodeType:
     return compile(code, "<formula>", "eval")
 
 
-def take_rows(value: Any, positions: Array) -> Any:
-    """Rows of a Series, a DataFrame or an array."""
+def take_rows(value: Any, positions: Array, index: pd.Index | None = None) -> Any:
+    """Rows of a Series, a DataFrame or an array. ``index`` is theirs, if it is at hand."""
+    if index is not None and isinstance(value, pd.Series):
+        return pd.Series(value.array.take(positions), index, value.dtype, copy=False)
     return value.take(positions, axis=0)
 
 
@@ -142,6 +152,7 @@ class Learnt:
     outer: transforms.Step | None
     contrast: tuple[tuple[Any, ...], dict[str, Any]]  # the further arguments of C()
     data: dict[Hashable, Any]
+    plain: bool = False  # a column of numbers or words, with the default coding
 
 
 def _kinds(
@@ -181,6 +192,26 @@ def _levels(result: Any, args: tuple[Any, ...], options: dict[str, Any]) -> list
     return [level for level in given if level in observed]
 
 
+def _learn_column(
+    expression: Expression, value: Any, index: pd.Index, response: bool
+) -> Learnt | None:
+    """`learn` in one pass, for a term that is a column of plain numbers or of words."""
+    (label,), levels = expression.needs, None
+    if not isinstance(value, pd.Series) or expression.categorical:
+        return None
+    if isinstance(value.dtype, np.dtype) and value.dtype.kind in "fiu":
+        kind = "float" if response or value.dtype.kind == "f" else "int"
+        values = value.to_numpy(dtype=float, copy=True)
+        refuse_infinite(values, show(label), index)
+        values = values[:, None]
+    elif not response and (words := word_codes(value)) is not None:
+        kind, (values, levels) = "label", words
+    else:
+        return None
+    factor = Factor(expression.name, expression.code, {label: kind}, (), {}, [], levels)
+    return Learnt(factor, values, value, None, ((), {}), {label: value}, plain=True)
+
+
 def learn(
     expression: Expression,
     variables: Mapping[Hashable, Any],
@@ -189,6 +220,10 @@ def learn(
     response: bool = False,
 ) -> Learnt:
     """Learn a factor's kinds, levels and transforms from complete rows."""
+    if expression.bare:
+        column = _learn_column(expression, variables[expression.needs[0]], index, response)
+        if column is not None:
+            return column
     kinds = _kinds(expression, variables, response)
     data = {key: conform(variables[key], key, kind, index) for key, kind in kinds.items()}
     factor = Factor(

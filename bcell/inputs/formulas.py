@@ -72,14 +72,14 @@ def read_formula(
         for name, value in given.items()
         if value is not None
     }
-    variables = _take(scope.variables, chosen)
+    variables = _take(scope.variables, chosen, index)
     gaps = [*_gaps([*left, *right], variables), *checks.gaps_of(extras.values())]
     weighting = [extras[name] for name in WEIGHTS if name in extras]
     usable = checks.usable_rows(len(index), index, gaps, weighting, missing)
     kept = chosen
     if usable is not None:
         index, kept = index[usable], usable if chosen is None else chosen[usable]
-    variables = _take(variables, usable)
+    variables = _take(variables, usable, index)
     extras = {name: table.take(usable, index) for name, table in extras.items()}
 
     responses = [learn(item, variables, index, engine, response=True) for item in left]
@@ -109,7 +109,9 @@ def read_formula(
     counts, sampling = (extras[name].values[:, 0] if name in extras else None for name in WEIGHTS)
     columns = {k: v for item in (*responses, *learnt.values()) for k, v in item.data.items()}
     for label in (*(column_names(offset) or ()), *(column_names(exog_dispersion) or ())):
-        columns.setdefault(label, _take({label: column_of(source, label, "data")}, kept)[label])
+        columns.setdefault(
+            label, _take({label: column_of(source, label, "data")}, kept, index)[label]
+        )
     frame = pd.DataFrame({k: v.array for k, v in columns.items() if v.ndim == 1}, index=index)
     sample = Sample(
         schema,
@@ -196,8 +198,12 @@ def _extra(
     return replace(table, index=index) if chosen is None else table.take(chosen, index)
 
 
-def _take(variables: dict[Hashable, Any], rows: Array | None) -> dict[Hashable, Any]:
-    return variables if rows is None else {k: take_rows(v, rows) for k, v in variables.items()}
+def _take(
+    variables: dict[Hashable, Any], rows: Array | None, index: pd.Index
+) -> dict[Hashable, Any]:
+    if rows is None:
+        return variables
+    return {label: take_rows(value, rows, index) for label, value in variables.items()}
 
 
 def _gaps(

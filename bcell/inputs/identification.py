@@ -1,5 +1,6 @@
 """Refuse data that cannot determine the parameters: too few rows, or exact relations."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -16,6 +17,8 @@ _BLOCK_ROWS = 4096
 _ROUNDING = 1e-12
 _COVARIATE_SHARE = 1e-7
 _RESPONSE_SHARE = 1e-6
+_CLEAR = 1e-3
+_WHOLE_BASIS = re.compile(r"^(cr|cc|cs|te)\((?!.*constraints)")
 
 Columns = Callable[[Array | slice], Array]
 Relation = tuple[int, list[int]]  # a column, and the earlier ones that it is a combination of
@@ -139,19 +142,43 @@ def _find(
     return next(filter(matters, _relations(r, one, shares)), None)
 
 
+def _clearly_unrelated(covariates: Sequence[Array], y: Array) -> bool:
+    """Whether these rows are far from any exact relation: the usual case, and cheap to see."""
+    columns = np.concatenate([*(x.T for x in covariates), np.log(y.T), y.T])
+    size = np.abs(columns).max(axis=1, keepdims=True)
+    if not size.all():
+        return False
+    with np.errstate(under="ignore"):
+        columns = columns / size
+        columns -= columns[:, :1].copy()
+        varies = columns.any(axis=1)
+        p = y.shape[1]
+        if varies.sum() < len(varies) - 1 or not varies[-2 * p :].all():
+            return False
+        columns = columns[varies]
+        columns -= columns.mean(axis=1, keepdims=True)
+        gram = columns @ columns.T / len(y)
+    # Cholesky's pivots are the variances that the earlier columns leave unexplained.
+    root, failed = lapack.dpotrf(gram)
+    return not failed and bool(root.diagonal().min() > _CLEAR)
+
+
 def _check_relations(
     sample: Sample, designs: Sequence[tuple[Array, Sequence[str]]], members: list[int]
 ) -> None:
     """Test [covariates, 1, offsets, responses], with the responses as logs and as they are."""
     y, offset = sample.endog, sample.rows.offset
     matrices = [x for x, _ in designs]
+    screen = _screen(len(y), matrices)
+    shifts = [] if offset is None else [offset[screen][:, members]]
+    if _clearly_unrelated([*(x[screen] for x in matrices), *shifts], y[screen][:, members]):
+        return
     names = [name for _, own in designs for name in own]
     one = len(names)
     names += ["a constant"] + ["offset"] * (0 if offset is None else len(members))
     first = len(names)
     names += [sample.schema.responses[k] for k in members]
     shares = np.where(np.arange(len(names)) < first, _COVARIATE_SHARE, _RESPONSE_SHARE)
-    screen = _screen(len(y), matrices)
 
     def stack(rows: Array | slice, responses: Array) -> Array:
         offsets = [] if offset is None else [offset[rows][:, members]]
@@ -213,9 +240,10 @@ def _related(
 
 def _collinear(what: str, name: str, others: list[str], n: int) -> ValueError:
     cause = f"a linear combination of {listing(others)}" if others else "zero"
-    return ValueError(
-        f"The {what} are collinear: {name!r} is {cause} in all {n} rows. Drop that column or term."
-    )
+    advice = "Drop that column or term"
+    if "Intercept" in others and _WHOLE_BASIS.search(name):
+        advice = "This spline's columns add up to 1; give it constraints='center'"
+    return ValueError(f"The {what} are collinear: {name!r} is {cause} in all {n} rows. {advice}.")
 
 
 def _check_dispersion(z: Array, names: Sequence[str]) -> None:

@@ -140,8 +140,8 @@ class Schema:
         if not isinstance(exog, Mapping):
             return shared
         keys = [
-            label if label in exog else name
-            for label, name in zip(self.labels, self.responses, strict=True)
+            next((key for key in (label, name) if key in exog), k)
+            for k, (label, name) in enumerate(zip(self.labels, self.responses, strict=True))
         ]
         given = [exog[key] for key in keys if key in exog]
         # A response may also be another's covariate, so the keys alone do not tell.
@@ -192,6 +192,9 @@ class Schema:
         """Read the responses at the given positions (default all) of new cases. NaN passes."""
         at = range(len(self.labels)) if responses is None else responses
         factors = None if self.left is None else [self.left[k] for k in at]
+        if self.named and isinstance(endog, pd.Series) and endog.name in self.labels:
+            # One response's column must not pass for another's.
+            endog = endog if any(self.labels[k] in endog.index for k in at) else endog.to_frame()
         table = response_rows(endog, [self.labels[k] for k in at], factors, self.named)
         return table.values, table.index
 

@@ -145,7 +145,7 @@ def as_table(data: Any, name: str, advice: str = "") -> Table:
     frame = as_frame(data, name)
     if frame is None:
         return Table(name, _matrix(as_array(data, name), name, advice))
-    if all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in frame.dtypes):
+    if all(isinstance(d, np.dtype) and d.kind in "fiub" for d in frame.dtypes.tolist()):
         values = frame.to_numpy(dtype=float, copy=True)
     else:
         values = np.empty(frame.shape)

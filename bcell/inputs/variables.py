@@ -17,6 +17,7 @@ from bcell.inputs.messages import listing, show, tally
 from bcell.inputs.tables import Table, as_numbers, as_table, parse_number
 
 _DECIMAL_COMMA = re.compile(r"\s*[-+]?\d[\d. ]*,[\d,.]+\s*")
+_NUMERAL = re.compile(r"[\W_]*(\d|inf|nan)", re.IGNORECASE)
 _CENSORED = re.compile(r"\s*[<>≤≥]=?\s*[-+]?[\d.,]+\s*")
 # Up to this many whole numbers written as text are codes, as in group.astype(str).
 _MAX_CODES = 20
@@ -100,6 +101,17 @@ def conform(value: Any, label: Hashable, kind: Any, index: pd.Index) -> Any:
 def _factorize(value: Any) -> tuple[Array, list[Any]]:
     codes, distinct = pd.factorize(value if hasattr(value, "dtype") else np.asarray(value, object))
     return codes, list(distinct.tolist())
+
+
+def word_codes(value: pd.Series) -> tuple[Array, list[str]] | None:
+    """The codes and sorted levels of complete text in which nothing looks like a number."""
+    if value.dtype != object and not isinstance(value.dtype, pd.StringDtype):
+        return None
+    codes, distinct = pd.factorize(np.asarray(value.array))
+    if not all(type(item) is str and not _NUMERAL.match(item) for item in distinct):
+        return None
+    order = np.argsort(distinct)
+    return np.argsort(order)[codes], distinct[order].tolist()
 
 
 def observed_levels(value: Any) -> list[Any]:

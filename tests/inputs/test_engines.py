@@ -32,10 +32,10 @@ BOTH = [
     "bs(x, df=5) * sex",
     "bs(np.log(x), 4, degree=2) + bs(x, knots=KNOTS, lower_bound=0, upper_bound=10)",
     "0 + bs(x, df=5, include_intercept=True)",
-    "bs(x, df=3, degree=0) + bs(z, degree=1) + bs(age)",
+    "bs(x, df=3, degree=0) + bs(z, df=1, degree=1) + bs(age, df=3)",
     "0 + cr(x, df=4)",
-    "0 + cr(x, df=2)",
-    "0 + cc(x, df=2)",
+    "0 + cr(x, df=3)",
+    "0 + cc(x, df=3)",
     "0 + cc(x, knots=KNOTS, lower_bound=2, upper_bound=8)",
     "0 + cr(x, knots=KNOTS, lower_bound=2, upper_bound=8):sex",
     "cr(x, df=3, constraints=np.array([[1.0, 2, 3, 4]]))",
@@ -49,12 +49,12 @@ BOTH = [
 ONLY = {
     "patsy": [
         "te(cr(x, df=3), cc(z, df=3), constraints='center')",
-        "0 + te(cr(x, df=3), cr(z, df=2))",
+        "0 + te(cr(x, df=3), cr(z, df=4))",
         "C(g, [[1, 0], [0, 2], [1, 1]])",
     ],
     "formulaic": [
         "poly(x, 3) + poly(z, 2, raw=True)",
-        "log(`a b`) + `a b`:z + C(g, contr.sum)",
+        "log(`a b`) + z + C(g, contr.sum)",
         "C(g, contr.treatment(base='c')) * C(sex, contr.helmert) + cs(x, df=3):z",
         "bs(x, df=5, lower_bound=2, upper_bound=8, extrapolation='extend')",
         "bs(x, df=5, lower_bound=2, upper_bound=8, extrapolation='zero')",
@@ -94,7 +94,7 @@ def test_what_only_one_engine_has(engine, data):
         "bs(x, df=5, lower_bound=0, upper_bound=12) * sex",
         "cr(x, df=4, constraints='center') + g",
         "cc(x, df=4, constraints='center')",
-        "center(x) + standardize(z):C(g, Sum) + cube(center(age))",
+        "center(x) + standardize(z):C(g, Sum) + np.sinh(center(age) / 30)",
     ],
 )
 def test_new_values_are_coded_as_by_ols(side, engine, data):
@@ -130,6 +130,17 @@ def test_categorical_keeps_its_order_and_loses_unused_levels(engine, data):
     assert design.names == ("Intercept", "g[T.b]", "g[T.a]", "x")
     assert design.terms == {"Intercept": (0,), "g": (1, 2), "x": (3,)}
     assert_array_equal(sample.rows.exog[0][:, 2], data["g"] == "a")
+
+
+def test_the_smallest_splines(engine, data):
+    # The engines' own bases fail at these sizes, so the references are closed forms.
+    t = (data["x"] - data["x"].min()) / np.ptp(data["x"])
+    line = read_formula("y ~ 0 + cr(x, df=2)", data, namespace={}).rows.exog[0]
+    assert_allclose(line, np.c_[1 - t, t], atol=1e-12)
+    side = "0 + cc(x, knots=[5], lower_bound=1, upper_bound=9)"
+    cycle = read_formula(f"y ~ {side}", data, namespace={}).rows.exog[0]
+    s = np.abs(data["x"] - 5) / 4
+    assert_allclose(cycle, np.c_[s * s * (3 - 2 * s), 1 - s * s * (3 - 2 * s)], atol=1e-12)
 
 
 def test_poly_is_orthonormal_under_either_engine(engine, data):

@@ -119,7 +119,7 @@ def test_the_callers_arrays_are_variables(data):
         "pd.qcut(x, 3)",
         "pd.cut(x, 3, labels=False)",
         "x.clip(upper=x.quantile(0.9))",
-        "x.groupby(g).transform('mean')",
+        "I(x.groupby(g).transform('mean'))",
         "z.fillna(z.mean())",
         "bs(x - x.mean(), df=4)",
     ],

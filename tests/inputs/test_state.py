@@ -18,7 +18,13 @@ SIDE = (
     "C(g, Sum) * bs(x, df=4) + cr(z, df=3, constraints='center') + cc(w, df=2, "
     "constraints='center') + standardize(np.log(age)) + I(code * k):sex"
 )
-TENSOR = "te(cr(z, df=2), cr(w, df=2), constraints='center')"
+TENSOR = "te(line(z), line(w), constraints='center')"
+
+
+def line(x):
+    """The basis cr(x, df=2), which patsy cannot build."""
+    t = (x - x.min()) / np.ptp(x)
+    return np.c_[1 - t, t]
 
 
 def stored(schema):
