@@ -7,6 +7,7 @@ from bcell.model import BoxCoxElliptical
 from bcell.remarks import BoundaryWarning
 from bcell.results import BoxCoxEllipticalResults
 from bcell.selection import compare, fit_candidates
+from bcell.storage import from_state, load
 
 __all__ = [
     "BoundaryWarning",
@@ -20,5 +21,7 @@ __all__ = [
     "diagnostics",
     "families",
     "fit_candidates",
+    "from_state",
+    "load",
     "transform",
 ]

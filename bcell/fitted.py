@@ -68,6 +68,7 @@ class Fitted(GenericLikelihoodModelResults):  # type: ignore[misc]
             "decrement": fit.decrement,
             "unbounded": fit.unbounded,
             "llf_error": fit.llf_error,
+            "passed_over": fit.passed_over,
         }
 
     def initialize(self, model: Any, params: Any, **kwargs: Any) -> None:

@@ -11,6 +11,8 @@ import pandas as pd
 from scipy import linalg
 from statsmodels.iolib.summary import Summary
 
+from bcell._version import __version__
+from bcell.keeping import FORMAT, File, Stored, portable_state
 from bcell.results import BoxCoxEllipticalResults
 from bcell.summary import summarize_independent
 
@@ -96,6 +98,29 @@ class IndependentResults:
     def summary(self, title: str | None = None, alpha: float = 0.05) -> Summary:
         """Summarise the fits under one header."""
         return summarize_independent(self, title, alpha)
+
+    def _state(self, fits: list[dict[str, Any]]) -> dict[str, Any]:
+        head = {"format": FORMAT, "kind": "independent", "version": __version__}
+        return head | {"fits": fits, "fingerprint": self._fingerprint}
+
+    def _stored(self, data: bool) -> Stored:
+        return Stored(self._state([portable_state(fit, data) for fit in self._parts]))
+
+    def to_state(self, remove_data: bool = False) -> dict[str, Any]:
+        """Return the fits as plain values for `bcell.from_state`."""
+        return self._state([fit.to_state(remove_data) for fit in self._parts])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._stored(data=True).__reduce__()
+
+    def save(self, fname: File, remove_data: bool = False) -> None:
+        """Write the fits for `bcell.load`; see `BoxCoxEllipticalResults.save`."""
+        self._stored(not remove_data).write(fname)
+
+    def remove_data(self) -> None:
+        """Drop every case's data from each fit."""
+        for fit in self._parts:
+            fit.remove_data()
 
 
 def _tagged(fit: BoxCoxEllipticalResults) -> list[str]:

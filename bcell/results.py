@@ -6,13 +6,15 @@ from typing import Any
 
 from statsmodels.iolib.summary import Summary
 
+from bcell.bootstrap import Bootstrapping
 from bcell.contrasts import Contrasting
 from bcell.inference import Inferring
+from bcell.keeping import Keeping
 from bcell.prediction import Predicting
 from bcell.summary import summarize
 
 
-class BoxCoxEllipticalResults(Predicting, Contrasting, Inferring):
+class BoxCoxEllipticalResults(Predicting, Contrasting, Inferring, Bootstrapping, Keeping):
     """A fitted Box-Cox elliptical model, as `BoxCoxElliptical.fit` returns it.
 
     Attributes

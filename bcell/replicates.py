@@ -1,0 +1,136 @@
+"""Refits of one model to many samples, and the account of how they went."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from bcell._typing import Array
+from bcell.estimation.estimate import Estimate
+from bcell.estimation.layout import Layout
+from bcell.inputs import check_identified
+from bcell.problem import Problem
+
+
+class Outcome(NamedTuple):
+    """One replicate: its estimate without a covariance, or else why it has none."""
+
+    estimate: Estimate | None
+    failure: str = ""
+
+
+def refit(problem: Problem) -> Outcome:
+    """Fit one sample by the whole search, as the original fit was."""
+    endog = problem.sample.endog
+    if not (np.isfinite(endog) & (endog > 0)).all():
+        return Outcome(None, "a draw lay beyond the range of floating point")
+    try:
+        check_identified(problem.sample)
+    except ValueError:
+        return Outcome(None, "the sample did not identify the model")
+    try:
+        fit = problem.solve(errors=False)
+    except (ValueError, ArithmeticError) as error:
+        return Outcome(None, f"the fit raised {error!r}")
+    if not fit.converged:
+        return Outcome(None, f"the fit ended as {fit.status!r}")
+    return Outcome(replace(fit.estimate, root=np.zeros((len(fit.estimate.x), 0))))
+
+
+def limiting_params(estimate: Estimate) -> Array:
+    """Return the public parameters, with the infinite limits in place of their stand-ins."""
+    layout = estimate.layout
+    full = layout.expand(estimate.natural[0])
+    for k in np.flatnonzero(estimate.on_ridge):
+        constant = estimate.constant[k]
+        assert constant is not None  # There is no ridge without an intercept.
+        beta, sigma = layout.beta[k, : len(constant)], layout.sigma[k][layout.sigma[k] >= 0]
+        full[beta[constant != 0]] = -np.sign(estimate.lmbda[k] * constant[constant != 0]) * np.inf
+        full[sigma] = np.copysign(np.inf, full[sigma])
+    return np.asarray(full[layout.free])
+
+
+def percentiles(values: Array, levels: Sequence[float]) -> Array:
+    """Return `np.quantile` along the first axis, but let infinite values take their rank."""
+    if not len(values):
+        return np.full((len(levels), *values.shape[1:]), np.nan)
+    ranked, at = np.sort(values, axis=0), np.asarray(levels) * (len(values) - 1)
+    low, high = ranked[np.floor(at).astype(int)], ranked[np.ceil(at).astype(int)]
+    share = (at % 1).reshape(-1, *[1] * (values.ndim - 1))
+    with np.errstate(invalid="ignore"):
+        between = np.where(low == high, low, (1 - share) * low + share * high)
+    return np.where(np.isnan(ranked[-1]), np.nan, between)
+
+
+def spread(values: Array) -> Array:
+    """Return the standard deviation along the first axis; infinite if any value is."""
+    if len(values) < 2:
+        return np.full(values.shape[1:], np.nan)
+    infinite = np.isinf(values)
+    with np.errstate(over="ignore"):
+        deviation = np.where(infinite, 0, values).std(axis=0, ddof=1)
+    return np.where(infinite.any(axis=0), np.inf, deviation)
+
+
+class Replicates:
+    """The estimates from many samples.
+
+    Attributes
+    ----------
+    params : DataFrame
+        One row a replicate. A parameter at a limit has that limit, which may be infinite. A
+        replicate that failed is a row of NaN.
+    status : Series
+        For each replicate "converged", "boundary", or why it failed.
+    at_boundary : Series
+        For each parameter, the number of replicates in which it was at a limit.
+    nrep, n_failed, n_boundary : int
+    """
+
+    def __init__(self, outcomes: Sequence[Outcome], layout: Layout, names: Sequence[str]) -> None:
+        values = np.full((len(outcomes), len(names)), math.nan)
+        limits, status = np.zeros(values.shape, dtype=bool), []
+        self._estimates: list[Estimate] = []
+        for i, (estimate, failure) in enumerate(outcomes):
+            if estimate is not None:
+                # Workers return copies of the layout; one will do for all.
+                self._estimates.append(own := replace(estimate, layout=layout))
+                values[i], limits[i] = limiting_params(own), own.at_limit
+            status.append(failure or ("boundary" if limits[i].any() else "converged"))
+        self._failures = Counter(failure for _, failure in outcomes if failure)
+        self._values = values[[not failure for _, failure in outcomes]]
+        self.params = pd.DataFrame(values, columns=list(names)).rename_axis("replicate")
+        self.status = pd.Series(status, index=self.params.index, name="status")
+        self.at_boundary = pd.Series(limits.sum(axis=0), index=list(names), name="at_boundary")
+        self.nrep, self.n_failed = len(outcomes), self._failures.total()
+        self.n_boundary = int(limits.any(axis=1).sum())
+
+    def __repr__(self) -> str:
+        return (
+            f"<{type(self).__name__}: {self.nrep} replicates, {self.n_failed} failed, "
+            f"{self.n_boundary} at a boundary; see summary_frame()>"
+        )
+
+    def _frame(self, columns: dict[str, Any]) -> pd.DataFrame:
+        counts = {"at_boundary": self.at_boundary, "failed": self.n_failed}
+        return pd.DataFrame(columns | counts, index=self.params.columns)
+
+    def _warn(self) -> None:
+        """Tell the caller of the public function about failures."""
+        if self.n_failed:
+            reasons = "; ".join(f"in {n}, {why}" for why, n in self._failures.most_common())
+            warnings.warn(
+                f"{self.n_failed} of {self.nrep} replicates failed: {reasons}. They are NaN in "
+                f"params and listed in status. Summaries use the rest, and may be biased by that; "
+                f"a simpler model, or merging rare levels, fails less often.",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
