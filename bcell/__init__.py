@@ -1,6 +1,6 @@
 """Box-Cox elliptical models for positive, skewed, heavy-tailed responses."""
 
-from bcell import datasets, diagnostics, families, transform
+from bcell import datasets, diagnostics, families, plots, resampling, transform
 from bcell._version import __version__
 from bcell.distributions import BoxCoxEllipticalDistribution, TruncatedEllipticalDistribution
 from bcell.model import BoxCoxElliptical
@@ -23,5 +23,7 @@ __all__ = [
     "fit_candidates",
     "from_state",
     "load",
+    "plots",
+    "resampling",
     "transform",
 ]

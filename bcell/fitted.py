@@ -216,7 +216,7 @@ class Fitted(GenericLikelihoodModelResults):  # type: ignore[misc]
         )
 
     def conf_int(self, alpha: float = 0.05) -> Any:
-        """Return Wald intervals, one row a parameter. `profile_interval` suits lambda and shapes."""
+        """Return Wald intervals, one row a parameter. See also `profile_interval`."""
         reach = self._critical(alpha) * np.asarray(self.bse)[:, None]
         limits = self._estimate.natural[0][:, None] + reach * [-1, 1]
         return pd.DataFrame(limits, index=self._names) if self._schema.pandas else limits
