@@ -13,7 +13,6 @@ from scipy import special, stats
 
 from bcell import options
 from bcell._typing import Array
-from bcell.distributions.rowwise import RowLaws
 from bcell.estimation import covariance
 from bcell.inputs.tables import as_frame, column_of, common_rows, index_of
 from bcell.prediction import cases, empirical, scores
@@ -25,8 +24,8 @@ if TYPE_CHECKING:
 __all__ = ["case_weights", "cooks_distance", "coverage", "mahalanobis"]
 
 
-def _laws(results: BoxCoxEllipticalResults) -> RowLaws:
-    return cases.Query(results._schema, results.model._problem.sample.rows).laws(results._estimate)
+def _query(results: BoxCoxEllipticalResults) -> cases.Query:
+    return cases.Query(results._schema, results.model._problem.sample.rows)
 
 
 def _by_case(results: BoxCoxEllipticalResults, values: Array, name: str) -> Any:
@@ -57,25 +56,11 @@ def mahalanobis(results: BoxCoxEllipticalResults) -> pd.DataFrame:
     >>> list(diagnostics.mahalanobis(res))
     ['distance', 'pvalue', 'zscore', 'expected']
     """
-    table, laws = results.joint_score(), _laws(results)
+    table = results.joint_score()
     ranks = empirical.plotting_positions(table["zscore"].to_numpy(), results.model._problem.weights)
-    target = special.ndtri(ranks)
-
-    def miss(log_u: Array) -> Array:
-        return np.asarray(scores.normal_scores(*laws.distance_log_tails(np.exp(log_u))) - target)
-
-    # Secant steps from the untruncated quantile: the score is smooth and rises with log u.
-    new = 2 * np.log(results.family.law(results._layout.p).radial_ppf(ranks))
-    old, error = new + 1e-3, miss(new)
-    old_error = miss(old)
-    for _ in range(40):
-        if not (moving := (np.abs(error) > 1e-7) & (error != old_error)).any():
-            break
-        step = np.divide(error * (new - old), error - old_error, out=0 * new, where=moving)
-        old, old_error = new, error
-        new = new - np.sign(error) * np.minimum(np.abs(step), 1)
-        error = miss(new)
-    return table.assign(expected=np.where(np.abs(error) < 1e-3, np.exp(new), np.nan))
+    return table.assign(
+        expected=scores.distance_quantiles(results._estimate, _query(results), ranks)
+    )
 
 
 def case_weights(results: BoxCoxEllipticalResults) -> Any:
@@ -99,7 +84,8 @@ def case_weights(results: BoxCoxEllipticalResults) -> Any:
     >>> bool(diagnostics.case_weights(res).min() < 0.3)
     True
     """
-    distances = _laws(results).distances(results.model._problem.sample.endog)
+    laws = _query(results).laws(results._estimate)
+    distances = laws.distances(results.model._problem.sample.endog)
     slope = results.family.law(results._layout.p).slopes(np.clip(distances, 1e-100, 1e150))[1]
     return _by_case(results, -2 * slope, "weight")
 

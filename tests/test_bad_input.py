@@ -51,8 +51,9 @@ def assert_least_squares(res, data):
     """A log-normal fit of y and w on x and z is least squares on the logs."""
     design = np.column_stack([np.ones(len(data)), data["x"], data["z"]])
     beta = np.linalg.lstsq(design, np.log(data[["y", "w"]].to_numpy()), rcond=None)[0]
-    assert_allclose(res.coef, beta, atol=1e-7)
-    assert_allclose(res.predict(), np.exp(design @ beta), rtol=1e-7)
+    # The optimiser stops within a thousandth of a standard error, which is 0.01 or more here.
+    assert_allclose(res.coef, beta, atol=1e-5)
+    assert_allclose(res.predict(), np.exp(design @ beta), rtol=1e-5)
 
 
 def test_the_real_zeros_of_the_diet_table(fit):
@@ -184,7 +185,7 @@ def test_any_column_names(fit, data, names):
         pd.Index(["same"] * 80),
         pd.Index([np.nan, *range(79)]),
         pd.date_range("2020-01-01", periods=80)[::-1],
-        pd.MultiIndex.from_product([range(40), "ab"]),
+        pd.MultiIndex.from_product([range(40), ["a", "b"]]),
     ],
     ids=["repeated", "with NaN", "dates", "two levels"],
 )

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bcell import options
 from bcell._typing import Array
+from bcell.distributions.interpolation import interpolated
 from bcell.distributions.rowwise import RowLaws
 from bcell.estimation.estimate import Estimate
 from bcell.prediction.cases import ROW_KEYWORDS, Query, read_query
@@ -52,7 +53,7 @@ class Quantity:
         elif query.values is None:
             values = laws.quantile(self.q)
         else:
-            values = laws.conditional_quantile(self.q, list(query.given), query.values)
+            return _conditional_logs(laws, self.q, query)
         with np.errstate(divide="ignore"):
             return np.asarray(np.log(values))
 
@@ -63,6 +64,25 @@ class Quantity:
             part = query.take(at)
             out[at] = self.logs(part.laws(estimate), part)
         return out
+
+
+def _conditional_logs(laws: RowLaws, q: Array, query: Query) -> Array:
+    """Return the log quantiles of the targets, given the other responses."""
+    given = list(query.given)
+
+    def solve(own: RowLaws, values: Any) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.asarray(np.log(own.conditional_quantile(q, given, values)))
+
+    def relative(t: Array) -> Array:
+        own = replace(laws, log_nu=np.zeros((len(t), len(laws.lmbda))))
+        return solve(own, np.exp(t)).reshape(len(t), -1)
+
+    if len(laws.scale) > 1 or query.values is None:
+        return solve(laws, query.values)
+    # With one dispersion, rows differ only in how far the given values are from their own nu.
+    logs = interpolated(relative, np.log(query.values) - laws.log_nu[:, given])
+    return np.asarray(laws.log_nu[:, query.targets, None] + logs.reshape(len(logs), -1, len(q)))
 
 
 def _log_mu(laws: RowLaws) -> Array:

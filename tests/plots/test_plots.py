@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.collections import PathCollection
 from matplotlib.contour import ContourSet
@@ -129,10 +130,10 @@ def test_qq_and_worm_show_the_order_statistics_in_their_envelope(res):
         assert_allclose(stats.norm.cdf(ends) ** 250, [0.025, 0.975], rtol=1e-6)
 
 
-def test_worms_by_a_covariate_share_out_the_cases(res):
+def test_worms_by_a_covariate_share_out_the_cases(res, data):
     axes = plots.worm(res, responses="lead", by="age", bins=3, fig=Figure()).axes
     sizes = [len(points(ax)) for ax in axes]
-    assert sum(sizes) == 250 and max(sizes) - min(sizes) < 15
+    assert sizes == pd.qcut(data["age"], 3).value_counts(sort=False).tolist()
     assert axes[0].get_title().startswith("lead, age ")
 
 

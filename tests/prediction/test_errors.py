@@ -83,7 +83,7 @@ def test_infinite_df_gives_the_normal_errors():
 
 def test_errors_on_the_ridge_are_those_of_the_limiting_law():
     # In the limit, (y / nu) ** lambda is half-normal.
-    y = 10 * stats.expon.ppf((np.arange(200) + 0.5) / 200) ** -0.7
+    y = 10 * stats.gamma.ppf((np.arange(200) + 0.5) / 200, 0.5) ** -0.7
     with pytest.warns(BoundaryWarning):
         res = BoxCoxElliptical(y, family="normal").fit()
     lmbda = res.lmbda[0]

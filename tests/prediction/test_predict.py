@@ -77,7 +77,8 @@ def test_conditional_quantiles_are_a_regression_on_the_given_response(lognormal,
         assert_allclose(found["b"], expected, rtol=1e-6)
     assert_allclose(lognormal.predict(given=["a"])["b"], np.exp(ols.fittedvalues), rtol=1e-6)
     one_row = lognormal.predict({"x": 0.1}, given={"a": [3, np.nan, 9]})["b"]
-    assert_allclose(one_row, np.exp(ols.predict(both.assign(x=0.1, a=[3, np.nan, 9]))), rtol=1e-6)
+    expected = np.exp(ols.params @ np.array([[1] * 3, [0.1] * 3, np.log([3, np.nan, 9])]))
+    assert_allclose(one_row, expected, rtol=1e-6)
 
 
 def test_rows_keep_their_index_and_a_missing_covariate_gives_nan(varying, new):
