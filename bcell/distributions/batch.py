@@ -82,7 +82,23 @@ class Batch:
     @cached_property
     def log_mass(self) -> Array:
         """The log probability of the rectangle, plus the log density of what was given."""
-        return log_box(self.law, self.corr, *self.walls, self.q)
+        low, high = self.walls
+        nearest = np.abs(np.clip(0, low, high))
+        if (high - low <= 1e-9 * nearest).any():
+            raise ValueError(
+                "The rectangle is so narrow, for its distance from the centre, that rounding "
+                "would hide its width. Widen it, or condition on that coordinate."
+            )
+        if (nearest < 1e30).all():
+            out = log_box(self.law, self.corr, low, high, self.q)
+            # Every probability is a difference from this number, and inherits its rounding.
+            if (out > -1e9).all():
+                return out
+        raise ValueError(
+            f"The rectangle lies too far in the tail, {nearest.max():.3g} scale units from the "
+            f"centre, for its law to be computed accurately. Check the units of the limits and "
+            f"of any values conditioned on."
+        )
 
     def standard(self, t: Array, keep: Sequence[int]) -> Array:
         """Return ``Z`` at values of the coordinates `keep`."""

@@ -1,7 +1,8 @@
 """Log probabilities of boxes, with relative accuracy however small they are.
 
 The normaliser is tried first. Where its absolute error would show, the most confined
-coordinate is integrated out in logs, which leaves boxes of one dimension less.
+coordinate is integrated out in logs, which leaves boxes of one dimension less. Above three
+dimensions that is done only once, and a box that is still too small is sampled.
 """
 
 from __future__ import annotations
@@ -14,10 +15,17 @@ import numpy as np
 
 from bcell._typing import Array
 from bcell.distributions.geometry import groups, local_scale, marginal, split
+from bcell.distributions.held import Held
 from bcell.distributions.plane import log_rectangle
 from bcell.distributions.quadrature import FAR, log_difference, outwards
+from bcell.distributions.remote import log_remote_box
 from bcell.families.spherical import Spherical
-from bcell.normalizer import orthant
+from bcell.normalizer import is_exact, orthant
+
+#: The least probability in three dimensions or more for which the normaliser is relied on.
+_LEAST = 1e-6
+#: Below this log density, rounding hides the shape of a numerical conditional law.
+_REMOTE = 1e6
 
 
 def log_box(law: Spherical, corr: Array, low: Array, high: Array, q: Array) -> Array:
@@ -58,15 +66,15 @@ def _bounded(law: Spherical, corr: Array, low: Array, high: Array, q: Array) -> 
     elif law.dim == m:
         out, done = _by_orthants(law, corr, low, high)
     elif m > 2:
-        for (length,), own in groups(q[:, None]):
-            part = law.conditional(m, float(length))
-            out[own], done[own] = _by_orthants(part, corr, low[own], high[own])
-        out += marginal(law, law.dim - m).log_density(q)
+        out, done = _given_orthants(law, corr, low, high, q)
     if m == 2 and not done.all():
         left = ~done
         out[left], done[left] = log_rectangle(law, corr[0, 1], low[left], high[left], q[left])
-    if not done.all():
-        out[~done] = _by_slices(law, corr, low[~done], high[~done], q[~done])
+    if not done.all() and is_exact(m - 1, "auto"):
+        left = ~done
+        out[left], done[left] = _by_slices(law, corr, low[left], high[left], q[left])
+    for i in np.flatnonzero(~done):
+        out[i] = log_remote_box(law, corr, low[i], high[i], q[i])
     return out
 
 
@@ -92,24 +100,63 @@ def _by_orthants(law: Spherical, corr: Array, low: Array, high: Array) -> tuple[
         result = orthant(limits, corr * np.outer(sign, sign), [law])
         value[own] = (-1.0) ** corners.sum(axis=1) @ result.value[0].reshape(len(corners), -1)
         error[own] = result.error * math.sqrt(len(corners))
-    least = np.maximum(1e-4 if m == 2 else 1e-6, np.minimum(100 * error, 1e-3))
+    least = np.maximum(1e-4 if m == 2 else _LEAST, 1000 * error)
     return np.log(np.clip(value, 1e-300, 1)), value > least
 
 
-def _by_slices(law: Spherical, corr: Array, low: Array, high: Array, q: Array) -> Array:
-    start = np.clip(0, low, high)
+def _given_orthants(
+    law: Spherical, corr: Array, low: Array, high: Array, q: Array
+) -> tuple[Array, Array]:
+    """Return `_by_orthants` of the conditional laws, plus the log density of what is held."""
+    m = len(corr)
+    height = marginal(law, law.dim - m).log_density(q)
+    if (scaled := law.scaled_conditional(m, q)) is not None:
+        part, unit = scaled[0], scaled[1][:, None]
+        out, done = _by_orthants(part, corr, low / unit, high / unit)
+        return out + height, done
+    out, done = np.full(len(q), -np.inf), height == -np.inf
+    near = np.flatnonzero(height > -_REMOTE)
+    for (length,), own in groups(q[near, None]):
+        own = near[own]
+        part = Held(law, m, float(length), float(height[own[0]]))
+        out[own], done[own] = _by_orthants(part, corr, low[own], high[own])
+    return out + height, done
+
+
+def _by_slices(
+    law: Spherical, corr: Array, low: Array, high: Array, q: Array
+) -> tuple[Array, Array]:
+    """Integrate over the most confined coordinate, and tell where that is accurate."""
+    m, start = len(corr), np.clip(0, low, high)
+    line = marginal(law, law.dim - m + 1)
     scale = local_scale(law, q[:, None], start)
     with np.errstate(over="ignore"):
-        size = law.log_density(q[:, None] + start * start) + np.log(np.minimum(high - low, scale))
-    out = np.empty(len(low))
+        size = line.log_density(q[:, None] + start * start) + np.log(np.minimum(high - low, scale))
+    out, done = np.empty(len(low)), np.ones(len(low), dtype=bool)
     for (k,), own in groups(size.argmin(axis=1)[:, None]):
 
         def density(rows: Array, z: Array, k: int = k, own: Array = own) -> Array:
             rows = own[rows]
-            if len(corr) == 1:
+            if m == 1:
                 return law.log_density(q[rows] + z * z)
-            return log_slice(law, corr, low[rows], high[rows], q[rows], [k], z[:, None])
+            if m <= 3:
+                return log_slice(law, corr, low[rows], high[rows], q[rows], [k], z[:, None])
+            # Orthants are costly, so none is spent where the density alone is negligible.
+            logs = line.log_density(q[rows] + z * z)
+            reach = np.log(np.abs(z - start[rows, k]) + scale[rows, k])
+            at = np.flatnonzero(logs + reach > size[rows, k] - 32)
+            parts, rows, z = split(corr, [k]), rows[at], z[at, None]
+            limits = (
+                (x[rows][:, parts.rest] - z @ parts.slope) / parts.spread for x in (low, high)
+            )
+            logs[at] = _given_orthants(law, parts.corr, *limits, q[rows] + z[:, 0] ** 2)[0]
+            return logs
 
+        ends = low[own, k], high[own, k], start[own, k], scale[own, k]
         with np.errstate(over="ignore"):
-            out[own] = outwards(density, low[own, k], high[own, k], start[own, k], scale[own, k])
-    return out
+            if m <= 3:
+                out[own] = outwards(density, *ends)
+            else:
+                out[own] = outwards(density, *ends, 1e-7, size[own, k] + math.log(0.01 * _LEAST))
+                done[own] = out[own] > size[own, k] + math.log(_LEAST)
+    return out, done

@@ -53,6 +53,15 @@ def warn_no_mean(reasons: dict[int, str], stacklevel: int) -> None:
         )
 
 
+def _unwalled(batch: Batch, k: int) -> Batch:
+    """Return coordinate `k` without the others' walls, but with the same mass: an upper bound."""
+    own = np.arange(batch.p) == k
+    lower, upper = np.where(own, batch.lower, -np.inf), np.where(own, batch.upper, np.inf)
+    bound = replace(batch, lower=lower, upper=upper).without_free([k])[0]
+    vars(bound)["log_mass"] = batch.log_mass
+    return bound
+
+
 def log_average(
     batch: Batch, k: int, weight: Callable[[Array], Array], trim: Trim = WHOLE
 ) -> Array:
@@ -64,15 +73,28 @@ def log_average(
         quantile(batch, k, np.full(count, special.logit(a))) for a in levels
     )
 
-    def integrand(rows: Array, t: Array) -> Array:
+    def exact(rows: Array, t: Array) -> Array:
         return np.asarray(weight(t) + batch.take(rows).log_density(t[:, None], [k]))
 
-    start, scale = 0.5 * (lower + upper), upper - lower
+    start, scale, bound = 0.5 * (lower + upper), upper - lower, _unwalled(batch, k)
+    least = np.maximum(*(exact(np.arange(count), t) for t in (lower, upper))) - 32
+
+    def integrand(rows: Array, t: Array) -> Array:
+        # The other walls are costly, so they are ignored where the result is negligible anyway.
+        logs = weight(t) + bound.take(rows).log_density(t[:, None], [0])
+        if batch.p > 1:
+            at = logs + np.log1p(np.abs(t - start[rows]) / scale[rows]) > least[rows]
+            logs[at] = exact(rows[at], t[at])
+        return np.asarray(logs)
+
     # A generator can have a cusp at the centre, which is best met at the start of a panel.
     centre = batch.point(np.zeros((count, 1)), [k])[:, 0]
     start = np.where(np.abs(centre - start) < 0.5 * scale, centre, start)
     first, last = np.maximum(first, start - 1e9 * scale), np.minimum(last, start + 1e9 * scale)
-    return np.asarray(outwards(integrand, first, last, start, scale) - np.log(high - low))
+    tolerance = 1e-11 if batch.p <= 3 else 1e-8
+    return np.asarray(
+        outwards(integrand, first, last, start, scale, tolerance) - np.log(high - low)
+    )
 
 
 def log_means(batch: Batch, k: int, trim: Trim) -> tuple[Array, str | None]:

@@ -17,25 +17,20 @@ from bcell.distributions.geometry import local_scale
 from bcell.distributions.means import log_average, why_infinite
 from bcell.distributions.quadrature import outwards
 from bcell.distributions.quantiles import quantile
+from bcell.distributions.sequential import unfold
 
 #: Maps values of ``t``, a column for each coordinate, to the log of what is averaged.
 Weight = Callable[[Array], Array]
 
-_AIM = 1e-5
-_ACCEPTED = 1e-3
-
-
-def _bulk(batch: Batch) -> tuple[Array, Array]:
-    """Return the middle of each coordinate's quartiles, and their distance."""
-    odds = special.logit([0.25, 0.75])
-    lower, upper = np.transpose([quantile(batch, k, odds) for k in range(batch.p)])
-    return 0.5 * (lower + upper), upper - lower
+_AIM = 1e-4
+_ACCEPTED = 2e-3
 
 
 def _in_plane(batch: Batch, f: Weight) -> float:
     """Integrate ``exp(f)`` over the second coordinate, about its conditional bulk, then the first."""
     assert batch.lmbda is not None
-    (start, _), (scale, _) = _bulk(batch)
+    lower, upper = quantile(batch, 0, special.logit([0.25, 0.75]))[:, None]
+    start, scale = 0.5 * (lower + upper), upper - lower
     rho, power, ends = batch.corr[0, 1], batch.lmbda[1], [wall[0, 1] for wall in batch.walls]
     spread = np.sqrt((1 - rho) * (1 + rho))
 
@@ -47,15 +42,14 @@ def _in_plane(batch: Batch, f: Weight) -> float:
         near, far = (batch.point((nearest + a * step)[:, None], [1])[:, 0] for a in (0.3, 1.3))
         width = np.maximum(np.abs(far - near), 1e-12 * np.abs(near) + 1e-300)
         width = np.where((nearest == rho * z) | (far != near), width, 1 / abs(power or 1))
-        reach = 1e6 * (width + scale)
+        reach = 1e6 * (width + (1 / abs(power) if power else 0))
 
         def integrand(rows: Array, second: Array) -> Array:
             return f(np.column_stack([first[rows], second]))
 
         return outwards(integrand, near - reach, near + reach, near, width, 1e-9)
 
-    limits = (np.array([x]) for x in (start - 1e5 * scale, start + 1e5 * scale, start, scale))
-    return float(outwards(inner, *limits, tolerance=1e-9)[0])  # type: ignore[call-arg]
+    return float(outwards(inner, start - 1e6 * scale, start + 1e6 * scale, start, scale, 1e-9)[0])
 
 
 def _log_expectation(batch: Batch, keep: Sequence[int], weight: Weight) -> float:
@@ -69,7 +63,12 @@ def _log_expectation(batch: Batch, keep: Sequence[int], weight: Weight) -> float
 
     if batch.p == 2:
         return _in_plane(batch, f)
-    value, error = importance.log_integral(f, *_bulk(batch), _AIM)
+
+    def unfolded(x: Array) -> Array:
+        t, log_slope = unfold(batch, x)
+        return np.asarray(f(t) + log_slope)
+
+    value, error = importance.log_integral(unfolded, np.zeros(batch.p), np.ones(batch.p), _AIM)
     if error > _ACCEPTED:
         warnings.warn(
             f"A mixed moment, an integral in {batch.p} dimensions, has an estimated relative "

@@ -48,7 +48,8 @@ def _panels(f: Integrand, rows: Array, low: Array, width: Array) -> Array:
         return np.stack([rows, low, width, top + np.log(value), top + np.log(error)])
 
 
-def _adapt(f: Integrand, panels: Array, first: int, count: int, tolerance: float) -> Array:
+def _adapt(f: Integrand, panels: Array, first: int, floor: Array, tolerance: float) -> Array:
+    count = len(floor)
     for _ in range(60):
         rows = panels[0].astype(int) - first
         top = np.full(count, -1e308)
@@ -58,6 +59,7 @@ def _adapt(f: Integrand, panels: Array, first: int, count: int, tolerance: float
             out = top + np.log(total)
         # Rounding in the integrand can ask for panels without end.
         rough = (panels[4] > out[rows] + np.log(tolerance)) & (np.bincount(rows)[rows] < 150)
+        rough &= (out > floor)[rows]
         if not rough.any():
             break
         index, low, half = rows[rough] + first, panels[1, rough], 0.5 * panels[2, rough]
@@ -66,21 +68,33 @@ def _adapt(f: Integrand, panels: Array, first: int, count: int, tolerance: float
     return np.asarray(out)
 
 
-def log_integral(f: Integrand, span: Array, tolerance: float = 1e-11) -> Array:
-    """Integrate ``exp(f)`` from 0 to each `span`, where it varies on a scale of 1 near 0."""
-    out = np.full(len(span), -np.inf)
+def log_integral(
+    f: Integrand, span: Array, tolerance: float = 1e-11, floor: Array | float = -np.inf
+) -> Array:
+    """Integrate ``exp(f)`` from 0 to each `span`, where it varies on a scale of 1 near 0.
+
+    A log integral below `floor` is left unrefined.
+    """
+    out, floors = np.full(len(span), -np.inf), np.broadcast_to(floor, span.shape)
     for first in range(0, len(span), _BLOCK):
         block = span[first : first + _BLOCK]
         widths = np.diff(np.minimum(_EDGES, block[:, None]))
         rows, piece = np.nonzero(widths > 0)
         if len(rows):
             panels = _panels(f, rows + first, _EDGES[piece], widths[rows, piece])
-            out[first : first + _BLOCK] = _adapt(f, panels, first, len(block), tolerance)
+            own = slice(first, first + _BLOCK)
+            out[own] = _adapt(f, panels, first, floors[own], tolerance)
     return out
 
 
 def outwards(
-    f: Integrand, low: Array, high: Array, start: Array, scale: Array, tolerance: float = 1e-11
+    f: Integrand,
+    low: Array,
+    high: Array,
+    start: Array,
+    scale: Array,
+    tolerance: float = 1e-11,
+    floor: Array | float = -np.inf,
 ) -> Array:
     """Integrate ``exp(f)`` from `low` to `high`, which may be infinite.
 
@@ -96,5 +110,5 @@ def outwards(
 
     with np.errstate(over="ignore"):
         span = np.minimum(np.arcsinh(reach / np.abs(step)), 700)
-    sides = log_integral(stretched, span, tolerance)
+    sides = log_integral(stretched, span, tolerance, np.tile(floor - np.log(scale), 2))
     return np.asarray(np.logaddexp(sides[:count], sides[count:]) + np.log(scale))

@@ -69,7 +69,7 @@ def _solve(batch: Batch, k: int, odds: Array) -> Array:
             # The odds grow at most doubly exponentially, so their arcsinh is nearly linear.
             step = (np.arcsinh(odds) - np.arcsinh(value)) * np.hypot(1, value) / slope
             step = np.where(np.isfinite(step) & (np.abs(value) < 1e12), step, -miss * np.inf)
-            close = np.abs(miss) < 1e-7
+            close = np.abs(miss) < 1e-6
             stride = np.maximum(stride, 0.5 * np.abs(t)) if batch.lmbda is not None else stride
             new = t + np.clip(step, -4 * stride, 4 * stride)
             stride = np.where(np.abs(step) > stride, 4 * stride, stride)

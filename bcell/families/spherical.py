@@ -87,6 +87,17 @@ class Spherical(ABC):
     def conditional(self, dim: int, q: float) -> Spherical:
         """Return the law of `dim` coordinates when the others have squared length `q`."""
 
+    def scaled_conditional(self, dim: int, q: Array) -> tuple[Spherical, Array] | None:
+        """Return one law and a scale for each `q`, if the conditional laws differ only so."""
+        if self.student_df is None:
+            return None
+        if self.student_df == math.inf:
+            return self.marginal(dim), np.ones(len(q))
+        # A t law given a squared length equal to the number of coordinates held is standard.
+        return self.conditional(dim, self.dim - dim), np.sqrt(
+            (self.student_df + q) / (self.student_df + self.dim - dim)
+        )
+
     def radial_logsf(self, r: Array) -> Array:
         """Return ``log P(R > r)``, also where `radial_sf` underflows."""
         r = np.asarray(r, dtype=float)
