@@ -30,7 +30,7 @@ def describe(values):
     return ", ".join(f"{name} = {value}" for name, value in values.items())
 
 
-fig = plt.figure(figsize=(16, 9), layout="constrained")
+fig = plt.figure(figsize=(17, 9), layout="constrained")
 fig.suptitle(f"Bivariate Box–Cox t densities, starting from {describe(now)}")
 for letter, change, panel in zip("abcdefghi", changes, fig.subfigures(3, 3).flat, strict=True):
     now |= change
@@ -44,6 +44,8 @@ for letter, change, panel in zip("abcdefghi", changes, fig.subfigures(3, 3).flat
     plots.contours(law, levels=[0.04, 0.02, 0.01, 0.005], log=False, ax=flat)
     plots.surface(law, log=False, ax=solid)
     flat.set(xlim=(0, 13), ylim=(0, 10), title=f"({letter}) {describe(change)}")
+    flat.get_legend().set_visible(letter == "a")
+    solid.set_zlabel("")
     print(f"({letter}) mass {law.mass:.4f}, medians {law.median().round(2)}")
 
 fig.savefig(path, dpi=90)

@@ -93,8 +93,10 @@ def wants_log(log: bool | None, values: Array) -> bool:
     """Follow `log`, or choose a log axis if a linear one would squeeze the bulk into a corner."""
     if log is not None:
         return bool(log)
-    low, middle, high = np.quantile(values, [0, 0.5, 1])
-    return bool(high - middle > 3 * (middle - low) and high > 5 * low)
+    low, first, last, high = np.quantile(values, [0, 0.05, 0.95, 1])
+    # The share of each kind of axis that the middle 90% would fill, cross-multiplied.
+    linear, logarithmic = (last - first) * np.log(high / low), np.log(last / first) * (high - low)
+    return bool(high > 5 * low and logarithmic > 1.25 * linear)
 
 
 def span(values: Array, log: bool) -> tuple[float, float]:
@@ -127,6 +129,18 @@ def set_axis(ax: Any, name: str, label: str, limits: tuple[float, float], log: b
         axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
         axis.set_minor_formatter(ticker.NullFormatter())
     ax.set(**{f"{name}label": label, f"{name}lim": limits})
+
+
+def round_ticks(ax: Any) -> None:
+    """Tick the x axis at multiples of 1, 2 or 5, so that whole numbers get no halves."""
+    ax.xaxis.set_major_locator(_matplotlib("ticker").MaxNLocator("auto", steps=[1, 2, 5, 10]))
+
+
+def contour_styles(count: int) -> tuple[Array, list[str]]:
+    """Return colours and dashes for contours from the outermost in. Either tells them apart."""
+    colours = _matplotlib("cm").Blues(np.linspace(1, 0.65, count)[::-1])
+    dashes = ["solid", "dashed", "dashdot", "dotted"]
+    return colours, [dashes[i % 4] for i in range(count)][::-1]
 
 
 def scatter(ax: Any, x: Array, y: Array, colour: str = GREY, faintest: float = 0.2) -> None:

@@ -6,6 +6,7 @@ import numbers
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from bcell import options
@@ -83,8 +84,8 @@ def centiles(
     schema, problem, levels = results._schema, results.model._with_data, probabilities(q)
     shown = canvas.chosen(schema, responses)
     path = path_of(schema, None if problem is None else problem.sample, x, exog)
-    along, order = np.asarray(path.rows[path.x], dtype=float), np.argsort(path.rows[path.x])
-    order = np.asarray(order)
+    along = np.asarray(path.rows[path.x], dtype=float)
+    order = np.argsort(along)
     along, shape = along[order], (len(along), len(schema.labels), len(levels))
     curves = np.reshape(np.asarray(results.predict(path.rows, "quantile", levels, **kwargs)), shape)
     curves, bands, beside = curves[order], None, None
@@ -122,9 +123,25 @@ def centiles(
         panel.set(
             xlabel=canvas.literal(path.x), xlim=(along[0] - 0.03 * width, along[-1] + 0.11 * width)
         )
+        canvas.round_ticks(panel)
         title = ", ".join(_describe(*item) for item in path.held.items())
         panel.set_title(canvas.literal(title), fontsize="medium")
     return canvas.figure_of(axes)
+
+
+def _profile_of(
+    results: BoxCoxEllipticalResults, name: str, values: Any, alpha: float
+) -> tuple[pd.DataFrame, tuple[float, float]]:
+    """Return a profile and its interval. By default the curve reaches the interval's ends."""
+    table, ends = results.profile(name, values), results.profile_interval(name, alpha)
+    table = table[np.isfinite(table["value"])]
+    if values is None and len(table):
+        first, last = table["value"].min(), table["value"].max()
+        for end in filter(np.isfinite, ends):
+            if not first <= end <= last:
+                further = np.linspace(np.clip(end, first, last), end, 5)[1:]
+                table = pd.concat([table, results.profile(name, further)])
+    return table.sort_values("value"), ends
 
 
 def profile(
@@ -167,19 +184,16 @@ def profile(
     names = lambdas if parameter is None else [parameter]
     if not names:
         raise ValueError("Every lambda is fixed. Name a shape to profile, or fit with lmbda=None.")
-    profiles = [
-        (results.profile(name, values), results.profile_interval(name, alpha)) for name in names
-    ]
+    profiles = [_profile_of(results, name, values, alpha) for name in names]
     axes = canvas.panels(len(names), ax, fig)
     for panel, name, (table, interval) in zip(axes, names, profiles, strict=True):
-        table = table[np.isfinite(table["value"])].sort_values("value")
         at = table["value"].to_numpy()
         panel.plot(at, table["llf"].to_numpy() - results.llf, color=canvas.BLUE)
         panel.axhline(-cut, color=canvas.VERMILION, lw=1, ls="--")
         low, high = np.asarray(interval, dtype=float)
         if len(at):
             panel.axvspan(*np.clip([low, high], at[0], at[-1]), color=canvas.SKY, alpha=0.3, lw=0)
-            if name not in lambdas and at[-1] > 10 * at[0] > 0:
+            if name not in lambdas and at[-1] > 4 * at[0] > 0:
                 canvas.set_axis(panel, "x", "", (at[0], at[-1]), log=True)
         panel.set(xlabel=canvas.literal(name), ylabel="log-likelihood less its maximum")
         title = f"{canvas.percent(1 - alpha)} interval: {low:.3g} to {high:.3g}"

@@ -46,6 +46,7 @@ def _draw_pair(
     log: bool | None,
     shares: Array,
     heights: Array | None,
+    key: bool = True,
 ) -> None:
     # A grid of quantiles holds nearly all the mass, however heavy the tails are.
     levels = special.ndtr(np.linspace(-4.2, 4.2, 141 if len(subject.labels) == 2 else 71))
@@ -65,9 +66,21 @@ def _draw_pair(
         canvas.scatter(ax, *subject.points[:, list(pair)].T)
     canvas.set_axis(ax, "x", subject.labels[pair[0]], x_limits, x_log)
     canvas.set_axis(ax, "y", subject.labels[pair[1]], y_limits, y_log)
-    lines = ax.contour(x, y, density, levels=sorted(texts), colors=canvas.BLUE, linewidths=1.3)
-    for text in ax.clabel(lines, fmt=texts, fontsize="x-small"):
-        text.set_clip_on(True)
+    drawn, (colours, dashes) = sorted(texts), canvas.contour_styles(len(texts))
+    lines = ax.contour(x, y, density, drawn, colors=colours, linestyles=dashes, linewidths=1.4)
+    if key:
+        # Labels on the lines would be lost among the cases. The key takes the emptiest corner.
+        columns = np.searchsorted(x[:-1], (np.geomspace if x_log else np.linspace)(*x_limits, 9))
+        rows = np.searchsorted(y[:-1], (np.geomspace if y_log else np.linspace)(*y_limits, 9))
+        corner = density[np.ix_(rows[[2, -3]], columns[[1, -2]])].argmin()
+        ax.legend(
+            lines.legend_elements()[0][::-1],
+            [texts[height] for height in reversed(drawn)],
+            title="inside" if heights is None else "density",
+            loc=["lower left", "lower right", "upper left", "upper right"][corner],
+            fontsize="x-small",
+            title_fontsize="x-small",
+        )
 
 
 def contours(
@@ -135,7 +148,8 @@ def contours(
             panel.set(yticks=[], ylabel="")
             panel.set_title(subject.labels[shown[i]], fontsize="medium")
         else:
-            _draw_pair(panel, subject, (shown[j], shown[i]), log, shares, heights)
+            _draw_pair(panel, subject, (shown[j], shown[i]), log, shares, heights, key=i == 1)
+        panel.tick_params(labelleft=j == 0, labelbottom=i == p - 1)
         panel.set(xlabel=panel.get_xlabel() * (i == p - 1), ylabel=panel.get_ylabel() * (j == 0))
     return canvas.figure_of(axes)
 
@@ -185,6 +199,7 @@ def surface(
         places.append(np.log(grid) if logged else grid)
         logs.append(logged)
         axes[0].set(**{f"{name}label": subject.labels[k]})
+        axes[0].locator_params(name, nbins=4, steps=[1, 2, 5, 10])
         if logged:  # 3-D Axes have no log scale of their own.
             ticks = canvas.log_ticks(*limits)
             getattr(axes[0], f"set_{name}ticks")(np.log(ticks), [f"{tick:g}" for tick in ticks])
@@ -192,8 +207,10 @@ def surface(
     density = _pair_density(subject, (first, second), x, y)
     density = density * (x if logs[0] else 1) * (y[:, None] if logs[1] else 1)
     axes[0].plot_surface(*np.meshgrid(*places), density, cmap="viridis", rcount=60, ccount=60)
-    axes[0].set_zlabel("density on these axes" if any(logs) else "density", labelpad=10)
-    axes[0].set_box_aspect(None, zoom=0.88)
+    axes[0].locator_params("z", nbins=4)
+    axes[0].tick_params("z", pad=7)
+    axes[0].set_zlabel("density on these axes" if any(logs) else "density", labelpad=16)
+    axes[0].set_box_aspect(None, zoom=0.85)
     return canvas.figure_of(axes)
 
 

@@ -87,6 +87,10 @@ def _plot(
         for suffix, at in groups:
             _draw(panel := next(panels), z[at], weights[at], counts[at], alpha, detrend)
             panel.set_title(name + suffix, fontsize="medium")
+    for row in np.reshape(axes, (len(series), len(groups))):
+        reach = max(np.abs(panel.get_ylim()).max() for panel in row)
+        for panel in row:
+            panel.set_ylim(-reach, reach)
     return canvas.figure_of(axes)
 
 

@@ -31,11 +31,17 @@ class Subject:
     def axis(self, k: int, log: bool | None, tail: float = 0.0) -> tuple[tuple[float, float], bool]:
         """Return a response's limits, and whether its axis is logarithmic."""
         if self.points is None:
-            values = self.law.marginal(k).ppf(np.array([0.005, 0.5, 0.995]))
+            values = self.law.marginal(k).ppf(np.linspace(0.005, 0.995, 21))
         else:
-            values = np.quantile(self.points[:, k], [tail, 0.5, 1 - tail])
+            values = np.quantile(self.points[:, k], np.linspace(tail, 1 - tail, 21))
         values = np.clip(values, 1e-150, 1e150)
         log = canvas.wants_log(log, values)
+        if not log and (tail or self.points is None):
+            # A heavy tail would leave nearly all of a linear axis to a density too low to see.
+            grid = np.geomspace(values[0], values[-1], 200)
+            density = self.law.marginal(k).pdf(grid)
+            visible = grid[density >= 0.02 * density[grid >= values[1]].max()]
+            values = np.minimum(values, max(visible[-1], values[-5]))
         return canvas.span(values, log), log
 
 

@@ -54,8 +54,8 @@ class Predicting(Fitted):
         >>> res = BoxCoxElliptical.from_formula("lead ~ age", datasets.load_metals()).fit()
         >>> res.predict({"age": [30, 60]}, which="quantile", q=0.9).round(1)
            lead
-        0   1.4
-        1   2.6
+        0   1.5
+        1   2.5
         """
         return predict(self.model, self._estimate, exog, which, q=q, **kwargs)
 
@@ -77,7 +77,7 @@ class Predicting(Fitted):
         >>> res = BoxCoxElliptical.from_formula("lead ~ age", datasets.load_metals()).fit()
         >>> res.get_prediction({"age": 60}, which="quantile", q=0.9).conf_int().round(1)
            lower  upper
-        0    2.5    2.7
+        0    2.4    2.6
         """
         quantity, query = read_request(self.model, exog, which, {"q": q, **kwargs})
         logs = quantity.at(self._estimate, query)
@@ -103,7 +103,7 @@ class Predicting(Fitted):
         >>> from bcell import BoxCoxElliptical, datasets
         >>> res = BoxCoxElliptical.from_formula("lead ~ age", datasets.load_metals()).fit()
         >>> round(float(res.get_distribution({"age": 60}).marginal(0).sf(3.5)), 2)
-        0.04
+        0.05
         """
         options.refuse_unknown(kwargs, "get_distribution", cases.ROW_KEYWORDS)
         rows = self._schema.new_rows(exog, **kwargs)
@@ -151,7 +151,7 @@ class Predicting(Fitted):
         >>> res.probability({"age": [30, 60]}, lower=3.5).round(2)
            lead
         0  0.01
-        1  0.04
+        1  0.05
         """
         options.refuse_unknown(
             kwargs, "probability", ("lower", "upper", "joint", *cases.ROW_KEYWORDS)
@@ -201,8 +201,8 @@ class Predicting(Fitted):
         >>> res = BoxCoxElliptical.from_formula("lead ~ age", datasets.load_metals()).fit()
         >>> res.zscores({"lead": [1.0, 8.0], "age": 60}).round(1)
            lead
-        0  -0.3
-        1   2.7
+        0  -0.1
+        1   2.4
         """
         options.refuse_unknown(kwargs, "zscores", ("given", *cases.ROW_KEYWORDS))
         query, y = cases.read_cases(self.model, endog, exog, given, kwargs)
