@@ -29,6 +29,7 @@ class _Resample:
     def __call__(self, seed: np.random.SeedSequence) -> Outcome:
         rng, sample = np.random.default_rng(seed), self.problem.sample
         own = np.ones(len(sample.endog)) if sample.freq_weights is None else sample.freq_weights
+        counts: Array
         if self.clusters is None:
             counts = rng.multinomial(self.problem.nobs, own / own.sum())
         else:
@@ -192,8 +193,8 @@ class Bootstrapping(Fitted):
         >>> boot.get_prediction({"age": [30, 60]}, which="quantile", q=0.9).conf_int().shape
         (2, 2)
         """
-        nrep, method = options.count(nrep, "nrep", 2), self._scheme(method, groups)
         problem = self.model._problem
+        nrep, method = options.count(nrep, "nrep", 2), self._scheme(method, groups)
         clusters = None if groups is None else problem.clusters(groups)
         # Workers need the matrices, and none of the labels.
         rows = replace(problem.sample.rows, index=None)

@@ -53,7 +53,7 @@ def linear_constraints(given: Any, names: Sequence[str]) -> tuple[Array, Array]:
     values: Any = 0.0
     if isinstance(given, Mapping):
         given, values = _by_name(list(given), names), list(given.values())
-    elif np.iterable(given) and len(given) and _all_text(given):
+    elif _all_text(given):
         given, values = _from_text(list(given), names)
     elif isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]):
         given, values = given
@@ -76,7 +76,8 @@ def linear_constraints(given: Any, names: Sequence[str]) -> tuple[Array, Array]:
 
 
 def _all_text(given: Any) -> bool:
-    return not isinstance(given, pd.DataFrame) and all(isinstance(item, str) for item in given)
+    listed = np.iterable(given) and not isinstance(given, pd.DataFrame)
+    return listed and {isinstance(item, str) for item in given} == {True}
 
 
 class Term(NamedTuple):
@@ -106,7 +107,8 @@ def terms(schema: Schema, layout: Layout) -> Iterator[Term]:
 
 def level_coding(term: Term) -> tuple[list[Any], Array]:
     """Return the levels of a categorical main effect, and its columns at each level."""
-    design, start, used, columns = term.design, 0, set(), {}
+    design, start, used = term.design, 0, set()
+    columns: dict[int, Array] = {}
     factors = {factor.name: factor for factor in design.factors}
     wanted = [design.keep[j] for j in design.terms[term.own]]
     for block in design.blocks:

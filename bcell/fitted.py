@@ -115,7 +115,7 @@ class Fitted(GenericLikelihoodModelResults):  # type: ignore[misc]
     @property
     def endog(self) -> Array | None:
         """The responses of the rows that were used."""
-        return self.model.endog  # type: ignore[no-any-return]
+        return self.model.endog
 
     @property
     def exog(self) -> Array | None:
@@ -277,7 +277,7 @@ class Fitted(GenericLikelihoodModelResults):  # type: ignore[misc]
         scored, information = covariance.information(objective, x, objective.expand(x).hessian)
         recipe = problem.sandwich("HC0", {})
         meat = covariance.outer_product(scored, x, recipe.weights if recipe else None)
-        inside = self._estimate.root.any(axis=1)
+        inside = np.asarray(self._estimate.root.any(axis=1))
         root = (
             covariance.root(information, inside, meat)
             if sandwich

@@ -121,9 +121,14 @@ class Inferring(Fitted):
 
     @property
     def llr_pvalue(self) -> float:
-        """The p-value of `llr`; NaN with sampling weights, or without slopes or an intercept."""
-        if self._weighted or not self.df_model or self.k_constant < self._layout.p:
+        """The p-value of `llr`; NaN unless it has a chi-squared law.
+
+        That takes a converged fit with intercepts and slopes, and without sampling weights.
+        """
+        nested = self.df_model and self.k_constant == self._layout.p
+        if self._weighted or not self.converged or not nested:
             return math.nan
+        self._need_likelihood("llr_pvalue")
         return float(stats.chi2.sf(self.llr, self.df_model))
 
     def _profile(self, parameter: str | int) -> Profile:

@@ -64,10 +64,8 @@ def _matching_responses(full: Problem, restricted: Problem) -> list[int]:
     own, other = full.sample.endog.T, restricted.sample.endog.T
     order = [j for y in own for j, column in enumerate(other) if np.array_equal(y, column)]
     if own.shape == other.shape and len(order) == len(own):
-        weights = (
-            np.ones(own.shape[1]) if w is None else w for w in (full.weights, restricted.weights)
-        )
-        if np.array_equal(*weights):
+        first, second = (1.0 if w is None else w for w in (full.weights, restricted.weights))
+        if np.all(first == second):
             return order
     raise ValueError(
         f"The fits are on different data ({full.nobs} and {restricted.nobs} cases of "
@@ -87,12 +85,12 @@ def check_nested(full: Problem, restricted: Problem) -> int:
             raise _refuse(f"this fit holds lambda for '{name}' at {fixed:g}")
         if not _contains(own.exog[k], other.exog[j]):
             raise _refuse(f"it has covariates for '{name}' that this one lacks")
-        offsets = [
+        first, second = [
             np.zeros((n, 1)) if r.offset is None else r.offset[:, [i]]
             for r, i in ((own, k), (other, j))
         ]
-        if not np.allclose(*offsets, rtol=1e-12, atol=1e-12) and not _contains(
-            own.exog[k], offsets[0] - offsets[1]
+        if not np.allclose(first, second, rtol=1e-12, atol=1e-12) and not _contains(
+            own.exog[k], first - second
         ):
             raise _refuse(f"the offsets for '{name}' differ")
     if other.exog_dispersion is not None:

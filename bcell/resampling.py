@@ -144,8 +144,9 @@ def simulate(
     --------
     >>> from bcell import BoxCoxEllipticalDistribution, families, resampling
     >>> law = BoxCoxEllipticalDistribution([8.0], [0.3], [[0.5]], family=families.Normal())
-    >>> resampling.simulate(law, 200, 10, random_state=1).summary_frame()["true"].tolist()
-    [8.0, 0.3, 0.5]
+    >>> study = resampling.simulate(law, 200, 10, random_state=1)
+    >>> list(study.summary_frame().index)
+    ['mu[y1]', 'lambda[y1]', 'dispersion[y1,y1]']
     """
     if not isinstance(distribution, BoxCoxEllipticalDistribution):
         raise TypeError(

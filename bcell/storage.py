@@ -38,9 +38,9 @@ def _fit(state: Mapping[str, Any]) -> BoxCoxEllipticalResults:
         Fit(estimate, **{name: plain.decode(state["outcome"][name]) for name in OUTCOME}),
         Settings(**{name: plain.decode(state["settings"][name]) for name in SETTINGS}),
     )
-    vars(results)["_fingerprint"] = state["fingerprint"]
+    results._fingerprint = state["fingerprint"]
     if state["llnull"] is not None:
-        vars(results)["llnull"] = plain.decode(state["llnull"])
+        results.llnull = plain.decode(state["llnull"])
     return results
 
 
