@@ -73,7 +73,7 @@ class Cases:
         return replace(self, log_y=self.log_y.take(rows, axis=1), x=x, z=z, weights=weights)
 
 
-def _moment(a: Array, b: Array, weights: Array | None) -> Array:
+def moment(a: Array, b: Array, weights: Array | None) -> Array:
     """Return the weighted mean of the products of the rows of `a` and `b`."""
     if weights is None:
         return np.asarray(a @ b.T / a.shape[1])
@@ -90,7 +90,7 @@ def _whiten(design: Array, weights: Array | None, out: Array) -> Array:
         np.multiply(design[rows].T, basis.diagonal()[:, None], out=out[:, rows])
     # One pass squares the condition number; a second one repairs what that loses.
     for _ in range(3):
-        gram = _moment(out, out, weights)
+        gram = moment(out, out, weights)
         scale = 1 / np.sqrt(np.maximum(gram.diagonal(), 1e-300))
         values, vectors = np.linalg.eigh(gram * scale * scale[:, None])
         step = scale[:, None] * (vectors / np.sqrt(np.maximum(values, 1e-15))) @ vectors.T
@@ -138,7 +138,7 @@ def prepare(
         bases.append(_whiten(design, weights, x[j, :k]))
         ones[own, :k], constant = _constant(design, x[j, :k], bases[j], weights)
         constants.append(constant if constant.any() else None)
-        least_squares[own] = _moment(log_y[own], x[j], weights)
+        least_squares[own] = moment(log_y[own], x[j], weights)
 
     z, centre, slopes = np.empty((0, n)), np.empty(0), np.empty((0, 0))
     if exog_dispersion is not None:

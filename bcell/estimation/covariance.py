@@ -11,6 +11,7 @@ from scipy.linalg import lapack
 
 from bcell._typing import Array
 from bcell.estimation import cusp
+from bcell.estimation.remote import confounded
 from bcell.estimation.working import Objective
 
 
@@ -32,11 +33,16 @@ def information(objective: Objective, x: Array, hessian: Array) -> tuple[Objecti
     """Return the information, with the objective whose scores go with it.
 
     It is the observed information, and the outer product of smoothed scores at a cusp.
+    Slopes of the dispersion that were moved into beta on the ridge count as known.
     """
-    if not cusp.rests_on_cusp(objective, x):
-        return objective, -hessian
-    broad = cusp.smoothed_scores(objective, x)
-    return broad, outer_product(broad, x, objective.cases.weights)
+    scored, matrix = objective, -hessian
+    if cusp.rests_on_cusp(objective, x):
+        scored = cusp.smoothed_scores(objective, x)
+        matrix = outer_product(scored, x, objective.cases.weights)
+    for k, held, _ in confounded(objective, x):
+        at = objective.layout.position[objective.layout.gamma[k]]
+        matrix[at[:, None], at] += 1e9 * objective.cases.total * held @ held.T
+    return scored, matrix
 
 
 def root(information: Array, inside: Array, meat: Array | None = None) -> Array:

@@ -12,7 +12,7 @@ from bcell.distributions.rowwise import RowLaws
 from bcell.estimation.cases import Basis
 from bcell.estimation.layout import Layout
 from bcell.estimation.natural import to_natural, unwhitening
-from bcell.estimation.working import Objective, gauge_of, to_core
+from bcell.estimation.working import Objective, gauge_of, on_ridge, to_core
 from bcell.families.base import Family
 
 
@@ -78,8 +78,7 @@ class Estimate:
     @cached_property
     def on_ridge(self) -> Array:
         """Whether each response is at the limit of infinite dispersion."""
-        size = np.abs(self.core[self.layout.kappa])
-        return np.asarray((gauge_of(self.basis) > 0) & (size > 1 - 1e-14))
+        return on_ridge(self.core[self.layout.kappa], gauge_of(self.basis))
 
     @cached_property
     def at_limit(self) -> Array:
@@ -90,7 +89,7 @@ class Estimate:
             limit[index] = not shape.bounds[0] < self.core[index] < shape.bounds[1]
         for k in np.flatnonzero(self.on_ridge):
             limit[layout.beta[k, : layout.widths[k]]] = self.constant[k] != 0
-            limit[layout.sigma[k][layout.sigma[k] >= 0]] = True
+            limit[layout.sigma[k][layout.sigma[k] >= 0]] = limit[layout.gamma[k]] = True
         return np.asarray(limit[layout.free])
 
     def laws(

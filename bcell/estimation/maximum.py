@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from bcell.estimation import cusp
 from bcell.estimation.cases import Cases, row_blocks
 from bcell.estimation.nested import constant_dispersion
 from bcell.estimation.newton import TOLERANCE, Climb, climb
-from bcell.estimation.remote import is_ordinary, is_remote
+from bcell.estimation.remote import is_ordinary, is_remote, unconfounded
 from bcell.estimation.search import Search, Visit, has_cusp
 from bcell.estimation.spikes import degenerate, ties_make_a_spike
 from bcell.estimation.starts import usual_start
@@ -140,7 +141,7 @@ def _highest(
 
     runs = _search(stages[0], start, maxiter, margin, visit)
     spikes = False
-    for before, stage in zip(stages, stages[1:], strict=False):
+    for before, stage in pairwise(stages):
         best = _contenders(before, runs, margin)
         spikes |= any(degenerate(before, run) and run.value >= best[0].value for run in runs)
         if best[0].status == "maxiter" and maxiter is not None:
@@ -166,6 +167,9 @@ def _highest(
     )
     spikes |= any(degenerate(objective, other) and other.value >= run.value for other in runs)
     run = _settle(objective, run, limit)
+    if layout.slopes and not np.array_equal(x := unconfounded(objective, run.x), run.x):
+        other = _finish(objective, x, limit)
+        run = replace(other, iterations=run.iterations + other.iterations)
     # The error of K counts twice in the AIC, which should be good to 0.1.
     while (
         run.at.error > 0.05

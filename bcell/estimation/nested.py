@@ -57,3 +57,20 @@ def embed(source: Objective, x: Array, target: Objective) -> Array:
     values = dict(zip(small.family.shapes, small.family_at(own[small.shape]).values, strict=True))
     core[layout.shape] = [shape.working(values[shape] or 0.0) for shape in layout.shapes]
     return target.pack(core)
+
+
+def margin(objective: Objective, k: int) -> Objective:
+    """Return the model of one response alone."""
+    layout, cases, own = objective.layout, objective.cases, slice(k, k + 1)
+    basis, width = cases.basis, layout.widths[k]
+    alone = replace(
+        cases,
+        log_y=cases.log_y[own],
+        x=cases.x[None, k % len(cases.x), :width],
+        basis=replace(basis, location=basis.location[own], constant=basis.constant[own]),
+        ones=cases.ones[own, :width],
+        least_squares=cases.least_squares[own, :width],
+    )
+    return objective.but(
+        layout=replace(layout, widths=(width,), lmbda=layout.lmbda[own]), cases=alone
+    )

@@ -7,10 +7,13 @@ the ordinary one, at which neither set of slopes says anything about medians or 
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from bcell._typing import Array
-from bcell.estimation.working import Objective
+from bcell.estimation.cases import moment
+from bcell.estimation.working import Objective, on_ridge
 
 
 def _share_within(objective: Objective, x: Array, distance: float) -> float:
@@ -28,3 +31,28 @@ def is_remote(objective: Objective, x: Array) -> bool:
 
 def is_ordinary(objective: Objective, x: Array) -> bool:
     return _share_within(objective, x, 1.0) < 0.1
+
+
+def confounded(objective: Objective, x: Array) -> Iterator[tuple[int, Array, Array]]:
+    """Yield each response on the ridge, with changes of gamma that changes of beta can undo.
+
+    The former are orthonormal columns; the latter give the same values in every row.
+    """
+    cases = objective.cases
+    for k in np.flatnonzero(
+        on_ridge(objective.point(x).kappa, objective.gauge) & bool(len(cases.z))
+    ):
+        # Both sets of covariates are white, so a shared direction has a singular value of 1.
+        cross = moment(cases.x[k % len(cases.x)], cases.z, cases.weights)
+        left, values, right = np.linalg.svd(cross, full_matrices=False)
+        yield int(k), right[values > 1 - 1e-9].T, left[:, values > 1 - 1e-9]
+
+
+def unconfounded(objective: Objective, x: Array) -> Array:
+    """Return the same law, with beta carrying every slope that gamma cannot be told from."""
+    layout, point, full = objective.layout, objective.point(x), objective.layout.expand(x)
+    for k, in_gamma, in_beta in confounded(objective, x):
+        amount = point.gamma[k] @ in_gamma
+        full[layout.gamma[k]] -= in_gamma @ amount
+        full[layout.beta[k]] += in_beta @ amount * np.exp(point.rho[k]) / point.kappa[k]
+    return np.asarray(full[layout.free])

@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
 from bcell._typing import Array
 from bcell.estimation import cusp
 from bcell.estimation.layout import Layout
-from bcell.estimation.nested import embed, simpler
+from bcell.estimation.nested import embed, margin, simpler
 from bcell.estimation.newton import Climb, climb
 from bcell.estimation.point import standard_law
+from bcell.estimation.probes import STRONG, on_heaps, plausible_sides, probes, troubled
 from bcell.estimation.spikes import degenerate
 from bcell.estimation.starts import Starts, shape_starts, usual_start
 from bcell.estimation.working import Objective
 
 Visit = Callable[[Array], None] | None
+#: With more responses a run is costly, so probes are chosen from fits of each response alone.
+_MOST_PROBED = 6
+_MOST_NESTED = 10
 
 
 def has_cusp(layout: Layout) -> bool:
@@ -69,52 +74,45 @@ class Search:
     def explore(self, nest: bool = True) -> None:
         """Try the other starts that the best run so far calls for."""
         layout, objective = self.layout, self.objective
-        shapes = shape_starts(layout)
-        if self._troubled():
+        if troubled(objective, self.best) and layout.p <= _MOST_NESTED:
             starts = Starts(objective)
-            for shape in shapes:
-                self.run(starts.matched(shape, np.full(layout.p, 0.0)))
+            for shape in shape_starts(layout):
+                self.run(starts.matched(shape, np.zeros(layout.p)))
             for smaller in simpler(objective) if nest else ():
-                search = Search(smaller, self.maxiter, self.margin)
-                search.run(usual_start(smaller))
-                search.explore(nest=False)
-                self.run(embed(smaller, search.best.x, objective))
+                self.run(embed(smaller, self._solved(smaller).best.x, objective))
+        if not math.isfinite(self.best.value):
+            return
+        for x in on_heaps(objective, self.best):
+            self.run(x)
         for _ in range(2 * layout.p):
             before = self.best
-            for x in self._probes(before):
+            thorough = layout.p <= _MOST_PROBED and troubled(objective, before)
+            for x in probes(objective, before, self._sides(thorough), thorough):
                 self.run(x)
             if self.best.value < before.value + 1e-4:
                 break
 
-    def _troubled(self) -> bool:
-        best, layout, cases = self.best, self.layout, self.objective.cases
-        if best.status != "converged" or best.iterations > 12:
-            return True
-        if cases.total < 15 * layout.free.size / layout.p + 40:
-            return True
-        point = self.objective.point(best.x)
-        return bool(point.law.tail.index < 2.2 or np.abs(point.kappa).max() > 0.6)
+    def _solved(self, objective: Objective) -> Search:
+        search = Search(objective, self.maxiter, self.margin)
+        search.run(usual_start(objective))
+        search.explore(nest=False)
+        return search
 
-    def _probes(self, best: Climb) -> Iterator[Array]:
-        """Yield starts with strong truncation, or on the other side of lambda = 0.
+    def _sides(self, thorough: bool) -> Array:
+        if thorough:
+            return np.ones((self.layout.p, 2), dtype=bool)
+        if self.layout.p > _MOST_PROBED:
+            return self._sides_of_margins
+        return plausible_sides(self.objective, self.best)
 
-        Strong truncation with heavy tails mimics slight truncation with lighter ones, and
-        for very heavy tails the likelihood has a dip at lambda = 0.
-        """
-        layout, objective = self.layout, self.objective
-        if not math.isfinite(best.value):
-            return
-        starts, shapes = Starts(objective, best.x), shape_starts(layout)
-        troubled = self._troubled()
-        for k in np.flatnonzero(layout.estimated):
-            for side in (1, -1):
-                kappa = starts.kappa.copy()
-                kappa[k] = 0.8 * side
-                for shape in shapes if troubled else shapes[1:2] or shapes:
-                    yield starts.matched(shape, kappa)
-            if objective.point(best.x).law.tail.index < 2.2:
-                x, at = best.x.copy(), layout.position[layout.kappa[k]]
-                x[at] = -math.copysign(max(abs(x[at]), 0.02), x[at])
-                yield x
-        for shape in shapes[1:]:
-            yield starts.matched(shape)
+    @cached_property
+    def _sides_of_margins(self) -> Array:
+        """The sides on which a response alone has its best maximum, or nearly so."""
+        sides = np.zeros((self.layout.p, 2), dtype=bool)
+        for k in np.flatnonzero(self.layout.estimated):
+            alone = self._solved(margin(self.objective, int(k)))
+            for run in alone.runs:
+                kappa = alone.objective.point(run.x).kappa[0]
+                if run.value > alone.best.value - 0.5 and abs(kappa) > STRONG:
+                    sides[k, int(kappa < 0)] = True
+        return sides

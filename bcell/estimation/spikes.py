@@ -48,7 +48,9 @@ def ties_make_a_spike(objective: Objective) -> bool:
     every = slice(None, None, 1 + cases.n // 20_000)
     log_y, weights = cases.log_y[:, every], None if cases.weights is None else cases.weights[every]
     # A mix of the responses in irrational proportions ties only where whole cases do.
-    planes = [(row, p - 1) for row in log_y] + [(np.sqrt(np.pi + np.arange(p)) @ log_y, 0)] * (p > 1)
+    planes = [(row, p - 1) for row in log_y] + [(np.sqrt(np.pi + np.arange(p)) @ log_y, 0)] * (
+        p > 1
+    )
     return any(
         heaps(values, weights)[1].max(initial=0) > (index + d) / (index + p) for values, d in planes
     )

@@ -26,6 +26,11 @@ def gauge_of(basis: Basis) -> Array:
     return np.array([constant is not None for constant in basis.constant], dtype=float)
 
 
+def on_ridge(kappa: Array, gauge: Array) -> Array:
+    """Tell for each response whether it is at the limit of infinite dispersion."""
+    return np.asarray((gauge > 0) & (np.abs(kappa) > 1 - 1e-14))
+
+
 def to_core(layout: Layout, working: Array) -> Array:
     """Map working coordinates to core ones."""
     core = layout.expand(working)

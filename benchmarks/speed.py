@@ -1,0 +1,172 @@
+"""Time bcell beside its alternatives, in one process: construction, fit and standard errors.
+
+The comparison with the PyPI package gamlss (GPL) runs only if that is installed.
+"""
+
+from __future__ import annotations
+
+import argparse
+import importlib.util
+import time
+import tracemalloc
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import integrate, special, stats
+from statsmodels.base.model import GenericLikelihoodModel
+
+import bcell
+from bcell import BoxCoxElliptical
+from bcell.families import StudentT
+from bcell.normalizer import probability
+
+NUTRIENTS = ["protein", "fiber", "fat", "sugars"]
+
+
+def timed(work: Callable[[], Any], budget: float = 3.0) -> tuple[float, Any]:
+    """Return the median time of as many runs as the budget allows, and the result."""
+    times: list[float] = []
+    while sum(times) < budget and len(times) < 200:
+        began = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - began)
+    return float(np.median(times)), result
+
+
+def with_errors(model: Any, **options: Any) -> Any:
+    res = model.fit(**options)
+    res.bse  # noqa: B018 - part of the work that is timed
+    return res
+
+
+def report(work: str, ours: float, theirs: float, note: str) -> None:
+    print(f"| {work} | {ours:.3g} s | {theirs:.3g} s | {theirs / ours:.3g} | {note} |", flush=True)
+
+
+def against_gamlss() -> None:
+    if importlib.util.find_spec("gamlss") is None:
+        print("gamlss is not installed.")
+        return
+    import gamlss
+
+    formula = "protein ~ age + sex + bmi"
+    data = bcell.datasets.load_diet()[["protein", "age", "sex", "bmi"]].query("protein > 0")
+    data = data.dropna().astype({"sex": object})
+
+    def other() -> Any:
+        fit = gamlss.gamlss(formula, family=gamlss.BCTo(), data=data, trace=False)
+        fit.vcov()
+        return fit
+
+    ours, res = timed(lambda: with_errors(BoxCoxElliptical.from_formula(formula, data)))
+    theirs, fit = timed(other)
+    note = f"llf {res.llf:.4f} against {-fit.G_deviance / 2:.4f}"
+    report(f"regression, n = {len(data)}, against gamlss", ours, theirs, note)
+
+
+class Typed(GenericLikelihoodModel):
+    """The likelihood as one would type it: log mu, lambda, a Cholesky factor and log df."""
+
+    def loglikeobs(self, params: np.ndarray) -> np.ndarray:
+        y, p = self.endog, self.endog.shape[1]
+        mu, lmbda, df = np.exp(params[:p]), params[p : 2 * p], np.exp(params[-1])
+        root = np.zeros((p, p))
+        root[np.tril_indices(p)] = params[2 * p : -1]
+        sigma = root @ root.T
+        signed = sigma * np.outer(np.sign(lmbda), np.sign(lmbda))
+        law = {"df": df, "allow_singular": True}
+        mass = stats.multivariate_t.cdf(1 / np.abs(lmbda), shape=signed, random_state=0, **law)
+        density = stats.multivariate_t.logpdf(special.boxcox(y / mu, lmbda), shape=sigma, df=df)
+        return density + np.log(y / mu) @ lmbda - np.log(y).sum(axis=1) - np.log(mass)
+
+    def loglike(self, params: np.ndarray) -> float:
+        return self.loglikeobs(params).sum()
+
+
+def typed_fit(y: np.ndarray) -> Any:
+    logs, p = np.log(y), y.shape[1]
+    root = np.linalg.cholesky(np.cov(logs.T))[np.tril_indices(p)]
+    start = np.r_[logs.mean(axis=0), np.full(p, 0.1), root, np.log(8)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return with_errors(Typed(y), start_params=start, method="bfgs", maxiter=500, disp=False)
+
+
+def against_typed() -> None:
+    diet = bcell.datasets.load_diet().query("sex == 'Female' and age >= 60")[NUTRIENTS]
+    for p in (2, 4):
+        y = diet[(diet > 0).all(axis=1)].to_numpy()[:230, :p]
+        ours, res = timed(lambda y=y: with_errors(BoxCoxElliptical(y)))
+        theirs, other = timed(lambda y=y: typed_fit(y))
+        note = f"llf {res.llf:.4f} against {other.llf:.4f}"
+        report(f"p = {p}, n = 230, against the typed likelihood", ours, theirs, note)
+
+
+def one_factor_mass(h: np.ndarray, loadings: np.ndarray, df: float) -> float:
+    """Return K by quadrature: given the factor and the scale, the walls are independent."""
+    z, weights = special.roots_hermitenorm(200)
+
+    def given(t: float) -> float:
+        limits = (t * h - z[:, None] * loadings) / np.sqrt(1 - loadings**2)
+        density = stats.chi.pdf(t, df, scale=df**-0.5)
+        return special.ndtr(limits).prod(axis=1) @ weights / weights.sum() * density
+
+    return integrate.quad(given, 0, np.inf, epsabs=1e-14, epsrel=1e-13)[0]
+
+
+def normalizer() -> None:
+    rng, df = np.random.default_rng(0), 5.5
+    for p in (2, 4, 6):
+        rows = []
+        for _ in range(10):
+            h, loadings = rng.uniform(0.5, 3, p), rng.uniform(-0.8, 0.8, p)
+            corr = np.outer(loadings, loadings) + np.diag(1 - loadings**2)
+            ours = timed(lambda h=h, c=corr: probability(h, c, StudentT(df).law(p)), 0.1)  # noqa: B023
+            theirs = timed(lambda h=h, c=corr: stats.multivariate_t.cdf(h, shape=c, df=df), 0.1)
+            exact = one_factor_mass(h, loadings, df)
+            rows.append([ours[0], theirs[0], abs(ours[1] - exact), abs(theirs[1] - exact)])
+        ours, theirs, *errors = np.mean(rows, axis=0)
+        note = f"mean error {errors[0]:.1e} against {errors[1]:.1e}"
+        report(f"K, p = {p}, against multivariate_t.cdf", ours, theirs, note)
+
+
+def simulated(n: int, p: int, k: int) -> tuple[np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(0)
+    law = bcell.BoxCoxEllipticalDistribution(
+        np.full(p, 10), np.linspace(-0.4, 0.6, p), 0.08 * (1 + np.eye(p)), family=StudentT(6)
+    )
+    x = rng.standard_normal((n, k + 1))
+    x[:, 0] = 1
+    return law.rvs(n, random_state=rng) * np.exp(x @ rng.normal(0, 0.1, (k + 1, p))), x
+
+
+def against_lstsq(n: int, p: int, k: int) -> None:
+    y, x = simulated(n, p, k)
+    ours, res = timed(lambda: with_errors(BoxCoxElliptical(y, x)))
+    theirs, _ = timed(lambda: np.linalg.lstsq(x, np.log(y), rcond=None))
+    note = f"{ours / theirs:.3g} times as long; converged {res.converged}"
+    if k:
+        tracemalloc.start()
+        with_errors(BoxCoxElliptical(y, x))
+        note += f"; peak {tracemalloc.get_traced_memory()[1] / (y.nbytes + x.nbytes):.2f} x input"
+        tracemalloc.stop()
+    report(f"n = {n:,}, p = {p}, {k} covariates, against lstsq", ours, theirs, note)
+
+
+PARTS: dict[str, Callable[[], Any]] = {
+    "gamlss": against_gamlss,
+    "typed": against_typed,
+    "normalizer": normalizer,
+    "long": lambda: [against_lstsq(n, 4, 10) for n in (10**5, 10**6)],
+    "longest": lambda: against_lstsq(10**7, 4, 10),
+    "wide": lambda: [against_lstsq(2000, p, 0) for p in (8, 20)],
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(PARTS), help=", ".join(PARTS))
+    print("| work | bcell | other | speed-up | check |\n|---|---|---|---|---|")
+    for part in parser.parse_args().parts:
+        PARTS[part]()
