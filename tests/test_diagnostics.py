@@ -46,6 +46,15 @@ def test_the_reference_law_allows_for_truncation():
     assert_allclose(diagnostics.case_weights(res), 1)
 
 
+def test_the_reference_law_is_each_rows_own(data):
+    res = fit_lead(data, dispersion="~ age", lmbda=0.5)
+    found, age = diagnostics.mahalanobis(res), data["age"].to_numpy()
+    scale = np.sqrt(res.dispersion.iloc[0, 0]) * np.exp(res.params["dispersion[lead]:age"] * age)
+    law, radius = stats.truncnorm(-2 / scale, np.inf), np.sqrt(found["expected"])
+    ranks = (found["zscore"].rank(method="first") - 0.5) / 300
+    assert_allclose(law.cdf(radius) - law.cdf(-radius), ranks, atol=1e-6)
+
+
 def test_cooks_distances_foretell_deletion(data):
     res = fit_lead(data)
     found, precision = diagnostics.cooks_distance(res), np.linalg.inv(res.cov_params())

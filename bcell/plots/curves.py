@@ -83,7 +83,9 @@ def centiles(
     options.refuse_unknown(kwargs, "centiles", ("responses", "q", "alpha", *ROW_KEYWORDS[:2]))
     schema, problem, levels = results._schema, results.model._with_data, probabilities(q)
     shown = canvas.chosen(schema, responses)
-    path = path_of(schema, None if problem is None else problem.sample, x, exog)
+    path = path_of(
+        schema, None if problem is None else problem.sample, x, exog, kwargs.get("offset")
+    )
     along = np.asarray(path.rows[path.x], dtype=float)
     order = np.argsort(along)
     along, shape = along[order], (len(along), len(schema.labels), len(levels))

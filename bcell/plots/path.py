@@ -48,13 +48,14 @@ def _is_coded(schema: Schema, name: Hashable, column: pd.Series) -> bool:
     return coded or column.dtype.kind not in "fiu" or column.nunique() <= 2
 
 
-def path_of(schema: Schema, sample: Sample | None, x: Any, exog: Any) -> Path:
+def path_of(schema: Schema, sample: Sample | None, x: Any, exog: Any, offset: Any) -> Path:
     """Complete `exog` from the fit: the range of `x`, and typical values of the rest."""
     names = list(dict.fromkeys(name for design in _designs(schema) for name in design.variables))
     if not names:
         raise ValueError(
             "The model has no covariate to draw centiles against. See plots.marginals."
         )
+    shifts = [c for c in schema.offset_columns or () if offset is None and c not in names]
     given = None if exog is None else labelled(exog, "exog", names)[0]
     if exog is not None and given is None:
         raise ValueError(f"exog must be a DataFrame or a dict with some of {listing(names)}.")
@@ -70,6 +71,7 @@ def path_of(schema: Schema, sample: Sample | None, x: Any, exog: Any) -> Path:
         )
 
     table = None if sample is None else _table(sample)
+    names += shifts
     absent = [name for name in names if name not in columns]
     # Without a formula, a column such as x squared cannot be told from another covariate.
     needed = [name for name in absent if table is None or (schema.formula is None and name != x)]
@@ -84,6 +86,7 @@ def path_of(schema: Schema, sample: Sample | None, x: Any, exog: Any) -> Path:
     beside, adjusted = None, schema.has_offset
     if table is not None:
         coded = {name: _is_coded(schema, name, table[name]) for name in names}
+        coded |= dict.fromkeys(shifts, False)
         for name in absent:
             column = table[name].dropna()
             if name != x:

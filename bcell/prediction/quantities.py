@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +18,9 @@ from bcell.prediction.cases import ROW_KEYWORDS, Query, read_query
 
 if TYPE_CHECKING:
     from bcell.model import BoxCoxElliptical
+
+#: How many rows must share a dispersion before interpolation is quicker than solving for each.
+_CROWD = 500
 
 
 def probabilities(q: Any, name: str = "q") -> Array:
@@ -53,7 +57,7 @@ class Quantity:
         elif query.values is None:
             values = laws.quantile(self.q)
         else:
-            return _conditional_logs(laws, self.q, query)
+            return _conditional_logs(laws, self.q, query, query.values)
         with np.errstate(divide="ignore"):
             return np.asarray(np.log(values))
 
@@ -66,23 +70,27 @@ class Quantity:
         return out
 
 
-def _conditional_logs(laws: RowLaws, q: Array, query: Query) -> Array:
-    """Return the log quantiles of the targets, given the other responses."""
+def _conditional_logs(laws: RowLaws, q: Array, query: Query, values: Array) -> Array:
+    """Return the log quantiles of the targets, given these values of the other responses."""
     given = list(query.given)
 
-    def solve(own: RowLaws, values: Any) -> Array:
+    def solve(scale: Array, t: Array) -> Array:
+        own = replace(laws, log_nu=np.zeros((len(t), len(laws.lmbda))), scale=scale)
         with np.errstate(divide="ignore"):
-            return np.asarray(np.log(own.conditional_quantile(q, given, values)))
+            return np.asarray(np.log(own.conditional_quantile(q, given, np.exp(t)))).reshape(
+                len(t), -1
+            )
 
-    def relative(t: Array) -> Array:
-        own = replace(laws, log_nu=np.zeros((len(t), len(laws.lmbda))))
-        return solve(own, np.exp(t)).reshape(len(t), -1)
-
-    if len(laws.scale) > 1 or query.values is None:
-        return solve(laws, query.values)
-    # With one dispersion, rows differ only in how far the given values are from their own nu.
-    logs = interpolated(relative, np.log(query.values) - laws.log_nu[:, given])
-    return np.asarray(laws.log_nu[:, query.targets, None] + logs.reshape(len(logs), -1, len(q)))
+    # Rows with one dispersion differ only in how far the given values are from their own nu.
+    t = np.log(values) - laws.log_nu[:, given]
+    scales, group = np.unique(laws.scale, axis=0, return_inverse=True)
+    if len(scales) * _CROWD > len(t):
+        logs = solve(laws.scale, t)
+    else:
+        logs, group = np.empty((len(t), len(query.targets) * len(q))), np.resize(group, len(t))
+        for i, scale in enumerate(scales):
+            logs[group == i] = interpolated(partial(solve, scale[None]), t[group == i])
+    return np.asarray(laws.log_nu[:, query.targets, None] + logs.reshape(len(t), -1, len(q)))
 
 
 def _log_mu(laws: RowLaws) -> Array:

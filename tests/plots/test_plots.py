@@ -13,7 +13,14 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from bcell import BoxCoxElliptical, BoxCoxEllipticalDistribution, datasets, families, plots
+from bcell import (
+    BoundaryWarning,
+    BoxCoxElliptical,
+    BoxCoxEllipticalDistribution,
+    datasets,
+    families,
+    plots,
+)
 
 SIGMA = np.array([[0.3, 0.2], [0.2, 0.5]])
 
@@ -104,6 +111,41 @@ def test_centiles_adjust_the_cases_for_other_numeric_covariates(data):
     shift = fit.params["lead:selenium"] * (data["selenium"].median() - data["selenium"])
     assert_allclose(points(ax)[:, 1], data["lead"] * np.exp(shift), rtol=1e-4)
     assert ax.get_ylabel() == "lead (adjusted)"
+
+
+def test_centiles_hold_a_named_offset_at_its_median(data):
+    table = data.assign(shift=np.log(data["selenium"]))
+    fit = BoxCoxElliptical.from_formula("lead ~ age", table, family="normal", offset="shift").fit()
+    ax = plots.centiles(fit, q=0.5, fig=Figure()).axes[0]
+    middle = table["shift"].median()
+    assert ax.get_title() == f"shift = {middle:.4g}"
+    assert_allclose(points(ax)[:, 1], data["lead"] * np.exp(middle - table["shift"]), rtol=1e-4)
+    unshifted = plots.centiles(fit, q=0.5, offset=0, fig=Figure()).axes[0]
+    assert_allclose(unshifted.lines[0].get_ydata(), ax.lines[0].get_ydata() / np.exp(middle))
+
+
+def test_the_contours_key_names_each_line(law):
+    ax = plots.contours(law, q=[0.95, 0.5], fig=Figure()).axes[0]
+    key, lines = ax.get_legend(), artist(ax, ContourSet)
+    assert [text.get_text() for text in key.get_texts()] == ["50%", "95%"]
+    assert_allclose([line.get_color() for line in key.get_lines()], lines.get_edgecolor()[::-1])
+
+
+def test_a_log_axis_is_for_data_that_a_linear_one_would_squeeze():
+    z = stats.norm.ppf((np.arange(200) + 0.5) / 200)
+    fit = BoxCoxElliptical(np.exp(np.c_[0.2 * z, 1.5 * np.roll(z, 70)]), family="normal", lmbda=0)
+    assert [ax.get_xscale() for ax in plots.marginals(fit.fit(), fig=Figure()).axes] == [
+        "linear",
+        "log",
+    ]
+
+
+def test_the_profile_reaches_both_ends_of_its_interval():
+    y = 10 * stats.gamma.ppf((np.arange(60) + 0.5) / 60, 0.5) ** -0.7
+    with pytest.warns(BoundaryWarning):
+        fit = BoxCoxElliptical(y, family="normal").fit()
+    heights = plots.profile(fit, fig=Figure()).axes[0].lines[0].get_ydata()
+    assert max(heights[0], heights[-1]) < 1e-3 - stats.chi2.isf(0.05, 1) / 2
 
 
 def test_centiles_without_a_formula_or_without_data(data):

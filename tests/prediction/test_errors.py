@@ -103,6 +103,9 @@ def test_errors_on_the_ridge_are_those_of_the_limiting_law():
     assert_allclose(found.se, error, rtol=1e-3)
     mu = res.get_prediction(which="mu")
     assert np.isinf(mu.predicted).all() and np.isnan(mu.se).all()
+    half = (y / np.exp(best[0])) ** lmbda
+    assert_allclose(res.resid[:, 0], stats.norm.isf(stats.halfnorm.cdf(half)), atol=1e-4)
+    assert_allclose(res.joint_score()["pvalue"], stats.halfnorm.sf(half), atol=1e-5)
 
 
 def test_one_sided_differences_stay_inside_their_room():
@@ -114,9 +117,9 @@ def test_one_sided_differences_stay_inside_their_room():
 
 
 def test_many_rows_agree_with_few(varying, table, monkeypatch):
-    few = varying.get_prediction(table[:4], "quantile", 0.9).se
-    monkeypatch.setattr(delta, "_BLOCK", 9000)
-    assert_allclose(varying.get_prediction(which="quantile", q=0.9).se[:4], few, rtol=1e-4)
+    few = varying.get_prediction(table[36:40], "quantile", 0.9).se
+    monkeypatch.setattr(delta, "_BLOCK", 600)
+    assert_allclose(varying.get_prediction(table[:40], "quantile", 0.9).se[36:], few, rtol=1e-4)
 
 
 def test_units_do_not_matter():

@@ -81,6 +81,14 @@ def test_conditional_quantiles_are_a_regression_on_the_given_response(lognormal,
     assert_allclose(one_row, expected, rtol=1e-6)
 
 
+@pytest.mark.parametrize("dispersion", [None, "~ g"])
+def test_many_conditional_quantiles_invert_their_scores(table, dispersion):
+    res = BoxCoxElliptical.from_formula("a + b ~ x", table, dispersion=dispersion).fit()
+    many = pd.concat([table] * 3).assign(x=np.linspace(-1, 1, 1200))
+    many["b"] = res.predict(many, "quantile", 0.9, given="a")["b"].to_numpy()
+    assert_allclose(res.zscores(many, given="a"), stats.norm.ppf(0.9), rtol=1e-7)
+
+
 def test_rows_keep_their_index_and_a_missing_covariate_gives_nan(varying, new):
     whole = varying.predict(new, "quantile", [0.1, 0.9])
     assert whole.columns.tolist() == [("a", 0.1), ("a", 0.9), ("b", 0.1), ("b", 0.9)]
