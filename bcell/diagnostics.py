@@ -25,6 +25,7 @@ __all__ = ["case_weights", "cooks_distance", "coverage", "mahalanobis"]
 
 
 def _query(results: BoxCoxEllipticalResults) -> cases.Query:
+    empirical.check_results(results)
     return cases.Query(results._schema, results.model._problem.sample.rows)
 
 
@@ -56,11 +57,9 @@ def mahalanobis(results: BoxCoxEllipticalResults) -> pd.DataFrame:
     >>> list(diagnostics.mahalanobis(res))
     ['distance', 'pvalue', 'zscore', 'expected']
     """
-    table = results.joint_score()
+    query, table = _query(results), results.joint_score()
     ranks = empirical.plotting_positions(table["zscore"].to_numpy(), results.model._problem.weights)
-    return table.assign(
-        expected=scores.distance_quantiles(results._estimate, _query(results), ranks)
-    )
+    return table.assign(expected=scores.distance_quantiles(results._estimate, query, ranks))
 
 
 def case_weights(results: BoxCoxEllipticalResults) -> Any:
@@ -111,6 +110,7 @@ def cooks_distance(results: BoxCoxEllipticalResults) -> Any:
     >>> bool(diagnostics.cooks_distance(res).max() < 0.1)
     True
     """
+    empirical.check_results(results)
     problem = results.model._problem
     objective, counts = problem.objective, problem.sample.freq_weights
     x = results._estimate.start_for(objective)
@@ -180,6 +180,7 @@ def coverage(
     >>> diagnostics.coverage(res, [0.1, 0.9])["observed"].round(1).tolist()
     [0.1, 0.9]
     """
+    empirical.check_results(results)
     options.refuse_unknown(kwargs, "coverage", ("q", "by", "given", *cases.ROW_KEYWORDS))
     levels, reach = probabilities(q), stats.norm.isf(options.significance(alpha) / 2)
     query, y = cases.read_cases(results.model, endog, exog, kwargs.pop("given", None), kwargs)

@@ -104,6 +104,12 @@ def test_coverage_uses_sampling_weights(data):
     assert_allclose(diagnostics.coverage(res, 0.5)["observed"], share)
 
 
+def test_diagnostics_need_a_fit(log_t):
+    for name in diagnostics.__all__:
+        with pytest.raises(TypeError, match=r"fit\(\), not a BoxCoxElliptical"):
+            getattr(diagnostics, name)(log_t.model)
+
+
 def test_diagnostics_need_the_data(data):
     res = fit_lead(data)
     res.remove_data()

@@ -13,6 +13,7 @@ from bcell import options
 from bcell.plots import canvas
 from bcell.plots.path import path_of
 from bcell.prediction.cases import ROW_KEYWORDS
+from bcell.prediction.empirical import check_results
 from bcell.prediction.quantities import probabilities
 
 if TYPE_CHECKING:
@@ -80,6 +81,7 @@ def centiles(
     >>> plots.centiles(res, "age", {"sex": "Male"}, fig=Figure()).axes[0].get_title()
     'sex = Male'
     """
+    check_results(results)
     options.refuse_unknown(kwargs, "centiles", ("responses", "q", "alpha", *ROW_KEYWORDS[:2]))
     schema, problem, levels = results._schema, results.model._with_data, probabilities(q)
     shown = canvas.chosen(schema, responses)
@@ -181,6 +183,7 @@ def profile(
     >>> plots.profile(res, fig=Figure()).axes[0].get_xlabel()
     'lambda[lead]'
     """
+    check_results(results)
     layout, cut = results._layout, stats.chi2.isf(options.significance(alpha), 1) / 2
     lambdas = [results._names[at] for at in layout.position[layout.kappa[layout.estimated]]]
     names = lambdas if parameter is None else [parameter]

@@ -104,4 +104,10 @@ def path_of(schema: Schema, sample: Sample | None, x: Any, exog: Any, offset: An
     rows = pd.DataFrame(along | held)
     if rows[x].dtype.kind not in "fiu" or rows[x].nunique() < 2 or rows[x].isna().any():
         raise ValueError(f"{show(x)} must hold two or more numbers, and no NaN, to draw a curve.")
+    for name in (name for name in along if name in names and name != x):
+        if rows[name].dtype.kind not in "fiu" or rows[name].groupby(rows[x]).nunique().max() > 1:
+            raise ValueError(
+                f"{show(name)} varies in exog but does not follow {show(x)}, so the rows make no "
+                f"single curve. Hold it at one value, and draw one plot for each."
+            )
     return Path(x, rows, {k: v for k, v in held.items() if k in names}, beside, adjusted)

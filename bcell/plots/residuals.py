@@ -77,6 +77,7 @@ def _plot(
     where: tuple[Any, Any],
     detrend: bool,
 ) -> Figure:
+    empirical.check_results(results)
     alpha, series = options.significance(alpha), _residuals(results, responses)
     groups = _groups(results, by, options.count(bins, "bins"))
     weights, counts = empirical.weights_of(results.model._problem)

@@ -44,9 +44,9 @@ def _slope(
 ) -> Array:
     """Differentiate `f` at 0 to second order, from one side if the other has no room."""
     if room is None or min(room) > step:
-        return np.asarray(f(step) - f(-step)) / (2 * step)
+        return np.asarray((f(step) - f(-step)) / (2 * step))
     step = step if room[1] > room[0] else -step
-    return np.asarray(4 * f(step) - f(2 * step) - 3 * here) / (2 * step)
+    return np.asarray((4 * f(step) - f(2 * step) - 3 * here) / (2 * step))
 
 
 def _gradients(

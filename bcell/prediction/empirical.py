@@ -8,8 +8,17 @@ import numpy as np
 import pandas as pd
 
 from bcell._typing import Array
+from bcell.fitted import Fitted
 from bcell.inputs import Sample
 from bcell.problem import Problem
+
+
+def check_results(results: object) -> None:
+    """Refuse anything but a fit, such as a model that has not been fitted."""
+    if not isinstance(results, Fitted):
+        raise TypeError(
+            f"This needs the results of a model's fit(), not a {type(results).__name__}."
+        )
 
 
 def weights_of(problem: Problem) -> tuple[Array, Array]:

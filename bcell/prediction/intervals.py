@@ -41,8 +41,10 @@ class PredictionResults:
     ) -> None:
         self._logs, self._log_errors, self._critical = logs, log_errors, critical
         self._query, self._levels = query, levels
-        self.predicted = query.table(np.exp(logs), levels)
-        self.se = query.table(np.exp(logs) * log_errors, levels)
+        with np.errstate(over="ignore"):
+            self._values = np.exp(logs)
+        self.predicted = query.table(self._values.copy(), levels)
+        self.se = query.table(self._values * log_errors, levels)
 
     def __repr__(self) -> str:
         rows, columns = self.predicted.shape
@@ -89,7 +91,7 @@ class PredictionResults:
         alpha : float, default 0.05
             One less the level.
         """
-        predicted = np.exp(self._logs)[..., None]
+        predicted = self._values[..., None]
         parts = [predicted, predicted * self._log_errors[..., None], self._limits(alpha)]
         names = ["predicted", "se", "ci_lower", "ci_upper"]
         return self._frame(np.concatenate(parts, axis=-1), names)

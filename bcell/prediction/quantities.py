@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -11,9 +12,12 @@ import numpy as np
 
 from bcell import options
 from bcell._typing import Array
+from bcell.distributions.batch import Batch
 from bcell.distributions.interpolation import interpolated
+from bcell.distributions.means import WHOLE, Trim, checked_trim, log_means
 from bcell.distributions.rowwise import RowLaws
 from bcell.estimation.estimate import Estimate
+from bcell.inputs.messages import show
 from bcell.prediction.cases import ROW_KEYWORDS, Query, read_query
 
 if TYPE_CHECKING:
@@ -42,7 +46,10 @@ class Quantity:
     which: str  #: "quantile", "mu" or "mean"
     q: Array
     several: bool = False  #: whether the levels are part of the columns' labels
-    trim: Any = None
+    trim: Trim = WHOLE
+    #: Why a response, by position, has no mean, and the responses that have been warned about.
+    reasons: dict[int, str] = field(default_factory=dict)
+    warned: set[int] = field(default_factory=set)
 
     @property
     def levels(self) -> Array | None:
@@ -53,20 +60,36 @@ class Quantity:
         if self.which == "mu":
             return _log_mu(laws)[..., None]
         if self.which == "mean":
-            values = laws.mean(self.trim)[..., None]
-        elif query.values is None:
-            values = laws.quantile(self.q)
-        else:
+            columns = [laws._by_scale(partial(self._log_mean, k)) for k in query.targets]
+            return np.asarray(laws.log_nu + np.hstack(columns))[..., None]
+        if query.values is not None:
             return _conditional_logs(laws, self.q, query, query.values)
         with np.errstate(divide="ignore"):
-            return np.asarray(np.log(values))
+            return np.asarray(np.log(laws.quantile(self.q)))
 
-    def at(self, estimate: Estimate, query: Query) -> Array:
+    def _log_mean(self, k: int, batch: Batch) -> Array:
+        logs, reason = log_means(batch, k, self.trim)
+        if reason:
+            self.reasons[k] = reason
+        return logs[:, None]
+
+    def at(self, estimate: Estimate, query: Query, stacklevel: int = 3) -> Array:
         """Return `logs` at an estimate, with NaN for the rows that lack something."""
         out = np.full((len(query.rows), len(query.targets), len(self.q)), np.nan)
         if (at := np.flatnonzero(query.usable)).size:
             part = query.take(at)
             out[at] = self.logs(part.laws(estimate), part)
+        if lacking := [k for k in self.reasons.keys() - self.warned if np.isinf(out[:, k]).any()]:
+            self.warned.update(lacking)
+            causes = " ".join(
+                f"The mean of {show(query.labels[k])} is infinite: {self.reasons[k]}."
+                for k in sorted(lacking)
+            )
+            warnings.warn(
+                f"{causes} Use the median, or a trimmed mean such as trim=0.99.",
+                RuntimeWarning,
+                stacklevel=stacklevel,
+            )
         return out
 
 
@@ -122,9 +145,8 @@ def read_request(
             f"get_distribution(exog).conditional(...) is the whole conditional law."
         )
     q = 0.5 if q is None else q
-    return Quantity(
-        which.replace("median", "quantile"), probabilities(q), np.ndim(q) > 0, trim
-    ), query
+    which = which.replace("median", "quantile")
+    return Quantity(which, probabilities(q), np.ndim(q) > 0, checked_trim(trim)), query
 
 
 def predict(
@@ -136,4 +158,5 @@ def predict(
 ) -> Any:
     """Predict at any estimate; the keywords are those of the results' `predict`."""
     quantity, query = read_request(model, exog, which, kwargs)
-    return query.table(np.exp(quantity.at(estimate, query)), quantity.levels)
+    with np.errstate(over="ignore"):
+        return query.table(np.exp(quantity.at(estimate, query, stacklevel=4)), quantity.levels)

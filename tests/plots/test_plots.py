@@ -3,6 +3,7 @@
 import io
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -198,7 +199,7 @@ def test_plots_render_in_the_caller_s_axes_or_subfigure(res):
     assert len(fig.axes) == 3
 
 
-def test_bad_arguments_are_named(res, law):
+def test_bad_arguments_are_named(res, law, data):
     ax = Figure().add_subplot()
     for call, message in [
         (lambda: plots.qq(res, ax=ax), "3 panels"),
@@ -210,7 +211,12 @@ def test_bad_arguments_are_named(res, law):
         (lambda: plots.centiles(res), "x must name"),
         (lambda: plots.centiles(res, "sex"), "numbers"),
         (lambda: plots.centiles(res, "age", {"gender": "Male"}), "no covariate 'gender'"),
+        (lambda: plots.centiles(res, "age", data), "'sex' varies in exog"),
         (lambda: plots.profile(res), "fixed"),
+        *(
+            (partial(plot, res.model), r"fit\(\)")
+            for plot in (plots.centiles, plots.qq, plots.profile)
+        ),
     ]:
         with pytest.raises((ValueError, TypeError), match=message):
             call()

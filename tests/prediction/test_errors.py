@@ -50,13 +50,19 @@ def test_lognormal_errors_have_a_closed_form(lognormal, table, new, given):
     [
         {"which": "quantile", "q": [0.05, 0.9]},
         {"which": "mu"},
-        {"which": "mean", "trim": 0.95},
         {"which": "quantile", "q": 0.8, "given": {"a": [1, 3, 9]}},
     ],
 )
 def test_errors_carry_every_parameter(varying, new, keywords):
     found = varying.get_prediction(new, **keywords)
     assert_allclose(np.ravel(found.se), natural_errors(varying, new, **keywords), rtol=1e-4)
+
+
+def test_errors_of_a_trimmed_mean(table, new):
+    res = BoxCoxElliptical.from_formula("b ~ x", table, dispersion="~ x").fit()
+    keywords = {"which": "mean", "trim": 0.95}
+    found = res.get_prediction(new, **keywords)
+    assert_allclose(np.ravel(found.se), natural_errors(res, new, **keywords), rtol=1e-4)
 
 
 def test_errors_in_every_family(family, table, new):

@@ -67,6 +67,20 @@ def test_a_missing_mean_warns_once_and_can_be_trimmed(table):
     assert_allclose(res.predict(which="mean", trim=0.99), expected, rtol=1e-6)
 
 
+def test_a_missing_mean_leaves_the_other_response_its_own(table, new):
+    res = BoxCoxElliptical.from_formula("a + b ~ x", table, family="normal", lmbda=[0, -0.5]).fit()
+    for ask in (res.predict, res.get_prediction):
+        with pytest.warns(RuntimeWarning, match="^The mean of 'b' is infinite.*trim=") as caught:
+            found = ask(new[:1], which="mean")
+        assert [warning.filename for warning in caught] == [__file__]
+    # Weighting by a lognormal a shifts the other coordinate by the covariance, towards its wall.
+    (first, both), (_, second) = res.dispersion.to_numpy()
+    walls = stats.norm.cdf((2 - np.array([both, 0])) / np.sqrt(second))
+    mean = np.exp([1, -0.8] @ res.coef["a"] + first / 2) * walls[0] / walls[1]
+    assert_allclose(found.predicted, [[mean, np.inf]], rtol=1e-7)
+    assert np.isfinite(found.se).values.tolist() == [[True, False]]
+
+
 def test_conditional_quantiles_are_a_regression_on_the_given_response(lognormal, table, new):
     ols = smf.ols("np.log(b) ~ x + np.log(a)", table).fit()
     sd, both = np.sqrt(ols.ssr / ols.nobs), new.assign(a=[1.0, 3.0, 9.0])
