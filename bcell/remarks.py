@@ -57,8 +57,9 @@ def _limits(fit: Fit, responses: Sequence[str]) -> Iterator[Remark]:
             BoundaryWarning,
             f"The likelihood is highest in the limit of infinite dispersion for "
             f"{' and '.join(ridge)}, and the fit is that limit. There mu (the intercept) and the "
-            f"dispersion mean nothing and have no standard errors. Slopes, lambda, correlations, "
-            f"medians, quantiles and the log-likelihood remain interpretable.",
+            f"dispersion mean nothing and have no standard errors. Slopes, lambda, "
+            f"{'' if estimate.in_corner.any() else 'correlations, '}medians, quantiles and the "
+            f"log-likelihood remain interpretable.",
         )
     for at, shape in zip(layout.position[layout.shape], layout.shapes, strict=True):
         if not estimate.at_limit[at] or fit.status == "unbounded":

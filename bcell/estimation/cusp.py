@@ -106,7 +106,7 @@ def _hops(objective: Objective, x: Array) -> list[Array]:
     information = sum(
         (s if weights is None else s * weights[rows, None]).T @ s for rows, s in broad.scores(x)
     )
-    inside = (x > objective.lower) & (x < objective.upper)
+    inside = objective.inside(x)
     spread = np.linalg.pinv(information * inside * inside[:, None], hermitian=True)
     u, width = distances(objective, x), min(objective.layout.widths)
     # Tied cases are one constraint, so one of each will do.

@@ -11,8 +11,9 @@ from bcell._typing import Array
 from bcell.distributions.rowwise import RowLaws
 from bcell.estimation.cases import Basis
 from bcell.estimation.layout import Layout
+from bcell.estimation.limits import in_corner, on_ridge
 from bcell.estimation.natural import to_natural, unwhitening
-from bcell.estimation.working import Objective, gauge_of, on_ridge, to_core
+from bcell.estimation.working import Objective, gauge_of, to_core
 from bcell.families.base import Family
 
 
@@ -77,8 +78,12 @@ class Estimate:
 
     @cached_property
     def on_ridge(self) -> Array:
-        """Whether each response is at the limit of infinite dispersion."""
-        return on_ridge(self.core[self.layout.kappa], gauge_of(self.basis))
+        """Whether each response is at a limit of infinite dispersion, a corner included."""
+        return on_ridge(self.core[self.layout.kappa], gauge_of(self.basis)) | self.in_corner
+
+    @cached_property
+    def in_corner(self) -> Array:
+        return in_corner(self.core[self.layout.kappa], gauge_of(self.basis), self.corr)
 
     @cached_property
     def at_limit(self) -> Array:
@@ -88,7 +93,8 @@ class Estimate:
         for index, shape in zip(layout.shape, layout.shapes, strict=True):
             limit[index] = not shape.bounds[0] < self.core[index] < shape.bounds[1]
         for k in np.flatnonzero(self.on_ridge):
-            limit[layout.beta[k, : layout.widths[k]]] = self.constant[k] != 0
+            constant = self.constant[k]
+            limit[layout.beta[k, : layout.widths[k]]] = False if constant is None else constant != 0
             limit[layout.sigma[k][layout.sigma[k] >= 0]] = limit[layout.gamma[k]] = True
         return np.asarray(limit[layout.free])
 

@@ -84,7 +84,7 @@ def conclude(
     if sandwich and errors:
         meat = covariance.outer_product(scored, run.x, sandwich.weights, sandwich.clusters)
         meat *= sandwich.factor
-    inside = (run.x > objective.lower) & (run.x < objective.upper)
+    inside = objective.inside(run.x)
     return Fit(
         estimate=Estimate.of(objective, run.x, covariance.root(information, inside, meat)),
         llf=run.value + log_jacobian,

@@ -45,10 +45,11 @@ class Likelihood:
         for rows in row_blocks(self.cases.n, min(8192, max(512, 100_000 // self.layout.size))):
             yield rows, Observed(point, self.cases, rows, self.smoothing)
 
-    def _truncation(self, point: Point, order: int) -> Truncation | None:
-        if not self.layout.walls.size:
-            return None
-        return Truncation(point, self.cases.groups[0], self.rule, order)
+    def _truncations(self, point: Point, order: int) -> Iterator[tuple[slice, Truncation]]:
+        z = self.cases.groups[0]
+        if self.layout.walls.size:
+            for rows in row_blocks(len(z), max(500, 4_000_000 // self.layout.size**2)):
+                yield rows, Truncation(point, z[rows], self.rule, order)
 
     def _by_case(self, by_group: Array, rows: slice) -> Array:
         member = self.cases.groups[1]
@@ -60,8 +61,9 @@ class Likelihood:
             return np.full(self.cases.n, -np.inf)
         with np.errstate(all="ignore"):
             values = np.concatenate([block.values() for _, block in self._blocks(point)])
-            if np.isfinite(values).any() and (truncation := self._truncation(point, 0)):
-                values += self._by_case(truncation.values, slice(None))
+            if np.isfinite(values).any() and self.layout.walls.size:
+                shared = np.concatenate([part.values for _, part in self._truncations(point, 0)])
+                values += self._by_case(shared, slice(None))
         return np.where(np.isfinite(values), values, -np.inf)
 
     def value(self, point: Point) -> float:
@@ -73,8 +75,8 @@ class Likelihood:
     def scores(self, point: Point) -> Iterator[tuple[slice, Array]]:
         """Yield blocks of rows with their unweighted gradients, (core, rows)."""
         with np.errstate(all="ignore"):
-            truncation = self._truncation(point, 1)
-            shared = truncation.scores() if truncation else None
+            parts = [part.scores() for _, part in self._truncations(point, 1)]
+        shared = np.hstack(parts) if parts else None
         for rows, block in self._blocks(point):
             scores = block.scores()
             yield rows, scores if shared is None else scores + self._by_case(shared, rows)
@@ -90,10 +92,10 @@ class Likelihood:
             # K is seldom below 2**-p by much, so it cannot rescue a hopeless point.
             if not value + 10 * self.layout.p * self.cases.total > floor:
                 return OUTSIDE
-            if truncation := self._truncation(point, 2):
-                truncation.accumulate(weights, gradient, hessian)
-                value += float(truncation.values @ weights)
-                error = float(truncation.errors @ weights)
+            for rows, part in self._truncations(point, 2):
+                part.accumulate(weights[rows], gradient, hessian)
+                value += float(part.values @ weights[rows])
+                error += float(part.errors @ weights[rows])
             if not math.isfinite(value + gradient.sum() + hessian.sum()):
                 return OUTSIDE
         return Expansion(value, gradient, hessian, error)

@@ -78,7 +78,12 @@ def _settle(objective: Objective, run: Climb, maxiter: int) -> Climb:
     close = np.abs(run.x - nearer) < 5e-3
     if run.status != "converged" or (run.x == nearer)[close].all():
         return run
-    other = climb(objective, np.where(close, nearer, run.x), maxiter=maxiter, hold=close)
+    other = climb(
+        objective,
+        unconfounded(objective, np.where(close, nearer, run.x)),
+        maxiter=maxiter,
+        hold=close,
+    )
     if other.status == "converged" and other.value > run.value - 1e-7:
         return replace(other, iterations=run.iterations + other.iterations)
     return run
@@ -167,9 +172,6 @@ def _highest(
     )
     spikes |= any(degenerate(objective, other) and other.value >= run.value for other in runs)
     run = _settle(objective, run, limit)
-    if layout.slopes and not np.array_equal(x := unconfounded(objective, run.x), run.x):
-        other = _finish(objective, x, limit)
-        run = replace(other, iterations=run.iterations + other.iterations)
     # The error of K counts twice in the AIC, which should be good to 0.1.
     while (
         run.at.error > 0.05

@@ -12,12 +12,15 @@ from scipy.linalg import lapack
 
 from bcell._typing import Array
 from bcell.estimation.likelihood import OUTSIDE, Expansion
+from bcell.estimation.remote import unconfounded
 from bcell.estimation.working import Objective
 
 Status = Literal["converged", "maxiter", "stalled", "unbounded", "abandoned"]
 
 #: Largest ``g' inv(-H) g`` at convergence: the squared distance left, in standard errors.
 TOLERANCE = 1e-8
+#: The same on the way into a corner, which lies infinitely far off.
+_CORNER_TOLERANCE = 2e-6
 
 
 @dataclass(frozen=True)
@@ -102,7 +105,8 @@ def _moved(objective: Objective, x: Array, step: Array) -> Array:
     """Take a step, landing exactly on any bound that it reaches."""
     trial = x + step
     trial = np.where(trial < objective.lower + 1e-12, objective.lower, trial)
-    return np.where(trial > objective.upper - 1e-12, objective.upper, trial)
+    trial = np.where(trial > objective.upper - 1e-12, objective.upper, trial)
+    return unconfounded(objective, trial) if objective.layout.slopes else trial
 
 
 def _leave_saddle(
@@ -159,6 +163,8 @@ def climb(
                 return Climb(x, at, "converged", iteration, decrement)
             (x, at), iteration = higher, iteration + 1
             continue
+        if iteration > 15 and decrement < _CORNER_TOLERANCE and objective.corner(x).any():
+            return Climb(x, at, "converged", iteration, decrement)
         if iteration >= maxiter:
             return Climb(x, at, "maxiter", iteration, decrement)
         if iteration > 5 and objective.collapsed(x):

@@ -38,7 +38,7 @@ def troubled(objective: Objective, best: Climb) -> bool:
 
 def _errors_away(objective: Objective, best: Climb, kappa: Array) -> Array:
     """Return the standard errors between the fit and strong truncation, on each side: (p, 2)."""
-    layout, inside = objective.layout, (best.x > objective.lower) & (best.x < objective.upper)
+    layout, inside = objective.layout, objective.inside(best.x)
     root = covariance.root(-best.at.hessian, inside)[layout.position[layout.kappa]]
     errors = np.nan_to_num(np.linalg.norm(root, axis=1), nan=1) + 1e-9
     return np.asarray((0.7 - kappa[:, None] * [1, -1]) / errors[:, None])

@@ -13,7 +13,8 @@ import numpy as np
 
 from bcell._typing import Array
 from bcell.estimation.cases import moment
-from bcell.estimation.working import Objective, on_ridge
+from bcell.estimation.limits import on_ridge
+from bcell.estimation.working import Objective, to_core
 
 
 def _share_within(objective: Objective, x: Array, distance: float) -> float:
@@ -38,10 +39,8 @@ def confounded(objective: Objective, x: Array) -> Iterator[tuple[int, Array, Arr
 
     The former are orthonormal columns; the latter give the same values in every row.
     """
-    cases = objective.cases
-    for k in np.flatnonzero(
-        on_ridge(objective.point(x).kappa, objective.gauge) & bool(len(cases.z))
-    ):
+    cases, kappa = objective.cases, to_core(objective.layout, x)[objective.layout.kappa]
+    for k in np.flatnonzero(on_ridge(kappa, objective.gauge) & bool(len(cases.z))):
         # Both sets of covariates are white, so a shared direction has a singular value of 1.
         cross = moment(cases.x[k % len(cases.x)], cases.z, cases.weights)
         left, values, right = np.linalg.svd(cross, full_matrices=False)
@@ -50,9 +49,10 @@ def confounded(objective: Objective, x: Array) -> Iterator[tuple[int, Array, Arr
 
 def unconfounded(objective: Objective, x: Array) -> Array:
     """Return the same law, with beta carrying every slope that gamma cannot be told from."""
-    layout, point, full = objective.layout, objective.point(x), objective.layout.expand(x)
+    layout, full = objective.layout, objective.layout.expand(x)
     for k, in_gamma, in_beta in confounded(objective, x):
-        amount = point.gamma[k] @ in_gamma
+        amount = full[layout.gamma[k]] @ in_gamma
+        per_lambda = np.exp(full[layout.rho[k]]) / to_core(layout, x)[layout.kappa[k]]
         full[layout.gamma[k]] -= in_gamma @ amount
-        full[layout.beta[k]] += in_beta @ amount * np.exp(point.rho[k]) / point.kappa[k]
+        full[layout.beta[k]] += in_beta @ amount * per_lambda
     return np.asarray(full[layout.free])

@@ -60,6 +60,11 @@ class Search:
                     and np.abs(apart / self.objective.units(run.x)).max() < 0.5
                 ):
                     return True
+        if iteration > 8 and (corner := self.objective.corner(target)).any():
+            for run in self.runs:
+                same = np.array_equal(corner, self.objective.corner(run.x))
+                if same and value + gain < run.value < value + 0.1:
+                    return True
         if degenerate(self.objective, self.best):
             return False
         return value + 4 * gain + self.margin < self.best.value

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
 
 from bcell._typing import Array
+from bcell.estimation.cases import moment
 from bcell.estimation.layout import Layout
 from bcell.estimation.point import standard_law
 from bcell.estimation.working import Objective, to_core
@@ -130,4 +132,13 @@ def _correlation(z: Array, reach: float) -> Array:
 
 def usual_start(objective: Objective) -> Array:
     """Return the start that every search tries."""
-    return Starts(objective).matched(shape_starts(objective.layout)[0])
+    layout, cases = objective.layout, objective.cases
+    if layout.walls.size or layout.shapes or layout.family.law(1).student_df != math.inf:
+        return Starts(objective).matched(shape_starts(layout)[0])
+    # The log-normal model starts at least squares, which is often its exact maximum.
+    core, residuals = np.zeros(layout.size), cases.residuals(cases.least_squares)
+    cov = moment(residuals, residuals, cases.weights)
+    sd = np.sqrt(cov.diagonal())
+    core[layout.beta], core[layout.rho] = cases.least_squares, np.log(sd)
+    core[layout.corr] = (cov / sd / sd[:, None])[layout.pairs][: layout.corr.size]
+    return objective.pack(core)

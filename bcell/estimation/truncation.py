@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
+from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from bcell._typing import Array
+from bcell.distributions.interpolation import interpolated
 from bcell.estimation.layout import Layout
 from bcell.estimation.point import Point
-from bcell.normalizer import orthant
+from bcell.normalizer import Orthant, is_exact, orthant
+
+#: From this many rows on, K is interpolated between them.
+_MANY = 60
 
 
 class Rule(NamedTuple):
@@ -43,6 +48,33 @@ def _wiring(layout: Layout) -> _Wiring:
     return _Wiring(core, argument, (j, k), (walls[:, None], walls))
 
 
+def _damping(log_spread: Array) -> Array:
+    return np.asarray(np.exp(-np.minimum(np.maximum(log_spread, -300), 300)))
+
+
+def _over_rows(
+    integrate: Callable[[Array], Orthant], base: Array, z: Array, gamma: Array
+) -> Orthant:
+    """Return K for many rows, as a smooth function of z or, if they are fewer, of the limits."""
+    if z.shape[1] > len(base):
+        z, gamma = z @ gamma, np.eye(len(base))
+    found: list[Orthant] = []
+
+    def flat(points: Array) -> Array:
+        found.append(mass := integrate(base * _damping(points @ gamma)))
+        parts = [mass.value.T, mass.gradient, mass.hessian]
+        parts[1] = None if mass.gradient is None else mass.gradient.swapaxes(0, 1)
+        return np.hstack([part.reshape(len(points), -1) for part in parts if part is not None])
+
+    table = interpolated(flat, z)
+    (laws, _), (_, gradient, hessian, _) = found[0].value.shape, found[0]
+    if gradient is not None:
+        q = gradient.shape[2]
+        gradient = table[:, laws : laws * (1 + q)].reshape(-1, laws, q).swapaxes(0, 1)
+        hessian = None if hessian is None else table[:, -q * q :].reshape(-1, q, q)
+    return Orthant(table[:, :laws].T, gradient, hessian, max(mass.error for mass in found))
+
+
 class Truncation:
     """``-log K`` for the rows of `z`, with derivatives up to `order`."""
 
@@ -53,17 +85,22 @@ class Truncation:
         self.sign = np.where(kappa < 0, -1.0, 1.0)
         absent = np.abs(kappa) < 1e-60
         self.inverse = 1 / np.where(absent, 1.0, np.abs(kappa))
-        self.damp = np.exp(-z @ point.gamma[layout.walls].T)
+        self.damp = _damping(z @ point.gamma[layout.walls].T)
         self.limits = (self.inverse - gauge / self.inverse) * self.damp
         self.slope = -self.sign * (self.inverse**2 + gauge) * self.damp
-        self.mass = orthant(
-            np.where(absent, np.inf, self.limits),
-            point.corr[self.wiring.among_walls] * self.sign * self.sign[:, None],
-            point.stencil.laws if order else [point.law],
+        base = np.where(absent, np.inf, self.inverse - gauge / self.inverse)
+        integrate = partial(
+            orthant,
+            corr=point.corr[self.wiring.among_walls] * self.sign * self.sign[:, None],
+            laws=point.stencil.laws if order else [point.law],
             order=order,
             method=rule.method,
             effort=rule.effort,
         )
+        if len(z) < _MANY or not is_exact(len(base), rule.method):
+            self.mass = integrate(base * self.damp)
+        else:
+            self.mass = _over_rows(integrate, base, z, point.gamma[layout.walls].T)
         self.values: Array = -np.log(self.mass.value[0])
         #: Estimated error of each row's value.
         self.errors: Array = self.mass.error / self.mass.value[0]

@@ -18,17 +18,13 @@ from bcell._typing import Array
 from bcell.estimation.cases import Basis
 from bcell.estimation.layout import Layout
 from bcell.estimation.likelihood import OUTSIDE, Expansion, Likelihood
+from bcell.estimation.limits import in_corner
 from bcell.estimation.point import Point
 
 
 def gauge_of(basis: Basis) -> Array:
     """Return each response's gauge."""
     return np.array([constant is not None for constant in basis.constant], dtype=float)
-
-
-def on_ridge(kappa: Array, gauge: Array) -> Array:
-    """Tell for each response whether it is at the limit of infinite dispersion."""
-    return np.asarray((gauge > 0) & (np.abs(kappa) > 1 - 1e-14))
 
 
 def to_core(layout: Layout, working: Array) -> Array:
@@ -131,3 +127,18 @@ class Objective:
             return True
         corr = layout.correlation(np.tanh(full[layout.corr]))
         return bool(layout.corr.size and np.linalg.eigvalsh(corr)[0] < 1e-11)
+
+    def corner(self, working: Array) -> Array:
+        """Return the sign of lambda for each response that is in a corner, and 0 for the rest."""
+        core, layout = to_core(self.layout, working), self.layout
+        kappa, corr = core[layout.kappa], layout.correlation(core[layout.corr])
+        return np.asarray(np.sign(kappa) * in_corner(kappa, self.gauge, corr))
+
+    def inside(self, working: Array) -> Array:
+        """Tell which coordinates are at no limit, and so have a variance."""
+        layout, corner = self.layout, self.corner(working) != 0
+        inside = (working > self.lower) & (working < self.upper)
+        if corner.any():
+            j, k = layout.pairs
+            inside[layout.position[layout.corr[corner[j] & corner[k]]]] = False
+        return np.asarray(inside)

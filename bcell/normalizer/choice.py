@@ -102,7 +102,7 @@ def _pruned(
 
 def _scipy_cdf(limits: Array, corr: Array, df: float) -> float:
     walls = limits < np.inf
-    h, corr = limits[walls], corr[walls][:, walls]
+    h, corr = limits[walls], corr[np.ix_(walls, walls)]
     if len(h) < 2:
         return float(stats.t.cdf(h, df).prod())
     if df < np.inf:
