@@ -139,7 +139,7 @@ class Inferring(Fitted):
     def _report(self, profile: Profile) -> None:
         problems = []
         if profile.failed:
-            values = ", ".join(f"{value:.4g}" for value in profile.failed)
+            values = ", ".join(f"{value:.4g}" for value in sorted(profile.failed))
             problems.append(f"The fit did not converge at {profile.name} = {values}, giving NaN.")
         if (gain := profile.highest - self.llf) > _SAME + 2 * self._fit.llf_error:
             problems.append(
@@ -196,6 +196,7 @@ class Inferring(Fitted):
         -------
         lower, upper : float
             An end that the data do not bound is the limit of the range, such as ``inf`` for df.
+            If the confidence set has separate pieces the interval spans them, with a warning.
 
         Examples
         --------
@@ -207,6 +208,14 @@ class Inferring(Fitted):
         """
         drop, profile = stats.chi2.isf(options.significance(alpha), 1) / 2, self._profile(parameter)
         self._need_likelihood("a profile interval")
-        ends = profile.interval(float(drop))
+        ranges = profile.ranges(float(drop))
         self._report(profile)
-        return ends
+        if len(ranges) > 1:
+            listed = " and ".join(f"[{low:.4g}, {high:.4g}]" for low, high in ranges)
+            warnings.warn(
+                f"The likelihood has separate modes that the data cannot choose between: the "
+                f"confidence set for {profile.name} is {listed}. The interval spans them all. "
+                f"Inspect profile(); holding lambda or the shape fixed usually leaves one mode.",
+                stacklevel=2,
+            )
+        return ranges[0][0], ranges[-1][1]

@@ -101,9 +101,10 @@ class Replicates:
         self._estimates: list[Estimate] = []
         for i, (estimate, failure) in enumerate(outcomes):
             if estimate is not None:
-                # Workers return copies of the layout; one will do for all.
-                self._estimates.append(own := replace(estimate, layout=layout))
-                values[i], limits[i] = limiting_params(own), own.at_limit
+                # Keep copies that share one layout and have not cached a Jacobian each.
+                self._estimates.append(replace(estimate, layout=layout))
+                used = replace(estimate, layout=layout)
+                values[i], limits[i] = limiting_params(used), used.at_limit
             status.append(failure or ("boundary" if limits[i].any() else "converged"))
         self._failures = Counter(failure for _, failure in outcomes if failure)
         self._values = values[[not failure for _, failure in outcomes]]

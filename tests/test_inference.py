@@ -153,3 +153,15 @@ def test_what_cannot_be_profiled(fit):
         res.profile("lambda[lead]")
     with pytest.raises(ValueError, match="positive"):
         res.profile("df", [-1])
+
+
+def test_an_interval_reaches_a_mode_beyond_a_deep_valley():
+    y = bcell.datasets.load_diet()["protein"][100:200]
+    res = BoxCoxElliptical(y).fit()
+    with pytest.warns(UserWarning, match="separate modes"):
+        lower, upper = res.profile_interval("lambda[protein]")
+    with pytest.warns(bcell.BoundaryWarning):
+        held = [BoxCoxElliptical(y, lmbda=x).fit().llf for x in (lower, upper, -1)]
+    assert lower < -1 < res.params["lambda[protein]"] < upper
+    assert_allclose(res.llf - np.array(held[:2]), DROP, atol=1e-3)
+    assert res.llf - held[2] > 2 * DROP
