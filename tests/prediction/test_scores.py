@@ -66,6 +66,21 @@ def test_scores_are_calibrated_under_truncation(varying, simulate):
         assert stats.kstest(z, "norm").pvalue > 0.01
 
 
+def test_joint_scores_of_three_responses_with_a_scale_for_each_row(table):
+    data = table[:150].assign(c=table["a"].to_numpy()[150:300])
+    lmbda = np.array([0.8, -0.6, 0.8])
+    res = BoxCoxElliptical.from_formula(
+        "a + b + c ~ x", data, dispersion="~ x", family="normal", lmbda=lmbda
+    ).fit()
+    z = stats.qmc.MultivariateNormalQMC(np.zeros(3), res.dispersion, seed=0).random(2**16)
+    u = (z @ np.linalg.inv(res.dispersion) * z).sum(axis=1)
+    slopes = np.array([res.params[f"dispersion[{y}]:x"] for y in "abc"])
+    found = res.joint_score(data[:25])
+    for x, (distance, pvalue, _) in zip(data["x"], found.to_numpy(), strict=False):
+        inside = (1 + lmbda * z * np.exp(x * slopes) > 0).all(axis=1)
+        assert_allclose(pvalue, np.mean(u[inside] > distance), atol=2e-3)
+
+
 def test_probabilities_agree_with_simulation(varying, simulate):
     y, row = simulate(varying, 0.5), {"x": 0.5, "g": "u"}
     limits = {"lower": {"a": 2}, "upper": {"b": 7, "a": 6}}
