@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -81,6 +81,16 @@ class IndependentResults:
         cov = linalg.block_diag(*(np.asarray(fit.cov_params()) for fit in self._parts))
         return pd.DataFrame(cov, index=self._names, columns=self._names) if self._pandas else cov
 
+    def _covariates(self, fit: BoxCoxEllipticalResults, exog: Any) -> Any:
+        """Return one fit's part of `exog`, which may be a dict of designs by response."""
+        schema = fit._schema
+        if not (schema.keyed and isinstance(exog, Mapping) and set(exog) <= set(self.fits)):
+            return exog
+        if exog.get(schema.labels[0]) is None and schema.location[0].intercept_only:
+            # It needs no columns, but must have the same rows as the others.
+            return next((table for table in exog.values() if table is not None), None)
+        return {schema.labels[0]: exog.get(schema.labels[0])}
+
     def predict(self, exog: Any = None, which: str = "median", q: Any = None, **kwargs: Any) -> Any:
         """Return the fits' predictions side by side; see `BoxCoxEllipticalResults.predict`."""
         if kwargs.get("given") is not None:
@@ -92,7 +102,7 @@ class IndependentResults:
                 own = offset[fit._schema.labels[0]]
             elif np.shape(offset)[1:] == (len(self._parts),):
                 own = offset.iloc[:, k] if hasattr(offset, "iloc") else np.asarray(offset)[:, k]
-            parts.append(fit.predict(exog, which, q, offset=own, **kwargs))
+            parts.append(fit.predict(self._covariates(fit, exog), which, q, offset=own, **kwargs))
         return pd.concat(parts, axis=1) if isinstance(parts[0], pd.DataFrame) else np.hstack(parts)
 
     def summary(self, title: str | None = None, alpha: float = 0.05) -> Summary:

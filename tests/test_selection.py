@@ -78,6 +78,17 @@ def test_formulas_agree_with_arrays(men):
     assert_allclose(new, formula["Ind-BCN"].predict()[:3], rtol=1e-5)
 
 
+def test_independent_fits_with_a_design_for_each_response(men):
+    design = men[["age"]].assign(const=1.0)
+    fits = fit_candidates(men[PAIR], {"protein": design, "fiber": None}, families="normal")
+    logs = np.log(men[PAIR])
+    line = np.polyval(np.polyfit(men["age"], logs["protein"], 1), men["age"][:3])
+    expected = np.exp(pd.DataFrame({"protein": line, "fiber": logs["fiber"].mean()}))
+    predicted = fits["Ind-LN"].predict({"protein": design[:3]})
+    assert_allclose(predicted, expected, rtol=1e-5)
+    assert predicted.index.equals(men.index[:3])
+
+
 def test_families_and_one_response(men):
     chosen = ["slash", "powerexp", "t", families.StudentT(4)]
     fits = fit_candidates("protein ~ 1", data=men, families=chosen)
