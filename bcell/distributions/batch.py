@@ -182,8 +182,14 @@ class Batch:
         """Return the log probability that the coordinates `keep` lie between two points."""
         low, high, q = self.limits(len(first))
         low[:, keep], high[:, keep], narrow = self._interval(first, last, keep)
-        out = log_box(self.law, self.corr, low, high, q) + narrow - self.log_mass
-        return np.asarray(np.minimum(out, 0))
+        shift = narrow - self.log_mass
+        if self.p > 2:
+            # A box is emptied if one coordinate alone makes its probability underflow.
+            line = marginal(self.law, self.law.dim - self.p + 1)
+            for k in keep:
+                alone = log_box(line, np.ones((1, 1)), low[:, [k]], high[:, [k]], q)
+                high[alone + shift < -750] = -np.inf
+        return np.asarray(np.minimum(log_box(self.law, self.corr, low, high, q) + shift, 0))
 
     def log_tail(self, t: Array, k: int, upper: Array) -> Array:
         """Return the log probability of coordinate `k` above `t` where `upper`, else below."""

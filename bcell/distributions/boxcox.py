@@ -264,7 +264,7 @@ class BoxCoxEllipticalDistribution(Frozen):
             return self._shaped(relative * np.outer(means, means), 2)
 
     def corr(self) -> Array:
-        """Return the correlation matrix. It is NaN, with a warning, where a variance is infinite."""
+        """Return the correlation matrix: NaN, with a warning, where a variance is infinite."""
         relative = moments.relative_covariance(self._batch, self._keep)[1]
         spread = np.sqrt(np.where(np.isfinite(np.diag(relative)), np.diag(relative), np.nan))
         corr = np.clip(relative / np.outer(spread, spread), -1, 1)

@@ -53,12 +53,55 @@ def log_slice(
 ) -> Array:
     """Return the log density of the `given` coordinates at `z`, with the others in the box."""
     parts = split(corr, given)
-    centre = z @ parts.slope
-    limits = ((limit[:, parts.rest] - centre) / parts.spread for limit in (low, high))
-    return log_box(law, parts.corr, *limits, q + parts.length(z)) + parts.log_jacobian
+    first, last = parts.limits(low, z), parts.limits(high, z)
+    return log_box(law, parts.corr, first, last, q + parts.length(z)) + parts.log_jacobian
 
 
 def _bounded(law: Spherical, corr: Array, low: Array, high: Array, q: Array) -> Array:
+    """Take the thinnest sides by the midpoint rule, before any shift can round their width."""
+    out = np.empty(len(low))
+    for thin, own in groups(_thin(law, corr, low, high, q)):
+        if not thin.any():
+            out[own] = _wide(law, corr, low[own], high[own], q[own])
+            continue
+        first, last, given = low[own][:, thin], high[own][:, thin], np.flatnonzero(thin).tolist()
+        out[own] = log_slice(law, corr, low[own], high[own], q[own], given, 0.5 * (first + last))
+        out[own] += np.log(last - first).sum(axis=1)
+    return out
+
+
+def _thin(law: Spherical, corr: Array, low: Array, high: Array, q: Array) -> Array:
+    """Tell across which sides the density is linear to about 1e-11."""
+    if not np.isfinite(width := high - low).any():
+        return np.zeros(low.shape, dtype=bool)
+    start, precision = np.clip(np.clip(0, low, high), -1e100, 1e100), np.linalg.inv(corr)
+    pull = start @ precision
+    length = (q + np.abs(pull * start).sum(axis=1))[:, None]
+    unit = local_scale(law, length, np.zeros(1))
+    with np.errstate(over="ignore"):
+        thin = width * (np.abs(pull) / unit + np.sqrt(np.diag(precision))) < 1e-5 * unit
+    # A generator can have a cusp at the centre, which only a wide side smooths.
+    return np.asarray(thin & (~thin.all(axis=1)[:, None] | (width < 1e-5 * np.sqrt(length))))
+
+
+def _without_far_sides(
+    law: Spherical, corr: Array, low: Array, high: Array, q: Array
+) -> tuple[Array, Array]:
+    """Open the sides that cut off next to nothing, and tell where that leaves the result as is."""
+    line = marginal(law, law.dim - len(corr) + 1)
+    ends = np.hstack([-low, high])
+    beyond = np.full(ends.shape, np.inf)
+    rows, at = np.nonzero((ends > 0) & (ends < FAR))
+    first = ends[rows, at, None]
+    beyond[rows, at] = log_box(line, np.ones((1, 1)), first, np.full(first.shape, np.inf), q[rows])
+    far = beyond < line.log_density(q + 1)[:, None] - 80
+    out, rows = np.full(len(low), -np.inf), np.flatnonzero(far.any(axis=1))
+    first, last = np.hsplit(np.where(far, np.inf, ends)[rows], 2)
+    out[rows] = log_box(law, corr, -first, last, q[rows])
+    return out, far.any(axis=1) & (out >= np.where(far, beyond, -np.inf).max(axis=1) + 30)
+
+
+def _wide(law: Spherical, corr: Array, low: Array, high: Array, q: Array) -> Array:
     m = len(corr)
     out, done = np.full(len(low), -np.inf), np.zeros(len(low), dtype=bool)
     if law.dim == 1:
@@ -67,6 +110,9 @@ def _bounded(law: Spherical, corr: Array, low: Array, high: Array, q: Array) -> 
         out, done = _by_orthants(law, corr, low, high)
     elif m > 2:
         out, done = _given_orthants(law, corr, low, high, q)
+    if m > 2 and not done.all():
+        left = ~done
+        out[left], done[left] = _without_far_sides(law, corr, low[left], high[left], q[left])
     if m == 2 and not done.all():
         left = ~done
         out[left], done[left] = log_rectangle(law, corr[0, 1], low[left], high[left], q[left])
@@ -146,10 +192,8 @@ def _by_slices(
             reach = np.log(np.abs(z - start[rows, k]) + scale[rows, k])
             at = np.flatnonzero(logs + reach > size[rows, k] - 32)
             parts, rows, z = split(corr, [k]), rows[at], z[at, None]
-            limits = (
-                (x[rows][:, parts.rest] - z @ parts.slope) / parts.spread for x in (low, high)
-            )
-            logs[at] = _given_orthants(law, parts.corr, *limits, q[rows] + z[:, 0] ** 2)[0]
+            first, last = parts.limits(low[rows], z), parts.limits(high[rows], z)
+            logs[at] = _given_orthants(law, parts.corr, first, last, q[rows] + z[:, 0] ** 2)[0]
             return logs
 
         ends = low[own, k], high[own, k], start[own, k], scale[own, k]

@@ -58,6 +58,9 @@ def _in_plane(law: Spherical, rho: float, h: Array, r: Array) -> Array:
     inner, outer = walls._replace(end=crossing), walls._replace(start=crossing)
     clear = 1 - np.bincount(walls.row, inner.shares(), count)
     log_sf = law.radial_logsf(r)
+    # A piece that starts far enough beyond the circle takes nothing from the tail.
+    idle = law.radial_logsf(walls.height * np.cosh(crossing)) < log_sf[walls.row] - 36
+    outer = outer._replace(end=np.where(idle, crossing, walls.end))
     with np.errstate(divide="ignore"):
         stopped = np.exp(inner.integrals(lambda _, radius: np.log(law.radial_cdf(radius))))
         lost = np.exp(

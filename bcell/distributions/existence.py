@@ -25,12 +25,13 @@ def obstacle(h: Array, lmbda: Array, dispersion: Array, tail: Tail) -> str | Non
             f"{-lmbda[k]:.4g} have a finite mean, however light the family's tails"
         )
     tilt = np.where(walled, 0, h)
-    if tilt.any() and tail.power <= 1:
-        if tail.power < 1 or _steepest(tilt, lmbda, dispersion) >= tail.rate:
-            return (
-                "with lambda = 0 the response is the exponential of a variable whose tails "
-                "are too heavy for that to have a finite mean"
-            )
+    if tilt.any() and (
+        tail.power < 1 or (tail.power == 1 and _steepest(tilt, lmbda, dispersion) >= tail.rate)
+    ):
+        return (
+            "with lambda = 0 the response is the exponential of a variable whose tails "
+            "are too heavy for that to have a finite mean"
+        )
     # Coordinates with a pole can stay at their walls while the others grow.
     growth = float(exponent[exponent > 0].sum())
     index = tail.index + float(np.sum(-exponent[exponent < 0]))

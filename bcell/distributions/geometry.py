@@ -26,6 +26,10 @@ class Split(NamedTuple):
     def log_jacobian(self) -> float:
         return float(np.log(np.diag(self.whiten)).sum())
 
+    def limits(self, limits: Array, z: Array) -> Array:
+        """Return the limits of ``z'``, from those of all coordinates and the given values."""
+        return np.asarray((limits[:, self.rest] - z @ self.slope) / self.spread)
+
     def length(self, z: Array) -> Array:
         """Return the squared Mahalanobis length of values of the given coordinates."""
         white = z @ self.whiten
@@ -70,8 +74,8 @@ def median_radius(law: Spherical) -> float:
 
 def local_scale(law: Spherical, q: Array, z: Array) -> Array:
     """Return about how far beyond `z` the generator at ``q + z**2`` has fallen by a factor e."""
-    u = np.clip(q + z * z, median_radius(law) ** 2, 1e300)
     with np.errstate(all="ignore"):
+        u = np.clip(q + z * z, median_radius(law) ** 2, 1e300)
         rate = 2 * np.abs(law.slopes(u)[1])
         scale = np.fmin(1 / (rate * np.abs(z) + np.sqrt(rate)), np.sqrt(u))
     return np.asarray(np.maximum(scale, 1e-15 * np.sqrt(u)))

@@ -12,7 +12,7 @@ from bcell.families.spherical import Spherical, log_sphere
 
 
 class Held(ConditionalLaw):
-    """`dim` coordinates of `parent`, given others of squared length `q` and log density `height`."""
+    """A part of `parent`, given others of squared length `q` and log density `height`."""
 
     def __init__(self, parent: Spherical, dim: int, q: float, height: float) -> None:
         super().__init__(parent, dim, q)

@@ -27,7 +27,7 @@ _ACCEPTED = 2e-3
 
 
 def _in_plane(batch: Batch, f: Weight) -> float:
-    """Integrate ``exp(f)`` over the second coordinate, about its conditional bulk, then the first."""
+    """Integrate ``exp(f)`` over the second coordinate given the first, then over the first."""
     assert batch.lmbda is not None
     lower, upper = quantile(batch, 0, special.logit([0.25, 0.75]))[:, None]
     start, scale = 0.5 * (lower + upper), upper - lower
@@ -52,6 +52,21 @@ def _in_plane(batch: Batch, f: Weight) -> float:
     return float(outwards(inner, start - 1e6 * scale, start + 1e6 * scale, start, scale, 1e-9)[0])
 
 
+def _unfold(batch: Batch, x: Array) -> tuple[Array, Array]:
+    """Map points of all space to ``t`` for a batch of one row, and return the log Jacobian too."""
+    assert batch.lmbda is not None
+    low, high = batch.walls
+    points = unfold(batch.law, batch.corr, low[0], high[0], 0, x)
+    t, walled = (
+        batch.point(points.z, list(range(batch.p))),
+        np.isfinite(low[0]) | np.isfinite(high[0]),
+    )
+    # The distance from the wall is exact where z has rounded or overflowed.
+    base = points.log_gaps[:, walled] + np.log(np.abs(batch.lmbda * batch.scale[0])[walled])
+    t[:, walled] = np.where(np.abs(base) > 0.5, base / batch.lmbda[walled], t[:, walled])
+    return t, points.log_slope + np.log(batch.scale).sum() - t @ batch.lmbda
+
+
 def _log_expectation(batch: Batch, keep: Sequence[int], weight: Weight) -> float:
     """Return ``log E[exp(weight(t[keep]))]``, which must be finite."""
     if len(keep) == 1:
@@ -65,10 +80,10 @@ def _log_expectation(batch: Batch, keep: Sequence[int], weight: Weight) -> float
         return _in_plane(batch, f)
 
     def unfolded(x: Array) -> Array:
-        t, log_slope = unfold(batch, x)
+        t, log_slope = _unfold(batch, x)
         return np.asarray(f(t) + log_slope)
 
-    value, error = importance.log_integral(unfolded, np.zeros(batch.p), np.ones(batch.p), _AIM)
+    value, error = importance.log_integral(unfolded, batch.p, _AIM)
     if error > _ACCEPTED:
         warnings.warn(
             f"A mixed moment, an integral in {batch.p} dimensions, has an estimated relative "
@@ -98,7 +113,7 @@ def log_moment(batch: Batch, keep: Sequence[int], h: Array) -> float:
     used = np.flatnonzero(h)
     if not len(used):
         return 0.0
-    return _log_expectation(batch, [keep[k] for k in used], lambda t: t @ h[used])
+    return _log_expectation(batch, [keep[k] for k in used.tolist()], lambda t: t @ h[used])
 
 
 def _log_square(t: Array, log_means: Array, spreads: Array) -> Array:

@@ -62,7 +62,7 @@ def sides(rho: float, low: Array, high: Array) -> Sides:
                 piece = np.stack([row, sign * np.sign(at), np.abs(at), np.maximum(start, 0), end])
                 parts.append(piece[:, piece[4] > piece[3]])
     row, facing, height, start, end = np.hstack(parts)
-    inside = ((low < 0) & (high > 0)).all(axis=1)
+    inside = np.asarray(((low < 0) & (high > 0)).all(axis=1))
     return Sides(row.astype(int), facing, height, start, end, inside)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -15,7 +15,6 @@ from bcell.distributions.boxcox import BoxCoxEllipticalDistribution
 from bcell.distributions.distances import distance_log_odds
 from bcell.distributions.geometry import marginal, split
 from bcell.distributions.interpolation import interpolated
-from bcell.distributions.means import checked_trim, log_means, warn_no_mean
 from bcell.distributions.quantiles import quantile
 from bcell.distributions.sampling import draw
 from bcell.families.base import Family
@@ -125,7 +124,8 @@ class RowLaws:
             def logs(x: Array) -> Array:
                 limits = np.tile(ends[0], (len(x), 1))
                 limits[:, finite] = x
-                return batch.log_probability(*np.hsplit(limits, 2), self._all)[:, None]
+                low, high = np.hsplit(limits, 2)
+                return batch.log_probability(low, high, self._all)[:, None]
 
             out[rows] = np.exp(np.minimum(interpolated(logs, ends[:, finite])[:, 0], 0))
         else:
@@ -180,25 +180,6 @@ class RowLaws:
         if len(rows):
             odds[rows] = distance_log_odds(self._batch.take(rows), np.sqrt(u[rows]))
         return special.log_expit(odds), special.log_expit(-odds)
-
-    def mean(self, trim: object = None) -> Array:
-        """Return the means, (n, p), of the values below the quantile at level `trim` if given.
-
-        A pair of levels trims both ends. A mean that does not exist is inf, with a warning.
-        """
-        levels, reasons = checked_trim(trim), {}
-        if not len(self.log_nu):
-            return np.empty(self.log_nu.shape)
-
-        def column(batch: Batch, k: int) -> Array:
-            logs, reason = log_means(batch, k, levels)
-            if reason:
-                reasons[k] = reason
-            return logs[:, None]
-
-        logs = np.hstack([self._by_scale(partial(column, k=k)) for k in self._all])
-        warn_no_mean({k: r for k, r in reasons.items() if np.isinf(logs[:, k]).any()}, 2)
-        return _exp(self.log_nu + logs)
 
     def sample(self, rng: np.random.Generator) -> Array:
         """Return one exact draw for each row, (n, p)."""

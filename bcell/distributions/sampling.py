@@ -7,11 +7,15 @@ from scipy import special
 
 from bcell._typing import Array
 from bcell.distributions.batch import Batch
+from bcell.distributions.importance import Envelope
 from bcell.distributions.quantiles import quantile
+from bcell.distributions.remote import Box
 
 _BLOCK = 2**18
 #: The most proposals that a sample may be expected to need.
-_BUDGET = 3e8
+_BUDGET = 2e8
+#: So many proposals from the untruncated law cost less than fitting a better one.
+_CHEAP = 1e6
 
 
 def uniform(rng: np.random.Generator, size: int) -> Array:
@@ -23,15 +27,20 @@ def draw(batch: Batch, count: int, rng: np.random.Generator) -> Array:
     """Return independent draws: `count` from a batch of one row, or else one for each row."""
     if not count:
         return np.empty((0, batch.p))
-    mass = np.exp(batch.log_mass)
-    if batch.p <= 3 and mass.min() < (0.01, 1e-3, 1e-4)[batch.p - 1]:
-        return _by_inversion(batch, count, rng)
-    if count > _BUDGET * mass.mean() and mass.min() < 0.01:
+    mass, every = np.exp(batch.log_mass), list(range(batch.p))
+    if batch.p == 1 and mass.min() < 0.01:
+        return quantile(batch, 0, special.logit(uniform(rng, count)))[:, None]
+    if len(batch) == 1 and mass[0] < min(0.01, count / _CHEAP):
+        box = Box(batch.law, batch.corr, batch.walls[0][0], batch.walls[1][0], 0)
+        least = max(20 * mass[0], 20 * count / _BUDGET)
+        if (x := Envelope(box.log_density, batch.p).draw(count, least, rng)) is not None:
+            return batch.point(box.points(x), every)
+    if mass.min() < 0.01 and np.mean(1 / np.maximum(mass, 1e-200)) * count > _BUDGET:
         raise ValueError(
             f"The rectangle has probability {mass.min():.3g}, too little for {count} exact draws "
             f"in {batch.p} dimensions. Use method='gibbs', or ask for fewer draws."
         )
-    return batch.point(_by_rejection(batch, count, mass, rng), list(range(batch.p)))
+    return batch.point(_by_rejection(batch, count, mass, rng), every)
 
 
 def _by_rejection(batch: Batch, count: int, mass: Array, rng: np.random.Generator) -> Array:
@@ -49,13 +58,4 @@ def _by_rejection(batch: Batch, count: int, mass: Array, rng: np.random.Generato
             inside = ((z > low[rows]) & (z < high[rows])).all(axis=1)
             served, first = np.unique(rows[inside], return_index=True)
             out[served], todo = z[inside][first], np.setdiff1d(todo, served, assume_unique=True)
-    return out
-
-
-def _by_inversion(batch: Batch, count: int, rng: np.random.Generator) -> Array:
-    """Draw each coordinate from its exact law given those before it."""
-    out = np.empty((count, batch.p))
-    for k in range(batch.p):
-        part = batch.given(list(range(k)), out[:, :k]) if k else batch
-        out[:, k] = quantile(part, 0, special.logit(uniform(rng, count)))
     return out

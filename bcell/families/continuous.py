@@ -70,7 +70,7 @@ class Precision:
         heights = self._logs + 0.5 * self._y
         i = int(np.argmax(heights > heights[1] + 60))
         slope = (heights[i] - heights[i - 1]) / (self._y[i] - self._y[i - 1])
-        return min(0.5 * math.log(2 * slope / self.values[i]), 250.0)
+        return min(0.5 * (math.log(2 * slope) - math.log(self.values[i])), 250.0)
 
     def tilted(self, count: int, u: Array) -> Array:
         """Return the log weights times ``T**(count / 2) exp(-u T / 2)``, a row for each u."""

@@ -77,7 +77,7 @@ class DiscreteMixtureLaw(Inverted):
 
     def _log_odds(self, x: Array) -> Array:
         # Near 0 the CDF is a pure power, and the square of the radius would underflow.
-        floor = -20 - 0.5 * math.log(self._precisions.max())
+        floor = -40 / min(self.dim, 2) - 0.5 * math.log(self._precisions.max())
         r = np.exp(np.maximum(x, floor))
         odds = np.log(self.radial_cdf(r) / self.radial_sf(r))
         return np.asarray(odds + self.dim * np.minimum(x - floor, 0))

@@ -66,13 +66,14 @@ class SlashLaw(Inverted):
         (x, excess), cdf = self._log_excess(r), self.radial_cdf(r)
         with np.errstate(divide="ignore", invalid="ignore"):
             far = np.logaddexp(log_gamma_sf(self.dim / 2, x), excess)
-            return np.where(cdf < 0.5, np.log1p(-cdf), far)
+            return np.where(cdf < 0.5, np.log1p(-cdf), np.where(r == np.inf, -np.inf, far))
 
     def _log_odds(self, x: Array) -> Array:
         # Near 0 the CDF is a pure power, and the square of the radius would underflow.
-        r = np.exp(np.maximum(x, -20))
+        floor = -40 / min(self.dim, 2)
+        r = np.exp(np.maximum(x, floor))
         return np.asarray(
-            np.log(self.radial_cdf(r) / self.radial_sf(r)) + self.dim * np.minimum(x + 20, 0)
+            np.log(self.radial_cdf(r) / self.radial_sf(r)) + self.dim * np.minimum(x - floor, 0)
         )
 
     def marginal(self, dim: int) -> Spherical:

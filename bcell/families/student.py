@@ -18,6 +18,8 @@ _HALF_STEP = (-1 / 4, 1 / 24, -1 / 20, 17 / 112, -31 / 36, 691 / 88)
 # The first two derivatives of log1p(x) / x, as power series.
 _FIRST = [(-1) ** j * j / (j + 1) for j in range(1, 10)]
 _SECOND = [(-1) ** j * j * (j - 1) / (j + 1) for j in range(2, 11)]
+# Beyond this df, the inverse of the incomplete beta function cannot be relied on.
+_NEARLY_NORMAL = 1e9
 
 
 def _log_constant(tau: float, dim: int) -> tuple[float, float, float]:
@@ -126,11 +128,19 @@ class StudentLaw(Spherical):
         with np.errstate(divide="ignore", over="ignore"):
             return np.asarray(np.sqrt(self.df * share / rest))
 
+    def _from_normal(self, r: Array) -> Array:
+        """Return the quantile that goes with the normal's, to first order in ``1 / df``."""
+        return np.asarray(r * np.sqrt(1 + (r * r - self.dim + 2) / (2 * self.df)))
+
     def radial_ppf(self, q: Array) -> Array:
+        if self.df > _NEARLY_NORMAL:
+            return self._from_normal(NormalLaw(self.dim).radial_ppf(q))
         a, b = self.dim / 2, self.df / 2
         return self._radius(special.betaincinv(a, b, q), special.betainccinv(b, a, q))
 
     def radial_isf(self, q: Array) -> Array:
+        if self.df > _NEARLY_NORMAL:
+            return self._from_normal(NormalLaw(self.dim).radial_isf(q))
         a, b = self.dim / 2, self.df / 2
         near = self._radius(special.betainccinv(a, b, q), special.betaincinv(b, a, q))
         # Far out the tail is a pure power, and the beta variable would underflow.

@@ -81,7 +81,7 @@ def test_margin_of_the_power_exponential_at_extreme_shapes(dim, beta):
     z = -law.ppf(q)
     assert_allclose(law.cdf(-z), q, rtol=1e-8)
     # One coordinate is the radius times the sine of an angle with density cos**(dim - 2).
-    x, weights = special.roots_sh_legendre(1000)
+    x, weights = special.roots_sh_legendre(2500)
     angle, weights = np.pi / 2 * x**2, weights * x * np.cos(np.pi / 2 * x**2) ** (dim - 2)
     with np.errstate(over="ignore"):
         beyond = special.gammaincc(dim / (2 * beta), (z[:, None] / np.sin(angle)) ** (2 * beta) / 2)
