@@ -35,6 +35,7 @@ def gibbs(batch: Batch, count: int, burn_in: int, thin: int, rng: np.random.Gene
         # With nothing to condition on, every state is an independent draw.
         odds = special.logit(uniform(rng, burn_in + count * thin))
         return quantile(batch, 0, odds[burn_in + thin - 1 :: thin])[:, None]
+    batch.log_mass  # noqa: B018 - refuses a rectangle that rounding would hide
     low, high = (wall[0].tolist() for wall in batch.walls)
     precision = np.linalg.inv(batch.corr)
     spreads = (np.diag(precision) ** -0.5).tolist()

@@ -1,0 +1,99 @@
+"""The laws of many rows, against frozen laws built one at a time and against simulation."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+from bcell import BoxCoxEllipticalDistribution as BoxCox
+from bcell.distributions.rowwise import RowLaws
+from bcell.families import Normal, StudentT
+
+CORR = np.array([[1, 0.4, -0.3], [0.4, 1, 0.2], [-0.3, 0.2, 1]])
+LMBDA = np.array([-1.0, 0.5, 1.5])
+Q = np.array([0.01, 0.5, 0.9])
+
+
+def rows(n, p, family, varying=True):
+    rng = np.random.default_rng(0)
+    scale = np.exp(0.5 * rng.uniform(-1, 1, (n if varying else 1, 1))) * [0.7, 0.9, 0.6][:p]
+    return RowLaws(rng.normal(size=(n, p)), LMBDA[:p], np.zeros(p), scale, CORR[:p, :p], family)
+
+
+def alone(laws, i):
+    scale = laws.scale[i % len(laws.scale)]
+    return BoxCox(
+        np.exp(laws.log_nu[i]), laws.lmbda, laws.corr * np.outer(scale, scale), laws.family
+    )
+
+
+def check(laws, picked):
+    y = laws.sample(np.random.default_rng(1))
+    quantiles, given = laws.quantile(Q), laws.conditional_quantile(Q, [1], y[:, [1]])
+    density, box = laws.logpdf(y), laws.probability(0 * y, y)
+    tails, given_tails = np.exp(laws.log_tails(y)), np.exp(laws.conditional_log_tails(y, [1]))
+    for i in picked:
+        law = alone(laws, i)
+        part, margin = law.conditional({1: y[i, 1]}).marginal(0), law.marginal(1)
+        assert_allclose(quantiles[i], law.ppf(Q).T, rtol=1e-8)
+        assert_allclose(given[i, 0], part.ppf(Q), rtol=1e-7)
+        assert_allclose(
+            [laws.mass[i], density[i], box[i]], [law.mass, law.logpdf(y[i]), law.cdf(y[i])]
+        )
+        assert_allclose(tails[:, i, 1], [margin.cdf(y[i, 1]), margin.sf(y[i, 1])])
+        assert_allclose(given_tails[:, i, 0], [part.cdf(y[i, 0]), part.sf(y[i, 0])])
+        assert_allclose(laws.frozen(i).dispersion, law.dispersion)
+
+
+def test_rows_of_every_family(family):
+    check(rows(3, 2, family), [0, 2])
+
+
+@pytest.mark.parametrize("varying", [False, True])
+def test_many_rows_are_interpolated_without_loss(varying):
+    check(rows(1000, 2, StudentT(5), varying), [0, 17, 999])
+
+
+def test_three_responses():
+    check(rows(3, 3, StudentT(5)), [1])
+
+
+@pytest.mark.parametrize(("p", "varying"), [(1, True), (2, False), (2, True), (3, False)])
+def test_draws_have_uniform_scores_and_distances(p, varying):
+    laws = rows(3000, p, StudentT(5), varying)
+    y = laws.sample(np.random.default_rng(2))
+    z = special.boxcox(y / np.exp(laws.log_nu), laws.lmbda) / laws.scale
+    u = np.einsum("ij,ij->i", z @ np.linalg.inv(laws.corr), z)
+    assert_allclose(laws.distances(y), u)
+    for logs in laws.log_tails(y)[0][:, 0], laws.distance_log_tails(u)[0]:
+        assert stats.kstest(np.exp(logs), "uniform").pvalue > 1e-3
+
+
+@pytest.mark.parametrize(("p", "tolerance"), [(1, 1e-12), (2, 1e-9), (3, 1e-3)])
+def test_on_the_ridge(p, tolerance):
+    """With every centre on its wall, ``y**lmbda`` is half normal and the distance chi-squared."""
+    lmbda, scale = LMBDA[:p], np.array([[0.7, 0.9, 0.6][:p]])
+    laws = RowLaws(np.zeros((3, p)), lmbda, -1 / lmbda, scale, np.eye(p), Normal())
+    levels = np.where(lmbda < 0, 1 - Q[:, None], Q[:, None])
+    expected = stats.halfnorm.ppf(levels, scale=np.abs(lmbda) * scale) ** (1 / lmbda)
+    law = laws.frozen(0)
+    assert_allclose(laws.quantile(Q)[0].T, expected, rtol=1e-8)
+    assert_allclose(law.ppf(Q), expected, rtol=1e-8)
+    assert_allclose(law.cdf(expected), Q**p, rtol=1e-6)
+    assert_allclose(law.mass, 0.5**p, rtol=1e-9)
+    assert_allclose(np.median(law.rvs(20_000, 0), axis=0), expected[1], rtol=0.05)
+    assert not hasattr(law, "mu")
+    u = np.array([0.1, 2, 30])
+    assert_allclose(laws.distance_log_tails(u)[1], stats.chi2.logsf(u, p), rtol=tolerance)
+
+
+def test_missing_values_give_nan_in_their_own_row():
+    laws, y = rows(2, 2, Normal()), np.array([[1, np.nan], [1, 1]])
+    for values in (
+        laws.logpdf(y),
+        laws.log_tails(y)[0][:, 1],
+        laws.probability(0 * y, y),
+        laws.conditional_quantile(Q, [1], y[:, [1]])[:, 0, 0],
+        laws.distance_log_tails(laws.distances(y))[0],
+    ):
+        assert np.isnan(values).tolist() == [True, False]
