@@ -16,6 +16,10 @@ from bcell.distributions.plane import sides
 from bcell.distributions.quadrature import log_difference
 from bcell.families.spherical import Spherical
 
+# With more distinct scales than this, rays are fewer and the radial law comes from a table.
+_FEW_SCALES = 20
+_FEWER_PAIRS = 4096
+
 
 def distance_log_odds(batch: Batch, r: Array) -> Array:
     """Return ``log(P(R <= r) / P(R > r))`` for finite ``r > 0``; at most one wall a coordinate."""
@@ -45,6 +49,10 @@ def distance_log_odds(batch: Batch, r: Array) -> Array:
 
         return interpolated(odds, np.log(r)[:, None])[:, 0]
     out, heights = np.empty(len(r)), _directions(batch.p, len(walled)) @ np.linalg.cholesky(corr).T
+    if len(np.unique(h, axis=0)) > _FEW_SCALES:
+        half = len(heights) // 2
+        fewer = np.vstack([heights[:_FEWER_PAIRS], heights[half : half + _FEWER_PAIRS]])
+        return _row_by_row(law, fewer, h, r, log_cdf, log_sf)
     for limit, own in groups(np.broadcast_to(h, (len(r), len(walled)))):
         out[own] = _by_directions(law, heights, limit, r[own], log_cdf[own], log_sf[own])
     return out
@@ -96,3 +104,25 @@ def _by_directions(
     with np.errstate(divide="ignore"):
         below = np.log(np.exp(log_cdf) * clear + stopped[at])
     return np.asarray(below - log_difference(log_sf + np.log(clear), lost[at]))
+
+
+def _row_by_row(
+    law: Spherical, heights: Array, h: Array, r: Array, log_cdf: Array, log_sf: Array
+) -> Array:
+    """`_by_directions` for rows with walls of their own, to about 1e-4."""
+    first, step, count = math.log(max(h.min(), 1e-8)), 0.003, 12000
+    table = np.maximum(law.radial_logsf(np.exp(first + step * np.arange(count))), -1e300)
+    # Rays that go further than the table are taken to lose nothing.
+    table, slope = np.append(table, -1e300), np.append(np.diff(table), [0, 0])
+    heights, out = np.ascontiguousarray(heights.T), np.empty(len(r))
+    for i, limit in enumerate(np.maximum(h, 1e-100)):
+        near = (heights / limit[:, None]).max(axis=0)
+        near = near[near > 0]
+        place = np.clip((-np.log(near) - first) / step, 0, count)
+        at = place.astype(np.intp)
+        beyond, inside = table[at] + (place - at) * slope[at], near * r[i] > 1
+        clear = max(heights.shape[1] - np.count_nonzero(inside), 0.5)
+        below = math.exp(log_cdf[i]) * clear - np.expm1(beyond[inside]).sum()
+        above = clear - np.exp(np.minimum(beyond[~inside] - max(log_sf[i], -1e299), 0)).sum()
+        out[i] = math.log(max(below, 1e-320)) - math.log(max(above, 1e-16)) - log_sf[i]
+    return out

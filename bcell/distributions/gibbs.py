@@ -66,7 +66,8 @@ def conditional_quantile(law: Spherical, q: float, low: float, high: float, u: f
         first, last = special.stdtr(df, low / unit), special.stdtr(df, high / unit)
     else:
         unit, first, last = 1.0, special.ndtr(low), special.ndtr(high)
-    if not last - first > 1e-6 * last + 1e-30:
+    # A narrow interval would magnify the error of the inverse CDF.
+    if not last - first > 0.05 * last + 1e-30:
         return _by_panels(law, q, low, high, u)
     level = first + u * (last - first)
     return unit * float(special.stdtrit(df, level) if df < math.inf else special.ndtri(level))

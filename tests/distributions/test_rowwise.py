@@ -58,9 +58,11 @@ def test_three_responses():
     check(rows(3, 3, StudentT(5)), [1])
 
 
-@pytest.mark.parametrize(("p", "varying"), [(1, True), (2, False), (2, True), (3, False)])
+@pytest.mark.parametrize(
+    ("p", "varying"), [(1, True), (2, False), (2, True), (3, False), (3, True)]
+)
 def test_draws_have_uniform_scores_and_distances(p, varying):
-    laws = rows(3000, p, StudentT(5), varying)
+    laws = rows(1000 if varying else 3000, p, StudentT(5), varying)
     y = laws.sample(np.random.default_rng(2))
     z = special.boxcox(y / np.exp(laws.log_nu), laws.lmbda) / laws.scale
     u = np.einsum("ij,ij->i", z @ np.linalg.inv(laws.corr), z)

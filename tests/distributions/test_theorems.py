@@ -170,7 +170,7 @@ def test_conditional_exists_with_its_centre_outside(law):
     part = law.conditional({1: 100})
     total = integrate.quad(lambda y: kernel(np.array([y, 100])), 0, INF, epsabs=0)[0]
     assert_allclose(part.pdf(3), kernel(np.array([3, 100])) / total, rtol=1e-7)
-    with pytest.raises(AttributeError, match="no 'mu'.*centre"):
+    with pytest.raises(AttributeError, match=r"no 'mu'.*centre"):
         _ = part.mu
 
 
