@@ -224,9 +224,8 @@ class Batch:
         odds = np.where(np.isnan(t), np.nan, np.where(t <= first, -np.inf, np.inf))
         rows = np.flatnonzero((t > first) & (t < last))
         if len(self) == 1 and self.law.dim > 1:
-            odds[rows] = interpolated(lambda x: self.log_odds(x[:, 0], k)[:, None], t[rows, None])[
-                :, 0
-            ]
+            found = interpolated(lambda x: self.log_odds(x[:, 0], k)[:, None], t[rows, None])
+            odds[rows] = found[:, 0]
         else:
             odds[rows] = self.take(rows).log_odds(t[rows], k)
         return special.log_expit(odds), special.log_expit(-odds)

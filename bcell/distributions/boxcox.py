@@ -65,6 +65,10 @@ class BoxCoxEllipticalDistribution(Frozen):
         self._log_nu = arguments.positive(scales, "mu").reshape(p)
         powers = arguments.vector(lmbda, "lmbda", p)
         scale, corr = arguments.scale_and_corr(dispersion, p)
+        self._given = {
+            "mu": scales.reshape(p),
+            "dispersion": np.array(dispersion, float).reshape(p, p),
+        }
         self._family = resolve(family)
         self._keep, self._univariate = list(range(p)), scales.ndim == 0
         self._batch = Batch.boxcox(self._family.law(p), corr, np.zeros(p), scale[None], powers)
@@ -156,6 +160,8 @@ class BoxCoxEllipticalDistribution(Frozen):
     @property
     def mu(self) -> Array:
         """The scales."""
+        if self._given:
+            return self._shaped(self._given["mu"].copy())
         self._stretch("mu")
         return self._shaped(self._outward(to_log(self._batch.centre[0], self._powers)[self._keep]))
 
@@ -167,6 +173,8 @@ class BoxCoxEllipticalDistribution(Frozen):
     @property
     def dispersion(self) -> Array:
         """The dispersion matrix."""
+        if self._given:
+            return self._shaped(self._given["dispersion"].copy(), 2)
         scale = self._batch.scale[0, self._keep] / self._stretch("dispersion")
         corr = self._batch.corr[np.ix_(self._keep, self._keep)]
         return self._shaped(corr * np.outer(scale, scale), 2)

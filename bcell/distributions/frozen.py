@@ -6,6 +6,7 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, TypeVar
 
 import numpy as np
@@ -33,6 +34,8 @@ class Frozen(ABC):
     _keep: list[int]
     _family: Family
     _univariate: bool  #: whether points and results go without an axis of coordinates
+    #: Parameters as the user gave them, which would not survive logs and roots exactly.
+    _given: Mapping[str, Array] = MappingProxyType({})
 
     @abstractmethod
     def _inward(self, x: Array, own: Sequence[int]) -> Array:
@@ -49,7 +52,7 @@ class Frozen(ABC):
     def _part(self: _Law, own: Sequence[int], batch: Batch, keep: list[int]) -> _Law:
         """Return the law of the coordinates `own`, which stand at `keep` in `batch`."""
         other = copy.copy(self)
-        other._batch, other._keep = batch, keep
+        other._batch, other._keep, other._given = batch, keep, {}
         return other
 
     @property

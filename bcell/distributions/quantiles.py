@@ -7,7 +7,7 @@ from scipy import special
 
 from bcell._typing import Array
 from bcell.distributions.batch import Batch
-from bcell.distributions.geometry import local_scale, marginal
+from bcell.distributions.geometry import local_scale, marginal, median_radius
 from bcell.distributions.interpolation import interpolated
 
 
@@ -18,9 +18,10 @@ def quantile(batch: Batch, k: int, odds: Array) -> Array:
     rows = np.flatnonzero(np.isfinite(odds))
     part, (k,) = batch.take(rows).without_free([k])
     if len(batch) == 1 and batch.lmbda is not None:
-        out[rows] = interpolated(lambda x: _solve(part, k, x[:, 0])[:, None], odds[rows, None])[
-            :, 0
-        ]
+        # The interpolation's error is absolute, so it is taken in units of a small spread.
+        unit = min(float(part.scale[0, k]) * median_radius(part.law), 1)
+        scaled = interpolated(lambda x: _solve(part, k, x[:, 0])[:, None] / unit, odds[rows, None])
+        out[rows] = unit * scaled[:, 0]
     else:
         out[rows] = _solve(part, k, odds[rows])
     return out

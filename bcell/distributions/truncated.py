@@ -64,6 +64,7 @@ class TruncatedEllipticalDistribution(Frozen):
                 f"The rectangle is empty: coordinate {k} has 'lower' {low[k]:g} and 'upper' "
                 f"{high[k]:g}. Give lower < upper."
             )
+        self._given = {"dispersion": np.array(dispersion, float).reshape(p, p)}
         self._family = resolve(family)
         self._keep, self._univariate = list(range(p)), centre.ndim == 0
         self._batch = Batch(
@@ -95,6 +96,8 @@ class TruncatedEllipticalDistribution(Frozen):
     @property
     def dispersion(self) -> Array:
         """The dispersion matrix of the untruncated law."""
+        if self._given:
+            return self._shaped(self._given["dispersion"].copy(), 2)
         self._require_whole("dispersion")
         scale = self._batch.scale[0, self._keep]
         corr = self._batch.corr[np.ix_(self._keep, self._keep)]

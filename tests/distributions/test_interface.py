@@ -57,6 +57,11 @@ def test_a_law_does_not_share_its_arrays():
     assert law.pdf([1, 1]) == before
 
 
+def test_parameters_come_back_as_given():
+    assert_array_equal(LAW.mu, [5, 4, 2])
+    assert_array_equal([LAW.dispersion, BOX.dispersion], [SIGMA3, SIGMA3])
+
+
 def test_seeds():
     assert_array_equal(LAW.rvs(3, np.random.RandomState(1)), LAW.rvs(3, np.random.RandomState(1)))
     rng = np.random.default_rng(0)

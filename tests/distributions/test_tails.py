@@ -85,6 +85,13 @@ def test_probabilities_closer_to_the_wall_than_rounding():
     assert_allclose(law.cdf([1e-12, 1e-30, 1e-200]), np.prod(height * y), rtol=1e-9)
 
 
+@pytest.mark.parametrize("square", [1, 1e-12])
+def test_many_levels_are_interpolated_without_loss(square):
+    z = np.linspace(-4.7, 4.7, 500)
+    y = BoxCox(1, 0, square).ppf(special.ndtr(z))
+    assert_allclose(np.log(y) / np.sqrt(square), z, rtol=0, atol=1e-8)
+
+
 def test_large_values_with_little_spread():
     law = BoxCox(1.5e7, -40, 1e-6)
     assert_allclose(
