@@ -41,7 +41,7 @@ def slow_search(model: BoxCoxElliptical, starts: int) -> float:
         jitter = rng.choice([0, 0.5]) * objective.units(x) * rng.standard_normal(len(x))
         jitter[layout.position[np.append(layout.corr, layout.shape)]] = 0
         found = local_maximum(objective, np.clip(x + jitter, objective.lower, objective.upper))
-        if not found.unbounded:
+        if found.run.status == "converged" and not found.unbounded:
             best = max(best, found.run.value)
     return best + problem.log_jacobian
 
@@ -72,7 +72,7 @@ def faults(table: Table, family: str, res: Any, best: float) -> Iterator[str]:
         return
     if not res.converged:
         yield f"ended as {res.mle_retvals['status']}"
-    if best > res.llf + TOLERANCE:
+    if best > res.llf + TOLERANCE and not res.mle_retvals["unbounded"]:
         yield f"{best - res.llf:.4f} below the slow search"
     for name, model in nested(table, family):
         other = fit(model)

@@ -7,6 +7,7 @@ reached as the limit of smooth problems, in which a shrinking constant is added 
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from bcell.families.spherical import Spherical
 
 #: Where the ladder starts. It ends where the Hessian's range of scales exhausts a float.
 ROUNDED = 1e-3
-_LADDER = 10.0 ** np.arange(-4, -15, -1)
+_LADDER = 10.0 ** np.array([-4, -5, -6, -8, -10, -12, -14])
 _PINNED = 1e-11
 
 
@@ -37,6 +38,40 @@ def distances(objective: Objective, x: Array) -> Array:
         return Observed(objective.point(x), objective.cases, slice(None), 0.0).u
 
 
+def _linearised(objective: Objective, x: Array, rows: Array) -> tuple[Array, Array]:
+    """Return the z of these cases, flattened, and its derivative."""
+    point = objective.point(x)
+    with np.errstate(all="ignore"):
+        block = Observed(point, objective.cases, rows, 0.0)
+        jacobian = objective.jacobian(point)[objective.layout.blocks]
+        slopes = np.einsum("kbn,kbf->knf", block.tangents(), jacobian)
+    return block.z.ravel(), slopes.reshape(-1, len(x))
+
+
+def _pin(
+    objective: Objective, x: Array, rows: Array, spread: Array, target: Array | float = 0.0
+) -> Array:
+    """Bring the z of these cases to `target`, by the step that costs least under the metric."""
+    for _ in range(4):
+        z, slopes = _linearised(objective, x, rows)
+        if not np.abs(slopes).max() < 1e100 or np.abs(z - target).max() < 1e-13:
+            break
+        lever = spread @ slopes.T
+        step = lever @ np.linalg.lstsq(slopes @ lever, z - target, rcond=1e-12)[0]
+        x = np.clip(x - step, objective.lower, objective.upper)
+    return x
+
+
+def _bend(objective: Objective, x: Array, trial: Array) -> Array:
+    """Correct a step so that the cases at the centre move only as its linear model says."""
+    rows = np.flatnonzero(distances(objective, x) < 10 * objective.likelihood.smoothing)[:50]
+    if not rows.size:
+        return trial
+    z, slopes = _linearised(objective, x, rows)
+    spread = np.diag(objective.inside(trial) * (trial != x) * objective.units(x) ** 2)
+    return _pin(objective, trial, rows, spread, z + slopes @ (trial - x))
+
+
 def sharpen(
     objective: Objective, x: Array, maxiter: int, first: float = 1e-4, hold: Array | None = None
 ) -> Climb:
@@ -52,12 +87,16 @@ def sharpen(
                 return replace(run, iterations=iterations + run.iterations)
         tolerance = 1e-4 if smoothing > _LADDER[-1] else 1e-7
         smooth = objective.but(smoothing=smoothing)
-        run = climb(smooth, x, maxiter=maxiter, tolerance=tolerance, hold=hold)
+        bend = partial(_bend, smooth)
+        run = climb(smooth, x, maxiter=maxiter, tolerance=tolerance, hold=hold, bend=bend)
         x, iterations = run.x, iterations + run.iterations
         if run.status == "unbounded":
             break
-    value = objective.but(smoothing=NO_SMOOTHING).value(x)
-    return replace(run, at=run.at._replace(value=value), iterations=iterations)
+    exact, ends = objective.but(smoothing=NO_SMOOTHING), [x]
+    if hold is None and (rows := np.flatnonzero(distances(objective, x) < 1e-16)).size:
+        ends.append(_pin(objective, x, rows[:200], np.diag(1.0 * objective.inside(x))))
+    value, x = max(((exact.value(end), end) for end in ends), key=lambda pair: pair[0])
+    return replace(run, x=x, at=run.at._replace(value=value), iterations=iterations)
 
 
 def smoothed_scores(objective: Objective, x: Array) -> Objective:
@@ -81,23 +120,6 @@ def rests_on_cusp(objective: Objective, x: Array) -> bool:
         return True
     pull = np.abs(law.slopes(distances(objective, x) + NO_SMOOTHING)[1])
     return bool(pull.max() > max(0.25, 10 / len(pull)) * pull.sum())
-
-
-def _pin(objective: Objective, x: Array, rows: Array, spread: Array) -> Array:
-    """Move the centre onto these cases, by the step that costs least under the metric."""
-    layout = objective.layout
-    for _ in range(4):
-        point = objective.point(x)
-        block = Observed(point, objective.cases, rows, 0.0)
-        own = block.tangents()
-        jacobian = objective.jacobian(point)[layout.blocks]
-        slopes = np.einsum("kbn,kbf->knf", own, jacobian).reshape(-1, len(x))
-        if not np.isfinite(slopes).all() or np.abs(block.z).max() < 1e-12:
-            break
-        lever = spread @ slopes.T
-        step = lever @ np.linalg.lstsq(slopes @ lever, block.z.ravel(), rcond=1e-12)[0]
-        x = np.clip(x - step, objective.lower, objective.upper)
-    return x
 
 
 def _hops(objective: Objective, x: Array) -> list[Array]:
@@ -132,7 +154,7 @@ def hop(objective: Objective, run: Climb, maxiter: int) -> list[Climb]:
     while len(found) < 20 and sharpness(objective.point(run.x).law) < 0.6:
         smooth, best = objective.but(smoothing=1e-10), None
         for trial in _hops(objective, run.x):
-            rough = climb(smooth, trial, maxiter=15, tolerance=1e-3)
+            rough = climb(smooth, trial, maxiter=15, tolerance=1e-3, bend=partial(_bend, smooth))
             value = objective.value(rough.x)
             if value > run.value - 0.02 and (best is None or value > best[0]):
                 best = value, rough.x

@@ -58,7 +58,10 @@ class Observed:
             self.z *= self.damp
             log_slope -= log_spread
         self.v = np.dot(point.precision, self.z) if point.layout.corr.size else self.z
-        self.u = np.abs(np.einsum("kn,kn->n", self.z, self.v)) + smoothing
+        self.u = np.abs(np.einsum("kn,kn->n", self.z, self.v))
+        # A cusp is steep enough to turn the rounding error of a central case into log-likelihood.
+        self.u[self.u < 1e-23] = 0
+        self.u += smoothing
         self.jacobian = log_slope.sum(axis=0) - (point.rho.sum() + point.half_log_det)
 
     def values(self) -> Array:

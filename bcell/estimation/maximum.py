@@ -16,7 +16,7 @@ from bcell.estimation.nested import constant_dispersion
 from bcell.estimation.newton import TOLERANCE, Climb, climb
 from bcell.estimation.remote import is_ordinary, is_remote, unconfounded
 from bcell.estimation.search import Search, Visit, has_cusp
-from bcell.estimation.spikes import degenerate, ties_make_a_spike
+from bcell.estimation.spikes import degenerate, merit, ties_make_a_spike
 from bcell.estimation.starts import usual_start
 from bcell.estimation.truncation import Rule
 from bcell.estimation.working import Objective
@@ -56,14 +56,21 @@ def _subsample(cases: Cases, size: int) -> Cases:
 
 def _contenders(objective: Objective, runs: list[Climb], margin: float) -> list[Climb]:
     """Return the distinct regular runs within `margin` of the best, best first."""
-    ranked = sorted(runs, key=lambda run: -run.value)
-    regular = [run for run in ranked if not degenerate(objective, run)] or ranked[:1]
+    regular = [run for run in runs if not degenerate(objective, run)]
+    if len(regular) < 2:
+        return regular or [max(runs, key=lambda run: run.value)]
+    ranked = sorted(((merit(objective, run), run) for run in regular), key=lambda pair: -pair[0])
     kept: list[Climb] = []
-    for run in regular:
+    for value, run in ranked:
         same = (np.abs((run.x - other.x) / objective.units(run.x)).max() < 0.02 for other in kept)
-        if run.value >= regular[0].value - margin and not any(same):
+        if value >= ranked[0][0] - margin and not any(same):
             kept.append(run)
     return kept
+
+
+def _spike_above(objective: Objective, chosen: Climb, runs: list[Climb]) -> bool:
+    """Tell whether the chosen run is on a spike, or was preferred to a higher one that is."""
+    return degenerate(objective, chosen) or any(run.value > chosen.value + 1e-4 for run in runs)
 
 
 def _settle(objective: Objective, run: Climb, maxiter: int) -> Climb:
@@ -148,7 +155,7 @@ def _highest(
     spikes = False
     for before, stage in pairwise(stages):
         best = _contenders(before, runs, margin)
-        spikes |= any(degenerate(before, run) and run.value >= best[0].value for run in runs)
+        spikes |= _spike_above(before, best[0], runs)
         if best[0].status == "maxiter" and maxiter is not None:
             at = objective.expand(best[0].x)
             return Maximum(objective, replace(best[0], at=at), False)
@@ -162,15 +169,16 @@ def _highest(
                 )
             runs.append(replace(new, iterations=old.iterations + new.iterations))
     if cusped:
-        for run in _contenders(objective, runs, 1.0)[:3]:
+        for run in _contenders(objective, runs, 1.5)[:4]:
             runs += cusp.hop(objective, run, limit) if run.status == "converged" else []
 
     best = _contenders(objective, runs, math.inf)
     # A run that stopped short, at the height of one that converged, tells us nothing new.
     run = next(
-        (r for r in best if r.status == "converged" and r.value > best[0].value - 1e-5), best[0]
+        (r for r in best if r.status == "converged" and abs(r.value - best[0].value) < 1e-5),
+        best[0],
     )
-    spikes |= any(degenerate(objective, other) and other.value >= run.value for other in runs)
+    spikes |= _spike_above(objective, run, runs)
     run = _settle(objective, run, limit)
     # The error of K counts twice in the AIC, which should be good to 0.1.
     while (

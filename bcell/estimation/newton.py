@@ -135,12 +135,14 @@ def climb(
     noisy: bool = False,
     visit: Callable[[Array], None] | None = None,
     give_up: Callable[[Array, float, float, int], bool] | None = None,
+    bend: Callable[[Array, Array], Array] | None = None,
 ) -> Climb:
     """Climb from `x` to a local maximum.
 
     Coordinates in the mask `hold` stay put. A `noisy` objective may seem to fall by its
     estimated error. `give_up` sees the next point, the value, the gain that the model
-    promises (infinite where it cannot say) and the iteration, and may end the run.
+    promises (infinite where it cannot say) and the iteration, and may end the run. `bend`
+    sees the present and the next point, and may move the latter to follow a curved valley.
     """
     at = objective.expand(x)
     if at is OUTSIDE:
@@ -178,6 +180,7 @@ def climb(
                 reach = radius * units
                 step, gain = model.step(np.maximum(below, -reach), np.minimum(above, reach))
             trial = _moved(objective, x, step)
+            trial = bend(x, trial) if bend else trial
             new = objective.expand(trial, floor=at.value)
             rise, length = new.value - at.value, float(np.abs(step / units).max())
             if rise >= 1e-4 * gain - slack:

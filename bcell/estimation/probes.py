@@ -96,3 +96,14 @@ def on_heaps(objective: Objective, best: Climb) -> Iterator[Array]:
             pairs = zip(layout.shapes, shape_starts(layout)[:2][-1], strict=True)
             full[layout.shape] = [shape.working(start) for shape, start in pairs]
             yield np.clip(full[layout.free], objective.lower, objective.upper)
+
+
+def on_cusps(objective: Objective, best: Climb) -> Iterator[Array]:
+    """Yield starts with a sharp peak away from the median, as only a cusp can make use of."""
+    layout, starts = objective.layout, Starts(objective, best.x)
+    heaviest = [shape.limits[0] for shape in layout.shapes]
+    shapes = 0.4 * np.array(heaviest) + 0.6 * np.array(shape_starts(layout)[:2][-1])
+    for k in np.flatnonzero(layout.estimated):
+        for value in (0.5, -0.5, 0.9, -0.9, 0.99, -0.99):
+            kappa = np.where(np.arange(layout.p) == k, value, starts.kappa)
+            yield starts.matched(shapes.tolist(), kappa)

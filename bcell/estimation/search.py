@@ -14,8 +14,8 @@ from bcell.estimation.layout import Layout
 from bcell.estimation.nested import embed, margin, simpler
 from bcell.estimation.newton import Climb, climb
 from bcell.estimation.point import standard_law
-from bcell.estimation.probes import STRONG, on_heaps, plausible_sides, probes, troubled
-from bcell.estimation.spikes import degenerate
+from bcell.estimation.probes import STRONG, on_cusps, on_heaps, plausible_sides, probes, troubled
+from bcell.estimation.spikes import degenerate, merit
 from bcell.estimation.starts import Starts, shape_starts, usual_start
 from bcell.estimation.working import Objective
 
@@ -42,10 +42,11 @@ class Search:
         self.objective, self.maxiter, self.margin = objective, maxiter, margin
         self.layout = objective.layout
         self.runs: list[Climb] = []
+        self._ranks: list[tuple[bool, float]] = []
 
     @property
     def best(self) -> Climb:
-        return max(self.runs, key=lambda run: (not degenerate(self.objective, run), run.value))
+        return self.runs[self._ranks.index(max(self._ranks))]
 
     def _give_up(self, target: Array, value: float, gain: float, iteration: int) -> bool:
         if not self.runs:
@@ -65,15 +66,15 @@ class Search:
                 same = np.array_equal(corner, self.objective.corner(run.x))
                 if same and value + gain < run.value < value + 0.1:
                     return True
-        if degenerate(self.objective, self.best):
-            return False
-        return value + 4 * gain + self.margin < self.best.value
+        regular, best = max(self._ranks)
+        return regular and value + 4 * gain + self.margin < best
 
     def run(self, x: Array, visit: Visit = None) -> Climb:
         """Climb from `x`, and keep the end unless the run was dropped."""
         run = climb(self.objective, x, maxiter=self.maxiter, visit=visit, give_up=self._give_up)
         if run.status != "abandoned":
             self.runs.append(run)
+            self._ranks.append((not degenerate(self.objective, run), merit(self.objective, run)))
         return run
 
     def explore(self, nest: bool = True) -> None:
@@ -89,6 +90,9 @@ class Search:
             return
         for x in on_heaps(objective, self.best):
             self.run(x)
+        if layout.p == 1 and has_cusp(layout):
+            for x in on_cusps(objective, self.best):
+                self.run(x)
         for _ in range(2 * layout.p):
             before = self.best
             thorough = layout.p <= _MOST_PROBED and troubled(objective, before)

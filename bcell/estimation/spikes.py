@@ -13,8 +13,11 @@ import math
 import numpy as np
 
 from bcell._typing import Array
+from bcell.estimation import cusp
 from bcell.estimation.newton import Climb
 from bcell.estimation.working import Objective
+
+_NEEDLE = 0.2
 
 
 def degenerate(objective: Objective, run: Climb) -> bool:
@@ -25,6 +28,18 @@ def degenerate(objective: Objective, run: Climb) -> bool:
         for shape, value in zip(layout.shapes, run.x[layout.position[layout.shape]], strict=True)
     )
     return run.status == "unbounded" or not math.isfinite(run.value) or any(heaviest)
+
+
+def merit(objective: Objective, run: Climb) -> float:
+    """Return the value by which runs are ranked.
+
+    A very sharp cusp gains several units from each single case that it is centred on, which
+    is the foot of a spike. Such a run has to beat the others by more than that.
+    """
+    layout = objective.layout
+    if layout.shapes and cusp.sharpness(objective.point(run.x).law) < _NEEDLE:
+        return run.value - 8 * sum(layout.widths)
+    return run.value
 
 
 def heaps(values: Array, weights: Array | None) -> tuple[Array, Array]:

@@ -127,7 +127,7 @@ class PowerExponential(Family):
 
     name = "powerexp"
     abbreviation = "PE"
-    shapes = (Shape("beta", "log", (0.1, 100.0), (0.8, 0.45, 2.5), normal_at=1.0),)
+    shapes = (Shape("beta", "log", (0.1, 100.0), (0.8, 0.45, 2.5, 30.0), normal_at=1.0),)
 
     def __init__(self, beta: float | None = None) -> None:
         super().__init__(beta)
