@@ -52,7 +52,7 @@ def _convergence(fit: Fit) -> Iterator[Remark]:
 
 def _limits(fit: Fit, responses: Sequence[str]) -> Iterator[Remark]:
     estimate, layout = fit.estimate, fit.estimate.layout
-    if ridge := [f"'{responses[k]}'" for k in np.flatnonzero(estimate.on_ridge)]:
+    if ridge := [f"'{responses[k]}'" for k in np.flatnonzero(estimate.on_ridge).tolist()]:
         yield (
             BoundaryWarning,
             f"The likelihood is highest in the limit of infinite dispersion for "

@@ -86,17 +86,20 @@ def _whiten(design: Array, weights: Array | None, out: Array) -> Array:
     # Powers of two keep squares in range without rounding anything.
     sample = np.abs(design[:: max(1, len(design) // 1000)]).max(axis=0)
     basis = np.diag(np.ldexp(1.0, -np.frexp(sample)[1]))
-    for rows in row_blocks(len(design)):
-        np.multiply(design[rows].T, basis.diagonal()[:, None], out=out[:, rows])
     # One pass squares the condition number; a second one repairs what that loses.
+    source, pending = design.T, basis
     for _ in range(3):
-        gram = moment(out, out, weights)
+        gram = np.zeros(basis.shape)
+        for rows in row_blocks(len(design)):
+            block = np.dot(pending.T, source[:, rows])
+            gram += (block if weights is None else block * weights[rows]) @ block.T
+        gram /= len(design) if weights is None else weights.sum()
         scale = 1 / np.sqrt(np.maximum(gram.diagonal(), 1e-300))
         values, vectors = np.linalg.eigh(gram * scale * scale[:, None])
         step = scale[:, None] * (vectors / np.sqrt(np.maximum(values, 1e-15))) @ vectors.T
         for rows in row_blocks(len(design)):
-            out[:, rows] = np.dot(step.T, out[:, rows])
-        basis = basis @ step
+            out[:, rows] = np.dot((pending @ step).T, source[:, rows])
+        basis, source, pending = basis @ step, out, np.eye(len(basis))
         if values[0] > 1e-4:
             break
     return basis

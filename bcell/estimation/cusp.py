@@ -35,7 +35,7 @@ def sharpness(law: Spherical) -> float:
 def distances(objective: Objective, x: Array) -> Array:
     """Return each case's u."""
     with np.errstate(all="ignore"):
-        return Observed(objective.point(x), objective.cases, slice(None), 0.0).u
+        return np.asarray(Observed(objective.point(x), objective.cases, slice(None), 0.0).u)
 
 
 def _linearised(objective: Objective, x: Array, rows: Array) -> tuple[Array, Array]:

@@ -32,6 +32,14 @@ def _kappa_slopes(x: Array, kappa: Array, e: Array, t: Array) -> tuple[Array, Ar
     return first, second
 
 
+def _gram(a: Array, weights: Array) -> Array:
+    """Return ``(a * weights) @ a.T``, as a symmetric product where that halves the work."""
+    if a.size > 20_000 and (weights.min() >= 0 or weights.max() <= 0):
+        half = a * np.sqrt(np.abs(weights))
+        return np.asarray(np.sign(weights.sum()) * (half @ half.T))
+    return np.asarray((a * weights) @ a.T)
+
+
 class Observed:
     """``log(c g(u)) - log|Sigma| / 2 + log|dw / d log y|`` for a block of cases.
 
@@ -126,6 +134,28 @@ class Observed:
             out[layout.corr] -= point.precision[layout.pairs][:, None]
         return np.vstack([out, self._shape_slopes(value, slope)[0]]) if layout.shapes else out
 
+    def add_gradient(self, gradient: Array) -> float:
+        """Add the weighted sum of `scores` to the argument, and return the block's value."""
+        point, layout, k = self.point, self.point.layout, self.exog.shape[1]
+        weights = np.ones(len(self.u)) if self.weights is None else self.weights
+        value, slope, _ = point.law.slopes(self.u)
+        force, e = self.v * (2 * weights * slope), self.expm1 + 1
+        own = gradient[: layout.blocks.size].reshape(layout.blocks.shape)
+        if layout.corr.size:
+            products = force @ self.v.T + weights.sum() * point.precision
+            gradient[layout.corr] -= products[layout.pairs]
+        if self.damp is not None:
+            own[:, k + 2 :] -= (force * self.z + weights) @ self.exog_dispersion.T
+            force *= self.damp
+        first = _kappa_slopes(self.x, self.kappa, e, self.t)[0] + point.gauge[:, None]
+        in_x = force * e + self.kappa * weights
+        own[:, :k] -= (self.exog @ in_x[:, :, None])[:, :, 0] * self.shrink
+        own[:, k] += np.einsum("kn,kn->k", force, first) + self.x @ weights
+        own[:, k + 1] -= np.einsum("kn,kn->k", in_x, self.x) + weights.sum()
+        if layout.shapes:
+            gradient[layout.shape] += self.total(self._shape_slopes(value, slope)[0])
+        return float(self.total(value + self.jacobian))
+
     def accumulate(self, gradient: Array, hessian: Array) -> float:
         """Add the block's derivatives to the arguments, and return its value."""
         point, layout = self.point, self.point.layout
@@ -139,18 +169,17 @@ class Observed:
         # Through u: the generator's curvature, then u's own curvature in z.
         gradient[:end] += half_du @ pull
         if bend.any():
-            hessian[:end, :end] += (half_du * (4 * weights * bend)) @ half_du.T
+            hessian[:end, :end] += _gram(half_du, 4 * weights * bend)
         flat = tangents.reshape(split, -1)
-        pulled = flat * pull
         owner = np.arange(split) // tangents.shape[1]
         precision = point.precision[owner]
-        hessian[:split, :split] += (pulled @ flat.T) * precision[:, owner]
+        hessian[:split, :split] += _gram(flat, pull) * precision[:, owner]
         force = self.v * pull
         self._add_blocks(gradient, hessian, tangents, force)
 
         if layout.corr.size:
             j, k = layout.pairs
-            cross = pulled @ self.v.T
+            cross = flat @ force.T
             cross = precision[:, j] * cross[:, k] + precision[:, k] * cross[:, j]
             hessian[:split, split:end] -= cross
             hessian[split:end, :split] -= cross.T

@@ -41,8 +41,9 @@ class Likelihood:
     rule: Rule = field(default_factory=Rule)
     smoothing: float = NO_SMOOTHING
 
-    def _blocks(self, point: Point) -> Iterator[tuple[slice, Observed]]:
-        for rows in row_blocks(self.cases.n, min(8192, max(512, 100_000 // self.layout.size))):
+    def _blocks(self, point: Point, order: int = 2) -> Iterator[tuple[slice, Observed]]:
+        width = self.layout.size if order == 2 else 5 * self.layout.p
+        for rows in row_blocks(self.cases.n, min(8192, max(512, 100_000 // width))):
             yield rows, Observed(point, self.cases, rows, self.smoothing)
 
     def _truncations(self, point: Point, order: int) -> Iterator[tuple[slice, Truncation]]:
@@ -81,19 +82,28 @@ class Likelihood:
             scores = block.scores()
             yield rows, scores if shared is None else scores + self._by_case(shared, rows)
 
-    def expand(self, point: Point, floor: float = -math.inf) -> Expansion:
-        """Return the value, gradient and Hessian; `OUTSIDE` may stand for a value below `floor`."""
+    def expand(self, point: Point, floor: float = -math.inf, order: int = 2) -> Expansion:
+        """Return the value with its derivatives; at `order` 1 the Hessian is left at 0.
+
+        `OUTSIDE` may stand for a value below `floor`.
+        """
         if not point.valid:
             return OUTSIDE
         gradient, hessian = np.zeros(self.layout.size), np.zeros((self.layout.size,) * 2)
         error, weights = 0.0, self.cases.groups[2]
         with np.errstate(all="ignore"):
-            value = sum(block.accumulate(gradient, hessian) for _, block in self._blocks(point))
+            value = sum(
+                block.accumulate(gradient, hessian) if order == 2 else block.add_gradient(gradient)
+                for _, block in self._blocks(point, order)
+            )
             # K is seldom below 2**-p by much, so it cannot rescue a hopeless point.
             if not value + 10 * self.layout.p * self.cases.total > floor:
                 return OUTSIDE
-            for rows, part in self._truncations(point, 2):
-                part.accumulate(weights[rows], gradient, hessian)
+            for rows, part in self._truncations(point, order):
+                if order == 2:
+                    part.accumulate(weights[rows], gradient, hessian)
+                else:
+                    gradient += part.scores() @ weights[rows]
                 value += float(part.values @ weights[rows])
                 error += float(part.errors @ weights[rows])
             if not math.isfinite(value + gradient.sum() + hessian.sum()):

@@ -11,7 +11,7 @@ import numpy as np
 
 from bcell._typing import Array
 from bcell.estimation import cusp
-from bcell.estimation.cases import Cases, row_blocks
+from bcell.estimation.large import coast, subsamples
 from bcell.estimation.nested import constant_dispersion
 from bcell.estimation.newton import TOLERANCE, Climb, climb
 from bcell.estimation.remote import is_ordinary, is_remote, unconfounded
@@ -23,7 +23,6 @@ from bcell.estimation.working import Objective
 from bcell.normalizer import is_exact
 
 MAXITER = 200
-_PILOT = 5000
 
 
 class Maximum(NamedTuple):
@@ -33,25 +32,6 @@ class Maximum(NamedTuple):
     run: Climb
     unbounded: bool  #: some run rose above it without bound
     passed_over: float = 0.0  #: how much higher a remote maximum is
-
-
-def _subsample(cases: Cases, size: int) -> Cases:
-    """Return a fixed random sample with the most extreme cases, weighted to total `size`."""
-    every = max(1, cases.n // size)
-    spread = cases.residuals(cases.least_squares, slice(None, None, every)).std(axis=1)[:, None]
-    extreme = np.concatenate(
-        [
-            np.abs(cases.residuals(cases.least_squares, rows) / (spread + 1e-300)).max(axis=0)
-            for rows in row_blocks(cases.n)
-        ]
-    )
-    certain = np.argpartition(extreme, -size // 20)[-size // 20 :]
-    drawn = np.random.default_rng(0).choice(cases.n, size, replace=False)
-    drawn = np.setdiff1d(drawn, certain)
-    rows = np.concatenate([certain, drawn])
-    weights = np.ones(len(rows)) if cases.weights is None else cases.weights[rows]
-    weights[len(certain) :] *= (cases.n - len(certain)) / len(drawn)
-    return cases.take(rows, weights * (size / weights.sum()))
 
 
 def _contenders(objective: Objective, runs: list[Climb], margin: float) -> list[Climb]:
@@ -145,10 +125,7 @@ def _highest(
     if cusped or rule != Rule():
         smoothing = cusp.ROUNDED if cusped else objective.likelihood.smoothing
         stages.insert(0, objective.but(rule=Rule(), smoothing=smoothing))
-    pilot = max(_PILOT, 30 * layout.free.size)
-    if cases.n > 4 * pilot:
-        sizes = [pilot] + [cases.n // 16] * (cases.n > 64 * pilot)
-        stages[:0] = [stages[0].but(cases=_subsample(cases, size)) for size in sizes]
+    stages[:0] = [stages[0].but(cases=part) for part in subsamples(cases, layout.free.size)]
     margin = 12.0 if stages[0].cases is not cases else 3.0 if cusped else 1.0
 
     runs = _search(stages[0], start, maxiter, margin, visit)
@@ -161,12 +138,12 @@ def _highest(
             return Maximum(objective, replace(best[0], at=at), False)
         runs = []
         for old in best:
+            x = coast(stage, before, old) if before.cases is not stage.cases is cases else old.x
             if stage is objective:
-                new = _finish(stage, old.x, limit, visit if old is best[0] else None)
+                new = _finish(stage, x, limit, visit if old is best[0] else None)
             else:
-                new = climb(
-                    stage, old.x, maxiter=limit, tolerance=1.0 if stage.cases is not cases else 1e-3
-                )
+                tolerance = 1e-3 if stage.cases is cases else 1.0
+                new = climb(stage, x, maxiter=limit, tolerance=tolerance)
             runs.append(replace(new, iterations=old.iterations + new.iterations))
     if cusped:
         for run in _contenders(objective, runs, 1.5)[:4]:
@@ -189,7 +166,8 @@ def _highest(
     ):
         rule = rule._replace(effort=rule.effort + 1)
         objective = objective.but(rule=rule)
-        run = _finish(objective, run.x, limit)
+        finer = _finish(objective, run.x, limit)
+        run = replace(finer, iterations=run.iterations + finer.iterations)
     return Maximum(objective, run, spikes or ties_make_a_spike(stages[0]))
 
 

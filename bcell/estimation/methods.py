@@ -56,7 +56,8 @@ class _Adapter(LikelihoodModel):  # type: ignore[misc]
         at = self.objective.expand(x)
         if at is OUTSIDE:
             return 1 - params
-        return np.where(beyond == 0, at.gradient / self.total, -2 * beyond / self.units) @ self.axes
+        slope = np.where(beyond == 0, at.gradient / self.total, -2 * beyond / self.units)
+        return np.asarray(slope @ self.axes)
 
     def hessian(self, params: Array) -> Array:
         x, beyond = self.place(params)

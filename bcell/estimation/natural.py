@@ -72,10 +72,10 @@ def to_natural(layout: Layout, basis: Basis, working: Array) -> tuple[Array, Arr
         out[layout.rho] = np.exp(2 * log_sigma)
         jacobian[layout.rho] = 2 * out[layout.rho][:, None] * d_log
         if layout.corr.size:
-            j, k = layout.pairs
-            product, r = np.exp(log_sigma[j] + log_sigma[k]), core[layout.corr]
+            i, j = layout.pairs
+            product, r = np.exp(log_sigma[i] + log_sigma[j]), core[layout.corr]
             out[layout.corr] = r * product
-            jacobian[layout.corr] = (r * product)[:, None] * (d_log[j] + d_log[k])
+            jacobian[layout.corr] = (r * product)[:, None] * (d_log[i] + d_log[j])
             jacobian[layout.corr, layout.corr] = product * (1 - r * r)
 
     for index, spec in zip(layout.shape, layout.shapes, strict=True):

@@ -53,7 +53,8 @@ def plausible_sides(objective: Objective, best: Climb) -> Array:
     squares = np.minimum(np.abs(z - z.mean(axis=1, keepdims=True)), 1e30) ** 2
     flat_topped = (squares * squares).mean(axis=1) < 2.4 * squares.mean(axis=1) ** 2
     skewed = point.kappa[:, None] * [1, -1] > 0.17
-    return skewed | flat_topped[:, None] | (_errors_away(objective, best, point.kappa) < 10)
+    near = _errors_away(objective, best, point.kappa) < 10
+    return np.asarray(skewed | flat_topped[:, None] | near)
 
 
 def probes(objective: Objective, best: Climb, sides: Array, thorough: bool) -> Iterator[Array]:

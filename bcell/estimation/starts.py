@@ -42,7 +42,7 @@ def _expected(kappa: Array, gauge: Array, cdf: Array) -> Array:
     cut = np.interp(np.arcsinh(shift - 1 / size), _GRID, cdf, left=0)
     z = np.sinh(np.interp(cut + _LEVELS * (1 - cut), cdf, _GRID))
     x = np.log1p(np.maximum(size * (z - shift), -1 + 1e-9)) / size
-    return np.where(kappa[:, None] < 0, -x[:, ::-1], x)
+    return np.asarray(np.where(kappa[:, None] < 0, -x[:, ::-1], x))
 
 
 def shape_starts(layout: Layout) -> list[tuple[float, ...]]:
@@ -127,7 +127,7 @@ def _correlation(z: Array, reach: float) -> Array:
         mixed = (1 - share) * corr + share * np.eye(len(z))
         if np.einsum("kn,kn->n", z, np.linalg.inv(mixed) @ z).max() < (2 * reach) ** 2:
             break
-    return mixed
+    return np.asarray(mixed)
 
 
 def usual_start(objective: Objective) -> Array:

@@ -138,4 +138,4 @@ def orthant(
 def probability(limits: Array, corr: Array, law: Spherical) -> Array:
     """Return ``P(Z < h)`` over the last axis of `limits`."""
     rows = np.reshape(limits, (int(np.prod(limits.shape[:-1])), limits.shape[-1]))
-    return orthant(rows, corr, [law], effort=1).value[0].reshape(limits.shape[:-1])
+    return np.asarray(orthant(rows, corr, [law], effort=1).value[0].reshape(limits.shape[:-1]))

@@ -19,7 +19,7 @@ class Sets(NamedTuple):
     parent: Array  #: (n,) position of the set without it, among the next smaller sets
     child: Array  #: (n, m) position of the set with one more wall; -1 for its own members
     rest: tuple[Array, Array]  #: picks the non-members from an (n, m) array, as (n, m - size)
-    index: Array  #: 0, ..., n - 1
+    rank: Array  #: 0, ..., n - 1
 
 
 @cache
@@ -65,7 +65,7 @@ def sweep(limits: Array, corr: Array, depth: int) -> list[Level]:
     levels = [Level(sets(m, 0), corr[None], limits[:, None], np.zeros((rows, 1)), np.ones(1))]
     for size in range(1, min(depth, m) + 1):
         own, above = sets(m, size), levels[-1]
-        i, k = own.index, own.last
+        i, k = own.rank, own.last
         matrix, vector = above.matrix[own.parent], above.vector[:, own.parent]
         column, entry = matrix[i, k], vector[:, i, k]
         pivot = np.maximum(column[i, k], 1e-17)

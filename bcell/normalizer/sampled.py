@@ -31,12 +31,12 @@ def _points(dim: int, power: int) -> Array:
     return np.asarray(np.array(sets) + 2.0**-31)
 
 
-def _conditioned(h: Array, root: Array, points: Array, order: int) -> tuple[float, Array, Array]:
-    """Sum Genz's integrand for a normal law, with its derivatives in `h` and in `root`."""
+def _conditioned(h: Array, root: Array, points: Array, order: int) -> tuple[Array, Array, Array]:
+    """Return Genz's integrand for a normal law, with the derivatives of its sum in `h` and `root`."""
     m, count = points.shape
     a, y, e = np.empty((3, m, count))
     for i in range(m):
-        a[i] = np.clip((h[i] - root[i, :i] @ y[:i]) / root[i, i], -30, 30)
+        a[i] = np.minimum(np.maximum((h[i] - root[i, :i] @ y[:i]) / root[i, i], -30), 30)
         e[i] = special.ndtr(a[i])
         y[i] = special.ndtri(points[i] * e[i])
     product, pull = e.prod(axis=0), np.zeros((m, count))
@@ -46,7 +46,14 @@ def _conditioned(h: Array, root: Array, points: Array, order: int) -> tuple[floa
         for i in reversed(range(m)):
             pull[i] = (direct[i] - through[i] * (root[i + 1 :, i] @ pull[i + 1 :])) / root[i, i]
     in_root = np.tril(pull @ y.T, -1) + np.diag((pull * a).sum(axis=1))
-    return float(product.sum()), pull.sum(axis=1), -in_root
+    return product, pull.sum(axis=1), -in_root
+
+
+def _mixed(h: Array, root: Array, points: Array, rule: Mixing) -> float:
+    """Return the mean of Genz's integrand under a mixing rule, with all its nodes at once."""
+    limits = np.outer(h, np.repeat(rule.nodes, points.shape[1]))
+    product = _conditioned(limits, root, np.tile(points, len(rule.nodes)), 0)[0]
+    return float(rule.weights @ product.reshape(len(rule.nodes), -1).mean(axis=1))
 
 
 def _along_rays(
@@ -99,15 +106,17 @@ def _average(
                 if rule is None:
                     total, by_h, by_root = _along_rays(h, root, block, law, order)
                 else:
-                    total, by_h, by_root = _conditioned(t * h, root, block, order)
+                    values, by_h, by_root = _conditioned(t * h, root, block, order)
+                    total = float(values.sum())
                 means[i] += weight * total
                 in_h += weight * t * by_h
                 in_root += weight * by_root
     error = 3 * float(means.std(ddof=1)) / math.sqrt(_SCRAMBLINGS)
     if rule is not None:
-        # The short rule's own error shows in the walls taken as if they were independent.
-        exact, rough = (special.ndtr(np.outer(t, h)).prod(axis=1) @ w for t, w in (rule, short))
-        error += abs(exact - rough)
+        # The short rule's own error shows against the full one, here on a few of the points.
+        few = points[0, :, :64]
+        exact, rough = (_mixed(h, root, few, own) for own in (rule, short))
+        error += 1.5 * abs(exact - rough)
 
     # From the Cholesky factor back to the correlations.
     inverse = linalg.solve_triangular(root, np.eye(m), lower=True)

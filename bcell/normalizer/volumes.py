@@ -83,7 +83,7 @@ def _volumes(levels: list[Level], distances: list[Array], grid: _Grid, dim: int)
             # A distance must agree with the breaks to the last digit, however small it is.
             cones = np.zeros((len(square), len(larger)))
             cones[sets.rest[0], child] = np.copysign(np.sqrt(np.abs(larger[child] - square)), b)
-            share *= (b > 0).all(axis=1)[:, None]
+            share *= (b > 0).all(axis=1, keepdims=True)
             share = share - 0.5 * grid.running(cones @ volumes[size + 1] * met / power / r2)
         volumes[size] = share * power * met
     return volumes
