@@ -91,7 +91,7 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
     >>> men = datasets.load_diet().query("sex == 'Male' and age >= 60 and fiber > 0")
     >>> res = BoxCoxElliptical(men[["protein", "fiber"]]).fit()
     >>> res.lmbda.round(1).tolist()
-    [0.2, 0.3]
+    [0.3, 0.3]
     """
 
     def __init__(

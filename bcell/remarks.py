@@ -92,7 +92,7 @@ def remarks(fit: Fit, responses: Sequence[str]) -> Iterator[Remark]:
         yield (
             HessianInversionWarning,
             "There are no standard errors: the information is singular, so the data do not "
-            "determine every parameter, or it was skipped. Hold some fixed or use a simpler family.",
+            "determine every parameter, or it was skipped. Hold some fixed or try another family.",
         )
     if fit.llf_error > 0.05:
         yield (
@@ -105,7 +105,7 @@ def remarks(fit: Fit, responses: Sequence[str]) -> Iterator[Remark]:
         yield (
             None,
             "The density has a cusp at its centre, so the standard errors come from the outer "
-            "product of smoothed scores, not the observed information. The bootstrap can check them.",
+            "product of smoothed scores, not the observed information. A bootstrap checks them.",
         )
 
 

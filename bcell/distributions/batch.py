@@ -15,7 +15,9 @@ from bcell.distributions.boxes import log_box, log_slice
 from bcell.distributions.geometry import marginal, split
 from bcell.distributions.interpolation import interpolated
 from bcell.distributions.quadrature import FAR
+from bcell.distributions.screening import log_odds_shift
 from bcell.families.spherical import Spherical
+from bcell.normalizer import is_exact, probability
 from bcell.transform import from_log, to_log
 
 #: Beyond this, a polynomial tail is a pure power whatever the other limits are.
@@ -55,6 +57,11 @@ class Batch:
     @property
     def p(self) -> int:
         return len(self.corr)
+
+    @property
+    def exact(self) -> bool:
+        """Whether there are few enough walls for the exact rules."""
+        return is_exact(int((np.isfinite(self.lower) | np.isfinite(self.upper)).sum()), "auto")
 
     def __len__(self) -> int:
         return len(self.scale)
@@ -99,6 +106,20 @@ class Batch:
             f"centre, for its law to be computed accurately. Check the units of the limits and "
             f"of any values conditioned on."
         )
+
+    @cached_property
+    def log_mass_excess(self) -> float:
+        """How far the first `log_mass` is above a finer one, where the rule for it is sampled.
+
+        Ratios of probabilities keep the quick rule, whose errors partly cancel in them.
+        """
+        low, high = (wall[0] for wall in self.walls)
+        two_sided = (np.isfinite(low) & np.isfinite(high)).any()
+        if self.exact or two_sided or self.law.dim > self.p or self.log_mass[0] < -5:
+            return 0.0
+        sign = np.where(np.isfinite(high), 1.0, -1.0)
+        finer = probability(np.minimum(-low, high), self.corr * np.outer(sign, sign), self.law)
+        return float(self.log_mass[0] - np.log(finer))
 
     def standard(self, t: Array, keep: Sequence[int]) -> Array:
         """Return ``Z`` at values of the coordinates `keep`."""
@@ -223,7 +244,12 @@ class Batch:
         (first,), (last,) = self.support([k])
         odds = np.where(np.isnan(t), np.nan, np.where(t <= first, -np.inf, np.inf))
         rows = np.flatnonzero((t > first) & (t < last))
-        if len(self) == 1 and self.law.dim > 1:
+        plain = len(self) == 1 and self.lmbda is not None and self.law.dim == self.p
+        if plain and not self.exact and len(rows) > 20:
+            z, (low, high) = self.standard(t[rows, None], [k])[:, 0], self.walls
+            odds[rows] = self._only([k]).log_odds(t[rows], 0)
+            odds[rows] += log_odds_shift(self.law, self.corr, low[0], high[0], k, z)
+        elif len(self) == 1 and self.law.dim > 1:
             found = interpolated(lambda x: self.log_odds(x[:, 0], k)[:, None], t[rows, None])
             odds[rows] = found[:, 0]
         else:
@@ -263,6 +289,10 @@ class Batch:
         own = [k for k in range(self.p) if k in keep or bounded[k]]
         if len(own) == self.p:
             return self, list(keep)
+        return self._only(own), [own.index(k) for k in keep]
+
+    def _only(self, own: list[int]) -> Batch:
+        """Return the laws of these coordinates, as if the others had no walls."""
         return Batch(
             marginal(self.law, self.law.dim - self.p + len(own)),
             self.corr[np.ix_(own, own)],
@@ -272,4 +302,4 @@ class Batch:
             self.lower[own],
             self.upper[own],
             None if self.lmbda is None else self.lmbda[own],
-        ), [own.index(k) for k in keep]
+        )

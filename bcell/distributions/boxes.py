@@ -142,6 +142,8 @@ def _by_orthants(law: Spherical, corr: Array, low: Array, high: Array) -> tuple[
     for key, own in groups(np.hstack([flip, low > -FAR])):
         sign = np.where(key[:m], -1.0, 1.0)
         corners = np.array(list(itertools.product(*([0, 1] if two else [0] for two in key[m:]))))
+        if len(corners) > 16 and not is_exact(m, "auto"):
+            continue
         limits = np.where(corners[:, None], low[own], high[own]).reshape(-1, m)
         result = orthant(limits, corr * np.outer(sign, sign), [law])
         value[own] = (-1.0) ** corners.sum(axis=1) @ result.value[0].reshape(len(corners), -1)

@@ -66,7 +66,7 @@ class Frozen(ABC):
 
         A margin has the mass of its joint law.
         """
-        return float(np.exp(self._batch.log_mass[0]))
+        return float(np.exp(self._batch.log_mass[0] - self._batch.log_mass_excess))
 
     @property
     def family(self) -> Family:
@@ -101,6 +101,8 @@ class Frozen(ABC):
         if len(rows):
             out[rows] = self._batch.log_density(t[rows], self._keep)
             out[rows] += self._log_slope(x.reshape(t.shape)[rows])
+            if len(self._keep) == self._batch.p:
+                out[rows] += self._batch.log_mass_excess
         return out.reshape(x.shape[:-1])[()]
 
     def pdf(self, x: ArrayLike) -> Array:

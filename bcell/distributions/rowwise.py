@@ -70,9 +70,17 @@ class RowLaws:
         if len(self._batch) == 1:
             return f(self._batch)
         distinct, back = np.unique(self.scale, axis=0, return_inverse=True)
-        return np.asarray(
-            interpolated(lambda x: f(self._at(np.exp(x))), np.log(distinct))[back.ravel()]
+        # One covariate of the dispersion moves all the log scales along one line.
+        logs = np.log(distinct)
+        centre = logs.mean(axis=0)
+        _, sizes, axes = np.linalg.svd(logs - centre, full_matrices=False)
+        axes = axes[sizes > 1e-13 * np.sqrt(len(logs))]
+        if len(axes) in (0, len(centre)):
+            axes = np.eye(len(centre))
+        found = interpolated(
+            lambda x: f(self._at(np.exp(centre + x @ axes))), (logs - centre) @ axes.T
         )
+        return np.asarray(found[back.ravel()])
 
     def _logs(self, y: Array, keep: Sequence[int]) -> Array:
         with np.errstate(divide="ignore"):

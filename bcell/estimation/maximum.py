@@ -18,7 +18,6 @@ from bcell.estimation.remote import is_ordinary, is_remote, unconfounded
 from bcell.estimation.search import Search, Visit, has_cusp
 from bcell.estimation.spikes import degenerate, merit, ties_make_a_spike
 from bcell.estimation.starts import usual_start
-from bcell.estimation.truncation import Rule
 from bcell.estimation.working import Objective
 from bcell.normalizer import is_exact
 
@@ -90,6 +89,13 @@ def _finish(objective: Objective, x: Array, maxiter: int, visit: Visit = None) -
     return climb(objective, x, maxiter=maxiter, tolerance=tolerance, noisy=not exact, visit=visit)
 
 
+def _sampling_at(objective: Objective, x: Array, effort: int) -> Objective:
+    """Return the objective with a fixed sampled rule for K, suited to points near `x`."""
+    priority = -np.abs(objective.point(x).kappa[objective.layout.walls])
+    rule = objective.likelihood.rule._replace(effort=effort, priority=tuple(priority))
+    return objective.but(rule=rule)
+
+
 def _search(
     objective: Objective, start: Array | None, maxiter: int | None, margin: float, visit: Visit
 ) -> list[Climb]:
@@ -119,12 +125,14 @@ def _highest(
     enough to be quick. Each contender is then followed to the objective itself. If the
     first run uses up a `maxiter` that was given, its end is returned as it is.
     """
+    if not is_exact(len(objective.layout.walls), "auto"):
+        objective = _sampling_at(objective, usual_start(objective) if start is None else start, 0)
     layout, cases, rule = objective.layout, objective.cases, objective.likelihood.rule
     limit, cusped = MAXITER if maxiter is None else maxiter, has_cusp(layout)
     stages = [objective]
-    if cusped or rule != Rule():
+    if cusped or rule.method != "auto":
         smoothing = cusp.ROUNDED if cusped else objective.likelihood.smoothing
-        stages.insert(0, objective.but(rule=Rule(), smoothing=smoothing))
+        stages.insert(0, objective.but(rule=rule._replace(method="auto"), smoothing=smoothing))
     stages[:0] = [stages[0].but(cases=part) for part in subsamples(cases, layout.free.size)]
     margin = 12.0 if stages[0].cases is not cases else 3.0 if cusped else 1.0
 
@@ -158,14 +166,10 @@ def _highest(
     spikes |= _spike_above(objective, run, runs)
     run = _settle(objective, run, limit)
     # The error of K counts twice in the AIC, which should be good to 0.1.
-    while (
-        run.at.error > 0.05
-        and rule.method == "auto"
-        and rule.effort < 2
-        and run.status == "converged"
-    ):
-        rule = rule._replace(effort=rule.effort + 1)
-        objective = objective.but(rule=rule)
+    for effort in range(3 * (rule.method == "auto" and rule.priority is not None)):
+        if run.at.error <= 0.05 or run.status != "converged":
+            break
+        objective = _sampling_at(objective, run.x, effort)
         finer = _finish(objective, run.x, limit)
         run = replace(finer, iterations=run.iterations + finer.iterations)
     return Maximum(objective, run, spikes or ties_make_a_spike(stages[0]))

@@ -23,6 +23,7 @@ class Rule(NamedTuple):
 
     method: str = "auto"
     effort: int = 0
+    priority: tuple[float, ...] | None = None  #: of the walls, for the sampled rule
 
 
 class _Wiring(NamedTuple):
@@ -96,6 +97,7 @@ class Truncation:
             order=order,
             method=rule.method,
             effort=rule.effort,
+            priority=None if rule.priority is None else np.array(rule.priority),
         )
         if len(z) < _MANY or not is_exact(len(base), rule.method):
             self.mass = integrate(base * self.damp)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -22,6 +23,13 @@ _NEGLIGIBLE = 1e-17
 _SCIPY_ERROR = 1e-4
 
 
+class Sampling(NamedTuple):
+    """The options of `sampled`."""
+
+    effort: int
+    priority: Array | None
+
+
 def supports(law: Spherical, method: str) -> bool:
     """Tell whether `method` can integrate this law."""
     return method == "auto" or law.student_df is not None
@@ -33,12 +41,12 @@ def is_exact(walls: int, method: str) -> bool:
 
 
 def _rule(
-    m: int, rows: int, laws: Sequence[Spherical], order: int, effort: int
+    m: int, rows: int, laws: Sequence[Spherical], order: int, sampling: Sampling
 ) -> tuple[Callable[[Array, Array], Orthant], int]:
     """Return a function of limits and correlations, and how many rows it takes at once."""
     dim = laws[0].dim
     if m > MOST_EXACT:
-        return partial(sampled, laws=laws, order=order, effort=effort), 1
+        return partial(sampled, laws=laws, order=order, **sampling._asdict()), 1
     # Margins cost nothing for a mixture; for other laws they repay their tables over many rows.
     if m <= 2 and (dim <= 2 or rows > 8 or laws[0].mixing() is not None):
         marginal = m == 1 and (dim != 2 or laws[0].mixing() is not None)
@@ -52,9 +60,9 @@ def _rule(
 
 
 def _in_batches(
-    limits: Array, corr: Array, laws: Sequence[Spherical], order: int, effort: int
+    limits: Array, corr: Array, laws: Sequence[Spherical], order: int, sampling: Sampling
 ) -> Orthant:
-    rule, size = _rule(limits.shape[1], len(limits), laws, order, effort)
+    rule, size = _rule(limits.shape[1], len(limits), laws, order, sampling)
     if len(limits) <= size:
         return rule(limits, corr)
     parts = [rule(limits[start : start + size], corr) for start in range(0, len(limits), size)]
@@ -68,14 +76,14 @@ def _in_batches(
 
 
 def _pruned(
-    limits: Array, corr: Array, laws: Sequence[Spherical], order: int, effort: int
+    limits: Array, corr: Array, laws: Sequence[Spherical], order: int, sampling: Sampling
 ) -> Orthant:
     """Integrate each row over those of its walls that cut off any mass."""
     rows, m = limits.shape
     tails = laws[0].radial_sf(np.abs(limits))
     far = tails < _NEGLIGIBLE
     if not far.any() and limits.size:
-        return _in_batches(limits, corr, laws, order, effort)
+        return _in_batches(limits, corr, laws, order, sampling)
     kept = ~(far & (limits > 0))
     empty = (far & kept & ((tails == 0) | (kept.sum(axis=1) > 1)[:, None])).any(axis=1)
     if m > MOST_EXACT:
@@ -90,7 +98,9 @@ def _pruned(
     for code in set(codes.tolist()) - {0}:
         own = np.flatnonzero(codes == code)
         walls = kept[own[0]]
-        part = _in_batches(limits[own][:, walls], corr[walls][:, walls], laws, order, effort)
+        priority = None if sampling.priority is None else sampling.priority[walls]
+        options = Sampling(sampling.effort, priority)
+        part = _in_batches(limits[own][:, walls], corr[walls][:, walls], laws, order, options)
         value[:, own], error = part.value, max(error, part.error)
         at = np.flatnonzero(np.append(walls, walls[j] & walls[k]))
         if gradient is not None:
@@ -120,6 +130,7 @@ def orthant(
     order: int = 0,
     method: str = "auto",
     effort: int = 0,
+    priority: Array | None = None,
 ) -> Orthant:
     """Return ``P(Z < h)`` for each row h of `limits`, with derivatives up to `order`.
 
@@ -127,7 +138,7 @@ def orthant(
     must be close to one another, since they share the first one's grid. With the method
     "scipy" the values are SciPy's; it has no derivatives, so those remain our own.
     """
-    result = _pruned(limits, corr, laws, order, effort)
+    result = _pruned(limits, corr, laws, order, Sampling(effort, priority))
     value, df = np.minimum(np.maximum(result.value, 0), 1), laws[0].student_df
     if method == "scipy" and df is not None:
         value += [_scipy_cdf(row, corr, df) for row in limits] - value[0]
@@ -136,6 +147,9 @@ def orthant(
 
 
 def probability(limits: Array, corr: Array, law: Spherical) -> Array:
-    """Return ``P(Z < h)`` over the last axis of `limits`."""
+    """Return ``P(Z < h)`` over the last axis of `limits`, refined while its error passes 1e-5."""
     rows = np.reshape(limits, (int(np.prod(limits.shape[:-1])), limits.shape[-1]))
-    return np.asarray(orthant(rows, corr, [law], effort=1).value[0].reshape(limits.shape[:-1]))
+    for effort in range(4):
+        if (result := orthant(rows, corr, [law], effort=effort)).error < 1e-5:
+            break
+    return np.asarray(result.value[0].reshape(limits.shape[:-1]))

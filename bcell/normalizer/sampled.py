@@ -1,13 +1,14 @@
 """More than ten walls: averages over fixed scrambled Sobol points.
 
-The gradient is that of the average itself. The error estimate is three standard errors over
-independent scramblings.
+A scale mixture is a short sum of normal probabilities, each by Genz's separation of variables.
+Another law is such a sum plus a small remainder, which is averaged over directions. The
+gradient is that of the average itself, and the error comes from independent scramblings.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -15,12 +16,14 @@ from scipy import linalg, special
 from scipy.stats import qmc
 
 from bcell._typing import Array
-from bcell.families.atoms import gauss_rule
-from bcell.families.spherical import Mixing, Spherical, log_sphere
+from bcell.families.spherical import Mixing, Spherical
 from bcell.normalizer.curvature import sampled_hessian
+from bcell.normalizer.surrogate import Remainder, fitted, shortened
 from bcell.normalizer.types import Orthant
 
 _SCRAMBLINGS = 8
+#: With so few scramblings, the error passes this many standard errors once in 200 times.
+_STANDARD_ERRORS = 4
 _BLOCK = 2048
 
 
@@ -32,7 +35,7 @@ def _points(dim: int, power: int) -> Array:
 
 
 def _conditioned(h: Array, root: Array, points: Array, order: int) -> tuple[Array, Array, Array]:
-    """Return Genz's integrand for a normal law, with the derivatives of its sum in `h` and `root`."""
+    """Return Genz's integrand for a normal law, and the slopes of its sum in `h` and `root`."""
     m, count = points.shape
     a, y, e = np.empty((3, m, count))
     for i in range(m):
@@ -57,7 +60,7 @@ def _mixed(h: Array, root: Array, points: Array, rule: Mixing) -> float:
 
 
 def _along_rays(
-    h: Array, root: Array, points: Array, law: Spherical, order: int
+    h: Array, root: Array, points: Array, radial: Remainder, order: int
 ) -> tuple[float, Array, Array]:
     """Sum the radial mass between the walls along directions and their opposites."""
     m = len(h)
@@ -72,74 +75,80 @@ def _along_rays(
     inside = ends[0][1] > ends[1][1]
     total, pull, stretch = 0.0, np.zeros(along.shape), np.zeros(along.shape)
     for wall, radius, sign in ends:
-        total += sign * float(law.radial_cdf(radius[inside]).sum())
+        total += sign * float(radial.cdf(radius[inside]).sum())
         at = columns[inside & (radius > 0) & (radius < 1e100) & (order > 0)]
         r = radius[at]
-        log_density = law.log_density(r * r) + (law.dim - 1) * np.log(r) + log_sphere(law.dim)
-        slope = sign * np.exp(log_density) / along[wall[at], at]
+        slope = sign * radial.density(r) / along[wall[at], at]
         pull[wall[at], at] += slope
         stretch[wall[at], at] += slope * r
     return 0.5 * total, 0.5 * pull.sum(axis=1), -0.5 * np.tril(stretch @ unit.T)
 
 
-def _shortened(rule: Mixing, count: int) -> Mixing:
-    """Return a Gauss rule of `count` nodes, in a bounded function of t."""
-    unit = 0.5 * float(rule.nodes @ rule.weights)
-    y, weights = gauss_rule(rule.nodes / (rule.nodes + unit), rule.weights, count)
-    return Mixing(unit * y / (1 - y), weights)
+def _blocks(points: Array) -> Iterator[tuple[int, Array]]:
+    for i, own in enumerate(points):
+        for start in range(0, own.shape[1], _BLOCK):
+            yield i, own[:, start : start + _BLOCK]
 
 
 def _average(
     h: Array, root: Array, law: Spherical, order: int, effort: int
 ) -> tuple[float, Array, float]:
-    """Return K, its gradient and its error for one law and one row."""
+    """Return K, its gradient in `h` and the correlation matrix, and its error, for one law."""
     m, rule = len(h), law.mixing()
-    points = (
-        _points(law.dim, 12 + 2 * min(effort, 1)) if rule is None else _points(m, 9 + 2 * effort)
-    )
-    short = Mixing(np.ones(1), np.ones(1)) if rule is None else _shortened(rule, 8 + 3 * effort)
     means, in_h, in_root = np.zeros(_SCRAMBLINGS), np.zeros(m), np.zeros((m, m))
-    for i, own in enumerate(points):
-        for t, weight in zip(short.nodes, short.weights / own.shape[1], strict=True):
-            for start in range(0, own.shape[1], _BLOCK):
-                block = own[:, start : start + _BLOCK]
-                if rule is None:
-                    total, by_h, by_root = _along_rays(h, root, block, law, order)
-                else:
-                    values, by_h, by_root = _conditioned(t * h, root, block, order)
-                    total = float(values.sum())
-                means[i] += weight * total
-                in_h += weight * t * by_h
-                in_root += weight * by_root
-    error = 3 * float(means.std(ddof=1)) / math.sqrt(_SCRAMBLINGS)
+    points = _points(m, 9 + 2 * effort)
+    if rule is None:
+        short, remainder = fitted(law, 12 + 2 * effort)
+        directions = _points(law.dim, 11 + 2 * effort)
+        for i, block in _blocks(directions):
+            total, by_h, by_root = _along_rays(h, root, block, remainder, order)
+            means[i] += total / directions.shape[2]
+            in_h += by_h / directions.shape[2]
+            in_root += by_root / directions.shape[2]
+    else:
+        short = shortened(rule, 8 + 3 * effort)
+    for i, block in _blocks(points):
+        for t, weight in zip(short.nodes, short.weights / points.shape[2], strict=True):
+            values, by_h, by_root = _conditioned(t * h, root, block, order)
+            means[i] += weight * values.sum()
+            in_h += weight * t * by_h
+            in_root += weight * by_root
+    error = _STANDARD_ERRORS * float(means.std(ddof=1)) / math.sqrt(_SCRAMBLINGS)
     if rule is not None:
         # The short rule's own error shows against the full one, here on a few of the points.
-        few = points[0, :, :64]
-        exact, rough = (_mixed(h, root, few, own) for own in (rule, short))
+        exact, rough = (_mixed(h, root, points[0, :, :64], own) for own in (rule, short))
         error += 1.5 * abs(exact - rough)
 
     # From the Cholesky factor back to the correlations.
     inverse = linalg.solve_triangular(root, np.eye(m), lower=True)
     lower = np.tril(root.T @ in_root)
     in_corr = inverse.T @ (lower + np.tril(lower, -1).T) @ inverse
-    return (
-        float(means.mean()),
-        np.append(in_h, in_corr[np.triu_indices(m, 1)]) / _SCRAMBLINGS,
-        error,
-    )
+    return float(means.mean()), np.vstack([in_h, in_corr]) / _SCRAMBLINGS, error
 
 
 def sampled(
-    limits: Array, corr: Array, laws: Sequence[Spherical], order: int, effort: int
+    limits: Array,
+    corr: Array,
+    laws: Sequence[Spherical],
+    order: int,
+    effort: int,
+    priority: Array | None = None,
 ) -> Orthant:
-    """Return K for a single row of limits. Each step of `effort` uses four times the points."""
-    root = np.linalg.cholesky(corr)
-    values, gradients, errors = zip(
-        *(_average(limits[0], root, law, order, effort) for law in laws), strict=True
+    """Return K for a single row of limits. Each step of `effort` uses four times the points.
+
+    Taking the nearest walls first cuts the error tenfold. A fixed `priority`, lowest first,
+    stands in for the limits in that choice, so that K does not jump when two of them cross.
+    """
+    first = np.argsort(limits[0] if priority is None else priority, kind="stable")
+    root, back = np.linalg.cholesky(corr[np.ix_(first, first)]), np.argsort(first)
+    values, slopes, errors = zip(
+        *(_average(limits[0, first], root, law, order, effort) for law in laws), strict=True
     )
+    j, k = np.triu_indices(len(first), 1)
+    gradients = [np.append(own[0, back], own[1 + back[j], back[k]]) for own in slopes]
     return Orthant(
         np.array(values)[:, None],
         np.array(gradients)[:, None] if order else None,
-        sampled_hessian(limits, corr, laws[0], effort) if order == 2 else None,
+        sampled_hessian(limits, corr, laws[0], min(effort, 1)) if order == 2 else None,
         errors[0],
     )

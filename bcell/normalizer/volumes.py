@@ -102,7 +102,7 @@ def solid(
     distances = [level.limits()[0] for level in levels[:-1]]
     radii = np.clip(knots(laws[0]) / unit, 1e-6, 1e15) ** 2
     if not shifted and any(
-        ((b * b < 1e-11 * level.square.T) & (level.square.T < radii[-1])).any()
+        ((b * b < 1e-11 * level.square.T) & (radii[-1] > level.square.T)).any()
         or (np.abs(b) < 1e-13).any()
         for b, level in zip(distances, levels, strict=False)
     ):

@@ -15,10 +15,12 @@ from functools import partial
 import numpy as np
 
 from bcell._typing import Array
+from bcell.distributions.rowwise import RowLaws
 from bcell.estimation.estimate import Estimate
 from bcell.estimation.working import gauge_of
 from bcell.prediction.cases import Query
 from bcell.prediction.quantities import Quantity
+from bcell.prediction.tangent import Tangent, regular
 
 _STEP = 1e-4
 #: The most gradient entries to hold at once.
@@ -56,16 +58,24 @@ def _gradients(
     layout, rows, laws = estimate.layout, query.rows, query.laws(estimate)
     unit, ones = np.eye(layout.p), np.ones((len(rows), 1))
 
+    # With many responses, solving again for each parameter would take minutes.
+    plain = quantity.which == "quantile" and not query.given and layout.p > 2
+    tangent = Tangent(laws, quantity.q, here) if plain and regular(laws, quantity.q, here) else None
+
+    def logs(other: RowLaws) -> Array:
+        same = tangent is not None and other.family == laws.family
+        return tangent.logs(other) if tangent and same else quantity.logs(other, query)
+
     def shifted(k: int, step: float) -> Array:
-        return quantity.logs(replace(laws, log_nu=laws.log_nu + step * unit[k]), query)
+        return logs(replace(laws, log_nu=laws.log_nu + step * unit[k]))
 
     def widened(k: int, step: float) -> Array:
-        return quantity.logs(replace(laws, scale=laws.scale * np.exp(step * unit[k])), query)
+        return logs(replace(laws, scale=laws.scale * np.exp(step * unit[k])))
 
     def moved(index: int, step: float) -> Array:
         x = estimate.x.copy()
         x[layout.position[index]] += step
-        return quantity.logs(query.laws(replace(estimate, x=x)), query)
+        return logs(query.laws(replace(estimate, x=x)))
 
     for k, exog in enumerate(rows.exog):
         if k in query.given:

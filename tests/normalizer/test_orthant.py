@@ -1,5 +1,7 @@
 """K against closed forms and quadrature, and its derivatives against differences."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -102,10 +104,7 @@ def test_two_walls_against_quadrature_over_directions(family):
         return law.radial_cdf(np.array(1 / max(slopes.max(), 1e-100)))
 
     edges = np.linspace(0, 2 * np.pi, 9)
-    parts = [
-        integrate.quad(inside, a, b, epsabs=1e-11, limit=200)[0]
-        for a, b in zip(edges, edges[1:], strict=False)
-    ]
+    parts = [integrate.quad(inside, a, b, epsabs=1e-11, limit=200)[0] for a, b in pairwise(edges)]
     mass = probability(h, np.array([[1, rho], [rho, 1]]), law)
     assert_allclose(mass, sum(parts) / (2 * np.pi), rtol=0, atol=1e-9)
 
