@@ -17,6 +17,7 @@ from tables import Table, tables
 
 from bcell import BoundaryWarning, BoxCoxElliptical
 from bcell.estimation.maximum import local_maximum
+from bcell.estimation.spikes import merit
 from bcell.estimation.starts import Starts
 
 FAMILIES = ("normal", "t", "slash", "powerexp")
@@ -33,7 +34,7 @@ def model_of(table: Table, family: str, **options: Any) -> BoxCoxElliptical:
 def slow_search(model: BoxCoxElliptical, starts: int) -> float:
     """Return the highest regular maximum that random starts reach, each followed to its end."""
     problem, rng = model._problem, np.random.default_rng(1)
-    objective, layout, best = problem.objective, problem.layout, -math.inf
+    objective, layout, best = problem.objective, problem.layout, (-math.inf, -math.inf)
     matching = Starts(objective)
     for _ in range(starts):
         shapes = [math.exp(rng.uniform(*np.log(SHAPE_RANGES[s.name]))) for s in layout.shapes]
@@ -42,8 +43,8 @@ def slow_search(model: BoxCoxElliptical, starts: int) -> float:
         jitter[layout.position[np.append(layout.corr, layout.shape)]] = 0
         found = local_maximum(objective, np.clip(x + jitter, objective.lower, objective.upper))
         if found.run.status == "converged" and not found.unbounded:
-            best = max(best, found.run.value)
-    return best + problem.log_jacobian
+            best = max(best, (merit(objective, found.run), found.run.value))
+    return best[1] + problem.log_jacobian
 
 
 def nested(table: Table, family: str) -> Iterator[tuple[str, BoxCoxElliptical]]:

@@ -127,6 +127,10 @@ class Layout:
         rest = iter(values)
         return self.family.with_values([next(rest) if v is None else v for v in self.family.values])
 
+    def working_shapes(self, values: Sequence[float]) -> Array:
+        """Return the working coordinates of these natural values of the estimated shapes."""
+        return np.array([s.working(value) for s, value in zip(self.shapes, values, strict=True)])
+
     def family_at(self, working: Array) -> Family:
         """Return the family with its estimated shapes set from their working coordinates."""
         pairs = zip(self.shapes, working.tolist(), strict=True)

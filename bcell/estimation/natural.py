@@ -103,9 +103,7 @@ class Natural:
         own[layout.rho] = np.log(self.sd)
         if layout.corr.size:
             own[layout.corr] /= self.sd[layout.pairs[0]] * self.sd[layout.pairs[1]]
-        own[layout.shape] = [
-            s.working(v) for s, v in zip(layout.shapes, full[layout.shape], strict=True)
-        ]
+        own[layout.shape] = layout.working_shapes(full[layout.shape].tolist())
         self.core = self.linear @ own
         self.core[layout.kappa] *= np.exp(self.core[layout.rho])
 

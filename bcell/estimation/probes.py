@@ -61,8 +61,10 @@ def probes(objective: Objective, best: Climb, sides: Array, thorough: bool) -> I
     """Yield starts near `best`, with strong truncation on the `sides` that are marked."""
     layout, p = objective.layout, objective.layout.p
     starts, shapes = Starts(objective, best.x), shape_starts(layout)
-    heavier, heavy = shapes[1:2] or shapes, objective.point(best.x).law.tail.index < _HEAVY
-    tried = shapes if thorough and p < 4 else heavier if p == 1 or heavy else shapes[:1]
+    point, heavier = objective.point(best.x), shapes[1:2] or shapes
+    heavy = point.law.tail.index < _HEAVY
+    nearest = min(shapes, key=lambda own: np.abs(layout.working_shapes(own) - point.shape).sum())
+    tried = shapes if thorough and p < 4 else heavier if p == 1 or heavy else [nearest]
     for k in np.flatnonzero(layout.estimated):
         own = starts.kappa[k]
         weaker = [0.0] * int(abs(own) > STRONG and p > 1)
@@ -94,8 +96,7 @@ def on_heaps(objective: Objective, best: Climb) -> Iterator[Array]:
             full[layout.beta[k]] = value * cases.ones[k]
             full[layout.kappa[k]], full[layout.gamma[k]] = 0, 0
             full[layout.rho[k]] = math.log(0.5 * np.abs(row - value).mean())
-            pairs = zip(layout.shapes, shape_starts(layout)[:2][-1], strict=True)
-            full[layout.shape] = [shape.working(start) for shape, start in pairs]
+            full[layout.shape] = layout.working_shapes(shape_starts(layout)[:2][-1])
             yield np.clip(full[layout.free], objective.lower, objective.upper)
 
 

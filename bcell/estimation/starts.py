@@ -90,7 +90,7 @@ class Starts:
 
         core = self.core.copy()
         core[layout.beta] += shift[:, None] * objective.cases.ones
-        core[layout.shape] = [a.working(b) for a, b in zip(layout.shapes, shapes, strict=True)]
+        core[layout.shape] = layout.working_shapes(shapes)
         centred = self.residuals - shift[:, None]
         damp = np.exp(-core[layout.gamma] @ objective.cases.z) if layout.slopes else 1.0
         # Newton's method is slow to leave a start at which some case is all but impossible.
