@@ -29,6 +29,7 @@ OUTCOME = (
     "llf_error",
     "on_cusp",
     "passed_over",
+    "remote",
 )
 SETTINGS = ("nobs", "weighted", "method", "maxiter", "cov_type", "groups", "use_t")
 

@@ -394,7 +394,8 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
             huge slopes in mu and in the dispersion cancel and neither can be interpreted. By
             default the fit is then the ordinary maximum, with a warning. True takes the highest.
         **kwargs
-            Options of statsmodels' optimiser, such as ``gtol``.
+            Options of statsmodels' optimiser, such as ``gtol``. For "newton", a ``tol``
+            below 1e-8 tightens the gradient test, ``mle_retvals["decrement"] < tol``.
 
         Returns
         -------
@@ -412,6 +413,8 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
         own = ("start_params", "method", "maxiter", "disp", "callback", "cov_type", "cov_kwds")
         options.refuse_unknown(kwargs, f"fit(method={method!r})", own + METHODS[method])
         maxiter = None if maxiter is None else options.count(maxiter, "maxiter", 0)
+        if not kwargs.get("tol", 1) > 0:
+            raise ValueError(f"tol must be positive, but is {kwargs['tol']!r}.")
         weighted = problem.sample.weights is not None
         cov_type = options.one_of(
             cov_type or ("HC0" if weighted else "nonrobust"),

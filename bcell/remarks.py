@@ -88,6 +88,13 @@ def remarks(fit: Fit, responses: Sequence[str]) -> Iterator[Remark]:
             f"fit is the ordinary maximum, at which the slopes describe medians and spread; "
             f"fit(highest=True) gives the other. A large gap suggests that skewness varies too.",
         )
+    if fit.remote and not fit.estimate.on_ridge.any():
+        yield (
+            BoundaryWarning,
+            "For many cases the dispersion is so large that mu is far from the median, and the "
+            "slopes of the dispersion offset those of mu. The coefficients do not describe medians "
+            "or spread; predict does. More flexible covariates for mu, or a fixed lambda, may help.",
+        )
     if fit.converged and np.isnan(fit.estimate.root).any():
         yield (
             HessianInversionWarning,

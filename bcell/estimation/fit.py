@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from bcell.estimation.likelihood import OUTSIDE
 from bcell.estimation.maximum import Maximum, maximum
 from bcell.estimation.methods import run_method
 from bcell.estimation.newton import climb
+from bcell.estimation.remote import is_remote
 from bcell.estimation.search import Visit
 from bcell.estimation.starts import usual_start
 from bcell.estimation.working import Objective
@@ -38,6 +40,7 @@ class Fit:
     llf_error: float  #: how far the estimated error of K could move `llf`
     on_cusp: bool  #: the information is the outer product of smoothed scores
     passed_over: float = 0.0  #: how much higher a remote maximum is; see `bcell.estimation.remote`
+    remote: bool = False  #: this fit is itself a remote maximum
 
     @property
     def converged(self) -> bool:
@@ -55,7 +58,14 @@ def find(
 ) -> Maximum:
     """Maximise, by way of one of statsmodels' optimisers if `method` names one."""
     if method == "newton":
-        return maximum(objective, start, maxiter, visit, highest)
+        found = maximum(objective, start, maxiter, visit, highest)
+        tolerance = (keywords or {}).get("tol", math.inf)
+        if found.run.status == "converged" and found.run.decrement > tolerance:
+            run = climb(found.objective, found.run.x, maxiter=10, tolerance=tolerance)
+            return found._replace(
+                run=replace(run, iterations=found.run.iterations + run.iterations)
+            )
+        return found
     if start is None:
         start = usual_start(objective)
     limit = 500 if maxiter is None else maxiter
@@ -95,4 +105,5 @@ def conclude(
         llf_error=run.at.error,
         on_cusp=scored is not objective,
         passed_over=passed_over,
+        remote=is_remote(objective, run.x),
     )

@@ -1,0 +1,103 @@
+"""The likelihood against SciPy, and its derivatives against differences."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+from bcell import BoxCoxElliptical, families
+from bcell.estimation import truncation
+from bcell.estimation.starts import usual_start
+
+N = 70
+RNG = np.random.default_rng(0)
+X, Z = np.c_[np.ones(N), RNG.normal(3, 2, N)], RNG.normal(1, 1, (N, 2))
+MODELS = {
+    "one response": (1, {}),
+    "regression": (2, {"exog": X, "freq_weights": RNG.integers(1, 4, N)}),
+    "dispersion": (2, {"exog": X, "exog_dispersion": Z, "offset": 0.1 * Z[:, 0]}),
+    "fixed lambdas": (3, {"lmbda": [0, 0.7, None], "exog_dispersion": Z[:, :1].round()}),
+    "own designs": (2, {"exog": {"y1": X, "y2": X[:, 1:]}, "diagonal": True}),
+    "four responses": (4, {}),
+}
+
+
+def build(draw, name, family):
+    p, options = MODELS[name]
+    return BoxCoxElliptical(draw(2, N, [0.9, -0.6, 0.5, 0.3][:p]), family=family, **options)
+
+
+def assert_derivatives(f, gradient, hessian, x, units):
+    for direction in np.random.default_rng(1).standard_normal((2, len(x))) * units:
+        up, down = x + 1e-5 * direction, x - 1e-5 * direction
+        assert_allclose(gradient(x) @ direction, (f(up) - f(down)) / 2e-5, rtol=2e-5, atol=1e-5)
+        change = (gradient(up) - gradient(down)) / 2e-5 * units
+        assert_allclose(hessian(x) @ direction * units, change, atol=2e-4 * np.abs(change).max())
+
+
+def assert_public_derivatives(model):
+    params = model.start_params * 1.03 + 0.001
+    units = 0.3 * np.abs(params) + 0.01
+    assert_derivatives(model.loglike, model.score, model.hessian, params, units)
+    step = 1e-6 * units
+    change = (model.loglikeobs(params + step) - model.loglikeobs(params - step)) / 2
+    assert_allclose(model.score_obs(params) @ step, change, rtol=1e-4, atol=1e-11)
+
+
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("kind", ["normal", "t", "slash", "powerexp"])
+def test_every_kind_of_model(draw, name, kind):
+    model = build(draw, name, kind)
+    assert_public_derivatives(model)
+    objective = model._problem.objective
+    x = usual_start(objective) + 0.02
+    assert_derivatives(
+        objective.value,
+        lambda x: objective.expand(x).gradient,
+        lambda x: objective.expand(x).hessian,
+        x,
+        objective.units(x),
+    )
+    first, second = (objective.likelihood.expand(objective.point(x), order=k) for k in (1, 2))
+    assert_allclose(first.gradient, second.gradient, rtol=1e-7, atol=1e-7)
+
+
+def test_every_family(draw, family):
+    assert_public_derivatives(build(draw, "regression", family))
+
+
+def test_two_shapes(draw):
+    assert_public_derivatives(build(draw, "regression", families.ContaminatedNormal()))
+
+
+@pytest.mark.parametrize("lmbda", [-0.8, -1e-7, 0.0, 1e-4, 1.3])
+def test_one_response_against_scipy_through_lambda_zero(draw, lmbda):
+    y = draw(3, N, 0.5)[:, 0]
+    model = BoxCoxElliptical(y, X, exog_dispersion=Z[:, :1])
+    params = np.array([2, 0.05, lmbda, 0.3, 4.5, 0.2])
+    mu, sigma = np.exp(X @ params[:2]), np.sqrt(0.3) * np.exp(0.2 * Z[:, 0])
+    expected = stats.t.logpdf(special.boxcox(y / mu, lmbda), 4.5, scale=sigma)
+    expected += lmbda * np.log(y / mu) - np.log(y)
+    expected -= stats.t.logcdf(1 / (abs(lmbda) * sigma), 4.5) if lmbda else 0
+    assert_allclose(model.loglikeobs(params), expected, rtol=1e-10)
+    assert_derivatives(model.loglike, model.score, model.hessian, params, np.full(6, 0.1))
+
+
+def test_interpolating_between_rows_loses_nothing(draw, monkeypatch):
+    z = np.linspace(-2, 2, 150)[:, None]
+    model = BoxCoxElliptical(draw(4, 150, [0.9, -0.6, 0.5]), exog_dispersion=z)
+    params = np.append(model.start_params[:-3], [0.3, -0.2, 0.1])
+    quick = model.loglikeobs(params), model.hessian(params)
+    monkeypatch.setattr(truncation, "_MANY", 1000)
+    assert_allclose(quick[0], model.loglikeobs(params), rtol=0, atol=1e-10)
+    assert_allclose(quick[1], model.hessian(params), rtol=1e-7, atol=1e-6)
+
+
+@pytest.mark.parametrize("wrong", [{2: -1.0}, {3: 0.0}, {0: np.nan}])
+def test_outside_the_model(draw, wrong):
+    model = BoxCoxElliptical(draw(3, N, 0.5))
+    params = model.start_params
+    params[list(wrong)] = list(wrong.values())
+    assert model.loglike(params) == -np.inf
+    with pytest.raises(ValueError, match="outside the model"):
+        model.score(params)
