@@ -69,6 +69,8 @@ class Fitted(GenericLikelihoodModelResults):  # type: ignore[misc]
             "unbounded": fit.unbounded,
             "llf_error": fit.llf_error,
             "passed_over": fit.passed_over,
+            "rival_drop": fit.rival_drop,
+            "rival_params": np.array(fit.rival_params) if fit.rival_params else None,
         }
 
     def initialize(self, model: Any, params: Any, **kwargs: Any) -> None:
@@ -102,15 +104,9 @@ class Fitted(GenericLikelihoodModelResults):  # type: ignore[misc]
             return pd.Series(values, index=labels)
         return pd.DataFrame(values, index=index, columns=labels)
 
-    def _natural_root(self, estimate: Estimate) -> Array:
-        """Return a root of the public parameters' covariance, NaN for those at a limit."""
-        with np.errstate(invalid="ignore", over="ignore"):
-            root = estimate.natural[1] @ estimate.root
-        return np.where(estimate.at_limit[:, None], np.nan, root)
-
     @cached_property
     def _root(self) -> Array:
-        return self._natural_root(self._estimate)
+        return self._estimate.natural_root
 
     @property
     def endog(self) -> Array | None:
@@ -216,9 +212,19 @@ class Fitted(GenericLikelihoodModelResults):  # type: ignore[misc]
         )
 
     def conf_int(self, alpha: float = 0.05) -> Any:
-        """Return Wald intervals, one row a parameter. See also `profile_interval`."""
-        reach = self._critical(alpha) * np.asarray(self.bse)[:, None]
-        limits = self._estimate.natural[0][:, None] + reach * [-1, 1]
+        """Return Wald intervals, one row a parameter. See also `profile_interval`.
+
+        If the fit is strongly truncated and a milder maximum is nearly as high,
+        each interval also spans the Wald interval there. The summary says so.
+        """
+        fit, reach = self._fit, self._critical(alpha) * np.array([-1, 1])
+        limits = self._estimate.natural[0][:, None] + np.outer(self.bse, reach)
+        # A wrong maximum leads by c with probability at most Phi(-sqrt(2 c)), here far below alpha.
+        if fit.rival_bse and fit.rival_drop < reach[1] ** 2:
+            bse = np.nan_to_num(fit.rival_bse)
+            other = np.array(fit.rival_params)[:, None] + np.outer(bse, reach)
+            low, high = np.minimum(limits, other)[:, 0], np.maximum(limits, other)[:, 1]
+            limits = np.column_stack([low, high])
         return pd.DataFrame(limits, index=self._names) if self._schema.pandas else limits
 
     def cov_params(
@@ -283,7 +289,7 @@ class Fitted(GenericLikelihoodModelResults):  # type: ignore[misc]
             if sandwich
             else covariance.root(meat, inside)
         )
-        root = self._natural_root(Estimate.of(objective, x, root))
+        root = Estimate.of(objective, x, root).natural_root
         return np.asarray(root @ root.T)
 
     @property

@@ -30,6 +30,9 @@ OUTCOME = (
     "on_cusp",
     "passed_over",
     "remote",
+    "rival_drop",
+    "rival_params",
+    "rival_bse",
 )
 SETTINGS = ("nobs", "weighted", "method", "maxiter", "cov_type", "groups", "use_t")
 

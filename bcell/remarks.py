@@ -76,10 +76,35 @@ def _limits(fit: Fit, responses: Sequence[str]) -> Iterator[Remark]:
             )
 
 
+def _rival(fit: Fit, responses: Sequence[str]) -> str:
+    layout = fit.estimate.layout
+    full = layout.expand(np.array(fit.rival_params))
+    values = [
+        *(
+            f"lambda[{y}] = {full[layout.kappa[k]]:.3g}"
+            for k, y in enumerate(responses)
+            if layout.estimated[k]
+        ),
+        *(f"{s.name} = {full[at]:.3g}" for s, at in zip(layout.shapes, layout.shape, strict=True)),
+    ]
+    intervals = (
+        "The intervals span both maxima, but the standard errors and tests describe this one alone."
+        if fit.rival_bse
+        else "Standard errors and intervals are for this one alone; profile_interval sees both."
+    )
+    where = f", at {', '.join(values)}" if values else ""
+    return (
+        f"A second maximum is only {fit.rival_drop:.2g} lower in log-likelihood{where}. The data "
+        f"hardly tell the two apart. {intervals}"
+    )
+
+
 def remarks(fit: Fit, responses: Sequence[str]) -> Iterator[Remark]:
     """Yield each remark with the category of its warning, or None if it is only a note."""
     yield from _convergence(fit)
     yield from _limits(fit, responses)
+    if fit.rival_drop < (3.84 if fit.rival_bse else 1.92):
+        yield None, _rival(fit, responses)
     if fit.passed_over > 1e-3:
         yield (
             BoundaryWarning,
@@ -93,7 +118,7 @@ def remarks(fit: Fit, responses: Sequence[str]) -> Iterator[Remark]:
             BoundaryWarning,
             "For many cases the dispersion is so large that mu is far from the median, and the "
             "slopes of the dispersion offset those of mu. The coefficients do not describe medians "
-            "or spread; predict does. More flexible covariates for mu, or a fixed lambda, may help.",
+            "or spread; predict does. Richer covariates for mu, or a fixed lambda, may help.",
         )
     if fit.converged and np.isnan(fit.estimate.root).any():
         yield (

@@ -37,8 +37,8 @@ def covered(name: str, seed: np.random.SeedSequence) -> list[float]:
         [res.conf_int()[[0, 1, 2 * p]], np.reshape(band.conf_int(), (-1, 2))[0]]
     ).T
     truth = [np.log(10), SLOPE, lmbda[0], law.marginal(0).ppf(0.9) * np.exp(SLOPE * AT)]
-    # An interval that is NaN counts as a miss.
-    return [*((low < truth) & (truth < high)), abs(res.lmbda[0] - lmbda[0]) > 0.6]
+    hits = np.where(np.isnan(low), np.nan, (low < truth) & (truth < high))
+    return [*hits, abs(res.lmbda[0] - lmbda[0]) > 0.6, np.isnan(low).any()]
 
 
 if __name__ == "__main__":
@@ -47,9 +47,11 @@ if __name__ == "__main__":
     parser.add_argument("--jobs", type=int, default=-1)
     args = parser.parse_args()
     print(
-        "| model | intercept | slope | λ | 0.9 quantile | λ off by over 0.6 |\n" + "|---" * 6 + "|"
+        "| model | intercept | slope | λ | 0.9 quantile | λ off by over 0.6 | ridge |\n"
+        + "|---" * 7
+        + "|"
     )
     for i, name in enumerate(MODELS):
         seeds = np.random.SeedSequence(i).spawn(args.replicates)
         hits = Parallel(args.jobs)(delayed(covered)(name, seed) for seed in seeds)
-        print(f"| {name} |", *(f"{share:.1%} |" for share in np.mean(hits, axis=0)), flush=True)
+        print(f"| {name} |", *(f"{share:.1%} |" for share in np.nanmean(hits, axis=0)), flush=True)

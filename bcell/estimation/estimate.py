@@ -98,6 +98,13 @@ class Estimate:
             limit[layout.sigma[k][layout.sigma[k] >= 0]] = limit[layout.gamma[k]] = True
         return np.asarray(limit[layout.free])
 
+    @cached_property
+    def natural_root(self) -> Array:
+        """A root of the public parameters' covariance, NaN for those at a limit."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            root = self.natural[1] @ self.root
+        return np.where(self.at_limit[:, None], np.nan, root)
+
     def laws(
         self, exog: tuple[Array, ...], exog_dispersion: Array | None, offset: Array | None
     ) -> RowLaws:

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from bcell._typing import Array
 from bcell.estimation import covariance
@@ -12,7 +14,7 @@ from bcell.estimation.estimate import Estimate
 from bcell.estimation.likelihood import OUTSIDE
 from bcell.estimation.maximum import Maximum, maximum
 from bcell.estimation.methods import run_method
-from bcell.estimation.newton import climb
+from bcell.estimation.newton import Climb, climb
 from bcell.estimation.remote import is_remote
 from bcell.estimation.search import Visit
 from bcell.estimation.starts import usual_start
@@ -41,6 +43,11 @@ class Fit:
     on_cusp: bool  #: the information is the outer product of smoothed scores
     passed_over: float = 0.0  #: how much higher a remote maximum is; see `bcell.estimation.remote`
     remote: bool = False  #: this fit is itself a remote maximum
+    #: A second maximum: how much lower it is, its public parameters and, if it is milder than
+    #: this fit, their standard errors. See `bcell.estimation.rivals`.
+    rival_drop: float = math.inf
+    rival_params: list[float] = field(default_factory=list)
+    rival_bse: list[float] = field(default_factory=list)
 
     @property
     def converged(self) -> bool:
@@ -77,16 +84,10 @@ def find(
     return Maximum(objective, replace(climb(objective, start, maxiter=0), iterations=limit), False)
 
 
-def conclude(
-    found: Maximum, log_jacobian: float, sandwich: Sandwich | None = None, errors: bool = True
-) -> Fit:
-    """Record a maximum, with its covariance unless `errors` is false."""
-    objective, run, unbounded, passed_over = found
-    if run.at is OUTSIDE:
-        raise ValueError(
-            "The likelihood is 0 at every start, so there is nothing to climb. Check the "
-            "responses for impossible values, and start_params and any fixed lmbda for their size."
-        )
+def _estimate(
+    objective: Objective, run: Climb, sandwich: Sandwich | None, errors: bool
+) -> tuple[Estimate, bool]:
+    """Return the end of a run with its covariance, and whether it rests on a cusp."""
     scored, information = objective, run.at.hessian * 0
     if errors and run.status != "unbounded":
         scored, information = covariance.information(objective, run.x, run.at.hessian)
@@ -94,16 +95,39 @@ def conclude(
     if sandwich and errors:
         meat = covariance.outer_product(scored, run.x, sandwich.weights, sandwich.clusters)
         meat *= sandwich.factor
-    inside = objective.inside(run.x)
-    return Fit(
-        estimate=Estimate.of(objective, run.x, covariance.root(information, inside, meat)),
+    root = covariance.root(information, objective.inside(run.x), meat)
+    return Estimate.of(objective, run.x, root), scored is not objective
+
+
+def conclude(
+    found: Maximum, log_jacobian: float, sandwich: Sandwich | None = None, errors: bool = True
+) -> Fit:
+    """Record a maximum, with its covariance unless `errors` is false."""
+    objective, run, unbounded, passed_over, rival = found
+    if run.at is OUTSIDE:
+        raise ValueError(
+            "The likelihood is 0 at every start, so there is nothing to climb. Check the "
+            "responses for impossible values, and start_params and any fixed lmbda for their size."
+        )
+    estimate, on_cusp = _estimate(objective, run, sandwich, errors)
+    fit = Fit(
+        estimate=estimate,
         llf=run.value + log_jacobian,
         status=run.status,
         iterations=run.iterations,
         decrement=run.decrement,
         unbounded=unbounded,
         llf_error=run.at.error,
-        on_cusp=scored is not objective,
+        on_cusp=on_cusp,
         passed_over=passed_over,
         remote=is_remote(objective, run.x),
+    )
+    if rival is None:
+        return fit
+    other = _estimate(objective, rival.run, sandwich, errors and rival.milder)[0]
+    return replace(
+        fit,
+        rival_drop=run.value - rival.run.value,
+        rival_params=other.natural[0].tolist(),
+        rival_bse=np.hypot.reduce(other.natural_root, axis=1).tolist() if rival.milder else [],
     )

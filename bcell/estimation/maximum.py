@@ -15,6 +15,7 @@ from bcell.estimation.large import coast, subsamples
 from bcell.estimation.nested import constant_dispersion
 from bcell.estimation.newton import TOLERANCE, Climb, climb
 from bcell.estimation.remote import is_ordinary, is_remote, unconfounded
+from bcell.estimation.rivals import Rival, rival
 from bcell.estimation.search import Search, Visit, has_cusp
 from bcell.estimation.spikes import degenerate, merit, ties_make_a_spike
 from bcell.estimation.starts import usual_start
@@ -31,6 +32,7 @@ class Maximum(NamedTuple):
     run: Climb
     unbounded: bool  #: some run rose above it without bound
     passed_over: float = 0.0  #: how much higher a remote maximum is
+    rival: Rival | None = None
 
 
 def _contenders(objective: Objective, runs: list[Climb], margin: float) -> list[Climb]:
@@ -134,7 +136,9 @@ def _highest(
         smoothing = cusp.ROUNDED if cusped else objective.likelihood.smoothing
         stages.insert(0, objective.but(rule=rule._replace(method="auto"), smoothing=smoothing))
     stages[:0] = [stages[0].but(cases=part) for part in subsamples(cases, layout.free.size)]
-    margin = 12.0 if stages[0].cases is not cases else 3.0 if cusped else 1.0
+    margin = (
+        12.0 if stages[0].cases is not cases else 3.0 if cusped else 2.0 if layout.p == 1 else 1.0
+    )
 
     runs = _search(stages[0], start, maxiter, margin, visit)
     spikes = False
@@ -164,6 +168,7 @@ def _highest(
         best[0],
     )
     spikes |= _spike_above(objective, run, runs)
+    second, chosen = rival(objective, run, runs), objective
     run = _settle(objective, run, limit)
     # The error of K counts twice in the AIC, which should be good to 0.1.
     for effort in range(3 * (rule.method == "auto" and rule.priority is not None)):
@@ -172,7 +177,8 @@ def _highest(
         objective = _sampling_at(objective, run.x, effort)
         finer = _finish(objective, run.x, limit)
         run = replace(finer, iterations=run.iterations + finer.iterations)
-    return Maximum(objective, run, spikes or ties_make_a_spike(stages[0]))
+    spikes = spikes or ties_make_a_spike(stages[0])
+    return Maximum(objective, run, spikes, rival=second if objective is chosen else None)
 
 
 def maximum(

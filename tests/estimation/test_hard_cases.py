@@ -1,5 +1,6 @@
 """Limits, spikes and rival maxima."""
 
+import pickle
 import warnings
 from pathlib import Path
 
@@ -161,3 +162,16 @@ def test_a_remote_maximum_is_passed_over_aloud():
         density = stats.norm.pdf(special.boxcox(ratio, lmbda), scale=sigma) * ratio**lmbda
         mass = special.ndtr(1 / abs(lmbda * sigma))
         assert_allclose(np.log(density / data.height / mass).sum(), res.llf, rtol=1e-9)
+
+
+def test_intervals_span_a_milder_rival(draw):
+    fits = (quietly(BoxCoxElliptical(draw(seed, 500, 0.4, 0.45)[:, 0])) for seed in range(30))
+    res = next(res for res in fits if res.lmbda[0] > 1.2)
+    truth = BoxCoxElliptical(res.model.endog, lmbda=0.4).fit()
+    assert res.llf - truth.llf < 1.92 and res.params[1] - 3 * res.bse[1] > 0.4
+    assert res.conf_int()[1, 0] < 0.4 < res.params[1] < res.conf_int()[1, 1]
+    assert "second maximum" in str(res.summary())
+    rival = res.mle_retvals["rival_params"]
+    assert_allclose(res.model.loglike(rival), res.llf - res.mle_retvals["rival_drop"], rtol=1e-10)
+    assert_allclose(res.model.score(rival), 0, atol=1e-2)
+    assert_allclose(pickle.loads(pickle.dumps(res)).conf_int(), res.conf_int())
