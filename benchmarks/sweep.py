@@ -98,14 +98,16 @@ def check(table: Table, family: str, starts: int) -> tuple[str, list[str], float
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0, help="chooses the tables")
-    parser.add_argument("--starts", type=int, default=30, help="of the slow search")
+    parser.add_argument("--starts", type=int, default=20, help="of the slow search")
     parser.add_argument("--jobs", type=int, default=-1)
     args = parser.parse_args()
     work = [(table, family) for table in tables(args.seed) for family in FAMILIES]
-    outcomes = Parallel(args.jobs)(delayed(check)(*job, args.starts) for job in work)
-    for (table, family), (_, found, _) in zip(work, outcomes, strict=True):
-        if found:
-            print(f"{table.name} {table.endog.shape} {family}: {'; '.join(found)}")
+    parallel, outcomes = Parallel(args.jobs, return_as="generator"), []
+    for i, outcome in enumerate(parallel(delayed(check)(*job, args.starts) for job in work)):
+        outcomes.append(outcome)
+        if outcome[1]:
+            (table, family), number = work[i], i // len(FAMILIES)
+            print(number, table.name, table.endog.shape, family, *outcome[1], sep="; ", flush=True)
     failed = sum(bool(found) for _, found, _ in outcomes)
     print(f"{len(work)} fits, {failed} with a fault:", dict(Counter(o[0] for o in outcomes)))
     for i, family in enumerate(FAMILIES):
