@@ -23,6 +23,7 @@ from bcell.estimation.starts import Starts
 FAMILIES = ("normal", "t", "slash", "powerexp")
 SHAPE_RANGES = {"df": (0.5, 40), "q": (0.4, 20), "beta": (0.25, 8)}
 TOLERANCE = 1e-3
+BELOW_SPIKE = "below a reported spike"
 
 
 def model_of(table: Table, family: str, **options: Any) -> BoxCoxElliptical:
@@ -73,7 +74,7 @@ def faults(table: Table, family: str, res: Any, best: float) -> Iterator[str]:
         return
     if not res.converged:
         yield f"ended as {res.mle_retvals['status']}"
-    if best > res.llf + TOLERANCE and not res.mle_retvals["unbounded"]:
+    if best > res.llf + TOLERANCE:
         yield f"{best - res.llf:.4f} below the slow search"
     for name, model in nested(table, family):
         other = fit(model)
@@ -91,7 +92,7 @@ def check(table: Table, family: str, starts: int) -> tuple[str, list[str], float
     seconds = time.perf_counter() - began
     ending = "interior" if not res.at_boundary else "at a boundary"
     if res.mle_retvals["unbounded"]:
-        ending = "below a reported spike" if res.converged else "reported as unbounded"
+        ending = BELOW_SPIKE if res.converged else "reported as unbounded"
     return ending, list(faults(table, family, res, slow_search(res.model, starts))), seconds
 
 
@@ -108,8 +109,15 @@ def main() -> int:
         if outcome[1]:
             (table, family), number = work[i], i // len(FAMILIES)
             print(number, table.name, table.endog.shape, family, *outcome[1], sep="; ", flush=True)
-    failed = sum(bool(found) for _, found, _ in outcomes)
-    print(f"{len(work)} fits, {failed} with a fault:", dict(Counter(o[0] for o in outcomes)))
+    # Where the likelihood is unbounded, the run from a higher point may end on the spike.
+    excused = [
+        ending == BELOW_SPIKE and all("below" in fault for fault in found)
+        for ending, found, _ in outcomes
+        if found
+    ]
+    failed = excused.count(False)
+    print(f"{len(work)} fits:", dict(Counter(outcome[0] for outcome in outcomes)))
+    print(f"{failed} with a fault; {sum(excused)} below another fit, with a spike reported")
     for i, family in enumerate(FAMILIES):
         seconds = [outcome[2] for outcome in outcomes[i :: len(FAMILIES)]]
         print(f"{family}: median {np.median(seconds):.3f} s, longest {max(seconds):.1f} s")

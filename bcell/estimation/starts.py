@@ -23,7 +23,7 @@ _GRID = np.linspace(-14, 14, 225)
 def _table(family: Family, dim: int) -> tuple[Array, float]:
     """Return one coordinate's CDF at ``sinh(_GRID)``, and a radius that cases seldom pass."""
     law = standard_law(family, dim)
-    return law.cdf(np.sinh(_GRID)), float(law.radial_isf(np.array([1e-9]))[0])
+    return law.cdf(np.sinh(_GRID)), min(float(law.radial_isf(np.array([1e-9]))[0]), 1e100)
 
 
 def _quantiles(residuals: Array, weights: Array | None) -> Array:

@@ -126,7 +126,8 @@ class Objective:
         if (rho < self._smallest_rho).any():
             return True
         corr = layout.correlation(np.tanh(full[layout.corr]))
-        return bool(layout.corr.size and np.linalg.eigvalsh(corr)[0] < 1e-11)
+        singular = bool(layout.corr.size and np.linalg.eigvalsh(corr)[0] < 1e-11)
+        return singular and not self.corner(working).any()
 
     def corner(self, working: Array) -> Array:
         """Return the sign of lambda for each response that is in a corner, and 0 for the rest."""

@@ -175,3 +175,11 @@ def test_intervals_span_a_milder_rival(draw):
     assert_allclose(res.model.loglike(rival), res.llf - res.mle_retvals["rival_drop"], rtol=1e-10)
     assert_allclose(res.model.score(rival), 0, atol=1e-2)
     assert_allclose(pickle.loads(pickle.dumps(res)).conf_int(), res.conf_int())
+
+
+def test_extremely_heavy_fixed_tails(draw):
+    y = draw(1, 100, 0.5)[:, 0]
+    res = quietly(BoxCoxElliptical(y, lmbda=0, family=families.StudentT(0.05)))
+    expected = stats.t.logpdf(np.log(y), 0.05, res.params[0], np.sqrt(res.params[1])) - np.log(y)
+    assert res.converged
+    assert_allclose(res.llf, expected.sum(), rtol=1e-10)
