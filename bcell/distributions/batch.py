@@ -193,7 +193,9 @@ class Batch:
         with np.errstate(all="ignore"):
             width = np.log(-np.expm1(-np.abs(power) * (last - first)) / np.abs(power))
             width += np.maximum(power * first, power * last) - np.log(self.scale[:, keep])
-            thin = (width < np.log(1e-3 * np.abs(low) + 1e-100)) & (power != 0) & (first < last)
+            # With the centre on the wall, Z is near 0 there but has the centre's rounding.
+            size = np.abs(low) + np.abs(self.centre[:, keep]) / self.scale[:, keep]
+            thin = (width < np.log(1e-3 * size + 1e-100)) & (power != 0) & (first < last)
             step = np.maximum(np.exp(width), 1e-14 * np.abs(low) + 1e-100)
             low = np.where(thin & (power < 0), high - step, low)
             high = np.where(thin & (power > 0), low + step, high)

@@ -99,3 +99,13 @@ def test_missing_values_give_nan_in_their_own_row():
         laws.distance_log_tails(laws.distances(y))[0],
     ):
         assert np.isnan(values).tolist() == [True, False]
+
+
+@pytest.mark.parametrize("power", [3.0, -3.0])
+def test_tails_beside_a_wall_that_holds_the_centre(power):
+    # On the ridge Y**power / |power| is half-normal, so the tail at the wall is an error function.
+    lmbda, one = np.array([power]), np.ones((1, 1))
+    y = np.logspace(-30, 0, 31)[:, None] ** np.sign(power)
+    laws = RowLaws(np.zeros_like(y), lmbda, -1 / lmbda, one, one, Normal())
+    expected = special.erf(y**power / abs(power) / np.sqrt(2))
+    assert_allclose(np.exp(laws.log_tails(y)[power < 0]), expected, rtol=1e-9)
