@@ -227,7 +227,7 @@ class BoxCoxEllipticalDistribution(Frozen):
         ----------
         trim : float or pair of float, optional
             Average each response below its quantile at this level, such as 0.99, or between
-            its quantiles at two levels. That mean always exists.
+            its quantiles at two levels. That mean always exists. A lone level must exceed 0.5.
 
         Examples
         --------

@@ -26,11 +26,20 @@ def checked_trim(trim: object) -> Trim:
     if trim is None:
         return WHOLE
     levels = as_floats(trim, "trim")  # type: ignore[arg-type]
-    levels = np.append(0, levels) if levels.ndim == 0 else levels
+    lone = levels.ndim == 0
+    levels = np.append(0, levels) if lone else levels
     if isinstance(trim, bool) or levels.shape != (2,) or not 0 <= levels[0] < levels[1] <= 1:
         raise ValueError(
             f"'trim' is {trim!r}, which is not a range of quantile levels. Give the level above "
             f"which values are left out, such as 0.99, or a pair such as (0.01, 0.99)."
+        )
+    if lone and levels[1] <= 0.5:
+        # R and scipy.stats.trim_mean read such a number as the share cut from each end.
+        share = float(levels[1])
+        raise ValueError(
+            f"'trim' is a quantile level, so {share:g} would keep only the lowest values. For "
+            f"that, give (0, {share:g}); to cut this share from each end, give "
+            f"({share:g}, {1 - share:g})."
         )
     return float(levels[0]), float(levels[1])
 

@@ -35,8 +35,9 @@ class Predicting(Fitted):
         given : dict, DataFrame, name or list of names, optional
             Condition on other responses: their values by name, such as ``{"height": 140}``,
             or only their names, to take the values from `exog` or from the fit.
-        trim : float, optional
-            For ``which="mean"``: the mean of the values below this quantile, such as 0.999.
+        trim : float or pair of float, optional
+            For ``which="mean"``: the mean of the values below this quantile, such as 0.999,
+            or between two. A lone level must exceed 0.5.
         exog_dispersion, offset : array_like, optional
             Those of the new rows, unless `exog` holds them by name.
         transform : bool, default True

@@ -117,6 +117,7 @@ def test_a_margin_outside_the_class_has_no_parameters():
         (lambda: LAW.rvs(2, thin=2), "independent"),
         (lambda: LAW.rvs(2, method="gibbs", thin=0), "'thin'"),
         (lambda: LAW.mean(trim=99), "'trim'"),
+        (lambda: LAW.mean(trim=0.05), r"from each end, give \(0.05, 0.95\)"),
         (lambda: LAW.moment([1, 1]), "'h' has shape"),
         (lambda: LAW.rescale(-1), "'factors'"),
         (lambda: LAW.power([1, 0, 1]), "constant"),
