@@ -12,6 +12,9 @@ from scipy import linalg
 from statsmodels.iolib.summary import Summary
 
 from bcell._version import __version__
+from bcell.inputs.rows import offset_matrix
+from bcell.inputs.schema import column_names
+from bcell.inputs.tables import as_table
 from bcell.keeping import FORMAT, File, Stored, portable_state
 from bcell.results import BoxCoxEllipticalResults
 from bcell.summary import summarize_independent
@@ -91,18 +94,26 @@ class IndependentResults:
             return next((table for table in exog.values() if table is not None), None)
         return {schema.labels[0]: exog.get(schema.labels[0])}
 
+    def _offsets(self, offset: Any) -> list[Any]:
+        """Return each fit's part of `offset`, matched as a joint fit would match it."""
+        count, names = len(self._parts), column_names(offset)
+        if names is not None and len(names) == count:
+            return list(names)
+        if names is not None or offset is None or np.isscalar(offset):
+            return [offset] * count
+        table = as_table(offset, "offset")
+        columns = offset_matrix(table, list(self.fits)).T
+        return [x if table.index is None else pd.Series(x, table.index) for x in columns]
+
     def predict(self, exog: Any = None, which: str = "median", q: Any = None, **kwargs: Any) -> Any:
         """Return the fits' predictions side by side; see `BoxCoxEllipticalResults.predict`."""
         if kwargs.get("given") is not None:
             raise ValueError("These responses are independent, so given has no effect. Omit it.")
-        offset, parts = kwargs.pop("offset", None), []
-        for k, fit in enumerate(self._parts):
-            own = offset
-            if isinstance(offset, pd.DataFrame) and set(self.fits) <= set(offset.columns):
-                own = offset[fit._schema.labels[0]]
-            elif np.shape(offset)[1:] == (len(self._parts),):
-                own = offset.iloc[:, k] if hasattr(offset, "iloc") else np.asarray(offset)[:, k]
-            parts.append(fit.predict(self._covariates(fit, exog), which, q, offset=own, **kwargs))
+        offsets = self._offsets(kwargs.pop("offset", None))
+        parts = [
+            fit.predict(self._covariates(fit, exog), which, q, offset=own, **kwargs)
+            for fit, own in zip(self._parts, offsets, strict=True)
+        ]
         return pd.concat(parts, axis=1) if isinstance(parts[0], pd.DataFrame) else np.hstack(parts)
 
     def summary(self, title: str | None = None, alpha: float = 0.05) -> Summary:

@@ -158,3 +158,15 @@ def test_bad_arguments(fits, men):
     ]:
         with pytest.raises(error, match=message):
             call()
+
+
+def test_independent_fits_match_offsets_as_joint_fits_do():
+    data = bcell.datasets.load_metals()[:100].assign(a=0.1, b=lambda d: d["age"] / 100)
+    fits = bcell.fit_candidates("lead + selenium ~ age", data, families="normal", offset=["a", "b"])
+    new = data[:3]
+    # At lambda = 0 with one design, the joint and the separate fits have the same medians.
+    for offset in (["b", "a"], "b", 0.5, {"selenium": new["a"], "lead": 0}, new[["b", "a"]].values):
+        medians = [fits[name].predict(new, offset=offset) for name in ("Ind-LN", "LN")]
+        pd.testing.assert_frame_equal(*medians, rtol=1e-6)
+    with pytest.raises(ValueError, match="offset has a column for 'lead' alone"):
+        fits["Ind-LN"].predict(new, offset={"lead": new["a"]})

@@ -11,7 +11,7 @@ from bcell.inputs import checks
 from bcell.inputs.designs import Design, intercept_design, table_design
 from bcell.inputs.identification import check_identified
 from bcell.inputs.messages import listing, show
-from bcell.inputs.rows import Rows, offset_matrix
+from bcell.inputs.rows import Rows, check_shared, offset_matrix
 from bcell.inputs.sample import Sample
 from bcell.inputs.schema import Schema, find_response
 from bcell.inputs.tables import Table, as_table, common_rows, unique_names
@@ -52,6 +52,7 @@ def read_arrays(
         "freq_weights": freq_weights,
         "weights": weights,
     }
+    check_shared(given, labels)
     extras = {name: as_table(value, name) for name, value in given.items() if value is not None}
 
     tables = [y, *designs.values(), *extras.values()]

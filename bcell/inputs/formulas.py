@@ -15,7 +15,7 @@ from bcell.inputs.expressions import Expression, Scope, resolve
 from bcell.inputs.factors import Learnt, learn, take_rows
 from bcell.inputs.identification import check_identified
 from bcell.inputs.messages import listing, show
-from bcell.inputs.rows import Rows, offset_matrix
+from bcell.inputs.rows import Rows, check_shared, offset_matrix
 from bcell.inputs.sample import Sample
 from bcell.inputs.schema import Schema, column_names, named_table
 from bcell.inputs.tables import Table, as_frame, as_table, column_of, common_rows, unique_names
@@ -67,6 +67,8 @@ def read_formula(
         "freq_weights": freq_weights,
         "weights": weights,
     }
+    labels = tuple(item.needs[0] if item.bare else item.name for item in left)
+    check_shared(given, labels)
     extras = {
         name: _extra(value, name, source, chosen, index)
         for name, value in given.items()
@@ -83,7 +85,6 @@ def read_formula(
     extras = {name: table.take(usable, index) for name, table in extras.items()}
 
     responses = [learn(item, variables, index, engine, response=True) for item in left]
-    labels = tuple(item.needs[0] if item.bare else item.name for item in left)
     names = unique_names(labels, "The left-hand side")
     endog = _endog(responses, labels, index)
     learnt = {item.name: learn(item, variables, index, engine) for item in right}

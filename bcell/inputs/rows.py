@@ -1,14 +1,15 @@
 """The covariates of some cases, as matrices."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bcell._typing import Array
 from bcell.inputs.checks import check_finite
-from bcell.inputs.messages import listing, plural
+from bcell.inputs.messages import listing, plural, show
 from bcell.inputs.tables import Table
 
 
@@ -64,6 +65,11 @@ def offset_matrix(table: Table, labels: Sequence[Hashable]) -> Array:
     if table.labels is not None and set(labels) <= set(table.labels):
         return table.values[:, [table.labels.index(label) for label in labels]]
     if table.width == 1:
+        if table.labels is not None and table.labels[0] in labels:
+            raise ValueError(
+                f"offset has a column for {show(table.labels[0])} alone. Give one for each of "
+                f"{listing(labels)}, with 0 for no offset, or rename it to apply it to all."
+            )
         return np.repeat(table.values, p, axis=1)
     if table.width != p:
         raise ValueError(
@@ -78,3 +84,18 @@ def offset_matrix(table: Table, labels: Sequence[Hashable]) -> Array:
             f"Only some columns of offset are named after responses. Name them {listing(labels)}."
         )
     return table.values
+
+
+def check_shared(arguments: Mapping[str, Any], labels: Sequence[Hashable]) -> None:
+    """Refuse a dict by response where all responses share the argument.
+
+    It would be read as a table of columns, and so fit another model than the one meant.
+    """
+    for name in ("exog_dispersion", "freq_weights", "weights"):
+        value = arguments[name]
+        keys = [key for key in value if key in labels] if isinstance(value, Mapping) else []
+        if keys and len(labels) > 1:
+            raise ValueError(
+                f"{name} is a dict with the key {show(keys[0])}, but it applies to all responses "
+                "alike. Pass the values themselves, as a Series, a DataFrame or an array."
+            )

@@ -102,6 +102,13 @@ class Sample:
         # NumPy would turn the NaN in a list of strings into the label "nan".
         mixed = isinstance(values, list | tuple) and any(isinstance(v, str) for v in values)
         array = np.array(values, dtype=object if mixed else None, ndmin=1)
+        if array.shape[1:] == (1,):
+            array = array[:, 0]
+        if array.ndim > 1:
+            raise ValueError(
+                f"{name} has shape {array.shape}, but takes one label a row. Choose one column, "
+                "or cross several with data.groupby(columns).ngroup()."
+            )
         given = len(array) == self.n_given
         if isinstance(values, pd.Series | pd.DataFrame) and index is not None:
             given = values.index.equals(self.given_index)

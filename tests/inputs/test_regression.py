@@ -166,3 +166,33 @@ def test_parts_of_a_sample(data):
     assert_array_equal(part.schema.new_rows(data).offset, data[["code"]])
     with pytest.raises(ValueError, match="'y' is constant"):
         check_identified(sample.take([3] * 20))
+
+
+def test_an_offset_for_one_response_is_not_spread_to_the_others(data):
+    own = {"w": data["x"]}
+    schema = formula("y + w ~ age", data, offset="x").schema
+    for call in (
+        lambda: read_arrays(data[["y", "w"]], offset=own),
+        lambda: formula("y + w ~ age", data, offset=pd.DataFrame(own)),
+        lambda: schema.new_rows(data, offset=own),
+    ):
+        with pytest.raises(ValueError, match="offset has a column for 'w' alone"):
+            call()
+    sample = formula("y + w ~ age", data, offset=own | {"y": 0})
+    assert_array_equal(sample.rows.offset, np.c_[np.zeros(len(data)), data["x"]])
+
+
+@pytest.mark.parametrize("name", ["exog_dispersion", "weights", "freq_weights"])
+def test_shared_arguments_refuse_a_dict_by_response(data, name):
+    options = {name: {"w": data["code"]}}
+    with pytest.raises(ValueError, match=f"{name} is a dict with the key 'w'"):
+        read_arrays(data[["y", "w"]], **options)
+    with pytest.raises(ValueError, match=f"{name} is a dict with the key 'w'"):
+        formula("y + w ~ x", data, **options)
+
+
+def test_align_takes_one_column(data):
+    sample = formula("y ~ x", data)
+    assert_array_equal(sample.align(data[["g"]].iloc[::-1], "groups"), data["g"])
+    with pytest.raises(ValueError, match=r"groups has shape \(90, 2\), but takes one label"):
+        sample.align(data[["g", "code"]], "groups")
