@@ -267,9 +267,7 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
         return to_natural(self._layout, objective.cases.basis, usual_start(objective))[0]
 
     def _at(self, params: Any) -> Natural:
-        if isinstance(params, pd.Series) and set(params.index) == set(self._names):
-            params = params[self._names]
-        values = np.asarray(params, dtype=float)
+        values = options.in_order(params, self._names)
         if values.shape != (self.nparams,):
             raise ValueError(
                 f"The model has {self.nparams} parameters, but got an array of shape "

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -71,3 +71,24 @@ def fixed_lambdas(lmbda: Any, schema: Schema) -> Array:
                 f"or None to estimate it."
             )
     return np.array([np.nan if value is None else value for value in values], dtype=float)
+
+
+def in_order(params: Any, names: Sequence[str]) -> Array:
+    """Return parameters as an array, matched by name if they have exactly these names.
+
+    Others go by position, as when another fit's estimates are the start, unless a name objects.
+    """
+    if not isinstance(params, pd.Series | Mapping):
+        return np.asarray(params, dtype=float)
+    series = pd.Series(params)
+    if set(series.index) == set(names):
+        series = series[list(names)]
+    elif len(series) == len(names):
+        for own, name in zip(series.index, names, strict=True):
+            if own != name and own in names:
+                raise ValueError(
+                    f"The parameters have {own!r} where the model has {name!r}, and lack "
+                    f"{next(n for n in names if n not in series.index)!r}. Give them the model's "
+                    f"names: {', '.join(names)}."
+                )
+    return np.asarray(series, dtype=float)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from bcell import BoxCoxElliptical, datasets
+from bcell import BoxCoxElliptical, datasets, diagnostics, fit_candidates
 
 
 def refused(*phrases, error=ValueError):
@@ -209,3 +209,18 @@ def test_later_changes_to_the_table_do_not_reach_the_model(data):
     own.iloc[:, :4] = 1.0
     assert_least_squares(model.fit(), data)
     assert_allclose(model.data.frame["x"], data["x"])
+
+
+def test_named_parameters_are_matched_by_name_or_refused():
+    model = BoxCoxElliptical(datasets.load_metals()["lead"][:100], family="normal")
+    res = model.fit()
+    assert model.loglike(res.params[::-1].to_dict()) == pytest.approx(res.llf)
+    assert model.loglike(res.params.reset_index(drop=True)) == pytest.approx(res.llf)
+    with pytest.raises(ValueError, match="where the model has 'lead:Intercept', and lack 'lambda"):
+        model.loglike(res.params[::-1].rename({"lambda[lead]": "nu"}))
+
+
+def test_diagnostics_of_independent_fits_name_the_way_out():
+    metals = datasets.load_metals()[["lead", "selenium"]][:100]
+    with pytest.raises(TypeError, match="from its attribute fits"):
+        diagnostics.mahalanobis(fit_candidates(metals, families="normal")["Ind-LN"])

@@ -16,8 +16,9 @@ from bcell.problem import Problem
 def check_results(results: object) -> None:
     """Refuse anything but a fit, such as a model that has not been fitted."""
     if not isinstance(results, Fitted):
+        hint = " Pass one response's, from its attribute fits." * hasattr(results, "fits")
         raise TypeError(
-            f"This needs the results of a model's fit(), not a {type(results).__name__}."
+            f"This needs the results of a model's fit(), not a {type(results).__name__}.{hint}"
         )
 
 
