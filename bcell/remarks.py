@@ -37,7 +37,7 @@ def _convergence(fit: Fit) -> Iterator[Remark]:
         yield ConvergenceWarning, f"The fit did not converge. {_SPIKE} {_SPIKE_WAY_OUT}"
     elif not fit.converged:
         why = (
-            "Raise maxiter, or leave it out."
+            "Raise maxiter, or try a simpler model."
             if fit.status == "maxiter"
             else "No step improves it; try a simpler model."
         )

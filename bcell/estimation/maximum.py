@@ -38,6 +38,9 @@ class Maximum(NamedTuple):
 def _contenders(objective: Objective, runs: list[Climb], margin: float) -> list[Climb]:
     """Return the distinct regular runs within `margin` of the best, best first."""
     regular = [run for run in runs if not degenerate(objective, run)]
+    if not any(run.status == "converged" for run in regular):
+        # A maximum at the limit of a shape is then the best that there is.
+        regular += [run for run in runs if run.status == "converged"]
     if len(regular) < 2:
         return regular or [max(runs, key=lambda run: run.value)]
     ranked = sorted(((merit(objective, run), run) for run in regular), key=lambda pair: -pair[0])
@@ -49,9 +52,9 @@ def _contenders(objective: Objective, runs: list[Climb], margin: float) -> list[
     return kept
 
 
-def _spike_above(objective: Objective, chosen: Climb, runs: list[Climb]) -> bool:
+def _spike_above(chosen: Climb, runs: list[Climb]) -> bool:
     """Tell whether the chosen run is on a spike, or was preferred to a higher one that is."""
-    return degenerate(objective, chosen) or any(run.value > chosen.value + 1e-4 for run in runs)
+    return chosen.status == "unbounded" or any(run.value > chosen.value + 1e-4 for run in runs)
 
 
 def _settle(objective: Objective, run: Climb, maxiter: int) -> Climb:
@@ -144,7 +147,7 @@ def _highest(
     spikes = False
     for before, stage in pairwise(stages):
         best = _contenders(before, runs, margin)
-        spikes |= _spike_above(before, best[0], runs)
+        spikes |= _spike_above(best[0], runs)
         if best[0].status == "maxiter" and maxiter is not None:
             at = objective.expand(best[0].x)
             return Maximum(objective, replace(best[0], at=at), False)
@@ -167,7 +170,7 @@ def _highest(
         (r for r in best if r.status == "converged" and abs(r.value - best[0].value) < 1e-5),
         best[0],
     )
-    spikes |= _spike_above(objective, run, runs)
+    spikes |= _spike_above(run, runs)
     second, chosen = rival(objective, run, runs), objective
     run = _settle(objective, run, limit)
     # The error of K counts twice in the AIC, which should be good to 0.1.

@@ -114,7 +114,10 @@ class Objective:
     @cached_property
     def _smallest_rho(self) -> Array:
         every = slice(None, None, max(1, self.cases.n // 5000))
-        spread = np.abs(self.cases.residuals(self.cases.least_squares, every)).mean(axis=1)
+        residuals = self.cases.residuals(self.cases.least_squares, every)
+        # Neither outliers nor ties sway the median of the deviations that are clear of rounding.
+        gaps = np.abs(residuals - np.median(residuals, axis=1, keepdims=True))
+        spread = [np.median(row[row >= 1e-13 * row.max()]) for row in gaps]
         return np.asarray(np.log(np.maximum(spread, 1e-300)) - 14)
 
     def collapsed(self, working: Array) -> bool:

@@ -183,3 +183,10 @@ def test_extremely_heavy_fixed_tails(draw):
     expected = stats.t.logpdf(np.log(y), 0.05, res.params[0], np.sqrt(res.params[1])) - np.log(y)
     assert res.converged
     assert_allclose(res.llf, expected.sum(), rtol=1e-10)
+
+
+def test_a_shape_at_its_heavy_limit_is_not_called_a_spike():
+    y = np.exp(np.clip(1e-9 * np.random.default_rng(0).standard_t(0.12, 200), -300, 300))
+    with pytest.warns(BoundaryWarning, match="'df' stopped at 0.2"):
+        res = BoxCoxElliptical(y, lmbda=0).fit()
+    assert res.converged and not res.mle_retvals["unbounded"]
