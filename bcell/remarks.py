@@ -113,7 +113,7 @@ def remarks(fit: Fit, responses: Sequence[str]) -> Iterator[Remark]:
             f"fit is the ordinary maximum, at which the slopes describe medians and spread; "
             f"fit(highest=True) gives the other. A large gap suggests that skewness varies too.",
         )
-    if fit.remote and not fit.estimate.on_ridge.any():
+    if fit.remote:
         yield (
             BoundaryWarning,
             "For many cases the dispersion is so large that mu is far from the median, and the "

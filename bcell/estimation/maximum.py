@@ -12,7 +12,7 @@ import numpy as np
 from bcell._typing import Array
 from bcell.estimation import cusp
 from bcell.estimation.large import coast, subsamples
-from bcell.estimation.nested import constant_dispersion
+from bcell.estimation.nested import constant_dispersion, embed
 from bcell.estimation.newton import TOLERANCE, Climb, climb
 from bcell.estimation.remote import is_ordinary, is_remote, unconfounded
 from bcell.estimation.rivals import Rival, rival
@@ -200,10 +200,13 @@ def maximum(
         return found
     if not is_remote(objective, found.run.x):
         return found
-    near = local_maximum(objective, usual_start(objective) if start is None else start)
-    if near.unbounded or near.run.status != "converged" or not is_ordinary(objective, near.run.x):
-        return found
-    if near.run.value < _highest(constant_dispersion(objective), None, None, None).run.value:
-        return found
-    gain = max(found.run.value - near.run.value, 0.0)
-    return near._replace(unbounded=found.unbounded, passed_over=gain)
+    constant = _highest(constant_dispersion(objective), None, None, None)
+    first = usual_start(objective) if start is None else start
+    for x in first, embed(constant.objective, constant.run.x, objective):
+        near = local_maximum(objective, x)
+        regular = near.run.status == "converged" and not near.unbounded
+        beats = near.run.value > constant.run.value - 1e-6
+        if regular and beats and is_ordinary(objective, near.run.x):
+            gain = max(found.run.value - near.run.value, 0.0)
+            return near._replace(unbounded=found.unbounded, passed_over=gain)
+    return found

@@ -8,6 +8,7 @@ the ordinary one, at which neither set of slopes says anything about medians or 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
@@ -23,7 +24,9 @@ def _share_within(objective: Objective, x: Array, distance: float) -> float:
     size = np.abs(point.kappa) + 1e-100
     with np.errstate(over="ignore", invalid="ignore"):
         limits = (1 / size - point.gauge * size) * np.exp(-z @ point.gamma.T)
-    return float((weights @ (limits < distance)).max() / weights.sum())
+    # Exactly on the ridge the slopes have been moved into beta, where they keep their meaning.
+    near = (limits < distance) & ~on_ridge(point.kappa, point.gauge)
+    return float((weights @ near).max() / weights.sum())
 
 
 def is_remote(objective: Objective, x: Array) -> bool:
@@ -56,3 +59,19 @@ def unconfounded(objective: Objective, x: Array) -> Array:
         full[layout.gamma[k]] -= in_gamma @ amount
         full[layout.beta[k]] += in_beta @ amount * per_lambda
     return np.asarray(full[layout.free])
+
+
+def tilted(objective: Objective, x: Array) -> Iterator[Array]:
+    """Yield starts just off the ridge, with slopes moved from beta into gamma.
+
+    That leaves the law on the ridge as it is, but changes which cases gain by leaving it.
+    """
+    layout, kappa = objective.layout, to_core(objective.layout, x)[objective.layout.kappa]
+    for k, in_gamma, in_beta in confounded(objective, x):
+        for j, amount in product(range(in_gamma.shape[1]), (0.7, -0.7)):
+            full = layout.expand(x)
+            full[layout.gamma[k]] += amount * in_gamma[:, j]
+            full[layout.beta[k]] -= amount * in_beta[:, j] * np.exp(full[layout.rho[k]]) / kappa[k]
+            full[layout.kappa[k]] *= 0.98
+            full[layout.rho[k]] -= 0.02
+            yield np.asarray(full[layout.free])

@@ -15,6 +15,7 @@ from bcell.estimation.nested import embed, margin, simpler
 from bcell.estimation.newton import Climb, climb
 from bcell.estimation.point import standard_law
 from bcell.estimation.probes import STRONG, on_cusps, on_heaps, plausible_sides, probes, troubled
+from bcell.estimation.remote import tilted
 from bcell.estimation.spikes import degenerate, merit
 from bcell.estimation.starts import Starts, shape_starts, usual_start
 from bcell.estimation.working import Objective
@@ -100,6 +101,8 @@ class Search:
                 self.run(x)
             if self.best.value < before.value + 1e-4:
                 break
+        for x in tilted(objective, self.best.x):
+            self.run(x)
 
     def _solved(self, objective: Objective) -> Search:
         search = Search(objective, self.maxiter, self.margin)

@@ -74,7 +74,11 @@ def test_on_the_ridge_beta_carries_the_slope_that_gamma_shares():
     x = rng.standard_normal(300)
     y, exog = rng.uniform(1, 3, 300) * np.exp(0.1 * x), np.c_[np.ones(300), x]
     plain = quietly(BoxCoxElliptical(y, exog, family="normal"))
-    res = quietly(BoxCoxElliptical(y, exog, exog_dispersion=x, family="normal"), highest=True)
+    model = BoxCoxElliptical(y, exog, exog_dispersion=x, family="normal")
+    res = quietly(model)
+    tilts = [[-3, 0.1 - g / 3.4, 3.4, 1e8, g] for g in (-1.5, -0.7, 0.7, 1.5)]
+    others = [quietly(model, start_params=start, highest=True).llf for start in tilts]
+    assert res.llf + res.mle_retvals["passed_over"] > max(others) - 1e-3
     assert plain.at_boundary and res.at_boundary[-1].startswith("dispersion[y]:")
     assert_allclose(res.params[1:3], plain.params[1:3], rtol=1e-4)
     assert_allclose(res.bse[1:3], plain.bse[1:3], rtol=1e-4)
