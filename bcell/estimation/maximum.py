@@ -17,7 +17,7 @@ from bcell.estimation.newton import TOLERANCE, Climb, climb
 from bcell.estimation.remote import is_ordinary, is_remote, unconfounded
 from bcell.estimation.rivals import Rival, rival
 from bcell.estimation.search import Search, Visit, has_cusp
-from bcell.estimation.spikes import degenerate, merit, ties_make_a_spike
+from bcell.estimation.spikes import degenerate, merit, needle, ties_make_a_spike
 from bcell.estimation.starts import usual_start
 from bcell.estimation.working import Objective
 from bcell.normalizer import is_exact
@@ -38,8 +38,8 @@ class Maximum(NamedTuple):
 def _contenders(objective: Objective, runs: list[Climb], margin: float) -> list[Climb]:
     """Return the distinct regular runs within `margin` of the best, best first."""
     regular = [run for run in runs if not degenerate(objective, run)]
-    if not any(run.status == "converged" for run in regular):
-        # A maximum at the limit of a shape is then the best that there is.
+    if not any(run.status == "converged" and not needle(objective, run) for run in regular):
+        # A maximum at the limit of a shape is then as good as any other.
         regular += [run for run in runs if run.status == "converged"]
     if len(regular) < 2:
         return regular or [max(runs, key=lambda run: run.value)]
@@ -103,14 +103,14 @@ def _sampling_at(objective: Objective, x: Array, effort: int) -> Objective:
 
 def _search(
     objective: Objective, start: Array | None, maxiter: int | None, margin: float, visit: Visit
-) -> list[Climb]:
+) -> Search:
     search = Search(objective, MAXITER if maxiter is None else maxiter, margin)
     if start is not None and search.run(start, visit).status == "maxiter" and maxiter is not None:
-        return search.runs
+        return search
     first = search.run(usual_start(objective), visit if start is None else None)
     if first.status != "maxiter" or maxiter is None:
         search.explore()
-    return search.runs
+    return search
 
 
 def local_maximum(objective: Objective, start: Array, maxiter: int = MAXITER) -> Maximum:
@@ -140,11 +140,11 @@ def _highest(
         stages.insert(0, objective.but(rule=rule._replace(method="auto"), smoothing=smoothing))
     stages[:0] = [stages[0].but(cases=part) for part in subsamples(cases, layout.free.size)]
     margin = (
-        12.0 if stages[0].cases is not cases else 3.0 if cusped else 2.0 if layout.p == 1 else 1.0
+        12.0 if stages[0].cases is not cases else 6.0 if cusped else 2.0 if layout.p == 1 else 1.0
     )
 
-    runs = _search(stages[0], start, maxiter, margin, visit)
-    spikes = False
+    search = _search(stages[0], start, maxiter, margin, visit)
+    runs, spikes = search.runs, False
     for before, stage in pairwise(stages):
         best = _contenders(before, runs, margin)
         spikes |= _spike_above(best[0], runs)
@@ -171,6 +171,9 @@ def _highest(
         best[0],
     )
     spikes |= _spike_above(run, runs)
+    if search.objective.cases is cases and run.value + run.at.error < search.floor - 1e-4:
+        # A maximum below a nested model's is of no use, even if all else ends on a spike.
+        run = _finish(objective, max(search.runs, key=lambda other: other.value).x, limit)
     second, chosen = rival(objective, run, runs), objective
     run = _settle(objective, run, limit)
     # The error of K counts twice in the AIC, which should be good to 0.1.

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from bcell._typing import Array
-from bcell.estimation import covariance
+from bcell.estimation import covariance, cusp
 from bcell.estimation.density import Observed
 from bcell.estimation.newton import Climb
 from bcell.estimation.spikes import heaps
@@ -26,14 +26,15 @@ _HEAVY = 2.2
 
 
 def troubled(objective: Objective, best: Climb) -> bool:
-    """Tell whether a run was slow, had few cases, or found strong truncation or heavy tails."""
+    """Tell whether a run was slow, had few cases, or found strong truncation or extreme tails."""
     layout = objective.layout
     if best.status != "converged" or best.iterations > 12:
         return True
     if objective.cases.total < 15 * layout.free.size / layout.p + 40:
         return True
     point = objective.point(best.x)
-    return bool(point.law.tail.index < _HEAVY or np.abs(point.kappa).max() > STRONG)
+    peaked = cusp.sharpness(point.law) < 0.6
+    return bool(peaked or point.law.tail.index < _HEAVY or np.abs(point.kappa).max() > STRONG)
 
 
 def _errors_away(objective: Objective, best: Climb, kappa: Array) -> Array:

@@ -43,6 +43,7 @@ class Search:
         self.objective, self.maxiter, self.margin = objective, maxiter, margin
         self.layout = objective.layout
         self.runs: list[Climb] = []
+        self.floor = -math.inf  #: the highest regular maximum of the nested models tried
         self._ranks: list[tuple[bool, float]] = []
 
     @property
@@ -86,7 +87,10 @@ class Search:
             for shape in shape_starts(layout):
                 self.run(starts.matched(shape, np.zeros(layout.p)))
             for smaller in simpler(objective) if nest else ():
-                self.run(embed(smaller, self._solved(smaller).best.x, objective))
+                nested = self._solved(smaller).best
+                self.run(embed(smaller, nested.x, objective))
+                if not degenerate(smaller, nested):
+                    self.floor = max(self.floor, merit(smaller, nested))
         if not math.isfinite(self.best.value):
             return
         for x in on_heaps(objective, self.best):

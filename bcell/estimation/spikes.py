@@ -30,16 +30,14 @@ def degenerate(objective: Objective, run: Climb) -> bool:
     return run.status == "unbounded" or not math.isfinite(run.value) or any(heaviest)
 
 
-def merit(objective: Objective, run: Climb) -> float:
-    """Return the value by which runs are ranked.
+def needle(objective: Objective, run: Climb) -> bool:
+    """Tell whether a run has a cusp so sharp that it gains several units from a single case."""
+    return bool(objective.layout.shapes) and cusp.sharpness(objective.point(run.x).law) < _NEEDLE
 
-    A very sharp cusp gains several units from each single case that it is centred on, which
-    is the foot of a spike. Such a run has to beat the others by more than that.
-    """
-    layout = objective.layout
-    if layout.shapes and cusp.sharpness(objective.point(run.x).law) < _NEEDLE:
-        return run.value - 8 * sum(layout.widths)
-    return run.value
+
+def merit(objective: Objective, run: Climb) -> float:
+    """Return the value by which runs are ranked: a needle has to lead by more than that gain."""
+    return run.value - 8 * sum(objective.layout.widths) * needle(objective, run)
 
 
 def heaps(values: Array, weights: Array | None) -> tuple[Array, Array]:

@@ -194,3 +194,17 @@ def test_a_shape_at_its_heavy_limit_is_not_called_a_spike():
     with pytest.warns(BoundaryWarning, match="'df' stopped at 0.2"):
         res = BoxCoxElliptical(y, lmbda=0).fit()
     assert res.converged and not res.mle_retvals["unbounded"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rounded_values_never_put_the_power_exponential_below_a_nested_fit(draw, seed):
+    y = np.round(draw(seed, 25, 0.8, 0.3)) + 1
+    normal, res = (quietly(BoxCoxElliptical(y, family=f)) for f in ("normal", "powerexp"))
+    assert res.llf > normal.llf - 1e-6
+
+
+def test_a_peaked_power_exponential_is_searched_thoroughly():
+    data = public.star98.load_pandas().data[["NBELOW", "PERSPENK", "PTRATIO", "AVSALK"]]
+    res = quietly(BoxCoxElliptical(data, family="powerexp"))
+    # The best of twenty random starts lies on the ridge, with lambda below 0.
+    assert res.converged and "NBELOW:Intercept" in res.at_boundary and res.lmbda["NBELOW"] < 0
