@@ -7,6 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from scipy import stats
 
 from bcell._typing import Array
@@ -21,6 +22,8 @@ from bcell.normalizer.volumes import solid
 MOST_EXACT = 10
 _NEGLIGIBLE = 1e-17
 _SCIPY_ERROR = 1e-4
+#: Older normal CDFs ignore their seed, so there a t law with huge df stands in.
+_SEEDED_NORMAL = np.lib.NumpyVersion(scipy.__version__) >= "1.17.0"
 
 
 class Sampling(NamedTuple):
@@ -115,7 +118,8 @@ def _scipy_cdf(limits: Array, corr: Array, df: float) -> float:
     h, corr = limits[walls], corr[np.ix_(walls, walls)]
     if len(h) < 2:
         return float(stats.t.cdf(h, df).prod())
-    if df < np.inf:
+    if df < np.inf or not _SEEDED_NORMAL:
+        df = min(df, 1e10)
         return float(
             stats.multivariate_t.cdf(h, shape=corr, df=df, allow_singular=True, random_state=0)
         )
