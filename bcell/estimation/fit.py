@@ -69,9 +69,7 @@ def find(
         tolerance = (keywords or {}).get("tol", math.inf)
         if found.run.status == "converged" and found.run.decrement > tolerance:
             run = climb(found.objective, found.run.x, maxiter=10, tolerance=tolerance)
-            return found._replace(
-                run=replace(run, iterations=found.run.iterations + run.iterations)
-            )
+            return found._replace(run=run.after(found.run))
         return found
     if start is None:
         start = usual_start(objective)

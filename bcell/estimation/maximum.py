@@ -76,20 +76,20 @@ def _settle(objective: Objective, run: Climb, maxiter: int) -> Climb:
         hold=close,
     )
     if other.status == "converged" and other.value > run.value - 1e-7:
-        return replace(other, iterations=run.iterations + other.iterations)
+        return other.after(run)
     return run
 
 
 def _finish(objective: Objective, x: Array, maxiter: int, visit: Visit = None) -> Climb:
     """Climb from a point near a maximum, as precisely as the rule for K allows."""
     layout, rule = objective.layout, objective.likelihood.rule
-    if has_cusp(layout) and is_exact(len(layout.walls), rule.method):
+    exact = is_exact(len(layout.walls), rule.method)
+    if has_cusp(layout) and exact:
         return cusp.sharpen(objective, x, maxiter)
     if rule.method == "scipy":
         # SciPy's error of about 1e-4 in each derivative of K is multiplied by n.
         tolerance = max(1e-4, 1e-7 * objective.cases.total)
         return climb(objective, x, maxiter=maxiter, tolerance=tolerance, noisy=True, visit=visit)
-    exact = is_exact(len(layout.walls), rule.method)
     tolerance = TOLERANCE if exact else 1e-5
     return climb(objective, x, maxiter=maxiter, tolerance=tolerance, noisy=not exact, visit=visit)
 
@@ -153,13 +153,14 @@ def _highest(
             return Maximum(objective, replace(best[0], at=at), False)
         runs = []
         for old in best:
-            x = coast(stage, before, old) if before.cases is not stage.cases is cases else old.x
+            leaves_subsample = stage.cases is cases and before.cases is not cases
+            x = coast(stage, before, old) if leaves_subsample else old.x
             if stage is objective:
                 new = _finish(stage, x, limit, visit if old is best[0] else None)
             else:
                 tolerance = 1e-3 if stage.cases is cases else 1.0
                 new = climb(stage, x, maxiter=limit, tolerance=tolerance)
-            runs.append(replace(new, iterations=old.iterations + new.iterations))
+            runs.append(new.after(old))
     if cusped:
         for run in _contenders(objective, runs, 1.5)[:4]:
             runs += cusp.hop(objective, run, limit) if run.status == "converged" else []
@@ -181,8 +182,7 @@ def _highest(
         if run.at.error <= 0.05 or run.status != "converged":
             break
         objective = _sampling_at(objective, run.x, effort)
-        finer = _finish(objective, run.x, limit)
-        run = replace(finer, iterations=run.iterations + finer.iterations)
+        run = _finish(objective, run.x, limit).after(run)
     spikes = spikes or ties_make_a_spike(stages[0])
     return Maximum(objective, run, spikes, rival=second if objective is chosen else None)
 

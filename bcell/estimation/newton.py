@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -36,6 +36,10 @@ class Climb:
     @property
     def value(self) -> float:
         return self.at.value
+
+    def after(self, earlier: Climb) -> Climb:
+        """Return this run, counting the iterations of the one that it continues."""
+        return replace(self, iterations=earlier.iterations + self.iterations)
 
 
 class _Model:

@@ -37,6 +37,17 @@ def to_core(layout: Layout, working: Array) -> Array:
     return core
 
 
+def bounds(layout: Layout, gauge: Array) -> tuple[Array, Array]:
+    """Return the box of the working coordinates, in core positions."""
+    lower, upper = np.full(layout.size, -np.inf), np.full(layout.size, np.inf)
+    lower[layout.kappa[gauge > 0]], upper[layout.kappa[gauge > 0]] = -1, 1
+    for k in np.flatnonzero((gauge > 0) & ~layout.estimated & (layout.lmbda != 0)):
+        upper[layout.rho[k]] = -math.log(abs(layout.lmbda[k]))
+    for index, shape in zip(layout.shape, layout.shapes, strict=True):
+        lower[index], upper[index] = shape.bounds
+    return lower, upper
+
+
 class Objective:
     """What the optimiser climbs, with the box that it must stay in."""
 
@@ -45,13 +56,7 @@ class Objective:
         layout = self.layout
         self.gauge = gauge_of(self.cases.basis)
         self._tied = np.flatnonzero(~layout.estimated & (layout.lmbda != 0))
-
-        lower, upper = np.full(layout.size, -np.inf), np.full(layout.size, np.inf)
-        lower[layout.kappa[self.gauge > 0]], upper[layout.kappa[self.gauge > 0]] = -1, 1
-        for k in self._tied[self.gauge[self._tied] > 0]:
-            upper[layout.rho[k]] = -math.log(abs(layout.lmbda[k]))
-        for index, shape in zip(layout.shape, layout.shapes, strict=True):
-            lower[index], upper[index] = shape.bounds
+        lower, upper = bounds(layout, self.gauge)
         self.lower, self.upper = lower[layout.free], upper[layout.free]
 
     def but(self, **changes: Any) -> Objective:

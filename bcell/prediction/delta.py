@@ -17,7 +17,7 @@ import numpy as np
 from bcell._typing import Array
 from bcell.distributions.rowwise import RowLaws
 from bcell.estimation.estimate import Estimate
-from bcell.estimation.working import gauge_of
+from bcell.estimation.working import bounds, gauge_of
 from bcell.prediction.cases import Query
 from bcell.prediction.quantities import Quantity
 from bcell.prediction.tangent import Tangent, regular
@@ -30,13 +30,7 @@ _BLOCK = 4_000_000
 def _room(estimate: Estimate) -> tuple[Array, Array]:
     """Return how far each core coordinate is from its lower and its upper bound."""
     layout = estimate.layout
-    lower, upper = np.full(layout.size, -np.inf), np.full(layout.size, np.inf)
-    for k in np.flatnonzero(gauge_of(estimate.basis)):
-        lower[layout.kappa[k]], upper[layout.kappa[k]] = -1, 1
-        if not layout.estimated[k] and layout.lmbda[k] != 0:
-            upper[layout.rho[k]] = -math.log(abs(layout.lmbda[k]))
-    for index, shape in zip(layout.shape, layout.shapes, strict=True):
-        lower[index], upper[index] = shape.bounds
+    lower, upper = bounds(layout, gauge_of(estimate.basis))
     full = layout.expand(estimate.x)
     return full - lower, upper - full
 
@@ -63,8 +57,9 @@ def _gradients(
     tangent = Tangent(laws, quantity.q, here) if plain and regular(laws, quantity.q, here) else None
 
     def logs(other: RowLaws) -> Array:
-        same = tangent is not None and other.family == laws.family
-        return tangent.logs(other) if tangent and same else quantity.logs(other, query)
+        if tangent is not None and other.family == laws.family:
+            return tangent.logs(other)
+        return quantity.logs(other, query)
 
     def shifted(k: int, step: float) -> Array:
         return logs(replace(laws, log_nu=laws.log_nu + step * unit[k]))
