@@ -67,6 +67,18 @@ class Cases:
         fitted = np.dot(beta, x[0]) if len(x) == 1 else np.einsum("pk,pkn->pn", beta, x)
         return np.asarray(self.log_y[:, rows] - fitted)
 
+    def rows_at(self, positions: Array) -> Array:
+        """Return the rows of these cases, counting a row as often as its weight says."""
+        if self.weights is None:
+            return positions
+        rows = np.searchsorted(np.cumsum(self.weights), positions + 0.5)
+        return np.asarray(np.minimum(rows, self.n - 1))
+
+    def thinned(self, size: int) -> Array:
+        """Return the rows of evenly spaced cases: all of them, or between `size` and twice that."""
+        count = round(self.total)
+        return self.rows_at(np.arange(0, count, max(1, count // size)))
+
     def take(self, rows: Array, weights: Array | None) -> Cases:
         """Return some of the cases, in the same bases, with new weights."""
         x, z = self.x.take(rows, axis=2), self.z.take(rows, axis=1)

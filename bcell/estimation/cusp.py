@@ -22,6 +22,11 @@ from bcell.families.spherical import Spherical
 ROUNDED = 1e-3
 _LADDER = 10.0 ** np.array([-4, -5, -6, -8, -10, -12, -14])
 _PINNED = 1e-11
+#: One case dominates the curvature if it has this share of it. In a small sample some case
+#: always has, so it must also have this many times the mean.
+_DOMINANT_SHARE, _DOMINANT_RATIO = 0.25, 10
+#: So many distinct distances hold all the cases worth hopping to, even if rounding splits ties.
+_NEIGHBOURS = 200
 
 
 def sharpness(law: Spherical) -> float:
@@ -104,9 +109,11 @@ def smoothed_scores(objective: Objective, x: Array) -> Objective:
 
     As in quantile regression, the curvature at a cusp can only be estimated over a window.
     """
-    u = np.sort(distances(objective, x))
-    rank = min(int((u < _PINNED).sum() + np.sqrt(len(u)) / 2), len(u) - 1)
-    return objective.but(smoothing=float(u[rank]))
+    u, cases = distances(objective, x), objective.cases
+    weights = np.ones(cases.n) if cases.weights is None else cases.weights
+    order, window = np.argsort(u), weights[u < _PINNED].sum() + np.sqrt(cases.total) / 2
+    rank = np.searchsorted(np.cumsum(weights[order]), window, side="right")
+    return objective.but(smoothing=float(u[order[min(rank, cases.n - 1)]]))
 
 
 def rests_on_cusp(objective: Objective, x: Array) -> bool:
@@ -119,7 +126,8 @@ def rests_on_cusp(objective: Objective, x: Array) -> bool:
     if p + 4 * (power - 1) < 0:
         return True
     pull = np.abs(law.slopes(distances(objective, x) + NO_SMOOTHING)[1])
-    return bool(pull.max() > max(0.25, 10 / len(pull)) * pull.sum())
+    mean, total = np.average(pull, weights=objective.cases.weights), objective.cases.total
+    return bool(pull.max() > max(_DOMINANT_SHARE * total, _DOMINANT_RATIO) * mean)
 
 
 def _hops(objective: Objective, x: Array) -> list[Array]:
@@ -132,7 +140,8 @@ def _hops(objective: Objective, x: Array) -> list[Array]:
     spread = np.linalg.pinv(information * inside * inside[:, None], hermitian=True)
     u, width = distances(objective, x), min(objective.layout.widths)
     # Tied cases are one constraint, so one of each will do.
-    order = np.argsort(u, kind="stable")[: 200 + int((u < _PINNED).sum())]
+    order = np.flatnonzero(u <= np.unique(u[u >= _PINNED])[:_NEIGHBOURS].max(initial=_PINNED))
+    order = order[np.argsort(u[order], kind="stable")]
     data = np.vstack([objective.cases.log_y[:, order], *objective.cases.x[:, :, order]])
     order = order[np.sort(np.unique(data.round(12), axis=1, return_index=True)[1])]
     pinned, near = order[u[order] < _PINNED][:width], order[u[order] >= _PINNED]

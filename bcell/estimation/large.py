@@ -23,8 +23,9 @@ def subsamples(cases: Cases, parameters: int) -> list[Cases]:
     pilot = max(_PILOT, 30 * parameters)
     if cases.n <= 4 * pilot:
         return []
-    every = slice(None, None, cases.n // pilot)
-    spread = cases.residuals(cases.least_squares, every).std(axis=1)[:, None] + 1e-300
+    spread = (
+        cases.residuals(cases.least_squares, cases.thinned(pilot)).std(axis=1)[:, None] + 1e-300
+    )
     extreme = np.concatenate(
         [
             np.abs(cases.residuals(cases.least_squares, rows) / spread).max(axis=0)
@@ -37,13 +38,12 @@ def subsamples(cases: Cases, parameters: int) -> list[Cases]:
 
 
 def _drawn(cases: Cases, size: int, certain: Array) -> Cases:
-    chosen = np.zeros(cases.n, dtype=bool)
-    chosen[np.random.default_rng(0).choice(cases.n, size, replace=False)] = True
-    chosen[certain] = False
-    rows = np.concatenate([certain, np.flatnonzero(chosen)])
-    weights = np.ones(len(rows)) if cases.weights is None else cases.weights[rows]
-    weights[len(certain) :] *= (cases.n - len(certain)) / (len(rows) - len(certain))
-    return cases.take(rows, weights * (size / weights.sum()))
+    """Draw cases rather than rows, so that a row that stands for many is not missed."""
+    drawn = cases.rows_at(np.random.default_rng(0).choice(round(cases.total), size, replace=False))
+    rows, counts = np.unique(drawn[~np.isin(drawn, certain)], return_counts=True)
+    own = np.ones(len(certain)) if cases.weights is None else cases.weights[certain]
+    weights = np.concatenate([own, counts / counts.sum() * (cases.total - own.sum())])
+    return cases.take(np.concatenate([certain, rows]), weights * (size / weights.sum()))
 
 
 class _Coasting(Objective):

@@ -23,6 +23,8 @@ from bcell.estimation.working import Objective
 #: Truncation is strong from this size of kappa, and a probe starts at the next.
 STRONG, _PROBE = 0.6, 0.8
 _HEAVY = 2.2
+#: A kurtosis below this, half way from the normal to the uniform, may be the mark of a wall.
+_FLAT = 2.4
 
 
 def troubled(objective: Objective, best: Climb) -> bool:
@@ -49,10 +51,10 @@ def plausible_sides(objective: Objective, best: Climb) -> Array:
     """Tell for each response, and for lambda above and below 0, whether a probe is worth it."""
     if objective.layout.p == 1:
         return np.ones((1, 2), dtype=bool)
-    point = objective.point(best.x)
+    point, weights = objective.point(best.x), objective.cases.weights
     z = Observed(point, objective.cases, slice(None), 0.0).z
-    squares = np.minimum(np.abs(z - z.mean(axis=1, keepdims=True)), 1e30) ** 2
-    flat_topped = (squares * squares).mean(axis=1) < 2.4 * squares.mean(axis=1) ** 2
+    squares = np.minimum(np.abs(z - np.average(z, 1, weights)[:, None]), 1e30) ** 2
+    flat_topped = np.average(squares**2, 1, weights) < _FLAT * np.average(squares, 1, weights) ** 2
     skewed = point.kappa[:, None] * [1, -1] > 0.17
     near = _errors_away(objective, best, point.kappa) < 10
     return np.asarray(skewed | flat_topped[:, None] | near)
@@ -96,7 +98,7 @@ def on_heaps(objective: Objective, best: Climb) -> Iterator[Array]:
             full = layout.expand(best.x)
             full[layout.beta[k]] = value * cases.ones[k]
             full[layout.kappa[k]], full[layout.gamma[k]] = 0, 0
-            full[layout.rho[k]] = math.log(0.5 * np.abs(row - value).mean())
+            full[layout.rho[k]] = math.log(0.5 * np.average(np.abs(row - value), 0, cases.weights))
             full[layout.shape] = layout.working_shapes(shape_starts(layout)[:2][-1])
             yield np.clip(full[layout.free], objective.lower, objective.upper)
 

@@ -18,6 +18,8 @@ from bcell.estimation.newton import Climb
 from bcell.estimation.working import Objective
 
 _NEEDLE = 0.2
+#: The fewest cases that make a heap. Rounding alone ties pairs in most samples.
+_HEAP = 3
 
 
 def degenerate(objective: Objective, run: Climb) -> bool:
@@ -42,13 +44,12 @@ def merit(objective: Objective, run: Climb) -> float:
 
 def heaps(values: Array, weights: Array | None) -> tuple[Array, Array]:
     """Return the values that several cases share, with their shares, largest first."""
-    ranked = np.sort(values)
-    if not (ranked[1:] == ranked[:-1]).any():
+    if weights is None and np.diff(np.sort(values)).all():
         return np.empty(0), np.empty(0)
-    distinct, back, counts = np.unique(values, return_inverse=True, return_counts=True)
-    mass = counts if weights is None else np.bincount(back, weights)
+    distinct, back = np.unique(values, return_inverse=True)
+    mass = np.bincount(back, weights)
     order = np.argsort(-mass, kind="stable")
-    order = order[counts[order] > 2]
+    order = order[mass[order] >= _HEAP]
     return distinct[order], mass[order] / mass.sum()
 
 
@@ -58,12 +59,11 @@ def ties_make_a_spike(objective: Objective) -> bool:
     index = layout.family_with([shape.limits[0] for shape in layout.shapes]).law(p).tail.index
     if index == math.inf or not objective.gauge.all():
         return False
-    every = slice(None, None, 1 + cases.n // 20_000)
-    log_y, weights = cases.log_y[:, every], None if cases.weights is None else cases.weights[every]
+    log_y, weights = cases.log_y, cases.weights
     # A mix of the responses in irrational proportions ties only where whole cases do.
-    planes = [(row, p - 1) for row in log_y] + [(np.sqrt(np.pi + np.arange(p)) @ log_y, 0)] * (
-        p > 1
-    )
+    # A matrix product could round equal cases differently.
+    mix = (np.sqrt(np.pi + np.arange(p))[:, None] * log_y).sum(axis=0)
+    planes = [(row, p - 1) for row in log_y] + [(mix, 0)] * (p > 1)
     return any(
         heaps(values, weights)[1].max(initial=0) > (index + d) / (index + p) for values, d in planes
     )

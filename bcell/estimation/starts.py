@@ -31,7 +31,8 @@ def _quantiles(residuals: Array, weights: Array | None) -> Array:
         ranks = (_LEVELS * residuals.shape[1]).astype(int)
         return np.asarray(np.sort(residuals, axis=1)[:, ranks])
     order = np.argsort(residuals, axis=1)
-    ranks = [np.searchsorted(np.cumsum(weights[row]), _LEVELS * weights.sum()) for row in order]
+    below = _LEVELS * weights.sum()
+    ranks = [np.searchsorted(np.cumsum(weights[row]), below, side="right") for row in order]
     return np.take_along_axis(residuals, np.take_along_axis(order, np.array(ranks), 1), 1)
 
 
@@ -69,7 +70,7 @@ class Starts:
         self.quantiles = _quantiles(self.residuals, cases.weights)
         low, middle, high = self.quantiles.T
         # Ties can close up the quantiles, but never the mean deviation.
-        deviation = np.abs(self.residuals - middle[:, None]).mean(axis=1)
+        deviation = np.average(np.abs(self.residuals - middle[:, None]), 1, cases.weights)
         self.range = np.where(high - low > 1e-3 * deviation, high - low, deviation) + 1e-150
         # For a small kappa, x is about z - kappa z**2 / 2.
         skew = np.clip(-1.4 * (low + high - 2 * middle) / self.range, -0.5, 0.5)
@@ -111,16 +112,16 @@ class Starts:
             core[layout.beta] += move[:, None] * objective.cases.ones
         core[layout.kappa], core[layout.rho] = kappa, np.log(s)
         if layout.corr.size:
-            core[layout.corr] = _correlation(z, reach)[layout.pairs]
+            core[layout.corr] = _correlation(z, objective.cases.weights, reach)[layout.pairs]
         return objective.pack(core)
 
 
-def _correlation(z: Array, reach: float) -> Array:
+def _correlation(z: Array, weights: Array | None, reach: float) -> Array:
     """Return a correlation matrix that outliers neither sway nor fall far outside."""
     # Shrinking whole cases keeps their directions, and so any near-perfect relation.
     shrunk = z / np.sqrt(1 + np.einsum("kn,kn->n", z, z) / (4 * len(z)))
-    shrunk -= shrunk.mean(axis=1, keepdims=True)
-    gram = shrunk @ shrunk.T + 1e-300 * np.eye(len(z))
+    shrunk -= np.average(shrunk, 1, weights)[:, None]
+    gram = moment(shrunk, shrunk, weights) + 1e-300 * np.eye(len(z))
     sd = np.sqrt(gram.diagonal())
     corr = gram / sd / sd[:, None]
     for share in (1e-9, 1e-4, 1e-3, 1e-2, 0.1, 0.5):

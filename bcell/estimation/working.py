@@ -21,6 +21,9 @@ from bcell.estimation.likelihood import OUTSIDE, Expansion, Likelihood
 from bcell.estimation.limits import in_corner
 from bcell.estimation.point import Point
 
+#: So many cases are enough for the order of magnitude of the residuals.
+_SPREAD_CASES = 5000
+
 
 def gauge_of(basis: Basis) -> Array:
     """Return each response's gauge."""
@@ -118,8 +121,9 @@ class Objective:
 
     @cached_property
     def _smallest_rho(self) -> Array:
-        every = slice(None, None, max(1, self.cases.n // 5000))
-        residuals = self.cases.residuals(self.cases.least_squares, every)
+        residuals = self.cases.residuals(
+            self.cases.least_squares, self.cases.thinned(_SPREAD_CASES)
+        )
         # Neither outliers nor ties sway the median of the deviations that are clear of rounding.
         gaps = np.abs(residuals - np.median(residuals, axis=1, keepdims=True))
         spread = [np.median(row[row >= 1e-13 * row.max()]) for row in gaps]
