@@ -1,8 +1,10 @@
-"""The two limits of infinite dispersion, at which the law of the responses stays proper.
+"""The limits of infinite dispersion, at which the law of the responses stays proper.
 
 On the *ridge* a response's centre has reached its wall. In a *corner* several have, and their
 correlations close in on a singular matrix whose mass lies almost wholly outside the support.
-The ridge is a bound of kappa. A corner has no coordinate, so a run can only come close to it.
+On a *partial ridge* some cases have and others have not, which takes infinite slopes of the
+dispersion. The ridge is a bound of kappa. The other two have no coordinate, so a run can only
+come close to them.
 """
 
 from __future__ import annotations
@@ -11,6 +13,11 @@ import numpy as np
 
 from bcell._typing import Array
 
+#: A centre this many standard deviations from its wall, or fewer, is close to the ridge.
+CLOSE = 0.25
+#: A run towards a partial ridge stops when kappa is this far from its bound. Any nearer, and
+#: rounding error in the cases that are clear of the wall would defeat the gradient test.
+LEAST_GAP = 1e-6
 _THIN = 5e-3
 
 

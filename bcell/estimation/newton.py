@@ -12,6 +12,7 @@ from scipy.linalg import lapack
 
 from bcell._typing import Array
 from bcell.estimation.likelihood import OUTSIDE, Expansion
+from bcell.estimation.limits import LEAST_GAP
 from bcell.estimation.remote import unconfounded
 from bcell.estimation.working import Objective
 
@@ -19,8 +20,18 @@ Status = Literal["converged", "maxiter", "stalled", "unbounded", "abandoned"]
 
 #: Largest ``g' inv(-H) g`` at convergence: the squared distance left, in standard errors.
 TOLERANCE = 1e-8
-#: The same on the way into a corner, which lies infinitely far off.
-_CORNER_TOLERANCE = 2e-6
+#: The same on the way into a corner or a partial ridge, which lie infinitely far off.
+_LIMIT_TOLERANCE = 2e-6
+#: Newton's method needs fewer iterations than this unless it is following a curved valley.
+_SLOW = 15
+#: A slow run creeps if it is within this squared distance, in standard errors, of its goal.
+_CREEPING = 0.1
+#: The iterations that bring a step back to the floor of its valley.
+_CORRECTIONS = 4
+#: A step of up to this many gaps is bent; a longer one is leaving the partial ridge behind.
+_STRAIGHT = 2.0
+#: A step that gains this share of what the model promised lets the trust region grow.
+_GOOD = 0.7
 
 
 @dataclass(frozen=True)
@@ -108,6 +119,12 @@ class _Model:
 def _moved(objective: Objective, x: Array, step: Array) -> Array:
     """Take a step, landing exactly on any bound that it reaches."""
     trial = x + step
+    if objective.layout.slopes:
+        # The valley towards a partial ridge is straight in the log of the gap to the bound.
+        gaps = objective.to_partial_ridge(x)
+        at = np.flatnonzero(np.isfinite(gaps) & (np.abs(step) <= _STRAIGHT * np.abs(gaps)))
+        left = np.maximum(np.exp(-step[at] / gaps[at]), np.minimum(LEAST_GAP / np.abs(gaps[at]), 1))
+        trial[at] = x[at] + gaps[at] * (1 - left)
     trial = np.where(trial < objective.lower + 1e-12, objective.lower, trial)
     trial = np.where(trial > objective.upper - 1e-12, objective.upper, trial)
     return unconfounded(objective, trial) if objective.layout.slopes else trial
@@ -156,9 +173,12 @@ def climb(
         units = objective.units(x)
         # A bound holds a coordinate only if the gradient presses on it.
         pressure = 1e-5 * np.sqrt(np.abs(at.hessian.diagonal()))
-        held = (x <= objective.lower) & (at.gradient < -pressure)
+        barred, slow = objective.on_partial_ridge(x), iteration > _SLOW
+        held = barred * at.gradient > pressure
+        held |= (x <= objective.lower) & (at.gradient < -pressure)
         held |= (x >= objective.upper) & (at.gradient > pressure)
-        model = _Model(at, ~held if hold is None else ~(held | hold), units)
+        held = held if hold is None else held | hold
+        model = _Model(at, ~held, units)
         below, above = objective.lower - x, objective.upper - x
         step, gain = model.step(np.maximum(below, -4 * units), np.minimum(above, 4 * units))
         decrement = 2 * gain
@@ -169,7 +189,7 @@ def climb(
                 return Climb(x, at, "converged", iteration, decrement)
             (x, at), iteration = higher, iteration + 1
             continue
-        if iteration > 15 and decrement < _CORNER_TOLERANCE and objective.corner(x).any():
+        if decrement < _LIMIT_TOLERANCE and (barred.any() or (slow and objective.corner(x).any())):
             return Climb(x, at, "converged", iteration, decrement)
         if iteration >= maxiter:
             return Climb(x, at, "maxiter", iteration, decrement)
@@ -179,6 +199,7 @@ def climb(
             return Climb(x, at, "abandoned", iteration, decrement)
 
         slack = 1e-14 * (abs(at.value) + objective.cases.total) + (3 * at.error if noisy else 0)
+        creeping = slow and decrement < _CREEPING and not noisy and bend is None
         while True:
             if np.abs(step / units).max() > radius:
                 reach = radius * units
@@ -186,6 +207,12 @@ def climb(
             trial = _moved(objective, x, step)
             trial = bend(x, trial) if bend else trial
             new = objective.expand(trial, floor=at.value)
+            if creeping and new is not OUTSIDE and new.value - at.value < _GOOD * gain:
+                # A straight step leaves a curved valley. Keep its progress, and climb back in.
+                kept = held | (np.arange(len(x)) == np.abs(step / units).argmax())
+                enough = (1 - _GOOD) * gain
+                back = climb(objective, trial, maxiter=_CORRECTIONS, tolerance=enough, hold=kept)
+                trial, new = back.x, back.at
             rise, length = new.value - at.value, float(np.abs(step / units).max())
             if rise >= 1e-4 * gain - slack:
                 break
@@ -193,7 +220,7 @@ def climb(
             if radius < 1e-13:
                 status: Status = "unbounded" if objective.collapsed(x) else "stalled"
                 return Climb(x, at, status, iteration, decrement)
-        if rise > 0.7 * gain - slack:
+        if rise > _GOOD * gain - slack:
             radius = min(4.0, max(radius, 2.5 * length))
         elif rise < 0.2 * gain - slack:
             radius = length / 2

@@ -18,11 +18,15 @@ from bcell._typing import Array
 from bcell.estimation.cases import Basis
 from bcell.estimation.layout import Layout
 from bcell.estimation.likelihood import OUTSIDE, Expansion, Likelihood
-from bcell.estimation.limits import in_corner
+from bcell.estimation.limits import CLOSE, LEAST_GAP, in_corner, on_ridge
 from bcell.estimation.point import Point
 
 #: So many cases are enough for the order of magnitude of the residuals.
 _SPREAD_CASES = 5000
+#: From this size of kappa the wall's distance is nearly proportional to kappa's from its bound.
+_NEAR_BOUND = 0.8
+#: A coordinate of order 1 that was put at a value is within this of it.
+_ROUNDING = 1e-12
 
 
 def gauge_of(basis: Basis) -> Array:
@@ -134,7 +138,10 @@ class Objective:
         layout, full = self.layout, self.layout.expand(working)
         rho = full[layout.rho]
         if layout.slopes:
-            rho = rho + (self.cases.groups[0] @ full[layout.gamma].T).min(axis=0)
+            # Sigma is exp(rho + gamma z) / c, so near the ridge even steep slopes leave it large.
+            c = np.maximum(1 - self.gauge * to_core(layout, working)[layout.kappa] ** 2, 1e-300)
+            least = (self.cases.groups[0] @ full[layout.gamma].T).min(axis=0)
+            rho = rho + np.minimum(least - np.log(c), 0)
         if (rho < self._smallest_rho).any():
             return True
         corr = layout.correlation(np.tanh(full[layout.corr]))
@@ -147,10 +154,45 @@ class Objective:
         kappa, corr = core[layout.kappa], layout.correlation(core[layout.corr])
         return np.asarray(np.sign(kappa) * in_corner(kappa, self.gauge, corr))
 
+    def wall_distances(self, working: Array) -> Array:
+        """Return h, from centre to wall, for each group of cases and each response."""
+        core, layout = to_core(self.layout, working), self.layout
+        size = np.abs(core[layout.kappa]) + 1e-100
+        with np.errstate(over="ignore", invalid="ignore"):
+            spread = np.exp(self.cases.groups[0] @ core[layout.gamma].T)
+            return np.asarray((1 / size - self.gauge * size) / np.maximum(spread, 1e-200))
+
+    @cached_property
+    def truncating(self) -> Array:
+        """The coordinate that sets each response's kappa: its own, or rho if lambda is fixed."""
+        layout = self.layout
+        return np.asarray(layout.position[np.where(layout.estimated, layout.kappa, layout.rho)])
+
+    def to_partial_ridge(self, working: Array) -> Array:
+        """Return the signed gap to its bound of each coordinate that is near a partial ridge.
+
+        That is when kappa is near the ridge while some cases are not. Other entries are infinite.
+        """
+        layout, gaps = self.layout, np.full(len(working), np.inf)
+        if layout.slopes:
+            kappa = to_core(layout, working)[layout.kappa]
+            near = (self.gauge * np.abs(kappa) > _NEAR_BOUND) & ~on_ridge(kappa, self.gauge)
+            if near.any():
+                at = self.truncating[near & (self.wall_distances(working).max(axis=0) > CLOSE)]
+                below, above = self.lower[at] - working[at], self.upper[at] - working[at]
+                gaps[at] = np.where(above < -below, above, below)
+        return gaps
+
+    def on_partial_ridge(self, working: Array) -> Array:
+        """Return, by coordinate, the direction in which a partial ridge bars the way, or 0."""
+        gaps = self.to_partial_ridge(working)
+        return np.asarray(np.sign(gaps) * (np.abs(gaps) < LEAST_GAP + _ROUNDING))
+
     def inside(self, working: Array) -> Array:
         """Tell which coordinates are at no limit, and so have a variance."""
         layout, corner = self.layout, self.corner(working) != 0
         inside = (working > self.lower) & (working < self.upper)
+        inside &= self.on_partial_ridge(working) == 0
         if corner.any():
             j, k = layout.pairs
             inside[layout.position[layout.corr[corner[j] & corner[k]]]] = False
