@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +13,11 @@ import numpy as np
 from bcell._typing import Array
 from bcell.estimation import cusp
 from bcell.estimation.large import coast, subsamples
-from bcell.estimation.nested import constant_dispersion, embed
+from bcell.estimation.limits import on_ridge
+from bcell.estimation.nested import simpler
 from bcell.estimation.newton import TOLERANCE, Climb, climb
-from bcell.estimation.remote import is_ordinary, is_remote, unconfounded
+from bcell.estimation.probes import starts_near
+from bcell.estimation.remote import is_remote, remote_responses, unconfounded
 from bcell.estimation.rivals import Rival, rival
 from bcell.estimation.search import Search, Visit, has_cusp
 from bcell.estimation.spikes import degenerate, merit, needle, ties_make_a_spike
@@ -23,6 +26,15 @@ from bcell.estimation.working import Objective
 from bcell.normalizer import is_exact
 
 MAXITER = 200
+#: A coordinate this near its bound is tried on it.
+_SETTLED = 5e-3
+#: Log-likelihoods this close are equal, as far as the gradient test can tell.
+_SAME_VALUE = 1e-4
+#: The gradient test of a run that is wanted only for its value, which it gives to half of this.
+_ROUGH = 1e-4
+#: The size of kappa, with the wall 0.73 standard deviations from a typical centre, beyond which
+#: a maximum with slopes in the dispersion is mostly remote.
+_BRINK = 0.7
 
 
 class Maximum(NamedTuple):
@@ -54,7 +66,9 @@ def _contenders(objective: Objective, runs: list[Climb], margin: float) -> list[
 
 def _spike_above(chosen: Climb, runs: list[Climb]) -> bool:
     """Tell whether the chosen run is on a spike, or was preferred to a higher one that is."""
-    return chosen.status == "unbounded" or any(run.value > chosen.value + 1e-4 for run in runs)
+    return chosen.status == "unbounded" or any(
+        run.value > chosen.value + _SAME_VALUE for run in runs
+    )
 
 
 def _settle(objective: Objective, run: Climb, maxiter: int) -> Climb:
@@ -66,7 +80,7 @@ def _settle(objective: Objective, run: Climb, maxiter: int) -> Climb:
     nearer = np.where(
         run.x - objective.lower < objective.upper - run.x, objective.lower, objective.upper
     )
-    close = np.abs(run.x - nearer) < 5e-3
+    close = (np.abs(run.x - nearer) < _SETTLED) & np.isinf(objective.to_partial_ridge(run.x))
     if run.status != "converged" or (run.x == nearer)[close].all():
         return run
     other = climb(
@@ -102,9 +116,14 @@ def _sampling_at(objective: Objective, x: Array, effort: int) -> Objective:
 
 
 def _search(
-    objective: Objective, start: Array | None, maxiter: int | None, margin: float, visit: Visit
+    objective: Objective,
+    start: Array | None,
+    maxiter: int | None,
+    margin: float,
+    visit: Visit,
+    ordinary: bool = False,
 ) -> Search:
-    search = Search(objective, MAXITER if maxiter is None else maxiter, margin)
+    search = Search(objective, MAXITER if maxiter is None else maxiter, margin, ordinary)
     if start is not None and search.run(start, visit).status == "maxiter" and maxiter is not None:
         return search
     first = search.run(usual_start(objective), visit if start is None else None)
@@ -122,9 +141,13 @@ def local_maximum(objective: Objective, start: Array, maxiter: int = MAXITER) ->
 
 
 def _highest(
-    objective: Objective, start: Array | None, maxiter: int | None, visit: Visit
+    objective: Objective,
+    start: Array | None,
+    maxiter: int | None,
+    visit: Visit,
+    ordinary: bool = False,
 ) -> Maximum:
-    """Return the highest maximum that can be found.
+    """Return the highest maximum that can be found, or if possible the highest `ordinary` one.
 
     The search runs on a stand-in that is smooth, has the default rule for K and is small
     enough to be quick. Each contender is then followed to the objective itself. If the
@@ -143,8 +166,10 @@ def _highest(
         12.0 if stages[0].cases is not cases else 6.0 if cusped else 2.0 if layout.p == 1 else 1.0
     )
 
-    search = _search(stages[0], start, maxiter, margin, visit)
+    search = _search(stages[0], start, maxiter, margin, visit, ordinary)
     runs, spikes = search.runs, False
+    if ordinary:
+        runs = [run for run in runs if not is_remote(stages[0], run.x)] or runs
     for before, stage in pairwise(stages):
         best = _contenders(before, runs, margin)
         spikes |= _spike_above(best[0], runs)
@@ -172,7 +197,7 @@ def _highest(
         best[0],
     )
     spikes |= _spike_above(run, runs)
-    if search.objective.cases is cases and run.value + run.at.error < search.floor - 1e-4:
+    if search.objective.cases is cases and run.value + run.at.error < search.floor - _SAME_VALUE:
         # A maximum below a nested model's is of no use, even if all else ends on a spike.
         run = _finish(objective, max(search.runs, key=lambda other: other.value).x, limit)
     second, chosen = rival(objective, run, runs), objective
@@ -187,6 +212,39 @@ def _highest(
     return Maximum(objective, run, spikes, rival=second if objective is chosen else None)
 
 
+def _truncated_fits(objective: Objective, x: Array, responses: Array) -> Iterator[float]:
+    """Yield the highest values near `x` with one of these responses' kappa held, on each side.
+
+    It is held on the ridge, and at the strongest truncation that is seldom remote.
+    """
+    layout, starts = objective.layout, starts_near(objective, x)
+    smooth = objective.but(smoothing=cusp.ROUNDED) if has_cusp(layout) else objective
+    for k in np.flatnonzero(responses):
+        sides = (1, -1) if layout.estimated[k] else (np.sign(layout.lmbda[k]),)
+        held = np.arange(len(x)) == objective.truncating[k]
+        for side, size in product(sides, (_BRINK, 1.0)):
+            start = starts.holding(int(k), side * size)
+            run = climb(smooth, start, maxiter=MAXITER, tolerance=_ROUGH, hold=held)
+            yield objective.value(run.x)
+
+
+def _nested_values(ordinary: Maximum, remote: Array) -> Iterator[float]:
+    """Yield values that the fit of a nested model may reach, the cheapest first.
+
+    A spline holds straight lines and parabolas that none of its columns shows, so with several
+    slopes the nested models cannot be listed. But their fits are points of this model, and unless
+    remote they are no higher than its own best at each truncation. The ridge, whose slopes are
+    those of a constant dispersion, has to beat those points in any case.
+    """
+    objective, x = ordinary.objective, ordinary.run.x
+    ridge = on_ridge(objective.point(x).kappa, objective.gauge)
+    if objective.layout.slopes > 1 or ridge[remote].any():
+        yield from _truncated_fits(objective, x, remote)
+    for smaller in simpler(objective):
+        if (run := maximum(smaller).run).status == "converged":
+            yield run.value
+
+
 def maximum(
     objective: Objective,
     start: Array | None = None,
@@ -196,20 +254,22 @@ def maximum(
 ) -> Maximum:
     """Return the highest maximum, passing over a remote one unless `highest` is true.
 
-    The ordinary maximum that takes its place must still beat a constant dispersion.
+    The best ordinary maximum takes its place, unless the fit of a nested model may be higher.
     """
     found = _highest(objective, start, maxiter, visit)
-    if highest or (found.run.status == "maxiter" and maxiter is not None):
+    remote = remote_responses(objective, found.run.x)
+    if not remote.any() or (found.run.status == "maxiter" and maxiter is not None):
         return found
-    if not is_remote(objective, found.run.x):
+    other = _highest(objective, start, None, None, ordinary=True)
+    run, gain = other.run, found.run.value - other.run.value
+    if run.status != "converged" or degenerate(objective, run):
         return found
-    constant = _highest(constant_dispersion(objective), None, None, None)
-    first = usual_start(objective) if start is None else start
-    for x in first, embed(constant.objective, constant.run.x, objective):
-        near = local_maximum(objective, x)
-        regular = near.run.status == "converged" and not near.unbounded
-        beats = near.run.value > constant.run.value - 1e-6
-        if regular and beats and is_ordinary(objective, near.run.x):
-            gain = max(found.run.value - near.run.value, 0.0)
-            return near._replace(unbounded=found.unbounded, passed_over=gain)
-    return found
+    other = other._replace(unbounded=found.unbounded)
+    if gain < -_SAME_VALUE:
+        return other
+    if highest or is_remote(objective, run.x):
+        return found
+    ceiling = run.value + run.at.error + _SAME_VALUE
+    if any(value > ceiling for value in _nested_values(other, remote)):
+        return found
+    return other._replace(passed_over=max(gain, 0.0))

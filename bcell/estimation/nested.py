@@ -11,7 +11,7 @@ from bcell._typing import Array
 from bcell.estimation.working import Objective, to_core
 
 
-def constant_dispersion(objective: Objective) -> Objective:
+def _constant_dispersion(objective: Objective) -> Objective:
     """Return the model without the covariates of the dispersion."""
     cases = objective.cases
     basis = replace(cases.basis, dispersion=np.empty((0, 0)), centre=np.empty(0))
@@ -41,7 +41,7 @@ def simpler(objective: Objective) -> Iterator[Objective]:
     if layout.estimated.any():
         yield objective.but(layout=replace(layout, lmbda=np.nan_to_num(layout.lmbda)))
     if layout.slopes:
-        yield constant_dispersion(objective)
+        yield _constant_dispersion(objective)
     elif max(layout.widths) > 1 and objective.gauge.all():
         yield _constant_location(objective)
 

@@ -15,7 +15,7 @@ import numpy as np
 from bcell._typing import Array
 from bcell.estimation import covariance, cusp
 from bcell.estimation.density import Observed
-from bcell.estimation.newton import Climb
+from bcell.estimation.newton import Climb, climb
 from bcell.estimation.spikes import heaps
 from bcell.estimation.starts import Starts, shape_starts
 from bcell.estimation.working import Objective
@@ -25,6 +25,8 @@ STRONG, _PROBE = 0.6, 0.8
 _HEAVY = 2.2
 #: A kurtosis below this, half way from the normal to the uniform, may be the mark of a wall.
 _FLAT = 2.4
+#: The iterations in which the slopes adapt to a probe. The run that follows is that much shorter.
+_ADAPTING = 2
 
 
 def troubled(objective: Objective, best: Climb) -> bool:
@@ -60,10 +62,30 @@ def plausible_sides(objective: Objective, best: Climb) -> Array:
     return np.asarray(skewed | flat_topped[:, None] | near)
 
 
+def starts_near(objective: Objective, x: Array) -> Starts:
+    """Return starts that share the slopes of a fit, where these hold for other truncations too.
+
+    Under strong truncation the slopes of mu and of the dispersion offset each other.
+    """
+    strong = np.abs(objective.point(x).kappa) > STRONG
+    return Starts(objective, x, strong if objective.layout.slopes else None)
+
+
+def _adapted(objective: Objective, x: Array, k: int) -> Array:
+    """Return a start whose dispersion's slopes suit the truncation of one response.
+
+    Strong truncation needs far steeper slopes, and without them a run slides back at once.
+    """
+    if not objective.layout.slopes:
+        return x
+    held = np.arange(len(x)) == objective.truncating[k]
+    return climb(objective, x, maxiter=_ADAPTING, hold=held).x
+
+
 def probes(objective: Objective, best: Climb, sides: Array, thorough: bool) -> Iterator[Array]:
     """Yield starts near `best`, with strong truncation on the `sides` that are marked."""
     layout, p = objective.layout, objective.layout.p
-    starts, shapes = Starts(objective, best.x), shape_starts(layout)
+    starts, shapes = starts_near(objective, best.x), shape_starts(layout)
     point, heavier = objective.point(best.x), shapes[1:2] or shapes
     heavy = point.law.tail.index < _HEAVY
     nearest = min(shapes, key=lambda own: np.abs(layout.working_shapes(own) - point.shape).sum())
@@ -74,7 +96,9 @@ def probes(objective: Objective, best: Climb, sides: Array, thorough: bool) -> I
         for value in [*np.array([_PROBE, -_PROBE])[sides[k]], *weaker]:
             if thorough or value * own < STRONG * _PROBE:
                 kappa = np.where(np.arange(p) == k, value, starts.kappa)
-                yield from (starts.matched(shape, kappa) for shape in tried)
+                yield from (
+                    _adapted(objective, starts.matched(shape, kappa), int(k)) for shape in tried
+                )
         if heavy and (p < 7 or abs(own) < 0.05):
             x, at = best.x.copy(), layout.position[layout.kappa[k]]
             x[at] = -math.copysign(max(abs(x[at]), 0.02), x[at])
@@ -105,7 +129,7 @@ def on_heaps(objective: Objective, best: Climb) -> Iterator[Array]:
 
 def on_cusps(objective: Objective, best: Climb) -> Iterator[Array]:
     """Yield starts with a sharp peak away from the median, as only a cusp can make use of."""
-    layout, starts = objective.layout, Starts(objective, best.x)
+    layout, starts = objective.layout, starts_near(objective, best.x)
     heaviest = [shape.limits[0] for shape in layout.shapes]
     shapes = 0.4 * np.array(heaviest) + 0.6 * np.array(shape_starts(layout)[:2][-1])
     for k in np.flatnonzero(layout.estimated):

@@ -14,27 +14,26 @@ import numpy as np
 
 from bcell._typing import Array
 from bcell.estimation.cases import moment
-from bcell.estimation.limits import on_ridge
+from bcell.estimation.limits import CLOSE, on_ridge
 from bcell.estimation.working import Objective, to_core
 
+#: With more than this share of the cases close to the ridge, the slopes describe no quartile range.
+_MANY = 0.25
 
-def _share_within(objective: Objective, x: Array, distance: float) -> float:
-    """Return the largest share of a response's cases whose centre is this near its wall."""
-    point, (z, _, weights) = objective.point(x), objective.cases.groups
-    size = np.abs(point.kappa) + 1e-100
-    with np.errstate(over="ignore", invalid="ignore"):
-        limits = (1 / size - point.gauge * size) * np.exp(-z @ point.gamma.T)
+
+def remote_responses(objective: Objective, x: Array) -> Array:
+    """Tell for each response whether its dispersion's slopes take many cases close to the ridge."""
+    layout, weights = objective.layout, objective.cases.groups[2]
+    if not layout.slopes:
+        return np.zeros(layout.p, dtype=bool)
+    many = weights @ (objective.wall_distances(x) < CLOSE) > _MANY * weights.sum()
+    many |= objective.on_partial_ridge(x)[objective.truncating] != 0
     # Exactly on the ridge the slopes have been moved into beta, where they keep their meaning.
-    near = (limits < distance) & ~on_ridge(point.kappa, point.gauge)
-    return float((weights @ near).max() / weights.sum())
+    return np.asarray(many & ~on_ridge(to_core(layout, x)[layout.kappa], objective.gauge))
 
 
 def is_remote(objective: Objective, x: Array) -> bool:
-    return bool(objective.layout.slopes) and _share_within(objective, x, 0.25) > 0.25
-
-
-def is_ordinary(objective: Objective, x: Array) -> bool:
-    return _share_within(objective, x, 1.0) < 0.1
+    return bool(remote_responses(objective, x).any())
 
 
 def confounded(objective: Objective, x: Array) -> Iterator[tuple[int, Array, Array]]:

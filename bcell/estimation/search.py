@@ -15,7 +15,7 @@ from bcell.estimation.nested import embed, margin, simpler
 from bcell.estimation.newton import Climb, climb
 from bcell.estimation.point import standard_law
 from bcell.estimation.probes import STRONG, on_cusps, on_heaps, plausible_sides, probes, troubled
-from bcell.estimation.remote import tilted
+from bcell.estimation.remote import is_remote, tilted
 from bcell.estimation.spikes import degenerate, merit
 from bcell.estimation.starts import Starts, shape_starts, usual_start
 from bcell.estimation.working import Objective
@@ -36,12 +36,14 @@ class Search:
     """Runs of the optimiser on one smooth objective.
 
     A run is dropped once it is plainly heading for a known maximum, or for one more than
-    `margin` below the best.
+    `margin` below the best. In a search for an `ordinary` maximum, remote ones rank with spikes.
     """
 
-    def __init__(self, objective: Objective, maxiter: int, margin: float) -> None:
+    def __init__(
+        self, objective: Objective, maxiter: int, margin: float, ordinary: bool = False
+    ) -> None:
         self.objective, self.maxiter, self.margin = objective, maxiter, margin
-        self.layout = objective.layout
+        self.layout, self.ordinary = objective.layout, ordinary
         self.runs: list[Climb] = []
         self.floor = -math.inf  #: the highest regular maximum of the nested models tried
         self._ranks: list[tuple[bool, float]] = []
@@ -76,7 +78,9 @@ class Search:
         run = climb(self.objective, x, maxiter=self.maxiter, visit=visit, give_up=self._give_up)
         if run.status != "abandoned":
             self.runs.append(run)
-            self._ranks.append((not degenerate(self.objective, run), merit(self.objective, run)))
+            passed_over = self.ordinary and is_remote(self.objective, run.x)
+            wanted = not (passed_over or degenerate(self.objective, run))
+            self._ranks.append((wanted, merit(self.objective, run)))
         return run
 
     def explore(self, nest: bool = True) -> None:
@@ -109,7 +113,7 @@ class Search:
             self.run(x)
 
     def _solved(self, objective: Objective) -> Search:
-        search = Search(objective, self.maxiter, self.margin)
+        search = Search(objective, self.maxiter, self.margin, self.ordinary)
         search.run(usual_start(objective))
         search.explore(nest=False)
         return search

@@ -56,9 +56,14 @@ def shape_starts(layout: Layout) -> list[tuple[float, ...]]:
 
 
 class Starts:
-    """Starting points that share the slopes of least squares, or those of a fit."""
+    """Starting points that share the slopes of least squares, or those of a fit.
 
-    def __init__(self, objective: Objective, fit: Array | None = None) -> None:
+    The responses that are marked `afresh` go back to least squares and a constant dispersion.
+    """
+
+    def __init__(
+        self, objective: Objective, fit: Array | None = None, afresh: Array | None = None
+    ) -> None:
         self.objective = objective
         layout, cases = objective.layout, objective.cases
         if fit is None:
@@ -66,6 +71,9 @@ class Starts:
             self.core[layout.beta] = cases.least_squares
         else:
             self.core = to_core(layout, fit)
+        if afresh is not None:
+            self.core[layout.beta[afresh]] = cases.least_squares[afresh]
+            self.core[layout.gamma[afresh]] = 0
         self.residuals = cases.residuals(self.core[layout.beta])
         self.quantiles = _quantiles(self.residuals, cases.weights)
         low, middle, high = self.quantiles.T
@@ -114,6 +122,19 @@ class Starts:
         if layout.corr.size:
             core[layout.corr] = _correlation(z, objective.cases.weights, reach)[layout.pairs]
         return objective.pack(core)
+
+    def holding(self, k: int, kappa: float) -> Array:
+        """Return a start with the usual shapes and this kappa for one response.
+
+        If its lambda is fixed, the scale is set to give that kappa.
+        """
+        layout = self.objective.layout
+        x = self.matched(
+            shape_starts(layout)[0], np.where(np.arange(layout.p) == k, kappa, self.kappa)
+        )
+        if not layout.estimated[k]:
+            x[self.objective.truncating[k]] = math.log(kappa / layout.lmbda[k])
+        return np.asarray(np.clip(x, self.objective.lower, self.objective.upper))
 
 
 def _correlation(z: Array, weights: Array | None, reach: float) -> Array:
