@@ -1,4 +1,4 @@
-"""Fit every built-in family to hard tables, and check each fit against a slow search."""
+"""Fit every built-in family to hard tables, and check against slow searches and nested models."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from joblib import Parallel, delayed
 from statsmodels.tools.sm_exceptions import ModelWarning
-from tables import Table, tables
+from tables import Chain, Table, chains, tables
 
 from bcell import BoundaryWarning, BoxCoxElliptical
 from bcell.estimation.maximum import local_maximum
@@ -24,6 +24,7 @@ FAMILIES = ("normal", "t", "slash", "powerexp")
 SHAPE_RANGES = {"df": (0.5, 40), "q": (0.4, 20), "beta": (0.25, 8)}
 TOLERANCE = 1e-3
 BELOW_SPIKE = "below a reported spike"
+BELOW_NESTED = "below a nested model, with a warning"
 
 
 def model_of(table: Table, family: str, **options: Any) -> BoxCoxElliptical:
@@ -58,13 +59,18 @@ def nested(table: Table, family: str) -> Iterator[tuple[str, BoxCoxElliptical]]:
         yield "no covariates", model_of(table._replace(exog=None), family)
 
 
-def fit(model: BoxCoxElliptical) -> Any:
+def fit(model: BoxCoxElliptical, highest: bool = True) -> Any:
     """Fit, with every warning but the model's own turned into an exception."""
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", BoundaryWarning)
         warnings.simplefilter("ignore", ModelWarning)
-        return model.fit(highest=True)
+        return model.fit(highest=highest)
+
+
+def has_errors(res: Any) -> bool:
+    inside = [name not in res.at_boundary for name in res.model.exog_names]
+    return bool(np.isfinite(res.bse[inside]).all())
 
 
 def faults(table: Table, family: str, res: Any, best: float) -> Iterator[str]:
@@ -80,8 +86,7 @@ def faults(table: Table, family: str, res: Any, best: float) -> Iterator[str]:
         other = fit(model)
         if other.converged and other.llf > res.llf + TOLERANCE:
             yield f"{other.llf - res.llf:.4f} below the nested model: {name}"
-    inside = [name not in res.at_boundary for name in res.model.exog_names]
-    if not np.isfinite(res.bse[inside]).all():
+    if not has_errors(res):
         yield "standard errors are not finite"
 
 
@@ -96,12 +101,52 @@ def check(table: Table, family: str, starts: int) -> tuple[str, list[str], float
     return ending, list(faults(table, family, res, slow_search(res.model, starts))), seconds
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seed", type=int, default=0, help="chooses the tables")
-    parser.add_argument("--starts", type=int, default=20, help="of the slow search")
-    parser.add_argument("--jobs", type=int, default=-1)
-    args = parser.parse_args()
+def check_chain(chain: Chain) -> list[tuple[str, list[str]]]:
+    """Return how each plain fit of a chain ended, and its faults."""
+    outcomes, floor = [], -math.inf
+    for formula, dispersion in chain.models:
+        model = BoxCoxElliptical.from_formula(
+            formula, chain.data, dispersion=dispersion, **chain.options
+        )
+        res, found = fit(model, highest=False), []
+        passed_over, spike = res.mle_retvals["passed_over"], res.mle_retvals["unbounded"]
+        ending = "remote" if res._fit.remote else "passed over" if passed_over else "highest"
+        if (gap := floor - res.llf) > TOLERANCE:
+            if spike or gap < passed_over + TOLERANCE:
+                ending = BELOW_NESTED
+            else:
+                found.append(f"{gap:.4f} below a nested model")
+        if passed_over and abs(fit(model).llf - res.llf - passed_over) > TOLERANCE:
+            found.append("highest=True is not higher by passed_over")
+        if res.converged:
+            floor = max(floor, res.llf)
+            found += [] if has_errors(res) else ["standard errors are not finite"]
+        elif spike:
+            ending = "reported as unbounded"
+        else:
+            found.append(f"ended as {res.mle_retvals['status']}")
+        outcomes.append((ending, found))
+    return outcomes
+
+
+def sweep_chains(args: argparse.Namespace) -> int:
+    """Report on the chains of nested models, and return the number of fits with a fault."""
+    work, endings, failed = list(chains(args.seed)), Counter[str](), 0
+    results = Parallel(args.jobs, return_as="generator")(map(delayed(check_chain), work))
+    for number, (chain, outcomes) in enumerate(zip(work, results, strict=True)):
+        for model, (ending, found) in zip(chain.models, outcomes, strict=True):
+            endings[ending] += 1
+            failed += bool(found)
+            if found or ending == BELOW_NESTED:
+                label = number, chain.name, len(chain.data), chain.options["family"], *model
+                print(*label, ending, *found, sep="; ", flush=True)
+    print(f"{endings.total()} fits in {len(work)} chains:", dict(endings))
+    print(f"{failed} with a fault")
+    return failed
+
+
+def sweep_tables(args: argparse.Namespace) -> int:
+    """Report on the hard tables, and return the number of fits with a fault."""
     work = [(table, family) for table in tables(args.seed) for family in FAMILIES]
     parallel, outcomes = Parallel(args.jobs, return_as="generator"), []
     for i, outcome in enumerate(parallel(delayed(check)(*job, args.starts) for job in work)):
@@ -121,7 +166,19 @@ def main() -> int:
     for i, family in enumerate(FAMILIES):
         seconds = [outcome[2] for outcome in outcomes[i :: len(FAMILIES)]]
         print(f"{family}: median {np.median(seconds):.3f} s, longest {max(seconds):.1f} s")
-    return int(failed > 0)
+    return failed
+
+
+def main() -> int:
+    parts = {"tables": sweep_tables, "chains": sweep_chains}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=0, help="chooses the tables")
+    parser.add_argument("--starts", type=int, default=20, help="of the slow search")
+    parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--only", choices=parts, help="run one part")
+    args = parser.parse_args()
+    failed = [sweep(args) for name, sweep in parts.items() if args.only in (None, name)]
+    return int(any(failed))
 
 
 if __name__ == "__main__":

@@ -1,9 +1,10 @@
-"""The tables of the robustness sweep: real ones, and simulated hard cases."""
+"""The tables of the robustness sweep: real ones, simulated hard cases, and nested models."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from itertools import cycle
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -131,3 +132,62 @@ def simulated(rng: np.random.Generator) -> Iterator[Table]:
 def tables(seed: int) -> list[Table]:
     rng = np.random.default_rng(seed)
     return [*real(rng), *simulated(rng)]
+
+
+class Chain(NamedTuple):
+    """Models of one table, each nested in the next."""
+
+    name: str
+    data: pd.DataFrame
+    models: list[tuple[str, str | None]]  #: the formulas of mu and of the dispersion
+    options: dict[str, Any]
+
+
+#: Each spans the one before it. The spline with df=4 has a knot at the median, as has df=6.
+CURVES = ("x", "x + I(x**2)", "bs(x, df=3)", "bs(x, df=4)", "bs(x, df=6)")
+#: The same with a factor and its interactions.
+GROUPS = ("g", "g + x", "g * x", "g * x + I(x**2)", "g * bs(x, df=3)")
+
+
+def _surveys() -> Iterator[tuple[str, pd.DataFrame, list[str], int]]:
+    """Yield tables with a covariate x and a factor g, their responses, and a number of chains."""
+    growth = bcell.datasets.load_growth().eval("bmi = weight / (height / 100) ** 2")
+    for name, data, columns, count in (
+        ("growth", growth, "bmi waist weight height", 24),
+        ("metals", bcell.datasets.load_metals(), "lead cadmium mercury selenium manganese", 8),
+        ("diet", bcell.datasets.load_diet(), "bmi energy protein fat sugars fiber", 8),
+    ):
+        yield name, data.assign(x=data.age, g=data.sex), columns.split(), count
+    for name, (columns, covariate) in PUBLIC.items():
+        data = getattr(sm.datasets, name).load_pandas().data
+        if covariate and len(data) >= 60:
+            x = (data[covariate] - data[covariate].mean()) / data[covariate].std()
+            yield name, data.assign(x=x, g=np.arange(len(data)) % 2 == 0), columns.split(), 2
+
+
+def chains(seed: int) -> Iterator[Chain]:
+    """Yield chains on real tables, in which the dispersion or mu grows richer."""
+    rng = np.random.default_rng(seed)
+    families = cycle(["normal", "t", "normal", "t", "slash", "powerexp"])
+    for name, data, columns, count in _surveys():
+        for _ in range(count):
+            chosen = list(
+                rng.choice(columns, min(rng.choice([1, 1, 1, 1, 2]), len(columns)), False)
+            )
+            rows = data[(data[chosen] > 0).all(axis=1)]
+            kind = rng.choice(["curves", "curves", "groups", "both"])
+            if kind != "groups" and len(rows) > 1000:
+                rows = rows[rows.g == rng.choice(rows.g.unique())]
+            rows = rows.sample(min(rng.choice([150, 400, 2000]), len(rows)), random_state=rng)
+            mu = str(rng.choice(CURVES[:4])) + " + g" * (kind == "groups")
+            steps = [(mu, d) for d in (None, *(GROUPS if kind == "groups" else CURVES))]
+            if kind == "both":
+                steps = [(CURVES[(i + 1) // 2], CURVES[i // 2]) for i in range(6)]
+            options: dict[str, Any] = {"family": next(families)}
+            if rng.random() < 0.15:
+                options["freq_weights"] = rng.integers(1, 4, len(rows))
+            if rng.random() < 0.15:
+                options["lmbda"] = float(rng.choice([-3, -1, 1]))
+            left = " + ".join(chosen)
+            models = [(f"{left} ~ {mu}", d and f"~ {d}") for mu, d in steps]
+            yield Chain(f"{name}[{','.join(chosen)}]", rows, models, options)
