@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-import csv
 import html
-import io
 import math
+import re
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 _NARROWEST, _WIDEST, _CELL = 82, 100, 11
+_FORMULA = re.compile(r"\s*[-=+@＝＋－＠]")
+#: A spreadsheet may split a line at semicolons or tabs too, which the csv module leaves unquoted.
+_SPLITS = re.compile(r'[,;"\t\r\n]')
+_NUMBER = re.compile(r"-?([\d.]+(e[-+]\d+)?|inf)")
 _LATEX = str.maketrans(
     {c: "\\" + c for c in "#$%&_{}"}
     | {c: f"${c}$" for c in "<>|"}
@@ -34,10 +38,36 @@ def number(value: float) -> str:
     return f"{value:.1f}" if 999 < size < 1e6 else f"{value:.2e}"
 
 
+def _as_text(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would take for a formula or a number."""
+    return f"'{text}" if _FORMULA.match(text) else text
+
+
+def _csv(rows: Iterable[Sequence[str]]) -> str:
+    lines = []
+    for row in rows:
+        cells = ('"' + c.replace('"', '""') + '"' if _SPLITS.search(c) else c for c in row)
+        lines.append(",".join(cells) + "\n")
+    return "".join(lines)
+
+
+class _Table(SimpleTable):  # type: ignore[misc]
+    """A table whose first column, header and title hold names."""
+
+    def as_csv(self, **options: Any) -> str:
+        """Return the table as comma-separated values, in which names stay text."""
+        rows = [[_as_text(self.title)]] if self.title else []
+        for i, (name, *cells) in enumerate(_cells(self)):
+            named = i == 0 and _has_header(self)
+            rest = (c if not named and _NUMBER.fullmatch(c) else _as_text(c) for c in cells)
+            rows.append([_as_text(name), *rest])
+        return _csv(rows)
+
+
 def block(header: Sequence[str], rows: Sequence[Sequence[str]]) -> SimpleTable:
     """Return a table whose first column holds names. Short rows are filled with blanks."""
     cells = [[*row, *[""] * (len(header) - len(row))] for row in rows]
-    return SimpleTable(cells, headers=list(header), txt_fmt={"data_aligns": "l" + "r" * 9})
+    return _Table(cells, headers=list(header), txt_fmt={"data_aligns": "l" + "r" * 9})
 
 
 def facts(
@@ -45,7 +75,7 @@ def facts(
 ) -> SimpleTable:
     """Return a titled table of two equally long lists of labelled values."""
     rows = [[f"{a}:", b, f"{c}:", d] for (a, b), (c, d) in zip(left, right, strict=True)]
-    return SimpleTable(rows, title=title, txt_fmt={"data_aligns": "lrlr"})
+    return _Table(rows, title=title, txt_fmt={"data_aligns": "lrlr"})
 
 
 def _cells(table: SimpleTable) -> list[list[str]]:
@@ -115,13 +145,9 @@ class Report(Summary):  # type: ignore[misc]
         return "\n".join(lines)
 
     def as_csv(self) -> str:
-        """Return the summary as comma-separated values."""
-        out = io.StringIO()
-        writer = csv.writer(out, lineterminator="\n")
-        for table in self.tables:
-            writer.writerows([[table.title]] * bool(table.title) + _cells(table))
-        writer.writerows([note] for note in self._notes())
-        return out.getvalue()
+        """Return the summary as comma-separated values, in which names stay text."""
+        tables = "".join(_Table.as_csv(table) for table in self.tables)
+        return tables + _csv([_as_text(note)] for note in self._notes())
 
     def as_html(self) -> str:
         """Return the summary as HTML."""

@@ -110,3 +110,21 @@ def test_numbers_keep_three_digits():
     for value in np.outer([1.2345, -9.99999], 10.0 ** np.arange(-120, 121)).ravel():
         assert len(number(value)) <= 10
         assert_allclose(float(number(value)), value, rtol=5e-3)
+
+
+@pytest.mark.parametrize("name", ["=1+2", "+x", "-1", "@age", " =cmd", "a;=1", "b\n=2"])
+def test_names_stay_text_in_a_spreadsheet(name):
+    metals = bcell.datasets.load_metals()[:100]
+    exog = metals[["age"]].set_axis([name], axis=1).assign(const=1.0)
+    res = BoxCoxElliptical(metals["lead"].rename(name), exog, family="normal").fit()
+    summary = res.summary(title=name)
+    for text in (summary.as_csv(), "".join(table.as_csv() for table in summary.tables)):
+        rows = list(csv.reader(io.StringIO(text)))
+        shown = f"'{name}" if name.strip()[0] in "=+-@" else name
+        assert rows[0] == [shown]
+        assert [row[0] for row in rows if row[0].lstrip().startswith(tuple("=+-@"))] == []
+        assert [float(row[1]) for row in rows if row[0] == "const"] == [
+            pytest.approx(res.params.iloc[1], abs=1e-4)
+        ]
+        assert res.params.iloc[1] < 0
+        assert float(rows[1][3]) == pytest.approx(res.llf, abs=1e-3)
