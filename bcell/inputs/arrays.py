@@ -14,6 +14,7 @@ from bcell.inputs.messages import listing, show
 from bcell.inputs.rows import Rows, check_shared, offset_matrix
 from bcell.inputs.sample import Sample
 from bcell.inputs.schema import Schema, find_response
+from bcell.inputs.spreadsheets import warn_of_total
 from bcell.inputs.tables import Table, as_table, common_rows, unique_names
 
 WEIGHTS = ("freq_weights", "weights")
@@ -58,12 +59,15 @@ def read_arrays(
     tables = [y, *designs.values(), *extras.values()]
     n, index = common_rows((table.name, len(table), table.index) for table in tables)
     weighting = [replace(extras[name], index=index) for name in WEIGHTS if name in extras]
-    kept = checks.usable_rows(n, index, checks.gaps_of(tables), weighting, missing)
+    checks.check_selection(n, weighting, missing)
+    kept, dropped = checks.usable_rows(n, index, checks.gaps_of(tables), weighting, missing)
     used = index if kept is None or index is None else index[kept]
     # Without pandas, messages count rows in the caller's table.
     row_labels = kept if used is None else used
 
     named = y.labels is not None
+    for k, column in enumerate(y.values.T):
+        warn_of_total(column, y.title(k), index, kept)
     y = y.take(kept, row_labels)
     checks.check_positive(y)
     location = {key: _location(table.take(kept, row_labels)) for key, table in designs.items()}
@@ -81,6 +85,7 @@ def read_arrays(
         formula=None,
         named=named,
         keyed=isinstance(exog, Mapping),
+        dropped=dropped,
     )
     rows = Rows(
         tuple(location[id(source)][1] for source in sources),

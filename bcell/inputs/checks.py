@@ -1,6 +1,7 @@
 """Checks on single values, and the choice of the rows that a fit uses."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -86,36 +87,53 @@ def gaps_of(tables: Iterable[Table]) -> Iterator[tuple[str, Array]]:
                 yield table.title(j), np.isnan(column)
 
 
+class Dropped(NamedTuple):
+    """How many rows a fit left out, and why."""
+
+    rows: int = 0  #: for a missing value
+    columns: tuple[tuple[str, int], ...] = ()  #: each column's or term's title, and its rows
+    weightless: int = 0  #: the further rows with a weight of 0
+
+
+def check_selection(n: int, weights: Sequence[Table], missing: str) -> None:
+    """Refuse the arguments by which rows cannot be chosen."""
+    if missing not in ("none", "drop", "raise"):
+        raise ValueError(f"missing must be 'none', 'drop' or 'raise', not {missing!r}.")
+    if n == 0:
+        raise ValueError("Too few rows: the data has none. Check the filter or subset.")
+    for table in weights:
+        check_weights(table)
+
+
 def usable_rows(
     n: int,
     index: pd.Index | None,
     gaps: Iterable[tuple[str, Array]],
     weights: Sequence[Table],
     missing: str,
-) -> Array | None:
-    """Positions of the rows that are complete and have weight; None when all are."""
-    if missing not in ("none", "drop", "raise"):
-        raise ValueError(f"missing must be 'none', 'drop' or 'raise', not {missing!r}.")
-    if n == 0:
-        raise ValueError("Too few rows: the data has none. Check the filter or subset.")
-    keep = np.ones(n, dtype=bool)
+) -> tuple[Array | None, Dropped]:
+    """Positions of the rows that are complete and have weight, None if all; and the rest."""
+    weighted = np.ones(n, dtype=bool)
     for table in weights:
-        check_weights(table)
-        keep &= table.values[:, 0] != 0
-    causes = [] if keep.all() else [f"a weight of 0 in {plural(n - int(keep.sum()), 'row')}"]
-    weighted = keep.copy()
+        weighted &= table.values[:, 0] != 0
+    lacking: dict[str, Array] = {}
     for title, gap in gaps:
-        bad = gap & weighted
-        if not bad.any():
-            continue
-        cause = f"{title} has {tally(bad, index, 'missing value{s}')}"
-        if missing != "drop":
-            raise ValueError(f"{cause}. Pass missing='drop' to leave those rows out, or fill them.")
-        causes.append(cause)
-        keep &= ~bad
-    if not keep.any():
+        if (bad := gap & weighted).any():
+            lacking[title] = bad | lacking.get(title, False)
+    causes = [
+        f"{title} has {tally(bad, index, 'missing value{s}')}" for title, bad in lacking.items()
+    ]
+    if causes and missing != "drop":
+        raise ValueError(f"{causes[0]}. Pass missing='drop' to leave those rows out, or fill them.")
+    weightless = n - int(weighted.sum())
+    if not causes and not weightless:
+        return None, Dropped()
+    kept = np.flatnonzero(weighted & ~np.any(list(lacking.values()), axis=0))
+    if not len(kept):
+        causes[:0] = [f"a weight of 0 in {plural(weightless, 'row')}"] * bool(weightless)
         raise ValueError(
             f"Too few rows: none of the {n} is left, given that {'; '.join(causes)}. "
             "Leave out the columns that are mostly missing, or check the weights."
         )
-    return np.flatnonzero(keep) if causes else None
+    columns = tuple((title, int(bad.sum())) for title, bad in lacking.items())
+    return kept, Dropped(n - weightless - len(kept), columns, weightless)

@@ -6,13 +6,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bcell._typing import Array
 from bcell.inputs import plain
-from bcell.inputs.factors import Factor, take_rows
+from bcell.inputs.factors import Factor
+from bcell.inputs.messages import tally, warn
 from bcell.inputs.tables import Table, column_of, require_columns, unique_names
 from bcell.inputs.transforms import row_products
-from bcell.inputs.variables import gaps_in
+from bcell.inputs.unmatched import warn_of_unmatched_labels
+from bcell.inputs.variables import gaps_in, take_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +128,7 @@ def variables_of(factors: Iterable[Factor]) -> tuple[Hashable, ...]:
 def evaluate_complete(
     factors: Sequence[Factor], frame: pd.DataFrame, name: str
 ) -> tuple[Array, dict[str, Array]]:
-    """The positions of a new frame's complete rows, and the factors' values there."""
+    """The positions of a new frame's rows where every factor has a value, and those values."""
     labels = variables_of(factors)
     require_columns(frame, labels, name)
     variables = {label: column_of(frame, label, name) for label in labels}
@@ -139,7 +142,24 @@ def evaluate_complete(
     if len(rows) < len(frame):
         variables = {label: take_rows(value, rows) for label, value in variables.items()}
         index = index[rows]
-    return rows, {factor.name: factor.evaluate(variables, index) for factor in factors}
+    values = {factor.name: factor.evaluate(variables, index) for factor in factors}
+    defined = np.ones(len(rows), dtype=bool)
+    for factor in factors:
+        warn_of_unmatched_labels(factor.name, factor.program.code, factor.constants, variables)
+        lacking = factor.lacks(values[factor.name])
+        defined &= ~lacking
+        for label in factor.fills:
+            lacking = lacking & ~gaps_in(variables[label])
+        if lacking.any():
+            warn(
+                f"The term {factor.name!r} has no value in {tally(lacking, index, 'new row{s}')}, "
+                "though nothing is missing there. The results for those rows are NaN, and the "
+                "others are unaffected. Check the values that the term reads.",
+                ValueWarning,
+            )
+    if defined.all():
+        return rows, values
+    return rows[defined], {name: value[defined] for name, value in values.items()}
 
 
 def intercept_design() -> Design:

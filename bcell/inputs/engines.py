@@ -16,15 +16,18 @@ import patsy
 import statsmodels.formula
 
 from bcell._typing import Array
+from bcell.inputs import syntax
 from bcell.inputs.designs import Block
-from bcell.inputs.factors import Factor, Learnt
+from bcell.inputs.factors import Factor
+from bcell.inputs.learning import Learnt
 
 # The factors of a term, as (name, Python source); a literal multiplier has no source.
 Term = tuple[tuple[str, str | None], ...]
 # For each term: its name, its columns' names and the blocks that make them.
 Coding = list[tuple[str, list[str], list[Block]]]
 
-_QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+#: The colour codes with which formulaic marks a fault.
+_HIGHLIGHT = re.compile(r"\x1b\[[\d;]*m")
 
 
 def current_engine() -> str:
@@ -35,7 +38,7 @@ def current_engine() -> str:
 def split(formula: str) -> tuple[str, str]:
     """The two sides of a formula; without a tilde it is all right-hand side."""
     depth = 0
-    for i, char in enumerate(_QUOTED.sub(lambda match: " " * len(match[0]), formula)):
+    for i, char in enumerate(syntax.unquoted(formula)):
         depth += (char in "([{") - (char in ")]}")
         if char == "~" and depth == 0:
             return formula[:i].strip(), formula[i + 1 :].strip()
@@ -52,18 +55,22 @@ def parse(side: str, engine: str) -> tuple[Term, ...]:
         )
     if engine == "patsy":
         try:
-            terms = patsy.ModelDesc.from_formula(side).rhs_termlist
+            terms = patsy.ModelDesc.from_formula(syntax.regrouped(side)).rhs_termlist
         except patsy.PatsyError as error:
             raise ValueError(f"Cannot read the formula: {error}") from error
+        # Patsy asserts that a term does not start with one of Python's binary operators.
+        except AssertionError as error:
+            raise ValueError(f"Cannot read the formula {side!r}.") from error
         return tuple(tuple((f.name(), f.code) for f in term.factors) for term in terms)
     import formulaic
 
     try:
         parsed: Any = formulaic.Formula(side, _ordering="none")
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
-        raise ValueError(f"Cannot read the formula {side!r}: {error}") from error
+        cause = _HIGHLIGHT.sub("", str(error))
+        raise ValueError(f"Cannot read the formula {side!r}: {cause}") from error
     if not isinstance(parsed, formulaic.SimpleFormula):
-        raise ValueError(f"The formula {side!r} has several parts. Pass a list of formulas.")
+        raise ValueError(f"The formula {side!r} has several parts, and only one is taken.")
     return tuple(
         () if str(term) == "1" else tuple((f.expr, _source(f)) for f in term.factors)
         for term in parsed
@@ -75,7 +82,7 @@ def _source(factor: Any) -> str | None:
         return None
     if factor.eval_method.value == "lookup":
         return f"Q({factor.expr!r})"
-    return _QUOTED.sub(lambda match: match[1] or f"Q({match[2]!r})", factor.expr)
+    return syntax.QUOTED.sub(lambda match: match[1] or f"Q({match[2]!r})", factor.expr)
 
 
 def code_terms(terms: Sequence[Term], learnt: Mapping[str, Learnt], engine: str) -> Coding:

@@ -1,14 +1,9 @@
-"""Resolve the names in one Python expression of a formula.
-
-The result is self-contained code in which ``_data(label)`` reads a per-row variable,
-``_step(i, ...)`` runs a stateful transform, ``I`` is the identity, and any other name is a recorded
-constant or a Python built-in. Stored fits hold this code, so this is part of stored format 1.
-"""
+"""Resolve the names in one term of a formula, which gives self-contained code (`resolved`)."""
 
 import ast
 import builtins
 import copy
-import difflib
+import unicodedata
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from types import ModuleType
@@ -17,11 +12,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bcell.inputs.advice import for_function
+from bcell.inputs.labels import near_match, unsplit_header
 from bcell.inputs.messages import evaluating, listing, show
+from bcell.inputs.resolved import (
+    MarkComparisons,
+    call_of,
+    calls_to,
+    filled_in,
+    is_bare,
+    labels_in,
+    lambda_of,
+)
 from bcell.inputs.tables import column_of, common_rows, index_of
 from bcell.inputs.transforms import CUSTOM, Step, recognise, vocabulary
-
-_FILLERS = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "isfinite", "nan_to_num"}
 
 
 @dataclass
@@ -61,7 +65,7 @@ class Expression:
     code: str
     reads: tuple[Hashable, ...]  # by learning_code
     needs: tuple[Hashable, ...]  # by code
-    fills: tuple[Hashable, ...]  # variables whose missing values the expression deals with
+    fills: tuple[Hashable, ...]  # variables that may be missing
     constants: dict[str, Any]
     steps: list[Step]
     categorical: bool  # wrapped in C()
@@ -71,27 +75,6 @@ class Expression:
     def bare(self) -> bool:
         """Whether the value is just one variable."""
         return is_bare(self.code, self.needs)
-
-
-def is_bare(code: str, variables: tuple[Hashable, ...]) -> bool:
-    """Whether resolved code does nothing but read its one variable."""
-    return len(variables) == 1 and code == f"_data({variables[0]!r})"
-
-
-def _call(name: str, *args: ast.expr) -> ast.Call:
-    return ast.Call(ast.Name(name, ast.Load()), list(args), [])
-
-
-def _calls(tree: ast.AST, name: str) -> list[ast.Call]:
-    return [
-        node
-        for node in ast.walk(tree)
-        if isinstance(node, ast.Call) and getattr(node.func, "id", None) == name
-    ]
-
-
-def _labels(tree: ast.AST) -> tuple[Hashable, ...]:
-    return tuple(dict.fromkeys(ast.literal_eval(call.args[0]) for call in _calls(tree, "_data")))
 
 
 def _plain_name(tree: ast.AST) -> str | None:
@@ -122,7 +105,7 @@ class _Resolver(ast.NodeTransformer):
         scope = self.scope
         if label in scope.data.columns:
             scope.read(label)
-            return _call("_data", ast.Constant(label))
+            return call_of("_data", ast.Constant(label))
         if label in scope.namespace:
             return self.outside(label, scope.namespace[label])
         # A term that is only a name, such as "id" or "scale", was meant to be a column.
@@ -131,19 +114,23 @@ class _Resolver(ast.NodeTransformer):
                 return self.outside(label, vocabulary(scope.engine)[label])
             if hasattr(builtins, str(label)):
                 return ast.Name(label, ast.Load())
-        close = difflib.get_close_matches(str(label), [str(c) for c in scope.data.columns], 1)
+        columns = list(scope.data.columns)
+        for column in columns:
+            # Python reads the micro sign in a name as the Greek letter, for one.
+            if isinstance(column, str) and unicodedata.normalize("NFKC", column) == label:
+                return self.variable(column)
         raise ValueError(
             f"The formula uses {show(label)}, which is neither a column of the data nor a variable "
-            + (f"in scope. Did you mean {close[0]!r}?" if close else "in scope.")
-            + f" The columns are {listing(scope.data.columns, 12)}."
+            f"in scope.{near_match(label, columns)} The columns are {listing(columns, 12)}."
+            f"{unsplit_header(columns)}"
         )
 
     def outside(self, label: str, value: Any) -> ast.expr:
         if not self.in_options and self.scope.is_per_row(value):
             self.scope.adopt(label, value)
-            return _call("_data", ast.Constant(label))
+            return call_of("_data", ast.Constant(label))
         name = label if label.isidentifier() else f"_constant{len(self.constants)}"
-        mutable = isinstance(value, list | dict | set | np.ndarray | pd.Series)
+        mutable = isinstance(value, list | dict | set | np.ndarray | pd.Series | pd.DataFrame)
         self.constants[name] = copy.copy(value) if mutable else value
         return ast.Name(name, ast.Load())
 
@@ -187,7 +174,7 @@ class _Resolver(ast.NodeTransformer):
         if found is None:
             raise ValueError(
                 f"The term {self.name!r} calls {node.id!r}, which is not a function in scope. "
-                "Import or define it, or write np.log, np.sqrt and so on."
+                + for_function(node.id)
             )
         return found
 
@@ -233,9 +220,16 @@ class _Resolver(ast.NodeTransformer):
         count = len(node.args) if kind in ("te", *CUSTOM) else 1
         data = [self.visit(arg) for arg in node.args[:count]]
         before, self.in_options = self.in_options, self.in_options or kind not in CUSTOM
-        node.args = data + [self.visit(arg) for arg in node.args[count:]]
-        node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        node.args = data + [self.option(arg) for arg in node.args[count:]]
+        node.keywords = [ast.keyword(k.arg, self.option(k.value)) for k in node.keywords]
         self.in_options = before
+
+    def option(self, node: ast.expr) -> ast.expr:
+        """Knots or levels that are computed from a variable see only the fitted cases."""
+        resolved: ast.expr = self.visit(node)
+        if self.in_options and labels_in(resolved):
+            return call_of("_of_cases", lambda_of("_data, _step", resolved))
+        return resolved
 
 
 def resolve(name: str, code: str, scope: Scope) -> Expression:
@@ -244,8 +238,8 @@ def resolve(name: str, code: str, scope: Scope) -> Expression:
         tree = ast.parse(code.strip(), mode="eval").body
     except SyntaxError as error:
         raise ValueError(
-            f"The term {name!r} is not valid Python. Write a column whose name has spaces or "
-            'symbols as Q("its name").'
+            f"The term {name!r} is not valid Python. A column whose name has spaces or symbols "
+            'is written Q("its name").'
         ) from error
     # Most terms are only a column, and need no walk through the tree.
     if (label := _plain_name(tree)) is not None and label in scope.data.columns:
@@ -254,29 +248,24 @@ def resolve(name: str, code: str, scope: Scope) -> Expression:
         return Expression(name, code, code, (label,), (label,), (), {}, [], False, None)
     resolver = _Resolver(scope, name, tree)
     tree = resolver.visit(tree)
-    learning_code, reads = ast.unparse(tree), _labels(tree)
+    fills = filled_in(tree, resolver.constants)
+    tree = MarkComparisons(fills).visit(tree)
+    learning_code, reads = ast.unparse(tree), labels_in(tree)
     if resolver.categorical and isinstance(tree, ast.Call):
         tree = tree.args[0]
-    for call in _calls(tree, "_step"):
+    for call in calls_to(tree, "_step"):
         kind = resolver.steps[ast.literal_eval(call.args[0])]["kind"]
         if kind not in CUSTOM:
             call.args, call.keywords = call.args if kind == "te" else call.args[:2], []
-    fills = [
-        label
-        for node in ast.walk(tree)
-        if isinstance(node, ast.Call)
-        and getattr(node.func, "attr", getattr(node.func, "id", None)) in _FILLERS
-        for label in _labels(node)
-    ]
     return Expression(
         name,
         learning_code,
         ast.unparse(tree),
         reads,
-        _labels(tree),
-        tuple(fills),
+        labels_in(tree),
+        fills,
         resolver.constants,
         resolver.steps,
         resolver.categorical,
-        resolver.steps[-1] if tree in _calls(tree, "_step") else None,
+        resolver.steps[-1] if tree in calls_to(tree, "_step") else None,
     )

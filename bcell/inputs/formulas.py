@@ -1,6 +1,6 @@
 """Read the data of a fit from formulas and a table."""
 
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 
 from bcell._typing import Array
-from bcell.inputs import checks, engines
+from bcell.inputs import advice, checks, engines, sizes
 from bcell.inputs.arrays import WEIGHTS, dispersion_columns
 from bcell.inputs.designs import Design
 from bcell.inputs.expressions import Expression, Scope, resolve
-from bcell.inputs.factors import Learnt, learn, take_rows
 from bcell.inputs.identification import check_identified
-from bcell.inputs.messages import listing, show
+from bcell.inputs.learning import Learnt
+from bcell.inputs.messages import listing, tally
 from bcell.inputs.rows import Rows, check_shared, offset_matrix
 from bcell.inputs.sample import Sample
 from bcell.inputs.schema import Schema, column_names, named_table
 from bcell.inputs.tables import Table, as_frame, as_table, column_of, common_rows, unique_names
-from bcell.inputs.variables import gaps_in
+from bcell.inputs.terms import learn_terms, take_all
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
@@ -40,24 +40,24 @@ def read_formula(
 ) -> Sample:
     """Check and copy the data of a fit.
 
-    The rows are chosen first, from the raw variables of all formulas and arrays together. Levels,
-    knots and means are then learnt from those rows alone.
+    Terms are evaluated first, and a row is dropped if any term or array has no value there.
+    Levels, knots and means are then learnt from the rows that are left.
     """
-    engine = engines.current_engine()
-    equations = _equations(formula, engine)
-    spread = _dispersion_side(dispersion, exog_dispersion)
+    engine, formulas = engines.current_engine(), _formulas(formula)
     source = as_frame(data, "data")
     if source is None:
         raise TypeError(
             f"data must be a DataFrame or a dict of columns, not {type(data).__name__}."
         )
-
-    scope = Scope(source, namespace, engine)
-    left = [resolve(name, code, scope) for name, code, _ in equations]
-    sides = dict.fromkeys([side for *_, side in equations] + ([] if spread is None else [spread]))
-    terms = {side: engines.parse(side, engine) for side in sides}
-    codes = {name: code for side in sides for term in terms[side] for name, code in term if code}
-    right = [resolve(name, code, scope) for name, code in codes.items()]
+    scope, spread = Scope(source, namespace, engine), _dispersion_side(dispersion, exog_dispersion)
+    texts = [*formulas, *([] if spread is None else [spread])]
+    for text in texts:
+        sizes.check_formula(text, engine)
+    with advice.on_failure(texts, source.columns, engine):
+        equations = _equations(formulas, engine)
+        sides = [side for *_, side in equations]
+        left = [resolve(name, code, scope) for name, code, _ in equations]
+        right = _covariates(sides if spread is None else [*sides, spread], scope)
 
     chosen = _subset(source, subset)
     index = source.index if chosen is None else source.index[chosen]
@@ -74,21 +74,21 @@ def read_formula(
         for name, value in given.items()
         if value is not None
     }
-    variables = _take(scope.variables, chosen, index)
-    gaps = [*_gaps([*left, *right], variables), *checks.gaps_of(extras.values())]
-    weighting = [extras[name] for name in WEIGHTS if name in extras]
-    usable = checks.usable_rows(len(index), index, gaps, weighting, missing)
-    kept = chosen
-    if usable is not None:
-        index, kept = index[usable], usable if chosen is None else chosen[usable]
-    variables = _take(variables, usable, index)
-    extras = {name: table.take(usable, index) for name, table in extras.items()}
+    variables = take_all(scope.variables, chosen, index)
+    with advice.on_failure(texts, source.columns, engine):
+        terms = learn_terms(left, right, variables, index, extras, missing, engine)
+    advice.warn_of_misreadings(texts, source.columns, engine)
+    responses, learnt, index, kept = terms.responses, terms.covariates, terms.index, chosen
+    if terms.kept is not None:
+        kept = terms.kept if chosen is None else chosen[terms.kept]
+    extras = {name: table.take(terms.kept, index) for name, table in extras.items()}
 
-    responses = [learn(item, variables, index, engine, response=True) for item in left]
     names = unique_names(labels, "The left-hand side")
     endog = _endog(responses, labels, index)
-    learnt = {item.name: learn(item, variables, index, engine) for item in right}
-    location = _location([side for *_, side in equations], learnt, engine, drop_cols, index)
+    cases = extras["freq_weights"].values.sum() if "freq_weights" in extras else len(index)
+    for side in dict.fromkeys(sides if spread is None else [*sides, spread]):
+        _check_width(side, learnt, engine, len(index), int(cases))
+    location = _location(sides, learnt, engine, drop_cols, index)
     design, z = dispersion_columns(extras.get("exog_dispersion"))
     if spread is not None:
         design = _design(spread, learnt, engine, {"Intercept"})
@@ -104,6 +104,7 @@ def read_formula(
         formula=formula if isinstance(formula, str) else tuple(formula),
         left=tuple(item.factor for item in responses),
         offset_columns=column_names(offset),
+        dropped=terms.dropped,
     )
     shift = offset_matrix(extras["offset"], labels) if offset is not None else None
     rows = Rows(tuple(x for _, x in location), z, shift, index)
@@ -111,7 +112,7 @@ def read_formula(
     columns = {k: v for item in (*responses, *learnt.values()) for k, v in item.data.items()}
     for label in (*(column_names(offset) or ()), *(column_names(exog_dispersion) or ())):
         columns.setdefault(
-            label, _take({label: column_of(source, label, "data")}, kept, index)[label]
+            label, take_all({label: column_of(source, label, "data")}, kept, index)[label]
         )
     frame = pd.DataFrame({k: v.array for k, v in columns.items() if v.ndim == 1}, index=index)
     sample = Sample(
@@ -130,11 +131,15 @@ def read_formula(
     return sample
 
 
-def _equations(formula: Any, engine: str) -> list[tuple[str, str, str]]:
-    """For each response: its name, its code and its right-hand side."""
+def _formulas(formula: Any) -> Sequence[str]:
     formulas = [formula] if isinstance(formula, str) else formula
     if not isinstance(formulas, list | tuple) or not all(isinstance(f, str) for f in formulas):
         raise TypeError("formula must be a string such as 'y1 + y2 ~ x', or a list of them.")
+    return formulas
+
+
+def _equations(formulas: Sequence[str], engine: str) -> list[tuple[str, str, str]]:
+    """For each response: its name, its code and its right-hand side."""
     equations = []
     for text in formulas:
         left, right = engines.split(text)
@@ -150,6 +155,13 @@ def _equations(formula: Any, engine: str) -> list[tuple[str, str, str]]:
             equations.append((name, code, right))
     checks.check_response_count(len(equations))
     return equations
+
+
+def _covariates(sides: Sequence[str], scope: Scope) -> list[Expression]:
+    """The distinct factors of the right-hand sides."""
+    terms = (term for side in dict.fromkeys(sides) for term in engines.parse(side, scope.engine))
+    codes = {name: code for term in terms for name, code in term if code}
+    return [resolve(name, code, scope) for name, code in codes.items()]
 
 
 def _dispersion_side(dispersion: Any, exog_dispersion: Any) -> str | None:
@@ -199,21 +211,6 @@ def _extra(
     return replace(table, index=index) if chosen is None else table.take(chosen, index)
 
 
-def _take(
-    variables: dict[Hashable, Any], rows: Array | None, index: pd.Index
-) -> dict[Hashable, Any]:
-    if rows is None:
-        return variables
-    return {label: take_rows(value, rows, index) for label, value in variables.items()}
-
-
-def _gaps(
-    expressions: Iterable[Expression], variables: Mapping[Hashable, Any]
-) -> list[tuple[str, Array]]:
-    needed = (label for item in expressions for label in item.reads if label not in item.fills)
-    return [(show(label), gaps_in(variables[label])) for label in dict.fromkeys(needed)]
-
-
 def _endog(responses: Sequence[Learnt], labels: tuple[Hashable, ...], index: pd.Index) -> Array:
     for item in responses:
         if item.factor.width != 1:
@@ -222,6 +219,12 @@ def _endog(responses: Sequence[Learnt], labels: tuple[Hashable, ...], index: pd.
                 "Name each response, as in 'y1 + y2 ~ x'."
             )
     endog = np.hstack([item.values for item in responses])
+    for item, column in zip(responses, endog.T, strict=True):
+        if advice.is_logarithm(item.factor.name) and column.min() <= 0:
+            raise ValueError(
+                f"{item.factor.name!r} has {tally(column <= 0, index, 'value{s} <= 0')}. The model "
+                "takes logarithms itself: write the response as it is, and pass lmbda=0."
+            )
     checks.check_positive(Table("endog", endog, labels, index))
     return endog
 
@@ -247,6 +250,12 @@ def _location(
             f"{listing(sorted(known), 20)}."
         )
     return [built[engines.parse(side, engine)] for side in sides]
+
+
+def _check_width(side: str, learnt: Mapping[str, Learnt], engine: str, n: int, cases: int) -> None:
+    terms = [[learnt[name].factor for name, code in t if code] for t in engines.parse(side, engine)]
+    shapes = [[sizes.Part(f.name, len(f.levels or ()), f.width) for f in t] for t in terms]
+    sizes.check_terms(shapes, n, cases)
 
 
 def _design(side: str, learnt: Mapping[str, Learnt], engine: str, drop: Collection[str]) -> Design:

@@ -7,8 +7,10 @@ import numpy as np
 from scipy.linalg import lapack
 
 from bcell._typing import Array
+from bcell.inputs.counts import spread_over_cases
 from bcell.inputs.messages import listing, plural
 from bcell.inputs.sample import Sample
+from bcell.inputs.sizes import check_parameters
 
 _SCREEN_ROWS = 400
 _BLOCK_ROWS = 4096
@@ -26,8 +28,7 @@ Relation = tuple[int, list[int]]  # a column, and the earlier ones that it is a 
 
 def check_rows(sample: Sample, n_params: int) -> None:
     """Refuse a sample with no more cases than parameters."""
-    n = len(sample.endog) if sample.freq_weights is None else int(sample.freq_weights.sum())
-    if n <= n_params:
+    if (n := sample.nobs) <= n_params:
         raise _too_few(sample, n, f"a model with {plural(n_params, 'parameter')}", n_params + 1)
 
 
@@ -42,13 +43,14 @@ def _too_few(sample: Sample, n: int, model: str, least: int) -> ValueError:
 
 def check_identified(sample: Sample) -> None:
     """Refuse constant or perfectly related responses, and collinear covariates."""
-    (n, p), rows = sample.endog.shape, sample.rows
+    n, p, rows = sample.nobs, sample.endog.shape[1], sample.rows
     groups: dict[int, list[int]] = {}
     for k, x in enumerate(rows.exog):
         groups.setdefault(id(x), []).append(k)
     width = max(x.shape[1] for x in rows.exog)
-    if rows.exog_dispersion is not None:
-        width = max(width, rows.exog_dispersion.shape[1] + 1)
+    slopes = 0 if rows.exog_dispersion is None else rows.exog_dispersion.shape[1]
+    check_parameters(p * (width + slopes), p)
+    width = max(width, slopes + 1)
     if n <= width + p:
         model = f"{plural(p, 'response')} and {plural(width, 'design column')}"
         raise _too_few(sample, n, model, width + p + 1)
@@ -59,7 +61,7 @@ def check_identified(sample: Sample) -> None:
         _check_relations(sample, designs[-1:], members)
     if len(groups) > 1:
         _check_relations(sample, [], list(range(p)))
-        if n > sum(x.shape[1] for x, _ in designs) + p:
+        if len(rows) > sum(x.shape[1] for x, _ in designs) + p:
             _check_relations(sample, designs, list(range(p)))
     if rows.exog_dispersion is not None and sample.schema.dispersion is not None:
         _check_dispersion(rows.exog_dispersion, sample.schema.dispersion.names)
@@ -81,9 +83,7 @@ def _screen(n: int, matrices: Sequence[Array]) -> Array | slice:
     """A few rows. A relation that fails on them fails on all, which spares the full pass."""
     if n <= 2 * _SCREEN_ROWS:
         return slice(None)
-    # Multiples of the golden ratio spread evenly without falling in step with the rows' order.
-    count = _SCREEN_ROWS + 2 * sum(x.shape[1] for x in matrices)
-    rows = (np.arange(count) * 0.6180339887498949 % 1 * n).astype(np.intp)
+    rows = spread_over_cases(n, None, _SCREEN_ROWS + 2 * sum(x.shape[1] for x in matrices))
     rare = [
         np.flatnonzero(x[:, j] != x[0, j])[:8]
         for x in matrices

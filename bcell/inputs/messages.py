@@ -1,5 +1,7 @@
-"""Phrases that the error messages share."""
+"""Phrases that the error messages share, and the way in which input warns."""
 
+import inspect
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -38,6 +40,14 @@ def tally(bad: Array, index: Any, what: str, values: Any = None) -> str:
     row = show(first if index is None else index[first])
     example = "" if values is None else f": {show(values[first])}"
     return f"{count} {what.replace('{s}', '' if count == 1 else 's')} (first at row {row}{example})"
+
+
+def warn(text: str, category: type[Warning]) -> None:
+    """Warn at the line of the user's that called into bcell."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("bcell."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, category, stacklevel=level)
 
 
 @contextmanager

@@ -9,9 +9,9 @@ import pandas as pd
 
 from bcell.inputs.checks import check_finite, check_positive
 from bcell.inputs.designs import Design, evaluate_complete
-from bcell.inputs.expressions import is_bare
 from bcell.inputs.factors import Factor
 from bcell.inputs.messages import listing, plural, show
+from bcell.inputs.resolved import is_bare
 from bcell.inputs.tables import (
     Table,
     as_array,

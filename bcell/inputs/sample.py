@@ -8,11 +8,16 @@ import numpy as np
 import pandas as pd
 
 from bcell._typing import Array
+from bcell.inputs.labels import warn_of_twins
 from bcell.inputs.messages import tally
 from bcell.inputs.rows import Rows
 from bcell.inputs.schema import Schema
 from bcell.inputs.tables import column_of
 from bcell.inputs.variables import gaps_in
+
+_CROSS = "Choose one column, or cross several with data.groupby(columns).ngroup()."
+#: A list of text that is this short names columns; it cannot be the labels of the rows.
+_MOST_NAMES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +59,11 @@ class Sample:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"source": None}
 
+    @property
+    def nobs(self) -> int:
+        """The number of cases."""
+        return len(self.endog) if self.freq_weights is None else int(self.freq_weights.sum())
+
     def take(self, positions: Array | Sequence[int] | slice) -> "Sample":
         """Some of the rows, which may repeat. Nothing is checked."""
         at = np.arange(len(self.endog))[positions]
@@ -77,27 +87,30 @@ class Sample:
             rows=replace(self.rows, exog=(self.rows.exog[k],), offset=offset),
         )
 
-    def align(self, values: Any, name: str) -> Array:
+    def align(self, values: Any, name: str, several: str = _CROSS) -> Array:
         """One value for each row used, such as cluster labels.
 
         ``values`` is a Series or DataFrame (matched by index), an array for all the caller's rows
-        or for those used, or the name of a column of a formula's data.
+        or for those used, or the name of a column of a formula's data. ``several`` is the advice to
+        someone who passes more than one column.
         """
         if isinstance(values, str):
             table = self.frame if self.source is None else self.source
             if table is None:
                 raise ValueError(f"{name} is a name, but there is no table. Pass the values.")
             values = column_of(table, values, "data")
-        aligned = self._match(values, name)
+        aligned = self._match(values, name, several)
         gaps = gaps_in(aligned)
         if gaps.any():
             raise ValueError(
                 f"{name} has {tally(gaps, self.rows.index, 'missing value{s}')}. "
                 "Fill them, or fit without those rows."
             )
+        if aligned.dtype.kind in "OU":
+            warn_of_twins(pd.unique(aligned).tolist(), name, "groups")
         return aligned
 
-    def _match(self, values: Any, name: str) -> Array:
+    def _match(self, values: Any, name: str, several: str) -> Array:
         n, index = len(self.endog), self.rows.index
         # NumPy would turn the NaN in a list of strings into the label "nan".
         mixed = isinstance(values, list | tuple) and any(isinstance(v, str) for v in values)
@@ -106,9 +119,10 @@ class Sample:
             array = array[:, 0]
         if array.ndim > 1:
             raise ValueError(
-                f"{name} has shape {array.shape}, but takes one label a row. Choose one column, "
-                "or cross several with data.groupby(columns).ngroup()."
+                f"{name} has shape {array.shape}, but takes one label a row. {several}"
             )
+        if mixed and 1 < len(array) <= _MOST_NAMES < n:
+            raise ValueError(f"{name} names several columns, but takes one label a row. {several}")
         given = len(array) == self.n_given
         if isinstance(values, pd.Series | pd.DataFrame) and index is not None:
             given = values.index.equals(self.given_index)

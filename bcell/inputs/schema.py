@@ -9,6 +9,7 @@ import pandas as pd
 
 from bcell._typing import Array
 from bcell.inputs import plain
+from bcell.inputs.checks import Dropped
 from bcell.inputs.designs import Design
 from bcell.inputs.factors import Factor
 from bcell.inputs.messages import listing, show
@@ -58,6 +59,8 @@ class Schema:
         Whether the responses had labels.
     keyed : bool
         Whether ``exog`` was a dict of designs.
+    dropped : Dropped or None
+        The count of the rows that were left out. None for a stored fit that did not record it.
     """
 
     responses: tuple[str, ...]
@@ -71,6 +74,7 @@ class Schema:
     offset_columns: tuple[Hashable, ...] | None = None
     named: bool = True
     keyed: bool = False
+    dropped: Dropped | None = None
 
     def position(self, response: Any) -> int:
         """A response's position, from its label, else its name, else the position itself."""
@@ -218,6 +222,7 @@ class Schema:
             "offset_columns": plain.encode(self.offset_columns),
             "named": self.named,
             "keyed": self.keyed,
+            "dropped": plain.encode(self.dropped),
         }
 
     @classmethod
@@ -229,6 +234,7 @@ class Schema:
                 f"format {FORMAT}. Upgrade bcell."
             )
         designs = [Design.from_state(design) for design in state["designs"]]
+        dropped = plain.decode(state.get("dropped"))
         return cls(
             tuple(state["responses"]),
             tuple(plain.decode(state["labels"])),
@@ -241,6 +247,7 @@ class Schema:
             plain.decode(state["offset_columns"]),
             state["named"],
             state["keyed"],
+            None if dropped is None else Dropped(*dropped),
         )
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -2,6 +2,7 @@
 
 Each ``learn_*`` takes the arguments of the engines' function and returns the keyword arguments of
 its ``apply_*``. Those are part of stored format 1. ``knots`` there include the two bounds.
+``counts`` says how many cases each value of ``x`` stands for; None is one each.
 """
 
 from typing import Any
@@ -11,19 +12,22 @@ import pandas as pd
 from scipy.interpolate import BSpline, CubicSpline
 
 from bcell._typing import Array
+from bcell.inputs.counts import quantiles
 from bcell.inputs.messages import listing, tally
+from bcell.inputs.sizes import check_basis
 
 _EXTRAPOLATIONS = ("raise", "na", "clip", "zero", "extend")
 
 
 def _knots(
-    x: Array, df: int | None, knots: Any, lower: float, upper: float, used: int
+    x: Array, counts: Array | None, df: Any, knots: Any, lower: float, upper: float, used: int
 ) -> list[float]:
     """The bounds around the knots given, or around the ``df - used`` quantiles of ``x``."""
     if knots is None:
         if df is None or df < used:
             raise ValueError(f"it needs knots, or df of at least {max(used, 1)}")
-        knots = np.quantile(x, np.linspace(0, 1, df - used + 2)[1:-1])
+        levels = np.linspace(0, 1, df - used + 2)[1:-1]
+        knots = np.quantile(x, levels) if counts is None else quantiles(x, counts, levels)
     elif df is not None and len(knots) != df - used:
         raise ValueError(f"df={df} does not fit {len(knots)} knots. Give only one of the two")
     inner = sorted(float(knot) for knot in knots)
@@ -36,11 +40,11 @@ def _knots(
 
 
 def _within(x: Array, lower: float | None, upper: float | None) -> tuple[float, float, Array]:
-    """The bounds, by default those of ``x``, and the values between them."""
+    """The bounds, by default those of ``x``, and which values lie between them."""
     lower = float(x.min() if lower is None else lower)
     upper = float(x.max() if upper is None else upper)
-    inside = x[(x >= lower) & (x <= upper)]
-    if lower >= upper or len(inside) == 0:
+    inside = (x >= lower) & (x <= upper)
+    if lower >= upper or not inside.any():
         raise ValueError(f"no range of values lies between its bounds, {lower:g} and {upper:g}")
     return lower, upper, inside
 
@@ -54,6 +58,8 @@ def _extrapolation(choice: Any) -> str:
 
 def learn_bs(
     x: Array,
+    counts: Array | None,
+    /,
     df: int | None = None,
     knots: Any = None,
     degree: int = 3,
@@ -64,11 +70,13 @@ def learn_bs(
 ) -> dict[str, Any]:
     extrapolation = _extrapolation(extrapolation)
     lower, upper, inside = _within(x, lower_bound, upper_bound)
-    x = x if extrapolation == "extend" else inside
+    if extrapolation != "extend":
+        x, counts = x[inside], None if counts is None else counts[inside]
     if df is None and knots is None:
         knots = []
+    check_basis(len(x), max(df or 0, degree + (0 if knots is None else len(knots))))
     return {
-        "knots": _knots(x, df, knots, lower, upper, degree + include_intercept),
+        "knots": _knots(x, counts, df, knots, lower, upper, degree + include_intercept),
         "degree": degree,
         "intercept": bool(include_intercept),
         "extrapolation": extrapolation,
@@ -87,6 +95,8 @@ def apply_bs(
 def learn_cubic(
     cyclic: bool,
     x: Array,
+    counts: Array | None,
+    /,
     df: int | None = None,
     knots: Any = None,
     lower_bound: float | None = None,
@@ -97,13 +107,14 @@ def learn_cubic(
     extrapolation = _extrapolation(extrapolation)
     lower, upper, inside = _within(x, lower_bound, upper_bound)
     used = 2 - cyclic - (0 if constraints is None else len(np.atleast_2d(constraints)))
-    knots = sorted(set(_knots(np.unique(inside), df, knots, lower, upper, used)))
+    check_basis(len(x), max(df or 0, 0 if knots is None else len(knots)))
+    knots = sorted(set(_knots(np.unique(x[inside]), None, df, knots, lower, upper, used)))
     # Each free column is 1 at its own knot and 0 at the others. A cycle's last knot is its first.
     count = len(knots) - cyclic
     values = np.eye(count)[np.arange(len(knots)) % count]
     if constraints is not None:
         at = np.clip(x, lower, upper) if extrapolation == "clip" else x
-        values = values @ null_space(constraints, _cubic(at, knots, values, cyclic))
+        values = values @ null_space(constraints, _cubic(at, knots, values, cyclic), counts)
     return {"knots": knots, "values": values.tolist(), "extrapolation": extrapolation}
 
 
@@ -124,12 +135,12 @@ def _cubic(x: Array, knots: list[float], values: Any, cyclic: bool) -> Array:
     return np.asarray(spline(inside) + (x - inside)[:, None] * spline(inside, 1))
 
 
-def null_space(constraints: Any, free: Array) -> Array:
+def null_space(constraints: Any, free: Array, counts: Array | None) -> Array:
     """The combinations of the columns of ``free`` whose coefficients meet the constraints."""
     if isinstance(constraints, str):
         if constraints != "center":
             raise ValueError(f"constraints must be 'center' or a matrix, not {constraints!r}")
-        constraints = free.mean(axis=0)
+        constraints = np.average(free, axis=0, weights=counts)
     constraints = np.atleast_2d(constraints)
     if constraints.shape[1] != free.shape[1]:
         raise ValueError(f"its constraints need {free.shape[1]} columns")

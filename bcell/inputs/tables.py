@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from bcell._typing import Array
+from bcell.inputs.labels import near_match, unsplit_header
 from bcell.inputs.messages import listing, plural, show, tally
+from bcell.inputs.sizes import check_size
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,14 +132,18 @@ def require_columns(frame: pd.DataFrame, labels: Iterable[Hashable], name: str) 
     """Refuse a frame that lacks any of the labels."""
     absent = [label for label in labels if label not in frame.columns]
     if absent:
+        columns = list(frame.columns)
         raise ValueError(
             f"{name} lacks {plural(len(absent), 'column')} that the model needs: "
-            f"{listing(absent)}. Add or rename columns; it has {listing(frame.columns) or 'none'}."
+            f"{listing(absent)}.{near_match(absent[0], columns)} Add or rename columns; it has "
+            f"{listing(columns) or 'none'}.{unsplit_header(columns)}"
         )
 
 
 def as_table(data: Any, name: str, advice: str = "") -> Table:
     """Read a matrix; a vector becomes one column."""
+    if getattr(data, "ndim", 1) == 2:
+        check_size(data.shape[0], data.shape[1], name)
     if isinstance(data, pd.Series):
         labels = None if data.name is None else (data.name,)
         values = as_numbers(data, _title(name, labels, 0, 1), data.index, advice)

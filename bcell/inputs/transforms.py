@@ -6,8 +6,9 @@ what it has ``learnt``. Steps are part of stored format 1.
 """
 
 import importlib
+import math
 from collections.abc import Mapping
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,10 @@ import patsy.builtins
 
 from bcell._typing import Array
 from bcell.inputs import splines
+from bcell.inputs.counts import FittedRows
 from bcell.inputs.messages import tally
+from bcell.inputs.sizes import check_basis
+from bcell.inputs.variables import take_rows
 
 Step = dict[str, Any]
 
@@ -57,19 +61,20 @@ def as_matrix(value: Any) -> Array:
     value = getattr(value, "__wrapped__", value)
     if isinstance(value, dict):
         value = np.column_stack(list(value.values()))
+    if getattr(value, "ndim", 1) == 2:
+        check_basis(*value.shape)
     if isinstance(value, pd.Series | pd.DataFrame):
         value = value.to_numpy(dtype=float, na_value=np.nan)
     matrix = np.asarray(value, dtype=float)
     return matrix.reshape(-1, 1) if matrix.ndim < 2 else matrix
 
 
-def refuse_undefined(matrix: Array, index: pd.Index) -> None:
-    """Refuse what a transform has made NaN or infinite."""
-    if not np.isfinite(matrix).all():
-        bad = np.asarray(~np.isfinite(matrix).all(axis=1))
+def refuse_infinities(matrix: Array, index: pd.Index) -> None:
+    """Refuse what a term has made infinite. Infinity is never taken as missing."""
+    if (bad := np.isinf(matrix).any(axis=1)).any():
         raise ValueError(
-            f"it gives {tally(bad, index, 'NaN or infinite value{s}')}. "
-            "Leave out those rows, or use a transform that is defined for them"
+            f"it gives {tally(np.asarray(bad), index, 'infinite value{s}')}. "
+            "Leave out those rows, or use a transform that is finite for them"
         )
 
 
@@ -78,83 +83,110 @@ def row_products(first: Array, second: Array) -> Array:
     return np.asarray((first[:, :, None] * second[:, None, :]).reshape(len(first), -1))
 
 
-def run(step: Step, index: pd.Index, /, *args: Any, **kwargs: Any) -> Any:
-    """Apply a step, which learns from these rows if it has seen none before."""
+def run(step: Step, index: pd.Index, fitted: FittedRows, /, *args: Any, **kwargs: Any) -> Any:
+    """Apply a step, which learns from the ``fitted`` rows if it is new. NaN gives NaN."""
     kind = step["kind"]
     if kind in CUSTOM:
-        return _run_custom(step, args, kwargs)
-    x = reduce(row_products, map(as_matrix, args if kind == "te" else args[:1]))
-    refuse_undefined(x, index)
-    if kind in ("bs", "cr", "cc", "poly"):
-        if x.shape[1] != 1:
-            raise ValueError(f"{kind} takes one column, not {x.shape[1]}")
-        x = x[:, 0]
+        return _run_custom(step, len(index), fitted, args, kwargs)
+    parts = [as_matrix(arg) for arg in (args if kind == "te" else args[:1])]
+    check_basis(len(index), math.prod(part.shape[1] for part in parts))
+    x = reduce(row_products, parts)
+    if len(x) != len(index):
+        raise ValueError(f"{kind} got {len(x)} values for {len(index)} rows")
+    if kind in ("bs", "cr", "cc", "poly") and x.shape[1] != 1:
+        raise ValueError(f"{kind} takes one column, not {x.shape[1]}")
+    own = x[fitted.at]
+    refuse_infinities(own, index[fitted.at])
+    known = ~np.isnan(own).any(axis=1)
     if "learnt" not in step:
-        step["learnt"] = _learn(kind, step.pop("engine"), x, args[1:], kwargs)
+        if not known.any():
+            raise ValueError(f"{kind} got nothing but missing values")
+        counts = None if fitted.counts is None else fitted.counts[known]
+        step["learnt"] = _learn(kind, step.pop("engine"), own[known], counts, args[1:], kwargs)
     learnt = step["learnt"]
-    if kind == "bs":
-        return splines.apply_bs(x, index, **learnt)
-    if kind in ("cr", "cc"):
-        return splines.apply_cubic(kind == "cc", x, index, **learnt)
+    if kind in ("bs", "cr", "cc"):
+        # The other rows may lie beyond the knots.
+        at = fitted.at[known]
+        apply = splines.apply_bs if kind == "bs" else partial(splines.apply_cubic, kind == "cc")
+        basis = apply(x[at, 0], index[at], **learnt)
+        if len(at) == len(x):
+            return basis
+        whole = np.full((len(x), basis.shape[1]), np.nan)
+        whole[at] = basis
+        return whole
     if kind == "te":
         return x @ np.array(learnt["combinations"]) if learnt else x
     if kind == "poly":
-        return _apply_poly(x, **learnt)
+        return _apply_poly(x[:, 0], **learnt)
     scaled = (x - learnt["mean"]) / learnt["sd"]
     return pd.Series(scaled[:, 0], index=index) if np.ndim(args[0]) == 1 else scaled
 
 
-def _learn(kind: str, engine: str, x: Array, args: Any, kwargs: Any) -> dict[str, Any]:
+def _learn(
+    kind: str, engine: str, x: Array, counts: Array | None, args: Any, kwargs: Any
+) -> dict[str, Any]:
     if kind == "bs":
-        return splines.learn_bs(x, *args, **kwargs)
+        return splines.learn_bs(x[:, 0], counts, *args, **kwargs)
     if kind in ("cr", "cc"):
-        return splines.learn_cubic(kind == "cc", x, *args, **kwargs)
+        return splines.learn_cubic(kind == "cc", x[:, 0], counts, *args, **kwargs)
     if kind == "te":
-        return _learn_te(x, **kwargs)
+        return _learn_te(x, counts, **kwargs)
     if kind == "poly":
-        return _learn_poly(x, *args, **kwargs)
+        return _learn_poly(x[:, 0], counts, *args, **kwargs)
     if kind == "center":
-        return _learn_scale(x, engine, True, False, 0, *args, **kwargs)
+        return _learn_scale(x, counts, engine, True, False, 0, *args, **kwargs)
     options = dict(zip(("center", "rescale", "ddof"), args, strict=False))
     options |= {"rescale" if key == "scale" else key: value for key, value in kwargs.items()}
     options.setdefault("ddof", int(kind == "scale" and engine == "formulaic"))
-    return _learn_scale(x, engine, **options)
+    return _learn_scale(x, counts, engine, **options)
 
 
-def _learn_te(x: Array, constraints: Any = None) -> dict[str, Any]:
+def _learn_te(x: Array, counts: Array | None, /, constraints: Any = None) -> dict[str, Any]:
     if constraints is None:
         return {}
-    return {"combinations": splines.null_space(constraints, x).tolist()}
+    return {"combinations": splines.null_space(constraints, x, counts).tolist()}
 
 
 def _learn_scale(
-    x: Array, engine: str, center: Any = True, rescale: Any = True, ddof: float = 0
+    x: Array,
+    counts: Array | None,
+    engine: str,
+    /,
+    center: Any = True,
+    rescale: Any = True,
+    ddof: float = 0,
 ) -> dict[str, Any]:
     if engine == "patsy":
         center, rescale = bool(center), bool(rescale)
-    mean = x.mean(axis=0) if center is True else np.asarray(center, dtype=float)
+    average = np.average(x, axis=0, weights=counts)
+    mean = average if center is True else np.asarray(center, dtype=float)
     sd = np.asarray(1.0 if isinstance(rescale, bool) else rescale, dtype=float)
     if rescale is True:
         if not np.ptp(x, axis=0).all():
             raise ValueError("its argument is constant. Remove the term")
         # Uncentred, patsy still divides by the spread about the mean; formulaic by that about 0.
-        deviations = x - (x.mean(axis=0) if engine == "patsy" else mean)
-        sd = np.sqrt((deviations**2).sum(axis=0) / (len(x) - ddof))
+        deviations = x - (average if engine == "patsy" else mean)
+        squares, cases = np.average(deviations**2, axis=0, weights=counts, returned=True)
+        sd = np.sqrt(squares * cases / (cases - ddof))
     return {"mean": mean.tolist(), "sd": sd.tolist()}
 
 
-def _learn_poly(x: Array, degree: int = 1, raw: bool = False) -> dict[str, Any]:
+def _learn_poly(
+    x: Array, counts: Array | None, /, degree: int = 1, raw: bool = False
+) -> dict[str, Any]:
     if not 0 < degree < len(np.unique(x)):
         raise ValueError("the degree must be from 1 to one below the number of distinct values")
+    check_basis(len(x), degree)
     if raw:
         return {"degree": degree}
     # The three-term recurrence P[k+1] = (x - alpha[k]) P[k] - norms[k] / norms[k-1] P[k-1].
-    alpha, norms = [], [float(len(x))]
+    times = np.ones_like(x) if counts is None else counts
+    alpha, norms = [], [float(times.sum())]
     previous, current = np.zeros_like(x), np.ones_like(x)
     for k in range(degree):
-        alpha.append(float(x @ current**2 / norms[k]))
+        alpha.append(float((times * x) @ current**2 / norms[k]))
         previous, current = current, (x - alpha[k]) * current - norms[k] / norms[k - 1] * previous
-        norms.append(float(current @ current))
+        norms.append(float(times @ current**2))
     return {"degree": degree, "alpha": alpha, "norms": norms}
 
 
@@ -169,14 +201,24 @@ def _apply_poly(x: Array, degree: int, alpha: Any = None, norms: Any = None) -> 
     return columns
 
 
-def _run_custom(step: Step, args: Any, kwargs: Any) -> Any:
+def _run_custom(step: Step, n: int, fitted: FittedRows, args: Any, kwargs: Any) -> Any:
     """A user's own transform, through the protocol that its engine documents."""
-    if step["kind"] == "formulaic":
-        return step["function"](*args, _state=step.setdefault("learnt", {}), **kwargs)
-    transform = step["function"]()
+
+    def of_cases(value: Any) -> Any:
+        per_row = getattr(value, "shape", ())[:1] == (n,)
+        return take_rows(value, fitted.repeated()) if per_row else value
+
     if "learnt" not in step:
-        transform.memorize_chunk(*args, **kwargs)
-        transform.memorize_finish()
-        step["learnt"] = vars(transform)
+        cases, options = map(of_cases, args), {key: of_cases(v) for key, v in kwargs.items()}
+        if step["kind"] == "formulaic":
+            step["function"](*cases, _state=step.setdefault("learnt", {}), **options)
+        else:
+            learner = step["function"]()
+            learner.memorize_chunk(*cases, **options)
+            learner.memorize_finish()
+            step["learnt"] = vars(learner)
+    if step["kind"] == "formulaic":
+        return step["function"](*args, _state=step["learnt"], **kwargs)
+    transform = step["function"]()
     vars(transform).update(step["learnt"])
     return transform.transform(*args, **kwargs)

@@ -5,7 +5,7 @@ A kind is "float", "int", "bool", "label" (left as it is), "matrix", or a dict w
 """
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ import pandas as pd
 
 from bcell._typing import Array
 from bcell.inputs.checks import check_finite, refuse_infinite
+from bcell.inputs.labels import near_match
 from bcell.inputs.messages import listing, show, tally
 from bcell.inputs.tables import Table, as_numbers, as_table, parse_number
 
@@ -21,6 +22,19 @@ _NUMERAL = re.compile(r"[\W_]*(\d|inf|nan)", re.IGNORECASE)
 _CENSORED = re.compile(r"\s*[<>≤≥]=?\s*[-+]?[\d.,]+\s*")
 # Up to this many whole numbers written as text are codes, as in group.astype(str).
 _MAX_CODES = 20
+_PRODUCTS = re.compile(r"\*|power|square|multiply")
+
+
+def take_rows(value: Any, positions: Array, index: pd.Index | None = None) -> Any:
+    """Rows of a Series, a DataFrame or an array. ``index`` is theirs, if it is at hand."""
+    if index is not None and isinstance(value, pd.Series):
+        return pd.Series(value.array.take(positions), index, value.dtype, copy=False)
+    return value.take(positions, axis=0)
+
+
+def labels_at(labels: Any, positions: Array) -> Any:
+    """`take_rows` for labels, which a term may also return as a list."""
+    return take_rows(labels if hasattr(labels, "dtype") else np.asarray(labels, object), positions)
 
 
 def gaps_in(value: Any) -> Array:
@@ -67,6 +81,16 @@ def kind_of(value: Any, label: Hashable, categorical: bool) -> Any:
     return "label"
 
 
+def kinds_of(
+    variables: Mapping[Hashable, Any], code: str, categorical: bool
+) -> dict[Hashable, Any]:
+    """The kinds as which a term's ``code`` is given its variables."""
+    kinds = {label: kind_of(value, label, categorical) for label, value in variables.items()}
+    # Integer products overflow without a sign.
+    multiplies = not categorical and _PRODUCTS.search(code)
+    return {k: "float" if multiplies and kind == "int" else kind for k, kind in kinds.items()}
+
+
 def conform(value: Any, label: Hashable, kind: Any, index: pd.Index) -> Any:
     """A private copy of a variable, as the kind that the fit saw."""
     title = show(label)
@@ -98,7 +122,8 @@ def conform(value: Any, label: Hashable, kind: Any, index: pd.Index) -> Any:
     return pd.Series(numbers, index, copy=False)
 
 
-def _factorize(value: Any) -> tuple[Array, list[Any]]:
+def factorize(value: Any) -> tuple[Array, list[Any]]:
+    """Each row's code, -1 if it is missing, and the labels in the order in which they appear."""
     codes, distinct = pd.factorize(value if hasattr(value, "dtype") else np.asarray(value, object))
     return codes, list(distinct.tolist())
 
@@ -116,7 +141,7 @@ def word_codes(value: pd.Series) -> tuple[Array, list[str]] | None:
 
 def observed_levels(value: Any) -> list[Any]:
     """The levels that occur, in a Categorical's own order or else sorted."""
-    levels = _factorize(value)[1]
+    levels = factorize(value)[1]
     if isinstance(getattr(value, "dtype", None), pd.CategoricalDtype):
         seen = set(levels)
         return [level for level in value.dtype.categories.tolist() if level in seen]
@@ -128,13 +153,14 @@ def observed_levels(value: Any) -> list[Any]:
 
 def level_codes(value: Any, levels: Sequence[Any], title: str, index: pd.Index) -> Array:
     """Each row's position in ``levels``; -1 where the value is missing."""
-    codes, distinct = _factorize(value)
+    codes, distinct = factorize(value)
     position = {level: i for i, level in enumerate(levels)}
     found = np.array([*(position.get(item, -2) for item in distinct), -1])[codes]
     if (bad := found == -2).any():
         values = np.asarray(value, dtype=object)
         raise ValueError(
-            f"{title} has {tally(bad, index, 'value{s} of an unseen level', values)}. "
-            f"The model knows {listing(levels)}; recode or leave out those rows."
+            f"{title} has {tally(bad, index, 'value{s} of an unseen level', values)}."
+            f"{near_match(values[bad.argmax()], levels)} The model knows {listing(levels)}; "
+            "recode or leave out those rows."
         )
     return np.asarray(found)

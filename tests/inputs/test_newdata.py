@@ -81,7 +81,7 @@ def test_a_missing_covariate_gives_a_nan_row(engine, data):
         ("C(code)", {"code": [1.5]}, "unseen level"),
         ("flag", {"flag": [2]}, "other than True and False"),
         ("bs(x, df=4)", {"x": [5, 50]}, r"1 value outside its knots \(first at row 1.*upper_bound"),
-        ("np.log(x)", {"x": [0]}, "NaN or infinite"),
+        ("np.log(x)", {"x": [0]}, "1 infinite value"),
         ("x", np.ones((3, 2)), "transform=False"),
     ],
 )

@@ -1,0 +1,149 @@
+"""Labels that read the same are pointed out, and tables survive being saved."""
+
+import io
+import re
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from bcell import datasets
+from bcell.inputs import read_arrays, read_formula
+
+pytestmark = pytest.mark.usefixtures("engine")
+LABEL = "Non-fumé 1"
+TWINS = [
+    "non-fumé 1",
+    "NON-FUMÉ 1",
+    " Non-fumé 1",
+    "Non-fumé  1\t",
+    "Non-fumé1",
+    "Non-fumé 1.",
+    "Non-fumé\u00a01",
+    "Non-fume\u0301 1",
+    "Non\u2013fumé 1",
+    "\ufeffNon-fumé 1\u200b",
+    "Non-fumé \uff11",
+]
+
+
+def read(text, data, **options):
+    return read_formula(text, data, namespace={}, **options)
+
+
+@pytest.fixture
+def data(data):
+    return data.assign(g=data["g"].replace("a", LABEL))
+
+
+@pytest.mark.parametrize("twin", TWINS)
+def test_twins_warn_in_a_fit_and_are_named_in_new_data(data, twin):
+    typed = data.assign(g=data["g"].mask(data["code"] == 1, twin))
+    with pytest.warns(ValueWarning, match="'g' has labels that differ only in case, spacing"):
+        assert read("y ~ g", typed).rows.exog[0].shape == (90, 4)
+    with pytest.raises(ValueError, match=r"Did you mean 'Non-fum(é|\\xe9) 1'\? The two differ"):
+        read("y ~ g", data).schema.new_rows(typed)
+
+
+@pytest.mark.parametrize("dtype", ["object", "string", "category"])
+@pytest.mark.parametrize("options", [{"text": "y ~ C(g, Sum):x"}, {"dispersion": "~ g"}])
+def test_twins_warn_wherever_levels_are_made(data, dtype, options):
+    data.loc[100:110, "g"] = "B "
+    with pytest.warns(ValueWarning, match="'B ' and 'b'"):
+        read(**{"text": "y ~ 1", "data": data.astype({"g": dtype})} | options)
+
+
+def test_twins_that_print_alike_are_spelt_out(data):
+    data.loc[100:110, "g"] = "Non-fume\u0301 1"
+    with pytest.warns(ValueWarning, match=re.escape(r"'Non-fume\u0301 1' and 'Non-fum\xe9 1'")):
+        read("y ~ g", data)
+
+
+def test_a_number_beside_its_text_and_a_blank(data):
+    with pytest.warns(ValueWarning, match="1 and '1'"):
+        read("y ~ C(code)", data.assign(code=["1"] * 9 + data["code"].tolist()[9:]))
+    with pytest.raises(ValueError, match=r"Did you mean 2\?.*one of them is text"):
+        read("y ~ C(code)", data.astype({"code": "category"})).schema.new_rows({"code": ["2"]})
+    with pytest.warns(ValueWarning, match="blank label, ' '"):
+        read("y ~ g", data.assign(g=data["g"].replace("b", " ")))
+
+
+def test_twins_that_are_declared_or_merged_are_silent(data):
+    data["g"] = data["g"].map({LABEL: "AA", "b": "Aa", "c": "bb"})
+    assert read("y ~ C(g, levels=['AA', 'Aa', 'bb'])", data).rows.exog[0].shape == (90, 3)
+    assert read("y ~ g.str.lower()", data).rows.exog[0].shape == (90, 2)
+
+
+@pytest.mark.parametrize("term", ["I(g == 'b')", "g.isin(['b'])", "np.where('b' != g, x, 0)"])
+def test_a_term_that_misses_a_twin(data, term):
+    typed = data.assign(g=data["g"].mask(data["code"] == 1, "B"))
+    with pytest.warns(ValueWarning, match="looks for 'b', and 'g' has 'B'"):
+        read(f"y ~ {term}", typed)
+    schema = read(f"y ~ {term}", data).schema
+    with pytest.warns(ValueWarning, match="looks for 'b'"):
+        schema.new_rows(typed)
+
+
+def test_twin_groups(data):
+    with pytest.warns(ValueWarning, match="'m' and 'M '.*separate groups"):
+        read("y ~ x", data).align(["m", "M ", "f"] * 30, "groups")
+
+
+def test_mistyped_levels_and_columns_in_new_data(data):
+    schema = read("y ~ g + age", data).schema
+    with pytest.raises(ValueError, match=f"Did you mean '{LABEL}'"):
+        schema.new_rows({"g": "Non-fumeur 1", "age": 30})
+    with pytest.raises(ValueError, match=r"'age'. Did you mean 'Age '"):
+        schema.new_rows({"g": "b", "Age ": 30})
+
+
+METALS = datasets.load_metals()[:60]
+
+
+@pytest.mark.parametrize(
+    ("saved", "reading"),
+    [
+        ({"encoding": "utf-8-sig", "lineterminator": "\r\n"}, {}),
+        ({"encoding": "utf-16", "sep": "\t"}, {"encoding": "utf-16", "sep": "\t"}),
+        ({"sep": ";", "decimal": ","}, {"sep": ";", "decimal": ","}),
+        ({"quoting": 1}, {"dtype": {"lead": str, "age": float}}),
+    ],
+)
+def test_saved_tables_give_the_same_arrays(saved, reading):
+    METALS.to_csv(file := io.BytesIO(), index=False, **saved)
+    sample = read("lead ~ sex + age", pd.read_csv(io.BytesIO(file.getvalue()), **reading))
+    assert_array_equal(sample.endog[:, 0], METALS["lead"])
+    assert_array_equal(sample.rows.exog[0][:, 1:].T, [METALS["sex"] == "Male", METALS["age"]])
+
+
+@pytest.mark.parametrize(
+    ("text", "advice"),
+    [
+        (METALS.to_csv(index=False, sep=";"), "sep=';'"),
+        (METALS.to_csv(index=False, sep="\t"), r"sep='\t'"),
+        ("sep=,\n" + METALS.to_csv(index=False), "skiprows=1"),
+        ("Blood metals,,,,,,\n" + METALS.to_csv(index=False), "skiprows"),
+        (METALS.to_csv(index=False).replace(",", ", "), "Did you mean ' lead'"),
+    ],
+    ids=["semicolons", "tabs", "note", "title", "spaces"],
+)
+def test_a_misread_table_says_how_to_read_it(text, advice):
+    with pytest.raises(ValueError, match=re.escape(advice)):
+        read("lead ~ sex + age", pd.read_csv(io.StringIO(text)))
+
+
+def test_a_row_of_totals():
+    table = pd.concat([METALS, METALS.sum(numeric_only=True).round(1).to_frame("Total").T])
+    with pytest.warns(ValueWarning, match="In 'lead', row 'Total' is the sum"):
+        read("lead ~ age", table)
+    with pytest.warns(ValueWarning, match="row 60 is the sum"):
+        read_arrays(table["lead"].to_numpy())
+    assert len(read("lead ~ sex", table).endog) == 60
+
+
+def test_a_row_of_units():
+    header, rest = datasets.load_growth()[:60].to_csv(index=False).split("\n", 1)
+    table = pd.read_csv(io.StringIO(f"{header}\n,years,cm,kg,cm\n{rest}"))
+    with pytest.warns(ValueWarning, match="'age' was read as text because of the value 'years'"):
+        read("height ~ sex + age", table)
