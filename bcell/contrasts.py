@@ -90,8 +90,10 @@ class Contrasting(Fitted):
         kept = sizes > (1e-11 if self.cov_type != "cluster" else 1e-6) * sizes[0]
         if kept.sum() < len(matrix):
             warnings.warn(
-                f"The covariance of the {len(matrix)} constraints has rank {kept.sum()}: some "
-                f"repeat others, or there are too few clusters. The test uses that rank.",
+                f"Only {kept.sum()} of the {len(matrix)} constraints can be tested (their "
+                f"covariance has rank {kept.sum()}), and the test has that many degrees of "
+                f"freedom. If some constraints repeat others, it is still right. If there are "
+                f"too few clusters, do not rely on its p-value: test fewer constraints at a time.",
                 ValueWarning,
                 stacklevel=3,
             )

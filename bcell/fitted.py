@@ -39,6 +39,7 @@ class Settings(NamedTuple):
     cov_type: str = "nonrobust"
     groups: int | None = None  #: the number of clusters
     use_t: bool = False
+    cautions: tuple[str, ...] = ()  #: what was wrong with the data, as the fit warned
 
 
 class Fitted(GenericLikelihoodModelResults):  # type: ignore[misc]

@@ -38,7 +38,8 @@ class Inferring(Fitted):
         if self.cov_type != "nonrobust":
             warnings.warn(
                 f"A fit has cov_type={self.cov_type!r}, but {what} assumes independent cases "
-                f"and a correct model. wald_test and conf_int use the robust covariance.",
+                f"and a correct model, so it may overstate the evidence. Use wald_test or "
+                f"conf_int, which take the robust standard errors into account.",
                 InvalidTestWarning,
                 stacklevel=3,
             )
@@ -110,7 +111,10 @@ class Inferring(Fitted):
         null = Problem(replace(problem.sample, rows=rows), layout, problem.normalizer)
         fit = null.solve(errors=False)
         if not fit.converged:
-            message = f"The fit without covariates ended as {fit.status!r}, so llnull is NaN."
+            message = (
+                "The model without covariates could not be fitted, so llnull, llr and llr_pvalue "
+                "are NaN. This fit is unaffected. Test its slopes with wald_test_terms instead."
+            )
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return fit.llf if fit.converged else math.nan
 
@@ -140,11 +144,17 @@ class Inferring(Fitted):
         problems = []
         if profile.failed:
             values = ", ".join(f"{value:.4g}" for value in sorted(profile.failed))
-            problems.append(f"The fit did not converge at {profile.name} = {values}, giving NaN.")
+            problems.append(
+                f"The fit did not converge with {profile.name} held at {values}, so the profile "
+                f"is NaN there. Its other values stand; an end of the interval near these is in "
+                f"doubt, and a bootstrap can check it."
+            )
         if (gain := profile.highest - self.llf) > _SAME + 2 * self._fit.llf_error:
             problems.append(
-                f"The profile of {profile.name} rises {gain:.3g} above llf, so the fit is not at "
-                f"the highest maximum. Refit with start_params near the top of the profile."
+                f"The profile of {profile.name} rises {gain:.3g} above llf, so another value of it "
+                f"fits better than the estimate, and neither the estimates nor the interval should "
+                f"be reported yet. Refit with it fixed where profile() is highest, or with "
+                f"start_params near there."
             )
         if problems:
             warnings.warn(" ".join(problems), ConvergenceWarning, stacklevel=3)
@@ -213,9 +223,10 @@ class Inferring(Fitted):
         if len(ranges) > 1:
             listed = " and ".join(f"[{low:.4g}, {high:.4g}]" for low, high in ranges)
             warnings.warn(
-                f"The likelihood has separate modes that the data cannot choose between: the "
-                f"confidence set for {profile.name} is {listed}. The interval spans them all. "
-                f"Inspect profile(); holding lambda or the shape fixed usually leaves one mode.",
+                f"Quite different values of {profile.name} fit about equally well (the likelihood "
+                f"has separate modes): the data allow {listed}. The interval spans them all and "
+                f"can be reported, but the estimate alone and its standard error mislead. Holding "
+                f"lambda or the tails fixed usually leaves one range.",
                 stacklevel=2,
             )
         return ranges[0][0], ranges[-1][1]

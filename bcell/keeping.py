@@ -65,6 +65,7 @@ def _state(results: Fitted, data: bool, live: bool) -> dict[str, Any]:
         },
         "outcome": _fields(results._fit, OUTCOME),
         "settings": _fields(results._settings._replace(use_t=bool(results.use_t)), SETTINGS),
+        "cautions": list(results._settings.cautions),
         "fingerprint": results._fingerprint,
         "llnull": plain.encode(vars(results).get("llnull")),
         "data": pack_sample(problem.sample, live) if data and problem is not None else None,

@@ -27,6 +27,7 @@ from bcell.inputs import Sample, Schema, check_rows, read_arrays, read_formula
 from bcell.normalizer import supports
 from bcell.problem import Problem, layout_for
 from bcell.results import BoxCoxEllipticalResults
+from bcell.sandwich import CountedScores
 
 _DATA_KEYWORDS = ("exog_dispersion", "offset", "freq_weights", "weights", "missing")
 _MODEL_KEYWORDS = ("family", "lmbda", "diagonal", "normalizer")
@@ -162,6 +163,9 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
                 exog = pd.DataFrame(exog, index=sample.rows.index, columns=list(own), copy=False)
             super().__init__(endog, exog, hasconst=False)
             self.data.frame = sample.frame
+            if sample.freq_weights is not None:
+                # statsmodels' sandwich functions take this in place of score_obs.
+                self.jac = self._counted_scores
         self.data.xnames = list(self._names)
         self.data.ynames = list(schema.responses) if layout.p > 1 else schema.responses[0]
         self.family, self.normalizer, self.diagonal = layout.family, normalizer, layout.diagonal
@@ -293,6 +297,10 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
         scores = np.vstack([block for _, block in self._at(params).scores()])
         return scores if self._problem.weights is None else scores * self._problem.weights[:, None]
 
+    def _counted_scores(self, params: Any) -> CountedScores:
+        counts = np.asarray(self._problem.sample.freq_weights, dtype=np.int64)
+        return CountedScores(self.score_obs(params) / counts[:, None], counts)
+
     def score(self, params: Any) -> Array:
         """Return the gradient of the log-likelihood."""
         weights, total = self._problem.weights, np.zeros(self.nparams)
@@ -368,7 +376,8 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
             "cg", "ncg", "powell", "basinhopping" and "minimize" run first, and Newton's
             method takes over from where they end.
         maxiter : int, optional
-            Iterations a run. If the first run uses them up, the fit stops there.
+            Iterations a run. If the first run uses them up, the fit stops there. Without it,
+            the search is cut short on data that warns of a derived response.
         full_output : bool
             Accepted as in statsmodels; `mle_retvals` is always filled.
         disp : bool, default False
@@ -380,7 +389,7 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
         cov_type : {"nonrobust", "HC0", "cluster"}, optional
             By default the observed information, or "HC0" with sampling weights.
         cov_kwds : dict, optional
-            For "cluster": ``groups``, a label a row, and ``use_correction`` (default True).
+            For "cluster": ``groups``, one label a row, and ``use_correction`` (default True).
         use_t : bool, optional
             Refer tests and intervals to t and F laws instead of normal and chi-squared.
         skip_hessian : bool, default False
@@ -428,8 +437,11 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
             if callback is not None:
                 callback(path[-1])
 
-        watched = callback is not None or retall
-        found = find(objective, start, method, maxiter, visit if watched else None, kwargs, highest)
+        cautions = remarks.warn_of_data(problem.cautions)
+        watched, found = visit if callback is not None or retall else None, None
+        if (method, maxiter) == ("newton", None) and start is None:
+            found = problem.brief_maximum(watched)
+        found = found or find(objective, start, method, maxiter, watched, kwargs, highest)
         if watched and not np.array_equal(
             path[-1:], [to_natural(layout, objective.cases.basis, found.run.x)[0]]
         ):
@@ -437,7 +449,9 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
         fit = conclude(found, problem.log_jacobian, sandwich, errors=not skip_hessian)
         clusters = None if sandwich is None else sandwich.clusters
         groups = None if clusters is None else int(clusters.max()) + 1
-        settings = Settings(problem.nobs, weighted, method, maxiter, cov_type, groups, bool(use_t))
+        settings = Settings(
+            problem.nobs, weighted, method, maxiter, cov_type, groups, bool(use_t), cautions
+        )
         results = BoxCoxEllipticalResults(self, fit, settings)
         if retall:
             results.mle_retvals["allvecs"] = path
@@ -449,5 +463,5 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
         skip = (ConvergenceWarning,) * (not warn_convergence) + (
             HessianInversionWarning,
         ) * skip_hessian
-        remarks.warn(fit, self._schema.responses, skip=skip)
+        remarks.warn(fit, self._schema.responses, cautions, skip=skip)
         return results

@@ -5,21 +5,39 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bcell._typing import Array
+from bcell.estimation.brief import brief_maximum
 from bcell.estimation.cases import Cases, prepare
 from bcell.estimation.fit import Fit, Sandwich, conclude, find
 from bcell.estimation.layout import Layout
 from bcell.estimation.likelihood import Likelihood
+from bcell.estimation.maximum import Maximum
+from bcell.estimation.search import Visit
 from bcell.estimation.truncation import Rule
 from bcell.estimation.working import Objective
 from bcell.families.base import Family
 from bcell.inputs import Sample, Schema
+from bcell.inputs.levels import SmallLevel, small_levels
+from bcell.inputs.relations import Relation, derived_responses
 from bcell.options import refuse_unknown
+
+_TWO_WAY = (
+    "If one is nested in the other, pass the coarser. Otherwise you need two-way clustering, "
+    "which statsmodels.stats.sandwich_covariance.cov_cluster_2groups(results, first, second) "
+    "gives. One label for each pair would leave the standard errors too small."
+)
+
+
+class Cautions(NamedTuple):
+    """What is known before the fit to leave some parameters without meaning."""
+
+    relations: list[Relation]
+    levels: list[SmallLevel]
 
 
 def layout_for(schema: Schema, lmbda: Array, family: Family, diagonal: bool) -> Layout:
@@ -42,8 +60,7 @@ class Problem:
 
     @cached_property
     def nobs(self) -> int:
-        counts = self.sample.freq_weights
-        return len(self.sample.endog) if counts is None else int(counts.sum())
+        return self.sample.nobs
 
     @cached_property
     def weights(self) -> Array | None:
@@ -92,13 +109,24 @@ class Problem:
         if keywords.get("groups") is None:
             raise ValueError("cov_type='cluster' needs cov_kwds={'groups': ...}, a label a row.")
         codes = self.clusters(keywords["groups"])
-        groups, n = codes.max() + 1, self.nobs
-        factor = groups / (groups - 1) * (n - 1) / (n - self.layout.free.size)
-        return Sandwich(weights, codes, factor if keywords.get("use_correction", True) else 1.0)
+        corrected = keywords.get("use_correction", True)
+        return Sandwich(weights, codes, self._small_sample(codes.max() + 1) if corrected else 1.0)
+
+    def _small_sample(self, groups: int) -> Array:
+        """Return statsmodels' factor G / (G - 1) (n - 1) / (n - k) for each parameter.
+
+        A case gives a value of every response, so k counts the parameters that the response
+        would have alone. Correlations and shapes take the mean over the responses.
+        """
+        layout, n = self.layout, self.nobs
+        own = (layout.position[layout.blocks] >= 0).sum(axis=1) + layout.shape.size
+        k = np.full(layout.size, own.mean())
+        k[layout.blocks] = own[:, None]
+        return np.asarray(groups / (groups - 1) * (n - 1) / (n - k[layout.free]))
 
     def clusters(self, groups: Any) -> Array:
         """Return cluster labels, one a row, as codes from 0."""
-        codes, labels = pd.factorize(self.sample.align(groups, "groups"))
+        codes, labels = pd.factorize(self.sample.align(groups, "groups", _TWO_WAY))
         if (missing := np.flatnonzero(codes < 0)).size:
             index = self.sample.rows.index
             raise ValueError(
@@ -109,7 +137,20 @@ class Problem:
             raise ValueError("'groups' has a single cluster. Clustering needs at least two.")
         return np.asarray(codes)
 
+    @cached_property
+    def cautions(self) -> Cautions:
+        return Cautions(list(derived_responses(self.sample)), list(small_levels(self.sample)))
+
+    def brief_maximum(self, visit: Visit = None) -> Maximum | None:
+        """Return the end of a brief search if the data would only waste the whole one."""
+        relations, levels = self.cautions
+        if not relations and not any(level.exact for level in levels):
+            return None
+        return brief_maximum(self.objective, any(relation.logs for relation in relations), visit)
+
     def solve(self, errors: bool = True) -> Fit:
         """Fit with every default, and no warnings."""
         sandwich = None if self.sample.weights is None else self.sandwich("HC0", {})
-        return conclude(find(self.objective), self.log_jacobian, sandwich, errors)
+        return conclude(
+            self.brief_maximum() or find(self.objective), self.log_jacobian, sandwich, errors
+        )

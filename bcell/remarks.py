@@ -6,9 +6,16 @@ import warnings
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, HessianInversionWarning
+from statsmodels.tools.sm_exceptions import (
+    CollinearityWarning,
+    ConvergenceWarning,
+    HessianInversionWarning,
+    SpecificationWarning,
+)
 
+from bcell._typing import Array
 from bcell.estimation.fit import Fit
+from bcell.problem import Cautions
 
 
 class BoundaryWarning(UserWarning):
@@ -25,41 +32,99 @@ class BoundaryWarning(UserWarning):
 
 Remark = tuple[type[Warning] | None, str]
 
+#: A warning lists this many levels.
+_MOST_LISTED = 5
+#: Responses whose correlation matrix has a smaller eigenvalue are nearly functions of each other.
+_NEARLY_SINGULAR = 1e-3
+
+_UNUSABLE = "Do not use its estimates, standard errors, centiles or AIC."
 _SPIKE = (
-    "The likelihood is unbounded: it grows without limit as the law shrinks onto tied values "
-    "(a detection limit, rounding) or onto cases that it fits exactly."
+    "The model can be made to fit ever better by piling its probability onto a few values (the "
+    "likelihood is unbounded). That happens when many values are tied, as at a detection limit or "
+    "after rounding, or when the covariates fit some cases exactly."
 )
-_SPIKE_WAY_OUT = "Hold the shape fixed, use the normal family, or fit fewer parameters."
+_SPIKE_WAY_OUT = "Use family='normal', fix the tails with families.StudentT(4), or drop covariates."
 
 
-def _convergence(fit: Fit) -> Iterator[Remark]:
-    if fit.status == "unbounded":
-        yield ConvergenceWarning, f"The fit did not converge. {_SPIKE} {_SPIKE_WAY_OUT}"
-    elif not fit.converged:
-        why = (
-            "Raise maxiter, or try a simpler model."
-            if fit.status == "maxiter"
-            else "No step improves it; try a simpler model."
+def on_data(cautions: Cautions) -> Iterator[tuple[type[Warning], str]]:
+    """Yield what is wrong with the data, which is known before the fit."""
+    if cautions.relations:
+        yield (
+            CollinearityWarning,
+            f"Apart from rounding, {'; '.join(r.text for r in cautions.relations)}. A response "
+            f"that follows from others adds nothing, and the joint model describes the rounding: "
+            f"do not rely on its lambdas, correlations, standard errors, joint scores or AIC. "
+            f"Drop one response of each relation, and fit it alone if you need its centiles.",
         )
+    if texts := [level.text for level in cautions.levels]:
+        more = f"; and {len(texts) - _MOST_LISTED} more have as few" * (len(texts) > _MOST_LISTED)
+        listed = "; ".join(texts[:_MOST_LISTED]) + more
+        yield (
+            SpecificationWarning,
+            f"Too few cases for a dispersion of their own: {listed}. "
+            f"The spread, centiles and z-scores there cannot be trusted, and the fit may fail. "
+            f"Merge such a level with another, or take the term out of the dispersion.",
+        )
+
+
+def warn_of_data(cautions: Cautions) -> tuple[str, ...]:
+    """Issue the warnings of `on_data`, and return their texts."""
+    found = list(on_data(cautions))
+    for category, text in found:
+        warnings.warn(text, category, stacklevel=3)
+    return tuple(text for _, text in found)
+
+
+def _quoted(responses: Sequence[str], which: Array) -> str:
+    return " and ".join(f"'{responses[k]}'" for k in np.flatnonzero(which).tolist())
+
+
+def _way_out(fit: Fit, responses: Sequence[str]) -> str:
+    """Return what to try after a fit that stopped short."""
+    values, vectors = np.linalg.eigh(fit.estimate.corr)
+    if values[0] < _NEARLY_SINGULAR:
+        involved = np.abs(vectors[:, 0]) > 0.1 * np.abs(vectors[:, 0]).max()
+        return (
+            f"In this fit {_quoted(responses, involved)} nearly determine each other, as when one "
+            f"is computed from the others. Drop one of them."
+        )
+    simpler = "a simpler model: fewer covariates, family='normal' or lmbda=0."
+    return f"Raise maxiter, or try {simpler}" if fit.status == "maxiter" else f"Try {simpler}"
+
+
+def _convergence(fit: Fit, responses: Sequence[str], cautioned: bool) -> Iterator[Remark]:
+    if not fit.converged and cautioned:
         yield (
             ConvergenceWarning,
-            f"The fit did not converge: after {fit.iterations} iterations the gradient still "
-            f"promises {fit.decrement / 2:.2g} more in log-likelihood. {why}",
+            f"The fit did not converge, most likely for the reason given before. {_UNUSABLE}",
+        )
+    elif fit.status == "unbounded":
+        yield ConvergenceWarning, f"The fit did not converge. {_UNUSABLE} {_SPIKE} {_SPIKE_WAY_OUT}"
+    elif not fit.converged:
+        yield (
+            ConvergenceWarning,
+            f"The fit did not converge: it stopped after {fit.iterations} steps, short of the "
+            f"best estimates. {_UNUSABLE} {_way_out(fit, responses)}",
         )
     elif fit.unbounded:
-        yield BoundaryWarning, f"{_SPIKE} This fit is the highest regular maximum below that spike."
+        yield (
+            BoundaryWarning,
+            f"{_SPIKE} This fit is the best one that does not do so. Its slopes and medians can "
+            f"be used, but centiles near the tied values may be off: check diagnostics.coverage.",
+        )
 
 
 def _limits(fit: Fit, responses: Sequence[str]) -> Iterator[Remark]:
     estimate, layout = fit.estimate, fit.estimate.layout
-    if ridge := [f"'{responses[k]}'" for k in np.flatnonzero(estimate.on_ridge).tolist()]:
+    if estimate.on_ridge.any():
         yield (
             BoundaryWarning,
-            f"The likelihood is highest in the limit of infinite dispersion for "
-            f"{' and '.join(ridge)}, and the fit is that limit. There mu (the intercept) and the "
-            f"dispersion mean nothing and have no standard errors. Slopes, lambda, "
-            f"{'' if estimate.in_corner.any() else 'correlations, '}medians, quantiles and the "
-            f"log-likelihood remain interpretable.",
+            f"The data are at the edge of what the model can describe: the best fit is its limit "
+            f"of infinite dispersion for {_quoted(responses, estimate.on_ridge)}. Slopes, lambda, "
+            f"{'' if estimate.in_corner.any() else 'correlations, '}medians, centiles and AIC "
+            f"remain interpretable. Do not report the intercept, mu or the dispersion, which mean "
+            f"nothing there; use predict for medians. If you need them, fix lambda, as with "
+            f"lmbda=0. Many values at a detection limit are a common cause.",
         )
     for at, shape in zip(layout.position[layout.shape], layout.shapes, strict=True):
         if not estimate.at_limit[at] or fit.status == "unbounded":
@@ -70,9 +135,10 @@ def _limits(fit: Fit, responses: Sequence[str]) -> Iterator[Remark]:
         else:
             yield (
                 BoundaryWarning,
-                f"'{shape.name}' stopped at {value:g}, a limit of its range, with the likelihood "
-                f"still rising, and has no standard error. Another family may suit the data "
-                f"better; check the fit before relying on its tails.",
+                f"The data ask for more extreme tails than this family allows: '{shape.name}' "
+                f"stopped at {value:g}, the end of its range, and has no standard error. Slopes "
+                f"and medians can be used. Check outer centiles with diagnostics.coverage before "
+                f"you rely on them, look for tied or mistyped values, or try another family.",
             )
 
 
@@ -95,63 +161,77 @@ def _rival(fit: Fit, responses: Sequence[str]) -> str:
     where = f", at {', '.join(values)}" if values else ""
     return (
         f"A second maximum is only {fit.rival_drop:.2g} lower in log-likelihood{where}. The data "
-        f"hardly tell the two apart. {intervals}"
+        f"hardly tell the two apart, so do not interpret lambda or the tails closely. {intervals}"
     )
 
 
-def remarks(fit: Fit, responses: Sequence[str]) -> Iterator[Remark]:
-    """Yield each remark with the category of its warning, or None if it is only a note."""
-    yield from _convergence(fit)
-    yield from _limits(fit, responses)
-    if fit.rival_drop < (3.84 if fit.rival_bse else 1.92):
-        yield None, _rival(fit, responses)
+def _remote(fit: Fit) -> Iterator[Remark]:
     if fit.passed_over > 1e-3:
         yield (
             BoundaryWarning,
-            f"The log-likelihood is higher by {fit.passed_over:.3g} at a remote point, where the "
-            f"dispersion of many cases is all but infinite and its slopes cancel those of mu. This "
-            f"fit is the ordinary maximum, at which the slopes describe medians and spread; "
-            f"fit(highest=True) gives the other. A large gap suggests that skewness varies too.",
+            f"This is the best fit whose slopes describe medians and spread, and it can be used. "
+            f"The log-likelihood is higher by {fit.passed_over:.3g} at a remote point, where huge "
+            f"slopes of mu and of the dispersion cancel; fit(highest=True) gives that one. A gap "
+            f"above 5 or so suggests that skewness changes with the covariates: check the outer "
+            f"centiles with plots.worm(by=...), or fit ranges of the covariate separately.",
         )
     if fit.remote:
         yield (
             BoundaryWarning,
-            "For many cases the dispersion is so large that mu is far from the median, and the "
-            "slopes of the dispersion offset those of mu. The coefficients do not describe medians "
-            "or spread; predict does. Richer covariates for mu, or a fixed lambda, may help.",
+            "In this fit huge slopes of mu and of the dispersion cancel each other, so the "
+            "coefficients do not describe medians or spread, and should not be reported. "
+            "Predictions within the range of the data, and AIC, can be used. Try richer "
+            "covariates for mu, fewer for the dispersion, or a fixed lambda.",
         )
-    if fit.converged and np.isnan(fit.estimate.root).any():
+
+
+def remarks(fit: Fit, responses: Sequence[str], cautions: Sequence[str]) -> Iterator[Remark]:
+    """Yield each remark with the category of its warning, or None if it is only a note.
+
+    Each says what happened, which outputs can be trusted, and what to try.
+    """
+    yield from _convergence(fit, responses, bool(cautions))
+    if not fit.converged:
+        # The others would vouch for outputs of a fit that has none to trust.
+        return
+    yield from _limits(fit, responses)
+    if fit.rival_drop < (3.84 if fit.rival_bse else 1.92):
+        yield None, _rival(fit, responses)
+    yield from _remote(fit)
+    if np.isnan(fit.estimate.root).any():
         yield (
             HessianInversionWarning,
-            "There are no standard errors: the information is singular, so the data do not "
-            "determine every parameter, or it was skipped. Hold some fixed or try another family.",
+            "There are no standard errors, tests or intervals: the data do not determine every "
+            "parameter, unless skip_hessian left them out. Medians, centiles and AIC can be used, "
+            "but single coefficients may be arbitrary. Fix lambda or the tails, or drop a term.",
         )
     if fit.llf_error > 0.05:
         yield (
             UserWarning,
-            f"The numerical error of the normalising constant could move the AIC by "
-            f"{2 * fit.llf_error:.2g}, so ignore differences of that size. It is exact with the "
-            f"default normalizer and at most 10 responses whose lambda is not fixed at 0.",
+            f"The log-likelihood is approximate, and the AIC could be off by "
+            f"{2 * fit.llf_error:.2g}, so do not choose between models on a smaller difference. "
+            f"Estimates and centiles are hardly affected. It is exact with the default normalizer "
+            f"and at most 10 responses whose lambda is not fixed at 0.",
         )
     if fit.on_cusp:
         yield (
             None,
-            "The density has a cusp at its centre, so the standard errors come from the outer "
-            "product of smoothed scores, not the observed information. A bootstrap checks them.",
+            "The fitted density has a sharp peak (a cusp), so the standard errors are approximate: "
+            "they come from the outer product of smoothed scores. A bootstrap checks them.",
         )
 
 
 def warn(
     fit: Fit,
     responses: Sequence[str],
+    cautions: Sequence[str],
     prefix: str = "",
     skip: tuple[type[Warning], ...] = (),
-    stacklevel: int = 3,
 ) -> None:
     """Issue one warning of each category that the fit calls for."""
     texts: dict[type[Warning], list[str]] = {}
-    for category, text in remarks(fit, responses):
+    for category, text in remarks(fit, responses, cautions):
         if category is not None and category not in skip:
             texts.setdefault(category, []).append(text)
     for category, parts in texts.items():
-        warnings.warn(prefix + " ".join(parts), category, stacklevel=stacklevel)
+        warnings.warn(prefix + " ".join(parts), category, stacklevel=3)

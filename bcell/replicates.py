@@ -19,6 +19,8 @@ from bcell.estimation.layout import Layout
 from bcell.inputs import check_identified
 from bcell.problem import Problem
 
+_ENDINGS = {"unbounded": "the fit collapsed onto tied or repeated values"}
+
 
 class Outcome(NamedTuple):
     """One replicate: its estimate without a covariance, or else why it has none."""
@@ -31,17 +33,17 @@ def refit(problem: Problem) -> Outcome:
     """Fit one sample by the whole search, as the original fit was."""
     endog = problem.sample.endog
     if not (np.isfinite(endog) & (endog > 0)).all():
-        return Outcome(None, "a draw lay beyond the range of floating point")
+        return Outcome(None, "a simulated value was too large or too small to hold")
     try:
         check_identified(problem.sample)
     except ValueError:
-        return Outcome(None, "the sample did not identify the model")
+        return Outcome(None, "the sample could not identify the model, as when it lacks a level")
     try:
         fit = problem.solve(errors=False)
     except (ValueError, ArithmeticError) as error:
         return Outcome(None, f"the fit raised {error!r}")
     if not fit.converged:
-        return Outcome(None, f"the fit ended as {fit.status!r}")
+        return Outcome(None, _ENDINGS.get(fit.status, "the fit did not converge"))
     return Outcome(replace(fit.estimate, root=np.zeros((len(fit.estimate.x), 0))))
 
 
@@ -130,8 +132,9 @@ class Replicates:
             reasons = "; ".join(f"in {n}, {why}" for why, n in self._failures.most_common())
             warnings.warn(
                 f"{self.n_failed} of {self.nrep} replicates failed: {reasons}. They are NaN in "
-                f"params and listed in status. Summaries use the rest, and may be biased by that; "
-                f"a simpler model, or merging rare levels, fails less often.",
+                f"params and listed in status. Errors and intervals use the rest, and may be too "
+                f"narrow if more than a few in a hundred failed. A simpler model, or merging rare "
+                f"levels, fails less often.",
                 ConvergenceWarning,
                 stacklevel=3,
             )

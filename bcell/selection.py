@@ -76,7 +76,12 @@ def _results(model: BoxCoxElliptical, fit: Fit) -> BoxCoxEllipticalResults:
     weighted = problem.sample.weights is not None
     # A worker returns a copy of the layout, in which a user's family has lost its identity.
     fit = replace(fit, estimate=replace(fit.estimate, layout=problem.layout))
-    settings = Settings(problem.nobs, weighted, cov_type="HC0" if weighted else "nonrobust")
+    settings = Settings(
+        problem.nobs,
+        weighted,
+        cov_type="HC0" if weighted else "nonrobust",
+        cautions=tuple(text for _, text in remarks.on_data(problem.cautions)),
+    )
     return BoxCoxEllipticalResults(model, fit, settings)
 
 
@@ -139,6 +144,7 @@ def fit_candidates(
         for suffix, family in suffixes.items()
     }
     problems = [model._problem for group in models.values() for model in group]
+    remarks.warn_of_data(problems[0].cautions)
     solved = iter(parallel.run(_solve, problems, n_jobs, progress, "candidates"))
     fits: dict[str, AnyResults] = {}
     digest = fingerprint(sample)
@@ -148,7 +154,7 @@ def fit_candidates(
         for part in parts:
             responses = part._schema.responses
             prefix = f"{name}: " if len(parts) == 1 else f"{name}, '{responses[0]}': "
-            remarks.warn(part._fit, responses, prefix)
+            remarks.warn(part._fit, responses, part._settings.cautions, prefix)
     return fits
 
 
@@ -232,8 +238,9 @@ def compare(fits: Mapping[Any, AnyResults] | Iterable[AnyResults]) -> pd.DataFra
     _check_same_data(named)
     if any(fit._weighted for fit in named.values()):
         warnings.warn(
-            "With sampling weights llf is a pseudo-likelihood, so plain AIC and BIC do not apply "
-            "and are left NaN. Compare nested models with wald_test.",
+            "With sampling weights llf is not a true log-likelihood, so plain AIC and BIC do not "
+            "apply and are left NaN, and the rows are not ranked. The fits themselves are sound. "
+            "Compare nested models with wald_test.",
             stacklevel=2,
         )
     rows = []

@@ -9,13 +9,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bcell.estimation.estimate import Estimate
 from bcell.estimation.fit import Fit
 from bcell.families import registry
 from bcell.fitted import Settings
 from bcell.independent import IndependentResults
-from bcell.inputs import Schema, plain
+from bcell.inputs import Sample, Schema, baselines, plain
+from bcell.inputs.messages import listing, warn
+from bcell.inputs.newdata import design_rows
 from bcell.keeping import FORMAT, OUTCOME, SETTINGS, File
 from bcell.model import BoxCoxElliptical
 from bcell.packing import unpack, unpack_sample
@@ -33,10 +36,13 @@ def _fit(state: Mapping[str, Any]) -> BoxCoxEllipticalResults:
     )
     _check(estimate, state)
     sample = None if state["data"] is None else unpack_sample(state["data"], schema)
+    if sample is not None:
+        _check_terms(sample)
+    settings = {name: plain.decode(state["settings"][name]) for name in SETTINGS}
     results = BoxCoxEllipticalResults(
         BoxCoxElliptical._restore(schema, layout, spec["normalizer"], sample),
         Fit(estimate, **{name: plain.decode(state["outcome"][name]) for name in OUTCOME}),
-        Settings(**{name: plain.decode(state["settings"][name]) for name in SETTINGS}),
+        Settings(**settings, cautions=tuple(state.get("cautions", ()))),
     )
     results._fingerprint = state["fingerprint"]
     if state["llnull"] is not None:
@@ -56,6 +62,40 @@ def _check(estimate: Estimate, state: Mapping[str, Any]) -> None:
         f"or its family's code has changed since bcell {state['version']} wrote it. Use another "
         f"copy, or fit again."
     )
+
+
+def _check_terms(sample: Sample) -> None:
+    """Warn if the user's functions no longer give the stored design.
+
+    A term that has a baseline is checked whenever it is used. Not every file has baselines.
+    """
+    schema, rows, frame = sample.schema, sample.rows, sample.frame
+    pairs = [
+        *zip(schema.location, rows.exog, strict=True),
+        (schema.dispersion, rows.exog_dispersion),
+    ]
+    for design, stored in dict(pairs).items():
+        if design is None or stored is None or frame is None:
+            continue
+        if any(factor.code is None for factor in design.factors):
+            continue
+        unchecked = [
+            factor.name
+            for factor in design.factors
+            if factor.baseline is None and baselines.can_change(factor.program)
+        ]
+        if unchecked and set(design.variables) <= set(frame.columns):
+            try:
+                same = np.allclose(design_rows(design, frame, "data", True).values, stored, 1e-6, 0)
+            except ValueError:
+                same = False
+            if not same:
+                warn(
+                    f"On the fit's own rows {listing(unchecked)} no longer gives the values that "
+                    "it gave in the fit: a function, or a variable that it reads, has changed. The "
+                    "estimates stand, but results for new rows are wrong until it is restored.",
+                    ValueWarning,
+                )
 
 
 def from_state(state: Mapping[str, Any]) -> Any:

@@ -10,6 +10,8 @@ from statsmodels.iolib.table import SimpleTable
 
 from bcell import remarks
 from bcell.fitted import Fitted
+from bcell.inputs.checks import Dropped
+from bcell.inputs.messages import plural
 from bcell.tabulation import Report, block, facts, number
 
 if TYPE_CHECKING:
@@ -152,7 +154,8 @@ class Sections:
 
     def remarks(self) -> list[str]:
         """Return the notes on how the fit ended."""
-        return [text for _, text in remarks.remarks(self.results._fit, self.responses)]
+        fit, cautions = self.results._fit, self.results._settings.cautions
+        return [*cautions, *(text for _, text in remarks.remarks(fit, self.responses, cautions))]
 
     def legend(self) -> Iterator[str]:
         """Yield the notes on how to read the tables."""
@@ -181,6 +184,17 @@ class Sections:
             yield results.cov_kwds["description"] + (f" There are {groups}." if groups else "")
 
 
+def _dropped(results: Fitted) -> list[str]:
+    """Return the note on the rows that the fit left out, if it left out any."""
+    rows, columns, weightless = results._schema.dropped or Dropped()
+    notes = [f"Left out for a weight of 0: {plural(weightless, 'row')}."] * bool(weightless)
+    if rows:
+        where = ", ".join(f"{count} in {title}" for title, count in columns)
+        overlap = " Some rows lack several." * (sum(count for _, count in columns) > rows)
+        notes.insert(0, f"Dropped for missing values: {plural(rows, 'row')} ({where}).{overlap}")
+    return [" ".join(notes)] if notes else []
+
+
 def _labels(given: Any, count: int, argument: str, what: str) -> list[str] | None:
     if given is None:
         return None
@@ -199,7 +213,8 @@ def summarize(results: Fitted, yname: Any, xname: Any, title: str | None, alpha:
     sections = Sections(results, alpha, responses, names, own_names=xname is not None)
     title = "Box-Cox Elliptical Model Results" if title is None else title
     top = header(results, title, results.family.name, results.cov_type)
-    return Report([top, *sections.tables()], [*sections.remarks(), *sections.legend()])
+    notes = [*sections.remarks(), *_dropped(results), *sections.legend()]
+    return Report([top, *sections.tables()], notes)
 
 
 def summarize_independent(results: IndependentResults, title: str | None, alpha: float) -> Report:
@@ -214,4 +229,4 @@ def summarize_independent(results: IndependentResults, title: str | None, alpha:
     first = results._parts[0]
     title = "Independent Box-Cox Model Results" if title is None else title
     top = header(results, title, first.family.name, first.cov_type)
-    return Report([top, *tables], [*notes, *legend])
+    return Report([top, *tables], [*notes, *_dropped(first), *legend])

@@ -26,7 +26,7 @@ class Sandwich(NamedTuple):
 
     weights: Array | None  #: of each case's outer product, or of its score within a cluster
     clusters: Array | None = None  #: codes from 0
-    factor: float = 1.0
+    factor: Array | float = 1.0  #: on the variance of each parameter
 
 
 @dataclass(frozen=True)
@@ -92,8 +92,9 @@ def _estimate(
     meat = None
     if sandwich and errors:
         meat = covariance.outer_product(scored, run.x, sandwich.weights, sandwich.clusters)
-        meat *= sandwich.factor
     root = covariance.root(information, objective.inside(run.x), meat)
+    if sandwich:
+        root *= np.sqrt(np.reshape(sandwich.factor, (-1, 1)))
     return Estimate.of(objective, run.x, root), scored is not objective
 
 

@@ -1,0 +1,55 @@
+"""A brief search, for data that is known to leave the likelihood without a usable maximum.
+
+With a response that follows from the others the correlation matrix is all but singular, and every
+run crawls along a narrow valley. The whole search then takes a minute to learn nothing.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from bcell.estimation import cusp
+from bcell.estimation.maximum import Maximum, local_maximum
+from bcell.estimation.nested import embed
+from bcell.estimation.newton import climb
+from bcell.estimation.search import Visit, has_cusp
+from bcell.estimation.starts import usual_start
+from bcell.estimation.truncation import Rule
+from bcell.estimation.working import Objective
+
+#: A run that converges in this many iterations shows that the data does the search no harm.
+_QUICK = 25
+#: About a second's worth of iterations on a small table.
+_MOST = 250
+
+
+def _budget(objective: Objective) -> int:
+    """The iterations that a second allows. Their cost grows with the cases and doubles by wall."""
+    cost = 1 + objective.cases.total / 4000 + 2.0**objective.layout.walls.size / 64
+    return max(int(_MOST / cost), _QUICK)
+
+
+def brief_maximum(objective: Objective, logs: bool, visit: Visit = None) -> Maximum | None:
+    """Return the end of one run, or None if the whole search is affordable after all.
+
+    `logs` says that the responses are related in their logarithms, and so most closely at
+    lambda = 0, which is then the start.
+    """
+    layout = objective.layout
+    smoothing = cusp.ROUNDED if has_cusp(layout) else objective.likelihood.smoothing
+    smooth = objective.but(smoothing=smoothing, rule=Rule())
+    run = climb(smooth, usual_start(smooth), maxiter=_QUICK, visit=visit)
+    if run.status == "converged":
+        return None
+    x = run.x
+    if logs and layout.estimated.any():
+        nested = smooth.but(layout=replace(layout, lmbda=np.nan_to_num(layout.lmbda)))
+        x = embed(nested, climb(nested, usual_start(nested), maxiter=2 * _QUICK).x, smooth)
+    if run.status == "maxiter":
+        run = climb(smooth, x, maxiter=_budget(objective), visit=visit).after(run)
+    if run.status == "converged":
+        found = local_maximum(objective, run.x, _QUICK)
+        return found._replace(run=found.run.after(run))
+    return Maximum(objective, replace(run, at=objective.expand(run.x)), run.status == "unbounded")
