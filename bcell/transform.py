@@ -10,6 +10,9 @@ from bcell._typing import Array
 
 __all__ = ["boxcox", "inv_boxcox"]
 
+#: The exponential of a number of this size is still a float with all its digits.
+_LARGEST_EXPONENT = 700
+
 
 def from_log(log_ratio: Array, lmbda: Array | float) -> Array:
     """Return the transform of ``y``, given ``log(y / mu)``."""
@@ -18,6 +21,9 @@ def from_log(log_ratio: Array, lmbda: Array | float) -> Array:
         # exprel keeps this exact through lambda = 0; the other form takes infinite arguments.
         near = log_ratio * special.exprel(power)
         out = np.where(np.abs(power) < 1, near, np.expm1(power) / lmbda)
+        if np.any(huge := power > _LARGEST_EXPONENT):
+            # The power of y can overflow although its quotient by lambda does not.
+            out = np.where(huge, np.copysign(np.exp(power - np.log(np.abs(lmbda))), lmbda), out)
     return np.where(lmbda == 0, log_ratio, out)
 
 
@@ -25,14 +31,19 @@ def to_log(w: Array, lmbda: Array | float) -> Array:
     """Invert `from_log`. Values beyond the end of its range give NaN."""
     with np.errstate(all="ignore"):
         step = lmbda * w
-        return np.where((lmbda == 0) | (np.abs(step) < 1e-17), w, np.log1p(step) / lmbda)
+        power = np.log1p(step)
+        if np.any(huge := step == np.inf):
+            power = np.where(huge, np.log(np.abs(lmbda)) + np.log(np.abs(w)), power)
+        return np.where((lmbda == 0) | (np.abs(step) < 1e-17), w, power / lmbda)
 
 
 def log_ratio(y: Array, mu: Array) -> Array:
     """Return ``log(y / mu)`` for ``y >= 0``, even where the ratio is not a float."""
     with np.errstate(all="ignore"):
-        near = np.log1p((y - mu) / mu)
-        return np.where(np.abs(near) < 0.5, near, np.log(y) - np.log(mu))
+        near, plain = np.log1p((y - mu) / mu), np.log(y / mu)
+        # A difference of two large logs loses digits, so it is the last resort.
+        far = np.where(np.abs(plain) < _LARGEST_EXPONENT, plain, np.log(y) - np.log(mu))
+        return np.where(np.abs(near) < 0.5, near, far)
 
 
 def as_floats(value: ArrayLike, name: str) -> Array:
@@ -131,4 +142,4 @@ def inv_boxcox(w: ArrayLike, lmbda: ArrayLike, mu: ArrayLike = 1) -> Array:
         )
     with np.errstate(over="ignore"):
         direct = scale * np.exp(logs)
-        return np.where(np.abs(logs) < 700, direct, np.exp(logs + np.log(scale)))[()]
+        return np.where(np.abs(logs) < _LARGEST_EXPONENT, direct, np.exp(logs + np.log(scale)))[()]

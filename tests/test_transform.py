@@ -1,5 +1,7 @@
 """The extended Box-Cox transformation."""
 
+from decimal import Decimal
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -35,6 +37,35 @@ def test_values_whose_powers_or_ratios_overflow():
     assert_allclose(boxcox(1.56e7, 60, 1.5e7), (1.04**60 - 1) / 60, rtol=1e-13)
     assert_allclose(boxcox(1e300, 0, 1e-300), 600 * np.log(10))
     assert_allclose(inv_boxcox(600 * np.log(10), 0, 1e-300), 1e300)
+
+
+@pytest.mark.parametrize(
+    ("y", "lmbda", "mu"),
+    [
+        (1.5e154, 2.0, 1.0),
+        (1 / 1.5e154, -2.0, 1.0),
+        (3e54, 2.0, 2e-100),
+        (2e-300, -2.0, 3e-146),
+        (1e300, 1.0005, 1.4282e-8),
+        (2.04, 1000.0, 1.0),
+        (1.0, -1000.0, 2.04),
+        (1e300, 0.5, 1e-300),
+    ],
+)
+def test_every_transform_that_is_a_float_is_found_and_inverted(y, lmbda, mu):
+    power = Decimal(lmbda)
+    exact = float(((Decimal(y) / Decimal(mu)) ** power - 1) / power)
+    assert 1e299 < abs(exact) < np.inf
+    assert_allclose(boxcox(y, lmbda, mu), exact, rtol=1e-12)
+    assert_allclose(inv_boxcox(exact, lmbda, mu), y, rtol=1e-12)
+
+
+def test_a_transform_that_is_no_float_is_infinite():
+    assert_array_equal(boxcox([1e155, 1e-155], [2, -2]), [np.inf, -np.inf])
+
+
+def test_a_large_scale_costs_no_digits():
+    assert_allclose(boxcox([3 * 2.0**990, 2.0**988], 2, 2.0**990), [4, -15 / 32], rtol=1e-15)
 
 
 def test_ends_of_the_range():
