@@ -7,11 +7,10 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy
-from scipy import stats
 
 from bcell._typing import Array
 from bcell.families.spherical import Spherical
+from bcell.normalizer.external import from_scipy
 from bcell.normalizer.mixtures import mixture
 from bcell.normalizer.planar import line, plane
 from bcell.normalizer.sampled import sampled
@@ -21,9 +20,6 @@ from bcell.normalizer.volumes import solid
 #: The most walls that the exact rules take. Their cost more than doubles with each.
 MOST_EXACT = 10
 _NEGLIGIBLE = 1e-17
-_SCIPY_ERROR = 1e-4
-#: Older normal CDFs ignore their seed, so there a t law with huge df stands in.
-_SEEDED_NORMAL = np.lib.NumpyVersion(scipy.__version__) >= "1.17.0"
 
 
 class Sampling(NamedTuple):
@@ -113,19 +109,6 @@ def _pruned(
     return Orthant(value, gradient, hessian, error)
 
 
-def _scipy_cdf(limits: Array, corr: Array, df: float) -> float:
-    walls = limits < np.inf
-    h, corr = limits[walls], corr[np.ix_(walls, walls)]
-    if len(h) < 2:
-        return float(stats.t.cdf(h, df).prod())
-    if df < np.inf or not _SEEDED_NORMAL:
-        df = min(df, 1e10)
-        return float(
-            stats.multivariate_t.cdf(h, shape=corr, df=df, allow_singular=True, random_state=0)
-        )
-    return float(stats.multivariate_normal(cov=corr, allow_singular=True, seed=0).cdf(h))
-
-
 def orthant(
     limits: Array,
     corr: Array,
@@ -143,11 +126,10 @@ def orthant(
     "scipy" the values are SciPy's; it has no derivatives, so those remain our own.
     """
     result = _pruned(limits, corr, laws, order, Sampling(effort, priority))
-    value, df = np.minimum(np.maximum(result.value, 0), 1), laws[0].student_df
-    if method == "scipy" and df is not None:
-        value += [_scipy_cdf(row, corr, df) for row in limits] - value[0]
-        return result._replace(value=value, error=_SCIPY_ERROR * (limits.shape[1] > 1))
-    return result._replace(value=value)
+    result = result._replace(value=np.minimum(np.maximum(result.value, 0), 1))
+    if method == "scipy" and (df := laws[0].student_df) is not None:
+        return from_scipy(result, limits, corr, df)
+    return result
 
 
 def probability(limits: Array, corr: Array, law: Spherical) -> Array:

@@ -188,3 +188,26 @@ def test_scipy_agrees_and_repeats(m, df):
     theirs, again = (orthant(h[None], corr, laws, method="scipy").value for _ in range(2))
     assert theirs == again
     assert_allclose(theirs, orthant(h[None], corr, laws).value, atol=3e-4)
+
+
+@pytest.mark.parametrize("df", [0.2, 0.6, 0.99, 1.0])
+@pytest.mark.parametrize("m", [2, 3])
+def test_scipy_with_very_heavy_tails(m, df):
+    # By symmetry, each limit of 0 on an uncorrelated coordinate halves the probability.
+    h, exact = np.append(1.5, np.zeros(m - 1)), stats.t.cdf(1.5, df) / 2 ** (m - 1)
+    found = orthant(h[None], np.eye(m), [families.StudentT(df).law(m)], method="scipy")
+    assert abs(found.value[0, 0] - exact) <= found.error < 3e-4 * exact
+
+
+def test_scipy_with_a_wall_that_is_all_but_absent():
+    corr, laws = np.array([[1, 0.9999], [0.9999, 1]]), [families.Normal().law(2)]
+    found = orthant(np.array([[0.7, 1e60]]), corr, laws, method="scipy")
+    assert_allclose(found.value, stats.norm.cdf(0.7))
+
+
+def test_scipy_gives_way_where_it_cannot_resolve_the_probability():
+    rho = -0.49995
+    corr, exact = rho + (1 - rho) * np.eye(3), 1 / 8 + 3 * np.arcsin(rho) / (4 * np.pi)
+    with pytest.warns(RuntimeWarning, match="df = 3.*can be trusted"):
+        found = orthant(np.zeros((1, 3)), corr, [families.StudentT(3).law(3)], method="scipy")
+    assert_allclose(found.value, exact, rtol=3e-4)
