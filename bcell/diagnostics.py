@@ -24,11 +24,6 @@ if TYPE_CHECKING:
 __all__ = ["case_weights", "cooks_distance", "coverage", "mahalanobis"]
 
 
-def _query(results: BoxCoxEllipticalResults) -> cases.Query:
-    empirical.check_results(results)
-    return cases.Query(results._schema, results.model._problem.sample.rows)
-
-
 def _by_case(results: BoxCoxEllipticalResults, values: Array, name: str) -> Any:
     index = results.model._problem.sample.rows.index
     return pd.Series(values, index=index, name=name) if results._schema.pandas else values
@@ -37,8 +32,9 @@ def _by_case(results: BoxCoxEllipticalResults, values: Array, name: str) -> Any:
 def mahalanobis(results: BoxCoxEllipticalResults) -> pd.DataFrame:
     """Return each case's squared Mahalanobis distance, beside its reference law.
 
-    The reference is the law of the distance under the fitted model, truncation included.
-    Without truncation it is chi-squared for the normal family and p times an F for the t.
+    The distance allows for truncation as that of ``joint_score`` does, so it grows without end
+    as a response goes to 0 or infinity. Its reference law is the same for every case:
+    chi-squared for the normal family, and p times an F for the t.
 
     Parameters
     ----------
@@ -48,7 +44,8 @@ def mahalanobis(results: BoxCoxEllipticalResults) -> pd.DataFrame:
     -------
     DataFrame
         "distance", "pvalue" and "zscore" as from ``joint_score``, and "expected": the quantile
-        of the reference law at the case's rank, to plot "distance" against.
+        of the reference law at the case's rank, to plot "distance" against. Tied cases, such
+        as those that one row of `freq_weights` counts, have their mean rank.
 
     Examples
     --------
@@ -57,16 +54,20 @@ def mahalanobis(results: BoxCoxEllipticalResults) -> pd.DataFrame:
     >>> list(diagnostics.mahalanobis(res))
     ['distance', 'pvalue', 'zscore', 'expected']
     """
-    query, table = _query(results), results.joint_score()
-    ranks = empirical.plotting_positions(table["zscore"].to_numpy(), results.model._problem.weights)
-    return table.assign(expected=scores.distance_quantiles(results._estimate, query, ranks))
+    empirical.check_results(results)
+    weights, table = results.model._problem.weights, results.joint_score()
+    ranks = empirical.tied_positions(table["zscore"].to_numpy(), weights)
+    return table.assign(expected=results.family.law(results._layout.p).radial_ppf(ranks) ** 2)
 
 
 def case_weights(results: BoxCoxEllipticalResults) -> Any:
     """Return the weight that each case has in the estimating equations, ``-2 g'(u) / g(u)``.
 
-    It is 1 for the normal family and ``(df + p) / (df + u)`` for the t, where u is the squared
-    Mahalanobis distance. A heavy-tailed fit gives its outliers little weight.
+    It is 1 for the normal family and ``(df + p) / (df + u)`` for the t, where u is the plain
+    squared Mahalanobis distance of the transformed responses. It shows which cases a
+    heavy-tailed fit has played down, but it is no measure of outliers: unless lambda is 0, u
+    levels off at one end of a response's range, and the most extreme value there can keep a
+    full weight. Use `mahalanobis` to find outliers.
 
     Parameters
     ----------
@@ -83,8 +84,10 @@ def case_weights(results: BoxCoxEllipticalResults) -> Any:
     >>> bool(diagnostics.case_weights(res).min() < 0.3)
     True
     """
-    laws = _query(results).laws(results._estimate)
-    distances = laws.distances(results.model._problem.sample.endog)
+    empirical.check_results(results)
+    sample = results.model._problem.sample
+    laws = cases.Query(results._schema, sample.rows).laws(results._estimate)
+    distances = laws.mahalanobis(sample.endog)
     slope = results.family.law(results._layout.p).slopes(np.clip(distances, 1e-100, 1e150))[1]
     return _by_case(results, -2 * slope, "weight")
 

@@ -40,9 +40,10 @@ def test_the_reference_law_allows_for_truncation():
     y = stats.truncnorm.ppf((np.arange(200) + 0.5) / 200, -1, np.inf, loc=1)
     res = BoxCoxElliptical(y, family="normal", lmbda=1).fit()
     wall = -1 / np.sqrt(res.dispersion[0, 0])
-    radius = np.sqrt(np.sort(diagnostics.mahalanobis(res)["expected"]))
-    law = stats.truncnorm(wall, np.inf)
-    assert_allclose(law.cdf(radius) - law.cdf(-radius), (np.arange(200) + 0.5) / 200, atol=1e-6)
+    found, law = diagnostics.mahalanobis(res), stats.truncnorm(wall, np.inf)
+    z = stats.norm.ppf(law.cdf((y / res.predict(which="mu")[:, 0] - 1) * -wall))
+    assert_allclose(found["distance"], z**2, rtol=1e-6)
+    assert_allclose(np.sort(found["expected"]), stats.chi2.ppf((np.arange(200) + 0.5) / 200, 1))
     assert_allclose(diagnostics.case_weights(res), 1)
 
 
@@ -50,9 +51,17 @@ def test_the_reference_law_is_each_rows_own(data):
     res = fit_lead(data, dispersion="~ age", lmbda=0.5)
     found, age = diagnostics.mahalanobis(res), data["age"].to_numpy()
     scale = np.sqrt(res.dispersion.iloc[0, 0]) * np.exp(res.params["dispersion[lead]:age"] * age)
-    law, radius = stats.truncnorm(-2 / scale, np.inf), np.sqrt(found["expected"])
-    ranks = (found["zscore"].rank(method="first") - 0.5) / 300
-    assert_allclose(law.cdf(radius) - law.cdf(-radius), ranks, atol=1e-6)
+    w = 2 * (np.sqrt(data["lead"] / res.predict(which="mu")["lead"]) - 1)
+    z = stats.norm.ppf(stats.truncnorm.cdf(w / scale, -2 / scale, np.inf))
+    assert_allclose(found["distance"], z**2, rtol=1e-6)
+    assert_allclose(stats.chi2.cdf(found["expected"], 1), (stats.rankdata(np.abs(z)) - 0.5) / 300)
+
+
+def test_a_value_at_a_wall_is_the_most_distant_case(data):
+    wrong = data.assign(lead=data["lead"].mask(data.index == data.index[7], 1e-9))
+    formula = "lead + selenium ~ age"
+    res = BoxCoxElliptical.from_formula(formula, wrong, family="normal", lmbda=[0.5, -2]).fit()
+    assert diagnostics.mahalanobis(res)["distance"].idxmax() == data.index[7]
 
 
 def test_cooks_distances_foretell_deletion(data):
@@ -78,6 +87,8 @@ def test_counts_are_repeated_rows(data):
     repeated = fit_lead(data.loc[data.index.repeat(counts)])
     cooks = np.repeat(diagnostics.cooks_distance(counted), counts)
     assert_allclose(cooks, diagnostics.cooks_distance(repeated), rtol=1e-4)
+    distances = diagnostics.mahalanobis(counted).loc[data.index.repeat(counts)]
+    assert_allclose(distances, diagnostics.mahalanobis(repeated), rtol=1e-4, atol=1e-6)
     pd.testing.assert_frame_equal(diagnostics.coverage(counted), diagnostics.coverage(repeated))
 
 

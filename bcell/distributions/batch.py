@@ -144,38 +144,42 @@ class Batch:
             return self.lower[keep], self.upper[keep]
         return np.full(len(keep), -np.inf), np.full(len(keep), np.inf)
 
-    def _capped(self, t: Array, keep: Sequence[int]) -> tuple[Array, Array]:
+    def _log_size(self, z: Array, t: Array, keep: Sequence[int]) -> Array:
+        """Return ``log |Z|``, from `t` where `z` has overflowed."""
+        with np.errstate(all="ignore"):
+            size = np.log(np.abs(z))
+            if self.lmbda is None:
+                return np.asarray(size)
+            power = self.lmbda[keep]
+            huge = power * t - np.log(np.abs(power) * self.scale[:, keep])
+        return np.where((size == np.inf) & (power != 0), huge, size)
+
+    def capped(self, t: Array, keep: Sequence[int]) -> tuple[Array, Array]:
         """Return ``Z``, shrunk where its square would overflow, and the log of the factor."""
         z, cap = self.standard(t, keep), POWER if self.law.tail.index < math.inf else 0.1 * FAR
         excess = np.zeros(len(z))
         if np.any(np.abs(z) > cap):
             far = (np.abs(z) > cap).any(axis=1)
-            with np.errstate(all="ignore"):
-                size = np.log(np.abs(z))
-                if self.lmbda is not None:
-                    power = self.lmbda[keep]
-                    huge = power * t - np.log(np.abs(power) * self.scale[:, keep])
-                    size = np.where((size == np.inf) & (power != 0), huge, size)
-            size = np.minimum(size[far], 1e300)
+            size = np.minimum(self._log_size(z, t, keep)[far], 1e300)
             top = size.max(axis=1, keepdims=True)
             z[far] = np.sign(z[far]) * cap * np.exp(size - top)
             excess[far] = np.maximum(top[:, 0] - math.log(cap), 0)
         return z, excess
 
-    def _decay(self, excess: Array, extra: int) -> Array:
+    def decay(self, excess: Array, extra: int) -> Array:
         """Return the log of the factor that takes a tail from the cap to the true point."""
         index = self.law.tail.index + self.law.dim - self.p + extra
         return np.asarray(np.where(excess > 0, -index, 0) * excess)
 
     def log_density(self, t: Array, keep: Sequence[int]) -> Array:
         """Return the log density of the coordinates `keep`, at finite points of the support."""
-        z, excess = self._capped(t, keep)
+        z, excess = self.capped(t, keep)
         if len(keep) == self.p:
             parts = split(self.corr, keep)
             out = self.law.log_density(self.q + parts.length(z)) + parts.log_jacobian
         else:
             out = log_slice(self.law, self.corr, *self.limits(len(z)), keep, z)
-        out = out + self._decay(excess, len(keep)) - np.log(self.scale[:, keep]).sum(axis=1)
+        out = out + self.decay(excess, len(keep)) - np.log(self.scale[:, keep]).sum(axis=1)
         slope = 0 if self.lmbda is None else t @ self.lmbda[keep]
         return np.asarray(out + slope - self.log_mass)
 
@@ -196,16 +200,38 @@ class Batch:
             # With the centre on the wall, Z is near 0 there but has the centre's rounding.
             size = np.abs(low) + np.abs(self.centre[:, keep]) / self.scale[:, keep]
             thin = (width < np.log(1e-3 * size + 1e-100)) & (power != 0) & (first < last)
+            thin &= np.isfinite(size)
             step = np.maximum(np.exp(width), 1e-14 * np.abs(low) + 1e-100)
             low = np.where(thin & (power < 0), high - step, low)
             high = np.where(thin & (power > 0), low + step, high)
             return low, high, np.where(thin, width - np.log(high - low), 0).sum(axis=1)
+
+    def _drawn_in(
+        self, limits: Array, q: Array, ends: tuple[Array, Array], keep: Sequence[int]
+    ) -> tuple[Array, ...]:
+        """Shrink boxes that lie beyond `POWER`. Return limits, `q` and the log of the factor."""
+        sizes = np.full(limits.shape, np.inf)
+        for size, z, t in zip(sizes, limits, ends, strict=True):
+            size[:, keep] = self._log_size(z[:, keep], t, keep)
+        outside = (limits[0] > 0) | (limits[1] < 0)
+        nearest = np.where(outside & np.isfinite(sizes).any(axis=0), sizes.min(axis=0), 0)
+        # A power of 2 leaves the width of a thin side exact.
+        halvings = np.clip(nearest.max(axis=1) / math.log(2) - math.log2(POWER), 0, 2**20)
+        halvings = halvings.astype(np.int32)
+        excess = math.log(2) * halvings
+        with np.errstate(over="ignore"):
+            overflowed = np.sign(limits) * np.exp(sizes - excess[:, None])
+        limits = np.where(np.isinf(limits), overflowed, np.ldexp(limits, -halvings[:, None]))
+        return limits[0], limits[1], np.ldexp(q, -2 * halvings), excess
 
     def log_probability(self, first: Array, last: Array, keep: Sequence[int]) -> Array:
         """Return the log probability that the coordinates `keep` lie between two points."""
         low, high, q = self.limits(len(first))
         low[:, keep], high[:, keep], narrow = self._interval(first, last, keep)
         shift = narrow - self.log_mass
+        if self.law.tail.index < math.inf and np.any(np.maximum(low, -high) > POWER):
+            low, high, q, excess = self._drawn_in(np.stack([low, high]), q, (first, last), keep)
+            shift = shift + self.decay(excess, 0)
         if self.p > 2:
             # A box is emptied if one coordinate alone makes its probability underflow.
             line = marginal(self.law, self.law.dim - self.p + 1)
@@ -220,11 +246,11 @@ class Batch:
         first, last = np.where(upper, t, -np.inf), np.where(upper, np.inf, t)
         low, high, q = self.limits(len(t))
         low[:, [k]], high[:, [k]], out = self._interval(first, last, [k])
-        z, excess = self._capped(t, [k])
+        z, excess = self.capped(t, [k])
         above, below = ((excess > 0) & (sign * z[:, 0] > 0) for sign in (1, -1))
         above, below = above & upper[:, 0], below & ~upper[:, 0]
         low[above, k], high[below, k] = z[above, 0], z[below, 0]
-        out = out + self._decay(np.where(above | below, excess, 0), 0)
+        out = out + self.decay(np.where(above | below, excess, 0), 0)
         return np.asarray(
             np.minimum(out + log_box(self.law, self.corr, low, high, q) - self.log_mass, 0)
         )

@@ -237,7 +237,7 @@ class BoxCoxEllipticalDistribution(Frozen):
         """
         levels = checked_trim(trim)
         found = [log_means(self._batch, k, levels) for k in self._keep]
-        warn_no_mean({k: reason for k, (_, reason) in enumerate(found) if reason}, 2)
+        warn_no_mean({f"response {k}": why for k, (_, why) in enumerate(found) if why}, 2)
         return self._shaped(self._outward(np.concatenate([logs for logs, _ in found])))
 
     def moment(self, h: ArrayLike) -> float:
@@ -269,7 +269,7 @@ class BoxCoxEllipticalDistribution(Frozen):
         log_means, relative = moments.relative_covariance(self._batch, self._keep)
         means = self._outward(log_means)
         with np.errstate(over="ignore"):
-            return self._shaped(relative * np.outer(means, means), 2)
+            return self._shaped(relative * means[:, None] * means, 2)
 
     def corr(self) -> Array:
         """Return the correlation matrix: NaN, with a warning, where a variance is infinite."""

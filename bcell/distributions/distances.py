@@ -1,128 +1,161 @@
-"""The law of the Mahalanobis distance when a rectangle about the centre truncates it."""
+"""How far out a whole case lies in a truncated law.
+
+The walls are at a finite Mahalanobis distance, so that distance stays small while a response
+goes to 0 or infinity. A case is therefore placed on the ray that runs from the `pole` through
+it, and on to the first wall. Given the ray, the distance t from the pole has the density
+
+    t**(p - 1) * g(q + (t - foot)**2),
+
+where the ray comes nearest to the centre at `foot`, at the squared distance q. The share of this
+density beyond the case is exactly uniform on every ray, and goes to 0 at a wall as it does at
+infinity. Without walls it is the tail probability of the Mahalanobis distance.
+"""
 
 from __future__ import annotations
 
 import math
-from functools import lru_cache
+from functools import partial
 
 import numpy as np
 from scipy import special
 
 from bcell._typing import Array
 from bcell.distributions.batch import Batch
-from bcell.distributions.geometry import groups
+from bcell.distributions.geometry import local_scale, split
 from bcell.distributions.interpolation import interpolated
-from bcell.distributions.plane import sides
-from bcell.distributions.quadrature import log_difference
+from bcell.distributions.pole import pole
+from bcell.distributions.quadrature import FAR, log_difference, outwards
 from bcell.families.spherical import Spherical
 
-# With more distinct scales than this, rays are fewer and the radial law comes from a table.
-_FEW_SCALES = 20
-_FEWER_PAIRS = 4096
+#: Over this share of its local scale, a density is constant to rounding.
+_THIN = 1e-15
+#: A difference of two tails loses two digits where it is this share of them.
+_CLOSE = 0.01
+#: Up to these log odds a tail probability is a float with all its digits.
+_LARGEST_ODDS = 690
+#: So many halvings narrow the range of a log radius to rounding.
+_HALVINGS = 60
 
 
-def distance_log_odds(batch: Batch, r: Array) -> Array:
-    """Return ``log(P(R <= r) / P(R > r))`` for finite ``r > 0``; at most one wall a coordinate."""
-    law, walled = batch.law, np.flatnonzero(np.isfinite(batch.lower) | np.isfinite(batch.upper))
-    with np.errstate(divide="ignore"):
-        log_cdf, log_sf = np.log(law.radial_cdf(r)), law.radial_logsf(r)
-    if not len(walled):
-        return np.asarray(log_cdf - log_sf)
-    sign = np.where(np.isfinite(batch.upper), 1.0, -1.0)[walled]
-    corr = batch.corr[np.ix_(walled, walled)] * np.outer(sign, sign)
-    h = np.maximum(np.minimum(-batch.walls[0], batch.walls[1])[:, walled], 0)
+def mahalanobis(batch: Batch, t: Array) -> Array:
+    """Return the squared Mahalanobis distances from the centre, which level off at a wall."""
+    every = list(range(batch.p))
+    with np.errstate(over="ignore"):
+        return split(batch.corr, every).length(np.clip(batch.standard(t, every), -1e200, 1e200))
+
+
+def joint_scores(batch: Batch, t: Array) -> tuple[Array, Array]:
+    """Return squared distances, and the log odds of a case that lies less far out.
+
+    The distance is the one that has these odds in the untruncated law. `t` must be finite.
+    """
+    assert batch.lmbda is not None
+    plain = mahalanobis(batch, t)
+    if not batch.lmbda.any():
+        return plain, _radial_log_odds(batch.law, np.sqrt(plain))
     if batch.p == 1:
-        # Half of the rays meet the wall, and the others never do.
-        wall = np.minimum(r, h[:, 0])
+        # The pole is the median, so each of the two rays holds half the mass.
+        beyond = np.minimum(np.minimum(*batch.log_tails(t[:, 0], 0)) + math.log(2), 0)
         with np.errstate(divide="ignore"):
-            below = np.logaddexp(log_cdf, np.log(law.radial_cdf(wall)))
-        between = log_difference(log_sf, law.radial_logsf(np.maximum(r, h[:, 0])))
-        return np.asarray(below - np.logaddexp(log_sf, between))
-    if batch.p == 2:
-        limits = np.hstack([h, np.full((len(h), 2 - len(walled)), np.inf)])
-        if len(batch) > 1:
-            return _in_plane(law, corr[0, -1] if len(walled) == 2 else 0, limits, r)
+            odds = np.log(-np.expm1(beyond)) - beyond
+    else:
+        odds = _along_rays(batch, t)
+    # Where even the log of the tail overflows, the walls make no difference to the distance.
+    distances, rows = np.where(odds > 0, plain, 0), np.flatnonzero(np.isfinite(odds))
+    if len(rows):
+        logs = interpolated(lambda x: _log_radius(batch.law, x[:, 0])[:, None], odds[rows, None])
+        with np.errstate(over="ignore"):
+            distances[rows] = np.exp(2 * logs[:, 0])
+    return distances, odds
 
-        def odds(x: Array) -> Array:
-            rho = corr[0, -1] if len(walled) == 2 else 0
-            return _in_plane(law, rho, np.repeat(limits, len(x), 0), np.exp(x[:, 0]))[:, None]
 
-        return interpolated(odds, np.log(r)[:, None])[:, 0]
-    out, heights = np.empty(len(r)), _directions(batch.p, len(walled)) @ np.linalg.cholesky(corr).T
-    if len(np.unique(h, axis=0)) > _FEW_SCALES:
-        half = len(heights) // 2
-        fewer = np.vstack([heights[:_FEWER_PAIRS], heights[half : half + _FEWER_PAIRS]])
-        return _row_by_row(law, fewer, h, r, log_cdf, log_sf)
-    for limit, own in groups(np.broadcast_to(h, (len(r), len(walled)))):
-        out[own] = _by_directions(law, heights, limit, r[own], log_cdf[own], log_sf[own])
+def _along_rays(batch: Batch, t: Array) -> Array:
+    """Return the log odds of the part of each case's ray that lies before it."""
+    every = list(range(batch.p))
+    whiten, origin = split(batch.corr, every).whiten, pole(batch)
+    z, excess = batch.capped(t, every)
+    start, step = origin @ whiten, (z - origin) @ whiten
+    reach = np.maximum(np.linalg.norm(step, axis=1), 1 / FAR)
+    foot = -(start * step).sum(axis=1) / reach
+    squared = np.broadcast_to((start * start).sum(axis=1), foot.shape)
+    cases = np.column_stack([squared, foot, np.log(reach)])
+    before = interpolated(partial(_log_before, batch.law), cases)[:, 0]
+    beyond = _log_up_to_wall(batch.law, cases, _log_room(batch, t, origin))
+    return np.asarray(before - beyond - batch.decay(excess, 0))
+
+
+def _log_up_to_wall(law: Spherical, cases: Array, log_room: Array) -> Array:
+    """Return the log mass between each case and the end of its ray."""
+    # A whole tail is a smooth function of few variables, so many rows can share the work.
+    ends = np.column_stack([cases[:, :2], cases[:, 2] + np.logaddexp(0, log_room)])
+    walled = ends[:, 2] < math.log(FAR)
+    tails = interpolated(partial(_log_after, law), np.vstack([cases, ends[walled]]))[:, 0]
+    whole, cut = tails[: len(cases)], np.full(len(cases), -np.inf)
+    cut[walled] = tails[len(cases) :]
+    out = log_difference(whole, cut)
+    # The error of a log grows with its size, and with it the gap that a difference needs.
+    close = cut > whole - _CLOSE * (1 - _CLOSE * np.minimum(whole, 0))
+    log_reach = cases[close, 2]
+    out[close] = _log_mass(law, cases[close], np.exp(log_reach), log_reach + log_room[close])
     return out
 
 
-def _in_plane(law: Spherical, rho: float, h: Array, r: Array) -> Array:
-    """Split each wall where the circle crosses it, and integrate along both parts."""
-    count, walls = len(r), sides(rho, np.full(h.shape, -np.inf), h)
-    crossing = np.arccosh(np.maximum(np.minimum(r, 1e150)[walls.row] / walls.height, 1))
-    crossing = np.clip(crossing, walls.start, walls.end)
-    inner, outer = walls._replace(end=crossing), walls._replace(start=crossing)
-    clear = 1 - np.bincount(walls.row, inner.shares(), count)
-    log_sf = law.radial_logsf(r)
-    # A piece that starts far enough beyond the circle takes nothing from the tail.
-    idle = law.radial_logsf(walls.height * np.cosh(crossing)) < log_sf[walls.row] - 36
-    outer = outer._replace(end=np.where(idle, crossing, walls.end))
+def _log_before(law: Spherical, points: Array) -> Array:
+    return _log_mass(law, points, np.zeros(len(points)), points[:, 2])[:, None]
+
+
+def _log_after(law: Spherical, points: Array) -> Array:
+    return _log_mass(law, points, np.exp(points[:, 2]), np.full(len(points), np.inf))[:, None]
+
+
+def _log_mass(law: Spherical, points: Array, start: Array, log_length: Array) -> Array:
+    """Return the log integral of the density over a stretch of each point's ray, however short."""
+    foot = points[:, 1]
+    q = np.maximum(points[:, 0] - foot * foot, 0)
+
+    def density(rows: Array, x: Array) -> Array:
+        t = np.maximum(start[rows] + x, 0)
+        along = law.log_density(q[rows] + (t - foot[rows]) ** 2)
+        return np.asarray(along + (law.dim - 1) * np.log(t))
+
+    with np.errstate(over="ignore", divide="ignore"):
+        # A generator can have a cusp, which is best met at the start of a panel.
+        peak = np.clip(foot - start, 0, np.exp(log_length))
+        scale = local_scale(law, q, start + peak - foot)
+        used = np.clip(log_length, np.log(_THIN * np.minimum(scale, start)), math.log(FAR))
+        logs = outwards(density, np.zeros(len(start)), np.exp(used), peak, scale)
+    return np.asarray(logs + np.minimum(log_length - used, 0))
+
+
+def _log_room(batch: Batch, t: Array, origin: Array) -> Array:
+    """Return the log length of each ray beyond its case, in units of the length before it."""
+    assert batch.lmbda is not None
+    walled = np.flatnonzero(batch.lmbda).tolist()
+    power = batch.lmbda[walled]
+    # The gap to the wall comes from the response itself, since Z loses it to rounding.
+    log_gaps = power * t[:, walled] - np.log(np.abs(power)) - np.log(batch.scale[:, walled])
+    advance = np.sign(power) * (origin[:, walled] - batch.standard(t[:, walled], walled))
     with np.errstate(divide="ignore"):
-        stopped = np.exp(inner.integrals(lambda _, radius: np.log(law.radial_cdf(radius))))
-        lost = np.exp(
-            outer.integrals(lambda _, radius: law.radial_logsf(radius))
-            - np.maximum(log_sf, -1e308)[walls.row]
-        )
-        below = law.radial_cdf(r) * clear + np.bincount(walls.row, stopped, count)
-        above = np.maximum(clear - np.bincount(walls.row, lost, count), 1e-16)
-        return np.asarray(np.log(below) - np.log(above) - log_sf)
+        return np.asarray((log_gaps - np.log(np.maximum(advance, 0))).min(axis=1))
 
 
-@lru_cache(maxsize=4)
-def _directions(dim: int, count: int) -> Array:
-    """Return the first `count` coordinates of fixed, evenly spread unit vectors."""
-    from scipy.stats import qmc
-
-    normal = special.ndtri(qmc.Sobol(dim, seed=0).random_base2(15) + 2.0**-31)
-    unit = normal[:, :count] / np.linalg.norm(normal, axis=1)[:, None]
-    return np.vstack([unit, -unit])
-
-
-def _by_directions(
-    law: Spherical, heights: Array, h: Array, r: Array, log_cdf: Array, log_sf: Array
-) -> Array:
-    """Average over rays, each of which keeps the radial law up to the wall that it meets."""
-    reach = 1 / np.maximum((heights / np.maximum(h, 1e-100)).max(axis=1), 1e-300)
-    reach = np.sort(reach)
-    beyond = law.radial_logsf(reach)
-    stopped = np.append(0, np.cumsum(-np.expm1(beyond)))
-    lost = np.append(np.logaddexp.accumulate(beyond[::-1])[::-1], -math.inf)
-    at = np.searchsorted(reach, r)
-    clear = np.maximum(len(reach) - at, 0.5)
+def _radial_log_odds(law: Spherical, r: Array) -> Array:
     with np.errstate(divide="ignore"):
-        below = np.log(np.exp(log_cdf) * clear + stopped[at])
-    return np.asarray(below - log_difference(log_sf + np.log(clear), lost[at]))
+        return np.asarray(np.log(law.radial_cdf(r)) - law.radial_logsf(r))
 
 
-def _row_by_row(
-    law: Spherical, heights: Array, h: Array, r: Array, log_cdf: Array, log_sf: Array
-) -> Array:
-    """`_by_directions` for rows with walls of their own, to about 1e-4."""
-    first, step, count = math.log(max(h.min(), 1e-8)), 0.003, 12000
-    table = np.maximum(law.radial_logsf(np.exp(first + step * np.arange(count))), -1e300)
-    # Rays that go further than the table are taken to lose nothing.
-    table, slope = np.append(table, -1e300), np.append(np.diff(table), [0, 0])
-    heights, out = np.ascontiguousarray(heights.T), np.empty(len(r))
-    for i, limit in enumerate(np.maximum(h, 1e-100)):
-        near = (heights / limit[:, None]).max(axis=0)
-        near = near[near > 0]
-        place = np.clip((-np.log(near) - first) / step, 0, count)
-        at = place.astype(np.intp)
-        beyond, inside = table[at] + (place - at) * slope[at], near * r[i] > 1
-        clear = max(heights.shape[1] - np.count_nonzero(inside), 0.5)
-        below = math.exp(log_cdf[i]) * clear - np.expm1(beyond[inside]).sum()
-        above = clear - np.exp(np.minimum(beyond[~inside] - max(log_sf[i], -1e299), 0)).sum()
-        out[i] = math.log(max(below, 1e-320)) - math.log(max(above, 1e-16)) - log_sf[i]
+def _log_radius(law: Spherical, odds: Array) -> Array:
+    """Invert `_radial_log_odds`, in logs."""
+    tail, upper = special.expit(-np.minimum(np.abs(odds), _LARGEST_ODDS)), odds > 0
+    radius = np.empty(len(odds))
+    radius[upper], radius[~upper] = law.radial_isf(tail[upper]), law.radial_ppf(tail[~upper])
+    with np.errstate(divide="ignore"):
+        out = np.log(radius)
+    if (far := np.flatnonzero((odds > _LARGEST_ODDS) & (radius < FAR))).size:
+        low, high = out[far], np.full(len(far), _LARGEST_ODDS / 1.9)
+        for _ in range(_HALVINGS):
+            middle = 0.5 * (low + high)
+            short = -law.radial_logsf(np.exp(middle)) < odds[far]
+            low, high = np.where(short, middle, low), np.where(short, high, middle)
+        out[far] = high
     return out

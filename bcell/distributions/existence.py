@@ -19,26 +19,24 @@ def obstacle(h: Array, lmbda: Array, dispersion: Array, tail: Tail) -> str | Non
     exponent = np.divide(h, lmbda, out=np.zeros(len(h)), where=walled)
     if (exponent <= -1).any():
         k = int(np.argmin(exponent))
+        size, side = ("large", "below") if lmbda[k] < 0 else ("small", "above")
         return (
-            f"with lambda = {lmbda[k]:.4g} the transformed response keeps a positive density at "
-            f"the end of its range, so only powers {'below' if lmbda[k] < 0 else 'above'} "
-            f"{-lmbda[k]:.4g} have a finite mean, however light the family's tails"
+            f"with lambda = {lmbda[k]:.4g} the model makes extremely {size} values too likely, "
+            f"whatever its family, so that only powers {side} {-lmbda[k]:.4g} of the response "
+            f"have an average"
         )
     tilt = np.where(walled, 0, h)
     if tilt.any() and (
         tail.power < 1 or (tail.power == 1 and _steepest(tilt, lmbda, dispersion) >= tail.rate)
     ):
-        return (
-            "with lambda = 0 the response is the exponential of a variable whose tails "
-            "are too heavy for that to have a finite mean"
-        )
+        return "with lambda = 0 this family's tails are too heavy, making extreme values too likely"
     # Coordinates with a pole can stay at their walls while the others grow.
     growth = float(exponent[exponent > 0].sum())
     index = tail.index + float(np.sum(-exponent[exponent < 0]))
     if growth >= index:
         return (
-            f"it grows like the transformed response to the power {growth:.4g}, and the "
-            f"family's tails allow only powers below {index:.4g}"
+            f"this family's tails make extreme values too likely (they allow powers below "
+            f"{index:.4g}, and with this lambda it takes {growth:.4g})"
         )
     return None
 

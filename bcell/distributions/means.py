@@ -51,12 +51,13 @@ def why_infinite(batch: Batch, h: Array) -> str | None:
     return obstacle(h, batch.lmbda, dispersion, batch.law.tail)
 
 
-def warn_no_mean(reasons: dict[int, str], stacklevel: int) -> None:
-    """Explain, in one warning, the infinite means of these responses."""
+def warn_no_mean(reasons: dict[str, str], stacklevel: int) -> None:
+    """Explain, in one warning, the infinite means of the responses with these names."""
     if reasons:
-        causes = " ".join(f"The mean of response {k} is infinite: {r}." for k, r in reasons.items())
+        causes = " ".join(f"The mean of {name} is infinite: {r}." for name, r in reasons.items())
         warnings.warn(
-            f"{causes} Use the median, or a trimmed mean such as trim=0.99.",
+            f"{causes} Medians, centiles and probabilities are not affected. Use the median, or "
+            f"the mean without the highest 1% of values, which trim=0.99 gives.",
             RuntimeWarning,
             stacklevel=stacklevel + 1,
         )

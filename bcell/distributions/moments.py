@@ -86,8 +86,10 @@ def _log_expectation(batch: Batch, keep: Sequence[int], weight: Weight) -> float
     value, error = importance.log_integral(unfolded, batch.p, _AIM)
     if error > _ACCEPTED:
         warnings.warn(
-            f"A mixed moment, an integral in {batch.p} dimensions, has an estimated relative "
-            f"error of {error:.1g}. Rely on no more digits than that allows.",
+            f"A moment or covariance that involves {batch.p} responses could only be "
+            f"approximated, and may be off by about {100 * error:.2g}% of its value. Means, "
+            f"variances and centiles are not affected. If that is too rough, average over draws "
+            f"from rvs().",
             RuntimeWarning,
             stacklevel=4,
         )
@@ -104,8 +106,8 @@ def log_moment(batch: Batch, keep: Sequence[int], h: Array) -> float:
     """Return ``log E[exp(h @ t[keep])]``, with a warning if that is infinite."""
     if reason := _obstacle(batch, keep, h):
         warnings.warn(
-            f"The moment of order {h.tolist()} is infinite: {reason}. Use quantiles, or a lower "
-            f"order.",
+            f"The moment of order {h.tolist()} is infinite: {reason}. Medians, centiles and "
+            f"probabilities are not affected. Use those, or an order nearer to 0.",
             RuntimeWarning,
             stacklevel=3,
         )
@@ -156,8 +158,9 @@ def relative_covariance(batch: Batch, keep: Sequence[int]) -> tuple[Array, Array
         out[i, j] = out[j, i] = value
     if causes:
         warnings.warn(
-            f"{' '.join(causes)} Use cv() for the spread, and the dispersion matrix for the "
-            f"association.",
+            f"{' '.join(causes)} Entries that need an infinite variance or mean are inf or NaN, "
+            f"and the others can be trusted. Use cv() for the spread, and the dispersion matrix "
+            f"for the association.",
             RuntimeWarning,
             stacklevel=3,
         )

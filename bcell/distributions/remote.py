@@ -63,11 +63,16 @@ def log_remote_box(law: Spherical, corr: Array, low: Array, high: Array, q: floa
         # The probability is 0 as a float, and its log is as good as rounding allows.
         return value
     text = (
-        f"A box lies so far in the tail of a law in {len(low)} dimensions that its probability, "
-        f"about 1e{value / np.log(10):.0f}, has an estimated relative error of {error:.1g}."
+        f"The limits on {len(low)} responses are so extreme that the probability of meeting them "
+        f"all, about 1e{value / np.log(10):.0f}, may be off by {100 * error:.2g}% of its value."
     )
     if not error < _WORST:
         raise ValueError(f"{text} Use less extreme limits, or leave more sides open.")
     if error > _QUIET:
-        warnings.warn(f"{text} Rely on no more digits than that allows.", RuntimeWarning, 2)
+        warnings.warn(
+            f"{text} Its order of magnitude can be trusted, and results that depend on it are as "
+            f"uncertain as it is. For more digits, use less extreme limits or fewer responses.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
     return value

@@ -10,10 +10,10 @@ import numpy as np
 from scipy import special
 
 from bcell._typing import Array
+from bcell.distributions import distances
 from bcell.distributions.batch import Batch
 from bcell.distributions.boxcox import BoxCoxEllipticalDistribution
-from bcell.distributions.distances import distance_log_odds
-from bcell.distributions.geometry import marginal, split
+from bcell.distributions.geometry import marginal
 from bcell.distributions.interpolation import interpolated
 from bcell.distributions.quantiles import quantile
 from bcell.distributions.sampling import draw
@@ -21,6 +21,8 @@ from bcell.families.base import Family
 
 # Ratios of densities whose logs are larger than this would lose their last good digits.
 _REMOTE = 1e5
+#: Scales this close differ only by rounding.
+_SAME_SCALE = 1e-13
 
 
 def _exp(x: Array) -> Array:
@@ -114,6 +116,20 @@ class RowLaws:
         tails = _tails(self._weighed, self._logs(y, self._all))
         return tails[0], tails[1]
 
+    def moved(self, y: Array, other: RowLaws) -> Array:
+        """Return the values with the same marginal centiles under `other` as `y` has here.
+
+        `other` differs only in nu and scale. It has one row, or one for each of these.
+        """
+        t = self._logs(y, self._all)
+        # Every quantile is proportional to nu, so only another scale needs any solving.
+        differs = ~np.isclose(self.scale, other.scale, rtol=_SAME_SCALE, atol=0).all(axis=1)
+        if (rows := np.flatnonzero(np.broadcast_to(differs, len(t)))).size:
+            odds = np.subtract(*_tails(self._weighed.take(rows), t[rows]))
+            there = other._weighed.take(rows)
+            t[rows] = np.column_stack([quantile(there, k, odds[:, k]) for k in self._all])
+        return _exp(other.log_nu + t)
+
     def probability(self, lower: Array, upper: Array) -> Array:
         """Return the probability of a box, (n,). 0 and infinity leave a side open."""
         first, last = self._logs(lower, self._all), self._logs(upper, self._all)
@@ -175,19 +191,20 @@ class RowLaws:
             out[:, rows] = _tails(batch, t[rows])
         return out[0], out[1]
 
-    def distances(self, y: Array) -> Array:
+    def mahalanobis(self, y: Array) -> Array:
         """Return the squared Mahalanobis distances from the centre, (n,)."""
-        z = self._batch.standard(self._logs(y, self._all), self._all)
-        with np.errstate(over="ignore"):
-            return split(self.corr, self._all).length(np.clip(z, -1e200, 1e200))
+        return distances.mahalanobis(self._batch, self._logs(y, self._all))
 
-    def distance_log_tails(self, u: Array) -> tuple[Array, Array]:
-        """Return the log cdf and log sf of `distances` under the truncated law, each (n,)."""
-        odds = np.where(np.isnan(u), np.nan, np.where(u > 0, np.inf, -np.inf))
-        rows = np.flatnonzero((u > 0) & (u < np.inf))
-        if len(rows):
-            odds[rows] = distance_log_odds(self._batch.take(rows), np.sqrt(u[rows]))
-        return special.log_expit(odds), special.log_expit(-odds)
+    def joint_scores(self, y: Array) -> tuple[Array, Array, Array]:
+        """Return squared distances that allow for the walls, with their log cdf and log sf.
+
+        Each is (n,). The distances have the law of `mahalanobis` without truncation.
+        """
+        t = self._logs(y, self._all)
+        u, odds = np.tile(np.where(np.isnan(t).any(axis=1), np.nan, np.inf), (2, 1))
+        if (rows := np.flatnonzero(np.isfinite(t).all(axis=1))).size:
+            u[rows], odds[rows] = distances.joint_scores(self._batch.take(rows), t[rows])
+        return u, special.log_expit(odds), special.log_expit(-odds)
 
     def sample(self, rng: np.random.Generator) -> Array:
         """Return one exact draw for each row, (n, p)."""

@@ -12,6 +12,11 @@ from bcell.fitted import Fitted
 from bcell.inputs import Sample
 from bcell.problem import Problem
 
+#: More marks than this add nothing to a picture but time.
+_MOST_COPIES = 100_000
+#: Scores are computed to about this, so closer ones are taken as tied.
+_TIED = 1e-10
+
 
 def check_results(results: object) -> None:
     """Refuse anything but a fit, such as a model that has not been fitted."""
@@ -40,6 +45,40 @@ def plotting_positions(values: Array, weights: Array | None) -> Array:
     positions = np.empty(len(values))
     positions[order] = (np.cumsum(own) - own / 2) / own.sum()
     return np.clip(positions, 1e-15, 1 - 1e-15)
+
+
+def tied_positions(scores: Array, weights: Array | None) -> Array:
+    """Return `plotting_positions` in which tied scores count as one, as a counted row does."""
+    order = np.argsort(scores)
+    apart = ~np.isclose(scores[order[1:]], scores[order[:-1]], rtol=_TIED, atol=_TIED)
+    tie = np.empty(len(scores), dtype=int)
+    tie[order] = np.append(0, np.cumsum(apart))
+    totals = np.bincount(tie, weights)
+    return np.asarray(plotting_positions(np.arange(len(totals)), totals)[tie])
+
+
+def quantiles(values: Any, q: Any, counts: Array | None) -> Array:
+    """Return ``numpy.quantile`` of the values, each repeated as often as its count says."""
+    values = np.asarray(values, dtype=float)
+    if counts is None:
+        return np.asarray(np.quantile(values, q))
+    order = np.argsort(values)
+    ends = np.cumsum(counts[order])
+    rank = np.asarray(q) * (ends[-1] - 1)
+    low, high = (
+        values[order[np.searchsorted(ends, whole(rank), side="right")]]
+        for whole in (np.floor, np.ceil)
+    )
+    return np.asarray(low + (rank % 1) * (high - low))
+
+
+def copies(counts: Array) -> tuple[Array, Array]:
+    """Return a row's position once for each case that it stands for, and each copy's share of it.
+
+    Counts that add up to more than can be drawn are scaled down, to no less than one copy.
+    """
+    number = np.ceil(counts * min(1, _MOST_COPIES / max(counts.sum(), 1))).astype(int)
+    return np.repeat(np.arange(len(counts)), number), np.repeat(1 / number, number)
 
 
 def groups_of(sample: Sample, by: Any) -> pd.Series:

@@ -215,9 +215,11 @@ class Predicting(Fitted):
         Returns
         -------
         DataFrame
-            "distance" is the squared Mahalanobis distance of the transformed responses.
-            "pvalue" is the probability of a larger one under the fitted, truncated law, and
+            "pvalue" is the probability of a case further out in the same direction, which is
+            uniform under the fitted law and falls to 0 as any response goes to 0 or infinity.
             "zscore" is the same on the normal scale: only large positive values are unusual.
+            "distance" is the squared Mahalanobis distance that has this p-value without
+            truncation. If every lambda is 0 it is that of the transformed responses.
 
         Examples
         --------

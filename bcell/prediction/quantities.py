@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -14,7 +13,7 @@ from bcell import options
 from bcell._typing import Array
 from bcell.distributions.batch import Batch
 from bcell.distributions.interpolation import interpolated
-from bcell.distributions.means import WHOLE, Trim, checked_trim, log_means
+from bcell.distributions.means import WHOLE, Trim, checked_trim, log_means, warn_no_mean
 from bcell.distributions.rowwise import RowLaws
 from bcell.estimation.estimate import Estimate
 from bcell.inputs.messages import show
@@ -81,15 +80,8 @@ class Quantity:
             out[at] = self.logs(part.laws(estimate), part)
         if lacking := [k for k in self.reasons.keys() - self.warned if np.isinf(out[:, k]).any()]:
             self.warned.update(lacking)
-            causes = " ".join(
-                f"The mean of {show(query.labels[k])} is infinite: {self.reasons[k]}."
-                for k in sorted(lacking)
-            )
-            warnings.warn(
-                f"{causes} Use the median, or a trimmed mean such as trim=0.99.",
-                RuntimeWarning,
-                stacklevel=stacklevel,
-            )
+            reasons = {show(query.labels[k]): self.reasons[k] for k in sorted(lacking)}
+            warn_no_mean(reasons, stacklevel)
         return out
 
 
@@ -98,11 +90,13 @@ def _conditional_logs(laws: RowLaws, q: Array, query: Query, values: Array) -> A
     given = list(query.given)
 
     def solve(scale: Array, t: Array) -> Array:
-        own = replace(laws, log_nu=np.zeros((len(t), len(laws.lmbda))), scale=scale)
+        # The given values are taken as the unit, since their ratio to nu need not be a float.
+        log_nu = np.zeros((len(t), len(laws.lmbda)))
+        log_nu[:, given] = -t
+        own = replace(laws, log_nu=log_nu, scale=scale)
         with np.errstate(divide="ignore"):
-            return np.asarray(np.log(own.conditional_quantile(q, given, np.exp(t)))).reshape(
-                len(t), -1
-            )
+            logs = np.log(own.conditional_quantile(q, given, np.ones(t.shape)))
+        return np.asarray(logs).reshape(len(t), -1)
 
     # Rows with one dispersion differ only in how far the given values are from their own nu.
     t = np.log(values) - laws.log_nu[:, given]

@@ -32,31 +32,8 @@ def joint_scores(estimate: Estimate, query: Query, y: Array) -> Array:
     """Return columns of squared distances, their upper tail probabilities and their scores."""
     out = np.full((len(y), 3), np.nan)
     if (at := np.flatnonzero(query.usable & ~np.isnan(y).any(axis=1))).size:
-        laws = query.take(at).laws(estimate)
-        distances = laws.distances(y[at])
-        tails = laws.distance_log_tails(distances)
+        distances, *tails = query.take(at).laws(estimate).joint_scores(y[at])
         out[at] = np.column_stack([distances, np.exp(tails[1]), normal_scores(*tails)])
-    return out
-
-
-def distance_quantiles(estimate: Estimate, query: Query, q: Array) -> Array:
-    """Return each complete row's quantile of the squared distance, at its own level."""
-    law, target = estimate.family.law(estimate.layout.p), special.ndtri(q)
-    out, todo = np.full(len(q), np.nan), np.arange(len(q))
-    # Secant steps in the score that the distance would have without truncation. The true score
-    # rises with it, nearly one for one, so most rows need two or three.
-    free, slope, before = target, np.ones(len(q)), None
-    for _ in range(40):
-        u = law.radial_ppf(special.ndtr(np.clip(free, -8, 8))) ** 2
-        laws = query.take(todo).laws(estimate)
-        miss = normal_scores(*laws.distance_log_tails(u)) - target[todo]
-        out[todo] = np.where(np.abs(miss) < 1e-3, u, np.nan)
-        if before is not None:
-            slope = np.clip((miss - before[1]) / (free - before[0]), 0.05, 20)
-        if not (left := np.abs(miss) > 1e-7).any():
-            break
-        todo, before = todo[left], (free[left], miss[left])
-        free = (free - np.clip(miss / slope, -1, 1))[left]
     return out
 
 

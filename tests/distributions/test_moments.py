@@ -16,12 +16,12 @@ SIGMA3 = np.array([[0.6, 0.2, -0.25], [0.2, 0.8, 0.1], [-0.25, 0.1, 0.5]])
 @pytest.mark.parametrize(
     ("power", "square", "family", "cause"),
     [
-        (0, 0.01, StudentT(200), "exponential"),
-        (0, 0.01, Slash(9), "exponential"),
-        (0, 0.01, PowerExponential(0.45), "exponential"),
-        (0, 0.25, PowerExponential(0.5), "exponential"),
-        (-1, 0.01, Normal(), "end of its range"),
-        (-1e-6, 0.01, PowerExponential(5), "end of its range"),
+        (0, 0.01, StudentT(200), "tails are too heavy"),
+        (0, 0.01, Slash(9), "tails are too heavy"),
+        (0, 0.01, PowerExponential(0.45), "tails are too heavy"),
+        (0, 0.25, PowerExponential(0.5), "tails are too heavy"),
+        (-1, 0.01, Normal(), "whatever its family"),
+        (-1e-6, 0.01, PowerExponential(5), "whatever its family"),
         (0.25, 0.01, StudentT(4), "powers below 4"),
         (1, 0.01, CustomGenerator(lambda u: -np.log1p(u)), "powers below 1"),
     ],
@@ -132,3 +132,7 @@ def test_trimmed_mean_of_the_log_normal():
     law, shares = BoxCox(3, 0, 4), special.ndtr(z - 2)
     assert_allclose(law.mean(trim=0.9), 3 * np.exp(2) * shares[1] / 0.9, rtol=1e-9)
     assert_allclose(law.mean(trim=(0.05, 0.9)), 3 * np.exp(2) * np.ptp(shares) / 0.85, rtol=1e-9)
+
+
+def test_a_covariance_whose_means_overflow_when_multiplied():
+    assert_allclose(BoxCox(1e156, 0, 1e-6).cov(), 1e306 * np.exp(1e-6) * np.expm1(1e-6) / 1e-6)

@@ -66,14 +66,14 @@ def test_draws_have_uniform_scores_and_distances(p, varying):
     y = laws.sample(np.random.default_rng(2))
     z = special.boxcox(y / np.exp(laws.log_nu), laws.lmbda) / laws.scale
     u = np.einsum("ij,ij->i", z @ np.linalg.inv(laws.corr), z)
-    assert_allclose(laws.distances(y), u)
-    for logs in laws.log_tails(y)[0][:, 0], laws.distance_log_tails(u)[0]:
+    assert_allclose(laws.mahalanobis(y), u)
+    for logs in laws.log_tails(y)[0][:, 0], laws.joint_scores(y)[1]:
         assert stats.kstest(np.exp(logs), "uniform").pvalue > 1e-3
 
 
-@pytest.mark.parametrize(("p", "tolerance"), [(1, 1e-12), (2, 1e-9), (3, 1e-3)])
-def test_on_the_ridge(p, tolerance):
-    """With every centre on its wall, ``y**lmbda`` is half normal and the distance chi-squared."""
+@pytest.mark.parametrize("p", [1, 2, 3])
+def test_on_the_ridge(p):
+    """With every centre on its wall, ``y**lmbda`` is half normal."""
     lmbda, scale = LMBDA[:p], np.array([[0.7, 0.9, 0.6][:p]])
     laws = RowLaws(np.zeros((3, p)), lmbda, -1 / lmbda, scale, np.eye(p), Normal())
     levels = np.where(lmbda < 0, 1 - Q[:, None], Q[:, None])
@@ -85,8 +85,6 @@ def test_on_the_ridge(p, tolerance):
     assert_allclose(law.mass, 0.5**p, rtol=1e-9)
     assert_allclose(np.median(law.rvs(20_000, 0), axis=0), expected[1], rtol=0.05)
     assert not hasattr(law, "mu")
-    u = np.array([0.1, 2, 30])
-    assert_allclose(laws.distance_log_tails(u)[1], stats.chi2.logsf(u, p), rtol=tolerance)
 
 
 def test_missing_values_give_nan_in_their_own_row():
@@ -96,7 +94,7 @@ def test_missing_values_give_nan_in_their_own_row():
         laws.log_tails(y)[0][:, 1],
         laws.probability(0 * y, y),
         laws.conditional_quantile(Q, [1], y[:, [1]])[:, 0, 0],
-        laws.distance_log_tails(laws.distances(y))[0],
+        *laws.joint_scores(y),
     ):
         assert np.isnan(values).tolist() == [True, False]
 
@@ -109,3 +107,18 @@ def test_tails_beside_a_wall_that_holds_the_centre(power):
     laws = RowLaws(np.zeros_like(y), lmbda, -1 / lmbda, one, one, Normal())
     expected = special.erf(y**power / abs(power) / np.sqrt(2))
     assert_allclose(np.exp(laws.log_tails(y)[power < 0]), expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("power", [2.0, -2.0])
+def test_boxes_whose_limits_overflow(power):
+    # Without a wall, a Cauchy tail is 1 / (pi z). Here z = y**power / 0.02, and the wall is at 50.
+    lmbda, scale = np.array([power, 0]), np.array([[0.01, 1]])
+    logs = np.array([40.0, 80, 100, 140])
+    laws = RowLaws(np.zeros((4, 2)), lmbda, np.zeros(2), scale, np.eye(2), StudentT(1))
+    y, ones = 10 ** (np.sign(power) * logs), np.ones(4)
+    above, below = (np.c_[y, ones], np.inf * np.c_[y, y]), (0 * np.c_[y, y], np.c_[y, ones])
+    tail = 0.02 * 10 ** (-2 * logs) / np.pi / stats.cauchy.cdf(50)
+    assert_allclose(laws.probability(*(above if power > 0 else below)), tail / 2, rtol=1e-7)
+    y = np.full(4, 1e300 if power > 0 else 1e-300)
+    above, below = (np.c_[y, ones], np.full((4, 2), np.inf)), (0 * np.c_[y, y], np.c_[y, ones])
+    assert_allclose(laws.probability(*(below if power > 0 else above)), 0.5, rtol=1e-9)

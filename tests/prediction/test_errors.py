@@ -111,7 +111,9 @@ def test_errors_on_the_ridge_are_those_of_the_limiting_law():
     assert np.isinf(mu.predicted).all() and np.isnan(mu.se).all()
     half = (y / np.exp(best[0])) ** lmbda
     assert_allclose(res.resid[:, 0], stats.norm.isf(stats.halfnorm.cdf(half)), atol=1e-4)
-    assert_allclose(res.joint_score()["pvalue"], stats.halfnorm.sf(half), atol=1e-5)
+    assert_allclose(
+        res.joint_score()["pvalue"], 1 - np.abs(1 - 2 * stats.halfnorm.sf(half)), atol=2e-5
+    )
 
 
 def test_one_sided_differences_stay_inside_their_room():

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 from bcell import BoxCoxElliptical, diagnostics
 
@@ -38,7 +38,7 @@ def cloud(law):
     z = np.sqrt(u) * [np.cos(2 * np.pi * second), np.sin(2 * np.pi * second)]
     base = 1 + LMBDA * (np.linalg.cholesky(sigma) @ z).T
     inside = (base > 0).all(axis=1)
-    points = pd.DataFrame(mu * base[inside] ** (1 / LMBDA), columns=["a", "b"]).assign(u=u[inside])
+    points = pd.DataFrame(mu * base[inside] ** (1 / LMBDA), columns=["a", "b"])
     weights = np.exp(log_density(u[inside])) * (1 + u[inside]) ** 1.5
     return points, weights / weights.sum()
 
@@ -52,8 +52,8 @@ def test_quantiles_scores_and_probabilities(res, cloud):
     assert_allclose(
         res.probability(ROW, upper=y, joint=True), weights @ below.all(axis=1), atol=1e-3
     )
-    score = res.joint_score(ROW | dict(y)).iloc[0]
-    assert_allclose(score["pvalue"], weights @ (points["u"] > score["distance"]), atol=1e-3)
+    pvalues = res.joint_score(points[["a", "b"]], ROW)["pvalue"].to_numpy()
+    assert_allclose(weights @ (pvalues[:, None] < [0.05, 0.5]), [0.05, 0.5], atol=1e-3)
     assert_allclose(res.get_distribution(ROW).ppf(0.8), y, rtol=1e-6)
     means = weights @ (points[["a", "b"]] * below) / (weights @ below)
     assert_allclose(res.predict(ROW, "mean", trim=0.8).iloc[0], means, rtol=2e-3)
@@ -75,7 +75,9 @@ def test_conditional_quantiles(res, law):
     assert_allclose(z, stats.norm.ppf(0.3), rtol=1e-6)
 
 
-def test_case_weights_are_the_slope_of_the_generator(res, law):
-    u, log_density = res.joint_score()["distance"].to_numpy(), law[2]
+def test_case_weights_are_the_slope_of_the_generator(res, law, table):
+    w = special.boxcox(table[["a", "b"]][:200] / res.predict(which="mu"), LMBDA).to_numpy()
+    w = w / np.exp(np.outer(table["g"][:200] == "v", res.params.filter(regex="^dispersion.*:g")))
+    u, log_density = (w @ np.linalg.inv(res.dispersion) * w).sum(axis=1), law[2]
     slope = (log_density(u * 1.0001) - log_density(u * 0.9999)) / (0.0002 * u)
     assert_allclose(diagnostics.case_weights(res), -2 * slope, rtol=1e-4, atol=1e-7)

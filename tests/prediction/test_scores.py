@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from bcell import BoxCoxElliptical
+from bcell import BoxCoxElliptical, datasets
 
 
 def standard(res, data):
@@ -60,8 +60,7 @@ def test_scores_are_calibrated_under_truncation(varying, simulate):
     y, row = simulate(varying, 0.5, 4000), {"x": 0.5, "g": "u"}
     joint = varying.joint_score(y, row)
     assert stats.kstest(joint["pvalue"], "uniform").pvalue > 0.01
-    naive = stats.f.sf(joint["distance"] / 2, 2, varying.params["df"])
-    assert stats.kstest(naive, "uniform").pvalue < 1e-6
+    assert_allclose(stats.f.sf(joint["distance"] / 2, 2, varying.params["df"]), joint["pvalue"])
     for z in (*varying.zscores(y, row).T.values, varying.zscores(y, row, given="a")["b"]):
         assert stats.kstest(z, "norm").pvalue > 0.01
 
@@ -72,13 +71,33 @@ def test_joint_scores_of_three_responses_with_a_scale_for_each_row(table):
     res = BoxCoxElliptical.from_formula(
         "a + b + c ~ x", data, dispersion="~ x", family="normal", lmbda=lmbda
     ).fit()
-    z = stats.qmc.MultivariateNormalQMC(np.zeros(3), res.dispersion, seed=0).random(2**16)
-    u = (z @ np.linalg.inv(res.dispersion) * z).sum(axis=1)
+    rng = np.random.default_rng(0)
+    x = np.repeat(rng.uniform(-1, 1, 3000), 40)
     slopes = np.array([res.params[f"dispersion[{y}]:x"] for y in "abc"])
-    found = res.joint_score(data[:25])
-    for x, (distance, pvalue, _) in zip(data["x"], found.to_numpy(), strict=False):
-        inside = (1 + lmbda * z * np.exp(x * slopes) > 0).all(axis=1)
-        assert_allclose(pvalue, np.mean(u[inside] > distance), atol=2e-3)
+    w = rng.multivariate_normal(np.zeros(3), res.dispersion, len(x)) * np.exp(np.outer(x, slopes))
+    inside = (1 + lmbda * w > 0).all(axis=1)
+    x, first = np.unique(x[inside], return_index=True)
+    y = res.predict({"x": x}, "mu") * (1 + lmbda * w[inside][first]) ** (1 / lmbda)
+    assert stats.kstest(res.joint_score(y.assign(x=x))["pvalue"], "uniform").pvalue > 0.01
+
+
+def test_a_stored_fit_sees_an_absurd_value(tmp_path):
+    metals = datasets.load_metals()[:600]
+    res = BoxCoxElliptical.from_formula("lead + mercury ~ age", metals, family="normal").fit()
+    res.save(tmp_path / "fit", remove_data=True)
+    new = {"age": 50, "lead": 1.0, "mercury": [1, 10, 100, 1e3, 1e6, 1e300]}
+    found = type(res).load(tmp_path / "fit").joint_score(new)
+    assert (np.diff(found["pvalue"]) < 0).all() and (np.diff(found["distance"]) > 0).all()
+    assert found["pvalue"].iloc[4] < 1e-3
+
+
+def test_a_given_value_whose_ratio_to_its_median_overflows(table):
+    small = table.assign(b=1e-20 * table["b"])
+    res = BoxCoxElliptical(small[["a", "b"]], family="normal", lmbda=[0, -0.6]).fit()
+    sigma = res.dispersion.to_numpy()
+    # So large a value lies on the wall, where the log of `a` has a normal law.
+    median = res.predict(which="mu").iloc[0, 0] * np.exp(sigma[0, 1] / sigma[1, 1] / 0.6)
+    assert_allclose(res.predict(given={"b": 1e300}), median, rtol=1e-8)
 
 
 def test_probabilities_agree_with_simulation(varying, simulate):
