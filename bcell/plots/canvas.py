@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 # Okabe and Ito's colours, which stay apart under every common kind of colour blindness.
 BLUE, VERMILION, SKY, GREY = "#0072B2", "#D55E00", "#56B4E9", "#555555"
+#: An axis stays between this and its reciprocal, so that the ratio of its ends is a float.
+_LARGEST = 1e150
 
 
 def _matplotlib(module: str) -> Any:
@@ -87,6 +89,11 @@ def distinct(positions: list[int]) -> list[int]:
     if not positions or len(set(positions)) < len(positions):
         raise ValueError("responses must name at least one response, and none twice.")
     return positions
+
+
+def within_reach(values: Array) -> Array:
+    """Bring positive values that no axis could follow, 0 and infinity too, to its furthest ends."""
+    return np.asarray(np.clip(values, 1 / _LARGEST, _LARGEST))
 
 
 def wants_log(log: bool | None, values: Array) -> bool:

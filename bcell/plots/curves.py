@@ -11,9 +11,10 @@ from scipy import stats
 
 from bcell import options
 from bcell.plots import canvas
+from bcell.plots.moving import cases_beside
 from bcell.plots.path import path_of
 from bcell.prediction.cases import ROW_KEYWORDS
-from bcell.prediction.empirical import check_results
+from bcell.prediction.empirical import check_results, copies, weights_of
 from bcell.prediction.quantities import probabilities
 
 if TYPE_CHECKING:
@@ -42,8 +43,9 @@ def centiles(
 ) -> Figure:
     """Draw centile curves against a covariate, with pointwise confidence bands.
 
-    The cases shown are those at the levels held for categorical covariates. If other numeric
-    covariates are held too, each case is scaled by the ratio of the curve's median to its own.
+    The cases shown are those at the levels held for categorical covariates. A case that differs
+    from the curve in other covariates, or in its offset, is moved to the same centile of the
+    curve's law at its own `x`. So it lies beyond a curve just if it lies beyond its own centile.
 
     Parameters
     ----------
@@ -85,9 +87,7 @@ def centiles(
     options.refuse_unknown(kwargs, "centiles", ("responses", "q", "alpha", *ROW_KEYWORDS[:2]))
     schema, problem, levels = results._schema, results.model._with_data, probabilities(q)
     shown = canvas.chosen(schema, responses)
-    path = path_of(
-        schema, None if problem is None else problem.sample, x, exog, kwargs.get("offset")
-    )
+    path = path_of(schema, None if problem is None else problem.sample, x, exog, kwargs)
     along = np.asarray(path.rows[path.x], dtype=float)
     order = np.argsort(along)
     along, shape = along[order], (len(along), len(schema.labels), len(levels))
@@ -97,20 +97,16 @@ def centiles(
         limits = results.get_prediction(path.rows, "quantile", levels, **kwargs).conf_int(alpha)
         bands = np.asarray(limits).reshape(*shape, 2)[order]
     if points and problem is not None and path.cases is not None:
-        inside = path.cases[path.cases.between(along[0], along[-1])]
-        at, beside = inside.index.to_numpy(), np.asarray(inside, dtype=float)
-        y = problem.sample.endog[at]
-        if path.adjusted:
-            medians = np.asarray(results.predict(path.rows, **kwargs))[order]
-            there = np.column_stack([np.interp(beside, along, median) for median in medians.T])
-            y = y * there / np.asarray(results.fittedvalues)[at]
+        at, y, adjusted = cases_beside(results._estimate, problem.sample, path, kwargs)
+        drawn = copies(weights_of(problem)[1][at])[0]
+        beside, y = np.asarray(path.cases.loc[at], dtype=float)[drawn], y[drawn]
 
     axes = canvas.panels(len(shown), ax, fig, size=(5, 4))
     for panel, k in zip(axes, shown, strict=True):
         label, values = canvas.literal(schema.responses[k]), curves[:, k].ravel()
         if beside is not None:
             canvas.scatter(panel, beside, y[:, k])
-            label, values = label + " (adjusted)" * path.adjusted, np.append(values, y[:, k])
+            label, values = label + " (adjusted)" * adjusted, np.append(values, y[:, k])
         for j, level in enumerate(levels):
             colour = canvas.VERMILION if level == 0.5 else canvas.BLUE
             if bands is not None:

@@ -50,7 +50,7 @@ def _draw_pair(
 ) -> None:
     # A grid of quantiles holds nearly all the mass, however heavy the tails are.
     levels = special.ndtr(np.linspace(-4.2, 4.2, 141 if len(subject.labels) == 2 else 71))
-    x, y = (np.unique(np.clip(subject.law.marginal(k).ppf(levels), 1e-150, 1e150)) for k in pair)
+    x, y = (np.unique(canvas.within_reach(subject.law.marginal(k).ppf(levels))) for k in pair)
     density = _pair_density(subject, pair, x, y)
     (x_limits, x_log), (y_limits, y_log) = (subject.axis(k, log) for k in pair)
     if heights is None:

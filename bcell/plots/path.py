@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bcell._typing import Array
 from bcell.inputs import Design, Sample, Schema
 from bcell.inputs.messages import listing, show
 from bcell.inputs.newdata import labelled
+from bcell.prediction.empirical import quantiles
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,8 +23,8 @@ class Path:
     x: Hashable
     rows: pd.DataFrame
     held: dict[Hashable, Any]  #: the covariates that stay at one value
-    cases: pd.Series | None  #: x of the fit's rows at the levels held, indexed by position
-    adjusted: bool  #: whether those rows differ from the curve in other covariates
+    #: x of the fit's rows at the levels held and within the curve's range, indexed by position
+    cases: pd.Series | None
 
 
 def _designs(schema: Schema) -> list[Design]:
@@ -31,14 +33,35 @@ def _designs(schema: Schema) -> list[Design]:
 
 def _table(sample: Sample) -> pd.DataFrame:
     """Return the covariates of the fit by name."""
-    if sample.frame is not None:
-        return sample.frame.reset_index(drop=True)
+    columns = {} if sample.frame is None else dict(sample.frame.reset_index(drop=True).items())
     matrices = (*sample.rows.exog, sample.rows.exog_dispersion)
-    columns: dict[Hashable, Any] = {}
     for design, matrix in zip(_designs(sample.schema), matrices, strict=False):
-        for label, column in zip(design.labels or design.names, np.asarray(matrix).T, strict=True):
-            columns.setdefault(label, column)
+        if design.formula is None:
+            labels = design.labels or design.names
+            for label, column in zip(labels, np.asarray(matrix).T, strict=True):
+                columns.setdefault(label, column)
     return pd.DataFrame(columns)
+
+
+def _given_apart(schema: Schema, keywords: Mapping[str, Any]) -> set[Hashable]:
+    """Return the covariates that are read from `exog_dispersion`, and not from `exog`."""
+    design = schema.dispersion
+    if design is None:
+        return set()
+    named = design.labels is not None or design.formula is not None
+    if named and keywords.get("exog_dispersion") is None:
+        return set()
+    return set(design.variables).difference(*(own.variables for own in schema.location))
+
+
+def _typical(column: pd.Series, coded: bool, counts: Array | None) -> Any:
+    """Return a covariate's commonest level, or its median."""
+    column = column.dropna()
+    counts = np.ones(len(column)) if counts is None else counts[column.index]
+    if not coded:
+        return float(quantiles(column, 0.5, counts))
+    codes = pd.factorize(column, sort=True)[0]
+    return column.iloc[np.argmax(codes == np.bincount(codes, counts).argmax())]
 
 
 def _is_coded(schema: Schema, name: Hashable, column: pd.Series) -> bool:
@@ -48,19 +71,23 @@ def _is_coded(schema: Schema, name: Hashable, column: pd.Series) -> bool:
     return coded or column.dtype.kind not in "fiu" or column.nunique() <= 2
 
 
-def path_of(schema: Schema, sample: Sample | None, x: Any, exog: Any, offset: Any) -> Path:
+def path_of(
+    schema: Schema, sample: Sample | None, x: Any, exog: Any, keywords: Mapping[str, Any]
+) -> Path:
     """Complete `exog` from the fit: the range of `x`, and typical values of the rest."""
     names = list(dict.fromkeys(name for design in _designs(schema) for name in design.variables))
     if not names:
         raise ValueError(
             "The model has no covariate to draw centiles against. See plots.marginals."
         )
+    offset, apart = keywords.get("offset"), _given_apart(schema, keywords)
     shifts = [c for c in schema.offset_columns or () if offset is None and c not in names]
     given = None if exog is None else labelled(exog, "exog", names)[0]
     if exog is not None and given is None:
         raise ValueError(f"exog must be a DataFrame or a dict with some of {listing(names)}.")
     columns = {} if given is None else dict(given.reset_index(drop=True).items())
-    x = names[0] if x is None and len(names) == 1 else x
+    choices = [name for name in names if name not in apart] or names
+    x = choices[0] if x is None and len(choices) == 1 else x
     if not isinstance(x, Hashable) or (x not in names and x not in columns):
         raise ValueError(f"x must name the covariate to draw against: one of {listing(names)}.")
     if isinstance(exog, dict) and (
@@ -71,7 +98,7 @@ def path_of(schema: Schema, sample: Sample | None, x: Any, exog: Any, offset: An
         )
 
     table = None if sample is None else _table(sample)
-    names += shifts
+    names = [name for name in names if name == x or name not in apart] + shifts
     absent = [name for name in names if name not in columns]
     # Without a formula, a column such as x squared cannot be told from another covariate.
     needed = [name for name in absent if table is None or (schema.formula is None and name != x)]
@@ -83,14 +110,14 @@ def path_of(schema: Schema, sample: Sample | None, x: Any, exog: Any, offset: An
     if x not in along and along:
         raise ValueError(f"exog varies in {listing(list(along))} but lacks {show(x)}. Add it.")
 
-    beside, adjusted = None, schema.has_offset
-    if table is not None:
+    beside = None
+    if sample is not None and table is not None:
         coded = {name: _is_coded(schema, name, table[name]) for name in names}
         coded |= dict.fromkeys(shifts, False)
         for name in absent:
             column = table[name].dropna()
             if name != x:
-                held[name] = column.mode().iloc[0] if coded[name] else column.median()
+                held[name] = _typical(column, coded[name], sample.freq_weights)
             elif coded[name]:
                 along[x] = np.sort(column.unique())
             else:
@@ -99,7 +126,6 @@ def path_of(schema: Schema, sample: Sample | None, x: Any, exog: Any, offset: An
         for name in set(held) & set(names):
             if coded[name]:
                 alike &= table[name].isin([held[name]]).to_numpy()
-            adjusted |= not coded[name]
         beside = table[x][alike].dropna() if x in table.columns else None
     rows = pd.DataFrame(along | held)
     if rows[x].dtype.kind not in "fiu" or rows[x].nunique() < 2 or rows[x].isna().any():
@@ -110,4 +136,6 @@ def path_of(schema: Schema, sample: Sample | None, x: Any, exog: Any, offset: An
                 f"{show(name)} varies in exog but does not follow {show(x)}, so the rows make no "
                 f"single curve. Hold it at one value, and draw one plot for each."
             )
-    return Path(x, rows, {k: v for k, v in held.items() if k in names}, beside, adjusted)
+    if beside is not None:
+        beside = beside[beside.between(rows[x].min(), rows[x].max())]
+    return Path(x, rows, {k: v for k, v in held.items() if k in names}, beside)

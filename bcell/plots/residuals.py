@@ -40,7 +40,8 @@ def _groups(results: BoxCoxEllipticalResults, by: Any, bins: int) -> list[tuple[
     labels = empirical.groups_of(sample, by)
     name = by if isinstance(by, str) else getattr(by, "name", None) or "group"
     cut = labels.dtype.kind in "fiu" and labels.nunique() > bins
-    edges = np.quantile(labels, np.arange(1, bins) / bins) if cut else None
+    levels = np.arange(1, bins) / bins
+    edges = empirical.quantiles(labels, levels, sample.freq_weights) if cut else None
     keys = labels if edges is None else np.searchsorted(edges, labels)
     codes, groups = pd.factorize(keys, sort=True)
     if not cut and len(groups) > max(bins, _MOST_GROUPS):
@@ -54,8 +55,9 @@ def _groups(results: BoxCoxEllipticalResults, by: Any, bins: int) -> list[tuple[
 
 
 def _draw(ax: Any, z: Array, weights: Array, counts: Array, alpha: float, detrend: bool) -> None:
-    expected = special.ndtri(empirical.plotting_positions(z, weights))
-    n = empirical.effective_size(weights, counts)
+    n, (rows, shares) = empirical.effective_size(weights, counts), empirical.copies(counts)
+    z = z[rows]
+    expected = special.ndtri(empirical.plotting_positions(z, weights[rows] * shares))
     # The i-th of n uniform order statistics is Beta(i, n + 1 - i), and i = n * position + 1/2.
     edge = max(-special.ndtri(0.5 / n), 0.1)
     grid = np.linspace(-edge, edge, 201)

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from bcell import options
 from bcell._typing import Array
@@ -15,7 +14,7 @@ from bcell.distributions.boxcox import BoxCoxEllipticalDistribution
 from bcell.inputs import Rows
 from bcell.inputs.schema import find_response
 from bcell.plots import canvas
-from bcell.prediction import Predicting, cases
+from bcell.prediction import Predicting, cases, empirical
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +24,7 @@ class Subject:
     law: Any
     shown: list[int]  #: the responses to draw
     labels: list[str]  #: of all the responses
-    points: Array | None = None  #: (n, p)
+    points: Array | None = None  #: (n, p), with a row for each case that `freq_weights` count
     weights: Array | None = None
 
     def axis(self, k: int, log: bool | None, tail: float = 0.0) -> tuple[tuple[float, float], bool]:
@@ -34,7 +33,7 @@ class Subject:
             values = self.law.marginal(k).ppf(np.linspace(0.005, 0.995, 21))
         else:
             values = np.quantile(self.points[:, k], np.linspace(tail, 1 - tail, 21))
-        values = np.clip(values, 1e-150, 1e150)
+        values = canvas.within_reach(values)
         log = canvas.wants_log(log, values)
         if not log and (tail or self.points is None):
             # A heavy tail would leave nearly all of a linear axis to a density too low to see.
@@ -60,10 +59,12 @@ def _of_fit(
     labels = [canvas.literal(name) for name in schema.responses]
     if problem is None:
         return Subject(results.get_distribution(exog, **keywords), shown, labels)
-    sample = problem.sample
+    sample, (weights, counts) = problem.sample, empirical.weights_of(problem)
+    at, shares = empirical.copies(counts)
+    weights = weights[at] * shares
     if cases.is_constant(schema):
         law = results.get_distribution(exog, **keywords)
-        return Subject(law, shown, labels, sample.endog, problem.weights)
+        return Subject(law, shown, labels, sample.endog[at], weights)
 
     if cases.is_new(exog, keywords):
         law, row = results.get_distribution(exog, **keywords), schema.new_rows(exog, **keywords)
@@ -71,14 +72,8 @@ def _of_fit(
         row = _average_row(sample.rows, problem.weights)
         law = cases.Query(schema, row).laws(estimate).frozen(0)
     there, own = (cases.Query(schema, rows).laws(estimate) for rows in (row, sample.rows))
-    if schema.dispersion is None:
-        points = sample.endog * np.exp(there.log_nu - own.log_nu)
-    else:
-        # Each value moves to the same centile of the law that is drawn.
-        z, grid = np.asarray(results.resid), np.linspace(-7, 7, 281)
-        curves = np.log(np.clip(there.quantile(special.ndtr(grid))[0], 1e-300, 1e300))
-        points = np.exp([np.interp(z[:, k], grid, curve) for k, curve in enumerate(curves)]).T
-    return Subject(law, shown, [f"{name} (adjusted)" for name in labels], points, problem.weights)
+    points = canvas.within_reach(own.moved(sample.endog, there)[at])
+    return Subject(law, shown, [f"{name} (adjusted)" for name in labels], points, weights)
 
 
 def subject_of(source: Any, exog: Any, responses: Any, keywords: Mapping[str, Any]) -> Subject:

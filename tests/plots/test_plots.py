@@ -83,7 +83,7 @@ def test_cases_move_to_the_same_centiles_of_the_law_drawn(data, dispersion):
     ).fit()
     ax = plots.contours(fit, {"age": 70}, fig=Figure()).axes[0]
     assert ax.get_xlabel() == "lead (adjusted)"
-    assert_allclose(fit.zscores(points(ax), {"age": 70}), fit.resid, atol=1e-3)
+    assert_allclose(fit.zscores(points(ax), {"age": 70}), fit.resid, atol=1e-8)
 
 
 def test_a_pair_matrix_has_the_lower_triangle(data):

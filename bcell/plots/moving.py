@@ -1,0 +1,77 @@
+"""Cases moved to the covariates of a centile curve, each at its own place along the curve."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bcell._typing import Array
+from bcell.estimation.estimate import Estimate
+from bcell.inputs import Design, Rows, Sample
+from bcell.inputs.newdata import design_rows
+from bcell.plots import canvas
+from bcell.plots.path import Path
+from bcell.prediction.cases import Query
+
+#: Values this close, relative to their size, differ only by the rounding of a design.
+_ROUNDING = 1e-10
+
+
+def cases_beside(
+    estimate: Estimate, sample: Sample, path: Path, keywords: Mapping[str, Any]
+) -> tuple[Array, Array, bool]:
+    """Return the positions of the path's cases, their responses, and whether those were moved."""
+    assert path.cases is not None
+    at = path.cases.index.to_numpy()
+    if not len(at):
+        return at, sample.endog[at], False
+    own = sample.rows.take(at)
+    there = _rows_on_curve(sample, path, path.cases, own, keywords)
+    complete = np.flatnonzero(there.complete)
+    laws = [Query(sample.schema, rows.take(complete)).laws(estimate) for rows in (own, there)]
+    y = sample.endog[at[complete]]
+    moved = laws[0].moved(y, laws[1])
+    adjusted = not np.allclose(moved, y, rtol=_ROUNDING, atol=0)
+    return at[complete], canvas.within_reach(moved) if adjusted else y, adjusted
+
+
+def _rows_on_curve(
+    sample: Sample, path: Path, x: pd.Series, own: Rows, keywords: Mapping[str, Any]
+) -> Rows:
+    """Return the curve's covariates at each case's value of x."""
+    schema = sample.schema
+    curve = schema.new_rows(path.rows, **keywords)
+    known = pd.DataFrame({path.x: x} | path.held)
+    usable = np.flatnonzero(curve.complete)
+    grid, first = np.unique(np.asarray(path.rows[path.x], float)[usable], return_index=True)
+
+    def matrix(design: Design | None, on_curve: Array, of_cases: Array) -> Array:
+        if design and design.formula is not None and set(design.variables) <= set(known.columns):
+            return design_rows(design, known, "exog", True).values
+        pairs = zip(on_curve[usable[first]].T, of_cases.T, strict=True)
+        return np.column_stack([_read_off(grid, c, np.asarray(x, float), o) for c, o in pairs])
+
+    dispersion = offset = None
+    if curve.exog_dispersion is not None and own.exog_dispersion is not None:
+        design = schema.dispersion if keywords.get("exog_dispersion") is None else None
+        dispersion = matrix(design, curve.exog_dispersion, own.exog_dispersion)
+    if curve.offset is not None and own.offset is not None:
+        offset = matrix(None, curve.offset, own.offset)
+    return Rows(tuple(map(matrix, schema.location, curve.exog, own.exog)), dispersion, offset, None)
+
+
+def _read_off(grid: Array, column: Array, x: Array, own: Array) -> Array:
+    """Return, at `x`, a column that is known only on the curve's grid.
+
+    If the cases' `own` values lie on the curve as nearly as straight pieces can tell, the
+    column is a function of x, such as its square, and they are its exact values.
+    """
+    straight, slack = np.interp(x, grid, column), _ROUNDING * np.abs(column).max()
+    if len(grid) > 2:
+        # A piece strays from the function by no more than its length times the change of slope.
+        turns = np.abs(np.diff(np.diff(column) / np.diff(grid)))
+        slack += np.interp(x, grid[1:-1], turns * (grid[2:] - grid[:-2]) / 2)
+    return own if (np.abs(own - straight) <= slack).all() else np.asarray(straight)
