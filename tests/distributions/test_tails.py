@@ -143,5 +143,5 @@ def test_a_rectangle_beyond_rounding_is_refused(law, message):
 def test_a_rough_probability_comes_with_its_error(one_factor):
     with pytest.warns(RuntimeWarning, match=r"12 responses .* may be off by") as caught:
         mass = Truncated(np.zeros(12), equal(12), 3).mass
-    stated = float(re.search(r"error of (0\.\d+)", str(caught[0].message))[1])
+    stated = float(re.search(r"off by ([\d.]+)%", str(caught[0].message))[1]) / 100
     assert_allclose(np.log(mass), one_factor([3] * 12, [INF] * 12, 0.4), rtol=0, atol=stated)
