@@ -135,7 +135,8 @@ def test_units_do_not_matter():
     shares = []
     for unit in (1, 1e8):
         data = growth.assign(height=growth["height"] * unit, age=growth["age"] / unit)
-        res = BoxCoxElliptical.from_formula("height ~ age", data, dispersion="~ age").fit()
+        with pytest.warns(BoundaryWarning, match="higher by 35"):
+            res = BoxCoxElliptical.from_formula("height ~ age", data, dispersion="~ age").fit()
         shares.append(res.get_prediction({"age": 9 / unit}, "quantile", 0.97).se / unit)
     assert_allclose(*shares, rtol=1e-4)
 
