@@ -9,6 +9,8 @@ it, and on to the first wall. Given the ray, the distance t from the pole has th
 where the ray comes nearest to the centre at `foot`, at the squared distance q. The share of this
 density beyond the case is exactly uniform on every ray, and goes to 0 at a wall as it does at
 infinity. Without walls it is the tail probability of the Mahalanobis distance.
+
+A point of a ray is a row of three numbers: the pole's squared length, the foot and ``log t``.
 """
 
 from __future__ import annotations
@@ -33,6 +35,8 @@ _THIN = 1e-15
 _CLOSE = 0.01
 #: Up to these log odds a tail probability is a float with all its digits.
 _LARGEST_ODDS = 690
+#: The square of a radius with this log is no float.
+_LARGEST_LOG_RADIUS = 355.0
 #: So many halvings narrow the range of a log radius to rounding.
 _HALVINGS = 60
 
@@ -151,8 +155,8 @@ def _log_radius(law: Spherical, odds: Array) -> Array:
     radius[upper], radius[~upper] = law.radial_isf(tail[upper]), law.radial_ppf(tail[~upper])
     with np.errstate(divide="ignore"):
         out = np.log(radius)
-    if (far := np.flatnonzero((odds > _LARGEST_ODDS) & (radius < FAR))).size:
-        low, high = out[far], np.full(len(far), _LARGEST_ODDS / 1.9)
+    if (far := np.flatnonzero((odds > _LARGEST_ODDS) & (out < _LARGEST_LOG_RADIUS))).size:
+        low, high = out[far], np.full(len(far), _LARGEST_LOG_RADIUS)
         for _ in range(_HALVINGS):
             middle = 0.5 * (low + high)
             short = -law.radial_logsf(np.exp(middle)) < odds[far]

@@ -41,10 +41,6 @@ class Sides(NamedTuple):
         span = np.minimum(self.end - self.start, 40)
         return log_integral(integrand, span) - math.log(2 * math.pi)
 
-    def shares(self) -> Array:
-        """Return the share of a turn that each piece subtends."""
-        return np.asarray((np.arctan(np.exp(-self.start)) - np.arctan(np.exp(-self.end))) / np.pi)
-
 
 def sides(rho: float, low: Array, high: Array) -> Sides:
     """Cut the sides of rectangles at the points nearest to the centre."""

@@ -5,9 +5,10 @@ The centre will not do, since it can lie on a wall. The pole is the point z that
     z' inv(C) z / 2 - sum(w * log(h - z)),
 
 with every wall h turned to the upper side. Each weight w is the one that would put z at the
-median of its coordinate if there were no other wall. So the pole is the median of one response,
-and is the centre if the walls are far off. Unlike the vector of marginal medians it needs no
-probability of a box, and it stays in the bulk when the correlation matrix C is nearly singular.
+median of its coordinate if there were no other wall; walls that nearly coincide share it. So the
+pole is the median of one response, and is the centre if the walls are far off. Unlike the vector
+of marginal medians it needs no probability of a box, and it stays in the bulk when the
+correlation matrix C is nearly singular.
 """
 
 from __future__ import annotations
@@ -19,6 +20,9 @@ from bcell.distributions.batch import Batch
 from bcell.distributions.geometry import marginal
 from bcell.distributions.quadrature import FAR
 
+#: Two walls count as one to the extent of this power of their correlation. It keeps the pole near
+#: the medians of equally correlated responses. Any pole gives uniform p-values.
+_OVERLAP = 4
 #: A step goes at most this share of the way to a bound, which keeps the point inside the walls.
 _TO_BOUND = 0.9
 #: Newton's method doubles its digits, so a relative step this small leaves only rounding.
@@ -42,7 +46,8 @@ def pole(batch: Batch) -> Array:
 
 def _pushes(corr: Array, h: Array, shifts: Array) -> Array:
     """Solve ``push * (h + push @ corr) = w`` by primal-dual Newton steps."""
-    push, room = shifts, h + shifts
+    shared = shifts @ np.maximum(corr, 0) ** _OVERLAP
+    push, room = shifts * (shifts / np.maximum(shared, np.finfo(float).tiny)), h + shifts
     weights, eye = push * room, np.eye(len(corr))
     for _ in range(_MOST_STEPS):
         implied = h + push @ corr

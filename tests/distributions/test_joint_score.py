@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
+from bcell.distributions.pole import pole
 from bcell.distributions.rowwise import RowLaws
 from bcell.families import Normal, StudentT
 
@@ -119,3 +120,11 @@ def test_a_case_off_a_thin_cloud_is_unusual_on_either_side():
     z = np.array([[0.2, 0.2, 0], [0.2, 0.2, 6], [0.2, 0.2, -6]]) @ np.linalg.cholesky(corr).T
     pvalues = np.exp(laws.joint_scores(1 + 0.7 * z)[2])
     assert pvalues[0] > 0.9 and pvalues[1:].max() < 1e-6
+
+
+@pytest.mark.parametrize("rho", [0.3, 0.9, 0.99])
+def test_the_pole_of_many_walls_is_near_the_medians(rho):
+    laws = laws_of(([1] * 8, rho, True), Normal(), 1)
+    z = np.random.default_rng(0).multivariate_normal(np.zeros(8), laws.corr, 50_000)
+    z = z[(z > 0).all(axis=1)]
+    assert_allclose(stats.percentileofscore(z[:, 0], pole(laws._batch)[0]), 50, atol=15)
