@@ -35,8 +35,9 @@ def obstacle(h: Array, lmbda: Array, dispersion: Array, tail: Tail) -> str | Non
     index = tail.index + float(np.sum(-exponent[exponent < 0]))
     if growth >= index:
         return (
-            f"this family's tails make extreme values too likely (they allow powers below "
-            f"{index:.4g}, and with this lambda it takes {growth:.4g})"
+            f"with this lambda the family's tails make extreme values too likely (after the "
+            f"transformation only powers below {index:.4g} have an average, and this is a power "
+            f"of {growth:.4g})"
         )
     return None
 

@@ -61,4 +61,4 @@ def _pushes(corr: Array, h: Array, shifts: Array) -> Array:
         push, room = np.maximum(push + length * step, 0), room + length * widening
         if np.abs(changes).max() < _SETTLED:
             break
-    return push
+    return np.asarray(push)
