@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import pairwise, product
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from bcell.estimation.large import coast, subsamples
 from bcell.estimation.limits import on_ridge
 from bcell.estimation.nested import simpler
 from bcell.estimation.newton import TOLERANCE, Climb, climb
-from bcell.estimation.probes import starts_near
+from bcell.estimation.probes import STRONG, starts_near
 from bcell.estimation.remote import is_remote, remote_responses, unconfounded
 from bcell.estimation.rivals import Rival, rival
 from bcell.estimation.search import Search, Visit, has_cusp
@@ -115,6 +115,13 @@ def _sampling_at(objective: Objective, x: Array, effort: int) -> Objective:
     return objective.but(rule=rule)
 
 
+def _smooth(objective: Objective) -> Objective:
+    """Return the objective with any cusp rounded off, and the default rule for K."""
+    likelihood = objective.likelihood
+    smoothing = cusp.ROUNDED if has_cusp(objective.layout) else likelihood.smoothing
+    return objective.but(rule=likelihood.rule._replace(method="auto"), smoothing=smoothing)
+
+
 def _search(
     objective: Objective,
     start: Array | None,
@@ -157,10 +164,7 @@ def _highest(
         objective = _sampling_at(objective, usual_start(objective) if start is None else start, 0)
     layout, cases, rule = objective.layout, objective.cases, objective.likelihood.rule
     limit, cusped = MAXITER if maxiter is None else maxiter, has_cusp(layout)
-    stages = [objective]
-    if cusped or rule.method != "auto":
-        smoothing = cusp.ROUNDED if cusped else objective.likelihood.smoothing
-        stages.insert(0, objective.but(rule=rule._replace(method="auto"), smoothing=smoothing))
+    stages = [_smooth(objective), objective] if cusped or rule.method != "auto" else [objective]
     stages[:0] = [stages[0].but(cases=part) for part in subsamples(cases, layout.free.size)]
     margin = (
         12.0 if stages[0].cases is not cases else 6.0 if cusped else 2.0 if layout.p == 1 else 1.0
@@ -212,18 +216,27 @@ def _highest(
     return Maximum(objective, run, spikes, rival=second if objective is chosen else None)
 
 
-def _truncated_fits(objective: Objective, x: Array, responses: Array) -> Iterator[float]:
-    """Yield the highest values near `x` with one of these responses' kappa held, on each side.
+def _truncations(objective: Objective, k: int, kappa: float) -> list[float]:
+    """Return the kappas at which a nested fit may beat an ordinary maximum that has this one.
 
-    It is held on the ridge, and at the strongest truncation that is seldom remote.
+    With fewer slopes the maximum slides towards the wall on its own side of lambda = 0, while
+    the ridge can be a fit on either side.
     """
-    layout, starts = objective.layout, starts_near(objective, x)
-    smooth = objective.but(smoothing=cusp.ROUNDED) if has_cusp(layout) else objective
-    for k in np.flatnonzero(responses):
-        sides = (1, -1) if layout.estimated[k] else (np.sign(layout.lmbda[k]),)
+    side = math.copysign(1, kappa)
+    if not objective.gauge[k]:
+        # Without a constant there is no ridge, and the wall stands at 1 / kappa.
+        return [side * _BRINK / (1 - _BRINK**2)]
+    sides = [side, -side] if objective.layout.estimated[k] else [side]
+    return [s * _BRINK for s in (sides if abs(kappa) > STRONG else [side])] + sides
+
+
+def _truncated_fits(objective: Objective, x: Array, responses: Array) -> Iterator[float]:
+    """Yield the highest values near `x` with one of these responses strongly truncated."""
+    smooth, starts = _smooth(objective), starts_near(objective, x)
+    for k in np.flatnonzero(responses).tolist():
         held = np.arange(len(x)) == objective.truncating[k]
-        for side, size in product(sides, (_BRINK, 1.0)):
-            start = starts.holding(int(k), side * size)
+        for kappa in _truncations(objective, k, starts.kappa[k]):
+            start = starts.holding(k, kappa)
             run = climb(smooth, start, maxiter=MAXITER, tolerance=_ROUGH, hold=held)
             yield objective.value(run.x)
 

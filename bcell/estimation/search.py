@@ -86,7 +86,7 @@ class Search:
     def explore(self, nest: bool = True) -> None:
         """Try the other starts that the best run so far calls for."""
         layout, objective = self.layout, self.objective
-        if troubled(objective, self.best) and layout.p <= _MOST_NESTED:
+        if (self.ordinary or troubled(objective, self.best)) and layout.p <= _MOST_NESTED:
             starts = Starts(objective)
             for shape in shape_starts(layout):
                 self.run(starts.matched(shape, np.zeros(layout.p)))

@@ -101,6 +101,17 @@ def test_the_ordinary_maximum_is_the_one_that_scipy_climbs_to():
     assert_allclose(quietly(model, start_params=highest.params).llf, res.llf, rtol=0, atol=1e-6)
 
 
+def test_a_second_slope_keeps_the_ordinary_maximum():
+    data = datasets.load_growth().dropna(subset="height")[:300]
+    one, two = (
+        quietly(BoxCoxElliptical.from_formula("height ~ age", data, dispersion=d, family="normal"))
+        for d in ("~ age", "~ age + sex")
+    )
+    assert two.llf > one.llf and two.mle_retvals["passed_over"] > 0
+    slope = stats.linregress(data.age, np.log(data.height)).slope
+    assert_allclose(two.params["height:age"], slope, rtol=0.1)
+
+
 @pytest.mark.parametrize("columns", ["poverty single urban", "hs_grad single urban"])
 def test_a_curved_way_into_a_corner_is_followed_to_its_end(columns):
     y = public.statecrime.load_pandas().data[columns.split()].to_numpy()
