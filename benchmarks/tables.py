@@ -171,19 +171,22 @@ def chains(seed: int) -> Iterator[Chain]:
     families = cycle(["normal", "t", "normal", "t", "slash", "powerexp"])
     for name, data, columns, count in _surveys():
         for _ in range(count):
-            chosen = list(
-                rng.choice(columns, min(rng.choice([1, 1, 1, 1, 2]), len(columns)), False)
-            )
+            # The costly families get one response and, like pairs of responses, fewer rows.
+            family = next(families)
+            cheap = family in ("normal", "t")
+            p = min(rng.choice([1, 1, 1, 2]) if cheap else 1, len(columns))
+            size = rng.choice([150, 400, 2000] if cheap and p == 1 else [150, 400])
+            chosen = list(rng.choice(columns, p, replace=False))
             rows = data[(data[chosen] > 0).all(axis=1)]
             kind = rng.choice(["curves", "curves", "groups", "both"])
             if kind != "groups" and len(rows) > 1000:
                 rows = rows[rows.g == rng.choice(rows.g.unique())]
-            rows = rows.sample(min(rng.choice([150, 400, 2000]), len(rows)), random_state=rng)
+            rows = rows.sample(min(size, len(rows)), random_state=rng)
             mu = str(rng.choice(CURVES[:4])) + " + g" * (kind == "groups")
             steps = [(mu, d) for d in (None, *(GROUPS if kind == "groups" else CURVES))]
             if kind == "both":
                 steps = [(CURVES[(i + 1) // 2], CURVES[i // 2]) for i in range(6)]
-            options: dict[str, Any] = {"family": next(families)}
+            options: dict[str, Any] = {"family": family}
             if rng.random() < 0.15:
                 options["freq_weights"] = rng.integers(1, 4, len(rows))
             if rng.random() < 0.15:
