@@ -15,7 +15,7 @@ from bcell._version import __version__
 from bcell.inputs.rows import offset_matrix
 from bcell.inputs.schema import column_names
 from bcell.inputs.tables import as_table
-from bcell.keeping import FORMAT, File, Stored, portable_state
+from bcell.keeping import FORMAT, File, Stored, portable_state, warn_of_tables
 from bcell.results import BoxCoxEllipticalResults
 from bcell.summary import summarize_independent
 
@@ -136,6 +136,8 @@ class IndependentResults:
 
     def save(self, fname: File, remove_data: bool = False) -> None:
         """Write the fits for `bcell.load`; see `BoxCoxEllipticalResults.save`."""
+        for fit in self._parts if remove_data else ():
+            warn_of_tables(fit)
         self._stored(not remove_data).write(fname)
 
     def remove_data(self) -> None:

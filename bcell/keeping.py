@@ -12,10 +12,14 @@ import pickle
 from pathlib import Path
 from typing import IO, Any
 
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
 from bcell._version import __version__
 from bcell.families import registry
 from bcell.fitted import Fitted
 from bcell.inputs import plain
+from bcell.inputs.messages import listing, warn
 from bcell.packing import pack, pack_sample
 
 FORMAT = 1
@@ -35,6 +39,9 @@ OUTCOME = (
     "rival_bse",
 )
 SETTINGS = ("nobs", "weighted", "method", "maxiter", "cov_type", "groups", "use_t")
+
+#: A list or dict in a formula with more entries than this may well have one for each patient.
+_LARGEST_SETTING = 50
 
 File = str | os.PathLike[str] | IO[bytes]
 
@@ -82,6 +89,25 @@ def portable_state(results: Fitted, data: bool) -> dict[str, Any]:
     return _state(results, data, live=True) if "__main__" in repr(state["schema"]) else state
 
 
+def warn_of_tables(results: Fitted) -> None:
+    """Warn that a fit without its data still holds the large look-up tables of its formula."""
+    schema = results._schema
+    designs = [design for design in (*schema.location, schema.dispersion) if design is not None]
+    tables = {
+        name
+        for factor in (*(schema.left or ()), *(f for design in designs for f in design.factors))
+        for name, value in factor.constants.items()
+        if pd.api.types.is_list_like(value) and len(value) > _LARGEST_SETTING
+    }
+    if tables:
+        warn(
+            f"The formula needs {listing(sorted(tables))} for new rows, so the fit keeps all of "
+            "it, though the data is removed. If it has entries for single cases, do not share the "
+            "fit: compute that column before fitting.",
+            ValueWarning,
+        )
+
+
 class Stored:
     """A state that is pickled as the fit that it describes."""
 
@@ -122,6 +148,8 @@ class Keeping(Fitted):
         >>> BoxCoxElliptical(datasets.load_metals()["lead"]).fit().to_state()["format"]
         1
         """
+        if remove_data:
+            warn_of_tables(self)
         return _state(self, not remove_data, live=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -145,6 +173,8 @@ class Keeping(Fitted):
         >>> file.tell() < 5000
         True
         """
+        if remove_data:
+            warn_of_tables(self)
         Stored(portable_state(self, not remove_data)).write(fname)
 
     @classmethod
@@ -167,5 +197,6 @@ class Keeping(Fitted):
         >>> res.model.endog is None, res.predict({"age": 60}).shape
         (True, (1, 1))
         """
+        warn_of_tables(self)
         self._fingerprint  # noqa: B018 - cached now, so that compare still works
         self.model = self.model._restore(self._schema, self._layout, self.model.normalizer, None)

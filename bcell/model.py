@@ -68,6 +68,7 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
     normalizer : {"auto", "scipy"}
         How the probability of the support is computed. "scipy" uses SciPy's randomised
         CDFs with a fixed seed, for the normal and t families; it is slower and less exact.
+        Where SciPy's value is wrong, the default's is used, with a warning.
     missing : {"none", "drop", "raise"}
         "drop" leaves out rows with a missing value; the other two refuse them.
     exog_dispersion : array_like, optional

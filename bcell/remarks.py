@@ -43,7 +43,6 @@ _SPIKE = (
     "likelihood is unbounded). That happens when many values are tied, as at a detection limit or "
     "after rounding, or when the covariates fit some cases exactly."
 )
-_SPIKE_WAY_OUT = "Use family='normal', fix the tails with families.StudentT(4), or drop covariates."
 
 
 def on_data(cautions: Cautions) -> Iterator[tuple[type[Warning], str]]:
@@ -96,10 +95,18 @@ def _convergence(fit: Fit, responses: Sequence[str], cautioned: bool) -> Iterato
     if not fit.converged and cautioned:
         yield (
             ConvergenceWarning,
-            f"The fit did not converge, most likely for the reason given before. {_UNUSABLE}",
+            f"The fit did not converge, most likely for the reason given before, and was stopped. "
+            f"{_UNUSABLE}",
         )
     elif fit.status == "unbounded":
-        yield ConvergenceWarning, f"The fit did not converge. {_UNUSABLE} {_SPIKE} {_SPIKE_WAY_OUT}"
+        layout = fit.estimate.layout
+        steps = ["give the dispersion fewer covariates"] * bool(layout.slopes)
+        steps += ["use family='normal' or families.StudentT(4)"] * bool(layout.shapes)
+        way_out = ", or ".join([*steps, "give mu fewer covariates"])
+        yield (
+            ConvergenceWarning,
+            f"The fit did not converge. {_UNUSABLE} {_SPIKE} To mend it, {way_out}.",
+        )
     elif not fit.converged:
         yield (
             ConvergenceWarning,

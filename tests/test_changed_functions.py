@@ -18,11 +18,12 @@ DATA = bcell.datasets.load_metals()[:200].assign(patient=[f"p{i}" for i in range
 NEW = DATA[:3]
 SOURCE = """
 import functools, types
-import numpy as np
+import numpy as np, pandas as pd
 
 UNIT, CUT, CAP, CALLS, OTHER = 10.0, 195.0, 500, 0, 1
 SCORES = {"Male": 1.0, "Female": 3.0}
 DOSES = {f"p{i}": 1.0 + i % 7 for i in range(200)}
+TABLE = pd.DataFrame({"dose": DOSES, "other": 0})
 settings = types.SimpleNamespace(unit=10.0)
 
 def in_units(age):
@@ -45,6 +46,9 @@ def capped(age):
 
 def dose(patient):
     return patient.map(DOSES)
+
+def from_table(patient):
+    return patient.map(TABLE["dose"])
 
 def counting(age):
     global CALLS
@@ -132,7 +136,11 @@ def test_the_dispersion_and_the_responses_are_checked(user):
 
 @pytest.mark.parametrize(
     ("term", "change", "named"),
-    [("capped(age)", "CAP = 90", "'CAP'"), ("dose(patient)", "DOSES['p1'] = 9", "'DOSES'")],
+    [
+        ("capped(age)", "CAP = 90", "'CAP'"),
+        ("dose(patient)", "DOSES['p1'] = 9", "'DOSES'"),
+        ("from_table(patient)", "TABLE['dose'] *= 2", "TABLE"),
+    ],
 )
 def test_a_change_that_the_made_up_rows_cannot_show_warns(user, term, change, named):
     fits = list(copies(fit(user, f"lead ~ {term}")))
@@ -143,8 +151,8 @@ def test_a_change_that_the_made_up_rows_cannot_show_warns(user, term, change, na
 
 
 def test_no_alarm_without_a_change(user):
-    res = fit(user, "lead ~ counting(age)")
-    user.OTHER = 2
+    res = fit(user, "lead ~ counting(age) + from_table(patient)")
+    user.OTHER = user.TABLE["other"] = 2
     for own in copies(res):
         assert_allclose(own.predict(NEW), res.fittedvalues[:3])
 
@@ -157,6 +165,14 @@ def test_a_file_without_data_has_no_case(user):
     text = json.dumps(model.fit().to_state(remove_data=True)["schema"])
     assert not [value for value in odd if f"{value:.3f}"[:-1] in text]
     assert not [name for name in DATA["patient"] if f'"{name}"' in text]
+
+
+def test_a_look_up_table_is_no_variable_and_is_not_shared_silently(user):
+    user.doses = user.TABLE["dose"]
+    res = fit(user, "lead ~ patient.map(doses)")
+    assert_allclose(res.model.exog[:, 1], 1 + np.arange(200) % 7)
+    with pytest.warns(ValueWarning, match="keeps all of it"):
+        res.save(io.BytesIO(), remove_data=True)
 
 
 @pytest.mark.parametrize("name", ["format1_terms.json", "format1_baselines.json"])

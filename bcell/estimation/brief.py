@@ -35,7 +35,7 @@ def brief_maximum(objective: Objective, logs: bool, visit: Visit = None) -> Maxi
     """Return the end of one run, or None if the whole search is affordable after all.
 
     `logs` says that the responses are related in their logarithms, and so most closely at
-    lambda = 0, which is then the start.
+    lambda = 0, which is then another start.
     """
     layout = objective.layout
     smoothing = cusp.ROUNDED if has_cusp(layout) else objective.likelihood.smoothing
@@ -46,7 +46,8 @@ def brief_maximum(objective: Objective, logs: bool, visit: Visit = None) -> Maxi
     x = run.x
     if logs and layout.estimated.any():
         nested = smooth.but(layout=replace(layout, lmbda=np.nan_to_num(layout.lmbda)))
-        x = embed(nested, climb(nested, usual_start(nested), maxiter=2 * _QUICK).x, smooth)
+        other = climb(nested, usual_start(nested), maxiter=2 * _QUICK)
+        x = embed(nested, other.x, smooth) if other.value > run.value else x
     if run.status == "maxiter":
         run = climb(smooth, x, maxiter=_budget(objective), visit=visit).after(run)
     if run.status == "converged":

@@ -154,6 +154,12 @@ def warn_of_misreadings(texts: Sequence[str], columns: Iterable[Hashable], engin
                 f"power is fitted. Write I({written.replace('^', '**')}).",
                 SpecificationWarning,
             )
+        if re.search(r"[^\s(]\s*-\s*[^\W\d].*~", shape):
+            warn(
+                f"In {text!r} the minus sign removes a response and does not subtract. To model a "
+                "difference write I(a - b).",
+                SpecificationWarning,
+            )
         if "-" not in shape and "/" not in shape:
             continue
         for name in _unquoted_columns(shape, columns):

@@ -77,7 +77,9 @@ def _digest(value: Any) -> str | None:
         return None
 
 
-def _read(name: str, value: Any, names: set[str], seen: set[int]) -> Iterator[tuple[str, str]]:
+def _read(
+    name: str, value: Any, names: set[str], seen: dict[int, Any]
+) -> Iterator[tuple[str, str]]:
     """The digests of a value, or of what it reads. ``names`` are the attributes in use."""
     if _is_library_code(value) or id(value) in seen:
         return
@@ -88,6 +90,9 @@ def _read(name: str, value: Any, names: set[str], seen: set[int]) -> Iterator[tu
         mentioned = names_in(value.__code__)
         inner = {key: value.__globals__[key] for key in mentioned & value.__globals__.keys()}
         inner, names = inner | dict(inspect.getclosurevars(value).nonlocals), names | mentioned
+    elif isinstance(value, pd.DataFrame):
+        used = [column for column in value.columns if column in names] or list(value.columns)
+        inner = {f"{name}[{column!r}]": value[column] for column in used}
     elif not isinstance(value, ModuleType) and (digest := _digest(value)) is not None:
         yield name, digest
         return
@@ -95,7 +100,7 @@ def _read(name: str, value: Any, names: set[str], seen: set[int]) -> Iterator[tu
         own = {**vars(type(value)), **getattr(value, "__dict__", {})}
         inner = {f"{name}.{key}": own[key] for key in (names | {"__call__"}) & own.keys()}
         inner |= {f"{name}.{k}": getattr(value, k) for k in _WRAPPED if k in dir(value)}
-    seen.add(id(value))
+    seen[id(value)] = value
     for key in sorted(inner):
         yield from _read(key, inner[key], names, seen)
 
@@ -114,7 +119,7 @@ def can_change(program: Program) -> bool:
 def _digests(program: Program) -> dict[str, list[str]]:
     names, found = {*re.findall(r"\w+", program.code), "transform"}, dict[str, list[str]]()
     for name, value in _outside(program).items():
-        for key, digest in _read(name, value, names, set()):
+        for key, digest in _read(name, value, names, {}):
             found.setdefault(key, []).append(digest)
     return found
 

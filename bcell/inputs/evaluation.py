@@ -118,7 +118,7 @@ class Program:
             else:
                 matrix = transforms.as_matrix(result)
         self.check_rows(result, len(matrix), index)
-        return matrix.reshape(len(matrix), -1)
+        return matrix if matrix.ndim == 2 else matrix.reshape(len(matrix), -1)
 
     def values(
         self, data: Mapping[Hashable, Any], index: pd.Index, fitted: FittedRows | None = None

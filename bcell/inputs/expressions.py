@@ -198,7 +198,10 @@ class _Resolver(ast.NodeTransformer):
                 node.func = self.visit(node.func)
             elif function is not getattr(builtins, node.func.id, None):
                 self.constants[node.func.id] = function
-            node.args = [self.visit(arg) for arg in node.args]
+            # A look-up table is no variable, even if it is as long as the data.
+            before, lookup = self.in_options, getattr(node.func, "attr", "") == "map"
+            self.in_options |= lookup and all(isinstance(arg, ast.Name) for arg in node.args)
+            node.args, self.in_options = [self.visit(arg) for arg in node.args], before
             node.keywords = [self.visit(keyword) for keyword in node.keywords]
             return node
         self.transform_arguments(node, kind)
@@ -249,7 +252,7 @@ def resolve(name: str, code: str, scope: Scope) -> Expression:
     resolver = _Resolver(scope, name, tree)
     tree = resolver.visit(tree)
     fills = filled_in(tree, resolver.constants)
-    tree = MarkComparisons(fills).visit(tree)
+    tree = MarkComparisons(tree).visit(tree)
     learning_code, reads = ast.unparse(tree), labels_in(tree)
     if resolver.categorical and isinstance(tree, ast.Call):
         tree = tree.args[0]

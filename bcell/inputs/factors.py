@@ -9,14 +9,15 @@ import pandas as pd
 
 from bcell._typing import Array
 from bcell.inputs import baselines, plain, transforms
-from bcell.inputs.evaluation import Program
+from bcell.inputs.evaluation import Program, is_row_wise
 from bcell.inputs.messages import evaluating, plural, show
-from bcell.inputs.resolved import arguments, is_bare
+from bcell.inputs.resolved import arguments, is_arithmetic, is_bare
 from bcell.inputs.variables import (
     conform,
     gaps_in,
     labels_at,
     level_codes,
+    take_rows,
 )
 
 
@@ -54,21 +55,43 @@ class Factor:
     @property
     def program(self) -> Program:
         if self.code is None:
-            raise ValueError(
-                f"The term {self.name!r} cannot be evaluated on new data, because its value for a "
-                "row depends on more than that row. Refit with center(), standardize(), fixed "
-                "numbers or a column computed beforehand."
-            )
+            raise self._reads_other_rows()
         return Program(self.name, self.code, self.constants, self.steps)
+
+    def _reads_other_rows(self) -> ValueError:
+        return ValueError(
+            f"The term {self.name!r} cannot be evaluated on new data, because its value for a row "
+            "depends on more than that row. Refit with center(), standardize(), fixed numbers or a "
+            "column computed beforehand."
+        )
 
     def evaluate(self, variables: Mapping[Hashable, Any], index: pd.Index) -> Array:
         """Level codes (n,) or numbers (n, width). A row without a value has -1 or NaN."""
+        if self.baseline is not None:
+            baselines.check(self.program, self.kinds, self.baseline)
+        values = self._values(variables, index)
+        # The fitted rows may never have set off what reads the others, such as x.fillna(x.mean()).
+        simple = all(map(is_arithmetic, arguments(self.program.code, self.steps)))
+        if len(index) > 1 and not simple and not self.is_row_wise(variables, index, values):
+            raise self._reads_other_rows()
+        return values
+
+    def is_row_wise(
+        self, variables: Mapping[Hashable, Any], index: pd.Index, values: Array
+    ) -> bool:
+        """Whether rows keep their ``values`` when they are evaluated alone."""
+
+        def alone(rows: Array) -> Array:
+            part = {label: take_rows(variables[label], rows) for label in self.kinds}
+            return self._values(part, index[rows])
+
+        return is_row_wise(alone, values, [gaps_in(variables[label]) for label in self.fills])
+
+    def _values(self, variables: Mapping[Hashable, Any], index: pd.Index) -> Array:
         program = self.program
         data = {key: conform(variables[key], key, kind, index) for key, kind in self.kinds.items()}
         if is_bare(program.code, tuple(data)):
             return self.finish(program, next(iter(data.values())), index)
-        if self.baseline is not None:
-            baselines.check(program, self.kinds, self.baseline)
         values = self.finish(program, program.run(data, index), index)
         if self.levels is None and values.shape[1] != self.width:
             raise ValueError(

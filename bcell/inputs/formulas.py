@@ -279,6 +279,13 @@ def _design(side: str, learnt: Mapping[str, Learnt], engine: str, drop: Collecti
 
 
 def _matrix(design: Design, learnt: Mapping[str, Learnt], index: pd.Index) -> Array:
-    matrix = design.build({name: item.values for name, item in learnt.items()}, len(index))
+    try:
+        matrix = design.build({name: item.values for name, item in learnt.items()}, len(index))
+    except MemoryError as error:
+        term = max(design.terms, key=lambda name: len(design.terms[name]))
+        raise ValueError(
+            f"With the term {term!r} the design has {len(design.names):,} columns for "
+            f"{len(index):,} rows, which is more than memory holds. Use fewer levels or columns."
+        ) from error
     checks.check_finite(Table("exog", matrix, design.names, index))
     return matrix

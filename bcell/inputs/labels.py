@@ -35,6 +35,10 @@ def spelt_out(label: Any, twins: Iterable[Any]) -> str:
     return ascii(label) if unicodedata.normalize("NFKC", show(label)) in printed else show(label)
 
 
+def _untidiness(label: Any) -> tuple[int, bool]:
+    return len(str(label)), str(label).isupper()
+
+
 def warn_of_twins(levels: Iterable[Any], title: str, groups: str = "levels") -> None:
     """Warn of labels that read the same, and of blank ones."""
     alike: dict[str, list[Any]] = {}
@@ -48,12 +52,14 @@ def warn_of_twins(levels: Iterable[Any], title: str, groups: str = "levels") -> 
         )
     if sets := [same for same in alike.values() if len(same) > 1]:
         listed = [" and ".join(spelt_out(x, same) for x in same) for same in sets[:_MOST_LISTED]]
+        pairs = [(x, min(same, key=_untidiness)) for same in sets[:_MOST_LISTED] for x in same]
+        recoded = [f"{spelt_out(x, [y])}: {spelt_out(y, [x])}" for x, y in pairs if x != y]
         more = f"; and {len(sets) - _MOST_LISTED} more" * (len(sets) > _MOST_LISTED)
         warn(
             f"{title} has labels that differ only in {TRIFLES}: "
             f"{'; '.join(listed)}{more}. They count as separate {groups}, which splits their "
-            "cases. If they mean the same, recode them, as with "
-            ".str.normalize('NFKC').str.strip().str.lower()."
+            "cases. If they mean the same, recode them with "
+            f".replace({{{', '.join(recoded)}}})."
             + " If they differ, list them in C(..., levels=[...])."
             * (groups == "levels"),
             ValueWarning,

@@ -7,24 +7,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bcell._typing import Array
 from bcell.inputs import baselines, labels, transforms
 from bcell.inputs.checks import refuse_infinite
 from bcell.inputs.counts import FittedRows
-from bcell.inputs.evaluation import is_categorical, is_row_wise
+from bcell.inputs.evaluation import is_categorical
 from bcell.inputs.expressions import Expression
 from bcell.inputs.factors import Factor
-from bcell.inputs.messages import evaluating, show, tally
+from bcell.inputs.messages import evaluating, show, tally, warn
 from bcell.inputs.sizes import check_basis
 from bcell.inputs.tables import as_numbers
 from bcell.inputs.variables import (
     conform,
-    gaps_in,
     kinds_of,
     labels_at,
     observed_levels,
-    take_rows,
     word_codes,
 )
 
@@ -137,6 +136,12 @@ def learn(
         factor = replace(factor, levels=levels)
         if len(args) < 2 and options.get("levels") is None:
             labels.warn_of_twins(levels, show(name))
+        if len(levels) == 1 and isinstance(levels[0], bool) and not expression.bare:
+            warn(
+                f"The term {name!r} is {levels[0]} in every fitted row, so the fit is made without "
+                "it. Check its labels and cut-offs against the data.",
+                SpecificationWarning,
+            )
     values = factor.finish(program, result, rows, at)
     if (lacking := factor.lacks(values)).any():
         raise ValueError(
@@ -162,7 +167,7 @@ def _for_new_data(
     if expression.bare:
         kinds = {k: "label" if isinstance(kind, dict) else kind for k, kind in factor.kinds.items()}
         return replace(factor, kinds=kinds, constants={})
-    if not (alone and _is_row_wise(factor, data, index, values)):
+    if not (alone and factor.is_row_wise(data, index, values)):
         return replace(factor, code=None, constants={}, steps=[])
     tree = ast.parse(expression.code)
     used = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
@@ -188,15 +193,5 @@ def _forget_rows(
         learnt = step["learnt"] if step["kind"] in transforms.CUSTOM else {}
         for key in [key for key, value in learnt.items() if _size(value) >= len(index)]:
             kept, learnt[key] = learnt[key], None
-            if not _is_row_wise(factor, variables, index, values):
+            if not factor.is_row_wise(variables, index, values):
                 learnt[key], step["holds_rows"] = kept, True
-
-
-def _is_row_wise(
-    factor: Factor, variables: Mapping[Hashable, Any], index: pd.Index, values: Array
-) -> bool:
-    def evaluate(rows: Array) -> Array:
-        part = {label: take_rows(variables[label], rows) for label in factor.kinds}
-        return factor.evaluate(part, index[rows])
-
-    return is_row_wise(evaluate, values, [gaps_in(variables[label]) for label in factor.fills])

@@ -122,6 +122,14 @@ class _Argument:
         room = (ROUNDING if self.row_wise else _SUMMARY_SHIFT) * size
         return bool(np.all(np.abs(after[kept] - before[kept]) <= room))
 
+    def has_column_by_level(self) -> bool:
+        """Whether the other rows only add columns, as with dummies. Levels are the fitted rows'."""
+        first = np.flatnonzero(~gaps_in(self.values))[:1]
+        try:
+            return bool(self._on(first).shape[1] != self.values.shape[1])
+        except ValueError:
+            return False
+
     def repeat(self, counts: Array) -> bool:
         """Evaluate on each row as often as it counts, if that gives its copies one value."""
         own = np.nan_to_num(counts[self.rows], nan=1)
@@ -137,7 +145,7 @@ class _Argument:
 
 def _context(name: str, parts: list[_Argument], candidates: Candidates) -> Array | None:
     """The rows on which to evaluate a term that reads other rows than its own."""
-    reading = [part for part in parts if not part.row_wise]
+    reading = [part for part in parts if not (part.row_wise or part.has_column_by_level())]
     if not reading:
         return None
     if any(len(part.rows) < part.present.sum() for part in reading):

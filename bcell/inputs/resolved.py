@@ -7,18 +7,24 @@ is part of stored format 1.
 """
 
 import ast
+import dis
 import re
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from types import CodeType
+from types import CodeType, FunctionType
 from typing import Any
 
 from bcell.inputs.transforms import CUSTOM, Step
 
+#: Functions that test for missing values.
+_TESTS = re.compile(r"(is|not)(na|null)|isnan|isfinite")
 #: Functions and keywords whose use shows that missing values are dealt with on purpose.
 _FILLERS = re.compile(
-    r"fillna|[fb]fill|interpolate|combine_first|(is|not)(na|null)|isnan|isfinite|nan\w+|fmax|fmin"
-    r"|fill_value|min_periods|skipna|na"
+    r"fillna|[fb]fill|interpolate|combine_first|nan_to_num|fmax|fmin|fill_value|min_periods|na|"
+    + _TESTS.pattern
 )
+#: Functions that, like a comparison, give an ordinary answer for a missing value.
+_ABSORBERS = re.compile(r"isin|between|[gl][te]|eq|ne|digitize|searchsorted|astype|get_dummies")
+_NO_ARGUMENTS = ast.arguments([], [], None, [], [], None, [])
 _MEMBERSHIP = ast.In | ast.NotIn | ast.Is | ast.IsNot
 
 
@@ -78,44 +84,66 @@ def is_arithmetic(code: str) -> bool:
     return plain and calls <= {"_data", "I", "np.log", "np.sqrt", "np.exp"}
 
 
+def _bodies(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for item in code.co_consts:
+        if isinstance(item, CodeType):
+            yield from _bodies(item)
+
+
 def names_in(code: CodeType) -> set[str]:
-    """The global names and the attributes that a function's code mentions."""
-    inner = (names_in(item) for item in code.co_consts if isinstance(item, CodeType))
-    return set(code.co_names).union(*inner)
+    """The global names, the attributes and the strings that a function's code mentions."""
+    items = (item for body in _bodies(code) for item in (*body.co_names, *body.co_consts))
+    return {item for item in items if isinstance(item, str)}
+
+
+def _only_fills(function: FunctionType) -> bool:
+    """Whether a function deals with missing values, and has no way to absorb one unawares."""
+    names = names_in(function.__code__)
+    operations = {op.opname for body in _bodies(function.__code__) for op in dis.Bytecode(body)}
+    calls_another = any(isinstance(function.__globals__.get(name), FunctionType) for name in names)
+    absorbs = "COMPARE_OP" in operations or calls_another or any(map(_ABSORBERS.fullmatch, names))
+    return any(map(_FILLERS.fullmatch, names)) and not absorbs
+
+
+def _name_of(call: ast.Call) -> str:
+    return getattr(call.func, "attr", getattr(call.func, "id", ""))
+
+
+def _fills(call: ast.Call, constants: Mapping[str, Any]) -> bool:
+    name, keywords = _name_of(call), [keyword.arg or "" for keyword in call.keywords]
+    if name == "replace" and call.args and ast.unparse(call.args[0]).startswith("np.nan"):
+        return True
+    # Across columns np.nanmean fills a row's gap; down one column it is only a summary.
+    if name.startswith("nan") and "axis" in keywords:
+        return True
+    for node in (call.func, *call.args):
+        function = constants.get(getattr(node, "id", ""))
+        if isinstance(node, ast.Lambda):
+            function = eval(ast.unparse(ast.Lambda(_NO_ARGUMENTS, node.body)), dict(constants))
+        if isinstance(function, FunctionType) and _only_fills(function):
+            return True
+    return any(map(_FILLERS.fullmatch, [name, *keywords]))
 
 
 def filled_in(tree: ast.AST, constants: Mapping[str, Any]) -> tuple[Hashable, ...]:
-    """The variables that go into a call that deals with missing values, in its own body too."""
-
-    def fills(call: ast.Call) -> bool:
-        name = getattr(call.func, "attr", getattr(call.func, "id", ""))
-        names = {name, *(keyword.arg or "" for keyword in call.keywords)}
-        if isinstance(call.func, ast.Attribute) and isinstance(call.func.value, ast.Call):
-            names |= {keyword.arg or "" for keyword in call.func.value.keywords}
-        if name == "replace" and call.args and ast.unparse(call.args[0]).startswith("np.nan"):
-            return True
-        for node in (call.func, *call.args):
-            function = constants.get(getattr(node, "id", ""))
-            if isinstance(node, ast.Lambda):
-                names |= {item.attr for item in ast.walk(node) if isinstance(item, ast.Attribute)}
-            elif hasattr(function, "__code__"):
-                names |= names_in(function.__code__)  # type: ignore[union-attr]
-        return any(map(_FILLERS.fullmatch, names))
-
-    calls = (node for node in ast.walk(tree) if isinstance(node, ast.Call) and fills(node))
+    """The variables that go into a call that deals with missing values."""
+    calls = (n for n in ast.walk(tree) if isinstance(n, ast.Call) and _fills(n, constants))
     return tuple(dict.fromkeys(label for call in calls for label in labels_in(call)))
 
 
 class MarkComparisons(ast.NodeTransformer):
-    """Send through ``_compare`` each comparison of a variable that is not filled."""
+    """Send through ``_compare`` each comparison of a variable that is not tested for gaps."""
 
-    def __init__(self, filled: tuple[Hashable, ...]) -> None:
-        self.filled, self.count = set(filled), 0
+    def __init__(self, tree: ast.AST) -> None:
+        calls = (node for node in ast.walk(tree) if isinstance(node, ast.Call))
+        tests = (call for call in calls if _TESTS.fullmatch(_name_of(call)))
+        self.tested, self.count = {label for call in tests for label in labels_in(call)}, 0
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
         self.generic_visit(node)
         plain = len(node.ops) == 1 and not isinstance(node.ops[0], _MEMBERSHIP)
-        if not plain or set(labels_in(node)) <= self.filled:
+        if not plain or set(labels_in(node)) <= self.tested:
             return node
         test = ast.Compare(ast.Name("a"), node.ops, [ast.Name("b")])
         self.count += 1

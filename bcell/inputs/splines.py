@@ -17,6 +17,8 @@ from bcell.inputs.messages import listing, tally
 from bcell.inputs.sizes import check_basis
 
 _EXTRAPOLATIONS = ("raise", "na", "clip", "zero", "extend")
+#: Cubic is usual. The time that a basis takes grows with the square of its degree, or faster.
+_HIGHEST_DEGREE = 100
 
 
 def _knots(
@@ -75,6 +77,8 @@ def learn_bs(
     if df is None and knots is None:
         knots = []
     check_basis(len(x), max(df or 0, degree + (0 if knots is None else len(knots))))
+    if degree > _HIGHEST_DEGREE:
+        raise ValueError(f"its degree is {degree:,}, and the limit is {_HIGHEST_DEGREE}")
     return {
         "knots": _knots(x, counts, df, knots, lower, upper, degree + include_intercept),
         "degree": degree,

@@ -104,3 +104,13 @@ def test_what_is_meant_stays_silent(read, side):
 def test_what_fails_names_the_way_that_works(read, formula, advice):
     with pytest.raises(ValueError, match=re.escape(advice)):
         read(formula)
+
+
+def test_a_minus_on_the_left(read):
+    with pytest.warns(SpecificationWarning, match=re.escape("I(a - b)")):
+        assert read("y - w ~ x - 1").schema.responses == ("y",)
+
+
+def test_a_condition_that_no_row_meets(read):
+    with pytest.raises((SpecificationWarning, ValueError), match=r"False in every|zero in all"):
+        read("y ~ x + I(sex == 'Male')")

@@ -1,5 +1,6 @@
 """Labels that read the same are pointed out, and tables survive being saved."""
 
+import ast
 import io
 import re
 
@@ -40,8 +41,12 @@ def data(data):
 @pytest.mark.parametrize("twin", TWINS)
 def test_twins_warn_in_a_fit_and_are_named_in_new_data(data, twin):
     typed = data.assign(g=data["g"].mask(data["code"] == 1, twin))
-    with pytest.warns(ValueWarning, match="'g' has labels that differ only in case, spacing"):
+    with pytest.warns(
+        ValueWarning, match="'g' has labels that differ only in case, spacing"
+    ) as caught:
         assert read("y ~ g", typed).rows.exog[0].shape == (90, 4)
+    advised = ast.literal_eval(re.search(r"replace\((.*?})\)", str(caught[0].message))[1])
+    assert read("y ~ g", typed.replace(advised)).rows.exog[0].shape == (90, 3)
     with pytest.raises(ValueError, match=r"Did you mean 'Non-fum(é|\\xe9) 1'\? The two differ"):
         read("y ~ g", data).schema.new_rows(typed)
 

@@ -25,7 +25,13 @@ def is_high(x):
     return 1.0 * (x > 5)
 
 
-NAMES = {"np": np, "pd": pd, "SCORES": SCORES} | {f.__name__: f for f in (none_if_missing, is_high)}
+def ratio_is_high(x, z):
+    return 1.0 * (x / z.fillna(1) > 5)
+
+
+NAMES = {"np": np, "pd": pd, "SCORES": SCORES} | {
+    f.__name__: f for f in (none_if_missing, is_high, ratio_is_high)
+}
 
 
 def read(text, data, **options):
@@ -104,6 +110,7 @@ def test_a_term_that_reads_other_rows_sees_the_dropped_ones(gappy, term):
         ("np.digitize(x, [3, 6])", "x"),
         ("is_high(x)", "x"),
         ("I(z + is_high(x))", "x"),
+        ("ratio_is_high(x, z)", "x"),
         ("I(g == 'a')", "g"),
         ("g.isin(['a'])", "g"),
         # These cannot be evaluated on a missing value at all.
@@ -184,3 +191,29 @@ def test_the_summary_counts_the_dropped_rows_by_column(gappy):
     fits = bcell.fit_candidates(gappy[["y", "x"]], missing="drop", families="normal")
     assert "5 rows (3 in 'y', 3 in 'x')" in str(fits["Ind-LN"].summary())
     assert "Dropped" not in str(BoxCoxElliptical(gappy["w"], lmbda=0).fit().summary())
+
+
+def test_a_summary_that_skips_gaps_does_not_fill_them(gappy):
+    sample, x = read("y ~ 0 + I(1.0 * (x > np.nanmedian(x)))", gappy), gappy["x"]
+    assert_array_equal(sample.rows.exog[0][:, 0], x[gappy["y"].notna()].dropna() > x.median())
+
+
+@pytest.mark.parametrize(
+    ("term", "new"),
+    [
+        ("x.fillna(x.mean())", [2, np.nan]),
+        ("x.ffill()", [2, np.nan]),
+        ("x.clip(upper=x.mean() + 3 * x.std())", [2] * 20 + [80]),
+    ],
+)
+def test_reading_other_rows_is_noticed_when_only_new_data_shows_it(data, term, new):
+    schema = read(f"y ~ 0 + {term}", data).schema
+    assert_array_equal(schema.new_rows({"x": [2, 3]}).exog[0], [[2], [3]])
+    with pytest.raises(ValueError, match="depends on more than that row"):
+        schema.new_rows({"x": new})
+
+
+def test_dummies_have_the_levels_of_the_fitted_rows(data):
+    data.loc[data["g"] == "a", "y"] = np.nan
+    sample = read("y ~ pd.get_dummies(g, drop_first=True)", data)
+    assert_array_equal(sample.rows.exog[0][:, 1:], data.dropna()[["g"]] == "c")
