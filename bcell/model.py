@@ -400,7 +400,8 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
         highest : bool, default False
             With covariates in the dispersion the highest maximum can be a remote one, where
             huge slopes in mu and in the dispersion cancel and neither can be interpreted. By
-            default the fit is then the ordinary maximum, with a warning. True takes the highest.
+            default the fit is then the best ordinary maximum, with a warning, unless that may be
+            below the fit of a nested model. True takes the highest.
         **kwargs
             Options of statsmodels' optimiser, such as ``gtol``. For "newton", a ``tol``
             below 1e-8 tightens the gradient test, ``mle_retvals["decrement"] < tol``.

@@ -194,3 +194,29 @@ def test_format_1_still_opens():
         assert f"{then['llf']:.3f}" in str(res.summary())
     assert_allclose(fits["ridge"].predict().iloc[0, 0], 10.39241, rtol=1e-5)
     assert_allclose(fits["with data"].model.fit().llf, fits["with data"].llf, rtol=1e-9)
+
+
+VARIED = json.loads((DATA / "format1_varied.json").read_text())
+
+
+@pytest.mark.parametrize("name", VARIED)
+def test_varied_fits_of_format_1_give_the_answers_that_they_gave(name):
+    res, new, then = bcell.from_state(VARIED[name]["state"]), *list(VARIED[name].values())[1:]
+    levels = {"which": "quantile", "q": [0.03, 0.5, 0.97]}
+    by_row = {
+        "quantiles": lambda: res.predict(new, **levels),
+        "mu": lambda: res.predict(new, "mu"),
+        "zscores": lambda: res.zscores(new),
+        "joint_score": lambda: res.joint_score(new),
+    }
+    for key in by_row.keys() & then.keys():
+        assert_allclose(np.asarray(by_row[key]())[:3], then[key], rtol=1e-7, err_msg=key)
+    if "se" in then:
+        assert_allclose(np.asarray(res.get_prediction(new, **levels).se)[:3], then["se"], rtol=1e-4)
+    assert_allclose(res.params, then["params"], rtol=1e-6)
+    assert_allclose(res.bse, then["bse"], rtol=1e-6)
+    assert_allclose(res.conf_int(), then["conf_int"], rtol=1e-6)
+    assert (res.llf, res.at_boundary) == (then["llf"], then["at_boundary"])
+    assert list(getattr(res.params, "index", [])) == then["names"]
+    tables = then["summary"].partition("Notes:")[0]
+    assert str(res.summary()).startswith(tables)
