@@ -1,8 +1,8 @@
 """Box-Cox elliptical models for positive, skewed, heavy-tailed responses."""
 
 from bcell import datasets, diagnostics, families, plots, resampling, transform
+from bcell._distributions import BoxCoxEllipticalDistribution, TruncatedEllipticalDistribution
 from bcell._version import __version__
-from bcell.distributions import BoxCoxEllipticalDistribution, TruncatedEllipticalDistribution
 from bcell.model import BoxCoxElliptical
 from bcell.remarks import BoundaryWarning
 from bcell.results import BoxCoxEllipticalResults

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from bcell import options, parallel
+from bcell._prediction import PredictionResults
+from bcell._prediction.cases import Query
+from bcell._prediction.quantities import read_request
 from bcell._typing import Array
 from bcell.estimation.estimate import Estimate
 from bcell.fitted import Fitted
-from bcell.prediction import PredictionResults
-from bcell.prediction.cases import Query
-from bcell.prediction.quantities import read_request
 from bcell.problem import Problem
 from bcell.replicates import Outcome, Replicates, limiting_params, percentiles, refit, spread
 

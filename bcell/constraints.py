@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from patsy import DesignInfo, PatsyError
 
+from bcell._inputs import Design, Schema
 from bcell._typing import Array
 from bcell.estimation.layout import Layout
-from bcell.inputs import Design, Schema
 
 
 def _unknown(what: str, names: Sequence[str]) -> ValueError:

@@ -12,11 +12,11 @@ import pandas as pd
 from scipy import special, stats
 
 from bcell import options
+from bcell._inputs.tables import as_frame, column_of, common_rows, index_of
+from bcell._prediction import cases, empirical, scores
+from bcell._prediction.quantities import probabilities
 from bcell._typing import Array
 from bcell.estimation import covariance
-from bcell.inputs.tables import as_frame, column_of, common_rows, index_of
-from bcell.prediction import cases, empirical, scores
-from bcell.prediction.quantities import probabilities
 
 if TYPE_CHECKING:
     from bcell.results import BoxCoxEllipticalResults

@@ -6,8 +6,8 @@ import hashlib
 
 import numpy as np
 
+from bcell._inputs import Sample
 from bcell._typing import Array
-from bcell.inputs import Sample
 
 
 def _mix(bits: Array) -> Array:

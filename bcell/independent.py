@@ -11,10 +11,10 @@ import pandas as pd
 from scipy import linalg
 from statsmodels.iolib.summary import Summary
 
+from bcell._inputs.rows import offset_matrix
+from bcell._inputs.schema import column_names
+from bcell._inputs.tables import as_table
 from bcell._version import __version__
-from bcell.inputs.rows import offset_matrix
-from bcell.inputs.schema import column_names
-from bcell.inputs.tables import as_table
 from bcell.keeping import FORMAT, File, Stored, portable_state, warn_of_tables
 from bcell.results import BoxCoxEllipticalResults
 from bcell.summary import summarize_independent

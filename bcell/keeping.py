@@ -15,11 +15,11 @@ from typing import IO, Any
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from bcell._inputs import plain
+from bcell._inputs.messages import listing, warn
 from bcell._version import __version__
 from bcell.families import registry
 from bcell.fitted import Fitted
-from bcell.inputs import plain
-from bcell.inputs.messages import listing, warn
 from bcell.packing import pack, pack_sample
 
 FORMAT = 1

@@ -12,7 +12,10 @@ import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, HessianInversionWarning
 
-from bcell import options, prediction, remarks
+from bcell import _prediction as prediction
+from bcell import options, remarks
+from bcell._inputs import Sample, Schema, check_rows, read_arrays, read_formula
+from bcell._normalizer import supports
 from bcell._typing import Array
 from bcell.estimation.estimate import Estimate
 from bcell.estimation.fit import conclude, find
@@ -23,8 +26,6 @@ from bcell.estimation.starts import shape_starts, usual_start
 from bcell.families.base import Family
 from bcell.families.registry import resolve
 from bcell.fitted import Settings
-from bcell.inputs import Sample, Schema, check_rows, read_arrays, read_formula
-from bcell.normalizer import supports
 from bcell.problem import Problem, layout_for
 from bcell.results import BoxCoxEllipticalResults
 from bcell.sandwich import CountedScores

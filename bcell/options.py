@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bcell._inputs import Schema
 from bcell._typing import Array
-from bcell.inputs import Schema
 
 
 def one_of(value: Any, name: str, choices: Collection[str]) -> str:

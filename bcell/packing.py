@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bcell._inputs import Rows, Sample, Schema, plain
 from bcell._typing import Array
-from bcell.inputs import Rows, Sample, Schema, plain
 
 
 def pack(values: Array | None) -> dict[str, Any] | None:

@@ -10,6 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bcell._inputs import Sample, Schema
+from bcell._inputs.levels import SmallLevel, small_levels
+from bcell._inputs.relations import Relation, derived_responses
 from bcell._typing import Array
 from bcell.estimation.brief import brief_maximum
 from bcell.estimation.cases import Cases, prepare
@@ -21,9 +24,6 @@ from bcell.estimation.search import Visit
 from bcell.estimation.truncation import Rule
 from bcell.estimation.working import Objective
 from bcell.families.base import Family
-from bcell.inputs import Sample, Schema
-from bcell.inputs.levels import SmallLevel, small_levels
-from bcell.inputs.relations import Relation, derived_responses
 from bcell.options import refuse_unknown
 
 _TWO_WAY = (

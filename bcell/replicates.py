@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from bcell._inputs import check_identified
 from bcell._typing import Array
 from bcell.estimation.estimate import Estimate
 from bcell.estimation.layout import Layout
-from bcell.inputs import check_identified
 from bcell.problem import Problem
 
 _ENDINGS = {"unbounded": "the fit collapsed onto tied or repeated values"}

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from bcell import options, parallel
+from bcell._distributions.boxcox import BoxCoxEllipticalDistribution
 from bcell.bootstrap import BootstrapResults
-from bcell.distributions.boxcox import BoxCoxEllipticalDistribution
 from bcell.estimation.layout import Layout
 from bcell.families.base import Family
 from bcell.model import BoxCoxElliptical

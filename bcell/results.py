@@ -6,11 +6,11 @@ from typing import Any
 
 from statsmodels.iolib.summary import Summary
 
+from bcell._prediction import Predicting
 from bcell.bootstrap import Bootstrapping
 from bcell.contrasts import Contrasting
 from bcell.inference import Inferring
 from bcell.keeping import Keeping
-from bcell.prediction import Predicting
 from bcell.summary import summarize
 
 

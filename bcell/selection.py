@@ -13,13 +13,13 @@ import numpy as np
 import pandas as pd
 
 from bcell import options, parallel, remarks
+from bcell._inputs import Sample, read_arrays, read_formula
 from bcell.estimation.fit import Fit
 from bcell.families.base import Family
 from bcell.families.registry import resolve
 from bcell.fingerprint import fingerprint
 from bcell.fitted import Settings
 from bcell.independent import IndependentResults
-from bcell.inputs import Sample, read_arrays, read_formula
 from bcell.model import BoxCoxElliptical, caller_namespace
 from bcell.problem import Problem
 from bcell.results import BoxCoxEllipticalResults

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from bcell._inputs import Sample, Schema, baselines, plain
+from bcell._inputs.messages import listing, warn
+from bcell._inputs.newdata import design_rows
 from bcell.estimation.estimate import Estimate
 from bcell.estimation.fit import Fit
 from bcell.families import registry
 from bcell.fitted import Settings
 from bcell.independent import IndependentResults
-from bcell.inputs import Sample, Schema, baselines, plain
-from bcell.inputs.messages import listing, warn
-from bcell.inputs.newdata import design_rows
 from bcell.keeping import FORMAT, OUTCOME, SETTINGS, File
 from bcell.model import BoxCoxElliptical
 from bcell.packing import unpack, unpack_sample

@@ -9,9 +9,9 @@ import numpy as np
 from statsmodels.iolib.table import SimpleTable
 
 from bcell import remarks
+from bcell._inputs.checks import Dropped
+from bcell._inputs.messages import plural
 from bcell.fitted import Fitted
-from bcell.inputs.checks import Dropped
-from bcell.inputs.messages import plural
 from bcell.tabulation import Report, block, facts, number
 
 if TYPE_CHECKING:

@@ -19,8 +19,8 @@ from statsmodels.base.model import GenericLikelihoodModel
 
 import bcell
 from bcell import BoxCoxElliptical
+from bcell._normalizer import probability
 from bcell.families import StudentT
-from bcell.normalizer import probability
 
 NUTRIENTS = ["protein", "fiber", "fat", "sugars"]
 

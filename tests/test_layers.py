@@ -6,7 +6,7 @@ from pathlib import Path
 import bcell
 
 PACKAGE = Path(bcell.__file__).parent
-NUMERICAL = [{"transform", "families"}, {"normalizer"}, {"distributions"}, {"estimation"}]
+NUMERICAL = [{"transform", "families"}, {"_normalizer"}, {"_distributions"}, {"estimation"}]
 USES = {"selection", "diagnostics", "resampling", "plots", "datasets"}
 
 

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
+from bcell._distributions.rowwise import RowLaws
 from bcell._typing import Array
-from bcell.distributions.rowwise import RowLaws
 from bcell.estimation.cases import Basis
 from bcell.estimation.layout import Layout
 from bcell.estimation.limits import in_corner, on_ridge
@@ -113,7 +113,7 @@ class Estimate:
         beta = core[layout.beta]
         log_nu = np.column_stack([x @ beta[k, : x.shape[1]] for k, x in enumerate(exog)])
         s = np.exp(core[layout.rho])
-        scale = s[None] * np.exp(-self.family.log_scale(layout.p))
+        scale = s[None] * np.exp(-self.family.log_scale(layout.p, *self.family.values))
         if exog_dispersion is not None:
             scale = scale * np.exp((exog_dispersion - self.centre) @ core[layout.gamma].T)
         return RowLaws(

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bcell._normalizer import is_exact
 from bcell._typing import Array
 from bcell.estimation import cusp
 from bcell.estimation.large import coast, subsamples
@@ -23,7 +24,6 @@ from bcell.estimation.search import Search, Visit, has_cusp
 from bcell.estimation.spikes import degenerate, merit, needle, ties_make_a_spike
 from bcell.estimation.starts import usual_start
 from bcell.estimation.working import Objective
-from bcell.normalizer import is_exact
 
 MAXITER = 200
 #: A coordinate this near its bound is tried on it.

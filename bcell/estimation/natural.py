@@ -33,7 +33,10 @@ def _log_scale_slopes(layout: Layout, shape: Array) -> Array:
     slopes = np.zeros(len(shape))
     for i, step in enumerate(1e-5 * np.eye(len(shape))):
         down = shape - step if shape[i] > layout.shapes[i].bounds[0] + 1e-5 else shape
-        low, high = (layout.family_at(at).log_scale(layout.p) for at in (down, shape + step))
+        low, high = (
+            layout.family.log_scale(layout.p, *layout.family_at(at).values)
+            for at in (down, shape + step)
+        )
         slopes[i] = (high - low) / (shape[i] + step[i] - down[i])
     return slopes
 
@@ -63,7 +66,7 @@ def to_natural(layout: Layout, basis: Basis, working: Array) -> tuple[Array, Arr
 
     family = layout.family_at(shape)
     log_sigma = rho - np.log1p(-square) - core[layout.gamma] @ basis.centre
-    log_sigma -= family.log_scale(layout.p)
+    log_sigma -= family.log_scale(layout.p, *family.values)
     d_log = d_rho + (2 * gauge * kappa / (1 - square))[:, None] * d_kappa
     d_log -= basis.centre @ whiten[layout.gamma]
     d_log[:, layout.shape] -= _log_scale_slopes(layout, shape)
@@ -171,7 +174,7 @@ class Natural:
     def working(self) -> Array:
         """Return the same law in working coordinates."""
         layout, point = self.layout, self.point
-        log_scale = layout.family_at(point.shape).log_scale(layout.p)
+        log_scale = layout.family.log_scale(layout.p, *layout.family_at(point.shape).values)
         kappa, gauge = point.kappa * math.exp(log_scale), gauge_of(self.basis)
         c = 2 / (1 + np.sqrt(1 + 4 * gauge * kappa**2))
         core = self.core.copy()

@@ -28,7 +28,7 @@ class Stencil(NamedTuple):
 
 def standard_law(family: Family, dim: int) -> Spherical:
     """Return the family's law, rescaled so that a coordinate is of order 1."""
-    log_scale = family.log_scale(dim)
+    log_scale = family.log_scale(dim, *family.values)
     return Scaled(family.law(dim), math.exp(-log_scale)) if log_scale else family.law(dim)
 
 

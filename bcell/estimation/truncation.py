@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bcell._distributions.interpolation import interpolated
+from bcell._normalizer import Orthant, is_exact, orthant
 from bcell._typing import Array
-from bcell.distributions.interpolation import interpolated
 from bcell.estimation.layout import Layout
 from bcell.estimation.point import Point
-from bcell.normalizer import Orthant, is_exact, orthant
 
 #: From this many rows on, K is interpolated between them.
 _MANY = 60

@@ -8,8 +8,11 @@ import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, TypeVar
+from typing import Any, Literal, TypeVar
 
+import numpy as np
+
+from bcell._typing import Array
 from bcell.families.spherical import Spherical
 
 _F = TypeVar("_F", bound="Family")
@@ -36,8 +39,13 @@ class Shape:
             return 1 / value
         return math.log(value) if self.link == "log" else math.log(value / (1 - value))
 
-    def natural(self, working: float) -> float:
-        """Invert `working`."""
+    def natural(self, working: Any) -> Any:
+        """Invert `working`, for a number or for an array of them."""
+        if isinstance(working, np.ndarray):
+            with np.errstate(divide="ignore"):
+                if self.link == "reciprocal":
+                    return 1 / working
+            return np.exp(working) if self.link == "log" else 1 / (1 + np.exp(-working))
         if self.link == "reciprocal":
             return 1 / working if working else math.inf
         return math.exp(working) if self.link == "log" else 1 / (1 + math.exp(-working))
@@ -120,8 +128,44 @@ class Family(ABC):
         """Return the standard spherical law in `dim` dimensions."""
         return self._law(dim, *self._set_values())
 
-    def log_scale(self, dim: int) -> float:
-        """Return the log of a typical size of one coordinate, smooth in the shapes.
+    @property
+    def estimated(self) -> tuple[Shape, ...]:
+        """The shapes that have no value yet."""
+        return tuple(s for s, value in zip(self.shapes, self.values, strict=True) if value is None)
+
+    def values_at(self, working: Array) -> list[Any]:
+        """Return every shape's value, given the working coordinates of the estimated ones.
+
+        `working` has a row a shape, and a column a case or one for all. Each value is
+        accordingly an array or a float.
+        """
+        rest = iter(working[:, 0].tolist() if working.shape[1] == 1 else working)
+        pairs = zip(self.shapes, self.values, strict=True)
+        return [shape.natural(next(rest)) if value is None else value for shape, value in pairs]
+
+    def slopes(self, dim: int, u: Array, *values: Any) -> tuple[Array, Array, Array]:
+        """Return the law's `slopes` at `u`, where each case may have its own shape values.
+
+        A family with a closed form overrides this, to spare a law for each distinct case.
+        """
+        if not any(isinstance(value, np.ndarray) for value in values):
+            return self._law(dim, *values).slopes(u)
+        table = np.column_stack(np.broadcast_arrays(*values))
+        distinct, group = np.unique(table, axis=0, return_inverse=True)
+        out = np.empty((3, len(u)))
+        for i, own in enumerate(distinct.tolist()):
+            rows = group.ravel() == i
+            out[:, rows] = self._law(dim, *own).slopes(u[rows])
+        return out[0], out[1], out[2]
+
+    def shape_slopes(self, dim: int, u: Array, *values: Any) -> tuple[Array, Array, Array] | None:
+        """Return the law's `shape_slopes`, as `slopes` does, or None to have them differenced."""
+        if any(isinstance(value, np.ndarray) for value in values):
+            return None
+        return self._law(dim, *values).shape_slopes(u)
+
+    def log_scale(self, dim: int, *values: Any) -> Any:
+        """Return the log of a typical size of one coordinate, smooth in the shape values.
 
         Estimation divides it out, so a family whose spread is far from 1, or moves
         quickly with its shape, should override this.

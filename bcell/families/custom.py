@@ -143,7 +143,7 @@ class CustomGenerator(Family):
     def _law(self, dim: int, *values: float) -> Spherical:
         return self._built(dim)[0]
 
-    def log_scale(self, dim: int) -> float:
+    def log_scale(self, dim: int, *values: Any) -> float:
         """Return the log of the median radius, relative to that of the normal."""
         return self._built(dim)[1]
 

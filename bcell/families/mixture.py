@@ -142,7 +142,7 @@ class ScaleMixture(Family):
         self._precision = self._precision or Precision(self._frozen)
         return mixture_law(dim, self._precision, self._laws)
 
-    def log_scale(self, dim: int) -> float:
+    def log_scale(self, dim: int, *values: Any) -> float:
         """Return the mean of ``log(1 / sqrt(T))``."""
         return self._log_scale
 

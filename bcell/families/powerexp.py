@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -100,8 +101,8 @@ class PowerExponentialLaw(Spherical):
 _cached_law = lru_cache(maxsize=64)(PowerExponentialLaw)
 
 
-def _mean_log_radius(dim: int, beta: float) -> float:
-    return (math.log(2) + float(special.psi(dim / (2 * beta)))) / (2 * beta)
+def _mean_log_radius(dim: int, beta: Any) -> Any:
+    return (math.log(2) + special.psi(dim / (2 * beta))) / (2 * beta)
 
 
 class PowerExponential(Family):
@@ -145,6 +146,6 @@ class PowerExponential(Family):
             )
         return _cached_law(dim, values[0])
 
-    def log_scale(self, dim: int) -> float:
+    def log_scale(self, dim: int, *values: Any) -> Any:
         """Return the log of the radius's geometric mean, relative to that of the normal."""
-        return _mean_log_radius(dim, self._set_values()[0]) - _mean_log_radius(dim, 1.0)
+        return _mean_log_radius(dim, values[0]) - _mean_log_radius(dim, 1.0)

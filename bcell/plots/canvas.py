@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bcell._inputs import Schema
 from bcell._typing import Array
-from bcell.inputs import Schema
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,12 +10,12 @@ import pandas as pd
 from scipy import stats
 
 from bcell import options
+from bcell._prediction.cases import ROW_KEYWORDS
+from bcell._prediction.empirical import check_results, copies, weights_of
+from bcell._prediction.quantities import probabilities
 from bcell.plots import canvas
 from bcell.plots.moving import cases_beside
 from bcell.plots.path import path_of
-from bcell.prediction.cases import ROW_KEYWORDS
-from bcell.prediction.empirical import check_results, copies, weights_of
-from bcell.prediction.quantities import probabilities
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import special
 
 from bcell import options
+from bcell._prediction.quantities import probabilities
 from bcell._typing import Array
 from bcell.plots import canvas
 from bcell.plots.subject import Subject, subject_of
-from bcell.prediction.quantities import probabilities
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

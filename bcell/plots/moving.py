@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bcell._inputs import Design, Rows, Sample
+from bcell._inputs.newdata import design_rows
+from bcell._prediction.cases import Query
 from bcell._typing import Array
 from bcell.estimation.estimate import Estimate
-from bcell.inputs import Design, Rows, Sample
-from bcell.inputs.newdata import design_rows
 from bcell.plots import canvas
 from bcell.plots.path import Path
-from bcell.prediction.cases import Query
 
 #: Values this close, relative to their size, differ only by the rounding of a design.
 _ROUNDING = 1e-10

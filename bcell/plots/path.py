@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bcell._inputs import Design, Sample, Schema
+from bcell._inputs.messages import listing, show
+from bcell._inputs.newdata import labelled
+from bcell._prediction.empirical import quantiles
 from bcell._typing import Array
-from bcell.inputs import Design, Sample, Schema
-from bcell.inputs.messages import listing, show
-from bcell.inputs.newdata import labelled
-from bcell.prediction.empirical import quantiles
 
 
 @dataclass(frozen=True, eq=False)

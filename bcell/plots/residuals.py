@@ -9,9 +9,9 @@ import pandas as pd
 from scipy import special
 
 from bcell import options
+from bcell._prediction import empirical
 from bcell._typing import Array
 from bcell.plots import canvas
-from bcell.prediction import empirical
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

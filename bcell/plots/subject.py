@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from bcell import options
+from bcell._distributions.boxcox import BoxCoxEllipticalDistribution
+from bcell._inputs import Rows
+from bcell._inputs.schema import find_response
+from bcell._prediction import Predicting, cases, empirical
 from bcell._typing import Array
-from bcell.distributions.boxcox import BoxCoxEllipticalDistribution
-from bcell.inputs import Rows
-from bcell.inputs.schema import find_response
 from bcell.plots import canvas
-from bcell.prediction import Predicting, cases, empirical
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from bcell import BoxCoxEllipticalDistribution as BoxCox
-from bcell.distributions.rowwise import RowLaws
+from bcell._distributions.rowwise import RowLaws
 from bcell.families import Normal, StudentT
 
 CORR = np.array([[1, 0.4, -0.3], [0.4, 1, 0.2], [-0.3, 0.2, 1]])

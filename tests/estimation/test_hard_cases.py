@@ -132,7 +132,7 @@ def test_a_heap_is_reported_as_a_spike(draw):
 @pytest.mark.parametrize("p", [1, 3])
 def test_the_power_exponential_converges(beta, p):
     family = families.PowerExponential(beta)
-    sigma = 0.03 * np.exp(-2 * family.log_scale(p)) * (1 + np.eye(p))
+    sigma = 0.03 * np.exp(-2 * family.log_scale(p, *family.values)) * (1 + np.eye(p))
     law = BoxCoxEllipticalDistribution(np.full(p, 5), np.full(p, 0.3), sigma, family=family)
     y = law.rvs(500, random_state=1)
     res = BoxCoxElliptical(y, family="powerexp").fit()

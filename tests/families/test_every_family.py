@@ -155,7 +155,7 @@ def test_tail_describes_the_far_decay(family, part):
 @dims
 def test_log_scale_is_a_typical_size(family, dim):
     ratio = family.law(dim).radial_ppf(np.array(0.5)) / stats.chi(dim).median()
-    assert abs(np.log(ratio) - family.log_scale(dim)) < 0.5
+    assert abs(np.log(ratio) - family.log_scale(dim, *family.values)) < 0.5
 
 
 def test_copies_are_equal(family):

@@ -94,4 +94,4 @@ def test_the_scale_of_a_generator_or_mixing_law_does_not_matter(scale):
     generator = CustomGenerator(lambda u: -3 * np.log1p(u / (4 * scale**2)))
     for family in generator, ScaleMixture(stats.gamma(2, scale=0.5 / scale**2)):
         assert_allclose(family.law(2).radial_sf(R * scale), stats.f(2, 4).sf(U / 2), rtol=1e-10)
-        assert abs(family.log_scale(2) - np.log(scale)) < 0.2
+        assert abs(family.log_scale(2, *family.values) - np.log(scale)) < 0.2

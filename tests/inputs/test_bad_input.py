@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from bcell._inputs import check_rows, read_arrays, read_formula
 from bcell.datasets import load_diet
-from bcell.inputs import check_rows, read_arrays, read_formula
 
 
 def refused(*phrases, error=ValueError):

@@ -6,7 +6,7 @@ import patsy
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bcell.inputs import read_arrays, read_formula
+from bcell._inputs import read_arrays, read_formula
 
 
 @pytest.fixture(params=["arrays", "formula"])

@@ -6,7 +6,7 @@ import patsy
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bcell.inputs import check_identified, read_arrays, read_formula
+from bcell._inputs import check_identified, read_arrays, read_formula
 
 
 def formula(text, data, **options):

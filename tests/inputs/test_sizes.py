@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from bcell.inputs import read_arrays, read_formula
+from bcell._inputs import read_arrays, read_formula
 
 CAPPED = """
 import resource

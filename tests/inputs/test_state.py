@@ -11,7 +11,7 @@ import patsy
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bcell.inputs import Schema, read_arrays, read_formula
+from bcell._inputs import Schema, read_arrays, read_formula
 
 FORMAT_1 = Path(__file__).with_name("format1.json")
 SIDE = (

@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 from bcell import families
+from bcell._normalizer import orthant, probability
+from bcell._normalizer.sampled import sampled
+from bcell._normalizer.volumes import solid
 from bcell.families.spherical import Scaled
-from bcell.normalizer import orthant, probability
-from bcell.normalizer.sampled import sampled
-from bcell.normalizer.volumes import solid
 
 
 def random_problem(m, seed):

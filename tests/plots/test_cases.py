@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from bcell import BoxCoxElliptical, plots
-from bcell.prediction import empirical
+from bcell._prediction import empirical
 
 OPTIONS = {"family": "normal", "lmbda": [0.5, -0.4]}
 GRID = np.linspace(0, 1, 11)

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from bcell import BoxCoxElliptical, BoxCoxEllipticalDistribution, families
-from bcell.prediction import delta
+from bcell._prediction import delta
 
 
 @pytest.mark.parametrize(

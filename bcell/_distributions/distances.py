@@ -1,0 +1,165 @@
+"""How far out a whole case lies in a truncated law.
+
+The walls are at a finite Mahalanobis distance, so that distance stays small while a response
+goes to 0 or infinity. A case is therefore placed on the ray that runs from the `pole` through
+it, and on to the first wall. Given the ray, the distance t from the pole has the density
+
+    t**(p - 1) * g(q + (t - foot)**2),
+
+where the ray comes nearest to the centre at `foot`, at the squared distance q. The share of this
+density beyond the case is exactly uniform on every ray, and goes to 0 at a wall as it does at
+infinity. Without walls it is the tail probability of the Mahalanobis distance.
+
+A point of a ray is a row of three numbers: the pole's squared length, the foot and ``log t``.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from bcell._distributions.batch import Batch
+from bcell._distributions.geometry import local_scale, split
+from bcell._distributions.interpolation import interpolated
+from bcell._distributions.pole import pole
+from bcell._distributions.quadrature import FAR, log_difference, outwards
+from bcell._typing import Array
+from bcell.families.spherical import Spherical
+
+#: Over this share of its local scale, a density is constant to rounding.
+_THIN = 1e-15
+#: A difference of two tails loses two digits where it is this share of them.
+_CLOSE = 0.01
+#: Up to these log odds a tail probability is a float with all its digits.
+_LARGEST_ODDS = 690
+#: The square of a radius with this log is no float.
+_LARGEST_LOG_RADIUS = 355.0
+#: So many halvings narrow the range of a log radius to rounding.
+_HALVINGS = 60
+
+
+def mahalanobis(batch: Batch, t: Array) -> Array:
+    """Return the squared Mahalanobis distances from the centre, which level off at a wall."""
+    every = list(range(batch.p))
+    with np.errstate(over="ignore"):
+        return split(batch.corr, every).length(np.clip(batch.standard(t, every), -1e200, 1e200))
+
+
+def joint_scores(batch: Batch, t: Array) -> tuple[Array, Array]:
+    """Return squared distances, and the log odds of a case that lies less far out.
+
+    The distance is the one that has these odds in the untruncated law. `t` must be finite.
+    """
+    assert batch.lmbda is not None
+    plain = mahalanobis(batch, t)
+    if not batch.lmbda.any():
+        return plain, _radial_log_odds(batch.law, np.sqrt(plain))
+    if batch.p == 1:
+        # The pole is the median, so each of the two rays holds half the mass.
+        beyond = np.minimum(np.minimum(*batch.log_tails(t[:, 0], 0)) + math.log(2), 0)
+        with np.errstate(divide="ignore"):
+            odds = np.log(-np.expm1(beyond)) - beyond
+    else:
+        odds = _along_rays(batch, t)
+    # Where even the log of the tail overflows, the walls make no difference to the distance.
+    distances, rows = np.where(odds > 0, plain, 0), np.flatnonzero(np.isfinite(odds))
+    if len(rows):
+        logs = interpolated(lambda x: _log_radius(batch.law, x[:, 0])[:, None], odds[rows, None])
+        with np.errstate(over="ignore"):
+            distances[rows] = np.exp(2 * logs[:, 0])
+    return distances, odds
+
+
+def _along_rays(batch: Batch, t: Array) -> Array:
+    """Return the log odds of the part of each case's ray that lies before it."""
+    every = list(range(batch.p))
+    whiten, origin = split(batch.corr, every).whiten, pole(batch)
+    z, excess = batch.capped(t, every)
+    start, step = origin @ whiten, (z - origin) @ whiten
+    reach = np.maximum(np.linalg.norm(step, axis=1), 1 / FAR)
+    foot = -(start * step).sum(axis=1) / reach
+    squared = np.broadcast_to((start * start).sum(axis=1), foot.shape)
+    cases = np.column_stack([squared, foot, np.log(reach)])
+    before = interpolated(partial(_log_before, batch.law), cases)[:, 0]
+    beyond = _log_up_to_wall(batch.law, cases, _log_room(batch, t, origin))
+    return np.asarray(before - beyond - batch.decay(excess, 0))
+
+
+def _log_up_to_wall(law: Spherical, cases: Array, log_room: Array) -> Array:
+    """Return the log mass between each case and the end of its ray."""
+    # A whole tail is a smooth function of few variables, so many rows can share the work.
+    ends = np.column_stack([cases[:, :2], cases[:, 2] + np.logaddexp(0, log_room)])
+    walled = ends[:, 2] < math.log(FAR)
+    tails = interpolated(partial(_log_after, law), np.vstack([cases, ends[walled]]))[:, 0]
+    whole, cut = tails[: len(cases)], np.full(len(cases), -np.inf)
+    cut[walled] = tails[len(cases) :]
+    out = log_difference(whole, cut)
+    # The error of a log grows with its size, and with it the gap that a difference needs.
+    close = cut > whole - _CLOSE * (1 - _CLOSE * np.minimum(whole, 0))
+    log_reach = cases[close, 2]
+    out[close] = _log_mass(law, cases[close], np.exp(log_reach), log_reach + log_room[close])
+    return out
+
+
+def _log_before(law: Spherical, points: Array) -> Array:
+    return _log_mass(law, points, np.zeros(len(points)), points[:, 2])[:, None]
+
+
+def _log_after(law: Spherical, points: Array) -> Array:
+    return _log_mass(law, points, np.exp(points[:, 2]), np.full(len(points), np.inf))[:, None]
+
+
+def _log_mass(law: Spherical, points: Array, start: Array, log_length: Array) -> Array:
+    """Return the log integral of the density over a stretch of each point's ray, however short."""
+    foot = points[:, 1]
+    q = np.maximum(points[:, 0] - foot * foot, 0)
+
+    def density(rows: Array, x: Array) -> Array:
+        t = np.maximum(start[rows] + x, 0)
+        along = law.log_density(q[rows] + (t - foot[rows]) ** 2)
+        return np.asarray(along + (law.dim - 1) * np.log(t))
+
+    with np.errstate(over="ignore", divide="ignore"):
+        # A generator can have a cusp, which is best met at the start of a panel.
+        peak = np.clip(foot - start, 0, np.exp(log_length))
+        scale = local_scale(law, q, start + peak - foot)
+        used = np.clip(log_length, np.log(_THIN * np.minimum(scale, start)), math.log(FAR))
+        logs = outwards(density, np.zeros(len(start)), np.exp(used), peak, scale)
+    return np.asarray(logs + np.minimum(log_length - used, 0))
+
+
+def _log_room(batch: Batch, t: Array, origin: Array) -> Array:
+    """Return the log length of each ray beyond its case, in units of the length before it."""
+    assert batch.lmbda is not None
+    walled = np.flatnonzero(batch.lmbda).tolist()
+    power = batch.lmbda[walled]
+    # The gap to the wall comes from the response itself, since Z loses it to rounding.
+    log_gaps = power * t[:, walled] - np.log(np.abs(power)) - np.log(batch.scale[:, walled])
+    advance = np.sign(power) * (origin[:, walled] - batch.standard(t[:, walled], walled))
+    with np.errstate(divide="ignore"):
+        return np.asarray((log_gaps - np.log(np.maximum(advance, 0))).min(axis=1))
+
+
+def _radial_log_odds(law: Spherical, r: Array) -> Array:
+    with np.errstate(divide="ignore"):
+        return np.asarray(np.log(law.radial_cdf(r)) - law.radial_logsf(r))
+
+
+def _log_radius(law: Spherical, odds: Array) -> Array:
+    """Invert `_radial_log_odds`, in logs."""
+    tail, upper = special.expit(-np.minimum(np.abs(odds), _LARGEST_ODDS)), odds > 0
+    radius = np.empty(len(odds))
+    radius[upper], radius[~upper] = law.radial_isf(tail[upper]), law.radial_ppf(tail[~upper])
+    with np.errstate(divide="ignore"):
+        out = np.log(radius)
+    if (far := np.flatnonzero((odds > _LARGEST_ODDS) & (out < _LARGEST_LOG_RADIUS))).size:
+        low, high = out[far], np.full(len(far), _LARGEST_LOG_RADIUS)
+        for _ in range(_HALVINGS):
+            middle = 0.5 * (low + high)
+            short = -law.radial_logsf(np.exp(middle)) < odds[far]
+            low, high = np.where(short, middle, low), np.where(short, high, middle)
+        out[far] = high
+    return out

@@ -1,0 +1,122 @@
+"""Moments of one response, whole or trimmed, by quadrature of its marginal density."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from bcell._distributions.batch import Batch
+from bcell._distributions.existence import obstacle
+from bcell._distributions.quadrature import outwards
+from bcell._distributions.quantiles import quantile
+from bcell._typing import Array
+from bcell.transform import as_floats
+
+#: The levels of the quantiles between which a mean is taken.
+Trim = tuple[float, float]
+WHOLE: Trim = (0.0, 1.0)
+
+
+def checked_trim(trim: object) -> Trim:
+    """Return a user's `trim` as a pair of levels."""
+    if trim is None:
+        return WHOLE
+    levels = as_floats(trim, "trim")  # type: ignore[arg-type]
+    lone = levels.ndim == 0
+    levels = np.append(0, levels) if lone else levels
+    if isinstance(trim, bool) or levels.shape != (2,) or not 0 <= levels[0] < levels[1] <= 1:
+        raise ValueError(
+            f"'trim' is {trim!r}, which is not a range of quantile levels. Give the level above "
+            f"which values are left out, such as 0.99, or a pair such as (0.01, 0.99)."
+        )
+    if lone and levels[1] <= 0.5:
+        # R and scipy.stats.trim_mean read such a number as the share cut from each end.
+        share = float(levels[1])
+        raise ValueError(
+            f"'trim' is a quantile level, so {share:g} would keep only the lowest values. For "
+            f"that, give (0, {share:g}); to cut this share from each end, give "
+            f"({share:g}, {1 - share:g})."
+        )
+    return float(levels[0]), float(levels[1])
+
+
+def why_infinite(batch: Batch, h: Array) -> str | None:
+    """Say why a mixed moment of the first row's law is infinite, if it is."""
+    assert batch.lmbda is not None
+    dispersion = batch.corr * np.outer(batch.scale[0], batch.scale[0])
+    return obstacle(h, batch.lmbda, dispersion, batch.law.tail)
+
+
+def warn_no_mean(reasons: dict[str, str], stacklevel: int) -> None:
+    """Explain, in one warning, the infinite means of the responses with these names."""
+    if reasons:
+        causes = " ".join(f"The mean of {name} is infinite: {r}." for name, r in reasons.items())
+        warnings.warn(
+            f"{causes} Medians, centiles and probabilities are not affected. Use the median, or "
+            f"the mean without the highest 1% of values, which trim=0.99 gives.",
+            RuntimeWarning,
+            stacklevel=stacklevel + 1,
+        )
+
+
+def _unwalled(batch: Batch, k: int) -> Batch:
+    """Return coordinate `k` without the others' walls, but with the same mass: an upper bound."""
+    own = np.arange(batch.p) == k
+    lower, upper = np.where(own, batch.lower, -np.inf), np.where(own, batch.upper, np.inf)
+    bound = replace(batch, lower=lower, upper=upper).without_free([k])[0]
+    vars(bound)["log_mass"] = batch.log_mass
+    return bound
+
+
+def log_average(
+    batch: Batch, k: int, weight: Callable[[Array], Array], trim: Trim = WHOLE
+) -> Array:
+    """Return ``log E[exp(weight(t_k))]`` between two quantiles, for rows where it is finite."""
+    batch, (k,) = batch.without_free([k])
+    count, (low, high) = len(batch), trim
+    levels = low, 0.75 * low + 0.25 * high, 0.25 * low + 0.75 * high, high
+    first, lower, upper, last = (
+        quantile(batch, k, np.full(count, special.logit(a))) for a in levels
+    )
+
+    def exact(rows: Array, t: Array) -> Array:
+        return np.asarray(weight(t) + batch.take(rows).log_density(t[:, None], [k]))
+
+    start, scale, bound = 0.5 * (lower + upper), upper - lower, _unwalled(batch, k)
+    least = np.maximum(*(exact(np.arange(count), t) for t in (lower, upper))) - 32
+
+    def integrand(rows: Array, t: Array) -> Array:
+        # The other walls are costly, so they are ignored where the result is negligible anyway.
+        logs = weight(t) + bound.take(rows).log_density(t[:, None], [0])
+        if batch.p > 1:
+            at = logs + np.log1p(np.abs(t - start[rows]) / scale[rows]) > least[rows]
+            logs[at] = exact(rows[at], t[at])
+        return np.asarray(logs)
+
+    # A generator can have a cusp at the centre, which is best met at the start of a panel.
+    centre = batch.point(np.zeros((count, 1)), [k])[:, 0]
+    start = np.where(np.abs(centre - start) < 0.5 * scale, centre, start)
+    first, last = np.maximum(first, start - 1e9 * scale), np.minimum(last, start + 1e9 * scale)
+    tolerance = 1e-11 if batch.p <= 3 else 1e-8
+    return np.asarray(
+        outwards(integrand, first, last, start, scale, tolerance) - np.log(high - low)
+    )
+
+
+def log_means(batch: Batch, k: int, trim: Trim) -> tuple[Array, str | None]:
+    """Return the log mean of ``exp(t_k)`` for each row, and why any of them is infinite."""
+    reasons: list[str | None] = [None] * len(batch)
+    if trim[1] == 1:
+        h = np.eye(batch.p)[k]
+        # Only an exponential tail makes existence depend on the scale.
+        rows = range(len(batch) if batch.law.tail.power == 1 else 1)
+        found = [why_infinite(replace(batch, scale=batch.scale[[i]]), h) for i in rows]
+        reasons = found * (len(batch) // len(found))
+    out, finite = np.full(len(batch), np.inf), np.flatnonzero([r is None for r in reasons])
+    if len(finite):
+        out[finite] = log_average(batch.take(finite), k, lambda t: t, trim)
+    return out, next((r for r in reasons if r), None)

@@ -1,0 +1,93 @@
+"""Marginal quantiles, by a bracketed Newton iteration on the log odds."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from bcell._distributions.batch import Batch
+from bcell._distributions.geometry import local_scale, marginal, median_radius
+from bcell._distributions.interpolation import interpolated
+from bcell._typing import Array
+
+
+def quantile(batch: Batch, k: int, odds: Array) -> Array:
+    """Return the values of coordinate `k` at which ``log(cdf / sf)`` is `odds`."""
+    (first,), (last,) = batch.support([k])
+    out = np.where(np.isnan(odds), np.nan, np.where(odds < 0, first, last))
+    rows = np.flatnonzero(np.isfinite(odds))
+    part, (k,) = batch.take(rows).without_free([k])
+    if len(batch) == 1 and batch.lmbda is not None:
+        # The interpolation's error is absolute, so it is taken in units of a small spread.
+        unit = min(float(part.scale[0, k]) * median_radius(part.law), 1)
+        scaled = interpolated(lambda x: _solve(part, k, x[:, 0])[:, None] / unit, odds[rows, None])
+        out[rows] = unit * scaled[:, 0]
+    else:
+        out[rows] = _solve(part, k, odds[rows])
+    return out
+
+
+def _start(batch: Batch, k: int, odds: Array) -> tuple[Array, Array]:
+    """Return the quantiles if the other walls are ignored, and a fair first step."""
+    low, high, q = batch.limits(len(odds))
+    low, high = low[:, k], high[:, k]
+    nearest = np.clip(0, low, high)
+    width = np.minimum(local_scale(batch.law, q, nearest), high - low)
+    if batch.law.dim == batch.p:
+        line = marginal(batch.law, 1)
+        cdf, ppf, unit = line.cdf, line.ppf, np.ones(1)
+    else:
+        cdf, ppf, unit = special.ndtr, special.ndtri, local_scale(batch.law, q, np.zeros(1))
+    share, rest = special.expit(odds), special.expit(-odds)
+    with np.errstate(over="ignore"):
+        below = rest * cdf(low / unit) + share * cdf(high / unit)
+        above = rest * cdf(-low / unit) + share * cdf(-high / unit)
+        z = np.where(below < above, unit, -unit) * ppf(np.minimum(below, above))
+    inward = np.where(nearest == high, -width, width)
+    z = np.where((z > low) & (z < high), z, nearest + 0.5 * inward)
+    t = batch.point(z[:, None], [k])[:, 0]
+    step = width * batch.scale[:, k]
+    if batch.lmbda is not None and batch.lmbda[k]:
+        step = np.minimum(step, 1 / abs(batch.lmbda[k]))
+    return t, step
+
+
+def _solve(batch: Batch, k: int, odds: Array) -> Array:
+    out, todo = np.empty(len(odds)), np.arange(len(odds))
+    if not len(odds):
+        return out
+    batch.log_mass  # noqa: B018 - computed once here, and handed on by `take`
+    t, stride = _start(batch, k, odds)
+    low, high = (np.full(len(t), end[0]) for end in batch.support([k]))
+    before = np.full(len(t), np.inf)
+    for _ in range(300):
+        value = batch.log_odds(t, k)
+        miss = value - odds
+        low, high = np.where(miss < 0, t, low), np.where(miss > 0, t, high)
+        with np.errstate(all="ignore"):
+            tails = special.log_expit(value) + special.log_expit(-value)
+            slope = np.exp(batch.log_density(t[:, None], [k]) - tails)
+            # The odds grow at most doubly exponentially, so their arcsinh is nearly linear.
+            step = (np.arcsinh(odds) - np.arcsinh(value)) * np.hypot(1, value) / slope
+            step = np.where(np.isfinite(step) & (np.abs(value) < 1e12), step, -miss * np.inf)
+            close = np.abs(miss) < 1e-6
+            stride = np.maximum(stride, 0.5 * np.abs(t)) if batch.lmbda is not None else stride
+            new = t + np.clip(step, -4 * stride, 4 * stride)
+            stride = np.where(np.abs(step) > stride, 4 * stride, stride)
+            middle = 0.5 * low + 0.5 * high
+            slow = ~((new > low) & (new < high)) | (np.abs(miss) > 0.7 * before)
+            new = np.where(slow & ~close & np.isfinite(middle), middle, new)
+            new = np.where(miss == 0, t, np.clip(new, low, high))
+            done = close | (np.abs(new - t) <= 4e-16 * np.abs(t)) | (np.abs(new) > 1e300)
+        out[todo] = np.where(np.abs(new) > 1e300, np.copysign(np.inf, new), new)
+        left = np.flatnonzero(~done)
+        if not len(left):
+            return out
+        batch = batch.take(left)
+        todo, t, odds, low, high, stride, before = (
+            v[left] for v in (todo, new, odds, low, high, stride, np.abs(miss))
+        )
+    raise ValueError(
+        f"The quantile at probability {special.expit(odds[0]):.6g} could not be found to full "
+        f"accuracy, because it lies too far in the tail. Ask for a less extreme level."
+    )

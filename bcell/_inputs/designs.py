@@ -1,0 +1,194 @@
+"""Recipes for design matrices. They hold no case's data."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from bcell._inputs import plain
+from bcell._inputs.factors import Factor
+from bcell._inputs.messages import tally, warn
+from bcell._inputs.tables import Table, column_of, require_columns, unique_names
+from bcell._inputs.transforms import row_products
+from bcell._inputs.unmatched import warn_of_unmatched_labels
+from bcell._inputs.variables import gaps_in, take_rows
+from bcell._typing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """All products of one column from each part, the first part varying fastest.
+
+    A part is a factor's name and its coding: a row for each level, or for each numeric column.
+    None leaves a numeric factor as it is.
+    """
+
+    parts: tuple[tuple[str, Array | None], ...]
+    scale: float = 1.0
+
+    def build(self, values: Mapping[str, Array], n: int) -> Array:
+        product = np.full((n, 1), self.scale)
+        for name, coding in self.parts:
+            part = values[name]
+            if coding is not None:
+                part = coding[part] if part.ndim == 1 else part @ coding
+            with np.errstate(over="ignore", invalid="ignore"):
+                product = row_products(part, product)
+        return product
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The recipe for one design matrix.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The names of the columns.
+    terms : dict
+        The positions of the columns of each term.
+    formula : str or None
+        The right-hand side.
+    width, keep : int, tuple of int
+        How many columns were given or generated, and which of them the design has.
+    labels : tuple or None
+        Without a formula, the kept columns' labels if they had any.
+    constant : (int, float) or None
+        Without a formula, the position and value of the constant column.
+    factors, blocks : tuple
+        With a formula, what the columns are made of.
+    """
+
+    names: tuple[str, ...]
+    terms: dict[str, tuple[int, ...]]
+    formula: str | None
+    width: int
+    keep: tuple[int, ...]
+    labels: tuple[Hashable, ...] | None = None
+    constant: tuple[int, float] | None = None
+    factors: tuple[Factor, ...] = ()
+    blocks: tuple[Block, ...] = ()
+
+    @property
+    def intercept_only(self) -> bool:
+        """Whether the design is one column of ones, so that rows need no data."""
+        if self.formula is not None:
+            return self.names == ("Intercept",)
+        return len(self.names) == 1 and self.constant == (0, 1.0)
+
+    @property
+    def variables(self) -> tuple[Hashable, ...]:
+        """The labels that new data must have."""
+        if self.formula is not None:
+            return variables_of(self.factors)
+        constant = self.constant[0] if self.constant else None
+        return tuple(label for j, label in enumerate(self.labels or self.names) if j != constant)
+
+    def build(self, values: Mapping[str, Array], n: int) -> Array:
+        """The matrix of a formula, from the values of its factors."""
+        matrix = np.hstack([block.build(values, n) for block in self.blocks])
+        return matrix if len(self.keep) == self.width else matrix.take(self.keep, axis=1)
+
+    def to_state(self, live: bool = False) -> dict[str, Any]:
+        return {
+            "names": list(self.names),
+            "terms": [[name, list(columns)] for name, columns in self.terms.items()],
+            "formula": self.formula,
+            "width": self.width,
+            "keep": list(self.keep),
+            "labels": plain.encode(self.labels, live),
+            "constant": plain.encode(self.constant),
+            "factors": [factor.to_state(live) for factor in self.factors],
+            "blocks": [[plain.encode(block.parts), block.scale] for block in self.blocks],
+        }
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> "Design":
+        return cls(
+            tuple(state["names"]),
+            {name: tuple(columns) for name, columns in state["terms"]},
+            state["formula"],
+            state["width"],
+            tuple(state["keep"]),
+            plain.decode(state["labels"]),
+            plain.decode(state["constant"]),
+            tuple(Factor.from_state(factor) for factor in state["factors"]),
+            tuple(Block(plain.decode(parts), scale) for parts, scale in state["blocks"]),
+        )
+
+
+def variables_of(factors: Iterable[Factor]) -> tuple[Hashable, ...]:
+    """The labels of the variables that factors read, each once."""
+    return tuple(dict.fromkeys(label for factor in factors for label in factor.kinds))
+
+
+def evaluate_complete(
+    factors: Sequence[Factor], frame: pd.DataFrame, name: str
+) -> tuple[Array, dict[str, Array]]:
+    """The positions of a new frame's rows where every factor has a value, and those values."""
+    labels = variables_of(factors)
+    require_columns(frame, labels, name)
+    variables = {label: column_of(frame, label, name) for label in labels}
+    complete = np.ones(len(frame), dtype=bool)
+    for label, value in variables.items():
+        if any(label in factor.kinds and label not in factor.fills for factor in factors):
+            complete &= ~gaps_in(value)
+    rows, index = np.flatnonzero(complete), frame.index
+    if len(rows) == 0:
+        return rows, {}
+    if len(rows) < len(frame):
+        variables = {label: take_rows(value, rows) for label, value in variables.items()}
+        index = index[rows]
+    values = {factor.name: factor.evaluate(variables, index) for factor in factors}
+    defined = np.ones(len(rows), dtype=bool)
+    for factor in factors:
+        warn_of_unmatched_labels(factor.name, factor.program.code, factor.constants, variables)
+        lacking = factor.lacks(values[factor.name])
+        defined &= ~lacking
+        for label in factor.fills:
+            lacking = lacking & ~gaps_in(variables[label])
+        if lacking.any():
+            warn(
+                f"The term {factor.name!r} has no value in {tally(lacking, index, 'new row{s}')}, "
+                "though nothing is missing there. The results for those rows are NaN, and the "
+                "others are unaffected. Check the values that the term reads.",
+                ValueWarning,
+            )
+    if defined.all():
+        return rows, values
+    return rows[defined], {name: value[defined] for name, value in values.items()}
+
+
+def intercept_design() -> Design:
+    """The design of ``exog=None``."""
+    return Design(("Intercept",), {"Intercept": (0,)}, None, 1, (0,), constant=(0, 1.0))
+
+
+def constant_column(values: Array) -> int | None:
+    """The position of the first column that holds one value other than zero."""
+    some = values[:: max(len(values) // 64, 1)]
+    for j in np.flatnonzero((some == values[0]).all(axis=0) & (values[0] != 0)):
+        if (values[:, j] == values[0, j]).all():
+            return int(j)
+    return None
+
+
+def table_design(table: Table, drop_constant: bool = False) -> Design:
+    """The design of a matrix that the user built."""
+    constant = constant_column(table.values)
+    keep = tuple(j for j in range(table.width) if not (drop_constant and j == constant))
+    if table.labels is None:
+        labels = None
+        numbers = iter(range(1, table.width + 1))
+        names = tuple("const" if j == constant else f"x{next(numbers)}" for j in keep)
+    else:
+        labels = tuple(table.labels[j] for j in keep)
+        names = unique_names(labels, table.name)
+    fill = None
+    if constant is not None and not drop_constant:
+        fill = (constant, float(table.values[0, constant]))
+    terms: dict[str, tuple[int, ...]] = {name: (j,) for j, name in enumerate(names)}
+    return Design(names, terms, None, table.width, keep, labels, fill)

@@ -1,0 +1,164 @@
+"""Run the resolved code of a term on some rows."""
+
+import zlib
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from types import CodeType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bcell._inputs import transforms
+from bcell._inputs.counts import FittedRows
+from bcell._inputs.messages import evaluating, plural
+from bcell._inputs.variables import factorize, gaps_in, take_rows
+from bcell._typing import Array
+
+#: Values that differ by less than this share of their size are equal but for rounding.
+ROUNDING = 1e-9
+
+
+@lru_cache(maxsize=256)
+def _compile(code: str) -> CodeType:
+    return compile(code, "<formula>", "eval")
+
+
+def is_categorical(result: Any, booleans: bool) -> bool:
+    """Whether a term's result holds labels. ``booleans`` says whether True and False do."""
+    if isinstance(result, dict | pd.DataFrame) or np.ndim(result) != 1:
+        return False
+    kind = (result if hasattr(result, "dtype") else np.asarray(result)).dtype.kind
+    if kind == "O" and not isinstance(getattr(result, "dtype", None), pd.CategoricalDtype):
+        return pd.api.types.infer_dtype(result) not in ("floating", "mixed-integer-float")
+    return booleans if kind == "b" else kind not in "fiu"
+
+
+def differ(values: Array, others: Array) -> Array:
+    """Which rows of two matrices differ. Missing values are equal to each other."""
+    same = np.isclose(values, others, rtol=ROUNDING, atol=0, equal_nan=True)
+    return np.asarray(~same.all(axis=1))
+
+
+class _Comparisons:
+    """Answers the comparisons that meet a missing value, which NumPy would call False."""
+
+    def __init__(self, true: Iterable[int] = ()) -> None:
+        self.true, self.open = set(true), set[int]()
+
+    def __call__(self, number: int, test: Callable[..., Any], *sides: Any) -> Any:
+        result = test(*sides)
+        if np.ndim(result) != 1:
+            return result
+        unknown = np.any([gaps_in(side) for side in sides if np.ndim(side) == 1], axis=0)
+        if not unknown.any():
+            return result
+        self.open.add(number)
+        answers = np.where(unknown, number in self.true, np.asarray(result, object)).astype(bool)
+        return pd.Series(answers, result.index) if isinstance(result, pd.Series) else answers
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """A term's code (see `resolved`), with what its names stand for."""
+
+    name: str
+    code: str
+    constants: Mapping[str, Any]
+    steps: list[transforms.Step]
+
+    def run(
+        self,
+        data: Mapping[Hashable, Any],
+        index: pd.Index,
+        fitted: FittedRows | None = None,
+        comparisons: _Comparisons | None = None,
+    ) -> Any:
+        """The result as the code returns it. Transforms that are new learn from ``fitted``."""
+        learn_from = fitted or FittedRows(np.arange(len(index)))
+
+        def step_on(labels: pd.Index, rows: FittedRows) -> Callable[..., Any]:
+            return lambda i, /, *a, **k: transforms.run(self.steps[i], labels, rows, *a, **k)
+
+        def of_cases(option: Callable[..., Any]) -> Any:
+            at = learn_from.repeated()
+            every = FittedRows(np.arange(len(at)))
+            return option(lambda label: take_rows(data[label], at), step_on(index[at], every))
+
+        names = {
+            **self.constants,
+            "I": lambda value: value,
+            "_data": data.__getitem__,
+            "_step": step_on(index, learn_from),
+            "_of_cases": of_cases,
+            "_compare": comparisons or _Comparisons(),
+            "_arguments": lambda value, /, *a, **k: (value, a, k),
+        }
+        with evaluating(self.name):
+            return eval(_compile(self.code), names)
+
+    def check_rows(self, result: Any, count: int, index: pd.Index) -> None:
+        """Refuse a result, of ``count`` values, that is not one value for each row in turn."""
+        if count != len(index):
+            raise ValueError(
+                f"The term {self.name!r} gives {plural(count, 'value')} for "
+                f"{plural(len(index), 'row')}. Make it a column of the data."
+            )
+        labels = result.index if isinstance(result, pd.Series | pd.DataFrame) else index
+        if not (labels.equals(index) or isinstance(labels, pd.RangeIndex)):
+            raise ValueError(f"The term {self.name!r} reorders the rows. Keep their order.")
+
+    def _as_numbers(self, result: Any, index: pd.Index) -> Array:
+        with evaluating(self.name):
+            if is_categorical(result, booleans=False):
+                codes, labels = factorize(result)
+                digests = [zlib.crc32(str(label).encode(errors="replace")) for label in labels]
+                matrix = np.array([*digests, np.nan])[codes, None]
+            else:
+                matrix = transforms.as_matrix(result)
+        self.check_rows(result, len(matrix), index)
+        return matrix if matrix.ndim == 2 else matrix.reshape(len(matrix), -1)
+
+    def values(
+        self, data: Mapping[Hashable, Any], index: pd.Index, fitted: FittedRows | None = None
+    ) -> Array:
+        """The result as (n, k) numbers, to compare with others. A label becomes its checksum.
+
+        A row is NaN where it depends on the answer to a comparison with a missing value:
+        ``age > 50`` is then unknown, while ``smoker & (packs > 10)`` is False for a non-smoker.
+        """
+        first = _Comparisons()
+        values = self._as_numbers(self.run(data, index, fitted, first), index)
+        each = [{number} for number in first.open]
+        for true in {*map(frozenset, [first.open, *each, *(first.open - one for one in each)])}:
+            if true:
+                other = self._as_numbers(self.run(data, index, fitted, _Comparisons(true)), index)
+                values = np.where(differ(values, other)[:, None], np.nan, values)
+        return values
+
+
+def is_row_wise(evaluate: Callable[[Array], Array], values: Array, gaps: Iterable[Array]) -> bool:
+    """Whether a few rows, taken away from the others, keep their ``values``.
+
+    ``evaluate`` takes positions. ``gaps`` mark the missing values of variables that may have some.
+    """
+    if values.size == 0:
+        return True
+    values = values.reshape(len(values), -1)
+    defined = np.flatnonzero(np.isfinite(values).all(axis=1))
+    if not len(defined):
+        return True
+    spread = defined[:: -max(len(defined) // 7, 1)]
+    alone = [defined[values[defined, 0].argmax()], defined[values[defined, 0].argmin()]]
+    # A filled gap is probed too: x.fillna(x.mean()) leaves all other rows as they are.
+    alone += [defined[gap[defined].argmax()] for gap in gaps]
+    for rows in (*np.array(alone)[:, None], spread):
+        try:
+            again = evaluate(rows).reshape(len(rows), -1)
+        except ValueError:
+            return False
+        size = np.abs(values[rows]) + np.abs(values[spread]).max(axis=0)
+        if again.shape != size.shape or not np.all(np.abs(again - values[rows]) <= ROUNDING * size):
+            return False
+    return True

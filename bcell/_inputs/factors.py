@@ -1,0 +1,144 @@
+"""One factor of a formula, as a recipe that new rows can follow."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bcell._inputs import baselines, plain, transforms
+from bcell._inputs.evaluation import Program, is_row_wise
+from bcell._inputs.messages import evaluating, plural, show
+from bcell._inputs.resolved import arguments, is_arithmetic, is_bare
+from bcell._inputs.variables import (
+    conform,
+    gaps_in,
+    labels_at,
+    level_codes,
+    take_rows,
+)
+from bcell._typing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """The recipe for one factor. Its fields are part of stored format 1.
+
+    Attributes
+    ----------
+    code : str or None
+        Resolved code (see `resolved`). None when a row's value depends on the other rows, as in
+        ``I(x - x.mean())``: on new data that would silently be another covariate.
+    kinds : dict
+        The kind of each variable read (see `variables`).
+    fills : tuple
+        The variables that may be missing.
+    constants, steps
+        What the code's names stand for (see `transforms`).
+    levels : list or None
+        None for a numeric factor, which has ``width`` columns.
+    baseline : dict or None
+        What the user's own code in the term did at the fit (see `baselines`).
+    """
+
+    name: str
+    code: str | None
+    kinds: dict[Hashable, Any]
+    fills: tuple[Hashable, ...]
+    constants: dict[str, Any]
+    steps: list[transforms.Step]
+    levels: list[Any] | None = None
+    width: int = 1
+    baseline: dict[str, Any] | None = None
+
+    @property
+    def program(self) -> Program:
+        if self.code is None:
+            raise self._reads_other_rows()
+        return Program(self.name, self.code, self.constants, self.steps)
+
+    def _reads_other_rows(self) -> ValueError:
+        return ValueError(
+            f"The term {self.name!r} cannot be evaluated on new data, because its value for a row "
+            "depends on more than that row. Refit with center(), standardize(), fixed numbers or a "
+            "column computed beforehand."
+        )
+
+    def evaluate(self, variables: Mapping[Hashable, Any], index: pd.Index) -> Array:
+        """Level codes (n,) or numbers (n, width). A row without a value has -1 or NaN."""
+        if self.baseline is not None:
+            baselines.check(self.program, self.kinds, self.baseline)
+        values = self._values(variables, index)
+        # The fitted rows may never have set off what reads the others, such as x.fillna(x.mean()).
+        simple = all(map(is_arithmetic, arguments(self.program.code, self.steps)))
+        if len(index) > 1 and not simple and not self.is_row_wise(variables, index, values):
+            raise self._reads_other_rows()
+        return values
+
+    def is_row_wise(
+        self, variables: Mapping[Hashable, Any], index: pd.Index, values: Array
+    ) -> bool:
+        """Whether rows keep their ``values`` when they are evaluated alone."""
+
+        def alone(rows: Array) -> Array:
+            part = {label: take_rows(variables[label], rows) for label in self.kinds}
+            return self._values(part, index[rows])
+
+        return is_row_wise(alone, values, [gaps_in(variables[label]) for label in self.fills])
+
+    def _values(self, variables: Mapping[Hashable, Any], index: pd.Index) -> Array:
+        program = self.program
+        data = {key: conform(variables[key], key, kind, index) for key, kind in self.kinds.items()}
+        if is_bare(program.code, tuple(data)):
+            return self.finish(program, next(iter(data.values())), index)
+        values = self.finish(program, program.run(data, index), index)
+        if self.levels is None and values.shape[1] != self.width:
+            raise ValueError(
+                f"The term {self.name!r} has {plural(values.shape[1], 'column')} here and "
+                f"{self.width} in the fit. Pass data of the same shape."
+            )
+        for code in arguments(program.code, self.steps):
+            if "_compare(" in code:
+                unknown = gaps_in(replace(program, code=code).values(data, index))
+                values = values.copy()
+                values[unknown] = np.nan if self.levels is None else -1
+        return values
+
+    def finish(self, program: Program, result: Any, index: pd.Index, at: Any = None) -> Array:
+        """A result on the rows ``index`` as codes or numbers, at the positions ``at`` or all."""
+        if self.levels is not None:
+            program.check_rows(result, len(result), index)
+            if at is not None:
+                result, index = labels_at(result, at), index[at]
+            return level_codes(result, self.levels, show(self.name), index)
+        with evaluating(self.name):
+            values = transforms.as_matrix(result)
+        program.check_rows(result, len(values) if values.ndim == 2 else values.size, index)
+        if at is not None:
+            values, index = values[at], index[at]
+        with evaluating(self.name):
+            transforms.refuse_infinities(values, index)
+        return values
+
+    def lacks(self, values: Array) -> Array:
+        """Which rows have no value."""
+        return gaps_in(values) if self.levels is None else values < 0
+
+    def to_state(self, live: bool = False) -> dict[str, Any]:
+        if not live and any(step.get("holds_rows") for step in self.steps):
+            raise ValueError(
+                f"The term {self.name!r} cannot be stored, because its transform keeps a value for "
+                "each case. Make it keep a summary, or compute the column before fitting."
+            )
+        try:
+            return {f.name: plain.encode(getattr(self, f.name), live) for f in fields(self)}
+        except ValueError as error:
+            raise ValueError(f"In the term {self.name!r}, {error}") from error
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> "Factor":
+        return cls(**{key: plain.decode(value) for key, value in state.items()})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Factor.from_state, (self.to_state(live=True),)

@@ -1,0 +1,291 @@
+"""Read the data of a fit from formulas and a table."""
+
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bcell._inputs import advice, checks, engines, sizes
+from bcell._inputs.arrays import WEIGHTS, dispersion_columns
+from bcell._inputs.designs import Design
+from bcell._inputs.expressions import Expression, Scope, resolve
+from bcell._inputs.identification import check_identified
+from bcell._inputs.learning import Learnt
+from bcell._inputs.messages import listing, tally
+from bcell._inputs.rows import Rows, check_shared, offset_matrix
+from bcell._inputs.sample import Sample
+from bcell._inputs.schema import Schema, column_names, named_table
+from bcell._inputs.tables import Table, as_frame, as_table, column_of, common_rows, unique_names
+from bcell._inputs.terms import learn_terms, take_all
+from bcell._typing import Array
+
+_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
+
+def read_formula(
+    formula: str | Sequence[str],
+    data: Any,
+    *,
+    dispersion: str | None = None,
+    subset: Any = None,
+    drop_cols: Any = None,
+    exog_dispersion: Any = None,
+    offset: Any = None,
+    freq_weights: Any = None,
+    weights: Any = None,
+    missing: str = "drop",
+    namespace: Mapping[str, Any],
+) -> Sample:
+    """Check and copy the data of a fit.
+
+    Terms are evaluated first, and a row is dropped if any term or array has no value there.
+    Levels, knots and means are then learnt from the rows that are left.
+    """
+    engine, formulas = engines.current_engine(), _formulas(formula)
+    source = as_frame(data, "data")
+    if source is None:
+        raise TypeError(
+            f"data must be a DataFrame or a dict of columns, not {type(data).__name__}."
+        )
+    scope, spread = Scope(source, namespace, engine), _dispersion_side(dispersion, exog_dispersion)
+    texts = [*formulas, *([] if spread is None else [spread])]
+    for text in texts:
+        sizes.check_formula(text, engine)
+    with advice.on_failure(texts, source.columns, engine):
+        equations = _equations(formulas, engine)
+        sides = [side for *_, side in equations]
+        left = [resolve(name, code, scope) for name, code, _ in equations]
+        right = _covariates(sides if spread is None else [*sides, spread], scope)
+
+    chosen = _subset(source, subset)
+    index = source.index if chosen is None else source.index[chosen]
+    given = {
+        "exog_dispersion": exog_dispersion,
+        "offset": offset,
+        "freq_weights": freq_weights,
+        "weights": weights,
+    }
+    labels = tuple(item.needs[0] if item.bare else item.name for item in left)
+    check_shared(given, labels)
+    extras = {
+        name: _extra(value, name, source, chosen, index)
+        for name, value in given.items()
+        if value is not None
+    }
+    variables = take_all(scope.variables, chosen, index)
+    with advice.on_failure(texts, source.columns, engine):
+        terms = learn_terms(left, right, variables, index, extras, missing, engine)
+    advice.warn_of_misreadings(texts, source.columns, engine)
+    responses, learnt, index, kept = terms.responses, terms.covariates, terms.index, chosen
+    if terms.kept is not None:
+        kept = terms.kept if chosen is None else chosen[terms.kept]
+    extras = {name: table.take(terms.kept, index) for name, table in extras.items()}
+
+    names = unique_names(labels, "The left-hand side")
+    endog = _endog(responses, labels, index)
+    cases = extras["freq_weights"].values.sum() if "freq_weights" in extras else len(index)
+    for side in dict.fromkeys(sides if spread is None else [*sides, spread]):
+        _check_width(side, learnt, engine, len(index), int(cases))
+    location = _location(sides, learnt, engine, drop_cols, index)
+    design, z = dispersion_columns(extras.get("exog_dispersion"))
+    if spread is not None:
+        design = _design(spread, learnt, engine, {"Intercept"})
+        design, z = (design, _matrix(design, learnt, index)) if design.names else (None, None)
+
+    schema = Schema(
+        names,
+        labels,
+        tuple(design for design, _ in location),
+        design,
+        pandas=True,
+        has_offset=offset is not None,
+        formula=formula if isinstance(formula, str) else tuple(formula),
+        left=tuple(item.factor for item in responses),
+        offset_columns=column_names(offset),
+        dropped=terms.dropped,
+    )
+    shift = offset_matrix(extras["offset"], labels) if offset is not None else None
+    rows = Rows(tuple(x for _, x in location), z, shift, index)
+    counts, sampling = (extras[name].values[:, 0] if name in extras else None for name in WEIGHTS)
+    columns = {k: v for item in (*responses, *learnt.values()) for k, v in item.data.items()}
+    for label in (*(column_names(offset) or ()), *(column_names(exog_dispersion) or ())):
+        columns.setdefault(
+            label, take_all({label: column_of(source, label, "data")}, kept, index)[label]
+        )
+    frame = pd.DataFrame({k: v.array for k, v in columns.items() if v.ndim == 1}, index=index)
+    sample = Sample(
+        schema,
+        endog,
+        rows,
+        counts,
+        sampling,
+        kept,
+        len(source),
+        frame,
+        source.index,
+        source.copy(deep=not _COPY_ON_WRITE),
+    )
+    check_identified(sample)
+    return sample
+
+
+def _formulas(formula: Any) -> Sequence[str]:
+    formulas = [formula] if isinstance(formula, str) else formula
+    if not isinstance(formulas, list | tuple) or not all(isinstance(f, str) for f in formulas):
+        raise TypeError("formula must be a string such as 'y1 + y2 ~ x', or a list of them.")
+    return formulas
+
+
+def _equations(formulas: Sequence[str], engine: str) -> list[tuple[str, str, str]]:
+    """For each response: its name, its code and its right-hand side."""
+    equations = []
+    for text in formulas:
+        left, right = engines.split(text)
+        terms = [term for term in engines.parse(left, engine) if term] if left else []
+        if not terms:
+            raise ValueError(f"The formula {text!r} has no response. Write 'y ~ x' or 'y ~ 1'.")
+        for (name, code), *others in terms:
+            if others or code is None:
+                raise ValueError(
+                    f"The left-hand side of {text!r} has an interaction. Join responses with +, "
+                    "and put arithmetic inside I()."
+                )
+            equations.append((name, code, right))
+    checks.check_response_count(len(equations))
+    return equations
+
+
+def _covariates(sides: Sequence[str], scope: Scope) -> list[Expression]:
+    """The distinct factors of the right-hand sides."""
+    terms = (term for side in dict.fromkeys(sides) for term in engines.parse(side, scope.engine))
+    codes = {name: code for term in terms for name, code in term if code}
+    return [resolve(name, code, scope) for name, code in codes.items()]
+
+
+def _dispersion_side(dispersion: Any, exog_dispersion: Any) -> str | None:
+    if dispersion is None:
+        return None
+    if exog_dispersion is not None:
+        raise ValueError("Both dispersion and exog_dispersion are given. Pass only one.")
+    if not isinstance(dispersion, str):
+        raise TypeError(
+            "dispersion must be a formula such as '~ age'. Arrays go in exog_dispersion."
+        )
+    left, right = engines.split(dispersion)
+    if left:
+        raise ValueError(
+            f"The dispersion formula is for all responses, so has no left side. Write '~ {right}'."
+        )
+    return right
+
+
+def _subset(data: pd.DataFrame, subset: Any) -> Array | None:
+    """The positions of ``data.loc[subset]``."""
+    if subset is None:
+        return None
+    if callable(subset):
+        subset = subset(data)
+    try:
+        return np.atleast_1d(pd.Series(np.arange(len(data)), data.index).loc[subset])
+    except (KeyError, IndexError, TypeError, ValueError, pd.errors.IndexingError) as error:
+        raise ValueError(
+            f"subset does not select rows of data ({error}). Pass one boolean per row, or labels "
+            "of its index."
+        ) from error
+
+
+def _extra(
+    value: Any, name: str, data: pd.DataFrame, chosen: Array | None, index: pd.Index
+) -> Table:
+    """A per-row argument, or the columns that it names, on the rows of the subset."""
+    if columns := column_names(value):
+        table = named_table(data if chosen is None else data.take(chosen), columns, name, "data")
+        return replace(table, labels=columns) if name == "exog_dispersion" else table
+    table = as_table(value, name)
+    if chosen is not None and len(table) == len(chosen) != len(data):
+        common_rows([("the subset", len(index), index), (name, len(table), table.index)])
+        return replace(table, index=index)
+    common_rows([("data", len(data), data.index), (name, len(table), table.index)])
+    return replace(table, index=index) if chosen is None else table.take(chosen, index)
+
+
+def _endog(responses: Sequence[Learnt], labels: tuple[Hashable, ...], index: pd.Index) -> Array:
+    for item in responses:
+        if item.factor.width != 1:
+            raise ValueError(
+                f"The response {item.factor.name!r} has {item.factor.width} columns. "
+                "Name each response, as in 'y1 + y2 ~ x'."
+            )
+    endog = np.hstack([item.values for item in responses])
+    for item, column in zip(responses, endog.T, strict=True):
+        if advice.is_logarithm(item.factor.name) and column.min() <= 0:
+            raise ValueError(
+                f"{item.factor.name!r} has {tally(column <= 0, index, 'value{s} <= 0')}. The model "
+                "takes logarithms itself: write the response as it is, and pass lmbda=0."
+            )
+    checks.check_positive(Table("endog", endog, labels, index))
+    return endog
+
+
+def _location(
+    sides: Sequence[str], learnt: Mapping[str, Learnt], engine: str, drop_cols: Any, index: pd.Index
+) -> list[tuple[Design, Array]]:
+    drop = (
+        {drop_cols} if isinstance(drop_cols, str) else set(() if drop_cols is None else drop_cols)
+    )
+    distinct = {engines.parse(side, engine): side for side in reversed(sides)}
+    built, known = {}, set[str]()
+    for terms, side in distinct.items():
+        design = _design(side, learnt, engine, drop)
+        if not design.names:
+            raise ValueError(f"The right-hand side {side!r} leaves no column. Write '~ 1'.")
+        built[terms] = (design, _matrix(design, learnt, index))
+        if drop:
+            known.update(_design(side, learnt, engine, ()).names)
+    if drop - known:
+        raise ValueError(
+            f"drop_cols has {listing(drop - known)}, which the design does not. Choose from "
+            f"{listing(sorted(known), 20)}."
+        )
+    return [built[engines.parse(side, engine)] for side in sides]
+
+
+def _check_width(side: str, learnt: Mapping[str, Learnt], engine: str, n: int, cases: int) -> None:
+    terms = [[learnt[name].factor for name, code in t if code] for t in engines.parse(side, engine)]
+    shapes = [[sizes.Part(f.name, len(f.levels or ()), f.width) for f in t] for t in terms]
+    sizes.check_terms(shapes, n, cases)
+
+
+def _design(side: str, learnt: Mapping[str, Learnt], engine: str, drop: Collection[str]) -> Design:
+    terms = engines.parse(side, engine)
+    used = {name: learnt[name] for term in terms for name, code in term if code}
+    coding = engines.code_terms(terms, used, engine) if terms else []
+    columns = [(term, name) for term, names, _ in coding for name in names]
+    keep = tuple(j for j, (_, name) in enumerate(columns) if name not in drop)
+    positions: dict[str, tuple[int, ...]] = {}
+    for position, j in enumerate(keep):
+        positions[columns[j][0]] = (*positions.get(columns[j][0], ()), position)
+    return Design(
+        unique_names([columns[j][1] for j in keep], f"The design of {side!r}"),
+        positions,
+        side,
+        len(columns),
+        keep,
+        factors=tuple(item.factor for item in used.values()),
+        blocks=tuple(block for *_, blocks in coding for block in blocks),
+    )
+
+
+def _matrix(design: Design, learnt: Mapping[str, Learnt], index: pd.Index) -> Array:
+    try:
+        matrix = design.build({name: item.values for name, item in learnt.items()}, len(index))
+    except MemoryError as error:
+        term = max(design.terms, key=lambda name: len(design.terms[name]))
+        raise ValueError(
+            f"With the term {term!r} the design has {len(design.names):,} columns for "
+            f"{len(index):,} rows, which is more than memory holds. Use fewer levels or columns."
+        ) from error
+    checks.check_finite(Table("exog", matrix, design.names, index))
+    return matrix

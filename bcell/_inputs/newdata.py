@@ -1,0 +1,143 @@
+"""Read the covariates and responses of new cases, in any of the forms a user may have."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bcell._inputs.checks import check_finite, check_positive
+from bcell._inputs.designs import Design, evaluate_complete
+from bcell._inputs.factors import Factor
+from bcell._inputs.messages import listing, plural, show
+from bcell._inputs.resolved import is_bare
+from bcell._inputs.tables import (
+    Table,
+    as_array,
+    as_frame,
+    as_numbers,
+    as_table,
+    column_of,
+    index_of,
+    require_columns,
+)
+
+
+def labelled(
+    data: Any, name: str, wanted: Sequence[Hashable]
+) -> tuple[pd.DataFrame | None, pd.Index | None]:
+    """New data as a frame, if it has column names, and the index that the caller gave.
+
+    A Series is one row when its index names something wanted, and a column when its name does.
+    """
+    if not isinstance(data, pd.Series):
+        return as_frame(data, name), index_of(data)
+    labels = [label for label in wanted if label in data.index]
+    column = list(wanted) == [data.name]
+    # Integer labels in the index of a lone column are row numbers.
+    numbered = len(wanted) == 1 and len(data) > 1 and data.index.dtype.kind in "iu"
+    if labels and not numbered:
+        frame = data.to_frame().T.infer_objects()
+        return frame, frame.index
+    return (data.to_frame() if column else None), data.index
+
+
+def _by_position(data: Any, name: str, widths: Sequence[int], names: Sequence[str]) -> Table:
+    vector = isinstance(data, pd.Series) or (
+        as_frame(data, name) is None and as_array(data, name).ndim < 2
+    )
+    table = as_table(data, name)
+    if vector and 1 not in widths:
+        table = Table(name, table.values.T)
+    if table.width not in widths:
+        raise ValueError(
+            f"{name} has {plural(table.width, 'column')} but the model needs {len(names)}: "
+            f"{listing(names)}. Pass them in that order, one row per case."
+        )
+    return table
+
+
+def _row_count(data: Any, name: str) -> tuple[int, pd.Index | None]:
+    if isinstance(data, pd.Series):
+        if pd.api.types.is_string_dtype(data.index):
+            return 1, data.to_frame().columns
+        return len(data), data.index
+    frame = as_frame(data, name)
+    return len(np.atleast_1d(as_array(data, name)) if frame is None else frame), index_of(data)
+
+
+def design_rows(design: Design, data: Any, name: str, transform: bool) -> Table:
+    """A design's matrix for new cases, with NaN for the rows that lack a covariate."""
+    if design.intercept_only:
+        n, index = _row_count(data, name)
+        return Table(name, np.ones((n, 1)), index=index)
+    if design.formula is None or not transform:
+        table = _given_columns(design, data, name)
+        check_finite(table)
+        table.values[np.isnan(table.values).any(axis=1)] = np.nan
+        return table
+    frame, index = labelled(data, name, design.variables)
+    if frame is None:
+        raise ValueError(
+            f"The model has a formula, so {name} must be a DataFrame or a dict with "
+            f"{listing(design.variables)}. To pass the design matrix itself, set transform=False."
+        )
+    rows, values = evaluate_complete(design.factors, frame, name)
+    matrix = np.full((len(frame), len(design.names)), np.nan)
+    if len(rows):
+        matrix[rows] = design.build(values, len(rows))
+    table = Table(name, matrix, design.names, index)
+    check_finite(table)
+    return table
+
+
+def _given_columns(design: Design, data: Any, name: str) -> Table:
+    labels, constant = design.labels or design.names, design.constant
+    if design.formula is not None and "Intercept" in labels:
+        constant = (labels.index("Intercept"), 1.0)
+    wanted = [label for j, label in enumerate(labels) if not constant or j != constant[0]]
+    frame, index = labelled(data, name, wanted)
+    named = design.labels is not None or design.formula is not None
+    if frame is None or not (named or all(label in frame.columns for label in wanted)):
+        if named and isinstance(data, pd.Series) and pd.api.types.is_string_dtype(data.index):
+            require_columns(data.to_frame().T, wanted if len(labels) > 1 else [], name)
+        table = _by_position(data, name, (len(labels), design.width), design.names)
+        keep = design.keep if table.width != len(labels) else range(table.width)
+        return Table(name, table.values.take(keep, axis=1), design.names, table.index)
+    require_columns(frame, wanted, name)
+    matrix = np.empty((len(frame), len(labels)))
+    for j, label in enumerate(labels):
+        if constant and label not in frame.columns:
+            matrix[:, j] = constant[1]
+        else:
+            matrix[:, j] = as_numbers(column_of(frame, label, name), show(label), frame.index)
+    return Table(name, matrix, labels, index)
+
+
+def response_rows(
+    data: Any, labels: Sequence[Hashable], factors: Sequence[Factor] | None, named: bool
+) -> Table:
+    """Responses of new cases. ``named`` says that the fit's own responses had labels."""
+    raw = [label for factor in factors or () for label in factor.kinds]
+    frame, index = labelled(data, "endog", list(dict.fromkeys(raw)) or labels)
+    if frame is None and raw:
+        frame, index = labelled(data, "endog", labels)
+    if frame is None or not (named or all(label in frame.columns for label in labels)):
+        table = _by_position(data, "endog", [len(labels)], [str(label) for label in labels])
+        if named and isinstance(data, pd.Series) and pd.api.types.is_string_dtype(data.index):
+            require_columns(data.to_frame().T, labels if len(labels) > 1 else [], "endog")
+        table = replace(table, labels=tuple(labels))
+    else:
+        table = Table("endog", np.full((len(frame), len(labels)), np.nan), tuple(labels), index)
+        for k, label in enumerate(labels):
+            factor = None if factors is None or label in frame.columns else factors[k]
+            if factor is None or is_bare(factor.code or "", tuple(factor.kinds)):
+                column = column_of(frame, label, "endog")
+                table.values[:, k] = as_numbers(column, show(label), frame.index)
+                continue
+            rows, values = evaluate_complete([factor], frame, "endog")
+            if len(rows):
+                table.values[rows, k] = values[factor.name][:, 0]
+    check_positive(table)
+    return table

@@ -1,0 +1,64 @@
+"""Python's bit operators in a formula, where R has a power, a random effect or a logical one."""
+
+import ast
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import SpecificationWarning
+
+from bcell._inputs import advice
+from bcell._inputs.evaluation import Program
+from bcell._inputs.expressions import Expression
+from bcell._inputs.messages import warn
+from bcell._inputs.missing import Candidates
+from bcell._inputs.resolved import variables_in
+from bcell._inputs.variables import conform, kinds_of, take_rows
+
+_OPERATORS: dict[type[ast.AST], tuple[str, str, str]] = {
+    ast.BitXor: ("^", "exclusive OR", advice.POWER),
+    ast.BitOr: ("|", "OR", advice.LOGIC),
+    ast.BitAnd: ("&", "AND", advice.LOGIC),
+    ast.Invert: ("~", "NOT", "It makes 0 and 1 into -1 and -2; write I(x == 0)."),
+}
+
+
+def _operations(tree: ast.AST) -> Iterator[tuple[ast.AST, type[ast.AST], list[ast.expr]]]:
+    for node in ast.walk(tree):
+        if isinstance(node, ast.BinOp) and type(node.op) in _OPERATORS:
+            yield node, type(node.op), [node.left, node.right]
+        elif isinstance(node, ast.UnaryOp) and type(node.op) in _OPERATORS:
+            yield node, type(node.op), [node.operand]
+
+
+def _value(operand: ast.expr, expression: Expression, candidates: Candidates) -> Any:
+    """An operand on the complete rows; None if it has no value outside of its term."""
+    code, rows = ast.unparse(operand), np.flatnonzero(candidates.complete)
+    index, steps = candidates.index[rows], [dict(step) for step in expression.steps]
+    own = {key: take_rows(candidates.variables[key], rows, index) for key in variables_in(code)}
+    try:
+        kinds = kinds_of(own, code, expression.categorical)
+        data = {key: conform(own[key], key, kind, index) for key, kind in kinds.items()}
+        return Program(expression.name, code, expression.constants, steps).run(data, index)
+    except ValueError:
+        return None
+
+
+def warn_of_bit_operators(expression: Expression, candidates: Candidates) -> None:
+    """Warn where ``^``, ``|``, ``&`` or ``~`` acts on the bits of whole numbers."""
+    tree = ast.parse(expression.learning_code, mode="eval").body
+    for node, operator, operands in _operations(tree):
+        values = [np.asarray(_value(item, expression, candidates)) for item in operands]
+        numbers = [value for value in values if value.dtype.kind in "iu"]
+        # A bar between terms is R's notation, whatever numbers stand beside it.
+        between_terms = node is tree and operator is ast.BitOr
+        logical = all(np.isin(value, (0, 1)).all() for value in numbers)
+        if numbers and (between_terms or operator is ast.Invert or not logical):
+            symbol, meaning, way_out = _OPERATORS[operator]
+            warn(
+                f"In the term {expression.name!r}, {symbol} is Python's bitwise {meaning} of whole "
+                "numbers, so the fit is probably not the model that you meant. "
+                + (advice.BAR if between_terms else way_out),
+                SpecificationWarning,
+            )
+            return

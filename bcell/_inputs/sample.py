@@ -1,0 +1,154 @@
+"""The checked data of a fit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bcell._inputs.labels import warn_of_twins
+from bcell._inputs.messages import tally
+from bcell._inputs.rows import Rows
+from bcell._inputs.schema import Schema
+from bcell._inputs.tables import column_of
+from bcell._inputs.variables import gaps_in
+from bcell._typing import Array
+
+_CROSS = "Choose one column, or cross several with data.groupby(columns).ngroup()."
+#: A list of text that is this short names columns; it cannot be the labels of the rows.
+_MOST_NAMES = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Checked data of a fit.
+
+    Attributes
+    ----------
+    schema : Schema
+    endog : ndarray
+        (n, p), our own copy.
+    rows : Rows
+    freq_weights, weights : ndarray or None
+        (n,), positive.
+    kept : ndarray or None
+        Positions of the rows used in the caller's table; None when all were.
+    n_given : int
+        Rows in the caller's table.
+    frame : DataFrame or None
+        With a formula, the used rows of the variables that it reads.
+    given_index : Index or None
+        The index of the caller's table.
+    source : DataFrame or None
+        With a formula, the caller's table, for `align`. Pickles and deep copies leave it out,
+        since it has columns that the model never used.
+    """
+
+    schema: Schema
+    endog: Array
+    rows: Rows
+    freq_weights: Array | None
+    weights: Array | None
+    kept: Array | None
+    n_given: int
+    frame: pd.DataFrame | None
+    given_index: pd.Index | None = None
+    source: pd.DataFrame | None = field(default=None, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"source": None}
+
+    @property
+    def nobs(self) -> int:
+        """The number of cases."""
+        return len(self.endog) if self.freq_weights is None else int(self.freq_weights.sum())
+
+    def take(self, positions: Array | Sequence[int] | slice) -> "Sample":
+        """Some of the rows, which may repeat. Nothing is checked."""
+        at = np.arange(len(self.endog))[positions]
+        return replace(
+            self,
+            endog=self.endog[at],
+            rows=self.rows.take(at),
+            freq_weights=None if self.freq_weights is None else self.freq_weights[at],
+            weights=None if self.weights is None else self.weights[at],
+            kept=at if self.kept is None else self.kept[at],
+            frame=None if self.frame is None else self.frame.take(at),
+        )
+
+    def response(self, k: int) -> "Sample":
+        """The sample of the response at position ``k`` alone, on the same rows."""
+        offset = None if self.rows.offset is None else self.rows.offset[:, [k]]
+        return replace(
+            self,
+            schema=self.schema.response(k),
+            endog=self.endog[:, [k]],
+            rows=replace(self.rows, exog=(self.rows.exog[k],), offset=offset),
+        )
+
+    def align(self, values: Any, name: str, several: str = _CROSS) -> Array:
+        """One value for each row used, such as cluster labels.
+
+        ``values`` is a Series or DataFrame (matched by index), an array for all the caller's rows
+        or for those used, or the name of a column of a formula's data. ``several`` is the advice to
+        someone who passes more than one column.
+        """
+        if isinstance(values, str):
+            table = self.frame if self.source is None else self.source
+            if table is None:
+                raise ValueError(f"{name} is a name, but there is no table. Pass the values.")
+            values = column_of(table, values, "data")
+        aligned = self._match(values, name, several)
+        gaps = gaps_in(aligned)
+        if gaps.any():
+            raise ValueError(
+                f"{name} has {tally(gaps, self.rows.index, 'missing value{s}')}. "
+                "Fill them, or fit without those rows."
+            )
+        if aligned.dtype.kind in "OU":
+            warn_of_twins(pd.unique(aligned).tolist(), name, "groups")
+        return aligned
+
+    def _match(self, values: Any, name: str, several: str) -> Array:
+        n, index = len(self.endog), self.rows.index
+        # NumPy would turn the NaN in a list of strings into the label "nan".
+        mixed = isinstance(values, list | tuple) and any(isinstance(v, str) for v in values)
+        array = np.array(values, dtype=object if mixed else None, ndmin=1)
+        if array.shape[1:] == (1,):
+            array = array[:, 0]
+        if array.ndim > 1:
+            raise ValueError(
+                f"{name} has shape {array.shape}, but takes one label a row. {several}"
+            )
+        if mixed and 1 < len(array) <= _MOST_NAMES < n:
+            raise ValueError(f"{name} names several columns, but takes one label a row. {several}")
+        given = len(array) == self.n_given
+        if isinstance(values, pd.Series | pd.DataFrame) and index is not None:
+            given = values.index.equals(self.given_index)
+            if not given and not values.index.equals(index):
+                return array[_positions(values.index, index, name)]
+        if given:
+            return array if self.kept is None else array[self.kept]
+        if len(array) != n:
+            used = "" if n == self.n_given else f", of which the fit uses {n}"
+            raise ValueError(
+                f"{name} has {len(array)} values but the data has {self.n_given} rows{used}. "
+                "Pass one value per row."
+            )
+        return array
+
+
+def _positions(own: pd.Index, index: pd.Index, name: str) -> Array:
+    if not own.is_unique:
+        raise ValueError(
+            f"The index of {name} has duplicates and differs from the data's, so rows cannot be "
+            "matched. Give it the data's index, or pass an array."
+        )
+    positions = own.get_indexer(index)
+    if (absent := positions < 0).any():
+        raise ValueError(
+            f"The index of {name} lacks {tally(absent, index, 'row{s} of the fit')}. "
+            "Give it the data's index, or pass an array."
+        )
+    return np.asarray(positions)

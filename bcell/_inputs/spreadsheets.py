@@ -1,0 +1,47 @@
+"""Rows that a spreadsheet has besides its cases: totals, and units under the header."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from bcell._inputs.messages import show, warn
+from bcell._inputs.tables import parse_number
+from bcell._typing import Array
+
+#: Among fewer rows than this, a case may equal the sum of the others by chance.
+_FEWEST_ROWS = 10
+#: A total that was rounded for display is still this close to the sum.
+_TOTAL = 1e-3
+
+
+def warn_of_total(column: Array, title: str, index: pd.Index | None, kept: Array | None) -> None:
+    """Warn if a response, in the last row that is fitted, is the sum of all the rows before."""
+    last = len(column) - 1 if kept is None else int(kept[-1])
+    if last < _FEWEST_ROWS or column.dtype.kind not in "fiu":
+        return
+    with np.errstate(all="ignore"):
+        large = column[last] > np.nansum(column[: _FEWEST_ROWS - 1])
+        if not (large and abs(np.nansum(column[:last]) / column[last] - 1) < _TOTAL):
+            return
+    warn(
+        f"In {title}, row {show(last if index is None else index[last])} is the sum of all the "
+        "rows above it, so it is probably the table's total. As a case it distorts every estimate: "
+        "leave it out.",
+        ValueWarning,
+    )
+
+
+def warn_of_numbers_as_levels(levels: Sequence[Any], column: Any, title: str) -> None:
+    """Warn if whole numbers became levels because of text in a row that the fit leaves out."""
+    if column.ndim != 1 or not all(isinstance(x, str) and x.strip().isdigit() for x in levels):
+        return
+    if text := [x for x in pd.unique(column.dropna()) if parse_number(x) is None]:
+        warn(
+            f"{title} was read as text because of the value {show(text[0])}, so each of its "
+            f"{len(levels)} numbers is fitted as a category. For a slope, convert it with "
+            f"pandas.to_numeric(..., errors='coerce'). For categories, write C() around it.",
+            ValueWarning,
+        )
