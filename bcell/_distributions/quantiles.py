@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import special
 
@@ -25,6 +27,15 @@ def quantile(batch: Batch, k: int, odds: Array) -> Array:
     else:
         out[rows] = _solve(part, k, odds[rows])
     return out
+
+
+def quantiles(batch: Batch, keep: Sequence[int], odds: Array) -> Array:
+    """Return each row's `quantile` of these coordinates at the same odds: (rows, keep, odds)."""
+    count = len(batch)
+    batch.log_mass  # noqa: B018 - computed once here, and handed on by `take`
+    wide = batch.take(np.repeat(np.arange(count), len(odds)))
+    columns = [quantile(wide, k, np.tile(odds, count)).reshape(count, -1) for k in keep]
+    return np.stack(columns, axis=1)
 
 
 def _start(batch: Batch, k: int, odds: Array) -> tuple[Array, Array]:

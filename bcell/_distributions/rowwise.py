@@ -2,32 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
-from bcell._distributions import distances
+from bcell._distributions import distances, tangent
 from bcell._distributions.batch import Batch
 from bcell._distributions.boxcox import BoxCoxEllipticalDistribution
-from bcell._distributions.geometry import marginal
+from bcell._distributions.geometry import groups, marginal
 from bcell._distributions.interpolation import interpolated
-from bcell._distributions.quantiles import quantile
+from bcell._distributions.means import Trim, log_means
+from bcell._distributions.quantiles import quantile, quantiles
 from bcell._distributions.sampling import draw
 from bcell._typing import Array
 from bcell.families.base import Family
 
-# Ratios of densities whose logs are larger than this would lose their last good digits.
+#: Ratios of densities whose logs are larger than this would lose their last good digits.
 _REMOTE = 1e5
-#: Scales this close differ only by rounding.
-_SAME_SCALE = 1e-13
-
-
-def _exp(x: Array) -> Array:
-    with np.errstate(over="ignore"):
-        return np.asarray(np.exp(x))
+#: Parameters this close differ only by rounding.
+_SAME = 1e-13
+#: How many rows must share a dispersion before interpolation is quicker than solving for each.
+_CROWD = 500
+#: A centre this near its wall, as a share of the wall's distance from 0, is on it but for rounding.
+_ON_WALL = 2e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,190 +40,333 @@ class RowLaws:
     """
 
     log_nu: Array  #: (n, p)
-    lmbda: Array  #: (p,)
+    lmbda: Array  #: (p,) or (n, p)
     centre: Array  #: (p,)
     scale: Array  #: (n, p), or (1, p) if all rows share it
-    corr: Array  #: (p, p)
+    corr: Array  #: (p, p) or (n, p, p)
     family: Family
+    shapes: Array | None = None  #: (n, shapes), natural values in place of the family's own
+
+    def __len__(self) -> int:
+        return len(self.log_nu)
 
     @property
     def _all(self) -> list[int]:
-        return list(range(len(self.corr)))
+        return list(range(len(self.centre)))
 
-    def _at(self, scale: Array) -> Batch:
-        law = self.family.law(len(self.corr))
-        return Batch.boxcox(law, self.corr, self.centre, scale, self.lmbda)
-
-    @cached_property
-    def _batch(self) -> Batch:
-        shared = (self.scale == self.scale[:1]).all()
-        return self._at(self.scale[:1] if shared else self.scale)
-
-    @cached_property
-    def _weighed(self) -> Batch:
-        """`_batch`, with its masses found once for each distinct scale."""
-        batch = self._batch
-        if len(batch) > 1:
-            distinct, back = np.unique(self.scale, axis=0, return_inverse=True)
-            vars(batch)["log_mass"] = self._at(distinct).log_mass[back.ravel()]
-        return batch
-
-    def _by_scale(self, f: Callable[[Batch], Array]) -> Array:
-        """Evaluate a smooth function of the scale alone, for one row or for all."""
-        if len(self._batch) == 1:
-            return f(self._batch)
-        distinct, back = np.unique(self.scale, axis=0, return_inverse=True)
-        # One covariate of the dispersion moves all the log scales along one line.
-        logs = np.log(distinct)
-        centre = logs.mean(axis=0)
-        _, sizes, axes = np.linalg.svd(logs - centre, full_matrices=False)
-        axes = axes[sizes > 1e-13 * np.sqrt(len(logs))]
-        if len(axes) in (0, len(centre)):
-            axes = np.eye(len(centre))
-        found = interpolated(
-            lambda x: f(self._at(np.exp(centre + x @ axes))), (logs - centre) @ axes.T
+    def take(self, rows: Array) -> RowLaws:
+        """Return the laws of these rows."""
+        return replace(
+            self,
+            log_nu=self.log_nu[rows],
+            lmbda=self.lmbda[rows] if self.lmbda.ndim > 1 else self.lmbda,
+            scale=self.scale[rows] if len(self.scale) != 1 else self.scale,
+            corr=self.corr[rows] if self.corr.ndim > 2 else self.corr,
+            shapes=None if self.shapes is None else self.shapes[rows],
         )
-        return np.asarray(found[back.ravel()])
+
+    def _family(self, i: int) -> Family:
+        return (
+            self.family if self.shapes is None else self.family.with_values(self.shapes[i].tolist())
+        )
+
+    def _batch(self) -> Batch:
+        """Return the laws of rows that differ in nothing but nu and scale."""
+        p = len(self.centre)
+        scale = self.scale[:1] if (self.scale == self.scale[:1]).all() else self.scale
+        corr, lmbda = self.corr.reshape(-1, p, p)[0], self.lmbda.reshape(-1, p)[0]
+        return Batch.boxcox(self._family(0).law(p), corr, self.centre, scale, lmbda)
+
+    def _map(self, f: Callable[..., Array], shape: tuple[int, ...], *data: Array) -> Array:
+        """Return ``f(batch, *data)``, of this shape for each row, from rows that share a batch."""
+        n, p = self.log_nu.shape
+        parts = [self.lmbda.reshape(-1, p), self.corr.reshape(-1, p * p)]
+        parts += [] if self.shapes is None else [self.shapes]
+        keys = [part for part in parts if len(part) > 1] or [np.zeros((n, 1))]
+        out = np.empty((n, *shape))
+        for _, rows in groups(np.hstack(keys)):
+            out[rows] = f(self.take(rows)._batch(), *(column[rows] for column in data))
+        return out
 
     def _logs(self, y: Array, keep: Sequence[int]) -> Array:
         with np.errstate(divide="ignore"):
             return np.asarray(np.log(np.maximum(y, 0)) - self.log_nu[:, keep])
 
+    def _where(self, usable: ArrayLike, out: Array, f: Callable[..., Array], *data: Array) -> Array:
+        """Fill the usable rows of `out` by `_map`."""
+        rows = np.flatnonzero(usable)
+        out[rows] = self.take(rows)._map(f, out.shape[1:], *(column[rows] for column in data))
+        return out
+
     @property
     def mass(self) -> Array:
         """The probability of the transform's range under each untruncated law, (n,)."""
-        return np.broadcast_to(np.exp(self._weighed.log_mass), len(self.log_nu)).copy()
+        return _exp(self._map(lambda batch: _weighed(batch).log_mass, ()))
+
+    @property
+    def log_mu(self) -> Array:
+        """The log of mu, (n, p), which is infinite in the limit of infinite dispersion."""
+        product = self.lmbda * self.centre
+        with np.errstate(divide="ignore"):
+            log_c = np.log1p(np.where(product < _ON_WALL - 1, -1, product))
+        shift = np.divide(log_c, self.lmbda, out=np.zeros(log_c.shape), where=self.lmbda != 0)
+        return np.asarray(self.log_nu + shift)
+
+    def log_quantiles(self, q: Array, responses: Sequence[int] | None = None) -> Array:
+        """Return the logs of the marginal quantiles at m levels, as (n, responses, m)."""
+        keep, odds = self._all if responses is None else list(responses), _odds(q)
+        solve = partial(_by_scale, partial(quantiles, keep=keep, odds=odds))
+        return np.asarray(self.log_nu[:, keep, None] + self._map(solve, (len(keep), len(odds))))
 
     def quantile(self, q: Array, responses: Sequence[int] | None = None) -> Array:
         """Return the marginal quantiles at m levels, as (n, responses, m)."""
-        keep = self._all if responses is None else list(responses)
-        odds = special.logit(np.atleast_1d(np.asarray(q, dtype=float)))
-        if not len(self.log_nu):
-            return np.empty((0, len(keep), len(odds)))
-        logs = self._by_scale(lambda batch: _quantiles(batch, keep, odds).reshape(len(batch), -1))
-        return _exp(self.log_nu[:, keep, None] + logs.reshape(len(logs), len(keep), len(odds)))
+        return _exp(self.log_quantiles(q, responses))
+
+    def nearby_log_quantiles(self, q: Array, logs: Array) -> Callable[[RowLaws], Array]:
+        """Return `log_quantiles` as a function of slightly changed laws, right to first order.
+
+        `logs` are the log quantiles of these laws at the levels `q`.
+        """
+        t, p = logs - self.log_nu[:, :, None], len(self.centre)
+        if p < 3 or not tangent.regular(self.lmbda, q, t):
+            return lambda other: other.log_quantiles(q)
+        solve = partial(_by_scale, partial(tangent.slopes, odds=_odds(q)))
+        line = tangent.Tangent(self._form, t, self._map(solve, (p, len(q), p * (p + 1) // 2)))
+
+        def nearby(other: RowLaws) -> Array:
+            if other.family == self.family and np.array_equal(other._shapes, self._shapes):
+                return np.asarray(other.log_nu[:, :, None] + line.at(other._form))
+            return other.log_quantiles(q)
+
+        return nearby
+
+    @property
+    def _form(self) -> tangent.Form:
+        return tangent.Form(np.atleast_2d(self.lmbda), self.centre, self.scale, self.corr)
+
+    @property
+    def _shapes(self) -> Array:
+        return np.array([self.family.values], dtype=float) if self.shapes is None else self.shapes
+
+    def log_means(self, k: int, trim: Trim) -> tuple[Array, str | None]:
+        """Return the log means of response `k`, (n,), and why any of them is infinite."""
+        reasons: list[str | None] = []
+
+        def solve(batch: Batch) -> Array:
+            logs, reason = log_means(batch, k, trim)
+            reasons.append(reason)
+            return logs
+
+        logs = self.log_nu[:, k] + self._map(partial(_by_scale, solve), ())
+        return logs, next(filter(None, reasons), None) if np.isinf(logs).any() else None
 
     def logpdf(self, y: Array) -> Array:
         """Return the joint log density, (n,)."""
+
+        def density(batch: Batch, t: Array, log_y: Array) -> Array:
+            return np.asarray(_weighed(batch).log_density(t, self._all) - log_y.sum(axis=1))
+
         t = self._logs(y, self._all)
         out = np.where(np.isnan(t).any(axis=1), np.nan, -np.inf)
-        rows = np.flatnonzero(np.isfinite(t).all(axis=1))
-        density = self._weighed.take(rows).log_density(t[rows], self._all)
-        out[rows] = density - (t + self.log_nu)[rows].sum(axis=1)
-        return out
+        return self._where(np.isfinite(t).all(axis=1), out, density, t, t + self.log_nu)
 
     def log_tails(self, y: Array) -> tuple[Array, Array]:
         """Return the log cdf and log sf of each margin, each (n, p)."""
-        tails = _tails(self._weighed, self._logs(y, self._all))
-        return tails[0], tails[1]
+        t = self._logs(y, self._all)
+        tails = self._map(lambda batch, t: _tails(_weighed(batch), t), (2, t.shape[1]), t)
+        return tails[:, 0], tails[:, 1]
 
     def moved(self, y: Array, other: RowLaws) -> Array:
         """Return the values with the same marginal centiles under `other` as `y` has here.
 
-        `other` differs only in nu and scale. It has one row, or one for each of these.
+        `other` has one row, or one for each of these.
         """
-        t = self._logs(y, self._all)
-        # Every quantile is proportional to nu, so only another scale needs any solving.
-        differs = ~np.isclose(self.scale, other.scale, rtol=_SAME_SCALE, atol=0).all(axis=1)
-        if (rows := np.flatnonzero(np.broadcast_to(differs, len(t)))).size:
-            odds = np.subtract(*_tails(self._weighed.take(rows), t[rows]))
-            there = other._weighed.take(rows)
-            t[rows] = np.column_stack([quantile(there, k, odds[:, k]) for k in self._all])
+        t, (n, p) = self._logs(y, self._all), y.shape
+        other = other if len(other) == n else other.take(np.zeros(n, dtype=int))
+        # Every quantile is proportional to nu, so only the other parameters need any solving.
+        same = np.full(n, self.family == other.family)
+        for name, width in ("scale", p), ("lmbda", p), ("centre", p), ("corr", p * p):
+            ours, theirs = (getattr(laws, name).reshape(-1, width) for laws in (self, other))
+            same &= np.isclose(ours, theirs, rtol=_SAME, atol=0).all(axis=1)
+        if same.any():
+            same &= np.isclose(self._shapes, other._shapes, rtol=_SAME, atol=0).all(axis=1)
+
+        def solve(batch: Batch, odds: Array) -> Array:
+            batch = _weighed(batch)
+            return np.column_stack([quantile(batch, k, odds[:, k]) for k in self._all])
+
+        rows = np.flatnonzero(~same)
+        odds = np.subtract(*self.take(rows).log_tails(y[rows]))
+        t[rows] = other.take(rows)._map(solve, (p,), odds)
         return _exp(other.log_nu + t)
 
     def probability(self, lower: Array, upper: Array) -> Array:
         """Return the probability of a box, (n,). 0 and infinity leave a side open."""
-        first, last = self._logs(lower, self._all), self._logs(upper, self._all)
-        out = np.full(len(first), np.nan)
-        rows = np.flatnonzero(~(np.isnan(first) | np.isnan(last)).any(axis=1))
-        first, last, batch = first[rows], last[rows], self._weighed.take(rows)
-        ends = np.hstack([first, last])
-        if (
-            len(batch) == 1
-            and len(rows)
-            and (np.isfinite(ends).all(0) | (ends == ends[0]).all(0)).all()
-        ):
-            # The same sides are open in every row, so only the finite limits vary.
-            finite = np.isfinite(ends[0])
+        ends = np.hstack([self._logs(lower, self._all), self._logs(upper, self._all)])
+        out = np.full(len(ends), np.nan)
+        return _exp(self._where(~np.isnan(ends).any(axis=1), out, _log_probability, ends))
 
-            def logs(x: Array) -> Array:
-                limits = np.tile(ends[0], (len(x), 1))
-                limits[:, finite] = x
-                low, high = np.hsplit(limits, 2)
-                return batch.log_probability(low, high, self._all)[:, None]
-
-            out[rows] = np.exp(np.minimum(interpolated(logs, ends[:, finite])[:, 0], 0))
-        else:
-            out[rows] = np.exp(batch.log_probability(first, last, self._all))
-        return out
-
-    def _given(self, given: list[int], values: Array) -> Iterator[tuple[Array, Batch]]:
-        """Yield rows with their conditional laws, leaving out those with no usable values."""
-        t = self._logs(values, given)
-        rows = np.flatnonzero(np.isfinite(t).all(axis=1))
-        if not len(rows):
-            return
-        batch = self._batch.take(rows).given(given, t[rows])
-        remote = np.abs(marginal(batch.law, len(given)).log_density(batch.q)) > _REMOTE
-        if not remote.all():
-            yield rows[~remote], batch.take(np.flatnonzero(~remote))
-        for i in np.flatnonzero(remote):
-            yield rows[[i]], batch.take(np.array([i])).alone()
+    def log_conditional_quantiles(self, q: Array, given: list[int], values: Array) -> Array:
+        """Return the other responses' log marginal quantiles given these, as (n, p - g, m)."""
+        if not given:
+            return self.log_quantiles(q)
+        rest, odds = [k for k in self._all if k not in given], _odds(q)
+        t, out = self._logs(values, given), np.full((len(self), len(rest), len(odds)), np.nan)
+        solve = partial(_conditional_quantiles, given=given, odds=odds)
+        self._where(np.isfinite(t).all(axis=1), out, solve, t)
+        return np.asarray(self.log_nu[:, rest, None] + out)
 
     def conditional_quantile(self, q: Array, given: list[int], values: Array) -> Array:
         """Return marginal quantiles of the other responses given these, as (n, p - g, m)."""
-        if not given:
-            return self.quantile(q)
-        rest = [k for k in self._all if k not in given]
-        odds = special.logit(np.atleast_1d(np.asarray(q, dtype=float)))
-        logs = np.full((len(self.log_nu), len(rest), len(odds)), np.nan)
-        for rows, batch in self._given(given, values):
-            logs[rows] = _quantiles(batch, range(batch.p), odds)
-        return _exp(self.log_nu[:, rest, None] + logs)
+        return _exp(self.log_conditional_quantiles(q, given, values))
 
     def conditional_log_tails(self, y: Array, given: list[int]) -> tuple[Array, Array]:
         """Return `log_tails` of the other responses given these columns of `y`, (n, p - g)."""
         if not given:
             return self.log_tails(y)
-        rest = [k for k in self._all if k not in given]
-        t = self._logs(y[:, rest], rest)
-        out = np.full((2, *t.shape), np.nan)
-        for rows, batch in self._given(given, y[:, given]):
-            out[:, rows] = _tails(batch, t[rows])
-        return out[0], out[1]
+        t, rest = self._logs(y, self._all), [k for k in self._all if k not in given]
+
+        def tails(batch: Batch, t: Array) -> Array:
+            out = np.empty((len(t), 2, len(rest)))
+            for rows, part in _given(batch, given, t[:, given]):
+                out[rows] = _tails(part, t[rows][:, rest])
+            return out
+
+        out = np.full((len(t), 2, len(rest)), np.nan)
+        self._where(np.isfinite(t[:, given]).all(axis=1), out, tails, t)
+        return out[:, 0], out[:, 1]
 
     def mahalanobis(self, y: Array) -> Array:
         """Return the squared Mahalanobis distances from the centre, (n,)."""
-        return distances.mahalanobis(self._batch, self._logs(y, self._all))
+        return self._map(distances.mahalanobis, (), self._logs(y, self._all))
+
+    def case_weights(self, y: Array) -> Array:
+        """Return ``-2 g'(u) / g(u)`` at the `mahalanobis` distances u, (n,)."""
+        u = np.clip(self.mahalanobis(y), 1e-100, 1e150)
+        values = self.family.values if self.shapes is None else self.shapes.T
+        return np.asarray(-2 * self.family.slopes(len(self.centre), u, *values)[1])
+
+    def radial_ppf(self, q: Array) -> Array:
+        """Return the quantile of each row's untruncated radius, at one level a row, (n,)."""
+        return self._map(lambda batch, q: batch.law.radial_ppf(q), (), q)
 
     def joint_scores(self, y: Array) -> tuple[Array, Array, Array]:
         """Return squared distances that allow for the walls, with their log cdf and log sf.
 
         Each is (n,). The distances have the law of `mahalanobis` without truncation.
         """
+
+        def scores(batch: Batch, t: Array) -> Array:
+            return np.column_stack(distances.joint_scores(batch, t))
+
         t = self._logs(y, self._all)
-        u, odds = np.tile(np.where(np.isnan(t).any(axis=1), np.nan, np.inf), (2, 1))
-        if (rows := np.flatnonzero(np.isfinite(t).all(axis=1))).size:
-            u[rows], odds[rows] = distances.joint_scores(self._batch.take(rows), t[rows])
+        out = np.tile(np.where(np.isnan(t).any(axis=1), np.nan, np.inf)[:, None], 2)
+        u, odds = self._where(np.isfinite(t).all(axis=1), out, scores, t).T
         return u, special.log_expit(odds), special.log_expit(-odds)
 
-    def sample(self, rng: np.random.Generator) -> Array:
-        """Return one exact draw for each row, (n, p)."""
-        return _exp(self.log_nu + draw(self._weighed, len(self.log_nu), rng))
+    def sample(self, rng: np.random.Generator, size: int | None = None) -> Array:
+        """Return one exact draw for each row, (n, p), or `size` of them, (size, n, p)."""
+        count, p = 1 if size is None else size, len(self.centre)
+
+        def draws(batch: Batch, rows: Array) -> Array:
+            wide = _weighed(batch).take(np.repeat(np.arange(len(rows)), count))
+            return draw(wide, len(rows) * count, rng).reshape(len(rows), count, p)
+
+        y = _exp(self.log_nu + self._map(draws, (count, p), np.arange(len(self))).swapaxes(0, 1))
+        return y[0] if size is None else y
 
     def frozen(self, i: int) -> BoxCoxEllipticalDistribution:
         """Return the law of one row."""
-        batch = self._at(self.scale[[i if len(self.scale) > 1 else 0]])
-        return BoxCoxEllipticalDistribution._of(batch, self.log_nu[i], self.family)
+        batch = self.take(np.array([i]))._batch()
+        return BoxCoxEllipticalDistribution._of(batch, self.log_nu[i], self._family(i))
 
 
-def _quantiles(batch: Batch, keep: Sequence[int], odds: Array) -> Array:
-    count = len(batch)
-    batch.log_mass  # noqa: B018 - computed once here, and handed on by `take`
-    wide = batch.take(np.repeat(np.arange(count), len(odds)))
-    columns = [quantile(wide, k, np.tile(odds, count)).reshape(count, -1) for k in keep]
-    return np.stack(columns, axis=1)
+def _exp(x: Array) -> Array:
+    with np.errstate(over="ignore"):
+        return np.asarray(np.exp(x))
+
+
+def _odds(q: Array) -> Array:
+    return np.asarray(special.logit(np.atleast_1d(np.asarray(q, dtype=float))))
+
+
+def _rescaled(batch: Batch, scale: Array) -> Batch:
+    assert batch.lmbda is not None
+    return Batch.boxcox(batch.law, batch.corr, batch.centre[0], scale, batch.lmbda)
+
+
+def _weighed(batch: Batch) -> Batch:
+    """Return the batch, with its masses found once for each distinct scale."""
+    if len(batch) > 1:
+        distinct, back = np.unique(batch.scale, axis=0, return_inverse=True)
+        vars(batch)["log_mass"] = _rescaled(batch, distinct).log_mass[back.ravel()]
+    return batch
+
+
+def _by_scale(f: Callable[[Batch], Array], batch: Batch) -> Array:
+    """Evaluate a smooth function of the scale alone, for one row or for all."""
+    if len(batch) == 1:
+        return f(batch)
+    distinct, back = np.unique(batch.scale, axis=0, return_inverse=True)
+    # One covariate of the dispersion moves all the log scales along one line.
+    logs = np.log(distinct)
+    centre = logs.mean(axis=0)
+    _, sizes, axes = np.linalg.svd(logs - centre, full_matrices=False)
+    axes = axes[sizes > _SAME * np.sqrt(len(logs))]
+    if len(axes) in (0, len(centre)):
+        axes = np.eye(len(centre))
+    shapes = []
+
+    def flat(x: Array) -> Array:
+        out = f(_rescaled(batch, np.exp(centre + x @ axes)))
+        shapes.append(out.shape[1:])
+        return out.reshape(len(x), -1)
+
+    found = interpolated(flat, (logs - centre) @ axes.T)
+    return np.asarray(found[back.ravel()].reshape(len(batch), *shapes[0]))
 
 
 def _tails(batch: Batch, t: Array) -> Array:
-    return np.stack([batch.log_tails(t[:, k], k) for k in range(batch.p)], axis=-1)
+    return np.transpose([batch.log_tails(t[:, k], k) for k in range(batch.p)], (2, 1, 0))
+
+
+def _log_probability(batch: Batch, ends: Array) -> Array:
+    """Return the log probabilities of boxes, given their lower and upper corners side by side."""
+    every, finite = list(range(batch.p)), np.isfinite(ends[0])
+    if len(batch) > 1 or not (np.isfinite(ends).all(0) | (ends == ends[0]).all(0)).all():
+        return _weighed(batch).log_probability(ends[:, : batch.p], ends[:, batch.p :], every)
+
+    # The same sides are open in every row, so only the finite limits vary.
+    def logs(x: Array) -> Array:
+        limits = np.tile(ends[0], (len(x), 1))
+        limits[:, finite] = x
+        return batch.log_probability(limits[:, : batch.p], limits[:, batch.p :], every)[:, None]
+
+    return np.minimum(interpolated(logs, ends[:, finite])[:, 0], 0)
+
+
+def _given(batch: Batch, given: list[int], t: Array) -> list[tuple[Array, Batch]]:
+    """Return rows with their conditional laws."""
+    batch = batch.given(given, t)
+    remote = np.abs(marginal(batch.law, len(given)).log_density(batch.q)) > _REMOTE
+    near = [] if remote.all() else [(np.flatnonzero(~remote), batch.take(np.flatnonzero(~remote)))]
+    return near + [(i, batch.take(i).alone()) for i in np.argwhere(remote)]
+
+
+def _conditional_quantiles(batch: Batch, t: Array, given: list[int], odds: Array) -> Array:
+    shape = batch.p - len(given), len(odds)
+
+    def solve(batch: Batch, t: Array) -> Array:
+        out = np.empty((len(t), *shape))
+        for rows, part in _given(batch, given, t):
+            out[rows] = quantiles(part, range(part.p), odds)
+        return out.reshape(len(t), -1)
+
+    # Rows with one dispersion differ only in how far the given values are from their own nu.
+    crowds = [rows for _, rows in groups(np.broadcast_to(batch.scale, (len(t), batch.p)))]
+    if len(crowds) * _CROWD > len(t):
+        return solve(batch, t).reshape(-1, *shape)
+    out = np.empty((len(t), shape[0] * shape[1]))
+    for rows in crowds:
+        out[rows] = interpolated(partial(solve, batch.take(rows[:1])), t[rows])
+    return out.reshape(-1, *shape)

@@ -17,7 +17,6 @@ import numpy as np
 from bcell._distributions.rowwise import RowLaws
 from bcell._prediction.cases import Query
 from bcell._prediction.quantities import Quantity
-from bcell._prediction.tangent import Tangent, regular
 from bcell._typing import Array
 from bcell.estimation.estimate import Estimate
 from bcell.estimation.working import bounds, gauge_of
@@ -52,14 +51,9 @@ def _gradients(
     layout, rows, laws = estimate.layout, query.rows, query.laws(estimate)
     unit, ones = np.eye(layout.p), np.ones((len(rows), 1))
 
-    # With many responses, solving again for each parameter would take minutes.
-    plain = quantity.which == "quantile" and not query.given and layout.p > 2
-    tangent = Tangent(laws, quantity.q, here) if plain and regular(laws, quantity.q, here) else None
-
-    def logs(other: RowLaws) -> Array:
-        if tangent is not None and other.family == laws.family:
-            return tangent.logs(other)
-        return quantity.logs(other, query)
+    logs: Callable[[RowLaws], Array] = partial(quantity.logs, query=query)
+    if quantity.which == "quantile" and not query.given:
+        logs = laws.nearby_log_quantiles(quantity.q, here)
 
     def shifted(k: int, step: float) -> Array:
         return logs(replace(laws, log_nu=laws.log_nu + step * unit[k]))

@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bcell import options
-from bcell._distributions.batch import Batch
-from bcell._distributions.interpolation import interpolated
-from bcell._distributions.means import WHOLE, Trim, checked_trim, log_means, warn_no_mean
+from bcell._distributions.means import WHOLE, Trim, checked_trim, warn_no_mean
 from bcell._distributions.rowwise import RowLaws
 from bcell._inputs.messages import show
 from bcell._prediction.cases import ROW_KEYWORDS, Query, read_query
@@ -21,9 +18,6 @@ from bcell.estimation.estimate import Estimate
 
 if TYPE_CHECKING:
     from bcell.model import BoxCoxElliptical
-
-#: How many rows must share a dispersion before interpolation is quicker than solving for each.
-_CROWD = 500
 
 
 def probabilities(q: Any, name: str = "q") -> Array:
@@ -57,20 +51,14 @@ class Quantity:
     def logs(self, laws: RowLaws, query: Query) -> Array:
         """Return the logs, of shape (rows, targets, levels)."""
         if self.which == "mu":
-            return _log_mu(laws)[..., None]
+            return laws.log_mu[..., None]
         if self.which == "mean":
-            columns = [laws._by_scale(partial(self._log_mean, k)) for k in query.targets]
-            return np.asarray(laws.log_nu + np.hstack(columns))[..., None]
+            found = {k: laws.log_means(k, self.trim) for k in query.targets}
+            self.reasons.update({k: reason for k, (_, reason) in found.items() if reason})
+            return np.column_stack([logs for logs, _ in found.values()])[..., None]
         if query.values is not None:
-            return _conditional_logs(laws, self.q, query, query.values)
-        with np.errstate(divide="ignore"):
-            return np.asarray(np.log(laws.quantile(self.q)))
-
-    def _log_mean(self, k: int, batch: Batch) -> Array:
-        logs, reason = log_means(batch, k, self.trim)
-        if reason:
-            self.reasons[k] = reason
-        return logs[:, None]
+            return laws.log_conditional_quantiles(self.q, list(query.given), query.values)
+        return laws.log_quantiles(self.q)
 
     def at(self, estimate: Estimate, query: Query, stacklevel: int = 3) -> Array:
         """Return `logs` at an estimate, with NaN for the rows that lack something."""
@@ -83,40 +71,6 @@ class Quantity:
             reasons = {show(query.labels[k]): self.reasons[k] for k in sorted(lacking)}
             warn_no_mean(reasons, stacklevel)
         return out
-
-
-def _conditional_logs(laws: RowLaws, q: Array, query: Query, values: Array) -> Array:
-    """Return the log quantiles of the targets, given these values of the other responses."""
-    given = list(query.given)
-
-    def solve(scale: Array, t: Array) -> Array:
-        # The given values are taken as the unit, since their ratio to nu need not be a float.
-        log_nu = np.zeros((len(t), len(laws.lmbda)))
-        log_nu[:, given] = -t
-        own = replace(laws, log_nu=log_nu, scale=scale)
-        with np.errstate(divide="ignore"):
-            logs = np.log(own.conditional_quantile(q, given, np.ones(t.shape)))
-        return np.asarray(logs).reshape(len(t), -1)
-
-    # Rows with one dispersion differ only in how far the given values are from their own nu.
-    t = np.log(values) - laws.log_nu[:, given]
-    scales, group = np.unique(laws.scale, axis=0, return_inverse=True)
-    if len(scales) * _CROWD > len(t):
-        logs = solve(laws.scale, t)
-    else:
-        logs, group = np.empty((len(t), len(query.targets) * len(q))), np.resize(group, len(t))
-        for i, scale in enumerate(scales):
-            logs[group == i] = interpolated(partial(solve, scale[None]), t[group == i])
-    return np.asarray(laws.log_nu[:, query.targets, None] + logs.reshape(len(t), -1, len(q)))
-
-
-def _log_mu(laws: RowLaws) -> Array:
-    """Return log mu, which is infinite in the limit of infinite dispersion."""
-    product = laws.lmbda * laws.centre
-    with np.errstate(divide="ignore"):
-        log_c = np.log1p(np.where(product < -1 + 2e-14, -1, product))
-    shift = np.divide(log_c, laws.lmbda, out=np.zeros(log_c.shape), where=laws.lmbda != 0)
-    return np.asarray(laws.log_nu + shift)
 
 
 def read_request(
