@@ -14,6 +14,7 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, InvalidTestWarning
 
 from bcell import options
+from bcell._inputs import mu_alone
 from bcell.fitted import Fitted
 from bcell.nesting import check_nested
 from bcell.problem import Problem
@@ -106,7 +107,7 @@ class Inferring(Fitted):
         if not self.df_model and self.k_constant == p and self.converged:
             return self.llf
         ones = np.ones((len(problem.sample.endog), 1))
-        rows = replace(problem.sample.rows, exog=(ones,) * p, exog_dispersion=None)
+        rows = replace(problem.sample.rows, designs=mu_alone((ones,) * p))
         layout = replace(self._layout, widths=(1,) * p, slopes=0)
         null = Problem(replace(problem.sample, rows=rows), layout, problem.normalizer)
         fit = null.solve(errors=False)

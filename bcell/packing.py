@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bcell._inputs import Rows, Sample, Schema, plain
+from bcell._inputs import Rows, Sample, Schema, mu_alone, plain
 from bcell._typing import Array
 
 
@@ -107,11 +107,12 @@ def unpack_sample(state: Mapping[str, Any], schema: Schema) -> Sample:
     if state["variables"] is not None:
         columns = {plain.decode(k): _unpack_column(v).array for k, v in state["variables"]}
         frame = pd.DataFrame(columns, index=index)
-    exog = tuple(designs[i] for i in state["exog"])
+    matrices = mu_alone(tuple(designs[i] for i in state["exog"]))
+    matrices["scale"] = (unpack(state["exog_dispersion"]),) * len(state["exog"])
     return Sample(
         schema=schema,
         endog=unpack(state["endog"]),
-        rows=Rows(exog, unpack(state["exog_dispersion"]), unpack(state["offset"]), index),
+        rows=Rows(matrices, unpack(state["offset"]), index),
         freq_weights=unpack(state["freq_weights"]),
         weights=unpack(state["weights"]),
         kept=unpack(state["kept"]),

@@ -1,22 +1,76 @@
 """Read and check what the user passes in, once, for fits and for predictions. Not public."""
 
+from bcell._inputs import baselines, plain
+from bcell._inputs.arguments import fixed_lambdas
 from bcell._inputs.arrays import read_arrays
-from bcell._inputs.checks import MAX_RESPONSES
+from bcell._inputs.checks import MAX_RESPONSES, Dropped
 from bcell._inputs.designs import Design
 from bcell._inputs.formulas import read_formula
 from bcell._inputs.identification import check_identified, check_rows
-from bcell._inputs.rows import Rows
-from bcell._inputs.sample import Sample
-from bcell._inputs.schema import Schema
+from bcell._inputs.levels import SmallLevel, small_levels
+from bcell._inputs.messages import listing, plural, show, tally, warn
+from bcell._inputs.newdata import design_rows, labelled
+from bcell._inputs.predictors import (
+    FORMULA_KEYWORDS,
+    PREDICTORS,
+    ROW_KEYWORDS,
+    TABLE_KEYWORDS,
+    ByPredictor,
+    Predictor,
+    distinct,
+    mapped,
+    mu_alone,
+)
+from bcell._inputs.relations import Relation, derived_responses
+from bcell._inputs.responses import Responses
+from bcell._inputs.rows import Rows, offset_matrix
+from bcell._inputs.sample import Covariates, Sample
+from bcell._inputs.schema import Schema, column_names, upgrade_format1
+from bcell._inputs.tables import Table, as_frame, as_table, column_of, common_rows, index_of
 
 __all__ = [
+    "FORMULA_KEYWORDS",
     "MAX_RESPONSES",
+    "PREDICTORS",
+    "ROW_KEYWORDS",
+    "TABLE_KEYWORDS",
+    "ByPredictor",
+    "Covariates",
     "Design",
+    "Dropped",
+    "Predictor",
+    "Relation",
+    "Responses",
     "Rows",
     "Sample",
     "Schema",
+    "SmallLevel",
+    "Table",
+    "as_frame",
+    "as_table",
+    "baselines",
     "check_identified",
     "check_rows",
+    "column_names",
+    "column_of",
+    "common_rows",
+    "derived_responses",
+    "design_rows",
+    "distinct",
+    "fixed_lambdas",
+    "index_of",
+    "labelled",
+    "listing",
+    "mapped",
+    "mu_alone",
+    "offset_matrix",
+    "plain",
+    "plural",
     "read_arrays",
     "read_formula",
+    "show",
+    "small_levels",
+    "tally",
+    "upgrade_format1",
+    "warn",
 ]

@@ -1,23 +1,27 @@
 """Read the data of a fit from arrays and DataFrames."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from bcell._inputs import checks
+from bcell._inputs.arguments import Requested, refuse_by_response, requested
 from bcell._inputs.designs import Design, intercept_design, table_design
 from bcell._inputs.identification import check_identified
 from bcell._inputs.messages import listing, show
-from bcell._inputs.rows import Rows, check_shared, offset_matrix
+from bcell._inputs.predictors import ByPredictor, mapped
+from bcell._inputs.responses import Responses
+from bcell._inputs.rows import Rows, offset_matrix
 from bcell._inputs.sample import Sample
-from bcell._inputs.schema import Schema, find_response
+from bcell._inputs.schema import Schema
 from bcell._inputs.spreadsheets import warn_of_total
 from bcell._inputs.tables import Table, as_table, common_rows, unique_names
 from bcell._typing import Array
 
 WEIGHTS = ("freq_weights", "weights")
+Built = tuple[Design, Array]  # a design, and its matrix on the fitted rows
 _CATEGORIES = "; for categories use from_formula or pandas.get_dummies"
 
 
@@ -25,36 +29,32 @@ def read_arrays(
     endog: Any,
     exog: Any = None,
     *,
-    exog_dispersion: Any = None,
     offset: Any = None,
     freq_weights: Any = None,
     weights: Any = None,
     missing: str = "none",
+    **covariates: Any,
 ) -> Sample:
     """Check and copy the data of a fit.
 
     ``exog`` is one design for all responses, None for an intercept, or a dict of these by response.
+    ``covariates`` are ``lmbda`` and the `TABLE_KEYWORDS`.
     """
     y = as_table(endog, "endog")
     checks.check_response_count(y.width)
     default = ("y",) if y.width == 1 else tuple(f"y{k + 1}" for k in range(y.width))
     labels = y.labels or default
-    responses = unique_names(labels, "endog")
+    responses = Responses(labels, unique_names(labels, "endog"))
+    asked = requested(covariates, responses, formulas=False)
 
-    sources = _design_sources(exog, labels, responses)
+    sources = _design_sources(exog, responses)
     designs: dict[int, Table] = {}
     for label, source in zip(labels, sources, strict=True):
         if source is not None and id(source) not in designs:
             name = "exog" if source is exog else f"exog[{show(label)}]"
             designs[id(source)] = as_table(source, name, _CATEGORIES)
-    given = {
-        "exog_dispersion": exog_dispersion,
-        "offset": offset,
-        "freq_weights": freq_weights,
-        "weights": weights,
-    }
-    check_shared(given, labels)
-    extras = {name: as_table(value, name) for name, value in given.items() if value is not None}
+    given = per_row_arguments(asked, responses, offset, freq_weights, weights)
+    extras = {name: as_table(value, name) for name, value in given.items()}
 
     tables = [y, *designs.values(), *extras.values()]
     n, index = common_rows((table.name, len(table), table.index) for table in tables)
@@ -74,12 +74,12 @@ def read_arrays(
     if any(source is None for source in sources):
         location[id(None)] = (intercept_design(), np.ones((len(y), 1)))
     extras = {name: table.take(kept, row_labels) for name, table in extras.items()}
-    dispersion, z = dispersion_columns(extras.get("exog_dispersion"))
+    mu = tuple(location[id(source)] for source in sources)
+    built: ByPredictor[Built] = {"mu": mu, **table_designs(asked, extras)}
     schema = Schema(
-        responses,
+        responses.names,
         labels,
-        tuple(location[id(source)][0] for source in sources),
-        dispersion,
+        mapped(lambda pair: pair[0], built),
         pandas=index is not None,
         has_offset=offset is not None,
         formula=None,
@@ -87,30 +87,29 @@ def read_arrays(
         keyed=isinstance(exog, Mapping),
         dropped=dropped,
     )
-    rows = Rows(
-        tuple(location[id(source)][1] for source in sources),
-        z,
-        offset_matrix(extras["offset"], labels) if offset is not None else None,
-        used,
-    )
+    shift = offset_matrix(extras["offset"], labels) if offset is not None else None
+    rows = Rows(mapped(lambda pair: pair[1], built), shift, used)
     counts, sampling = (extras[name].values[:, 0] if name in extras else None for name in WEIGHTS)
     sample = Sample(schema, y.values, rows, counts, sampling, kept, n, None, index)
     check_identified(sample)
     return sample
 
 
-def _design_sources(exog: Any, labels: Sequence[Hashable], names: Sequence[str]) -> list[Any]:
+def per_row_arguments(
+    asked: Requested, responses: Responses, offset: Any, freq_weights: Any, weights: Any
+) -> dict[str, Any]:
+    """The arguments that were given with a value for each row, besides the responses and mu's."""
+    given = {**asked.tables, "offset": offset, "freq_weights": freq_weights, "weights": weights}
+    for name in WEIGHTS:
+        refuse_by_response(name, given[name], responses)
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def _design_sources(exog: Any, responses: Responses) -> list[Any]:
+    labels = responses.labels
     if not isinstance(exog, Mapping):
         return [exog] * len(labels)
-    try:
-        sources = {find_response(key, labels, names): value for key, value in exog.items()}
-    except ValueError as error:
-        raise ValueError(
-            f"A dict as exog holds one design for each response. {error} To pass columns of "
-            "covariates, use a DataFrame."
-        ) from error
-    if len(sources) < len(exog):
-        raise ValueError(f"Two of exog's keys, {listing(exog)}, are the same response. Drop one.")
+    sources = responses.by_position(exog, "exog", tables=True)
     if absent := [label for k, label in enumerate(labels) if k not in sources]:
         raise ValueError(
             f"exog has no design for {listing(absent)}. Add one, or None for an intercept alone."
@@ -118,20 +117,22 @@ def _design_sources(exog: Any, labels: Sequence[Hashable], names: Sequence[str])
     return [sources[k] for k in range(len(labels))]
 
 
-def _location(table: Table) -> tuple[Design, Array]:
+def _location(table: Table) -> Built:
     if table.width == 0:
         raise ValueError(f"{table.name} has no columns. Pass None for an intercept alone.")
     checks.check_finite(table)
     return table_design(table), table.values
 
 
-def dispersion_columns(table: Table | None) -> tuple[Design | None, Array | None]:
-    """The design and matrix of ``exog_dispersion``, less the constant that Σ carries."""
-    if table is None:
-        return None, None
-    checks.check_finite(table)
-    design = table_design(table, drop_constant=True)
-    if not design.keep:
-        return None, None
-    whole = len(design.keep) == table.width
-    return design, table.values if whole else table.values.take(design.keep, axis=1)
+def table_designs(
+    asked: Requested, tables: Mapping[str, Table]
+) -> dict[str, tuple[Built | None, ...]]:
+    """The designs that were given as tables, less the constant that each parameter has already."""
+    built: dict[str | None, Built] = {}
+    for name in asked.tables:
+        checks.check_finite(table := tables[name])
+        design = table_design(table, drop_constant=True)
+        if design.keep:
+            whole = len(design.keep) == table.width
+            built[name] = design, table.values if whole else table.values.take(design.keep, axis=1)
+    return {key: tuple(map(built.get, names)) for key, names in asked.names.items()}

@@ -80,6 +80,11 @@ class Design:
         return len(self.names) == 1 and self.constant == (0, 1.0)
 
     @property
+    def named(self) -> bool:
+        """Whether its variables can be found in new data by name."""
+        return self.labels is not None or self.formula is not None
+
+    @property
     def variables(self) -> tuple[Hashable, ...]:
         """The labels that new data must have."""
         if self.formula is not None:

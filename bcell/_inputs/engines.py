@@ -35,20 +35,10 @@ def current_engine() -> str:
     return str(getattr(getattr(statsmodels.formula, "options", None), "formula_engine", "patsy"))
 
 
-def split(formula: str) -> tuple[str, str]:
-    """The two sides of a formula; without a tilde it is all right-hand side."""
-    depth = 0
-    for i, char in enumerate(syntax.unquoted(formula)):
-        depth += (char in "([{") - (char in ")]}")
-        if char == "~" and depth == 0:
-            return formula[:i].strip(), formula[i + 1 :].strip()
-    return "", formula.strip()
-
-
 @lru_cache(maxsize=256)
 def parse(side: str, engine: str) -> tuple[Term, ...]:
     """The terms of one side of a formula, in the order written. The intercept is ()."""
-    if not side or split(side)[1] != side:
+    if not side or syntax.split(side)[1] != side:
         raise ValueError(
             f"Cannot read {side!r} as one side of a formula. Write 'y ~ x', or 'y ~ 1' for no "
             "covariates."

@@ -7,14 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bcell._inputs import advice, checks, engines, sizes
-from bcell._inputs.arrays import WEIGHTS, dispersion_columns
+from bcell._inputs import advice, checks, engines, sizes, syntax
+from bcell._inputs.arguments import requested
+from bcell._inputs.arrays import WEIGHTS, Built, per_row_arguments, table_designs
 from bcell._inputs.designs import Design
 from bcell._inputs.expressions import Expression, Scope, resolve
 from bcell._inputs.identification import check_identified
 from bcell._inputs.learning import Learnt
 from bcell._inputs.messages import listing, tally
-from bcell._inputs.rows import Rows, check_shared, offset_matrix
+from bcell._inputs.predictors import PREDICTORS, distinct, mapped
+from bcell._inputs.responses import Responses
+from bcell._inputs.rows import Rows, offset_matrix
 from bcell._inputs.sample import Sample
 from bcell._inputs.schema import Schema, column_names, named_table
 from bcell._inputs.tables import Table, as_frame, as_table, column_of, common_rows, unique_names
@@ -28,17 +31,18 @@ def read_formula(
     formula: str | Sequence[str],
     data: Any,
     *,
-    dispersion: str | None = None,
     subset: Any = None,
     drop_cols: Any = None,
-    exog_dispersion: Any = None,
     offset: Any = None,
     freq_weights: Any = None,
     weights: Any = None,
     missing: str = "drop",
     namespace: Mapping[str, Any],
+    **covariates: Any,
 ) -> Sample:
     """Check and copy the data of a fit.
+
+    ``covariates`` are the `FORMULA_KEYWORDS` and the `TABLE_KEYWORDS`.
 
     Terms are evaluated first, and a row is dropped if any term or array has no value there.
     Levels, knots and means are then learnt from the rows that are left.
@@ -49,31 +53,27 @@ def read_formula(
         raise TypeError(
             f"data must be a DataFrame or a dict of columns, not {type(data).__name__}."
         )
-    scope, spread = Scope(source, namespace, engine), _dispersion_side(dispersion, exog_dispersion)
-    texts = [*formulas, *([] if spread is None else [spread])]
-    for text in texts:
+    scope = Scope(source, namespace, engine)
+    for text in formulas:
+        sizes.check_formula(text, engine)
+    with advice.on_failure(formulas, source.columns, engine):
+        equations = _equations(formulas, engine)
+        left = [resolve(name, code, scope) for name, code, _ in equations]
+    labels = tuple(item.needs[0] if item.bare else item.name for item in left)
+    written = tuple(item.name for item in left)
+    known_as = Responses(labels, unique_names(labels, "The left-hand side"), written)
+    asked = requested(covariates, known_as, formulas=True)
+    sides, others = [side for *_, side in equations], list(dict.fromkeys(distinct(asked.sides)))
+    texts = [*formulas, *others]
+    for text in others:
         sizes.check_formula(text, engine)
     with advice.on_failure(texts, source.columns, engine):
-        equations = _equations(formulas, engine)
-        sides = [side for *_, side in equations]
-        left = [resolve(name, code, scope) for name, code, _ in equations]
-        right = _covariates(sides if spread is None else [*sides, spread], scope)
+        right = _covariates([*sides, *others], scope)
 
     chosen = _subset(source, subset)
     index = source.index if chosen is None else source.index[chosen]
-    given = {
-        "exog_dispersion": exog_dispersion,
-        "offset": offset,
-        "freq_weights": freq_weights,
-        "weights": weights,
-    }
-    labels = tuple(item.needs[0] if item.bare else item.name for item in left)
-    check_shared(given, labels)
-    extras = {
-        name: _extra(value, name, source, chosen, index)
-        for name, value in given.items()
-        if value is not None
-    }
+    given = per_row_arguments(asked, known_as, offset, freq_weights, weights)
+    extras = {name: _extra(value, name, source, chosen, index) for name, value in given.items()}
     variables = take_all(scope.variables, chosen, index)
     with advice.on_failure(texts, source.columns, engine):
         terms = learn_terms(left, right, variables, index, extras, missing, engine)
@@ -83,22 +83,21 @@ def read_formula(
         kept = terms.kept if chosen is None else chosen[terms.kept]
     extras = {name: table.take(terms.kept, index) for name, table in extras.items()}
 
-    names = unique_names(labels, "The left-hand side")
     endog = _endog(responses, labels, index)
     cases = extras["freq_weights"].values.sum() if "freq_weights" in extras else len(index)
-    for side in dict.fromkeys(sides if spread is None else [*sides, spread]):
+    for side in dict.fromkeys([*sides, *others]):
         _check_width(side, learnt, engine, len(index), int(cases))
-    location = _location(sides, learnt, engine, drop_cols, index)
-    design, z = dispersion_columns(extras.get("exog_dispersion"))
-    if spread is not None:
-        design = _design(spread, learnt, engine, {"Intercept"})
-        design, z = (design, _matrix(design, learnt, index)) if design.names else (None, None)
+    built: dict[str, tuple[Built | None, ...]] = {
+        "mu": tuple(_location(sides, learnt, engine, drop_cols, index)),
+        **table_designs(asked, extras),
+    }
+    slopes = _slopes(others, learnt, engine, index)
+    built |= {key: tuple(map(slopes.get, own)) for key, own in asked.sides.items() if any(own)}
 
     schema = Schema(
-        names,
+        known_as.names,
         labels,
-        tuple(design for design, _ in location),
-        design,
+        mapped(lambda pair: pair[0], built),
         pandas=True,
         has_offset=offset is not None,
         formula=formula if isinstance(formula, str) else tuple(formula),
@@ -107,10 +106,12 @@ def read_formula(
         dropped=terms.dropped,
     )
     shift = offset_matrix(extras["offset"], labels) if offset is not None else None
-    rows = Rows(tuple(x for _, x in location), z, shift, index)
+    rows = Rows(mapped(lambda pair: pair[1], built), shift, index)
     counts, sampling = (extras[name].values[:, 0] if name in extras else None for name in WEIGHTS)
     columns = {k: v for item in (*responses, *learnt.values()) for k, v in item.data.items()}
-    for label in (*(column_names(offset) or ()), *(column_names(exog_dispersion) or ())):
+    for label in (
+        x for value in (offset, *asked.tables.values()) for x in column_names(value) or ()
+    ):
         columns.setdefault(
             label, take_all({label: column_of(source, label, "data")}, kept, index)[label]
         )
@@ -142,7 +143,7 @@ def _equations(formulas: Sequence[str], engine: str) -> list[tuple[str, str, str
     """For each response: its name, its code and its right-hand side."""
     equations = []
     for text in formulas:
-        left, right = engines.split(text)
+        left, right = syntax.split(text)
         terms = [term for term in engines.parse(left, engine) if term] if left else []
         if not terms:
             raise ValueError(f"The formula {text!r} has no response. Write 'y ~ x' or 'y ~ 1'.")
@@ -162,23 +163,6 @@ def _covariates(sides: Sequence[str], scope: Scope) -> list[Expression]:
     terms = (term for side in dict.fromkeys(sides) for term in engines.parse(side, scope.engine))
     codes = {name: code for term in terms for name, code in term if code}
     return [resolve(name, code, scope) for name, code in codes.items()]
-
-
-def _dispersion_side(dispersion: Any, exog_dispersion: Any) -> str | None:
-    if dispersion is None:
-        return None
-    if exog_dispersion is not None:
-        raise ValueError("Both dispersion and exog_dispersion are given. Pass only one.")
-    if not isinstance(dispersion, str):
-        raise TypeError(
-            "dispersion must be a formula such as '~ age'. Arrays go in exog_dispersion."
-        )
-    left, right = engines.split(dispersion)
-    if left:
-        raise ValueError(
-            f"The dispersion formula is for all responses, so has no left side. Write '~ {right}'."
-        )
-    return right
 
 
 def _subset(data: pd.DataFrame, subset: Any) -> Array | None:
@@ -201,8 +185,13 @@ def _extra(
 ) -> Table:
     """A per-row argument, or the columns that it names, on the rows of the subset."""
     if columns := column_names(value):
+        twin = next((p.formula for p in PREDICTORS.values() if name.startswith(p.table)), None)
+        if twin and "~" in str(columns[0]) and columns[0] not in data.columns:
+            raise ValueError(
+                f"{name} takes a table or the names of columns. Pass the formula as {twin}."
+            )
         table = named_table(data if chosen is None else data.take(chosen), columns, name, "data")
-        return replace(table, labels=columns) if name == "exog_dispersion" else table
+        return replace(table, labels=columns) if twin else table
     table = as_table(value, name)
     if chosen is not None and len(table) == len(chosen) != len(data):
         common_rows([("the subset", len(index), index), (name, len(table), table.index)])
@@ -231,7 +220,7 @@ def _endog(responses: Sequence[Learnt], labels: tuple[Hashable, ...], index: pd.
 
 def _location(
     sides: Sequence[str], learnt: Mapping[str, Learnt], engine: str, drop_cols: Any, index: pd.Index
-) -> list[tuple[Design, Array]]:
+) -> list[Built]:
     drop = (
         {drop_cols} if isinstance(drop_cols, str) else set(() if drop_cols is None else drop_cols)
     )
@@ -250,6 +239,18 @@ def _location(
             f"{listing(sorted(known), 20)}."
         )
     return [built[engines.parse(side, engine)] for side in sides]
+
+
+def _slopes(
+    sides: Sequence[str], learnt: Mapping[str, Learnt], engine: str, index: pd.Index
+) -> dict[str | None, Built | None]:
+    """The designs of the other parameters by their formulas, less the constant that each has."""
+    built: dict[tuple[engines.Term, ...], Built | None] = {}
+    for side in sides:
+        if (terms := engines.parse(side, engine)) not in built:
+            design = _design(side, learnt, engine, {"Intercept"})
+            built[terms] = (design, _matrix(design, learnt, index)) if design.names else None
+    return {side: built[engines.parse(side, engine)] for side in sides}
 
 
 def _check_width(side: str, learnt: Mapping[str, Learnt], engine: str, n: int, cases: int) -> None:

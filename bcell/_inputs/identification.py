@@ -8,6 +8,7 @@ from scipy.linalg import lapack
 
 from bcell._inputs.counts import spread_over_cases
 from bcell._inputs.messages import listing, plural
+from bcell._inputs.predictors import PREDICTORS
 from bcell._inputs.sample import Sample
 from bcell._inputs.sizes import check_parameters
 from bcell._typing import Array
@@ -43,28 +44,52 @@ def _too_few(sample: Sample, n: int, model: str, least: int) -> ValueError:
 
 def check_identified(sample: Sample) -> None:
     """Refuse constant or perfectly related responses, and collinear covariates."""
-    n, p, rows = sample.nobs, sample.endog.shape[1], sample.rows
-    groups: dict[int, list[int]] = {}
-    for k, x in enumerate(rows.exog):
-        groups.setdefault(id(x), []).append(k)
-    width = max(x.shape[1] for x in rows.exog)
-    slopes = 0 if rows.exog_dispersion is None else rows.exog_dispersion.shape[1]
-    check_parameters(p * (width + slopes), p)
-    width = max(width, slopes + 1)
-    if n <= width + p:
-        model = f"{plural(p, 'response')} and {plural(width, 'design column')}"
-        raise _too_few(sample, n, model, width + p + 1)
+    p = sample.endog.shape[1]
+    _check_counts(sample)
     _check_variation(sample)
-    designs = []
-    for members in groups.values():
-        designs.append((rows.exog[members[0]], sample.schema.location[members[0]].names))
-        _check_relations(sample, designs[-1:], members)
+    groups = sample.covariates("mu")
+    designs = [(x, design.names) for design, x, _ in groups]
+    for own, group in zip(designs, groups, strict=True):
+        _check_relations(sample, [own], group.members)
     if len(groups) > 1:
         _check_relations(sample, [], list(range(p)))
-        if len(rows) > sum(x.shape[1] for x, _ in designs) + p:
+        if len(sample.rows) > sum(x.shape[1] for x, _ in designs) + p:
             _check_relations(sample, designs, list(range(p)))
-    if rows.exog_dispersion is not None and sample.schema.dispersion is not None:
-        _check_dispersion(rows.exog_dispersion, sample.schema.dispersion.names)
+    checked = set()
+    for key in PREDICTORS:
+        for design, z, members in sample.covariates(key):
+            if id(z) not in checked:
+                checked.add(id(z))
+                _check_slopes(z, design.names, _title(sample, key, members))
+
+
+def _title(sample: Sample, key: str, members: list[int]) -> str:
+    """Say 'lambda covariates', and whose they are if not every response's."""
+    whose = f" of {listing(sample.schema.labels[k] for k in members)}"
+    every = len(members) == len(sample.schema.designs[key])
+    return f"{PREDICTORS[key].noun} covariates" + whose * (not every)
+
+
+def _check_counts(sample: Sample) -> None:
+    """Refuse more coefficients than can be fitted, or than the rows can determine."""
+    n, p = sample.nobs, sample.endog.shape[1]
+    counts = {"log mu": sum(x.shape[1] for x in sample.rows.exog)}
+    width, where = max(x.shape[1] for x in sample.rows.exog), ""
+    for key, predictor in PREDICTORS.items():
+        if slopes := [z.shape[1] for z in sample.rows.designs[key] if z is not None]:
+            if predictor.by_pair and p == 1:
+                raise ValueError(
+                    f"One response has no {predictor.noun}. Leave out {predictor.formula} and "
+                    f"{predictor.table}, or add a response."
+                )
+            sets = p * (p - 1) // 2 if predictor.by_pair else 1
+            counts[f"the {predictor.noun}"] = sets * sum(slopes)
+            if max(slopes) + 1 > width:
+                width, where = max(slopes) + 1, f" in the {predictor.noun}"
+    check_parameters(counts)
+    if n <= width + p:
+        model = f"{plural(p, 'response')} and {plural(width, 'design column')}{where}"
+        raise _too_few(sample, n, model, width + p + 1)
 
 
 def _check_variation(sample: Sample) -> None:
@@ -246,7 +271,9 @@ def _collinear(what: str, name: str, others: list[str], n: int) -> ValueError:
     return ValueError(f"The {what} are collinear: {name!r} is {cause} in all {n} rows. {advice}.")
 
 
-def _check_dispersion(z: Array, names: Sequence[str]) -> None:
+def _check_slopes(z: Array, names: Sequence[str], what: str) -> None:
+    """Refuse columns that are collinear with each other, or with the parameter's constant."""
+
     def columns(rows: Array | slice) -> Array:
         part = z[rows]
         return np.hstack([np.ones((len(part), 1)), part])
@@ -257,9 +284,9 @@ def _check_dispersion(z: Array, names: Sequence[str]) -> None:
         return
     name, others = names[found[0] - 1], [names[i - 1] for i in found[1] if i > 0]
     if 0 not in found[1]:
-        raise _collinear("dispersion covariates", name, others, len(z))
+        raise _collinear(what, name, others, len(z))
     raise ValueError(
-        f"The dispersion covariates are collinear with a constant, through "
-        f"{listing([*others, name])}, in all {len(z)} rows. The dispersion matrix already carries "
-        "the constant; drop one of these columns, or keep the intercept in the formula."
+        f"The {what} are collinear with a constant, through {listing([*others, name])}, in all "
+        f"{len(z)} rows. The parameter already has a constant; drop one of these columns, or keep "
+        "the intercept in the formula."
     )

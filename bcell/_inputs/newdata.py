@@ -98,7 +98,7 @@ def _given_columns(design: Design, data: Any, name: str) -> Table:
         constant = (labels.index("Intercept"), 1.0)
     wanted = [label for j, label in enumerate(labels) if not constant or j != constant[0]]
     frame, index = labelled(data, name, wanted)
-    named = design.labels is not None or design.formula is not None
+    named = design.named
     if frame is None or not (named or all(label in frame.columns for label in wanted)):
         if named and isinstance(data, pd.Series) and pd.api.types.is_string_dtype(data.index):
             require_columns(data.to_frame().T, wanted if len(labels) > 1 else [], name)

@@ -1,14 +1,15 @@
 """The covariates of some cases, as matrices."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from bcell._inputs.checks import check_finite
 from bcell._inputs.messages import listing, plural, show
+from bcell._inputs.predictors import ByPredictor, distinct, mapped
 from bcell._inputs.tables import Table
 from bcell._typing import Array
 
@@ -19,42 +20,46 @@ class Rows:
 
     Attributes
     ----------
-    exog : tuple of ndarray
-        One (n, k) matrix per response; the same object where responses share a design.
-    exog_dispersion : ndarray or None
-        (n, d), without a constant column, for all responses.
+    designs : mapping
+        The (n, k) matrices by predictor, as `predictors` describes.
     offset : ndarray or None
         (n, p), added to log μ.
     index : Index or None
         None when no pandas object went in.
     """
 
-    exog: tuple[Array, ...]
-    exog_dispersion: Array | None
+    designs: ByPredictor[Array]
     offset: Array | None
     index: pd.Index | None
+
+    @property
+    def exog(self) -> tuple[Array, ...]:
+        """The matrix of log μ for each response."""
+        return cast("tuple[Array, ...]", self.designs["mu"])
+
+    @property
+    def exog_dispersion(self) -> Array | None:
+        return self.designs["scale"][0]
 
     def __len__(self) -> int:
         return len(self.exog[0])
 
+    def map(self, function: Callable[[Array], Array], index: pd.Index | None = None) -> "Rows":
+        """Apply a function to the offset and to each distinct matrix. ``index`` is the result's."""
+        offset = None if self.offset is None else function(self.offset)
+        return Rows(mapped(function, self.designs), offset, index)
+
     def take(self, positions: Array | Sequence[int] | slice) -> "Rows":
         """Some of the rows. Shared designs stay shared."""
         at = positions if isinstance(positions, slice) else np.asarray(positions)
-        taken = {key: x[at] for key, x in {id(x): x for x in self.exog}.items()}
-        return Rows(
-            tuple(taken[id(x)] for x in self.exog),
-            None if self.exog_dispersion is None else self.exog_dispersion[at],
-            None if self.offset is None else self.offset[at],
-            None if self.index is None else self.index[at],
-        )
+        return self.map(lambda x: x[at], None if self.index is None else self.index[at])
 
     @property
     def complete(self) -> Array:
         """Which rows have no NaN."""
         complete = np.ones(len(self), dtype=bool)
-        for x in {id(x): x for x in (*self.exog, self.exog_dispersion, self.offset)}.values():
-            if x is not None:
-                complete &= ~np.isnan(x).any(axis=1)
+        for x in distinct({**self.designs, "offset": (self.offset,)}):
+            complete &= ~np.isnan(x).any(axis=1)
         return complete
 
 
@@ -84,18 +89,3 @@ def offset_matrix(table: Table, labels: Sequence[Hashable]) -> Array:
             f"Only some columns of offset are named after responses. Name them {listing(labels)}."
         )
     return table.values
-
-
-def check_shared(arguments: Mapping[str, Any], labels: Sequence[Hashable]) -> None:
-    """Refuse a dict by response where all responses share the argument.
-
-    It would be read as a table of columns, and so fit another model than the one meant.
-    """
-    for name in ("exog_dispersion", "freq_weights", "weights"):
-        value = arguments[name]
-        keys = [key for key in value if key in labels] if isinstance(value, Mapping) else []
-        if keys and len(labels) > 1:
-            raise ValueError(
-                f"{name} is a dict with the key {show(keys[0])}, but it applies to all responses "
-                "alike. Pass the values themselves, as a Series, a DataFrame or an array."
-            )

@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from bcell._inputs.designs import Design
 from bcell._inputs.labels import warn_of_twins
 from bcell._inputs.messages import tally
+from bcell._inputs.predictors import of_response, without
 from bcell._inputs.rows import Rows
 from bcell._inputs.schema import Schema
 from bcell._inputs.tables import column_of
@@ -18,6 +20,14 @@ from bcell._typing import Array
 _CROSS = "Choose one column, or cross several with data.groupby(columns).ngroup()."
 #: A list of text that is this short names columns; it cannot be the labels of the rows.
 _MOST_NAMES = 3
+
+
+class Covariates(NamedTuple):
+    """A design on the fitted rows."""
+
+    design: Design
+    matrix: Array
+    members: list[int]  #: its positions in the predictor's tuple
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,8 +94,25 @@ class Sample:
             self,
             schema=self.schema.response(k),
             endog=self.endog[:, [k]],
-            rows=replace(self.rows, exog=(self.rows.exog[k],), offset=offset),
+            rows=Rows(of_response(k, self.rows.designs), offset, self.rows.index),
         )
+
+    def without(self, *predictors: str) -> "Sample":
+        """The same rows, with no covariates in these predictors. Mu cannot be among them."""
+        return replace(
+            self,
+            schema=replace(self.schema, designs=without(predictors, self.schema.designs)),
+            rows=replace(self.rows, designs=without(predictors, self.rows.designs)),
+        )
+
+    def covariates(self, predictor: str) -> list[Covariates]:
+        """The distinct designs of one predictor."""
+        found: dict[int, Covariates] = {}
+        pairs = zip(self.schema.designs[predictor], self.rows.designs[predictor], strict=True)
+        for k, (design, x) in enumerate(pairs):
+            if design is not None and x is not None:
+                found.setdefault(id(x), Covariates(design, x, [])).members.append(k)
+        return list(found.values())
 
     def align(self, values: Any, name: str, several: str = _CROSS) -> Array:
         """One value for each row used, such as cluster labels.

@@ -1,8 +1,8 @@
 """What a fit remembers of its input, so that it can read new data."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -13,25 +13,22 @@ from bcell._inputs.designs import Design
 from bcell._inputs.factors import Factor
 from bcell._inputs.messages import listing, show
 from bcell._inputs.newdata import design_rows, labelled, response_rows
+from bcell._inputs.predictors import (
+    PREDICTORS,
+    ROW_KEYWORDS,
+    TABLE_KEYWORDS,
+    ByPredictor,
+    Predictor,
+    distinct,
+    mapped,
+    of_response,
+)
+from bcell._inputs.responses import Responses
 from bcell._inputs.rows import Rows, offset_matrix
 from bcell._inputs.tables import Table, as_table, column_of, common_rows
 from bcell._typing import Array
 
-FORMAT = 1
-
-
-def find_response(response: Any, labels: Sequence[Hashable], names: Sequence[str]) -> int:
-    """A response's position, from its label, else its name, else the position itself."""
-    if isinstance(response, Hashable) and not isinstance(response, bool):
-        for known in (labels, names):
-            if response in known:
-                return known.index(response)
-        if isinstance(response, int | np.integer) and -len(names) <= response < len(names):
-            return int(response) % len(names)
-    raise ValueError(
-        f"There is no response {show(response)}. Use one of {listing(labels)}, or a position "
-        f"from 0 to {len(names) - 1}."
-    )
+FORMAT = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +41,8 @@ class Schema:
         Distinct names, for naming parameters.
     labels : tuple
         The responses' original labels, for the columns of output.
-    location : tuple of Design
-        One for each response; the same object where they share one.
-    dispersion : Design or None
+    designs : mapping
+        The designs by predictor, as `predictors` describes.
     pandas : bool
         Whether pandas objects or a formula went in, so that pandas objects come out.
     has_offset : bool
@@ -65,8 +61,7 @@ class Schema:
 
     responses: tuple[str, ...]
     labels: tuple[Hashable, ...]
-    location: tuple[Design, ...]
-    dispersion: Design | None
+    designs: ByPredictor[Design]
     pandas: bool
     has_offset: bool
     formula: str | tuple[str, ...] | None
@@ -76,12 +71,38 @@ class Schema:
     keyed: bool = False
     dropped: Dropped | None = None
 
+    @property
+    def location(self) -> tuple[Design, ...]:
+        """The design of log μ for each response."""
+        return cast("tuple[Design, ...]", self.designs["mu"])
+
+    @property
+    def dispersion(self) -> Design | None:
+        return self.designs["scale"][0]
+
+    @property
+    def distinct_designs(self) -> list[Design]:
+        """The designs of all predictors, each once."""
+        return distinct(self.designs)
+
+    @property
+    def variables(self) -> tuple[Hashable, ...]:
+        """The labels that the designs need of new data, each once."""
+        return tuple(dict.fromkeys(v for design in self.distinct_designs for v in design.variables))
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether every row has the same law, with no covariate or offset to ask for."""
+        return not self.has_offset and all(d.intercept_only for d in self.distinct_designs)
+
+    @property
+    def known_as(self) -> Responses:
+        """The ways to refer to each response."""
+        return Responses(self.labels, self.responses, tuple(f.name for f in self.left or ()))
+
     def position(self, response: Any) -> int:
         """A response's position, from its label, else its name, else the position itself."""
-        written = [factor.name for factor in self.left or ()]
-        if isinstance(response, str) and response in written and response not in self.responses:
-            return written.index(response)
-        return find_response(response, self.labels, self.responses)
+        return self.known_as.position(response)
 
     def response(self, k: int) -> "Schema":
         """The schema of the response at position ``k`` alone."""
@@ -91,7 +112,7 @@ class Schema:
             self,
             responses=(self.responses[k],),
             labels=(self.labels[k],),
-            location=(self.location[k],),
+            designs=of_response(k, self.designs),
             formula=None if left is None else f"{_written(left[0])} ~ {self.location[k].formula}",
             left=left,
             offset_columns=(columns[k],) if columns and len(columns) > 1 else columns,
@@ -101,45 +122,54 @@ class Schema:
         self,
         exog: Any = None,
         *,
-        exog_dispersion: Any = None,
         offset: Any = None,
         transform: bool = True,
         nrows: int | None = None,
+        **tables: Any,
     ) -> Rows:
         """Read the covariates of new cases.
 
-        A case that lacks a covariate has a row of NaN in each matrix that uses it. ``nrows``
-        (default 1) counts only when no argument says how many rows there are.
+        ``tables`` are the `TABLE_KEYWORDS`; covariates that they do not give are found by name in
+        ``exog``. A case that lacks a covariate has a row of NaN in each matrix that uses it.
+        ``nrows`` (default 1) counts only when no argument says how many rows there are.
         """
-        sources = self._sources(exog)
-        keys = [(id(d), id(source)) for d, source in zip(self.location, sources, strict=True)]
-        tables: dict[tuple[int, int], Table] = {}
-        for key, design, source in zip(keys, self.location, sources, strict=True):
-            if source is None and not design.intercept_only:
+        if unknown := [key for key in tables if key not in TABLE_KEYWORDS]:
+            raise TypeError(
+                f"New rows take no keyword {listing(unknown)}. Use {', '.join(ROW_KEYWORDS)}."
+            )
+        done: dict[tuple[int, int], Table] = {}
+
+        def read(design: Design | None, name: str, source: Any) -> Table | None:
+            if design is None or (source is None and design.intercept_only):
+                return None
+            if source is None:
                 raise ValueError(f"The model has covariates. Pass exog with {_needs(design)}.")
-            if source is not None and key not in tables:
-                tables[key] = design_rows(design, source, "exog", transform)
-        spread = self._dispersion_rows(exog, exog_dispersion, transform)
+            if (key := (id(design), id(source))) not in done:
+                done[key] = design_rows(design, source, name, transform)
+            return done[key]
+
+        pairs = zip(self.location, self._sources(exog), strict=True)
+        found = {"mu": tuple(read(design, "exog", source) for design, source in pairs)}
+        for key, predictor in PREDICTORS.items():
+            designs = self.designs[key]
+            sources = self._other_sources(predictor, designs, exog, tables.get(predictor.table))
+            found[key] = tuple(read(d, *source) for d, source in zip(designs, sources, strict=True))
         shift = self._offset_rows(exog, offset)
         # A single number is the offset of every row.
         single = offset is not None and np.isscalar(offset) and not isinstance(offset, str)
-        parts = [*tables.values(), spread, None if single else shift]
+        parts = [*done.values(), None if single else shift]
         n, index = common_rows(
             ((t.name, len(t), t.index) for t in parts if t is not None),
             1 if nrows is None else nrows,
         )
-        ones = np.ones((n, 1))
+        ones, matrices = np.ones((n, 1)), mapped(lambda table: table.values, found)
+        matrices["mu"] = tuple(ones if x is None else x for x in matrices["mu"])
         if shift is not None and single:
             shift = replace(shift, values=shift.values * ones)
-        return Rows(
-            tuple(tables[key].values if key in tables else ones for key in keys),
-            None if spread is None else spread.values,
-            None if shift is None else offset_matrix(shift, self.labels),
-            index,
-        )
+        return Rows(matrices, None if shift is None else offset_matrix(shift, self.labels), index)
 
     def _sources(self, exog: Any) -> list[Any]:
-        """The data for each response's design."""
+        """The data for each response's design of log μ."""
         shared = [exog] * len(self.labels)
         if not isinstance(exog, Mapping):
             return shared
@@ -149,28 +179,51 @@ class Schema:
         ]
         given = [exog[key] for key in keys if key in exog]
         # A response may also be another's covariate, so the keys alone do not tell.
-        tabular = any(isinstance(v, Mapping) or getattr(v, "ndim", 0) == 2 for v in given)
         columns = all(label in exog for design in self.location for label in design.variables)
-        if tabular or (self.keyed and given and not columns):
+        if _has_tables(given) or (self.keyed and given and not columns):
             return [exog.get(key) for key in keys]
         return shared
 
-    def _dispersion_rows(self, exog: Any, given: Any, transform: bool) -> Table | None:
-        design = self.dispersion
-        if design is None:
-            # A dispersion design that was only a constant was dropped in the fit, too.
-            table = None if given is None else as_table(given, "exog_dispersion")
-            if table is not None and (table.width > 1 or np.any(table.values != table.values[:1])):
-                raise ValueError("The dispersion has no covariates. Leave out exog_dispersion.")
-            return None
-        if given is not None:
-            return design_rows(design, given, "exog_dispersion", transform)
-        named = design.labels is not None or design.formula is not None
-        if named and self._frame(exog, design.variables) is not None:
-            return design_rows(design, exog, "exog", transform)
-        raise ValueError(
-            f"The dispersion has covariates. Pass exog_dispersion with {_needs(design)}."
-        )
+    def _other_sources(
+        self, predictor: Predictor, designs: Sequence[Design | None], exog: Any, given: Any
+    ) -> list[tuple[str, Any]]:
+        """The data for each design of a predictor other than mu, after its name in messages."""
+        name, own = predictor.table, distinct({"": tuple(designs)})
+        if given is None and not own:
+            return [(name, None)] * len(designs)
+        keyed = predictor.by_response and self._is_by_response(given, own)
+        sources = dict.fromkeys(range(len(designs)), given)
+        if keyed:
+            sources = self.known_as.by_position(given, name, tables=True)
+        elif given is not None and len(own) > 1 and not _finds_by_name(own, given, name):
+            raise ValueError(
+                f"The responses have different {predictor.noun} covariates. Pass {name} as a dict "
+                "by response."
+            )
+        found = []
+        for k, design in enumerate(designs):
+            source, label = sources.get(k), show(self.labels[k])
+            title = f"{name}[{label}]" if keyed else name
+            what = f"The {predictor.noun}" + f" of {label}" * (keyed or len(set(designs)) > 1)
+            if design is None and source is not None and (keyed or not own):
+                # A design that was only a constant was dropped in the fit, too.
+                table = as_table(source, title)
+                if table.width > 1 or np.any(table.values != table.values[:1]):
+                    raise ValueError(f"{what} has no covariates. Leave out {title}.")
+            elif design is not None and source is None:
+                if not design.named or self._frame(exog, design.variables) is None:
+                    raise ValueError(f"{what} has covariates. Pass {title} with {_needs(design)}.")
+                title, source = "exog", exog
+            found.append((title, source))
+        return found
+
+    def _is_by_response(self, given: Any, designs: Sequence[Design]) -> bool:
+        """Whether an argument is a dict of tables, and not one of columns."""
+        if not isinstance(given, Mapping):
+            return False
+        # A response may also be a covariate, so the keys alone do not tell.
+        columns = designs and all(label in given for d in designs for label in d.variables)
+        return _has_tables(given.values()) or (not columns and set(given) <= set(self.labels))
 
     def _frame(self, exog: Any, wanted: Sequence[Hashable]) -> pd.DataFrame | None:
         """New ``exog`` as one table of named columns, if it is one."""
@@ -202,19 +255,21 @@ class Schema:
         table = response_rows(endog, [self.labels[k] for k in at], factors, self.named)
         return table.values, table.index
 
-    def to_state(self) -> dict[str, Any]:
-        """The schema as JSON values, which every later release can read."""
-        return self._state(live=False)
-
     def _state(self, live: bool) -> dict[str, Any]:
-        designs = list(dict.fromkeys(self.location))
+        return self.to_state(live)
+
+    def to_state(self, live: bool = False) -> dict[str, Any]:
+        """The schema as JSON values, which every later release can read.
+
+        ``live`` is as for `plain.encode`.
+        """
+        designs = self.distinct_designs
         return {
             "format": FORMAT,
             "responses": list(self.responses),
             "labels": plain.encode(list(self.labels), live),
             "designs": [design.to_state(live) for design in designs],
-            "location": [designs.index(design) for design in self.location],
-            "dispersion": None if self.dispersion is None else self.dispersion.to_state(live),
+            "predictors": {k: list(at) for k, at in mapped(designs.index, self.designs).items()},
             "pandas": self.pandas,
             "has_offset": self.has_offset,
             "formula": plain.encode(self.formula),
@@ -228,18 +283,21 @@ class Schema:
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> "Schema":
         """The inverse of `to_state`. A formula is code, so read only states that you trust."""
+        if state.get("format") == 1:
+            state = upgrade_format1(state)
         if state.get("format") != FORMAT:
             raise ValueError(
                 f"The stored fit has format {state.get('format')!r}, and this release reads "
-                f"format {FORMAT}. Upgrade bcell."
+                f"formats up to {FORMAT}. Upgrade bcell."
             )
         designs = [Design.from_state(design) for design in state["designs"]]
-        dropped = plain.decode(state.get("dropped"))
+        dropped = plain.decode(state["dropped"])
+        # A JSON writer may have sorted the keys.
+        positions = {name: tuple(state["predictors"][name]) for name in ("mu", *PREDICTORS)}
         return cls(
             tuple(state["responses"]),
             tuple(plain.decode(state["labels"])),
-            tuple(designs[i] for i in state["location"]),
-            None if state["dispersion"] is None else Design.from_state(state["dispersion"]),
+            mapped(lambda i: designs[i], positions),
             state["pandas"],
             state["has_offset"],
             plain.decode(state["formula"]),
@@ -251,11 +309,37 @@ class Schema:
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Schema.from_state, (self._state(live=True),)
+        return Schema.from_state, (self.to_state(live=True),)
+
+
+def upgrade_format1(state: Mapping[str, Any]) -> dict[str, Any]:
+    """The state of a schema in format 2, from one in format 1. Both are plain values."""
+    designs, p = list(state["designs"]), len(state["responses"])
+    scale = None
+    if state["dispersion"] is not None:
+        scale = len(designs)
+        designs.append(state["dispersion"])
+    predictors = {
+        "mu": list(state["location"]),
+        "scale": [scale] * p,
+        "lmbda": [None] * p,
+        "shape": [None],
+        "correlation": [None],
+    }
+    same = {key: value for key, value in state.items() if key not in ("location", "dispersion")}
+    return {"dropped": None, **same, "format": 2, "designs": designs, "predictors": predictors}
+
+
+def _has_tables(values: Iterable[Any]) -> bool:
+    return any(isinstance(v, Mapping) or getattr(v, "ndim", 0) == 2 for v in values)
+
+
+def _finds_by_name(designs: Iterable[Design], data: Any, name: str) -> bool:
+    return all(d.named and labelled(data, name, d.variables)[0] is not None for d in designs)
 
 
 def _needs(design: Design) -> str:
-    return listing(design.variables if design.formula or design.labels else design.names)
+    return listing(design.variables if design.named else design.names)
 
 
 def _written(factor: Factor) -> str:

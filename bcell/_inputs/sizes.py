@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from itertools import accumulate
 from typing import NamedTuple
@@ -49,12 +49,13 @@ def check_basis(rows: int, columns: int) -> None:
     check_size(rows, columns, "it")
 
 
-def check_parameters(count: int, responses: int) -> None:
-    """Refuse a model with too many parameters."""
-    if count > MAX_PARAMETERS:
+def check_parameters(counts: Mapping[str, int]) -> None:
+    """Refuse a model with too many coefficients, given how many each parameter has."""
+    if (total := sum(counts.values())) > MAX_PARAMETERS:
+        parts = ", ".join(f"{count:,} in {name}" for name, count in counts.items())
         raise ValueError(
-            f"The model has {count // responses:,} coefficients for each of {responses} responses, "
-            f"and the limit is {MAX_PARAMETERS:,} in all. Use fewer covariates or responses."
+            f"The model has {total:,} coefficients ({parts}), and the limit is "
+            f"{MAX_PARAMETERS:,} in all. Use fewer covariates or responses."
         )
 
 

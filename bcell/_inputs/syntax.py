@@ -12,6 +12,16 @@ def unquoted(text: str) -> str:
     return QUOTED.sub(lambda match: "_" * len(match[0]), text)
 
 
+def split(formula: str) -> tuple[str, str]:
+    """The two sides of a formula; without a tilde it is all right-hand side."""
+    depth = 0
+    for i, char in enumerate(unquoted(formula)):
+        depth += (char in "([{") - (char in ")]}")
+        if char == "~" and depth == 0:
+            return formula[:i].strip(), formula[i + 1 :].strip()
+    return "", formula.strip()
+
+
 def outline(text: str) -> str:
     """The text with all of its Python overwritten: what is left are the formula's own operators."""
     chars, depth, last = list(unquoted(text)), 0, ""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bcell._inputs import Design, Rows, Sample
+from bcell._inputs import Design, Rows, Sample, mu_alone
 from bcell._inputs.newdata import design_rows
 from bcell._prediction.cases import Query
 from bcell._typing import Array
@@ -60,7 +60,8 @@ def _rows_on_curve(
         dispersion = matrix(design, curve.exog_dispersion, own.exog_dispersion)
     if curve.offset is not None and own.offset is not None:
         offset = matrix(None, curve.offset, own.offset)
-    return Rows(tuple(map(matrix, schema.location, curve.exog, own.exog)), dispersion, offset, None)
+    designs = mu_alone(tuple(map(matrix, schema.location, curve.exog, own.exog)))
+    return Rows(designs | {"scale": (dispersion,) * len(own.exog)}, offset, None)
 
 
 def _read_off(grid: Array, column: Array, x: Array, own: Array) -> Array:

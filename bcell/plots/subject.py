@@ -10,8 +10,7 @@ import numpy as np
 
 from bcell import options
 from bcell._distributions.boxcox import BoxCoxEllipticalDistribution
-from bcell._inputs import Rows
-from bcell._inputs.schema import find_response
+from bcell._inputs import Responses, Rows
 from bcell._prediction import Predicting, cases, empirical
 from bcell._typing import Array
 from bcell.plots import canvas
@@ -48,8 +47,7 @@ def _average_row(rows: Rows, weights: Array | None) -> Rows:
     def mean(x: Array) -> Array:
         return np.asarray(np.average(x, axis=0, weights=weights))[None]
 
-    dispersion, offset = (x if x is None else mean(x) for x in (rows.exog_dispersion, rows.offset))
-    return Rows(tuple(map(mean, rows.exog)), dispersion, offset, None)
+    return rows.map(mean)
 
 
 def _of_fit(
@@ -91,4 +89,5 @@ def subject_of(source: Any, exog: Any, responses: Any, keywords: Mapping[str, An
     every = list(range(np.size(source.median())))
     names = [f"y{k + 1}" for k in every]
     asked = every if responses is None else np.atleast_1d(responses).tolist()
-    return Subject(source, canvas.distinct([find_response(r, every, names) for r in asked]), names)
+    known = Responses(tuple(every), tuple(names))
+    return Subject(source, canvas.distinct([known.position(r) for r in asked]), names)

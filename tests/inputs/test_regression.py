@@ -182,7 +182,7 @@ def test_an_offset_for_one_response_is_not_spread_to_the_others(data):
     assert_array_equal(sample.rows.offset, np.c_[np.zeros(len(data)), data["x"]])
 
 
-@pytest.mark.parametrize("name", ["exog_dispersion", "weights", "freq_weights"])
+@pytest.mark.parametrize("name", ["exog_shape", "exog_correlation", "weights", "freq_weights"])
 def test_shared_arguments_refuse_a_dict_by_response(data, name):
     options = {name: {"w": data["code"]}}
     with pytest.raises(ValueError, match=f"{name} is a dict with the key 'w'"):

@@ -89,5 +89,5 @@ def test_a_level_for_each_case_is_named(engine, wide):
 
 
 def test_limit_on_the_parameters_of_all_responses(wide):
-    with pytest.raises(ValueError, match="300 coefficients for each of 40 responses"):
+    with pytest.raises(ValueError, match=r"12,000 coefficients \(12,000 in log mu\)"):
         read_arrays(wide.iloc[:, :40], wide.iloc[:, 300:])

@@ -177,5 +177,5 @@ def test_format_1_still_reads():
 
 
 def test_a_later_format_is_refused():
-    with pytest.raises(ValueError, match=r"format 2.*Upgrade bcell"):
-        Schema.from_state({"format": 2})
+    with pytest.raises(ValueError, match=r"format 3.*Upgrade bcell"):
+        Schema.from_state({"format": 3})

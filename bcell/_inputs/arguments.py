@@ -1,0 +1,176 @@
+"""Sort the arguments that give covariates to the parameters other than mu, and ``lmbda``."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bcell._inputs import syntax
+from bcell._inputs.messages import listing, show
+from bcell._inputs.predictors import FORMULA_KEYWORDS, PREDICTORS, TABLE_KEYWORDS, Predictor
+from bcell._inputs.responses import Responses, holds_tables
+from bcell._inputs.schema import Schema
+from bcell._typing import Array
+
+
+class Requested(NamedTuple):
+    """The covariates that were asked for, before any is read."""
+
+    sides: dict[str, tuple[str | None, ...]]  #: by predictor, the right-hand sides of formulas
+    names: dict[str, tuple[str | None, ...]]  #: by predictor, keys of ``tables``
+    tables: dict[str, Any]  #: each table as it was given, by its name in messages
+
+
+def requested(arguments: Mapping[str, Any], responses: Responses, formulas: bool) -> Requested:
+    """Sort and check the arguments. ``formulas`` says whether there is data for formulas."""
+    if unknown := [key for key in arguments if key not in FORMULA_KEYWORDS + TABLE_KEYWORDS]:
+        raise TypeError(f"There is no argument {listing(unknown)}.")
+    found = Requested({}, {}, {})
+    for key, predictor in PREDICTORS.items():
+        given, table = arguments.get(predictor.formula), arguments.get(predictor.table)
+        count = len(responses.names) if predictor.by_response else 1
+        fixed: list[int] = []
+        if key == "lmbda":
+            values = _lambdas(given, responses)
+            texts = [value if isinstance(value, str) else None for value in values]
+            fixed = [k for k, v in enumerate(values) if texts[k] is None and not math.isnan(v)]
+        elif predictor.by_response and isinstance(given, Mapping) and _holds_formulas(given):
+            by_position = responses.by_position(given, predictor.formula, tables=False)
+            texts = [by_position.get(k) for k in range(count)]
+        else:
+            texts = [given] * count
+        found.sides[key] = tuple(_side(text, predictor, formulas) for text in texts)
+        if table is not None and any(text is not None for text in texts):
+            raise ValueError(
+                f"Both {predictor.formula} and {predictor.table} are given. Pass only one."
+            )
+        sources = _sources(table, predictor, responses, fixed)
+        names: dict[int, str] = {}
+        for k, source in sources.items():
+            whole = source is table
+            name = predictor.table if whole else f"{predictor.table}[{show(responses.labels[k])}]"
+            found.tables[names.setdefault(id(source), name)] = source
+        found.names[key] = tuple(names.get(id(sources.get(k))) for k in range(count))
+    return found
+
+
+def _holds_formulas(given: Mapping[Any, Any]) -> bool:
+    return all(value is None or isinstance(value, str) for value in given.values())
+
+
+def _side(text: Any, predictor: Predictor, formulas: bool) -> str | None:
+    """The right-hand side of one parameter's formula."""
+    if text is None:
+        return None
+    name = predictor.formula
+    if not isinstance(text, str):
+        advice = f"Arrays go in {predictor.table}."
+        if isinstance(text, Mapping) and _holds_formulas(text):
+            advice = f"All responses share the {predictor.noun}, so it takes no dict."
+        elif name == "shape" and isinstance(text, numbers.Real):
+            advice = "To hold a shape fixed, give it to the family, as in families.StudentT(df=4)."
+        raise TypeError(f"{name} must be a formula such as '~ age'. {advice}")
+    if not formulas:
+        raise ValueError(
+            f"{name} has the formula {text!r}, but there is no table to read it from. Use "
+            f"from_formula, or pass the covariates as {predictor.table}."
+        )
+    left, right = syntax.split(text)
+    if left:
+        own = f" For one response alone write {name}={{{left!r}: '~ {right}'}}."
+        raise ValueError(
+            f"The {predictor.noun} formula is for all responses, so has no left side. "
+            f"Write '~ {right}'." + own * predictor.by_response
+        )
+    return right
+
+
+def _sources(
+    table: Any, predictor: Predictor, responses: Responses, fixed: list[int]
+) -> dict[int, Any]:
+    """The table of each position that has one. Those in ``fixed`` have no free parameter."""
+    name, p = predictor.table, len(responses.names)
+    if table is None:
+        return {}
+    if not predictor.by_response:
+        refuse_by_response(name, table, responses)
+        return {0: table}
+    # With one response, {"y": values} is a column named y.
+    if isinstance(table, Mapping) and (
+        holds_tables(table)
+        or all(value is None for value in table.values())
+        or (p > 1 and any(key in responses.labels for key in table))
+    ):
+        given = responses.by_position(table, name, tables=True)
+        sources = {k: given[k] for k in sorted(given) if given[k] is not None}
+        held = [k for k in fixed if k in sources]
+    else:
+        sources = {k: table for k in range(p) if k not in fixed}
+        held = [] if sources else fixed
+    if held:
+        raise ValueError(
+            f"{name} gives covariates to the {predictor.noun} of "
+            f"{listing(responses.labels[k] for k in held)}, which {predictor.formula} holds "
+            f"fixed. Leave it free, or leave out its covariates."
+        )
+    return sources
+
+
+def refuse_by_response(name: str, value: Any, responses: Responses) -> None:
+    """Refuse a dict by response where all responses share the argument.
+
+    It would be read as a table of columns, and so fit another model than the one meant.
+    """
+    keys = [key for key in value if key in responses.labels] if isinstance(value, Mapping) else []
+    if keys and len(responses.labels) > 1:
+        raise ValueError(
+            f"{name} is a dict with the key {show(keys[0])}, but it applies to all responses "
+            "alike. Pass the values themselves, as a Series, a DataFrame or an array."
+        )
+
+
+def _lambdas(lmbda: Any, responses: Responses) -> list[Any]:
+    """For each response: its fixed lambda, its formula, or NaN."""
+    p = len(responses.names)
+    if lmbda is None:
+        return [math.nan] * p
+    if getattr(lmbda, "ndim", 0) > 1:
+        raise ValueError(
+            "lmbda is a table, but takes numbers or formulas. Covariates go in exog_lmbda."
+        )
+    if isinstance(lmbda, pd.Series) and not isinstance(lmbda.index, pd.RangeIndex):
+        lmbda = lmbda.to_dict() if len(lmbda) <= p else lmbda
+    values: list[Any]
+    if isinstance(lmbda, Mapping):
+        by_position = {responses.position(key): value for key, value in lmbda.items()}
+        values = [by_position.get(k) for k in range(p)]
+    elif np.ndim(lmbda) == 0:
+        values = [lmbda.item() if isinstance(lmbda, np.ndarray) else lmbda] * p
+    elif len(values := list(lmbda)) != p:
+        raise ValueError(
+            f"lmbda has {len(values)} values, but there are {p} responses. Give one for each, "
+            "with None for those to estimate, or a dict by response name. Covariates go in "
+            "exog_lmbda."
+        )
+    for name, value in zip(responses.names, values, strict=True):
+        number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+        # Without the tilde, "1" could be a fixed value or an intercept alone.
+        formula = isinstance(value, str) and "~" in value
+        if not (value is None or formula or (number and not math.isinf(value))):
+            table = pd.api.types.is_list_like(value)
+            raise ValueError(
+                f"lmbda for '{name}' is {'an array' if table else repr(value)}. Give a finite "
+                "number to hold it fixed, None to estimate it, or a formula such as '~ age'."
+                + " Arrays go in exog_lmbda."
+                * table
+            )
+    return [math.nan if value is None else value for value in values]
+
+
+def fixed_lambdas(lmbda: Any, schema: Schema) -> Array:
+    """Each response's fixed lambda; NaN where it is estimated, with covariates or without."""
+    values = _lambdas(lmbda, schema.known_as)
+    return np.array([np.nan if isinstance(v, str) else v for v in values], dtype=float)

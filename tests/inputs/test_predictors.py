@@ -1,0 +1,244 @@
+"""Covariates in the scale, lambda, shape and correlation: formulas, tables and dicts."""
+
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import patsy
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from bcell._inputs import (
+    PREDICTORS,
+    Schema,
+    fixed_lambdas,
+    read_arrays,
+    read_formula,
+    upgrade_format1,
+)
+
+each = pytest.mark.parametrize(("key", "names"), PREDICTORS.items(), ids=PREDICTORS)
+each_by_response = pytest.mark.parametrize(
+    ("key", "names"), [(key, PREDICTORS[key]) for key in ("scale", "lmbda")], ids=["scale", "lmbda"]
+)
+
+
+def formula(text, data, **options):
+    return read_formula(text, data, namespace={}, **options)
+
+
+def widths(rows):
+    return {k: [None if x is None else x.shape[1] for x in own] for k, own in rows.designs.items()}
+
+
+def test_the_mapping_has_every_predictor_in_order(data):
+    expected = [
+        ("mu", [1, 1]),
+        ("scale", [None, None]),
+        ("lmbda", [None, None]),
+        ("shape", [None]),
+        ("correlation", [None]),
+    ]
+    for sample in (formula("y + w ~ 1", data, shape="~ 1"), read_arrays(data[["y", "w"]])):
+        assert list(widths(sample.rows).items()) == expected
+        assert list(widths(sample.schema.new_rows()).items()) == expected
+        assert sample.schema.is_constant
+    assert not formula("y ~ 1", data, shape="~ x").schema.is_constant
+    assert not formula("y ~ 1", data, offset="x").schema.is_constant
+
+
+@each
+def test_a_formula_loses_its_constant(engine, data, key, names):
+    sample = formula("y + w ~ z", data, **{names.formula: "~ g + bs(x, df=4)"})
+    expected = patsy.dmatrix("g + bs(x, df=4)", data)[:, 1:]
+    own = sample.rows.designs[key]
+    assert own[0] is own[-1]
+    assert_allclose(own[0], expected, atol=1e-14)
+    assert sample.schema.variables == ("z", "g", "x")
+    text = json.dumps(sample.schema.to_state(), sort_keys=True)
+    for schema in (Schema.from_state(json.loads(text)), pickle.loads(pickle.dumps(sample.schema))):
+        new = schema.new_rows(data[3:5])
+        assert list(widths(new).items()) == list(widths(sample.rows).items())
+        assert new.designs[key][0] is new.designs[key][-1]
+        assert_allclose(new.designs[key][0], expected[3:5], atol=1e-14)
+
+
+@each
+def test_a_table_loses_its_constant(data, key, names):
+    z = data[["x", "z"]].assign(const=1.0)[["x", "const", "z"]]
+    for sample in (
+        read_arrays(data[["y", "w"]], **{names.table: z}),
+        formula("y + w ~ 1", data, **{names.table: z}),
+        formula("y + w ~ 1", data, **{names.table: ["x", "z"]}),
+    ):
+        assert sample.schema.designs[key][0].names == ("x", "z")
+        assert_array_equal(sample.rows.designs[key][-1], data[["x", "z"]])
+        for new in (z, dict(data), data[["x", "z"]].to_numpy()):
+            rows = sample.schema.new_rows(**{names.table: new})
+            assert_array_equal(rows.designs[key][-1], data[["x", "z"]])
+        assert_array_equal(sample.schema.new_rows(data).designs[key][0], data[["x", "z"]])
+        with pytest.raises(ValueError, match=f"Pass {names.table} with 'x', 'z'"):
+            sample.schema.new_rows()
+    with pytest.raises(ValueError, match=f"{names.noun} has no covariates. Leave out"):
+        read_arrays(data[["y", "w"]]).schema.new_rows(**{names.table: z})
+
+
+@each_by_response
+def test_formulas_by_response(engine, data, key, names):
+    given = {"a b": "~ z + x", "y": "~z+x", "w": "~ 1"}
+    sample = formula("y + w + Q('a b') + x ~ 1", data, **{names.formula: given})
+    for rows in (sample.rows, sample.schema.new_rows(data), sample.rows.take(np.arange(90))):
+        first, second, third, fourth = rows.designs[key]
+        assert first is third
+        assert second is fourth is None
+        assert_array_equal(first, data[["z", "x"]])
+
+
+@each_by_response
+def test_tables_by_response(data, key, names):
+    given = {"a b": data[["z", "x"]].to_numpy(), "y": data["age"]}
+    sample = read_arrays(data[["y", "w", "a b"]], **{names.table: given})
+    schema = sample.schema
+    for rows in (
+        sample.rows,
+        schema.new_rows(**{names.table: given}),
+        schema.new_rows(data, **{names.table: {2: given["a b"]}}),
+        formula("y + w + Q('a b') ~ 1", data, **{names.table: {0: "age", 2: ["z", "x"]}}).rows,
+    ):
+        first, second, third = rows.designs[key]
+        assert second is None
+        assert_array_equal(np.c_[first, third], data[["age", "z", "x"]])
+    with pytest.raises(ValueError, match=f"{names.noun} of 'a b' has covariates. Pass"):
+        schema.new_rows(data)
+    with pytest.raises(ValueError, match=f"Pass {names.table} as a dict by response"):
+        schema.new_rows(**{names.table: given["a b"]})
+    with pytest.raises(ValueError, match=f"{names.noun} of 'w' has no covariates"):
+        schema.new_rows(**{names.table: given | {"w": data["x"]}})
+
+
+@pytest.mark.parametrize(
+    ("responses", "keys"),
+    [(["y"], ["y"]), (["y"], ["y", "z"]), (["y", "w"], ["x", "z"]), (["y", "w"], [0, 1])],
+)
+def test_a_dict_of_columns_is_one_table(data, responses, keys):
+    columns = dict(zip(keys, [data["x"], list(data["z"])], strict=False))
+    sample = read_arrays(data[responses], exog_dispersion=columns)
+    assert sample.schema.designs["scale"][-1].names == tuple(map(str, keys))
+    for rows in (sample.rows, sample.schema.new_rows(exog_dispersion=columns)):
+        assert_array_equal(rows.designs["scale"][-1], data[["x", "z"][: len(keys)]])
+
+
+def test_one_response_takes_a_dict_of_one_table(data):
+    given = {"y": data[["x", "z"]]}
+    sample = read_arrays(data["y"], exog_lmbda=given)
+    for rows in (sample.rows, sample.schema.new_rows(exog_lmbda=given)):
+        assert_array_equal(rows.designs["lmbda"][0], data[["x", "z"]])
+
+
+@pytest.mark.parametrize(
+    ("lmbda", "fixed", "slopes"),
+    [
+        (None, [np.nan, np.nan], [None, None]),
+        (np.array(0.5), [0.5, 0.5], [None, None]),
+        ([None, 0], [np.nan, 0], [None, None]),
+        (np.array([np.nan, 2]), [np.nan, 2], [None, None]),
+        (pd.Series({"w": 1, "y": 0}), [0, 1], [None, None]),
+        ("~ x", [np.nan, np.nan], [1, 1]),
+        (["~ g", 1], [np.nan, 1], [2, None]),
+        ({"w": "~ x", "y": 1}, [1, np.nan], [None, 1]),
+        (pd.Series({"w": "~ x"}), [np.nan, np.nan], [None, 1]),
+    ],
+)
+def test_lambdas_mix_numbers_and_formulas(data, lmbda, fixed, slopes):
+    sample = formula("y + w ~ 1", data, lmbda=lmbda)
+    assert_array_equal(fixed_lambdas(lmbda, sample.schema), fixed)
+    assert widths(sample.rows)["lmbda"] == slopes
+
+
+def test_a_shared_table_goes_to_the_free_lambdas(data):
+    sample = read_arrays(data[["y", "w"]], lmbda={"y": 0}, exog_lmbda=data["x"].to_numpy())
+    for rows in (sample.rows, sample.schema.new_rows(exog_lmbda=data["x"].to_numpy())):
+        assert widths(rows)["lmbda"] == [None, 1]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"lmbda": 0, "exog_lmbda": "x"}, "lambda of 'y', 'w', which lmbda holds fixed"),
+        ({"lmbda": {"w": 0}, "exog_lmbda": {"w": "x"}}, "lambda of 'w', which lmbda holds fixed"),
+        ({"lmbda": "1"}, "lmbda for 'y' is '1'. Give a finite number"),
+        ({"lmbda": np.ones(90)}, "90 values.*Covariates go in exog_lmbda"),
+        ({"lmbda": pd.Series(1.0, np.arange(90) + 100)}, "Covariates go in exog_lmbda"),
+        ({"lmbda": pd.DataFrame(np.ones((90, 2)))}, "Covariates go in exog_lmbda"),
+        ({"lmbda": {"y": np.ones(90)}}, "'y' is an array.*Arrays go in exog_lmbda"),
+        ({"dispersion": {"y": np.ones(90)}}, "Arrays go in exog_dispersion"),
+        ({"dispersion": {"x": "~ z"}}, "no response 'x'"),
+        ({"dispersion": {"y": "~ z", 0: "~ x"}}, "are the same response"),
+        ({"dispersion": "y ~ x"}, r"write dispersion=\{'y': '~ x'\}"),
+        ({"exog_lmbda": {"y": np.ones(90), "x": np.ones(90)}}, "no response 'x'.*a DataFrame"),
+        ({"shape": 4}, r"StudentT\(df=4\)"),
+        ({"shape": {"y": "~ x"}}, "All responses share the shape"),
+        ({"exog_zero": "x"}, "no argument 'exog_zero'"),
+    ],
+)
+def test_refusals(data, options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        formula("y + w ~ x", data, **options)
+
+
+@each
+def test_formulas_and_tables_in_each_others_place(data, key, names):
+    with pytest.raises(ValueError, match=f"Use from_formula, or pass .* as {names.table}"):
+        read_arrays(data[["y", "w"]], **{names.formula: "~ x"})
+    with pytest.raises(TypeError, match="formulas go to from_formula"):
+        read_arrays(data[["y", "w"]], **{names.table: "~ x"})
+    with pytest.raises(ValueError, match=f"Pass the formula as {names.formula}"):
+        formula("y + w ~ 1", data, **{names.table: "~ x"})
+    with pytest.raises((ValueError, TypeError), match=f"go in {names.table}"):
+        formula("y + w ~ 1", data, **{names.formula: data[["x"]]})
+    with pytest.raises(ValueError, match=f"Both {names.formula} and {names.table}"):
+        formula("y + w ~ 1", data, **{names.formula: "~ x", names.table: data["z"]})
+
+
+def test_one_response_has_no_correlation(data):
+    with pytest.raises(ValueError, match="One response has no correlation"):
+        formula("y ~ 1", data, correlation="~ x")
+    with pytest.raises(ValueError, match="One response has no correlation"):
+        read_arrays(data["y"], exog_correlation=data["x"])
+
+
+def test_parts_of_a_sample(data):
+    options = {"dispersion": {"y": "~ x"}, "lmbda": {"w": "~ g"}, "correlation": "~ age"}
+    sample = formula("y + w ~ 1", data, shape="~ z", **options)
+    alone = {"mu": [1], "scale": [None], "lmbda": [2], "shape": [1], "correlation": [None]}
+    part = sample.response(1)
+    assert widths(part.rows) == widths(part.schema.new_rows(data[["g", "z"]])) == alone
+    part = sample.without("lmbda", "shape")
+    assert part.schema.variables == ("x", "age")
+    assert widths(part.rows) == widths(sample.rows) | {"lmbda": [None, None], "shape": [None]}
+
+
+def test_map_reaches_each_matrix_once(data):
+    rows, seen = formula("y + w ~ 0 + z", data, lmbda="~ x", offset="age").rows, []
+    doubled = rows.map(lambda x: seen.append(x) or 2 * x)
+    assert len(seen) == 3
+    got = np.c_[doubled.exog[1], doubled.designs["lmbda"][1], doubled.offset[:, 0]]
+    assert_array_equal(got, 2 * data[["z", "x", "age"]])
+
+
+def test_upgrading_format_1_leaves_its_state_alone():
+    text = (Path(__file__).parent / "format1.json").read_text()
+    old = json.loads(text)["state"]
+    new = upgrade_format1(old)
+    assert old == json.loads(text)["state"]
+    assert new["designs"] == [*old["designs"], old["dispersion"]]
+    assert new["predictors"] == {
+        "mu": [0, 1],
+        "scale": [2, 2],
+        "lmbda": [None, None],
+        "shape": [None],
+        "correlation": [None],
+    }
+    assert new.keys() == Schema.from_state(old).to_state().keys()
