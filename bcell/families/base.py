@@ -6,14 +6,14 @@ import copy
 import math
 import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypeVar
 
 import numpy as np
 
 from bcell._typing import Array
-from bcell.families.spherical import Spherical
+from bcell.families.spherical import Mixing, Spherical
 
 _F = TypeVar("_F", bound="Family")
 
@@ -106,6 +106,8 @@ class Family(ABC):
     name: str
     abbreviation: str
     shapes: tuple[Shape, ...] = ()
+    #: Whether the margins of each law are the family's laws in fewer dimensions.
+    consistent = False
 
     def __init__(self, *values: float | None) -> None:
         self.values = tuple(s.checked(v) for s, v in zip(self.shapes, values, strict=True))
@@ -143,20 +145,48 @@ class Family(ABC):
         pairs = zip(self.shapes, self.values, strict=True)
         return [shape.natural(next(rest)) if value is None else value for shape, value in pairs]
 
+    def _by_law(
+        self, f: Callable[[Spherical, Array], Any], dim: int, x: Any, values: Sequence[Any]
+    ) -> Any:
+        """Return ``f(law, x)``, with one law for each distinct set of shape values."""
+        if not any(isinstance(value, np.ndarray) for value in values):
+            return f(self._law(dim, *values), np.asarray(x))
+        x, *columns = np.broadcast_arrays(x, *values)
+        table = np.column_stack([column.ravel() for column in columns])
+        distinct, group = np.unique(table, axis=0, return_inverse=True)
+        order = np.argsort(group.ravel())
+        cases = np.split(x.ravel()[order], np.bincount(group.ravel()).cumsum()[:-1])
+        laws = (self._law(dim, *own) for own in distinct.tolist())
+        found = np.concatenate(list(map(f, laws, cases)), axis=-1)
+        return found[..., np.argsort(order)].reshape(found.shape[:-1] + x.shape)
+
     def slopes(self, dim: int, u: Array, *values: Any) -> tuple[Array, Array, Array]:
         """Return the law's `slopes` at `u`, where each case may have its own shape values.
 
-        A family with a closed form overrides this, to spare a law for each distinct case.
+        Each value is a float or an array that broadcasts against `u`. A family with a closed
+        form overrides this, to spare a law for each distinct case.
         """
-        if not any(isinstance(value, np.ndarray) for value in values):
-            return self._law(dim, *values).slopes(u)
-        table = np.column_stack(np.broadcast_arrays(*values))
-        distinct, group = np.unique(table, axis=0, return_inverse=True)
-        out = np.empty((3, len(u)))
-        for i, own in enumerate(distinct.tolist()):
-            rows = group.ravel() == i
-            out[:, rows] = self._law(dim, *own).slopes(u[rows])
-        return out[0], out[1], out[2]
+        value, first, second = self._by_law(lambda law, x: law.slopes(x), dim, u, values)
+        return value, first, second
+
+    def radial_sf(self, dim: int, r: Any, *values: Any) -> Any:
+        """Return the law's `radial_sf` at finite radii, with shape values as for `slopes`."""
+        return self._by_law(lambda law, x: law.radial_sf(x), dim, r, values)
+
+    def mixing(self, *values: Any) -> Mixing | None:
+        """Return mixing rules for arrays of shape values, with the nodes along a new last axis.
+
+        None, unless the family is a mixture of a fixed number of normal laws.
+        """
+        return None
+
+    def knots(self, dim: int, *values: Any) -> Array | None:
+        """Return radii between which the generator is smooth, along a new last axis.
+
+        The last of them holds all the mass. None, unless the family has them in closed form and
+        needs them, as a scale mixture of normals does not.
+        """
+        return None
 
     def shape_slopes(self, dim: int, u: Array, *values: Any) -> tuple[Array, Array, Array] | None:
         """Return the law's `shape_slopes`, as `slopes` does, or None to have them differenced."""
@@ -180,7 +210,7 @@ class Family(ABC):
         Family.__init__(other, *values)
         return other
 
-    def _plain_values(self) -> Sequence[object] | None:
+    def plain_values(self) -> Sequence[object] | None:
         """Return the constructor's positional arguments, or None if JSON cannot hold them."""
         return self.values
 

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
+from bcell._typing import Array
 from bcell.families.base import Family, Shape, label
-from bcell.families.discrete import DiscreteMixtureLaw
-from bcell.families.spherical import Spherical
+from bcell.families.discrete import DiscreteMixtureLaw, tilted_moments
+from bcell.families.normal import normal_sf
+from bcell.families.spherical import Mixing, Spherical
 
 
 class ContaminatedNormal(Family):
@@ -31,6 +34,7 @@ class ContaminatedNormal(Family):
     ContaminatedNormal(share=0.05, inflation=None)
     """
 
+    consistent = True
     shapes = (
         Shape("share", "logit", (0.001, 0.9), (0.1, 0.02, 0.4)),
         Shape("inflation", "log", (1.1, 1e4), (5.0, 30.0, 8.0)),
@@ -66,6 +70,31 @@ class ContaminatedNormal(Family):
         share, inflation = values
         log_weights = np.array([math.log1p(-share), math.log(share)])
         return DiscreteMixtureLaw(dim, np.array([1, 1 / inflation]), log_weights)
+
+    def slopes(self, dim: int, u: Array, *values: Any) -> tuple[Array, Array, Array]:
+        """Return the log density and two derivatives in `u`, for any values in each case."""
+        share, precision = values[0], 1 / values[1]
+        least, constant = np.minimum(precision, 1.0), -0.5 * dim * math.log(2 * math.pi)
+        shape = np.broadcast(share, precision).shape
+        heights, excess = np.empty((2, 2, *[1] * (np.ndim(u) - len(shape)), *shape))
+        heights[0] = constant + np.log1p(-share)
+        heights[1] = constant + np.log(share) + 0.5 * dim * np.log(precision)
+        excess[0], excess[1] = 1 - least, precision - least
+        return tilted_moments(u, heights, excess, least)
+
+    def shape_slopes(self, dim: int, u: Array, *values: Any) -> None:
+        """Return None: two shapes are differenced."""
+
+    def radial_sf(self, dim: int, r: Any, *values: Any) -> Any:
+        """Return the radius's survival function, for any values in each case."""
+        share, inflation = values
+        return (1 - share) * normal_sf(dim, r) + share * normal_sf(dim, r / inflation**0.5)
+
+    def mixing(self, *values: Any) -> Mixing:
+        """Return the two components of each case."""
+        share, inflation = np.broadcast_arrays(*values)
+        nodes = np.stack([np.ones(share.shape), inflation**-0.5], axis=-1)
+        return Mixing(nodes, np.stack([1 - share, share], axis=-1))
 
     def _identity(self) -> tuple[object, ...]:
         return self.name, self.abbreviation

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -23,6 +24,23 @@ def in_blocks(f: Callable[[Array], Array], x: Array, atoms: int) -> Array:
     return out.reshape(out.shape[:-1] + np.shape(x))
 
 
+def tilted_moments(u: Any, heights: Array, excess: Array, least: Any) -> tuple[Array, Array, Array]:
+    """Return a mixture's log density, and its first two derivatives in `u`.
+
+    The components run along the first axis: their log densities at 0, and the excess of their
+    precisions over the least.
+    """
+    with np.errstate(over="ignore"):
+        logs = heights - 0.5 * excess * np.minimum(u, 1e308)
+        top = logs.max(axis=0)
+        terms = np.exp(logs - top)
+        total = terms.sum(axis=0)
+        value = top + np.log(total) - 0.5 * least * u
+    terms /= total
+    mean = (terms * excess).sum(axis=0)
+    return value, -0.5 * (mean + least), 0.25 * (terms * (excess - mean) ** 2).sum(axis=0)
+
+
 class DiscreteMixtureLaw(Inverted):
     """The law of ``N / sqrt(T)``, where ``T`` takes the values `precisions`."""
 
@@ -34,24 +52,15 @@ class DiscreteMixtureLaw(Inverted):
         self._heights = self._log_weights + 0.5 * dim * np.log(precisions / (2 * math.pi))
 
     def _moments(self, u: Array) -> Array:
-        """Return the log density, and the mean and variance of T given u."""
         excess = (self._precisions - self._least)[:, None]
-        with np.errstate(over="ignore"):
-            logs = self._heights[:, None] - 0.5 * excess * np.minimum(u, 1e308)
-            top = logs.max(axis=0)
-            terms = np.exp(logs - top)
-            total = terms.sum(axis=0)
-            value = top + np.log(total) - 0.5 * self._least * u
-        terms /= total
-        mean = (terms * excess).sum(axis=0)
-        return np.array([value, mean + self._least, (terms * (excess - mean) ** 2).sum(axis=0)])
+        return np.array(tilted_moments(u, self._heights[:, None], excess, self._least))
 
     def log_density(self, u: Array) -> Array:
         return self.slopes(u)[0]
 
     def slopes(self, u: Array) -> tuple[Array, Array, Array]:
-        value, mean, variance = in_blocks(self._moments, u, len(self._precisions))
-        return value, -0.5 * mean, 0.25 * variance
+        value, first, second = in_blocks(self._moments, u, len(self._precisions))
+        return value, first, second
 
     def _average(self, f: Callable[[Array], Array], r: Array, log: bool = False) -> Array:
         def block(part: Array) -> Array:

@@ -109,6 +109,8 @@ class ScaleMixture(Family):
     ScaleMixture([1.0, 0.25], [0.9, 0.1], name='mixture')
     """
 
+    consistent = True
+
     def __init__(
         self,
         mixing: Any,
@@ -146,7 +148,7 @@ class ScaleMixture(Family):
         """Return the mean of ``log(1 / sqrt(T))``."""
         return self._log_scale
 
-    def _plain_values(self) -> list[list[float]] | None:
+    def plain_values(self) -> list[list[float]] | None:
         return None if self._atoms is None else [list(part) for part in self._atoms]
 
     def _identity(self) -> tuple[object, ...]:

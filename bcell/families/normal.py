@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -11,6 +12,15 @@ from bcell._typing import Array
 from bcell.families.base import Family
 from bcell.families.gamma import log_gamma_sf
 from bcell.families.spherical import Mixing, Spherical, Tail
+
+
+def normal_sf(dim: int, r: Any) -> Any:
+    """Return the chance that a standard normal vector is longer than `r`."""
+    if dim == 1:
+        return 2 * special.ndtr(-r)
+    with np.errstate(over="ignore"):
+        half = 0.5 * r * r
+    return np.exp(-half) if dim == 2 else special.gammaincc(dim / 2, half)
 
 
 class NormalLaw(Spherical):
@@ -33,11 +43,7 @@ class NormalLaw(Spherical):
             return np.asarray(special.gammainc(self.dim / 2, r * r / 2))
 
     def radial_sf(self, r: Array) -> Array:
-        if self.dim == 1:
-            return np.asarray(2 * special.ndtr(-r))
-        with np.errstate(over="ignore"):
-            half = r * r / 2
-        return np.asarray(np.exp(-half) if self.dim == 2 else special.gammaincc(self.dim / 2, half))
+        return np.asarray(normal_sf(self.dim, r))
 
     def radial_logsf(self, r: Array) -> Array:
         with np.errstate(over="ignore"):
@@ -80,9 +86,14 @@ class Normal(Family):
 
     name = "normal"
     abbreviation = "N"
+    consistent = True
 
     def __init__(self) -> None:
         super().__init__()
 
     def _law(self, dim: int, *values: float) -> Spherical:
         return NormalLaw(dim)
+
+    def radial_sf(self, dim: int, r: Any, *values: Any) -> Any:
+        """Return the chi law's survival function."""
+        return normal_sf(dim, r)

@@ -18,6 +18,40 @@ from bcell.families.spherical import Spherical, Tail, log_sphere
 
 # Below this, a gamma CDF is a pure power. Its argument underflows long before its value does.
 _SMALL = 1e-17
+#: Values of the gamma variable between which twelve nodes integrate the generator. The last two
+#: grow with the gamma law's shape, so that the last holds all its mass.
+_LEVELS = np.append(np.exp([-34.0, -24, -16, -10, -6, -3, -1]), [1.5, 4, 9, 20, 42])
+_GROWTH = np.append(np.zeros(10), [1.0, 3.0])
+
+
+def _core(dim: int, beta: Any) -> Any:
+    """Return the log of ``P(R <= r) / r**dim`` near 0."""
+    shape = dim / (2 * beta)
+    log_gamma = special.gammaln if isinstance(shape, np.ndarray) else math.lgamma
+    return -shape * math.log(2) - log_gamma(shape + 1)
+
+
+def _log_constant(dim: int, beta: Any) -> Any:
+    return _core(dim, beta) + (math.log(dim) - log_sphere(dim))
+
+
+def _slopes(dim: int, u: Any, beta: Any) -> tuple[Array, Array, Array]:
+    with np.errstate(over="ignore"):
+        lower = -0.5 * np.power(u, beta - 1)
+        first = beta * lower
+        return _log_constant(dim, beta) + lower * u, first, (beta - 1) * first / u
+
+
+def _gamma(dim: int, r: Any, beta: Any) -> tuple[Array, Array]:
+    """Return the gamma variable, and the CDF's value if that is small."""
+    with np.errstate(over="ignore", divide="ignore"):
+        log_cdf = np.minimum(_core(dim, beta) + dim * np.log(r), -1e-300)
+        return 0.5 * np.power(r, 2 * beta), np.exp(log_cdf)
+
+
+def _radial_sf(dim: int, r: Any, beta: Any) -> Array:
+    x, cdf = _gamma(dim, r, beta)
+    return np.where(x < _SMALL, 1 - cdf, special.gammaincc(dim / (2 * beta), x))
 
 
 class PowerExponentialLaw(Spherical):
@@ -27,9 +61,6 @@ class PowerExponentialLaw(Spherical):
         self.dim, self.beta = dim, beta
         self.tail = Tail(power=2 * beta, rate=0.5)
         self._shape = dim / (2 * beta)
-        # The log of P(R <= r) / r**dim near 0.
-        self._core = -self._shape * math.log(2) - math.lgamma(self._shape + 1)
-        self._constant = self._core + math.log(dim) - log_sphere(dim)
         self._profile = Profile(self._log_g, dim)
         self._margins: dict[int, Spherical] = {}
 
@@ -38,37 +69,27 @@ class PowerExponentialLaw(Spherical):
 
     def log_density(self, u: Array) -> Array:
         with np.errstate(over="ignore"):
-            return np.asarray(self._constant - 0.5 * np.power(u, self.beta))
+            return np.asarray(_log_constant(self.dim, self.beta) - 0.5 * np.power(u, self.beta))
 
     def slopes(self, u: Array) -> tuple[Array, Array, Array]:
-        with np.errstate(over="ignore"):
-            lower = -0.5 * np.power(u, self.beta - 1)
-            first = self.beta * lower
-            return self._constant + lower * u, first, (self.beta - 1) * first / u
-
-    def _gamma(self, r: Array) -> tuple[Array, Array]:
-        """Return the gamma variable, and the CDF's value if that is small."""
-        with np.errstate(over="ignore", divide="ignore"):
-            log_cdf = np.minimum(self._core + self.dim * np.log(r), -1e-300)
-            return 0.5 * np.power(r, 2 * self.beta), np.exp(log_cdf)
+        return _slopes(self.dim, u, self.beta)
 
     def radial_cdf(self, r: Array) -> Array:
-        x, cdf = self._gamma(r)
+        x, cdf = _gamma(self.dim, r, self.beta)
         return np.where(x < _SMALL, cdf, special.gammainc(self._shape, x))
 
     def radial_sf(self, r: Array) -> Array:
-        x, cdf = self._gamma(r)
-        return np.where(x < _SMALL, 1 - cdf, special.gammaincc(self._shape, x))
+        return _radial_sf(self.dim, r, self.beta)
 
     def radial_logsf(self, r: Array) -> Array:
-        x, cdf = self._gamma(r)
+        x, cdf = _gamma(self.dim, r, self.beta)
         with np.errstate(divide="ignore"):
             return np.where(x < _SMALL, np.log1p(-cdf), log_gamma_sf(self._shape, x))
 
     def _radius(self, x: Array, cdf: Array) -> Array:
         with np.errstate(over="ignore", divide="ignore"):
-            near = np.exp((np.log(cdf) - self._core) / self.dim)
-            return np.where(x < _SMALL, near, np.power(2 * x, 0.5 / self.beta))
+            near = np.exp((np.log(cdf) - _core(self.dim, self.beta)) / self.dim)
+            return np.asarray(np.where(x < _SMALL, near, np.power(2 * x, 0.5 / self.beta)))
 
     def radial_ppf(self, q: Array) -> Array:
         return self._radius(special.gammaincinv(self._shape, q), q)
@@ -145,6 +166,31 @@ class PowerExponential(Family):
                 f"Use a larger value; 0.1 already gives very heavy tails."
             )
         return _cached_law(dim, values[0])
+
+    def slopes(self, dim: int, u: Array, *values: Any) -> tuple[Array, Array, Array]:
+        """Return the log density and two derivatives in `u`, for any beta in each case."""
+        return _slopes(dim, u, values[0])
+
+    def shape_slopes(self, dim: int, u: Array, *values: Any) -> tuple[Array, Array, Array]:
+        """Return the log density's derivatives in log beta, in it twice, and in it and `u`."""
+        beta = values[0]
+        shape = dim / (2 * beta)
+        slope = shape * (math.log(2) + special.psi(shape + 1))
+        bend = slope + shape * shape * special.zeta(2, shape + 1)
+        exponent = beta * np.log(u)
+        with np.errstate(over="ignore"):
+            half = -0.5 * np.exp(exponent)
+            rise = half * (1 + exponent)
+            return slope + half * exponent, rise * exponent - bend, rise * beta / u
+
+    def radial_sf(self, dim: int, r: Any, *values: Any) -> Any:
+        """Return the radius's survival function, for any beta in each case."""
+        return _radial_sf(dim, r, values[0])
+
+    def knots(self, dim: int, *values: Any) -> Array:
+        """Return the radii at fixed values of the gamma variable."""
+        power = 0.5 / np.asarray(values[0])[..., None]
+        return np.asarray((2 * (_LEVELS + _GROWTH * dim * power)) ** power)
 
     def log_scale(self, dim: int, *values: Any) -> Any:
         """Return the log of the radius's geometric mean, relative to that of the normal."""

@@ -42,7 +42,7 @@ def resolve(family: object) -> Family:
 def to_state(family: Family) -> dict[str, Any]:
     """Return values that JSON can hold, or the object itself if it holds a user's code."""
     for kind, build in _SAVED.items():
-        values = family._plain_values() if type(family) is build else None
+        values = family.plain_values() if type(family) is build else None
         if values is not None:
             labels = {"name": family.name, "abbreviation": family.abbreviation}
             values = ["inf" if value == math.inf else value for value in values]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -13,12 +14,44 @@ from bcell.families.atoms import discretise, short_rule
 from bcell.families.base import Family, Shape
 from bcell.families.gamma import log_gamma_sf, log_laplace
 from bcell.families.inversion import Inverted
-from bcell.families.normal import NormalLaw
+from bcell.families.normal import NormalLaw, normal_sf
 from bcell.families.numeric import ConditionalLaw
 from bcell.families.spherical import POWER_RADIUS, Mixing, Spherical, Tail
 
 _legendre = cache(special.roots_sh_legendre)
 _laguerre = cache(special.roots_laguerre)
+#: Beyond this q the law is the normal one to rounding.
+_NORMAL = 1e18
+
+
+def _log_constant(dim: int, q: Any) -> Any:
+    return -0.5 * dim * math.log(2 * math.pi) - np.log1p(dim / q)
+
+
+def _slopes(dim: int, u: Any, q: Any) -> tuple[Array, Array, Array]:
+    # J(a) = exp(-x) + x J(a + 1) / (a + 1) adds positive terms, so it is stable downwards.
+    a, x = (dim + q) / 2, 0.5 * u
+    top = log_laplace(a + 2, x)
+    # Past the mode of s**a exp(-x s) by this much, exp(-x) is nothing beside J.
+    share = (x <= 2 * a + 800) * np.exp(np.minimum(-x - top, 0))
+    upper = share + x / (a + 2)
+    lower = share / upper + x / (a + 1)
+    first = (-0.5 * a / (a + 1)) / lower
+    second = (0.25 * a / (a + 2)) / upper / lower - first * first
+    return _log_constant(dim, q) + top + np.log(upper) + np.log(lower), first, second
+
+
+def _log_excess(dim: int, r: Any, q: Any) -> tuple[Any, Any]:
+    """Return ``r**2 / 2``, and the log of what the slash adds to the normal's tail."""
+    capped, a = np.minimum(r, POWER_RADIUS), (dim + q) / 2
+    x = 0.5 * capped * capped
+    with np.errstate(divide="ignore"):
+        power = dim * np.log(capped / math.sqrt(2)) - q * np.log(np.maximum(r / POWER_RADIUS, 1))
+    return x, power + log_laplace(a, x) - (math.lgamma(dim / 2) + np.log(a))
+
+
+def _radial_sf(dim: int, r: Any, q: Any) -> Any:
+    return np.minimum(normal_sf(dim, r) + np.exp(_log_excess(dim, r, q)[1]), 1)
 
 
 class SlashLaw(Inverted):
@@ -27,43 +60,23 @@ class SlashLaw(Inverted):
     def __init__(self, dim: int, q: float) -> None:
         self.dim, self.q = dim, q
         self.tail = Tail(index=q)
-        self._a = (dim + q) / 2
-        self._constant = -0.5 * dim * math.log(2 * math.pi) - math.log1p(dim / q)
 
     def log_density(self, u: Array) -> Array:
-        return np.asarray(self._constant + log_laplace(self._a, 0.5 * u))
+        generator = log_laplace((self.dim + self.q) / 2, 0.5 * u)
+        return np.asarray(_log_constant(self.dim, self.q) + generator)
 
     def slopes(self, u: Array) -> tuple[Array, Array, Array]:
-        # J(a) = exp(-x) + x J(a + 1) / (a + 1) adds positive terms, so it is stable downwards.
-        a, x = self._a, 0.5 * u
-        top = log_laplace(a + 2, x)
-        # Past the mode of s**a exp(-x s) by this much, exp(-x) is nothing beside J.
-        share = np.where(x > 2 * a + 800, 0.0, np.exp(np.minimum(-x - top, 0)))
-        upper = share + x / (a + 2)
-        lower = share / upper + x / (a + 1)
-        first = (-0.5 * a / (a + 1)) / lower
-        second = (0.25 * a / (a + 2)) / upper / lower - first * first
-        return self._constant + top + np.log(upper) + np.log(lower), first, second
-
-    def _log_excess(self, r: Array) -> tuple[Array, Array]:
-        """Return ``r**2 / 2``, and the log of what the slash adds to the normal's tail."""
-        capped, half = np.minimum(r, POWER_RADIUS), self.dim / 2
-        x = 0.5 * capped * capped
-        with np.errstate(divide="ignore"):
-            power = self.dim * np.log(capped / math.sqrt(2))
-        power -= self.q * np.log(np.maximum(r / POWER_RADIUS, 1))
-        return x, power + log_laplace(self._a, x) - math.lgamma(half) - math.log(self._a)
+        return _slopes(self.dim, u, self.q)
 
     def radial_cdf(self, r: Array) -> Array:
-        x, excess = self._log_excess(r)
+        x, excess = _log_excess(self.dim, r, self.q)
         return np.asarray(np.maximum(special.gammainc(self.dim / 2, x) - np.exp(excess), 0))
 
     def radial_sf(self, r: Array) -> Array:
-        normal = NormalLaw(self.dim).radial_sf(r)
-        return np.asarray(np.minimum(normal + np.exp(self._log_excess(r)[1]), 1))
+        return np.asarray(_radial_sf(self.dim, r, self.q))
 
     def radial_logsf(self, r: Array) -> Array:
-        (x, excess), cdf = self._log_excess(r), self.radial_cdf(r)
+        (x, excess), cdf = _log_excess(self.dim, r, self.q), self.radial_cdf(r)
         with np.errstate(divide="ignore", invalid="ignore"):
             far = np.logaddexp(log_gamma_sf(self.dim / 2, x), excess)
             return np.where(cdf < 0.5, np.log1p(-cdf), np.where(r == np.inf, -np.inf, far))
@@ -155,6 +168,7 @@ class Slash(Family):
 
     name = "slash"
     abbreviation = "S"
+    consistent = True
     shapes = (Shape("q", "reciprocal", (0.2, math.inf), (5.0, 1.5, 0.6), normal_at=math.inf),)
 
     def __init__(self, q: float | None = None) -> None:
@@ -166,5 +180,17 @@ class Slash(Family):
         return self.values[0]
 
     def _law(self, dim: int, *values: float) -> Spherical:
-        # Beyond 1e18 the two laws agree to rounding.
-        return NormalLaw(dim) if values[0] > 1e18 else SlashLaw(dim, values[0])
+        return NormalLaw(dim) if values[0] > _NORMAL else SlashLaw(dim, values[0])
+
+    def slopes(self, dim: int, u: Array, *values: Any) -> tuple[Array, Array, Array]:
+        """Return the log density and two derivatives in `u`, for any q in each case."""
+        if isinstance(values[0], np.ndarray):
+            return _slopes(dim, u, np.minimum(values[0], _NORMAL))
+        return self._law(dim, *values).slopes(u)
+
+    def shape_slopes(self, dim: int, u: Array, *values: Any) -> None:
+        """Return None: the incomplete gamma function has no closed derivative in its shape."""
+
+    def radial_sf(self, dim: int, r: Any, *values: Any) -> Any:
+        """Return the radius's survival function, for any q in each case."""
+        return _radial_sf(dim, r, np.minimum(values[0], _NORMAL))

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
-from numpy.polynomial.polynomial import polyval
 from scipy import special
 
 from bcell._typing import Array
@@ -13,69 +13,165 @@ from bcell.families.base import Family, Shape
 from bcell.families.normal import NormalLaw
 from bcell.families.spherical import POWER_RADIUS, Mixing, Scaled, Spherical, Tail
 
-# log(Gamma(a + 1/2) / (Gamma(a) sqrt(a))) at a = 1 / (2 tau): coefficients of tau, tau**3, ...
+# log(Gamma(a + 1/2) / (Gamma(a) sqrt(a))) at a = 1 / (2 tau), and its first two derivatives in
+# tau, as series in tau**2. The first and the last are to be multiplied by tau.
 _HALF_STEP = (-1 / 4, 1 / 24, -1 / 20, 17 / 112, -31 / 36, 691 / 88)
+_HALF_STEP_FIRST = tuple((2 * j + 1) * c for j, c in enumerate(_HALF_STEP))
+_HALF_STEP_SECOND = tuple(2 * j * c for j, c in enumerate(_HALF_STEP_FIRST))[1:]
+#: Below this tau those series are exact, while differences of gamma functions cancel.
+_SERIES_TAU = 0.03
 # The first two derivatives of log1p(x) / x, as power series.
-_FIRST = [(-1) ** j * j / (j + 1) for j in range(1, 10)]
-_SECOND = [(-1) ** j * j * (j - 1) / (j + 1) for j in range(2, 11)]
-# Beyond this df, the inverse of the incomplete beta function cannot be relied on.
+_FIRST = tuple((-1) ** j * j / (j + 1) for j in range(1, 10))
+_SECOND = tuple((-1) ** j * j * (j - 1) / (j + 1) for j in range(2, 11))
+#: They replace the closed forms where both tau and x are this small, since those then cancel.
+_SMALL_TAU, _SMALL_X = 1e-3, 0.01
+#: Beyond this df, the inverse of the incomplete beta function cannot be relied on.
 _NEARLY_NORMAL = 1e9
+#: Beyond this df the law's probabilities are the normal's to rounding.
+_NORMAL = 1e18
+#: Stands in for a larger df in the density, whose far tail needs more. Its square is a float.
+_INFINITE = 1e100
+_LOG_2PI = math.log(2 * math.pi)
 
 
-def _log_constant(tau: float, dim: int) -> tuple[float, float, float]:
-    """Return log c and two derivatives in tau, without the cancellation of gammaln at huge df."""
-    value, first, second = -0.5 * dim * math.log(2 * math.pi), 0.0, 0.0
-    for j in range(dim % 2, dim - 1, 2):
-        ratio = j / (1 + j * tau)
-        value, first, second = value + math.log1p(j * tau), first + ratio, second - ratio**2
-    if dim % 2 and tau < 0.03:
-        for j, c in zip(range(1, 12, 2), _HALF_STEP, strict=True):
-            value += c * tau**j
-            first += c * j * tau ** (j - 1)
-            second += c * j * (j - 1) * tau ** max(j - 2, 0)
-    elif dim % 2:
-        a = 0.5 / tau
-        slope = float(special.psi(a + 0.5) - special.psi(a)) - 0.5 / a
-        bend = float(special.zeta(2, a + 0.5) - special.zeta(2, a)) + 0.5 / a**2
-        value += math.lgamma(a + 0.5) - math.lgamma(a) - 0.5 * math.log(a)
-        first -= 2 * a**2 * slope
-        second += 4 * a**4 * bend + 8 * a**3 * slope
-    return value, first, second
+def _series(x: Any, coefficients: tuple[float, ...]) -> Any:
+    """Sum a power series, without the overhead that `polyval` has for a float."""
+    total = coefficients[-1] * x
+    for coefficient in coefficients[-2:0:-1]:
+        total += coefficient
+        total *= x
+    return total + coefficients[0]
 
 
-def _log1p_slopes(u: Array, tau: float) -> tuple[Array, Array]:
-    """Return the first two derivatives of ``log1p(tau u) / tau`` in tau."""
-    x = tau * u
-    if tau == 0:
-        return -0.5 * u * u, (2 / 3) * u * u * u
-    ratio = u / (1 + x)
-    first = (ratio - np.log1p(x) / tau) / tau
-    second = -(ratio * ratio + 2 * first) / tau
-    if tau < 1e-3:
-        near = x < 0.01
-        first[near] = u[near] ** 2 * polyval(x[near], _FIRST)
-        second[near] = u[near] ** 3 * polyval(x[near], _SECOND)
+def _half_step(tau: Any) -> Any:
+    if not isinstance(tau, np.ndarray):
+        if tau < _SERIES_TAU:
+            return tau * _series(tau * tau, _HALF_STEP)
+        return math.lgamma(0.5 / tau + 0.5) - math.lgamma(0.5 / tau) + 0.5 * math.log(2 * tau)
+    out, heavy = tau * _series(tau * tau, _HALF_STEP), tau >= _SERIES_TAU
+    a = 0.5 / tau[heavy]
+    out[heavy] = np.log(special.gamma(a + 0.5) * special.rgamma(a) / np.sqrt(a))
+    return out
+
+
+def _half_step_series(tau: Any) -> tuple[Any, Any]:
+    square = tau * tau
+    return _series(square, _HALF_STEP_FIRST), tau * _series(square, _HALF_STEP_SECOND)
+
+
+def _half_step_slopes(tau: Any) -> tuple[Any, Any]:
+    """Return two derivatives of `_half_step`.
+
+    The gamma function's recurrence carries ``a`` up to where the series holds, which for arrays
+    costs a fraction of the polygamma functions.
+    """
+    largest = float(tau.max(initial=0)) if isinstance(tau, np.ndarray) else tau
+    if largest < _SERIES_TAU:
+        return _half_step_series(tau)
+    steps = 2 * math.ceil(0.5 / _SERIES_TAU - 0.5 / largest)
+    shrink = 1 / (1 + steps * tau)
+    first, second = _half_step_series(tau * shrink)
+    second = (second * shrink - 2 * steps * first) * shrink**3 - 0.5 * (steps * shrink) ** 2
+    first = (first * shrink + 0.5 * steps) * shrink
+    df = 1 / tau
+    for j in range(1, steps):
+        # The slope of log1p(j tau), which enters with alternating signs.
+        ratio = df / (df / j + 1)
+        if j % 2:
+            first, second = first - ratio, second + ratio * ratio
+        else:
+            first, second = first + ratio, second - ratio * ratio
     return first, second
+
+
+def _log_constant(dim: int, tau: Any) -> Any:
+    """Return log c, without the cancellation of gammaln at huge df."""
+    value = -0.5 * dim * _LOG_2PI
+    for j in range(2 - dim % 2, dim - 1, 2):
+        value = value + np.log1p(j * tau)
+    return value + _half_step(tau) if dim % 2 else value
+
+
+def _log_constant_slopes(dim: int, tau: Any) -> tuple[Any, Any]:
+    first, second = _half_step_slopes(tau) if dim % 2 else (0.0, 0.0)
+    for j in range(2 - dim % 2, dim - 1, 2):
+        ratio = j / (1 + j * tau)
+        first, second = first + ratio, second - ratio * ratio
+    return first, second
+
+
+def _at_most(df: Any, most: float) -> Any:
+    return np.minimum(df, most) if isinstance(df, np.ndarray) else min(df, most)
+
+
+def _log_density(dim: int, u: Any, df: Any) -> Any:
+    return _log_constant(dim, 1 / df) - 0.5 * (df + dim) * np.log1p(u / df)
+
+
+def _slopes(dim: int, u: Any, df: Any) -> tuple[Array, Array, Array]:
+    inverse = -1 / (df + u)
+    first = 0.5 * (df + dim) * inverse
+    return _log_density(dim, u, df), first, first * inverse
+
+
+def _shape_slopes(dim: int, u: Array, df: Any) -> tuple[Array, Array, Array]:
+    tau = 1 / df
+    x = tau * u
+    shrink = 1 / (1 + x)
+    ratio = u * shrink
+    square = ratio * ratio
+    # The first two derivatives of log1p(tau u) / tau.
+    first = (ratio - np.log1p(x) * df) * df
+    second = (square + 2 * first) * -df
+    light = tau < _SMALL_TAU
+    if light.any() if isinstance(light, np.ndarray) else light:
+        near = light & (x < _SMALL_X)
+        small, own = x[near], np.broadcast_to(u, x.shape)[near]
+        first[near] = own * own * _series(small, _FIRST)
+        second[near] = own * own * own * _series(small, _SECOND)
+    constant = _log_constant_slopes(dim, tau)
+    return (
+        constant[0] - 0.5 * (first + dim * ratio),
+        constant[1] - 0.5 * (second - dim * square),
+        0.5 * (u - dim) * shrink * shrink,
+    )
+
+
+def _radial(dim: int, r: Any, df: Any, upper: bool) -> Array:
+    # Each side uses the beta argument that is small there, and so is exact.
+    same, other = special.betainc, special.betaincc
+    inner, outer = (other, same) if upper else (same, other)
+    with np.errstate(over="ignore"):
+        odds, b = np.broadcast_arrays(r * r / df, df / 2)
+    near = odds < 1
+    out = np.empty(odds.shape)
+    out[near] = inner(dim / 2, b[near], odds[near] / (1 + odds[near]))
+    out[~near] = outer(b[~near], dim / 2, 1 / (1 + odds[~near]))
+    return out
+
+
+def _radial_sf(dim: int, r: Any, df: Any) -> Any:
+    beyond = r > POWER_RADIUS
+    if beyond.any() if isinstance(beyond, np.ndarray) else beyond:
+        excess = np.maximum(r / POWER_RADIUS, 1)
+        return _radial_sf(dim, np.minimum(r, POWER_RADIUS), df) * excess**-df
+    if dim == 1:
+        return 2 * special.stdtr(df, -r)
+    if dim == 2:
+        return np.exp(-0.5 * df * np.log1p(r * r / df))
+    return _radial(dim, r, df, upper=True)
 
 
 class StudentLimit(NormalLaw):
     """The t law at infinite df: the normal, which also knows its slope in tau."""
 
     def shape_slopes(self, u: Array) -> tuple[Array, Array, Array]:
-        return _shape_slopes(u, 0.0, self.dim, _log_constant(0.0, self.dim))
-
-
-def _shape_slopes(
-    u: Array, tau: float, dim: int, constant: tuple[float, float, float]
-) -> tuple[Array, Array, Array]:
-    first, second = _log1p_slopes(u, tau)
-    shrink = 1 / (1 + tau * u)
-    ratio = u * shrink
-    return (
-        constant[1] - 0.5 * (first + dim * ratio),
-        constant[2] - 0.5 * (second - dim * ratio * ratio),
-        0.5 * (u - dim) * shrink * shrink,
-    )
+        first, second = _log_constant_slopes(self.dim, 0.0)
+        return (
+            first + u * (0.25 * u - 0.5 * self.dim),
+            second + u * u * (0.5 * self.dim - u / 3),
+            0.5 * (u - self.dim),
+        )
 
 
 class StudentLaw(Spherical):
@@ -84,45 +180,22 @@ class StudentLaw(Spherical):
     def __init__(self, dim: int, df: float) -> None:
         self.dim, self.df, self.student_df = dim, df, df
         self.tail = Tail(index=df)
-        self._constant = _log_constant(1 / df, dim)
 
     def log_density(self, u: Array) -> Array:
-        return np.asarray(self._constant[0] - 0.5 * (self.df + self.dim) * np.log1p(u / self.df))
+        return np.asarray(_log_density(self.dim, u, self.df))
 
     def slopes(self, u: Array) -> tuple[Array, Array, Array]:
-        inverse = 1 / (self.df + u)
-        first = -0.5 * (self.df + self.dim) * inverse
-        return self.log_density(u), first, -first * inverse
+        return _slopes(self.dim, u, self.df)
 
     def shape_slopes(self, u: Array) -> tuple[Array, Array, Array]:
-        return _shape_slopes(u, 1 / self.df, self.dim, self._constant)
-
-    def _radial(self, r: Array, upper: bool) -> Array:
-        # Each side uses the beta argument that is small there, and so is exact.
-        a, b = self.dim / 2, self.df / 2
-        same, other = special.betainc, special.betaincc
-        inner, outer = (other, same) if upper else (same, other)
-        with np.errstate(over="ignore"):
-            odds = np.asarray(r * r / self.df)
-        near = odds < 1
-        out = np.empty(odds.shape)
-        out[near] = inner(a, b, odds[near] / (1 + odds[near]))
-        out[~near] = outer(b, a, 1 / (1 + odds[~near]))
-        return out
+        return _shape_slopes(self.dim, u, self.df)
 
     def radial_cdf(self, r: Array) -> Array:
-        return np.where(r > POWER_RADIUS, 1 - self.radial_sf(r), self._radial(r, upper=False))
+        inside = _radial(self.dim, r, self.df, upper=False)
+        return np.where(r > POWER_RADIUS, 1 - self.radial_sf(r), inside)
 
     def radial_sf(self, r: Array) -> Array:
-        if np.any(r > POWER_RADIUS):
-            excess = np.maximum(r / POWER_RADIUS, 1)
-            return np.asarray(self.radial_sf(np.minimum(r, POWER_RADIUS)) * excess**-self.df)
-        if self.dim == 1:
-            return np.asarray(2 * special.stdtr(self.df, -r))
-        if self.dim > 2:
-            return self._radial(r, upper=True)
-        with np.errstate(over="ignore"):
-            return np.asarray(np.exp(-0.5 * self.df * np.log1p(r * r / self.df)))
+        return np.asarray(_radial_sf(self.dim, r, self.df))
 
     def _radius(self, share: Array, rest: Array) -> Array:
         with np.errstate(divide="ignore", over="ignore"):
@@ -199,6 +272,7 @@ class StudentT(Family):
 
     name = "t"
     abbreviation = "t"
+    consistent = True
     shapes = (Shape("df", "reciprocal", (0.2, math.inf), (8.0, 2.0, 0.7), normal_at=math.inf),)
 
     def __init__(self, df: float | None = None) -> None:
@@ -210,5 +284,18 @@ class StudentT(Family):
         return self.values[0]
 
     def _law(self, dim: int, *values: float) -> Spherical:
-        # Beyond 1e18 the two laws agree to rounding.
-        return StudentLimit(dim) if values[0] > 1e18 else StudentLaw(dim, values[0])
+        return StudentLimit(dim) if values[0] > _NORMAL else StudentLaw(dim, values[0])
+
+    def slopes(self, dim: int, u: Array, *values: Any) -> tuple[Array, Array, Array]:
+        """Return the log density and two derivatives in `u`, for any df in each case."""
+        return _slopes(dim, u, _at_most(values[0], _INFINITE))
+
+    def shape_slopes(self, dim: int, u: Array, *values: Any) -> tuple[Array, Array, Array]:
+        """Return the log density's derivatives in ``tau``, in it twice, and in it and `u`."""
+        if not isinstance(values[0], np.ndarray) and values[0] > _NORMAL:
+            return StudentLimit(dim).shape_slopes(u)
+        return _shape_slopes(dim, u, _at_most(values[0], _INFINITE))
+
+    def radial_sf(self, dim: int, r: Any, *values: Any) -> Any:
+        """Return the radius's survival function, for any df in each case."""
+        return _radial_sf(dim, r, _at_most(values[0], _NORMAL))
