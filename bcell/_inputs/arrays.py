@@ -54,7 +54,10 @@ def read_arrays(
             name = "exog" if source is exog else f"exog[{show(label)}]"
             designs[id(source)] = as_table(source, name, _CATEGORIES)
     given = per_row_arguments(asked, responses, offset, freq_weights, weights)
-    extras = {name: as_table(value, name) for name, value in given.items()}
+    extras = {
+        name: as_table(value, name, _CATEGORIES * (name in asked.tables))
+        for name, value in given.items()
+    }
 
     tables = [y, *designs.values(), *extras.values()]
     n, index = common_rows((table.name, len(table), table.index) for table in tables)

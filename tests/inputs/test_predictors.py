@@ -9,6 +9,7 @@ import pandas as pd
 import patsy
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
 from bcell._inputs import (
     PREDICTORS,
@@ -242,3 +243,87 @@ def test_upgrading_format_1_leaves_its_state_alone():
         "correlation": [None],
     }
     assert new.keys() == Schema.from_state(old).to_state().keys()
+
+
+@each
+def test_missing_values_drop_rows_everywhere(engine, data, key, names):
+    data.loc[[103, 104], "z"] = np.nan
+    data.loc[[104, 105], "y"] = np.nan
+    used = data.dropna()
+    for sample in (
+        formula("y + w ~ 1", data, **{names.formula: "~ z"}),
+        formula("y + w ~ 1", data, **{names.table: "z"}),
+        read_arrays(data[["y", "w"]], missing="drop", **{names.table: data["z"]}),
+    ):
+        assert_array_equal(np.c_[sample.endog, sample.rows.designs[key][0]], used[["y", "w", "z"]])
+        assert sample.schema.dropped == (3, (("'y'", 2), ("'z'", 2)), 0)
+        assert_array_equal(sample.schema.new_rows(data).complete, data["z"].notna())
+    with pytest.raises(ValueError, match="'z' has 2 missing values"):
+        formula("x + w ~ 1", data, missing="raise", **{names.formula: "~ z"})
+
+
+@each
+def test_knots_and_levels_are_those_of_the_fitted_cases(engine, data, key, names):
+    data.loc[(data["g"] == "a") | (data["x"] > 8), "y"] = np.nan
+    side = "g + bs(x, df=5) + center(z)"
+    sample = formula("y + w ~ 1", data, freq_weights="code", **{names.formula: f"~ {side}"})
+    used = data.dropna()
+    info = patsy.dmatrix(side, used.loc[used.index.repeat(used["code"])]).design_info
+    assert_allclose(sample.rows.designs[key][0], patsy.dmatrix(info, used)[:, 1:], atol=1e-12)
+    with pytest.raises(ValueError, match="unseen level"):
+        sample.schema.new_rows(data[data["x"] < 7])
+
+
+@each
+@pytest.mark.parametrize(
+    ("side", "message"),
+    [
+        ("0 + g", "The {} covariates are collinear with a constant, through .*a.*b.*c"),
+        ("x + I(2 * x)", "The {} covariates are collinear: .* combination of 'x'"),
+        ("I(0 * x)", "The {} covariates are collinear: .* is zero"),
+        ("bs(x, df=87)", "88 design columns in the {}, which needs at least 91"),
+        ("factor(g)", r"For categories write C\(x\)"),
+        ("I(x^2)", r"For a power write I\(x\*\*2\)"),
+        ("C(x):C(z)", "8,100 columns"),
+        ("x + " * 50_001 + "x", "the limit is 200,000"),
+    ],
+    ids=range(8),
+)
+def test_designs_are_refused_by_name(engine, data, key, names, side, message):
+    with pytest.raises(ValueError, match=message.format(names.noun)):
+        formula("y + w ~ 1", data, **{names.formula: f"~ {side}"})
+
+
+def test_a_collinear_design_names_its_response(data):
+    tables = {"y": data[["x"]], "w": data[["z"]].assign(twice=2 * data["z"])}
+    with pytest.raises(ValueError, match="lambda covariates of 'w' are collinear: 'twice'"):
+        read_arrays(data[["y", "w"]], exog_lmbda=tables)
+
+
+@each
+def test_warnings_reach_every_formula(engine, data, key, names):
+    with pytest.warns(SpecificationWarning, match="crosses the term with itself"):
+        formula("y + w ~ 1", data, **{names.formula: "~ x**2"})
+    data["g"] = data["g"].replace("c", "A")
+    with pytest.warns(ValueWarning, match="differ only in case"):
+        formula("y + w ~ 1", data, **{names.formula: "~ g"})
+
+
+@each
+def test_a_changed_function_is_noticed(data, key, names):
+    unit = [10]
+    scope = {"f": lambda x: x / unit[0]}
+    schema = read_formula("y + w ~ 1", data, namespace=scope, **{names.formula: "~ f(x)"}).schema
+    assert_allclose(schema.new_rows({"x": 5}).designs[key][0], [[0.5]])
+    unit[0] = 100
+    with pytest.raises(ValueError, match="no longer gives the values"):
+        schema.new_rows({"x": 5})
+
+
+def test_the_limit_counts_every_predictors_coefficients():
+    rng = np.random.default_rng(0)
+    y, z = rng.lognormal(size=(200, 50)), rng.normal(size=(200, 8))
+    read_arrays(y, exog_correlation=z, exog_lmbda=z[:, :3])  # 1,225 × 8 + 150 + 50
+    counts = "50 in log mu, 150 in the lambda, 1 in the shape, 9,800 in the correlation"
+    with pytest.raises(ValueError, match=rf"10,001 coefficients \({counts}\)"):
+        read_arrays(y, exog_correlation=z, exog_lmbda=z[:, :3], exog_shape=z[:, 0])
