@@ -1,12 +1,13 @@
 """Read and check what the user passes in, once, for fits and for predictions. Not public."""
 
-from bcell._inputs import baselines, plain
-from bcell._inputs.arguments import fixed_lambdas
+from bcell._inputs import plain
 from bcell._inputs.arrays import read_arrays
 from bcell._inputs.checks import MAX_RESPONSES, Dropped
 from bcell._inputs.designs import Design
 from bcell._inputs.formulas import read_formula
 from bcell._inputs.identification import check_identified, check_rows
+from bcell._inputs.keywords import fixed_lambdas
+from bcell._inputs.language import baselines
 from bcell._inputs.levels import SmallLevel, small_levels
 from bcell._inputs.messages import listing, plural, show, tally, warn
 from bcell._inputs.newdata import design_rows, labelled

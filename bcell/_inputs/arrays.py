@@ -6,10 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from bcell._inputs import checks
-from bcell._inputs.arguments import Requested, refuse_by_response, requested
+from bcell._inputs.checks import (
+    WEIGHTS,
+    check_finite,
+    check_positive,
+    check_response_count,
+    check_selection,
+    gaps_of,
+    usable_rows,
+)
 from bcell._inputs.designs import Design, intercept_design, table_design
 from bcell._inputs.identification import check_identified
+from bcell._inputs.keywords import Requested, refuse_by_response, requested
 from bcell._inputs.messages import listing, show
 from bcell._inputs.predictors import ByPredictor, mapped
 from bcell._inputs.responses import Responses
@@ -20,7 +28,6 @@ from bcell._inputs.spreadsheets import warn_of_total
 from bcell._inputs.tables import Table, as_table, common_rows, unique_names
 from bcell._typing import Array
 
-WEIGHTS = ("freq_weights", "weights")
 Built = tuple[Design, Array]  # a design, and its matrix on the fitted rows
 _CATEGORIES = "; for categories use from_formula or pandas.get_dummies"
 
@@ -41,7 +48,7 @@ def read_arrays(
     ``covariates`` are ``lmbda`` and the `TABLE_KEYWORDS`.
     """
     y = as_table(endog, "endog")
-    checks.check_response_count(y.width)
+    check_response_count(y.width)
     default = ("y",) if y.width == 1 else tuple(f"y{k + 1}" for k in range(y.width))
     labels = y.labels or default
     responses = Responses(labels, unique_names(labels, "endog"))
@@ -62,8 +69,8 @@ def read_arrays(
     tables = [y, *designs.values(), *extras.values()]
     n, index = common_rows((table.name, len(table), table.index) for table in tables)
     weighting = [replace(extras[name], index=index) for name in WEIGHTS if name in extras]
-    checks.check_selection(n, weighting, missing)
-    kept, dropped = checks.usable_rows(n, index, checks.gaps_of(tables), weighting, missing)
+    check_selection(n, weighting, missing)
+    kept, dropped = usable_rows(n, index, gaps_of(tables), weighting, missing)
     used = index if kept is None or index is None else index[kept]
     # Without pandas, messages count rows in the caller's table.
     row_labels = kept if used is None else used
@@ -72,7 +79,7 @@ def read_arrays(
     for k, column in enumerate(y.values.T):
         warn_of_total(column, y.title(k), index, kept)
     y = y.take(kept, row_labels)
-    checks.check_positive(y)
+    check_positive(y)
     location = {key: _location(table.take(kept, row_labels)) for key, table in designs.items()}
     if any(source is None for source in sources):
         location[id(None)] = (intercept_design(), np.ones((len(y), 1)))
@@ -123,7 +130,7 @@ def _design_sources(exog: Any, responses: Responses) -> list[Any]:
 def _location(table: Table) -> Built:
     if table.width == 0:
         raise ValueError(f"{table.name} has no columns. Pass None for an intercept alone.")
-    checks.check_finite(table)
+    check_finite(table)
     return table_design(table), table.values
 
 
@@ -133,7 +140,7 @@ def table_designs(
     """The designs that were given as tables, less the constant that each parameter has already."""
     built: dict[str | None, Built] = {}
     for name in asked.tables:
-        checks.check_finite(table := tables[name])
+        check_finite(table := tables[name])
         design = table_design(table, drop_constant=True)
         if design.keep:
             whole = len(design.keep) == table.width

@@ -11,6 +11,7 @@ from bcell._inputs.tables import Table
 from bcell._typing import Array
 
 MAX_RESPONSES = 50
+WEIGHTS = ("freq_weights", "weights")
 
 
 def check_response_count(p: int) -> None:

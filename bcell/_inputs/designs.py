@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from bcell._inputs import plain
-from bcell._inputs.factors import Factor
+from bcell._inputs.language.factors import Factor
+from bcell._inputs.language.stateful import row_products
+from bcell._inputs.language.variables import gaps_in, take_rows
 from bcell._inputs.messages import tally, warn
+from bcell._inputs.plain import decode, encode
+from bcell._inputs.spelling import warn_of_unmatched_labels
 from bcell._inputs.tables import Table, column_of, require_columns, unique_names
-from bcell._inputs.transforms import row_products
-from bcell._inputs.unmatched import warn_of_unmatched_labels
-from bcell._inputs.variables import gaps_in, take_rows
 from bcell._typing import Array
 
 
@@ -104,10 +104,10 @@ class Design:
             "formula": self.formula,
             "width": self.width,
             "keep": list(self.keep),
-            "labels": plain.encode(self.labels, live),
-            "constant": plain.encode(self.constant),
+            "labels": encode(self.labels, live),
+            "constant": encode(self.constant),
             "factors": [factor.to_state(live) for factor in self.factors],
-            "blocks": [[plain.encode(block.parts), block.scale] for block in self.blocks],
+            "blocks": [[encode(block.parts), block.scale] for block in self.blocks],
         }
 
     @classmethod
@@ -118,10 +118,10 @@ class Design:
             state["formula"],
             state["width"],
             tuple(state["keep"]),
-            plain.decode(state["labels"]),
-            plain.decode(state["constant"]),
+            decode(state["labels"]),
+            decode(state["constant"]),
             tuple(Factor.from_state(factor) for factor in state["factors"]),
-            tuple(Block(plain.decode(parts), scale) for parts, scale in state["blocks"]),
+            tuple(Block(decode(parts), scale) for parts, scale in state["blocks"]),
         )
 
 

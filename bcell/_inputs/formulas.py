@@ -7,21 +7,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bcell._inputs import advice, checks, engines, sizes, syntax
-from bcell._inputs.arguments import requested
-from bcell._inputs.arrays import WEIGHTS, Built, per_row_arguments, table_designs
+from bcell._inputs.arrays import Built, per_row_arguments, table_designs
+from bcell._inputs.checks import WEIGHTS, check_finite, check_positive, check_response_count
 from bcell._inputs.designs import Design
-from bcell._inputs.expressions import Expression, Scope, resolve
 from bcell._inputs.identification import check_identified
-from bcell._inputs.learning import Learnt
+from bcell._inputs.keywords import requested
+from bcell._inputs.language.advice import is_logarithm, on_failure, warn_of_misreadings
+from bcell._inputs.language.engines import Term, code_terms, current_engine, parse
+from bcell._inputs.language.learning import Learnt
+from bcell._inputs.language.model_frame import learn_terms, take_all
+from bcell._inputs.language.scope import Expression, Scope, resolve
+from bcell._inputs.language.syntax import check_formula, split
 from bcell._inputs.messages import listing, tally
 from bcell._inputs.predictors import PREDICTORS, distinct, mapped
 from bcell._inputs.responses import Responses
 from bcell._inputs.rows import Rows, offset_matrix
 from bcell._inputs.sample import Sample
 from bcell._inputs.schema import Schema, column_names, named_table
+from bcell._inputs.sizes import Part, check_terms
 from bcell._inputs.tables import Table, as_frame, as_table, column_of, common_rows, unique_names
-from bcell._inputs.terms import learn_terms, take_all
 from bcell._typing import Array
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -47,7 +51,7 @@ def read_formula(
     Terms are evaluated first, and a row is dropped if any term or array has no value there.
     Levels, knots and means are then learnt from the rows that are left.
     """
-    engine, formulas = engines.current_engine(), _formulas(formula)
+    engine, formulas = current_engine(), _formulas(formula)
     source = as_frame(data, "data")
     if source is None:
         raise TypeError(
@@ -55,8 +59,8 @@ def read_formula(
         )
     scope = Scope(source, namespace, engine)
     for text in formulas:
-        sizes.check_formula(text, engine)
-    with advice.on_failure(formulas, source.columns, engine):
+        check_formula(text, engine)
+    with on_failure(formulas, source.columns, engine):
         equations = _equations(formulas, engine)
         left = [resolve(name, code, scope) for name, code, _ in equations]
     labels = tuple(item.needs[0] if item.bare else item.name for item in left)
@@ -66,8 +70,8 @@ def read_formula(
     sides, others = [side for *_, side in equations], list(dict.fromkeys(distinct(asked.sides)))
     texts = [*formulas, *others]
     for text in others:
-        sizes.check_formula(text, engine)
-    with advice.on_failure(texts, source.columns, engine):
+        check_formula(text, engine)
+    with on_failure(texts, source.columns, engine):
         right = _covariates([*sides, *others], scope)
 
     chosen = _subset(source, subset)
@@ -75,9 +79,9 @@ def read_formula(
     given = per_row_arguments(asked, known_as, offset, freq_weights, weights)
     extras = {name: _extra(value, name, source, chosen, index) for name, value in given.items()}
     variables = take_all(scope.variables, chosen, index)
-    with advice.on_failure(texts, source.columns, engine):
+    with on_failure(texts, source.columns, engine):
         terms = learn_terms(left, right, variables, index, extras, missing, engine)
-    advice.warn_of_misreadings(texts, source.columns, engine)
+    warn_of_misreadings(texts, source.columns, engine)
     responses, learnt, index, kept = terms.responses, terms.covariates, terms.index, chosen
     if terms.kept is not None:
         kept = terms.kept if chosen is None else chosen[terms.kept]
@@ -143,8 +147,8 @@ def _equations(formulas: Sequence[str], engine: str) -> list[tuple[str, str, str
     """For each response: its name, its code and its right-hand side."""
     equations = []
     for text in formulas:
-        left, right = syntax.split(text)
-        terms = [term for term in engines.parse(left, engine) if term] if left else []
+        left, right = split(text)
+        terms = [term for term in parse(left, engine) if term] if left else []
         if not terms:
             raise ValueError(f"The formula {text!r} has no response. Write 'y ~ x' or 'y ~ 1'.")
         for (name, code), *others in terms:
@@ -154,13 +158,13 @@ def _equations(formulas: Sequence[str], engine: str) -> list[tuple[str, str, str
                     "and put arithmetic inside I()."
                 )
             equations.append((name, code, right))
-    checks.check_response_count(len(equations))
+    check_response_count(len(equations))
     return equations
 
 
 def _covariates(sides: Sequence[str], scope: Scope) -> list[Expression]:
     """The distinct factors of the right-hand sides."""
-    terms = (term for side in dict.fromkeys(sides) for term in engines.parse(side, scope.engine))
+    terms = (term for side in dict.fromkeys(sides) for term in parse(side, scope.engine))
     codes = {name: code for term in terms for name, code in term if code}
     return [resolve(name, code, scope) for name, code in codes.items()]
 
@@ -209,12 +213,12 @@ def _endog(responses: Sequence[Learnt], labels: tuple[Hashable, ...], index: pd.
             )
     endog = np.hstack([item.values for item in responses])
     for item, column in zip(responses, endog.T, strict=True):
-        if advice.is_logarithm(item.factor.name) and column.min() <= 0:
+        if is_logarithm(item.factor.name) and column.min() <= 0:
             raise ValueError(
                 f"{item.factor.name!r} has {tally(column <= 0, index, 'value{s} <= 0')}. The model "
                 "takes logarithms itself: write the response as it is, and pass lmbda=0."
             )
-    checks.check_positive(Table("endog", endog, labels, index))
+    check_positive(Table("endog", endog, labels, index))
     return endog
 
 
@@ -224,7 +228,7 @@ def _location(
     drop = (
         {drop_cols} if isinstance(drop_cols, str) else set(() if drop_cols is None else drop_cols)
     )
-    distinct = {engines.parse(side, engine): side for side in reversed(sides)}
+    distinct = {parse(side, engine): side for side in reversed(sides)}
     built, known = {}, set[str]()
     for terms, side in distinct.items():
         design = _design(side, learnt, engine, drop)
@@ -238,31 +242,31 @@ def _location(
             f"drop_cols has {listing(drop - known)}, which the design does not. Choose from "
             f"{listing(sorted(known), 20)}."
         )
-    return [built[engines.parse(side, engine)] for side in sides]
+    return [built[parse(side, engine)] for side in sides]
 
 
 def _slopes(
     sides: Sequence[str], learnt: Mapping[str, Learnt], engine: str, index: pd.Index
 ) -> dict[str | None, Built | None]:
     """The designs of the other parameters by their formulas, less the constant that each has."""
-    built: dict[tuple[engines.Term, ...], Built | None] = {}
+    built: dict[tuple[Term, ...], Built | None] = {}
     for side in sides:
-        if (terms := engines.parse(side, engine)) not in built:
+        if (terms := parse(side, engine)) not in built:
             design = _design(side, learnt, engine, {"Intercept"})
             built[terms] = (design, _matrix(design, learnt, index)) if design.names else None
-    return {side: built[engines.parse(side, engine)] for side in sides}
+    return {side: built[parse(side, engine)] for side in sides}
 
 
 def _check_width(side: str, learnt: Mapping[str, Learnt], engine: str, n: int, cases: int) -> None:
-    terms = [[learnt[name].factor for name, code in t if code] for t in engines.parse(side, engine)]
-    shapes = [[sizes.Part(f.name, len(f.levels or ()), f.width) for f in t] for t in terms]
-    sizes.check_terms(shapes, n, cases)
+    terms = [[learnt[name].factor for name, code in t if code] for t in parse(side, engine)]
+    shapes = [[Part(f.name, len(f.levels or ()), f.width) for f in t] for t in terms]
+    check_terms(shapes, n, cases)
 
 
 def _design(side: str, learnt: Mapping[str, Learnt], engine: str, drop: Collection[str]) -> Design:
-    terms = engines.parse(side, engine)
+    terms = parse(side, engine)
     used = {name: learnt[name] for term in terms for name, code in term if code}
-    coding = engines.code_terms(terms, used, engine) if terms else []
+    coding = code_terms(terms, used, engine) if terms else []
     columns = [(term, name) for term, names, _ in coding for name in names]
     keep = tuple(j for j, (_, name) in enumerate(columns) if name not in drop)
     positions: dict[str, tuple[int, ...]] = {}
@@ -288,5 +292,5 @@ def _matrix(design: Design, learnt: Mapping[str, Learnt], index: pd.Index) -> Ar
             f"With the term {term!r} the design has {len(design.names):,} columns for "
             f"{len(index):,} rows, which is more than memory holds. Use fewer levels or columns."
         ) from error
-    checks.check_finite(Table("exog", matrix, design.names, index))
+    check_finite(Table("exog", matrix, design.names, index))
     return matrix

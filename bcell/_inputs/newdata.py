@@ -9,9 +9,9 @@ import pandas as pd
 
 from bcell._inputs.checks import check_finite, check_positive
 from bcell._inputs.designs import Design, evaluate_complete
-from bcell._inputs.factors import Factor
+from bcell._inputs.language.factors import Factor
+from bcell._inputs.language.program import is_bare
 from bcell._inputs.messages import listing, plural, show
-from bcell._inputs.resolved import is_bare
 from bcell._inputs.tables import (
     Table,
     as_array,

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from bcell._inputs.designs import Design
-from bcell._inputs.labels import warn_of_twins
+from bcell._inputs.language.variables import gaps_in
 from bcell._inputs.messages import tally
 from bcell._inputs.predictors import of_response, without
 from bcell._inputs.rows import Rows
 from bcell._inputs.schema import Schema
+from bcell._inputs.spelling import warn_of_twins
 from bcell._inputs.tables import column_of
-from bcell._inputs.variables import gaps_in
 from bcell._typing import Array
 
 _CROSS = "Choose one column, or cross several with data.groupby(columns).ngroup()."

@@ -7,12 +7,12 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from bcell._inputs import plain
 from bcell._inputs.checks import Dropped
 from bcell._inputs.designs import Design
-from bcell._inputs.factors import Factor
+from bcell._inputs.language.factors import Factor
 from bcell._inputs.messages import listing, show
 from bcell._inputs.newdata import design_rows, labelled, response_rows
+from bcell._inputs.plain import decode, encode
 from bcell._inputs.predictors import (
     PREDICTORS,
     ROW_KEYWORDS,
@@ -267,17 +267,17 @@ class Schema:
         return {
             "format": FORMAT,
             "responses": list(self.responses),
-            "labels": plain.encode(list(self.labels), live),
+            "labels": encode(list(self.labels), live),
             "designs": [design.to_state(live) for design in designs],
             "predictors": {k: list(at) for k, at in mapped(designs.index, self.designs).items()},
             "pandas": self.pandas,
             "has_offset": self.has_offset,
-            "formula": plain.encode(self.formula),
+            "formula": encode(self.formula),
             "left": None if self.left is None else [f.to_state(live) for f in self.left],
-            "offset_columns": plain.encode(self.offset_columns),
+            "offset_columns": encode(self.offset_columns),
             "named": self.named,
             "keyed": self.keyed,
-            "dropped": plain.encode(self.dropped),
+            "dropped": encode(self.dropped),
         }
 
     @classmethod
@@ -291,18 +291,18 @@ class Schema:
                 f"formats up to {FORMAT}. Upgrade bcell."
             )
         designs = [Design.from_state(design) for design in state["designs"]]
-        dropped = plain.decode(state["dropped"])
+        dropped = decode(state["dropped"])
         # A JSON writer may have sorted the keys.
         positions = {name: tuple(state["predictors"][name]) for name in ("mu", *PREDICTORS)}
         return cls(
             tuple(state["responses"]),
-            tuple(plain.decode(state["labels"])),
+            tuple(decode(state["labels"])),
             mapped(lambda i: designs[i], positions),
             state["pandas"],
             state["has_offset"],
-            plain.decode(state["formula"]),
+            decode(state["formula"]),
             None if state["left"] is None else tuple(map(Factor.from_state, state["left"])),
-            plain.decode(state["offset_columns"]),
+            decode(state["offset_columns"]),
             state["named"],
             state["keyed"],
             None if dropped is None else Dropped(*dropped),

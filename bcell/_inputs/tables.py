@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bcell._inputs.labels import near_match, unsplit_header
 from bcell._inputs.messages import listing, plural, show, tally
 from bcell._inputs.sizes import check_size
+from bcell._inputs.spelling import near_match, unsplit_header
 from bcell._typing import Array
 
 

@@ -15,10 +15,10 @@ import pandas as pd
 import patsy
 import statsmodels.formula
 
-from bcell._inputs import syntax
 from bcell._inputs.designs import Block
-from bcell._inputs.factors import Factor
-from bcell._inputs.learning import Learnt
+from bcell._inputs.language.factors import Factor
+from bcell._inputs.language.learning import Learnt
+from bcell._inputs.language.syntax import QUOTED, regrouped, split
 from bcell._typing import Array
 
 # The factors of a term, as (name, Python source); a literal multiplier has no source.
@@ -38,14 +38,14 @@ def current_engine() -> str:
 @lru_cache(maxsize=256)
 def parse(side: str, engine: str) -> tuple[Term, ...]:
     """The terms of one side of a formula, in the order written. The intercept is ()."""
-    if not side or syntax.split(side)[1] != side:
+    if not side or split(side)[1] != side:
         raise ValueError(
             f"Cannot read {side!r} as one side of a formula. Write 'y ~ x', or 'y ~ 1' for no "
             "covariates."
         )
     if engine == "patsy":
         try:
-            terms = patsy.ModelDesc.from_formula(syntax.regrouped(side)).rhs_termlist
+            terms = patsy.ModelDesc.from_formula(regrouped(side)).rhs_termlist
         except patsy.PatsyError as error:
             raise ValueError(f"Cannot read the formula: {error}") from error
         # Patsy asserts that a term does not start with one of Python's binary operators.
@@ -72,7 +72,7 @@ def _source(factor: Any) -> str | None:
         return None
     if factor.eval_method.value == "lookup":
         return f"Q({factor.expr!r})"
-    return syntax.QUOTED.sub(lambda match: match[1] or f"Q({match[2]!r})", factor.expr)
+    return QUOTED.sub(lambda match: match[1] or f"Q({match[2]!r})", factor.expr)
 
 
 def code_terms(terms: Sequence[Term], learnt: Mapping[str, Learnt], engine: str) -> Coding:

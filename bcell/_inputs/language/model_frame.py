@@ -7,18 +7,17 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from bcell._inputs import checks
-from bcell._inputs.arrays import WEIGHTS
+from bcell._inputs.checks import WEIGHTS, Dropped, check_selection, gaps_of, usable_rows
 from bcell._inputs.counts import FittedRows
-from bcell._inputs.expressions import Expression
-from bcell._inputs.learning import Context, Learnt, learn
+from bcell._inputs.language.bitwise import warn_of_bit_operators
+from bcell._inputs.language.domains import Candidates, Domain, domain_of
+from bcell._inputs.language.learning import Context, Learnt, learn
+from bcell._inputs.language.scope import Expression
+from bcell._inputs.language.variables import gaps_in, take_rows
 from bcell._inputs.messages import show, tally, warn
-from bcell._inputs.missing import Candidates, Domain, domain_of
-from bcell._inputs.operators import warn_of_bit_operators
+from bcell._inputs.spelling import warn_of_unmatched_labels
 from bcell._inputs.spreadsheets import warn_of_numbers_as_levels, warn_of_total
 from bcell._inputs.tables import Table
-from bcell._inputs.unmatched import warn_of_unmatched_labels
-from bcell._inputs.variables import gaps_in, take_rows
 from bcell._typing import Array
 
 
@@ -29,7 +28,7 @@ class Terms(NamedTuple):
     covariates: dict[str, Learnt]
     kept: Array | None  #: the positions of those rows; None for all
     index: pd.Index
-    dropped: checks.Dropped
+    dropped: Dropped
 
 
 def take_all(
@@ -49,7 +48,7 @@ def _candidates(
 ) -> Candidates:
     needed = {label for item in expressions for label in item.needs if label not in item.fills}
     gaps = [gaps_in(variables[label]) for label in needed]
-    gaps += [gap for _, gap in checks.gaps_of(extras.values())]
+    gaps += [gap for _, gap in gaps_of(extras.values())]
     gaps += [extras[name].values[:, 0] == 0 for name in WEIGHTS if name in extras]
     counts = extras["freq_weights"].values[:, 0] if "freq_weights" in extras else None
     return Candidates(variables, index, np.ones(len(index), bool) & ~np.any(gaps, axis=0), counts)
@@ -103,7 +102,7 @@ def learn_terms(
 ) -> Terms:
     """Evaluate the responses and covariates. ``extras`` are the other per-row arguments."""
     weights, expressions = [extras[name] for name in WEIGHTS if name in extras], [*left, *right]
-    checks.check_selection(len(index), weights, missing)
+    check_selection(len(index), weights, missing)
     candidates = _candidates(expressions, variables, index, extras)
     domains = []
     for item in expressions:
@@ -111,9 +110,9 @@ def learn_terms(
         if not item.bare:
             warn_of_bit_operators(item, candidates)
             warn_of_unmatched_labels(item.name, item.code, item.constants, variables)
-    gaps = [*(gap for domain in domains for gap in domain.gaps), *checks.gaps_of(extras.values())]
+    gaps = [*(gap for domain in domains for gap in domain.gaps), *gaps_of(extras.values())]
     own = [(show(domain.expression.name), domain.undefined) for domain in domains]
-    kept, dropped = checks.usable_rows(len(index), index, [*gaps, *own], weights, missing)
+    kept, dropped = usable_rows(len(index), index, [*gaps, *own], weights, missing)
     if kept is not None:
         left_out = [gap for _, gap in gaps] + [table.values[:, 0] == 0 for table in weights]
         _warn_of_undefined(domains, np.any(left_out, axis=0), index)

@@ -9,11 +9,19 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bcell._inputs.counts import MOST_REPEATED, FittedRows
-from bcell._inputs.evaluation import ROUNDING, Program, differ, is_row_wise
-from bcell._inputs.expressions import Expression
+from bcell._inputs.language.program import (
+    ROUNDING,
+    Program,
+    arguments,
+    differ,
+    is_arithmetic,
+    is_bare,
+    is_row_wise,
+    variables_in,
+)
+from bcell._inputs.language.scope import Expression
+from bcell._inputs.language.variables import conform, gaps_in, kinds_of, take_rows
 from bcell._inputs.messages import show, warn
-from bcell._inputs.resolved import arguments, is_arithmetic, is_bare, variables_in
-from bcell._inputs.variables import conform, gaps_in, kinds_of, take_rows
 from bcell._typing import Array
 
 #: How many rows are tried with a value blanked, to see what the term makes of a missing one.

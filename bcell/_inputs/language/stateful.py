@@ -15,11 +15,11 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from bcell._inputs import splines
 from bcell._inputs.counts import FittedRows
+from bcell._inputs.language.splines import apply_bs, apply_cubic, learn_bs, learn_cubic, null_space
+from bcell._inputs.language.variables import take_rows
 from bcell._inputs.messages import tally
 from bcell._inputs.sizes import check_basis
-from bcell._inputs.variables import take_rows
 from bcell._typing import Array
 
 Step = dict[str, Any]
@@ -83,7 +83,7 @@ def row_products(first: Array, second: Array) -> Array:
     return np.asarray((first[:, :, None] * second[:, None, :]).reshape(len(first), -1))
 
 
-def run(step: Step, index: pd.Index, fitted: FittedRows, /, *args: Any, **kwargs: Any) -> Any:
+def run_step(step: Step, index: pd.Index, fitted: FittedRows, /, *args: Any, **kwargs: Any) -> Any:
     """Apply a step, which learns from the ``fitted`` rows if it is new. NaN gives NaN."""
     kind = step["kind"]
     if kind in CUSTOM:
@@ -107,7 +107,7 @@ def run(step: Step, index: pd.Index, fitted: FittedRows, /, *args: Any, **kwargs
     if kind in ("bs", "cr", "cc"):
         # The other rows may lie beyond the knots.
         at = fitted.at[known]
-        apply = splines.apply_bs if kind == "bs" else partial(splines.apply_cubic, kind == "cc")
+        apply = apply_bs if kind == "bs" else partial(apply_cubic, kind == "cc")
         basis = apply(x[at, 0], index[at], **learnt)
         if len(at) == len(x):
             return basis
@@ -126,9 +126,9 @@ def _learn(
     kind: str, engine: str, x: Array, counts: Array | None, args: Any, kwargs: Any
 ) -> dict[str, Any]:
     if kind == "bs":
-        return splines.learn_bs(x[:, 0], counts, *args, **kwargs)
+        return learn_bs(x[:, 0], counts, *args, **kwargs)
     if kind in ("cr", "cc"):
-        return splines.learn_cubic(kind == "cc", x[:, 0], counts, *args, **kwargs)
+        return learn_cubic(kind == "cc", x[:, 0], counts, *args, **kwargs)
     if kind == "te":
         return _learn_te(x, counts, **kwargs)
     if kind == "poly":
@@ -144,7 +144,7 @@ def _learn(
 def _learn_te(x: Array, counts: Array | None, /, constraints: Any = None) -> dict[str, Any]:
     if constraints is None:
         return {}
-    return {"combinations": splines.null_space(constraints, x, counts).tolist()}
+    return {"combinations": null_space(constraints, x, counts).tolist()}
 
 
 def _learn_scale(

@@ -9,22 +9,24 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from bcell._inputs import baselines, labels, transforms
 from bcell._inputs.checks import refuse_infinite
 from bcell._inputs.counts import FittedRows
-from bcell._inputs.evaluation import is_categorical
-from bcell._inputs.expressions import Expression
-from bcell._inputs.factors import Factor
-from bcell._inputs.messages import evaluating, show, tally, warn
-from bcell._inputs.sizes import check_basis
-from bcell._inputs.tables import as_numbers
-from bcell._inputs.variables import (
+from bcell._inputs.language.baselines import record_baseline
+from bcell._inputs.language.factors import Factor
+from bcell._inputs.language.program import is_categorical
+from bcell._inputs.language.scope import Expression
+from bcell._inputs.language.stateful import CUSTOM, Step
+from bcell._inputs.language.variables import (
     conform,
     kinds_of,
     labels_at,
     observed_levels,
     word_codes,
 )
+from bcell._inputs.messages import evaluating, show, tally, warn
+from bcell._inputs.sizes import check_basis
+from bcell._inputs.spelling import warn_of_twins
+from bcell._inputs.tables import as_numbers
 from bcell._typing import Array
 
 
@@ -35,7 +37,7 @@ class Learnt:
     factor: Factor
     values: Array
     result: Any  # as the expression returned it, with its column names
-    outer: transforms.Step | None
+    outer: Step | None
     contrast: tuple[tuple[Any, ...], dict[str, Any]]  # the further arguments of C()
     data: dict[Hashable, Any]
     plain: bool = False  # a column of numbers or words, with the default coding
@@ -69,7 +71,7 @@ def _learn_column(
         values = values[:, None]
     elif not response and (words := word_codes(value)) is not None:
         kind, (values, levels) = "label", words
-        labels.warn_of_twins(levels, show(label))
+        warn_of_twins(levels, show(label))
     else:
         return None
     factor = Factor(expression.name, expression.code, {label: kind}, (), {}, [], levels)
@@ -135,7 +137,7 @@ def learn(
         levels = _levels(name, result if at is None else labels_at(result, at), args, options)
         factor = replace(factor, levels=levels)
         if len(args) < 2 and options.get("levels") is None:
-            labels.warn_of_twins(levels, show(name))
+            warn_of_twins(levels, show(name))
         if len(levels) == 1 and isinstance(levels[0], bool) and not expression.bare:
             warn(
                 f"The term {name!r} is {levels[0]} in every fitted row, so the fit is made without "
@@ -173,7 +175,7 @@ def _for_new_data(
     used = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
     factor = replace(factor, constants={k: v for k, v in factor.constants.items() if k in used})
     _forget_rows(factor, data, index, values)
-    return replace(factor, baseline=baselines.record(factor.program, factor.kinds, data, index))
+    return replace(factor, baseline=record_baseline(factor.program, factor.kinds, data, index))
 
 
 def _size(value: Any) -> int:
@@ -190,7 +192,7 @@ def _forget_rows(
 ) -> None:
     """Drop the columns that a user's transform kept while learning, or mark it if it needs them."""
     for step in factor.steps:
-        learnt = step["learnt"] if step["kind"] in transforms.CUSTOM else {}
+        learnt = step["learnt"] if step["kind"] in CUSTOM else {}
         for key in [key for key, value in learnt.items() if _size(value) >= len(index)]:
             kept, learnt[key] = learnt[key], None
             if not factor.is_row_wise(variables, index, values):

@@ -1,7 +1,14 @@
-"""Run the resolved code of a term on some rows."""
+"""The resolved code of a term: reading it, and running it on some rows.
 
+In it ``_data(label)`` reads a per-row variable, ``_step(i, ...)`` runs a stateful transform,
+``_compare(i, test, a, b)`` is a comparison that may meet a missing value, ``I`` is the identity,
+and any other name is a recorded constant or a Python built-in. Stored fits hold this code, so this
+is part of stored format 1.
+"""
+
+import ast
 import zlib
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from types import CodeType
@@ -10,14 +17,89 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bcell._inputs import transforms
 from bcell._inputs.counts import FittedRows
+from bcell._inputs.language.stateful import CUSTOM, Step, as_matrix, run_step
+from bcell._inputs.language.variables import factorize, gaps_in, take_rows
 from bcell._inputs.messages import evaluating, plural
-from bcell._inputs.variables import factorize, gaps_in, take_rows
 from bcell._typing import Array
 
 #: Values that differ by less than this share of their size are equal but for rounding.
 ROUNDING = 1e-9
+
+
+def is_bare(code: str, variables: tuple[Hashable, ...]) -> bool:
+    """Whether resolved code does nothing but read its one variable."""
+    return len(variables) == 1 and code == f"_data({variables[0]!r})"
+
+
+def call_of(name: str, *args: ast.expr) -> ast.Call:
+    """The node of ``name(*args)``."""
+    return ast.Call(ast.Name(name, ast.Load()), list(args), [])
+
+
+def calls_to(tree: ast.AST, name: str) -> list[ast.Call]:
+    """The calls of ``name`` anywhere in a tree."""
+    return [
+        node
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Call) and getattr(node.func, "id", None) == name
+    ]
+
+
+def labels_in(tree: ast.AST) -> tuple[Hashable, ...]:
+    """The variables that a tree reads, each once."""
+    return tuple(dict.fromkeys(ast.literal_eval(call.args[0]) for call in calls_to(tree, "_data")))
+
+
+def variables_in(code: str) -> tuple[Hashable, ...]:
+    """The variables that resolved code reads."""
+    return labels_in(ast.parse(code))
+
+
+def arguments(code: str, steps: Sequence[Step]) -> list[str]:
+    """What resolved code passes to C() and to the built-in transforms around it, else itself."""
+
+    def inside(node: ast.expr) -> Iterator[ast.expr]:
+        match node:
+            case ast.Call(ast.Name("_arguments"), [value, *_]):
+                yield from inside(value)
+            case ast.Call(ast.Name("_step"), [ast.Constant(int(i)), *values]) if (
+                steps[i]["kind"] not in CUSTOM
+            ):
+                for value in values if steps[i]["kind"] == "te" else values[:1]:
+                    yield from inside(value)
+            case _:
+                yield node
+
+    return [ast.unparse(node) for node in inside(ast.parse(code, mode="eval").body)]
+
+
+def is_arithmetic(code: str) -> bool:
+    """Whether code only adds, multiplies and so on. It then keeps to its row, and passes NaN on."""
+    tree = ast.parse(code)
+    calls = {ast.unparse(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
+    others = ast.Compare | ast.BoolOp | ast.IfExp | ast.Subscript | ast.MatMult | ast.comprehension
+    plain = not any(isinstance(node, others) for node in ast.walk(tree))
+    return plain and calls <= {"_data", "I", "np.log", "np.sqrt", "np.exp"}
+
+
+def lambda_of(parameters: str, body: ast.expr) -> ast.expr:
+    """The node of ``lambda parameters: body``."""
+    return ast.parse(f"lambda {parameters}: {ast.unparse(body)}", mode="eval").body
+
+
+def bodies(code: CodeType) -> Iterator[CodeType]:
+    """A function's code, and that of the functions within it."""
+    yield code
+    for item in code.co_consts:
+        if isinstance(item, CodeType):
+            yield from bodies(item)
+
+
+def names_in(code: CodeType) -> set[str]:
+    """The global names, the attributes and the strings that a function's code mentions."""
+    items = (item for body in bodies(code) for item in (*body.co_names, *body.co_consts))
+    return {item for item in items if isinstance(item, str)}
 
 
 @lru_cache(maxsize=256)
@@ -61,12 +143,12 @@ class _Comparisons:
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """A term's code (see `resolved`), with what its names stand for."""
+    """A term's code, with what its names stand for."""
 
     name: str
     code: str
     constants: Mapping[str, Any]
-    steps: list[transforms.Step]
+    steps: list[Step]
 
     def run(
         self,
@@ -79,7 +161,7 @@ class Program:
         learn_from = fitted or FittedRows(np.arange(len(index)))
 
         def step_on(labels: pd.Index, rows: FittedRows) -> Callable[..., Any]:
-            return lambda i, /, *a, **k: transforms.run(self.steps[i], labels, rows, *a, **k)
+            return lambda i, /, *a, **k: run_step(self.steps[i], labels, rows, *a, **k)
 
         def of_cases(option: Callable[..., Any]) -> Any:
             at = learn_from.repeated()
@@ -116,7 +198,7 @@ class Program:
                 digests = [zlib.crc32(str(label).encode(errors="replace")) for label in labels]
                 matrix = np.array([*digests, np.nan])[codes, None]
             else:
-                matrix = transforms.as_matrix(result)
+                matrix = as_matrix(result)
         self.check_rows(result, len(matrix), index)
         return matrix if matrix.ndim == 2 else matrix.reshape(len(matrix), -1)
 

@@ -1,10 +1,13 @@
 """Labels that are spelt differently but read the same, as tables typed by hand have them."""
 
+import ast
 import difflib
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
+import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bcell._inputs.messages import show, warn
@@ -16,10 +19,10 @@ _TYPOGRAPHY = str.maketrans("‐‑‒–—−‘’“”", "------''\"\"")
 #: Searching more labels than this for a mistyped one would take seconds.
 _MOST_SEARCHED = 5000
 _MOST_LISTED = 4
-TRIFLES = "case, spacing, Unicode form or a final stop"
+_TRIFLES = "case, spacing, Unicode form or a final stop"
 
 
-def folded(label: Any) -> str:
+def _folded(label: Any) -> str:
     """A label without its case, its spaces, the choices of its Unicode form and a final stop."""
     text = str(label)
     if not (text.isascii() and text.isprintable()):
@@ -29,7 +32,7 @@ def folded(label: Any) -> str:
     return text.lower().replace(" ", "").rstrip(".,;")
 
 
-def spelt_out(label: Any, twins: Iterable[Any]) -> str:
+def _spelt_out(label: Any, twins: Iterable[Any]) -> str:
     """A label's repr, with escapes if it would print just as one of its twins does."""
     printed = {unicodedata.normalize("NFKC", show(twin)) for twin in twins if twin != label}
     return ascii(label) if unicodedata.normalize("NFKC", show(label)) in printed else show(label)
@@ -43,7 +46,7 @@ def warn_of_twins(levels: Iterable[Any], title: str, groups: str = "levels") -> 
     """Warn of labels that read the same, and of blank ones."""
     alike: dict[str, list[Any]] = {}
     for level in levels:
-        alike.setdefault(folded(level), []).append(level)
+        alike.setdefault(_folded(level), []).append(level)
     if blank := alike.pop("", None):
         warn(
             f"{title} has a blank label, {show(blank[0])}, which counts as one of its {groups}. If "
@@ -51,12 +54,12 @@ def warn_of_twins(levels: Iterable[Any], title: str, groups: str = "levels") -> 
             ValueWarning,
         )
     if sets := [same for same in alike.values() if len(same) > 1]:
-        listed = [" and ".join(spelt_out(x, same) for x in same) for same in sets[:_MOST_LISTED]]
+        listed = [" and ".join(_spelt_out(x, same) for x in same) for same in sets[:_MOST_LISTED]]
         pairs = [(x, min(same, key=_untidiness)) for same in sets[:_MOST_LISTED] for x in same]
-        recoded = [f"{spelt_out(x, [y])}: {spelt_out(y, [x])}" for x, y in pairs if x != y]
+        recoded = [f"{_spelt_out(x, [y])}: {_spelt_out(y, [x])}" for x, y in pairs if x != y]
         more = f"; and {len(sets) - _MOST_LISTED} more" * (len(sets) > _MOST_LISTED)
         warn(
-            f"{title} has labels that differ only in {TRIFLES}: "
+            f"{title} has labels that differ only in {_TRIFLES}: "
             f"{'; '.join(listed)}{more}. They count as separate {groups}, which splits their "
             "cases. If they mean the same, recode them with "
             f".replace({{{', '.join(recoded)}}})."
@@ -68,13 +71,13 @@ def warn_of_twins(levels: Iterable[Any], title: str, groups: str = "levels") -> 
 
 def near_match(label: Any, known: Sequence[Any]) -> str:
     """A sentence that names the known label that was probably meant, or nothing."""
-    by_key = {folded(item): item for item in reversed(known)}
-    if (key := folded(label)) in by_key:
+    by_key = {_folded(item): item for item in reversed(known)}
+    if (key := _folded(label)) in by_key:
         twin = by_key[key]
-        how = TRIFLES
+        how = _TRIFLES
         if isinstance(twin, str) != isinstance(label, str):
             how = "that one of them is text"
-        return f" Did you mean {spelt_out(twin, [label])}? The two differ only in {how}."
+        return f" Did you mean {_spelt_out(twin, [label])}? The two differ only in {how}."
     if not isinstance(label, str):
         return ""
     close = difflib.get_close_matches(key, list(by_key)[:_MOST_SEARCHED], 1)
@@ -92,3 +95,54 @@ def unsplit_header(columns: Sequence[Any]) -> str:
     if sum(name.startswith("Unnamed: ") for name in names) > max(len(names) / 2, 1):
         return " If the file has a title above its header, read it with skiprows."
     return ""
+
+
+@lru_cache(maxsize=256)
+def _tests_of_labels(code: str) -> list[tuple[Hashable, ast.expr]]:
+    """Each variable that is compared or looked up as it is, with what it is matched against."""
+    found = []
+    for node in ast.walk(ast.parse(code)):
+        match node:
+            case ast.Call(ast.Name("_compare"), [_, _, a, b]) | ast.Compare(a, _, [b]):
+                pairs = [(a, b), (b, a)]
+            case ast.Call(ast.Attribute(a, "isin" | "eq" | "ne" | "map" | "replace"), [b, *_]):
+                pairs = [(a, b)]
+            case ast.Call(ast.Attribute(_, "isin"), [a, b]):
+                pairs = [(a, b)]
+            case _:
+                pairs = []
+        for variable, other in pairs:
+            if isinstance(variable, ast.Call) and getattr(variable.func, "id", "") == "_data":
+                found.append((ast.literal_eval(variable.args[0]), other))
+    return found
+
+
+def _strings(node: ast.expr, constants: Mapping[str, Any]) -> list[str]:
+    values: list[Any] = []
+    for item in ast.walk(node):
+        if isinstance(item, ast.Constant):
+            values.append(item.value)
+        elif isinstance(item, ast.Name):
+            value = constants.get(item.id)
+            values += list(value) if isinstance(value, list | tuple | set | dict) else [value]
+    return [value for value in values if isinstance(value, str)]
+
+
+def warn_of_unmatched_labels(
+    term: str, code: str, constants: Mapping[str, Any], variables: Mapping[Hashable, Any]
+) -> None:
+    """Warn where a term such as ``I(sex == 'Male')`` misses a label that reads the same."""
+    for label, other in _tests_of_labels(code):
+        wanted, column = _strings(other, constants), variables[label]
+        if not wanted or column.ndim != 1 or column.dtype.kind != "O":
+            continue
+        by_key, exact = {_folded(text): text for text in wanted}, set(wanted)
+        for value in pd.unique(column.dropna()):
+            if value not in exact and (twin := by_key.get(_folded(value))) is not None:
+                warn(
+                    f"The term {term!r} looks for {_spelt_out(twin, [value])}, and {show(label)} "
+                    f"has {_spelt_out(value, [twin])}, which differs only in {_TRIFLES}. "
+                    "Those rows do not match. If they should, recode them.",
+                    ValueWarning,
+                )
+                return

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from bcell._inputs.checks import check_finite, refuse_infinite
-from bcell._inputs.labels import near_match
 from bcell._inputs.messages import listing, show, tally
+from bcell._inputs.spelling import near_match
 from bcell._inputs.tables import Table, as_numbers, as_table, parse_number
 from bcell._typing import Array
 

@@ -21,12 +21,11 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from bcell._inputs import plain
-from bcell._inputs.evaluation import Program
+from bcell._inputs.language.program import Program, arguments, names_in
+from bcell._inputs.language.stateful import CUSTOM
+from bcell._inputs.language.variables import conform, take_rows
 from bcell._inputs.messages import listing, warn
-from bcell._inputs.resolved import arguments, names_in
-from bcell._inputs.transforms import CUSTOM
-from bcell._inputs.variables import conform, take_rows
+from bcell._inputs.plain import encode
 from bcell._typing import Array
 
 _LIBRARIES = {"numpy", "scipy", "pandas", "patsy", "formulaic", *sys.stdlib_module_names}
@@ -72,7 +71,7 @@ def _digest(value: Any) -> str | None:
     elif isinstance(value, int) and abs(value) < 2**53:
         value = float(value)
     try:
-        return hashlib.sha256(json.dumps(plain.encode(value)).encode()).hexdigest()[:16]
+        return hashlib.sha256(json.dumps(encode(value)).encode()).hexdigest()[:16]
     except (ValueError, RecursionError):
         return None
 
@@ -165,7 +164,7 @@ def _checksums(program: Program, kinds: Mapping[Hashable, Any], outlines: list[A
     return np.vstack([np.abs(values).sum(axis=0), weights @ values])
 
 
-def record(
+def record_baseline(
     program: Program, kinds: Mapping[Hashable, Any], data: Mapping[Hashable, Any], index: pd.Index
 ) -> dict[str, Any] | None:
     """The baseline of a term on the fitted ``data``; None if nothing in it can change."""
@@ -184,7 +183,9 @@ def record(
     return baseline | {"reads": {key: own for key, own in before.items() if after.get(key) == own}}
 
 
-def check(program: Program, kinds: Mapping[Hashable, Any], baseline: Mapping[str, Any]) -> None:
+def check_baseline(
+    program: Program, kinds: Mapping[Hashable, Any], baseline: Mapping[str, Any]
+) -> None:
     """Refuse a term whose values have changed, and warn of one whose variables have."""
     now = _digests(program)
     changed = [key for key, own in baseline["reads"].items() if now.get(key, own) != own]

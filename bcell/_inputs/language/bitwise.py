@@ -7,18 +7,17 @@ from typing import Any
 import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from bcell._inputs import advice
-from bcell._inputs.evaluation import Program
-from bcell._inputs.expressions import Expression
+from bcell._inputs.language.advice import BAR, LOGIC, POWER
+from bcell._inputs.language.domains import Candidates
+from bcell._inputs.language.program import Program, variables_in
+from bcell._inputs.language.scope import Expression
+from bcell._inputs.language.variables import conform, kinds_of, take_rows
 from bcell._inputs.messages import warn
-from bcell._inputs.missing import Candidates
-from bcell._inputs.resolved import variables_in
-from bcell._inputs.variables import conform, kinds_of, take_rows
 
 _OPERATORS: dict[type[ast.AST], tuple[str, str, str]] = {
-    ast.BitXor: ("^", "exclusive OR", advice.POWER),
-    ast.BitOr: ("|", "OR", advice.LOGIC),
-    ast.BitAnd: ("&", "AND", advice.LOGIC),
+    ast.BitXor: ("^", "exclusive OR", POWER),
+    ast.BitOr: ("|", "OR", LOGIC),
+    ast.BitAnd: ("&", "AND", LOGIC),
     ast.Invert: ("~", "NOT", "It makes 0 and 1 into -1 and -2; write I(x == 0)."),
 }
 
@@ -58,7 +57,7 @@ def warn_of_bit_operators(expression: Expression, candidates: Candidates) -> Non
             warn(
                 f"In the term {expression.name!r}, {symbol} is Python's bitwise {meaning} of whole "
                 "numbers, so the fit is probably not the model that you meant. "
-                + (advice.BAR if between_terms else way_out),
+                + (BAR if between_terms else way_out),
                 SpecificationWarning,
             )
             return

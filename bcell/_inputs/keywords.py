@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bcell._inputs import syntax
+from bcell._inputs.language.syntax import split
 from bcell._inputs.messages import listing, show
 from bcell._inputs.predictors import FORMULA_KEYWORDS, PREDICTORS, TABLE_KEYWORDS, Predictor
 from bcell._inputs.responses import Responses, holds_tables
@@ -78,7 +78,7 @@ def _side(text: Any, predictor: Predictor, formulas: bool) -> str | None:
             f"{name} has the formula {text!r}, but there is no table to read it from. Use "
             f"from_formula, or pass the covariates as {predictor.table}."
         )
-    left, right = syntax.split(text)
+    left, right = split(text)
     if left:
         own = f" For one response alone write {name}={{{left!r}: '~ {right}'}}."
         raise ValueError(

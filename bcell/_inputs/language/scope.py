@@ -1,4 +1,4 @@
-"""Resolve the names in one term of a formula, which gives self-contained code (`resolved`)."""
+"""Resolve the names in one term of a formula, which gives self-contained code (`program`)."""
 
 import ast
 import builtins
@@ -12,20 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bcell._inputs.advice import for_function
-from bcell._inputs.labels import near_match, unsplit_header
+from bcell._inputs.language.advice import for_function
+from bcell._inputs.language.fillers import MarkComparisons, filled_in
+from bcell._inputs.language.program import call_of, calls_to, is_bare, labels_in, lambda_of
+from bcell._inputs.language.stateful import CUSTOM, Step, recognise, vocabulary
 from bcell._inputs.messages import evaluating, listing, show
-from bcell._inputs.resolved import (
-    MarkComparisons,
-    call_of,
-    calls_to,
-    filled_in,
-    is_bare,
-    labels_in,
-    lambda_of,
-)
+from bcell._inputs.spelling import near_match, unsplit_header
 from bcell._inputs.tables import column_of, common_rows, index_of
-from bcell._inputs.transforms import CUSTOM, Step, recognise, vocabulary
 
 
 @dataclass

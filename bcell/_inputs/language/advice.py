@@ -8,9 +8,8 @@ from contextlib import contextmanager
 import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from bcell._inputs import syntax
+from bcell._inputs.language.syntax import QUOTED, outline, too_many_operations
 from bcell._inputs.messages import warn
-from bcell._inputs.sizes import too_many_operations
 
 POWER = "For a power write I(x**2), and for all interactions of two variables (a + b + c)**2."
 LOGIC = "Put each comparison in brackets, as in I((age > 30) & (parity > 0))."
@@ -80,7 +79,7 @@ def is_logarithm(term: str) -> bool:
 
 def _without_strings(text: str, engine: str) -> str:
     """Backticks quote a name only under formulaic."""
-    return syntax.QUOTED.sub(lambda m: "_" if m[1] or engine == "formulaic" else m[0], text)
+    return QUOTED.sub(lambda m: "_" if m[1] or engine == "formulaic" else m[0], text)
 
 
 def _unquoted_columns(text: str, columns: Iterable[Hashable]) -> list[str]:
@@ -105,16 +104,16 @@ def _pointers(text: str, columns: Iterable[Hashable], engine: str, failure: str)
     for name in sorted(_unquoted_columns(code, columns), key=len, reverse=True):
         # Formulaic takes a name with dots as it is, but not within a call.
         taken = engine == "formulaic" and re.fullmatch(r"[\w.]+", name)
-        if name in code and not (taken and code.count(name) == syntax.outline(code).count(name)):
+        if name in code and not (taken and code.count(name) == outline(code).count(name)):
             yield f"Write the column {name!r} as {_quoted(name)}."
             code = code.replace(name, "_")
     if "`" in code:
         yield 'Write Q("its name") in place of backticks.'
     for name in re.findall(r"((?:\b(?:as|is)\.|(?<=::))\w+)\s*\(", code):
         yield _BY_FUNCTION.get(name, "")
-    if "," in syntax.outline(code):
+    if "," in outline(code):
         yield "Join responses and terms with +, not with commas."
-    if "|" in syntax.outline(code) and "|" in failure:
+    if "|" in outline(code) and "|" in failure:
         yield BAR
     if "Series" in failure or "scalar" in failure:
         names = re.findall(r"(?<![\w.])(?:math\.)?(log|log2|log10|sqrt|exp)\(", code)
@@ -145,7 +144,7 @@ def on_failure(texts: Sequence[str], columns: Iterable[Hashable], engine: str) -
 def warn_of_misreadings(texts: Sequence[str], columns: Iterable[Hashable], engine: str) -> None:
     """Warn of formulas that work, but as something else than they seem to say."""
     for text in texts:
-        shape = syntax.outline(text)
+        shape = outline(text)
         power = r"\*\*|\^" if engine == "formulaic" else r"\*\*"
         for match in re.finditer(rf"\w[\w.]*\s*(?:{power})\s*([2-9]|\d\d+)", shape):
             written = text[match.start() : match.end()]

@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bcell._inputs import baselines, plain, transforms
-from bcell._inputs.evaluation import Program, is_row_wise
-from bcell._inputs.messages import evaluating, plural, show
-from bcell._inputs.resolved import arguments, is_arithmetic, is_bare
-from bcell._inputs.variables import (
+from bcell._inputs.language.baselines import check_baseline
+from bcell._inputs.language.program import Program, arguments, is_arithmetic, is_bare, is_row_wise
+from bcell._inputs.language.stateful import Step, as_matrix, refuse_infinities
+from bcell._inputs.language.variables import (
     conform,
     gaps_in,
     labels_at,
     level_codes,
     take_rows,
 )
+from bcell._inputs.messages import evaluating, plural, show
+from bcell._inputs.plain import decode, encode
 from bcell._typing import Array
 
 
@@ -28,14 +29,14 @@ class Factor:
     Attributes
     ----------
     code : str or None
-        Resolved code (see `resolved`). None when a row's value depends on the other rows, as in
+        Resolved code (see `program`). None when a row's value depends on the other rows, as in
         ``I(x - x.mean())``: on new data that would silently be another covariate.
     kinds : dict
         The kind of each variable read (see `variables`).
     fills : tuple
         The variables that may be missing.
     constants, steps
-        What the code's names stand for (see `transforms`).
+        What the code's names stand for (see `stateful`).
     levels : list or None
         None for a numeric factor, which has ``width`` columns.
     baseline : dict or None
@@ -47,7 +48,7 @@ class Factor:
     kinds: dict[Hashable, Any]
     fills: tuple[Hashable, ...]
     constants: dict[str, Any]
-    steps: list[transforms.Step]
+    steps: list[Step]
     levels: list[Any] | None = None
     width: int = 1
     baseline: dict[str, Any] | None = None
@@ -68,7 +69,7 @@ class Factor:
     def evaluate(self, variables: Mapping[Hashable, Any], index: pd.Index) -> Array:
         """Level codes (n,) or numbers (n, width). A row without a value has -1 or NaN."""
         if self.baseline is not None:
-            baselines.check(self.program, self.kinds, self.baseline)
+            check_baseline(self.program, self.kinds, self.baseline)
         values = self._values(variables, index)
         # The fitted rows may never have set off what reads the others, such as x.fillna(x.mean()).
         simple = all(map(is_arithmetic, arguments(self.program.code, self.steps)))
@@ -113,12 +114,12 @@ class Factor:
                 result, index = labels_at(result, at), index[at]
             return level_codes(result, self.levels, show(self.name), index)
         with evaluating(self.name):
-            values = transforms.as_matrix(result)
+            values = as_matrix(result)
         program.check_rows(result, len(values) if values.ndim == 2 else values.size, index)
         if at is not None:
             values, index = values[at], index[at]
         with evaluating(self.name):
-            transforms.refuse_infinities(values, index)
+            refuse_infinities(values, index)
         return values
 
     def lacks(self, values: Array) -> Array:
@@ -132,13 +133,13 @@ class Factor:
                 "each case. Make it keep a summary, or compute the column before fitting."
             )
         try:
-            return {f.name: plain.encode(getattr(self, f.name), live) for f in fields(self)}
+            return {f.name: encode(getattr(self, f.name), live) for f in fields(self)}
         except ValueError as error:
             raise ValueError(f"In the term {self.name!r}, {error}") from error
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> "Factor":
-        return cls(**{key: plain.decode(value) for key, value in state.items()})
+        return cls(**{key: decode(value) for key, value in state.items()})
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Factor.from_state, (self.to_state(live=True),)
