@@ -58,13 +58,22 @@ def _rule(
     return partial(solid, laws=laws, order=order), 1
 
 
+def _of_rows(corr: Array, rows: Array | slice) -> Array:
+    """Return the correlations of these rows: one matrix if they share it or are one row."""
+    if corr.ndim == 2:
+        return corr
+    own = corr[rows]
+    return np.asarray(own[0] if len(own) == 1 else own)
+
+
 def _in_batches(
     limits: Array, corr: Array, laws: Sequence[Spherical], order: int, sampling: Sampling
 ) -> Orthant:
     rule, size = _rule(limits.shape[1], len(limits), laws, order, sampling)
-    if len(limits) <= size:
-        return rule(limits, corr)
-    parts = [rule(limits[start : start + size], corr) for start in range(0, len(limits), size)]
+    batches = (slice(start, start + size) for start in range(0, len(limits), size))
+    parts = [rule(limits[own], _of_rows(corr, own)) for own in batches]
+    if len(parts) == 1:
+        return parts[0]
     values, gradients, hessians, errors = zip(*parts, strict=True)
     return Orthant(
         np.concatenate(values, axis=1),
@@ -99,7 +108,8 @@ def _pruned(
         walls = kept[own[0]]
         priority = None if sampling.priority is None else sampling.priority[walls]
         options = Sampling(sampling.effort, priority)
-        part = _in_batches(limits[own][:, walls], corr[walls][:, walls], laws, order, options)
+        among = _of_rows(corr, own)[..., walls, :][..., walls]
+        part = _in_batches(limits[own][:, walls], among, laws, order, options)
         value[:, own], error = part.value, max(error, part.error)
         at = np.flatnonzero(np.append(walls, walls[j] & walls[k]))
         if gradient is not None:
@@ -121,9 +131,10 @@ def orthant(
 ) -> Orthant:
     """Return ``P(Z < h)`` for each row h of `limits`, with derivatives up to `order`.
 
-    Z is the first coordinates of each law, given the correlation matrix `corr`. The laws
-    must be close to one another, since they share the first one's grid. With the method
-    "scipy" the values are SciPy's; it has no derivatives, so those remain our own.
+    Z is the first coordinates of each law, given the correlation matrix `corr`, which is
+    (m, m), or (R, m, m) for one a row. The laws must be close to one another, since they share
+    the first one's grid. With the method "scipy" the
+    values are SciPy's; it has no derivatives, so those remain our own.
     """
     result = _pruned(limits, corr, laws, order, Sampling(effort, priority))
     result = result._replace(value=np.minimum(np.maximum(result.value, 0), 1))
@@ -133,8 +144,14 @@ def orthant(
 
 
 def probability(limits: Array, corr: Array, law: Spherical) -> Array:
-    """Return ``P(Z < h)`` over the last axis of `limits`, refined while its error passes 1e-5."""
+    """Return ``P(Z < h)`` over the last axis of `limits`, refined while its error passes 1e-5.
+
+    `corr` is one matrix, or a stack of them that broadcasts against the other axes of `limits`.
+    """
     rows = np.reshape(limits, (int(np.prod(limits.shape[:-1])), limits.shape[-1]))
+    if corr.ndim > 2:
+        square = corr.shape[-2:]
+        corr = np.broadcast_to(corr, limits.shape[:-1] + square).reshape(len(rows), *square)
     for effort in range(4):
         if (result := orthant(rows, corr, [law], effort=effort)).error < 1e-5:
             break

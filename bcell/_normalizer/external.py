@@ -34,9 +34,10 @@ def from_scipy(own: Orthant, limits: Array, corr: Array, df: float) -> Orthant:
     """Return our `own` result with SciPy's values, and with their distance from ours as error."""
     shift, more = np.zeros(len(limits)), _MORE_POINTS // max(len(limits), 1)
     for i, (h, value) in enumerate(zip(limits, own.value[0], strict=True)):
-        shift[i] = _cdf(h, corr, df) - value
+        matrix = corr if corr.ndim == 2 else corr[i]
+        shift[i] = _cdf(h, matrix, df) - value
         if not abs(shift[i]) <= _USUAL_ERROR * value + own.error and more > _POINTS:
-            shift[i] = _cdf(h, corr, df, more) - value
+            shift[i] = _cdf(h, matrix, df, more) - value
         if not abs(shift[i]) <= _WORST_ERROR * value + own.error:
             _warn(df)
             return own

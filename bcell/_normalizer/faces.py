@@ -41,7 +41,9 @@ def _slopes(level: Level, raised: Array, children: Array | None) -> Array:
     if children is None:
         return np.asarray(own)
     outer = _of_children(level, children[0])
-    return np.where(level.sets.inside, own - np.einsum("njl,rnl->rnj", level.matrix, outer), outer)
+    return np.where(
+        level.sets.inside, own - np.einsum("...jl,...l->...j", level.matrix, outer), outer
+    )
 
 
 def hessian(levels: list[Level], faces: Faces) -> Array:

@@ -47,34 +47,35 @@ class Level(NamedTuple):
     """
 
     sets: Sets
-    matrix: Array  #: (n, m, m)
+    matrix: Array  #: (n, m, m), or (R, n, m, m) if each row has its own correlations
     vector: Array  #: (R, n, m)
     square: Array  #: (R, n) squared distance from the centre to the face's plane
-    det: Array  #: (n,) of C_SS
+    det: Array  #: (n,) or (R, n), of C_SS
 
     def limits(self) -> Array:
         """Return the other walls' signed distances within each face: (R, n, m - size)."""
         rows, rest = self.sets.rest
-        variance = np.maximum(self.matrix[rows, rest, rest], 1e-17)
+        variance = np.maximum(self.matrix[..., rows, rest, rest], 1e-17)
         return np.asarray(self.vector[:, rows, rest] / np.sqrt(variance))
 
 
 def sweep(limits: Array, corr: Array, depth: int) -> list[Level]:
     """Return the levels of sizes 0 to `depth`."""
     rows, m = limits.shape
-    levels = [Level(sets(m, 0), corr[None], limits[:, None], np.zeros((rows, 1)), np.ones(1))]
+    matrix, square = corr[..., None, :, :], np.zeros((rows, 1))
+    levels = [Level(sets(m, 0), matrix, limits[:, None], square, np.ones(1))]
     for size in range(1, min(depth, m) + 1):
         own, above = sets(m, size), levels[-1]
         i, k = own.rank, own.last
-        matrix, vector = above.matrix[own.parent], above.vector[:, own.parent]
-        column, entry = matrix[i, k], vector[:, i, k]
-        pivot = np.maximum(column[i, k], 1e-17)
+        matrix, vector = above.matrix[..., own.parent, :, :], above.vector[:, own.parent]
+        column, entry = matrix[..., i, k, :], vector[:, i, k]
+        pivot = np.maximum(column[..., i, k], 1e-17)
         # Taking 1 off the pivot makes one rank-one update do the whole sweep.
-        column[i, k] -= 1
-        scaled = column / pivot[:, None]
-        matrix -= scaled[:, :, None] * column[:, None]
-        matrix[i, k, k] -= 2
+        column[..., i, k] -= 1
+        scaled = column / pivot[..., None]
+        matrix -= scaled[..., None] * column[..., None, :]
+        matrix[..., i, k, k] -= 2
         vector -= entry[:, :, None] * scaled
         square = above.square[:, own.parent] + entry * entry / pivot
-        levels.append(Level(own, matrix, vector, square, above.det[own.parent] * pivot))
+        levels.append(Level(own, matrix, vector, square, above.det[..., own.parent] * pivot))
     return levels

@@ -88,7 +88,7 @@ def mixture(
     for size, power in needed(m, order):
         level = levels[size]
         if size not in densities:
-            height = (2 * math.pi) ** (-size / 2) / np.sqrt(level.det)[:, None]
+            height = (2 * math.pi) ** (-size / 2) / np.sqrt(level.det)[..., None]
             densities[size] = _gaussian(level.square, half) * curves[size] * height
         face = densities[size] @ (weights * t ** (2 * power + size)).T
         faces[size, power] = face.transpose(2, 0, 1)

@@ -76,7 +76,7 @@ def plane(limits: Array, corr: Array, laws: Sequence[Spherical], order: int) -> 
         faces[1, 0] = np.array([along(values) for values in density])
         faces[1, 1] = along(-2 * slope * density[0])[None]
     if order and m == 2:
-        square, root = levels[2].square, math.sqrt(levels[2].det[0])
+        square, root = levels[2].square, np.sqrt(levels[2].det)
         tails = np.array([law.radial_sf(np.sqrt(square)) for law in laws])
         faces[2, -1] = tails / (2 * math.pi * root)
         faces[2, 0] = np.exp(laws[0].log_density(square))[None] / root

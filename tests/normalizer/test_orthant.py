@@ -163,6 +163,28 @@ def test_rows_with_different_walls(family):
     )
 
 
+@pytest.mark.parametrize("m", [1, 2, 3, 5])
+def test_rows_with_their_own_correlations(family, m):
+    h, corr = map(np.array, zip(*(random_problem(m, seed) for seed in range(10)), strict=True))
+    h[1, 0], h[2, -1], h[3, 0] = np.inf, 0, -np.inf
+    laws = [family.law(m)]
+    together = orthant(h, corr, laws, order=2)
+    assert_allclose(probability(h, corr, laws[0]), together.value[0], rtol=0, atol=1e-12)
+    for i in range(6):
+        alone = orthant(h[i : i + 1], corr[i], laws, order=2)
+        assert_allclose(together.value[:, i], alone.value[:, 0], rtol=0, atol=1e-11)
+        assert_allclose(together.gradient[:, i], alone.gradient[:, 0], rtol=0, atol=1e-9)
+        assert_allclose(together.hessian[i], alone.hessian[0], rtol=1e-8, atol=1e-8)
+
+
+@pytest.mark.parametrize(("m", "method"), [(2, "scipy"), (11, "auto")])
+def test_own_correlations_in_the_rules_that_loop(m, method):
+    h, corr = map(np.array, zip(*(random_problem(m, seed) for seed in range(2)), strict=True))
+    laws = [families.Normal().law(m)]
+    alone = [orthant(h[i : i + 1], corr[i], laws, method=method).value[0, 0] for i in range(2)]
+    assert_allclose(orthant(h, corr, laws, method=method).value[0], alone, rtol=1e-12)
+
+
 @pytest.mark.parametrize("df", [3.0, np.inf])
 def test_twenty_walls(df):
     rng = np.random.default_rng(20)
