@@ -5,8 +5,8 @@ derivatives. `choice` picks the rule.
 """
 
 from bcell._normalizer.choice import is_exact, orthant, probability, supports
+from bcell._normalizer.faces import Orthant
 from bcell._normalizer.support import LogMass, Rule, log_mass
-from bcell._normalizer.types import Orthant
 
 __all__ = [
     "LogMass",

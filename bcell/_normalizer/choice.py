@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bcell._normalizer.external import from_scipy
-from bcell._normalizer.mixtures import mixture
-from bcell._normalizer.planar import line, plane
-from bcell._normalizer.sampled import sampled
-from bcell._normalizer.types import Orthant
+from bcell._normalizer.faces import Orthant
+from bcell._normalizer.genz import sampled
+from bcell._normalizer.owen import line, plane
+from bcell._normalizer.recursion import mixture
 from bcell._normalizer.volumes import solid
 from bcell._typing import Array
 from bcell.families.spherical import Spherical

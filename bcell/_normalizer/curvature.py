@@ -13,8 +13,8 @@ from scipy import integrate, special
 from scipy.stats import qmc
 
 from bcell._normalizer.faces import Faces, hessian, needed
-from bcell._normalizer.geometry import Level, sweep
 from bcell._normalizer.panels import knots
+from bcell._normalizer.sweeps import Level, sweep
 from bcell._typing import Array
 from bcell.families.spherical import Spherical, log_sphere
 

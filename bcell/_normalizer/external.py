@@ -14,7 +14,7 @@ import numpy as np
 import scipy
 from scipy import stats
 
-from bcell._normalizer.types import Orthant
+from bcell._normalizer.faces import Orthant
 from bcell._typing import Array
 
 #: The usual error of SciPy's values, and the least that is reported for them.

@@ -9,10 +9,11 @@ outside S, and for one inside a combination of those and of ``M(S, a + 1)``.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from bcell._normalizer.geometry import Level
-from bcell._normalizer.types import Orthant
+from bcell._normalizer.sweeps import Level
 from bcell._typing import Array
 
 #: ``M(S, a)`` by ``(|S|, a)``, each of shape (laws, rows, sets). ``(0, 0)`` is K itself.
@@ -21,6 +22,19 @@ Faces = dict[tuple[int, int], Array]
 _KEYS = ((0, 0), (1, 0), (2, -1), (1, 1), (2, 0), (3, -1), (4, -2))
 #: The largest faces that each order of derivative needs.
 DEPTH = (0, 2, 4)
+
+
+class Orthant(NamedTuple):
+    """``K = P(Z < h)`` for ``L`` laws and ``R`` rows of ``m`` limits.
+
+    Derivatives are in ``Q = m + m (m - 1) / 2`` coordinates: the limits, then the
+    correlations in the order of ``numpy.triu_indices(m, 1)``.
+    """
+
+    value: Array  #: (L, R)
+    gradient: Array | None  #: (L, R, Q), from order 1
+    hessian: Array | None  #: (R, Q, Q), for the first law only, at order 2
+    error: float  #: estimated absolute error of `value`
 
 
 def needed(m: int, order: int) -> list[tuple[int, int]]:

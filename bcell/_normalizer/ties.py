@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bcell._normalizer.types import Orthant
+from bcell._normalizer.faces import Orthant
 from bcell._typing import Array
 
 

@@ -15,11 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bcell._normalizer.faces import Faces, assemble, needed
-from bcell._normalizer.geometry import Level, sweep
+from bcell._normalizer.faces import Faces, Orthant, assemble, needed
 from bcell._normalizer.panels import knots, panel, span
+from bcell._normalizer.sweeps import Level, sweep
 from bcell._normalizer.ties import around
-from bcell._normalizer.types import Orthant
 from bcell._typing import Array
 from bcell.families.spherical import Spherical, log_sphere
 

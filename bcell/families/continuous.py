@@ -13,7 +13,7 @@ from bcell._typing import Array
 from bcell.families.atoms import RESOLVED, discretise, short_rule
 from bcell.families.discrete import in_blocks
 from bcell.families.numeric import ConditionalLaw, NumericLaw
-from bcell.families.profile import Profile
+from bcell.families.radial import Profile
 from bcell.families.spherical import Mixing, Spherical, Tail
 
 _ZOOM = np.linspace(0, 1, 65)

@@ -12,7 +12,7 @@ from bcell._typing import Array
 from bcell.families.base import Family, label
 from bcell.families.normal import NormalLaw
 from bcell.families.numeric import NumericLaw
-from bcell.families.profile import DEPTH, REACH, Profile
+from bcell.families.radial import DEPTH, REACH, Profile
 from bcell.families.spherical import Spherical
 
 _X = np.linspace(-REACH, REACH, 2761)

@@ -10,9 +10,9 @@ from scipy import special
 
 from bcell._typing import Array
 from bcell.families.inversion import Inverted
-from bcell.families.profile import REACH, Profile
+from bcell.families.piecewise import Table
+from bcell.families.radial import REACH, Profile
 from bcell.families.spherical import Spherical, Tail, log_sphere
-from bcell.families.table import Table
 
 # Up to this many probabilities of a margin cost less to integrate than its tables to build.
 _FEW = 200

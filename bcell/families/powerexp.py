@@ -13,7 +13,7 @@ from bcell._typing import Array
 from bcell.families.base import Family, Shape
 from bcell.families.gamma import log_gamma_sf
 from bcell.families.numeric import ConditionalLaw, MarginalLaw
-from bcell.families.profile import Profile
+from bcell.families.radial import Profile
 from bcell.families.spherical import Spherical, Tail, log_sphere
 
 # Below this, a gamma CDF is a pure power. Its argument underflows long before its value does.

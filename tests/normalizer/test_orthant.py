@@ -9,7 +9,7 @@ from scipy import integrate, special, stats
 
 from bcell import families
 from bcell._normalizer import orthant, probability
-from bcell._normalizer.sampled import sampled
+from bcell._normalizer.genz import sampled
 from bcell._normalizer.volumes import solid
 from bcell.families.spherical import Scaled
 

@@ -11,10 +11,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bcell._normalizer.faces import Faces, assemble
-from bcell._normalizer.geometry import sweep
+from bcell._normalizer.faces import Faces, Orthant, assemble
 from bcell._normalizer.panels import knots, panel, span
-from bcell._normalizer.types import Orthant
+from bcell._normalizer.sweeps import sweep
 from bcell._typing import Array
 from bcell.families.spherical import Spherical
 

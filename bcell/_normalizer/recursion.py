@@ -12,11 +12,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bcell._normalizer.faces import Faces, assemble, needed
-from bcell._normalizer.geometry import sweep
+from bcell._normalizer.faces import Faces, Orthant, assemble, needed
 from bcell._normalizer.panels import panel
+from bcell._normalizer.sweeps import sweep
 from bcell._normalizer.ties import around
-from bcell._normalizer.types import Orthant
 from bcell._typing import Array
 from bcell.families.spherical import Mixing
 

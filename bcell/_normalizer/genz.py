@@ -16,8 +16,8 @@ from scipy import linalg, special
 from scipy.stats import qmc
 
 from bcell._normalizer.curvature import sampled_hessian
+from bcell._normalizer.faces import Orthant
 from bcell._normalizer.surrogate import Remainder, fitted, shortened
-from bcell._normalizer.types import Orthant
 from bcell._typing import Array
 from bcell.families.spherical import Mixing, Spherical
 
