@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bcell._inputs.checks import (
     WEIGHTS,
@@ -97,10 +98,24 @@ def read_arrays(
         keyed=isinstance(exog, Mapping),
         dropped=dropped,
     )
-    shift = offset_matrix(extras["offset"], labels) if offset is not None else None
-    rows = Rows(mapped(lambda pair: pair[1], built), shift, used)
+    return checked_sample(
+        schema, y.values, built, extras, used, kept=kept, n_given=n, frame=None, given_index=index
+    )
+
+
+def checked_sample(
+    schema: Schema,
+    endog: Array,
+    built: ByPredictor[Built],
+    extras: Mapping[str, Table],
+    index: pd.Index | None,
+    **origin: Any,
+) -> Sample:
+    """The sample of the fitted rows, if it can be fitted. ``origin`` has its last fields."""
+    shift = offset_matrix(extras["offset"], schema.labels) if schema.has_offset else None
+    rows = Rows(mapped(lambda pair: pair[1], built), shift, index)
     counts, sampling = (extras[name].values[:, 0] if name in extras else None for name in WEIGHTS)
-    sample = Sample(schema, y.values, rows, counts, sampling, kept, n, None, index)
+    sample = Sample(schema, endog, rows, counts, sampling, **origin)
     check_identified(sample)
     return sample
 

@@ -114,6 +114,9 @@ def usable_rows(
     missing: str,
 ) -> tuple[Array | None, Dropped]:
     """Positions of the rows that are complete and have weight, None if all; and the rest."""
+    gaps = [(title, gap) for title, gap in gaps if gap.any()]
+    if not gaps and not weights:
+        return None, Dropped()
     weighted = np.ones(n, dtype=bool)
     for table in weights:
         weighted &= table.values[:, 0] != 0

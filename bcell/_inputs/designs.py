@@ -34,7 +34,7 @@ class Block:
         for name, coding in self.parts:
             part = values[name]
             if coding is not None:
-                part = coding[part] if part.ndim == 1 else part @ coding
+                part = coding.take(part, axis=0) if part.ndim == 1 else part @ coding
             with np.errstate(over="ignore", invalid="ignore"):
                 product = row_products(part, product)
         return product

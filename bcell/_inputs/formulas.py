@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bcell._inputs.arrays import Built, per_row_arguments, table_designs
-from bcell._inputs.checks import WEIGHTS, check_finite, check_positive, check_response_count
+from bcell._inputs.arrays import Built, checked_sample, per_row_arguments, table_designs
+from bcell._inputs.checks import check_finite, check_positive, check_response_count
 from bcell._inputs.designs import Design
-from bcell._inputs.identification import check_identified
 from bcell._inputs.keywords import requested
 from bcell._inputs.language.advice import is_logarithm, on_failure, warn_of_misreadings
 from bcell._inputs.language.engines import Term, code_terms, current_engine, parse
@@ -18,10 +17,10 @@ from bcell._inputs.language.learning import Learnt
 from bcell._inputs.language.model_frame import learn_terms, take_all
 from bcell._inputs.language.scope import Expression, Scope, resolve
 from bcell._inputs.language.syntax import check_formula, split
+from bcell._inputs.language.variables import array_of
 from bcell._inputs.messages import listing, tally
 from bcell._inputs.predictors import PREDICTORS, distinct, mapped
 from bcell._inputs.responses import Responses
-from bcell._inputs.rows import Rows, offset_matrix
 from bcell._inputs.sample import Sample
 from bcell._inputs.schema import Schema, column_names, named_table
 from bcell._inputs.sizes import Part, check_terms
@@ -109,31 +108,24 @@ def read_formula(
         offset_columns=column_names(offset),
         dropped=terms.dropped,
     )
-    shift = offset_matrix(extras["offset"], labels) if offset is not None else None
-    rows = Rows(mapped(lambda pair: pair[1], built), shift, index)
-    counts, sampling = (extras[name].values[:, 0] if name in extras else None for name in WEIGHTS)
+    # The stored rows, and plots, need the variables by name.
     columns = {k: v for item in (*responses, *learnt.values()) for k, v in item.data.items()}
-    for label in (
-        x for value in (offset, *asked.tables.values()) for x in column_names(value) or ()
-    ):
-        columns.setdefault(
-            label, take_all({label: column_of(source, label, "data")}, kept, index)[label]
-        )
-    frame = pd.DataFrame({k: v.array for k, v in columns.items() if v.ndim == 1}, index=index)
-    sample = Sample(
+    named = (x for value in (offset, *asked.tables.values()) for x in column_names(value) or ())
+    others_read = {x: column_of(source, x, "data") for x in named if x not in columns}
+    columns |= take_all(others_read, kept, index)
+    arrays = {k: array_of(v).copy() for k, v in columns.items() if v.ndim == 1}
+    return checked_sample(
         schema,
         endog,
-        rows,
-        counts,
-        sampling,
-        kept,
-        len(source),
-        frame,
-        source.index,
-        source.copy(deep=not _COPY_ON_WRITE),
+        built,
+        extras,
+        index,
+        kept=kept,
+        n_given=len(source),
+        frame=pd.DataFrame(arrays, index=index, copy=False),
+        given_index=source.index,
+        source=source.copy(deep=not _COPY_ON_WRITE),
     )
-    check_identified(sample)
-    return sample
 
 
 def _formulas(formula: Any) -> Sequence[str]:

@@ -13,18 +13,27 @@ from bcell._inputs.sample import Sample
 from bcell._inputs.sizes import check_parameters
 from bcell._typing import Array
 
+#: So many rows, and two more for each column, nearly always show that there is no relation.
 _SCREEN_ROWS = 400
+#: A column that differs from its first value in fewer of those rows adds this many where it does.
+_RARE_ROWS = 8
+#: The full pass takes this many rows at a time, so that it never copies a whole design.
 _BLOCK_ROWS = 4096
+#: A response that varies within this many first rows needs no pass over the rest.
+_FIRST_ROWS = 64
 # A column is a combination of others when what is left of it is rounding error of the sum, or is
 # this small a share of its own spread. The shares catch data that was stored in single precision.
 _ROUNDING = 1e-12
 _COVARIATE_SHARE = 1e-7
 _RESPONSE_SHARE = 1e-6
+#: Columns that keep this share of their size after the earlier ones are far from those limits.
 _CLEAR = 1e-3
+#: A column with a smaller share of the largest multiplier is in a relation by rounding alone.
+_INVOLVED = 1e-6
 _WHOLE_BASIS = re.compile(r"^(cr|cc|cs|te)\((?!.*constraints)")
 
 Columns = Callable[[Array | slice], Array]
-Relation = tuple[int, list[int]]  # a column, and the earlier ones that it is a combination of
+_Dependence = tuple[int, list[int]]  # a column, and the earlier ones that it is a combination of
 
 
 def check_rows(sample: Sample, n_params: int) -> None:
@@ -96,7 +105,7 @@ def _check_variation(sample: Sample) -> None:
     def flat(y: Array) -> Array:
         return np.asarray(y.min(axis=0) >= (1 - 10 * _ROUNDING) * y.max(axis=0))
 
-    for k in np.flatnonzero(flat(sample.endog[:64])):
+    for k in np.flatnonzero(flat(sample.endog[:_FIRST_ROWS])):
         if flat(sample.endog[:, k]):
             raise ValueError(
                 f"{sample.schema.responses[k]!r} is constant: all {len(sample.endog)} values are "
@@ -110,9 +119,9 @@ def _screen(n: int, matrices: Sequence[Array]) -> Array | slice:
         return slice(None)
     rows = spread_over_cases(n, None, _SCREEN_ROWS + 2 * sum(x.shape[1] for x in matrices))
     rare = [
-        np.flatnonzero(x[:, j] != x[0, j])[:8]
+        np.flatnonzero(x[:, j] != x[0, j])[:_RARE_ROWS]
         for x in matrices
-        for j in np.flatnonzero((x[rows] != x[0]).sum(axis=0) < 8)
+        for j in np.flatnonzero((x[rows] != x[0]).sum(axis=0) < _RARE_ROWS)
     ]
     return np.concatenate([rows, *rare])
 
@@ -125,7 +134,7 @@ def _triangle(matrix: Array) -> Array:
     return np.triu(r)
 
 
-def _relations(r: Array, one: int, shares: Array) -> Iterator[Relation]:
+def _relations(r: Array, one: int, shares: Array) -> Iterator[_Dependence]:
     """The columns that depend on earlier ones, given R and the position of the constant."""
     r = r / np.maximum(np.abs(r).max(axis=0), np.finfo(float).tiny)
     constant = r[:, one] / np.sqrt(r[:, one] @ r[:, one])
@@ -142,7 +151,7 @@ def _relations(r: Array, one: int, shares: Array) -> Iterator[Relation]:
         if not dependent.any():
             return
         j = int(dependent.argmax())
-        involved = weights[:j, j] > 1e-6 * weights[:j, j].max(initial=0)
+        involved = weights[:j, j] > _INVOLVED * weights[:j, j].max(initial=0)
         yield int(live[j]), live[:j][involved].tolist()
         if len(live) == 1:
             return
@@ -155,8 +164,8 @@ def _find(
     screen: Array | slice,
     one: int,
     shares: Array,
-    matters: Callable[[Relation], bool],
-) -> Relation | None:
+    matters: Callable[[_Dependence], bool],
+) -> _Dependence | None:
     """The first exact relation among the columns that matters."""
     found = next(filter(matters, _relations(_triangle(columns(screen)), one, shares)), None)
     if found is None or isinstance(screen, slice):
@@ -222,12 +231,12 @@ def _check_relations(
         with np.errstate(under="ignore"):
             return np.asarray(stack(rows, part) * np.exp(-excess))
 
-    def among_responses(relation: Relation) -> bool:
+    def among_responses(relation: _Dependence) -> bool:
         # Across designs, a response may well be the covariate of another.
         j, others = relation
         return j >= first and (len(designs) < 2 or any(i >= first for i in others))
 
-    def any_fault(relation: Relation) -> bool:
+    def any_fault(relation: _Dependence) -> bool:
         return among_responses(relation) or (len(designs) == 1 and relation[0] < one)
 
     for columns, matters in ((logs, any_fault), (levels, among_responses)):

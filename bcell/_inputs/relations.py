@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from bcell._inputs.counts import spread_over_cases
 from bcell._inputs.messages import listing
@@ -26,8 +27,14 @@ _TIGHT = 0.01
 _LOOSE = 0.1
 #: Responses whose correlation matrix has no smaller eigenvalue need no closer look.
 _CLEAR = 0.1
+#: A column with less of its spread left is related to the covariates, not to a response.
+_EXPLAINED = 1e-6
+#: Fitting again without the worst rows, this many times in all, sheds the typing errors.
+_TRIMMINGS = 4
 #: Rows further out than this many spreads are shrunk, which keeps every linear relation.
 _FAR = 2.0
+#: Squares of standardised values up to this cannot overflow.
+_LARGEST = 1e100
 #: Two columns need this many distinct values to show that one is a curve of the other.
 _CURVE_POINTS = 15
 #: The rank correlation of a monotone curve is above this, even with a tenth of it mistyped.
@@ -59,6 +66,12 @@ def _rounding(y: Array) -> Array:
     return np.asarray(0.5 * 10**last)
 
 
+def _least_squares(x: Array, y: Array) -> Array:
+    if x.shape[1] == 1:
+        return np.asarray(x.T @ y / (x.T @ x))
+    return np.asarray(np.linalg.lstsq(x, y, rcond=None)[0])
+
+
 def _closest(values: Array, x: Array) -> tuple[Array, Array, Array] | None:
     """The combination of columns that is nearest to one of ``x`` in most rows.
 
@@ -66,28 +79,28 @@ def _closest(values: Array, x: Array) -> tuple[Array, Array, Array] | None:
     """
     low, middle, high = np.sort(values, axis=0)[[len(x) // 10, len(x) // 2, -1 - len(x) // 10]]
     spread = np.where(high > low, high - low, np.inf)
-    z = np.clip((values - middle) / spread, -1e100, 1e100)
-    size = np.abs(z).max(axis=1)
+    z = ((values - middle) / spread).clip(-_LARGEST, _LARGEST)
+    size = np.abs(z.T, order="C").max(axis=0)
     shrink = 1 / np.maximum(size[:, None] / _FAR, 1)
     a, z, rows = x * shrink, z * shrink, size <= _most(size)
     varies = high > low
-    for _ in range(4):
-        slopes = np.linalg.lstsq(a[rows], z[rows], rcond=None)[0]
+    for _ in range(_TRIMMINGS):
+        slopes = _least_squares(a.compress(rows, axis=0), z.compress(rows, axis=0))
         left = z - a @ slopes
-        gram = left[rows].T @ left[rows] / rows.sum()
+        fitted = left.compress(rows, axis=0)
+        gram = fitted.T @ fitted / len(fitted)
         sd = np.sqrt(gram.diagonal())
-        # A column that the covariates all but explain is related to them, not to a response.
-        own = varies & (sd > 1e-6)
-        if own.sum() < 2:
+        own = varies & (sd > _EXPLAINED)
+        if np.count_nonzero(own) < 2:
             return None
-        sizes, vectors = np.linalg.eigh(gram[own][:, own] / np.outer(sd[own], sd[own]))
+        sizes, vectors, _ = lapack.dsyev((gram / sd / sd[:, None])[own][:, own])
         if sizes[0] > _CLEAR:
             return None
         weights = np.zeros(len(sd))
         weights[own] = vectors[:, 0] / sd[own]
         misses = np.abs(left @ weights)
         rows = misses <= _most(misses)
-    shift = np.linalg.lstsq(x, np.ones(len(x)), rcond=None)[0] * (middle / spread @ weights)
+    shift = _least_squares(x, np.ones((len(x), 1)))[:, 0] * (middle / spread @ weights)
     return weights / spread, slopes @ weights + shift, sd * np.where(varies, spread, 0)
 
 
@@ -164,7 +177,8 @@ def derived_responses(sample: Sample) -> Iterator[Relation]:
         return
     rows = spread_over_cases(n, sample.freq_weights, _CASES)
     y, x = sample.endog[rows], np.ones((len(rows), 1))
-    room = len({row.tobytes() for row in y}) / _ROWS_PER_COEFFICIENT - p
+    as_bytes = np.ascontiguousarray(y).view(f"V{p * y.itemsize}").ravel().tolist()
+    room = len(set(as_bytes)) / _ROWS_PER_COEFFICIENT - p
     if all(design is designs[0] for design in designs) and 1 < designs[0].shape[1] <= room:
         own = designs[0][rows]
         x = np.hstack([x, own / np.maximum(np.abs(own).max(axis=0), np.finfo(float).tiny)])

@@ -1,5 +1,6 @@
 """Rows that a spreadsheet has besides its cases: totals, and units under the header."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -23,7 +24,9 @@ def warn_of_total(column: Array, title: str, index: pd.Index | None, kept: Array
     if last < _FEWEST_ROWS or column.dtype.kind not in "fiu":
         return
     with np.errstate(all="ignore"):
-        large = column[last] > np.nansum(column[: _FEWEST_ROWS - 1])
+        large = column[last] > sum(
+            x for x in column[: _FEWEST_ROWS - 1].tolist() if not math.isnan(x)
+        )
         if not (large and abs(np.nansum(column[:last]) / column[last] - 1) < _TOTAL):
             return
     warn(

@@ -12,6 +12,9 @@ from bcell._inputs.sizes import check_size
 from bcell._inputs.spelling import near_match, unsplit_header
 from bcell._typing import Array
 
+#: Pandas joins this many cells in less time than it takes to list the columns' types.
+_FEW_CELLS = 5000
+
 
 @dataclass(frozen=True, eq=False)
 class Table:
@@ -151,13 +154,20 @@ def as_table(data: Any, name: str, advice: str = "") -> Table:
     frame = as_frame(data, name)
     if frame is None:
         return Table(name, _matrix(as_array(data, name), name, advice))
-    if all(isinstance(d, np.dtype) and d.kind in "fiub" for d in frame.dtypes.tolist()):
+    if _is_numeric(frame):
         values = frame.to_numpy(dtype=float, copy=True)
     else:
         values = np.empty(frame.shape)
         for j, (label, column) in enumerate(frame.items()):
             values[:, j] = as_numbers(column, show(label), frame.index, advice)
     return Table(name, values, tuple(frame.columns), index_of(data))
+
+
+def _is_numeric(frame: pd.DataFrame) -> bool:
+    """Whether pandas can convert a frame at once, with no text to parse."""
+    if frame.size <= _FEW_CELLS:
+        return bool(frame.values.dtype.kind in "fiub")
+    return all(isinstance(d, np.dtype) and d.kind in "fiub" for d in frame.dtypes)
 
 
 def as_array(data: Any, name: str) -> Array:

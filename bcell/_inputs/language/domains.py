@@ -37,6 +37,7 @@ class Candidates:
 
     variables: Mapping[Hashable, Any]
     index: pd.Index
+    absent: Mapping[Hashable, Array]  #: the rows that each variable lacks
     complete: Array  #: which rows have weight and lack no variable of the model
     counts: Array | None
 
@@ -56,7 +57,7 @@ class _Argument:
 
     def __init__(self, expression: Expression, code: str, rows: Candidates) -> None:
         self.expression, self.code, self.candidates = expression, code, rows
-        self.absent = {label: gaps_in(rows.variables[label]) for label in variables_in(code)}
+        self.absent = {label: rows.absent[label] for label in variables_in(code)}
         self.arithmetic = is_arithmetic(code)
         self.rows, self.values = self._evaluate_widely()
         own = self.values[self.rows]
@@ -179,7 +180,7 @@ def _context(name: str, parts: list[_Argument], candidates: Candidates) -> Array
 
 def domain_of(expression: Expression, candidates: Candidates) -> Domain:
     """Evaluate a term on the candidate rows, to see which of them it leaves without a value."""
-    absent = {label: gaps_in(candidates.variables[label]) for label in expression.needs}
+    absent = {label: candidates.absent[label] for label in expression.needs}
     if expression.bare:
         gaps = [(show(label), gap) for label, gap in absent.items()]
         return Domain(expression, gaps, np.zeros(len(candidates.index), dtype=bool), None)

@@ -66,7 +66,7 @@ def _learn_column(
         return None
     if isinstance(value.dtype, np.dtype) and value.dtype.kind in "fiu":
         kind = "float" if response or value.dtype.kind == "f" else "int"
-        values = value.to_numpy(dtype=float, copy=True)
+        values = value.values.astype(float)
         refuse_infinite(values, show(label), index)
         values = values[:, None]
     elif not response and (words := word_codes(value)) is not None:

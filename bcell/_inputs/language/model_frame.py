@@ -47,11 +47,13 @@ def _candidates(
     extras: Mapping[str, Table],
 ) -> Candidates:
     needed = {label for item in expressions for label in item.needs if label not in item.fills}
-    gaps = [gaps_in(variables[label]) for label in needed]
+    absent = {label: gaps_in(value) for label, value in variables.items()}
+    gaps = [absent[label] for label in needed]
     gaps += [gap for _, gap in gaps_of(extras.values())]
     gaps += [extras[name].values[:, 0] == 0 for name in WEIGHTS if name in extras]
     counts = extras["freq_weights"].values[:, 0] if "freq_weights" in extras else None
-    return Candidates(variables, index, np.ones(len(index), bool) & ~np.any(gaps, axis=0), counts)
+    complete = np.ones(len(index), bool) & ~np.any(gaps, axis=0)
+    return Candidates(variables, index, absent, complete, counts)
 
 
 def _context(domain: Domain, rows: Candidates, kept: Array) -> Context | None:

@@ -80,6 +80,8 @@ def refuse_infinities(matrix: Array, index: pd.Index) -> None:
 
 def row_products(first: Array, second: Array) -> Array:
     """All products of a column of each, the second varying fastest."""
+    if second.shape[1] == 1:
+        return np.asarray(first * second)
     return np.asarray((first[:, :, None] * second[:, None, :]).reshape(len(first), -1))
 
 

@@ -25,10 +25,16 @@ _MAX_CODES = 20
 _PRODUCTS = re.compile(r"\*|power|square|multiply")
 
 
+def array_of(column: pd.Series) -> Any:
+    """A column's values: numbers as a NumPy array, which pandas takes back without a check."""
+    numbers = isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub"
+    return column.values if numbers else column.array
+
+
 def take_rows(value: Any, positions: Array, index: pd.Index | None = None) -> Any:
     """Rows of a Series, a DataFrame or an array. ``index`` is theirs, if it is at hand."""
     if index is not None and isinstance(value, pd.Series):
-        return pd.Series(value.array.take(positions), index, value.dtype, copy=False)
+        return pd.Series(array_of(value).take(positions), index, value.dtype, copy=False)
     return value.take(positions, axis=0)
 
 
@@ -39,7 +45,7 @@ def labels_at(labels: Any, positions: Array) -> Any:
 
 def gaps_in(value: Any) -> Array:
     """Which rows of a variable are missing."""
-    gaps = np.asarray(pd.isna(value.array if isinstance(value, pd.Series) else value))
+    gaps = np.asarray(pd.isna(array_of(value) if isinstance(value, pd.Series) else value))
     return gaps if gaps.ndim == 1 else np.asarray(gaps.any(axis=1))
 
 
@@ -132,7 +138,8 @@ def word_codes(value: pd.Series) -> tuple[Array, list[str]] | None:
     """The codes and sorted levels of complete text in which nothing looks like a number."""
     if value.dtype != object and not isinstance(value.dtype, pd.StringDtype):
         return None
-    codes, distinct = pd.factorize(np.asarray(value.array))
+    codes, found = value.array.factorize()
+    distinct = np.asarray(found)
     if not all(type(item) is str and not _NUMERAL.match(item) for item in distinct):
         return None
     order = np.argsort(distinct)
