@@ -1,6 +1,5 @@
 """Read and check what the user passes in, once, for fits and for predictions. Not public."""
 
-from bcell._inputs import plain
 from bcell._inputs.arrays import read_arrays
 from bcell._inputs.checks import MAX_RESPONSES, Dropped
 from bcell._inputs.designs import Design
@@ -65,7 +64,6 @@ __all__ = [
     "mapped",
     "mu_alone",
     "offset_matrix",
-    "plain",
     "plural",
     "read_arrays",
     "read_formula",
