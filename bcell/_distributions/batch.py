@@ -1,4 +1,4 @@
-"""The engine under every law: rows of truncated elliptical laws that share a correlation."""
+"""The engine under every law: rows of truncated elliptical laws."""
 
 from __future__ import annotations
 
@@ -10,8 +10,9 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from bcell._distributions.algebra import block, split, times
 from bcell._distributions.boxes import log_box, log_slice
-from bcell._distributions.geometry import marginal, split
+from bcell._distributions.generators import alike, marginal, pick, tail_index, varies
 from bcell._distributions.interpolation import interpolated
 from bcell._distributions.quadrature import FAR
 from bcell._distributions.screening import log_odds_shift
@@ -36,15 +37,16 @@ class Batch:
     Points are given as ``t``, which is ``log(y / nu)`` for a Box-Cox law and ``W`` itself if
     `lmbda` is None. Unlike ``W``, the former tells points apart however near the wall they are.
     A batch of one row serves any number of points, and a longer one takes a point a row.
+    Its rows may differ in everything but the sides on which they have walls.
     """
 
     law: Spherical  #: of ``Z``, and of any coordinates that were conditioned on
-    corr: Array
+    corr: Array  #: (p, p) or (n, p, p)
     centre: Array  #: (n, p)
     scale: Array  #: (n, p)
     q: Array  #: (n,), the squared length of the coordinates that were conditioned on
-    lower: Array  #: (p,)
-    upper: Array  #: (p,)
+    lower: Array  #: (p,) or (n, p), like `upper` and `lmbda`
+    upper: Array
     lmbda: Array | None
 
     @classmethod
@@ -56,12 +58,22 @@ class Batch:
 
     @property
     def p(self) -> int:
-        return len(self.corr)
+        return int(self.scale.shape[1])
+
+    @property
+    def bounded(self) -> Array:
+        """Which coordinates have a wall, (p,)."""
+        return np.asarray(np.atleast_2d(np.isfinite(self.lower) | np.isfinite(self.upper)).any(0))
+
+    @property
+    def varies(self) -> bool:
+        """Whether the rows differ in more than their centres and scales."""
+        return varies(self.law, self.corr) or self.lower.ndim > 1
 
     @property
     def exact(self) -> bool:
         """Whether there are few enough walls for the exact rules."""
-        return is_exact(int((np.isfinite(self.lower) | np.isfinite(self.upper)).sum()), "auto")
+        return is_exact(int(self.bounded.sum()), "auto")
 
     def __len__(self) -> int:
         return len(self.scale)
@@ -70,9 +82,21 @@ class Batch:
         """Return the laws that go with these points."""
         if len(self) == 1:
             return self
-        other = replace(self, centre=self.centre[rows], scale=self.scale[rows], q=self.q[rows])
-        if "log_mass" in vars(self):
-            vars(other)["log_mass"] = self.log_mass[rows]
+        law, corr = pick(self.law, rows), pick(self.corr, rows)
+        ends, lmbda = (self.lower, self.upper), self.lmbda
+        single = len(scale := self.scale[rows]) == 1
+        if single and varies(law, corr):
+            law, corr, _ = next(alike(law, corr))
+        if lmbda is not None and lmbda.ndim > 1:
+            at = rows[0] if single else rows
+            ends, lmbda = (self.lower[at], self.upper[at]), lmbda[at]
+        other = Batch(law, corr, self.centre[rows], scale, self.q[rows], *ends, lmbda)
+        return other.with_mass(self.log_mass[rows]) if "log_mass" in vars(self) else other
+
+    def with_mass(self, log_mass: Array) -> Batch:
+        """Return these laws with a `log_mass` that is already known."""
+        other = replace(self)
+        vars(other)["log_mass"] = log_mass
         return other
 
     @cached_property
@@ -123,7 +147,7 @@ class Batch:
 
     def standard(self, t: Array, keep: Sequence[int]) -> Array:
         """Return ``Z`` at values of the coordinates `keep`."""
-        w = t if self.lmbda is None else from_log(t, self.lmbda[keep])
+        w = t if self.lmbda is None else from_log(t, self.lmbda[..., keep])
         with np.errstate(over="ignore"):
             return np.asarray((w - self.centre[:, keep]) / self.scale[:, keep])
 
@@ -132,16 +156,17 @@ class Batch:
         with np.errstate(over="ignore"):
             w = self.centre[:, keep] + self.scale[:, keep] * z
         if self.lmbda is None:
-            return np.asarray(np.clip(w, self.lower[keep], self.upper[keep]))
+            return np.asarray(np.clip(w, self.lower[..., keep], self.upper[..., keep]))
         inside = 1 - 4e-16
         return to_log(
-            np.clip(w, inside * self.lower[keep], inside * self.upper[keep]), self.lmbda[keep]
+            np.clip(w, inside * self.lower[..., keep], inside * self.upper[..., keep]),
+            self.lmbda[..., keep],
         )
 
     def support(self, keep: Sequence[int]) -> tuple[Array, Array]:
         """Return the ends of the range of ``t``."""
         if self.lmbda is None:
-            return self.lower[keep], self.upper[keep]
+            return self.lower[..., keep], self.upper[..., keep]
         return np.full(len(keep), -np.inf), np.full(len(keep), np.inf)
 
     def _log_size(self, z: Array, t: Array, keep: Sequence[int]) -> Array:
@@ -150,7 +175,7 @@ class Batch:
             size = np.log(np.abs(z))
             if self.lmbda is None:
                 return np.asarray(size)
-            power = self.lmbda[keep]
+            power = self.lmbda[..., keep]
             huge = power * t - np.log(np.abs(power) * self.scale[:, keep])
         return np.where((size == np.inf) & (power != 0), huge, size)
 
@@ -168,7 +193,9 @@ class Batch:
 
     def decay(self, excess: Array, extra: int) -> Array:
         """Return the log of the factor that takes a tail from the cap to the true point."""
-        index = self.law.tail.index + self.law.dim - self.p + extra
+        if not excess.any():
+            return excess
+        index = tail_index(self.law) + self.law.dim - self.p + extra
         return np.asarray(np.where(excess > 0, -index, 0) * excess)
 
     def log_density(self, t: Array, keep: Sequence[int]) -> Array:
@@ -180,7 +207,7 @@ class Batch:
         else:
             out = log_slice(self.law, self.corr, *self.limits(len(z)), keep, z)
         out = out + self.decay(excess, len(keep)) - np.log(self.scale[:, keep]).sum(axis=1)
-        slope = 0 if self.lmbda is None else t @ self.lmbda[keep]
+        slope = 0 if self.lmbda is None else (t * self.lmbda[..., keep]).sum(axis=1)
         return np.asarray(out + slope - self.log_mass)
 
     def _interval(self, first: Array, last: Array, keep: Sequence[int]) -> tuple[Array, ...]:
@@ -193,7 +220,7 @@ class Batch:
         low, high = (self.standard(np.clip(t, *ends), keep) for t in (first, last))
         if self.lmbda is None:
             return low, high, np.zeros(len(low))
-        power = self.lmbda[keep]
+        power = self.lmbda[..., keep]
         with np.errstate(all="ignore"):
             width = np.log(-np.expm1(-np.abs(power) * (last - first)) / np.abs(power))
             width += np.maximum(power * first, power * last) - np.log(self.scale[:, keep])
@@ -293,16 +320,16 @@ class Batch:
                 f"Check its units, or condition on a less extreme value."
             )
         rest, scale = parts.rest, self.scale[:, parts.rest]
-        centre = self.centre[:, rest] + scale * (z @ parts.slope)
+        centre = self.centre[:, rest] + scale * times(z, parts.slope)
         return Batch(
             self.law,
             parts.corr,
             centre,
             np.broadcast_to(scale * parts.spread, centre.shape),
             self.q + parts.length(z),
-            self.lower[rest],
-            self.upper[rest],
-            None if self.lmbda is None else self.lmbda[rest],
+            self.lower[..., rest],
+            self.upper[..., rest],
+            None if self.lmbda is None else self.lmbda[..., rest],
         )
 
     def alone(self) -> Batch:
@@ -313,7 +340,7 @@ class Batch:
 
     def without_free(self, keep: Sequence[int]) -> tuple[Batch, list[int]]:
         """Integrate out the untruncated coordinates not in `keep`, and renumber `keep`."""
-        bounded = np.isfinite(self.lower) | np.isfinite(self.upper)
+        bounded = self.bounded
         own = [k for k in range(self.p) if k in keep or bounded[k]]
         if len(own) == self.p:
             return self, list(keep)
@@ -323,11 +350,11 @@ class Batch:
         """Return the laws of these coordinates, as if the others had no walls."""
         return Batch(
             marginal(self.law, self.law.dim - self.p + len(own)),
-            self.corr[np.ix_(own, own)],
+            block(self.corr, own),
             self.centre[:, own],
             self.scale[:, own],
             self.q,
-            self.lower[own],
-            self.upper[own],
-            None if self.lmbda is None else self.lmbda[own],
+            self.lower[..., own],
+            self.upper[..., own],
+            None if self.lmbda is None else self.lmbda[..., own],
         )

@@ -13,12 +13,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bcell._distributions.geometry import groups, local_scale, marginal, split
+from bcell._distributions.algebra import block, groups, split, times
+from bcell._distributions.generators import alike, local_scale, marginal, pick, varies
 from bcell._distributions.held import Held
+from bcell._distributions.orthants import orthants
 from bcell._distributions.plane import log_rectangle
 from bcell._distributions.quadrature import FAR, log_difference, outwards
 from bcell._distributions.remote import log_remote_box
-from bcell._normalizer import is_exact, orthant
+from bcell._normalizer import is_exact
 from bcell._typing import Array
 from bcell.families.spherical import Spherical
 
@@ -33,18 +35,18 @@ def log_box(law: Spherical, corr: Array, low: Array, high: Array, q: Array) -> A
 
     If `law` has more dimensions than the limits, its other coordinates are held at a point
     of squared length `q`, and the result is their log density plus the log conditional
-    probability. Otherwise `q` must be 0.
+    probability. Otherwise `q` must be 0. The law and the correlations may differ by row.
     """
     out = np.full(len(low), -np.inf)
     rows = np.flatnonzero((low < high).all(axis=1))
-    held = law.dim - len(corr)
+    held = law.dim - low.shape[1]
     for bounded, own in groups((low[rows] > -FAR) | (high[rows] < FAR)):
         own, kept = rows[own], np.flatnonzero(bounded)
         if len(kept):
-            part, at = marginal(law, held + len(kept)), np.ix_(own, kept)
-            out[own] = _bounded(part, corr[np.ix_(kept, kept)], low[at], high[at], q[own])
+            part, at = marginal(pick(law, own), held + len(kept)), np.ix_(own, kept)
+            out[own] = _bounded(part, block(pick(corr, own), kept), low[at], high[at], q[own])
         else:
-            out[own] = marginal(law, held).log_density(q[own]) if held else 0
+            out[own] = marginal(pick(law, own), held).log_density(q[own]) if held else 0
     return out
 
 
@@ -57,15 +59,21 @@ def log_slice(
     return log_box(law, parts.corr, first, last, q + parts.length(z)) + parts.log_jacobian
 
 
+def _take(
+    rows: Array, law: Spherical, corr: Array, low: Array, high: Array, q: Array
+) -> tuple[Spherical, Array, Array, Array, Array]:
+    return pick(law, rows), pick(corr, rows), low[rows], high[rows], q[rows]
+
+
 def _bounded(law: Spherical, corr: Array, low: Array, high: Array, q: Array) -> Array:
     """Take the thinnest sides by the midpoint rule, before any shift can round their width."""
     out = np.empty(len(low))
     for thin, own in groups(_thin(law, corr, low, high, q)):
         if not thin.any():
-            out[own] = _wide(law, corr, low[own], high[own], q[own])
+            out[own] = _wide(*_take(own, law, corr, low, high, q))
             continue
         first, last, given = low[own][:, thin], high[own][:, thin], np.flatnonzero(thin).tolist()
-        out[own] = log_slice(law, corr, low[own], high[own], q[own], given, 0.5 * (first + last))
+        out[own] = log_slice(*_take(own, law, corr, low, high, q), given, 0.5 * (first + last))
         out[own] += np.log(last - first).sum(axis=1)
     return out
 
@@ -75,11 +83,11 @@ def _thin(law: Spherical, corr: Array, low: Array, high: Array, q: Array) -> Arr
     if not np.isfinite(width := high - low).any():
         return np.zeros(low.shape, dtype=bool)
     start, precision = np.clip(np.clip(0, low, high), -1e100, 1e100), np.linalg.inv(corr)
-    pull = start @ precision
+    pull = times(start, precision)
     length = (q + np.abs(pull * start).sum(axis=1))[:, None]
     unit = local_scale(law, length, np.zeros(1))
     with np.errstate(over="ignore"):
-        thin = width * (np.abs(pull) / unit + np.sqrt(np.diag(precision))) < 1e-5 * unit
+        thin = width * (np.abs(pull) / unit + np.sqrt(precision.diagonal(0, -2, -1))) < 1e-5 * unit
     # A generator can have a cusp at the centre, which only a wide side smooths.
     return np.asarray(thin & (~thin.all(axis=1)[:, None] | (width < 1e-5 * np.sqrt(length))))
 
@@ -88,7 +96,7 @@ def _without_far_sides(
     law: Spherical, corr: Array, low: Array, high: Array, q: Array
 ) -> tuple[Array, Array]:
     """Open the sides that cut off next to nothing, and tell where that leaves the result as is."""
-    line = marginal(law, law.dim - len(corr) + 1)
+    line = marginal(law, law.dim - low.shape[1] + 1)
     ends = np.hstack([-low, high])
     beyond = np.full(ends.shape, np.inf)
     rows, at = np.nonzero((ends > 0) & (ends < FAR))
@@ -102,23 +110,30 @@ def _without_far_sides(
 
 
 def _wide(law: Spherical, corr: Array, low: Array, high: Array, q: Array) -> Array:
-    m = len(corr)
+    m = low.shape[1]
     out, done = np.full(len(low), -np.inf), np.zeros(len(low), dtype=bool)
     if law.dim == 1:
         out, done = _interval(law, low[:, 0], high[:, 0])
     elif law.dim == m:
         out, done = _by_orthants(law, corr, low, high)
-    elif m > 2:
+    elif m > 2 and not varies(law, corr):
         out, done = _given_orthants(law, corr, low, high, q)
-    if m > 2 and not done.all():
-        left = ~done
-        out[left], done[left] = _without_far_sides(law, corr, low[left], high[left], q[left])
     if m == 2 and not done.all():
         left = ~done
-        out[left], done[left] = log_rectangle(law, corr[0, 1], low[left], high[left], q[left])
+        rho = pick(corr, left)[..., 0, 1]
+        out[left], done[left] = log_rectangle(pick(law, left), rho, low[left], high[left], q[left])
+    if m > 1 and varies(law, corr):
+        # The few boxes that are left need rules that take one law at a time.
+        left = np.flatnonzero(~done)
+        for part, matrix, own in alike(pick(law, left), pick(corr, left)):
+            out[left[own]] = _wide(*_take(left[own], part, matrix, low, high, q))
+        return out
+    if m > 2 and not done.all():
+        left = ~done
+        out[left], done[left] = _without_far_sides(*_take(left, law, corr, low, high, q))
     if not done.all() and is_exact(m - 1, "auto"):
         left = ~done
-        out[left], done[left] = _by_slices(law, corr, low[left], high[left], q[left])
+        out[left], done[left] = _by_slices(*_take(left, law, corr, low, high, q))
     for i in np.flatnonzero(~done):
         out[i] = log_remote_box(law, corr, low[i], high[i], q[i])
     return out
@@ -134,7 +149,7 @@ def _interval(law: Spherical, low: Array, high: Array) -> tuple[Array, Array]:
 
 def _by_orthants(law: Spherical, corr: Array, low: Array, high: Array) -> tuple[Array, Array]:
     """Add and subtract the orthants at the corners, and tell where that is accurate."""
-    m = len(corr)
+    m = low.shape[1]
     # Each interval is turned to the lower side, where the terms are smallest.
     flip = high > -low
     low, high = np.where(flip, -high, low), np.where(flip, -low, high)
@@ -145,9 +160,10 @@ def _by_orthants(law: Spherical, corr: Array, low: Array, high: Array) -> tuple[
         if len(corners) > 16 and not is_exact(m, "auto"):
             continue
         limits = np.where(corners[:, None], low[own], high[own]).reshape(-1, m)
-        result = orthant(limits, corr * np.outer(sign, sign), [law])
-        value[own] = (-1.0) ** corners.sum(axis=1) @ result.value[0].reshape(len(corners), -1)
-        error[own] = result.error * math.sqrt(len(corners))
+        rows = np.tile(own, len(corners))
+        terms, errors = orthants(limits, pick(corr, rows) * np.outer(sign, sign), pick(law, rows))
+        value[own] = (-1.0) ** corners.sum(axis=1) @ terms.reshape(len(corners), -1)
+        error[own] = errors * math.sqrt(len(corners))
     least = np.maximum(1e-4 if m == 2 else _LEAST, 1000 * error)
     return np.log(np.clip(value, 1e-300, 1)), value > least
 
@@ -156,7 +172,7 @@ def _given_orthants(
     law: Spherical, corr: Array, low: Array, high: Array, q: Array
 ) -> tuple[Array, Array]:
     """Return `_by_orthants` of the conditional laws, plus the log density of what is held."""
-    m = len(corr)
+    m = low.shape[1]
     height = marginal(law, law.dim - m).log_density(q)
     if (scaled := law.scaled_conditional(m, q)) is not None:
         part, unit = scaled[0], scaled[1][:, None]
@@ -175,7 +191,7 @@ def _by_slices(
     law: Spherical, corr: Array, low: Array, high: Array, q: Array
 ) -> tuple[Array, Array]:
     """Integrate over the most confined coordinate, and tell where that is accurate."""
-    m, start = len(corr), np.clip(0, low, high)
+    m, start = low.shape[1], np.clip(0, low, high)
     line = marginal(law, law.dim - m + 1)
     scale = local_scale(law, q[:, None], start)
     with np.errstate(over="ignore"):
@@ -186,7 +202,7 @@ def _by_slices(
         def density(rows: Array, z: Array, k: int = k, own: Array = own) -> Array:
             rows = own[rows]
             if m == 1:
-                return law.log_density(q[rows] + z * z)
+                return pick(law, rows).log_density(q[rows] + z * z)
             if m <= 3:
                 return log_slice(law, corr, low[rows], high[rows], q[rows], [k], z[:, None])
             # Orthants are costly, so none is spent where the density alone is negligible.

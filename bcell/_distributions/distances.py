@@ -16,13 +16,14 @@ A point of a ray is a row of three numbers: the pole's squared length, the foot 
 from __future__ import annotations
 
 import math
-from functools import partial
+from collections.abc import Callable
 
 import numpy as np
 from scipy import special
 
+from bcell._distributions.algebra import split, times
 from bcell._distributions.batch import Batch
-from bcell._distributions.geometry import local_scale, split
+from bcell._distributions.generators import VaryingLaw, local_scale, pick
 from bcell._distributions.interpolation import interpolated
 from bcell._distributions.pole import pole
 from bcell._distributions.quadrature import FAR, log_difference, outwards
@@ -55,7 +56,7 @@ def joint_scores(batch: Batch, t: Array) -> tuple[Array, Array]:
     """
     assert batch.lmbda is not None
     plain = mahalanobis(batch, t)
-    if not batch.lmbda.any():
+    if not batch.bounded.any():
         return plain, _radial_log_odds(batch.law, np.sqrt(plain))
     if batch.p == 1:
         # The pole is the median, so each of the two rays holds half the mass.
@@ -67,10 +68,18 @@ def joint_scores(batch: Batch, t: Array) -> tuple[Array, Array]:
     # Where even the log of the tail overflows, the walls make no difference to the distance.
     distances, rows = np.where(odds > 0, plain, 0), np.flatnonzero(np.isfinite(odds))
     if len(rows):
-        logs = interpolated(lambda x: _log_radius(batch.law, x[:, 0])[:, None], odds[rows, None])
+        logs = _shared(_log_radius, pick(batch.law, rows), odds[rows])
         with np.errstate(over="ignore"):
-            distances[rows] = np.exp(2 * logs[:, 0])
+            distances[rows] = np.exp(2 * logs)
     return distances, odds
+
+
+def _shared(f: Callable[[Spherical, Array], Array], law: Spherical, x: Array) -> Array:
+    """Return ``f(law, x)``, by interpolation if all rows have the same law."""
+    if isinstance(law, VaryingLaw):
+        return f(law, x)
+    points = x.reshape(len(x), -1)
+    return interpolated(lambda at: f(law, at.reshape(-1, *x.shape[1:]))[:, None], points)[:, 0]
 
 
 def _along_rays(batch: Batch, t: Array) -> Array:
@@ -78,12 +87,12 @@ def _along_rays(batch: Batch, t: Array) -> Array:
     every = list(range(batch.p))
     whiten, origin = split(batch.corr, every).whiten, pole(batch)
     z, excess = batch.capped(t, every)
-    start, step = origin @ whiten, (z - origin) @ whiten
+    start, step = times(origin, whiten), times(z - origin, whiten)
     reach = np.maximum(np.linalg.norm(step, axis=1), 1 / FAR)
     foot = -(start * step).sum(axis=1) / reach
     squared = np.broadcast_to((start * start).sum(axis=1), foot.shape)
     cases = np.column_stack([squared, foot, np.log(reach)])
-    before = interpolated(partial(_log_before, batch.law), cases)[:, 0]
+    before = _shared(_log_before, batch.law, cases)
     beyond = _log_up_to_wall(batch.law, cases, _log_room(batch, t, origin))
     return np.asarray(before - beyond - batch.decay(excess, 0))
 
@@ -93,23 +102,24 @@ def _log_up_to_wall(law: Spherical, cases: Array, log_room: Array) -> Array:
     # A whole tail is a smooth function of few variables, so many rows can share the work.
     ends = np.column_stack([cases[:, :2], cases[:, 2] + np.logaddexp(0, log_room)])
     walled = ends[:, 2] < math.log(FAR)
-    tails = interpolated(partial(_log_after, law), np.vstack([cases, ends[walled]]))[:, 0]
+    rows = np.append(np.arange(len(cases)), np.flatnonzero(walled))
+    tails = _shared(_log_after, pick(law, rows), np.vstack([cases, ends[walled]]))
     whole, cut = tails[: len(cases)], np.full(len(cases), -np.inf)
     cut[walled] = tails[len(cases) :]
     out = log_difference(whole, cut)
     # The error of a log grows with its size, and with it the gap that a difference needs.
     close = cut > whole - _CLOSE * (1 - _CLOSE * np.minimum(whole, 0))
-    log_reach = cases[close, 2]
+    law, log_reach = pick(law, close), cases[close, 2]
     out[close] = _log_mass(law, cases[close], np.exp(log_reach), log_reach + log_room[close])
     return out
 
 
 def _log_before(law: Spherical, points: Array) -> Array:
-    return _log_mass(law, points, np.zeros(len(points)), points[:, 2])[:, None]
+    return _log_mass(law, points, np.zeros(len(points)), points[:, 2])
 
 
 def _log_after(law: Spherical, points: Array) -> Array:
-    return _log_mass(law, points, np.exp(points[:, 2]), np.full(len(points), np.inf))[:, None]
+    return _log_mass(law, points, np.exp(points[:, 2]), np.full(len(points), np.inf))
 
 
 def _log_mass(law: Spherical, points: Array, start: Array, log_length: Array) -> Array:
@@ -119,7 +129,7 @@ def _log_mass(law: Spherical, points: Array, start: Array, log_length: Array) ->
 
     def density(rows: Array, x: Array) -> Array:
         t = np.maximum(start[rows] + x, 0)
-        along = law.log_density(q[rows] + (t - foot[rows]) ** 2)
+        along = pick(law, rows).log_density(q[rows] + (t - foot[rows]) ** 2)
         return np.asarray(along + (law.dim - 1) * np.log(t))
 
     with np.errstate(over="ignore", divide="ignore"):
@@ -134,8 +144,8 @@ def _log_mass(law: Spherical, points: Array, start: Array, log_length: Array) ->
 def _log_room(batch: Batch, t: Array, origin: Array) -> Array:
     """Return the log length of each ray beyond its case, in units of the length before it."""
     assert batch.lmbda is not None
-    walled = np.flatnonzero(batch.lmbda).tolist()
-    power = batch.lmbda[walled]
+    walled = np.flatnonzero(batch.bounded).tolist()
+    power = batch.lmbda[..., walled]
     # The gap to the wall comes from the response itself, since Z loses it to rounding.
     log_gaps = power * t[:, walled] - np.log(np.abs(power)) - np.log(batch.scale[:, walled])
     advance = np.sign(power) * (origin[:, walled] - batch.standard(t[:, walled], walled))
@@ -150,6 +160,8 @@ def _radial_log_odds(law: Spherical, r: Array) -> Array:
 
 def _log_radius(law: Spherical, odds: Array) -> Array:
     """Invert `_radial_log_odds`, in logs."""
+    if isinstance(law, VaryingLaw):
+        return law.log_radius(odds)
     tail, upper = special.expit(-np.minimum(np.abs(odds), _LARGEST_ODDS)), odds > 0
     radius = np.empty(len(odds))
     radius[upper], radius[~upper] = law.radial_isf(tail[upper]), law.radial_ppf(tail[~upper])

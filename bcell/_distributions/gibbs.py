@@ -9,7 +9,7 @@ from numpy.polynomial import chebyshev
 from scipy import special
 
 from bcell._distributions.batch import Batch
-from bcell._distributions.geometry import local_scale
+from bcell._distributions.generators import local_scale
 from bcell._distributions.quantiles import quantile
 from bcell._distributions.sampling import uniform
 from bcell._typing import Array

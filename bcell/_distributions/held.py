@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from bcell._distributions.geometry import local_scale
+from bcell._distributions.generators import local_scale
 from bcell._distributions.quadrature import outwards
 from bcell._typing import Array
 from bcell.families.numeric import ConditionalLaw

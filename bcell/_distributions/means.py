@@ -67,9 +67,7 @@ def _unwalled(batch: Batch, k: int) -> Batch:
     """Return coordinate `k` without the others' walls, but with the same mass: an upper bound."""
     own = np.arange(batch.p) == k
     lower, upper = np.where(own, batch.lower, -np.inf), np.where(own, batch.upper, np.inf)
-    bound = replace(batch, lower=lower, upper=upper).without_free([k])[0]
-    vars(bound)["log_mass"] = batch.log_mass
-    return bound
+    return replace(batch, lower=lower, upper=upper).without_free([k])[0].with_mass(batch.log_mass)
 
 
 def log_average(
@@ -92,8 +90,8 @@ def log_average(
     def integrand(rows: Array, t: Array) -> Array:
         # The other walls are costly, so they are ignored where the result is negligible anyway.
         logs = weight(t) + bound.take(rows).log_density(t[:, None], [0])
-        if batch.p > 1:
-            at = logs + np.log1p(np.abs(t - start[rows]) / scale[rows]) > least[rows]
+        at = logs + np.log1p(np.abs(t - start[rows]) / scale[rows]) > least[rows]
+        if batch.p > 1 and at.any():
             logs[at] = exact(rows[at], t[at])
         return np.asarray(logs)
 
@@ -112,9 +110,9 @@ def log_means(batch: Batch, k: int, trim: Trim) -> tuple[Array, str | None]:
     reasons: list[str | None] = [None] * len(batch)
     if trim[1] == 1:
         h = np.eye(batch.p)[k]
-        # Only an exponential tail makes existence depend on the scale.
-        rows = range(len(batch) if batch.law.tail.power == 1 else 1)
-        found = [why_infinite(replace(batch, scale=batch.scale[[i]]), h) for i in rows]
+        # Of rows that share the rest, only an exponential tail makes the scale matter.
+        rows = range(len(batch) if batch.varies or batch.law.tail.power == 1 else 1)
+        found = [why_infinite(batch.take(np.array([i])), h) for i in rows]
         reasons = found * (len(batch) // len(found))
     out, finite = np.full(len(batch), np.inf), np.flatnonzero([r is None for r in reasons])
     if len(finite):

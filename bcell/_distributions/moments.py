@@ -12,7 +12,7 @@ from scipy import special
 
 from bcell._distributions import importance
 from bcell._distributions.batch import POWER, Batch
-from bcell._distributions.geometry import local_scale
+from bcell._distributions.generators import local_scale
 from bcell._distributions.means import log_average, why_infinite
 from bcell._distributions.quadrature import outwards
 from bcell._distributions.quantiles import quantile

@@ -8,12 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bcell._distributions.geometry import marginal
+from bcell._distributions.generators import VaryingLaw, marginal, pick
 from bcell._distributions.quadrature import FAR, log_integral
 from bcell._typing import Array
 from bcell.families.spherical import Spherical
 
 _TOUCHING = 1e-100
+#: A signed sum keeps enough digits if it is this share of its largest term.
+_KEPT = 1e-3
+#: Beside a log probability above this, whatever underflows is lost in rounding.
+_LEAST_LOG = -600
 
 
 class Sides(NamedTuple):
@@ -42,17 +46,18 @@ class Sides(NamedTuple):
         return log_integral(integrand, span) - math.log(2 * math.pi)
 
 
-def sides(rho: float, low: Array, high: Array) -> Sides:
+def sides(rho: Array, low: Array, high: Array) -> Sides:
     """Cut the sides of rectangles at the points nearest to the centre."""
     # A side through the centre is moved off it, so that the centre is either inside or not.
     low = np.where(np.abs(low) < _TOUCHING, -_TOUCHING, low)
     high = np.where(np.abs(high) < _TOUCHING, _TOUCHING, high)
-    spread, parts = math.sqrt((1 - rho) * (1 + rho)), []
+    rho = np.broadcast_to(rho, len(low))
+    spread, parts = np.sqrt((1 - rho) * (1 + rho)), []
     for k in range(2):
         for limit, sign in (low, 1), (high, -1):
             row = np.flatnonzero(np.abs(limit[:, k]) < FAR)
             at = limit[row, k]
-            along = (np.stack([low[row, 1 - k], high[row, 1 - k]]) - rho * at) / spread
+            along = (np.stack([low[row, 1 - k], high[row, 1 - k]]) - rho[row] * at) / spread[row]
             first, last = np.arcsinh(np.clip(along, -FAR, FAR) / np.abs(at))
             for start, end in (first, last), (-last, -first):
                 piece = np.stack([row, sign * np.sign(at), np.abs(at), np.maximum(start, 0), end])
@@ -63,15 +68,20 @@ def sides(rho: float, low: Array, high: Array) -> Sides:
 
 
 def log_rectangle(
-    law: Spherical, rho: float, low: Array, high: Array, q: Array
+    law: Spherical, rho: Array, low: Array, high: Array, q: Array
 ) -> tuple[Array, Array]:
     """Return `log_box` in two dimensions, and whether cancellation has left it accurate."""
+    # A varying law integrates each tail that underflows, which is wasted on a negligible one.
+    underflows = isinstance(law, VaryingLaw) and law.dim == 2
 
     def beyond(rows: Array, radius: Array) -> Array:
+        if underflows:
+            with np.errstate(divide="ignore"):
+                return np.log(pick(law, rows).radial_sf(radius))
         if law.dim == 2:
             return law.radial_logsf(radius)
         # Integrating a generator over a plane, outside a circle, gives a marginal generator.
-        return marginal(law, law.dim - 2).log_density(q[rows] + radius * radius)
+        return marginal(pick(law, rows), law.dim - 2).log_density(q[rows] + radius * radius)
 
     count, pieces = len(low), sides(rho, low, high)
     logs = pieces.integrals(beyond)
@@ -81,4 +91,7 @@ def log_rectangle(
     terms = pieces.facing * np.exp(logs - top[pieces.row])
     total = np.exp(whole - top) + np.bincount(pieces.row, terms, count)
     with np.errstate(divide="ignore"):
-        return top + np.log(np.maximum(total, 0)), (total > 1e-3) | (top == -1e308)
+        out = top + np.log(np.maximum(total, 0))
+    return out, (total > _KEPT) & (out > _LEAST_LOG) if underflows else (total > _KEPT) | (
+        top == -1e308
+    )

@@ -15,8 +15,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from bcell._distributions.algebra import block, times
 from bcell._distributions.batch import Batch
-from bcell._distributions.geometry import marginal
+from bcell._distributions.generators import marginal
 from bcell._distributions.quadrature import FAR
 from bcell._typing import Array
 
@@ -34,26 +35,26 @@ _MOST_STEPS = 100
 def pole(batch: Batch) -> Array:
     """Return the pole of each row, as ``Z``. Each coordinate may have one wall."""
     assert batch.lmbda is not None
-    walled = np.flatnonzero(batch.lmbda)
-    sign = -np.sign(batch.lmbda[walled])
+    walled = np.flatnonzero(batch.bounded)
+    sign = -np.sign(np.atleast_2d(batch.lmbda)[0, walled])
     h = np.clip(np.minimum(-batch.walls[0], batch.walls[1])[:, walled], 0, FAR)
     line = marginal(batch.law, 1)
     # A wall that cuts off a share of the mass moves the median inwards by half that share.
     shifts = line.radial_ppf(0.5 * line.radial_sf(h))
-    corr = batch.corr[np.ix_(walled, walled)] * np.outer(sign, sign)
-    return np.asarray(-(sign * _pushes(corr, h, shifts)) @ batch.corr[walled])
+    corr = block(batch.corr, walled) * np.outer(sign, sign)
+    return times(-sign * _pushes(corr, h, shifts), batch.corr[..., walled, :])
 
 
 def _pushes(corr: Array, h: Array, shifts: Array) -> Array:
     """Solve ``push * (h + push @ corr) = w`` by primal-dual Newton steps."""
-    shared = shifts @ np.maximum(corr, 0) ** _OVERLAP
+    shared = times(shifts, np.maximum(corr, 0) ** _OVERLAP)
     push, room = shifts * (shifts / np.maximum(shared, np.finfo(float).tiny)), h + shifts
-    weights, eye = push * room, np.eye(len(corr))
+    weights, eye = push * room, np.eye(h.shape[1])
     for _ in range(_MOST_STEPS):
-        implied = h + push @ corr
+        implied = h + times(push, corr)
         matrix = eye + (push / room)[:, :, None] * corr
         step = np.linalg.solve(matrix, ((weights - push * implied) / room)[..., None])[..., 0]
-        widening = implied + step @ corr - room
+        widening = implied + times(step, corr) - room
         # A push that is lost in the rounding of the others must not hold the step back.
         floor = np.finfo(float).eps * push.max(axis=1, keepdims=True) + np.finfo(float).tiny
         changes = np.hstack([step / (push + floor), widening / room])

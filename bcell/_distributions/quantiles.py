@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from bcell._distributions.batch import Batch
-from bcell._distributions.geometry import local_scale, marginal, median_radius
+from bcell._distributions.generators import local_scale, marginal, median_radius
 from bcell._distributions.interpolation import interpolated
 from bcell._typing import Array
 
@@ -18,10 +18,12 @@ def quantile(batch: Batch, k: int, odds: Array) -> Array:
     (first,), (last,) = batch.support([k])
     out = np.where(np.isnan(odds), np.nan, np.where(odds < 0, first, last))
     rows = np.flatnonzero(np.isfinite(odds))
+    if not len(rows):
+        return out
     part, (k,) = batch.take(rows).without_free([k])
     if len(batch) == 1 and batch.lmbda is not None:
         # The interpolation's error is absolute, so it is taken in units of a small spread.
-        unit = min(float(part.scale[0, k]) * median_radius(part.law), 1)
+        unit = min(float(part.scale[0, k] * median_radius(part.law, odds)), 1)
         scaled = interpolated(lambda x: _solve(part, k, x[:, 0])[:, None] / unit, odds[rows, None])
         out[rows] = unit * scaled[:, 0]
     else:
@@ -58,15 +60,13 @@ def _start(batch: Batch, k: int, odds: Array) -> tuple[Array, Array]:
     z = np.where((z > low) & (z < high), z, nearest + 0.5 * inward)
     t = batch.point(z[:, None], [k])[:, 0]
     step = width * batch.scale[:, k]
-    if batch.lmbda is not None and batch.lmbda[k]:
-        step = np.minimum(step, 1 / abs(batch.lmbda[k]))
+    if batch.lmbda is not None and batch.bounded[k]:
+        step = np.minimum(step, 1 / np.abs(batch.lmbda[..., k]))
     return t, step
 
 
 def _solve(batch: Batch, k: int, odds: Array) -> Array:
     out, todo = np.empty(len(odds)), np.arange(len(odds))
-    if not len(odds):
-        return out
     batch.log_mass  # noqa: B018 - computed once here, and handed on by `take`
     t, stride = _start(batch, k, odds)
     low, high = (np.full(len(t), end[0]) for end in batch.support([k]))

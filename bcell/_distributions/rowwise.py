@@ -5,15 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import islice
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
 from bcell._distributions import distances, tangent
+from bcell._distributions.algebra import groups
 from bcell._distributions.batch import Batch
 from bcell._distributions.boxcox import BoxCoxEllipticalDistribution
-from bcell._distributions.geometry import groups, marginal
+from bcell._distributions.generators import VaryingLaw, marginal, varies
 from bcell._distributions.interpolation import interpolated
 from bcell._distributions.means import Trim, log_means
 from bcell._distributions.quantiles import quantile, quantiles
@@ -25,8 +27,10 @@ from bcell.families.base import Family
 _REMOTE = 1e5
 #: Parameters this close differ only by rounding.
 _SAME = 1e-13
-#: How many rows must share a dispersion before interpolation is quicker than solving for each.
+#: How many rows must share their parameters before interpolation is quicker than solving for each.
 _CROWD = 500
+#: A shape beyond this is the normal limit of a family, whose tails are no longer polynomial.
+_NORMAL = 1e18
 #: A centre this near its wall, as a share of the wall's distance from 0, is on it but for rounding.
 _ON_WALL = 2e-14
 
@@ -71,22 +75,50 @@ class RowLaws:
         )
 
     def _batch(self) -> Batch:
-        """Return the laws of rows that differ in nothing but nu and scale."""
-        p = len(self.centre)
-        scale = self.scale[:1] if (self.scale == self.scale[:1]).all() else self.scale
-        corr, lmbda = self.corr.reshape(-1, p, p)[0], self.lmbda.reshape(-1, p)[0]
-        return Batch.boxcox(self._family(0).law(p), corr, self.centre, scale, lmbda)
+        """Return the laws of the rows of one of `_groups`."""
+        n, p = self.log_nu.shape
+        lmbda, corr = _shared(self.lmbda, 1), _shared(self.corr, 2)
+        law = self._family(0).law(p)
+        if self.shapes is not None and _shared(np.minimum(self.shapes, _NORMAL), 1).ndim > 1:
+            law = VaryingLaw(self.family, self.shapes, p, p)
+        scale = np.atleast_2d(_shared(self.scale, 1))
+        if lmbda.ndim > 1 or varies(law, corr):
+            scale = np.broadcast_to(scale, (n, p))
+        return Batch.boxcox(law, corr, self.centre, scale, lmbda)
+
+    @property
+    def _varying(self) -> list[Array]:
+        """Those of lambda, the correlations and the shapes that are given by row, as tables."""
+        parts = [self.lmbda] if self.lmbda.ndim > 1 else []
+        parts += [self.corr.reshape(len(self), self.centre.size**2)] if self.corr.ndim > 2 else []
+        return parts + ([] if self.shapes is None else [self.shapes])
+
+    def _groups(self) -> list[Array]:
+        """Part the rows into as few batches as will hold them, unless crowds of them are alike."""
+        kinds = [np.broadcast_to(np.sign(self.lmbda), self.log_nu.shape)]
+        if self.shapes is not None:
+            kinds.append(self.shapes > _NORMAL)
+        if self._varying:
+            keys = np.hstack(self._varying)
+            crowds = list(islice(groups(keys), len(self) // _CROWD + 1))
+            if len(crowds) * _CROWD <= len(self):
+                return [rows for _, rows in crowds]
+        return [rows for _, rows in groups(np.hstack(kinds))]
 
     def _map(self, f: Callable[..., Array], shape: tuple[int, ...], *data: Array) -> Array:
-        """Return ``f(batch, *data)``, of this shape for each row, from rows that share a batch."""
-        n, p = self.log_nu.shape
-        parts = [self.lmbda.reshape(-1, p), self.corr.reshape(-1, p * p)]
-        parts += [] if self.shapes is None else [self.shapes]
-        keys = [part for part in parts if len(part) > 1] or [np.zeros((n, 1))]
-        out = np.empty((n, *shape))
-        for _, rows in groups(np.hstack(keys)):
+        """Return ``f(batch, *data)``, which has this shape for each row, batch by batch."""
+        out = np.empty((len(self), *shape))
+        for rows in self._groups():
             out[rows] = f(self.take(rows)._batch(), *(column[rows] for column in data))
         return out
+
+    def _by_law(self, f: Callable[[Batch], Array], shape: tuple[int, ...]) -> Array:
+        """`_map` a smooth function of the parameters other than nu, once for each distinct law."""
+        keys = np.hstack([np.broadcast_to(self.scale, self.log_nu.shape), *self._varying])
+        first, back = np.arange(len(self))[:1], np.zeros(len(self), dtype=int)
+        if not (keys == keys[:1]).all():
+            _, first, back = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        return self.take(first)._map(partial(_by_scale, f, shape), shape)[back.ravel()]
 
     def _logs(self, y: Array, keep: Sequence[int]) -> Array:
         with np.errstate(divide="ignore"):
@@ -115,8 +147,8 @@ class RowLaws:
     def log_quantiles(self, q: Array, responses: Sequence[int] | None = None) -> Array:
         """Return the logs of the marginal quantiles at m levels, as (n, responses, m)."""
         keep, odds = self._all if responses is None else list(responses), _odds(q)
-        solve = partial(_by_scale, partial(quantiles, keep=keep, odds=odds))
-        return np.asarray(self.log_nu[:, keep, None] + self._map(solve, (len(keep), len(odds))))
+        solve = partial(quantiles, keep=keep, odds=odds)
+        return np.asarray(self.log_nu[:, keep, None] + self._by_law(solve, (len(keep), len(odds))))
 
     def quantile(self, q: Array, responses: Sequence[int] | None = None) -> Array:
         """Return the marginal quantiles at m levels, as (n, responses, m)."""
@@ -128,13 +160,22 @@ class RowLaws:
         `logs` are the log quantiles of these laws at the levels `q`.
         """
         t, p = logs - self.log_nu[:, :, None], len(self.centre)
-        if p < 3 or not tangent.regular(self.lmbda, q, t):
+        # One or two responses that share a law cost little to solve for again.
+        if not ((p > 2 or self._varying) and tangent.regular(self.lmbda, q, t)):
             return lambda other: other.log_quantiles(q)
-        solve = partial(_by_scale, partial(tangent.slopes, odds=_odds(q)))
-        line = tangent.Tangent(self._form, t, self._map(solve, (p, len(q), p * (p + 1) // 2)))
+        form = self._form
+
+        def at_scales(batch: Batch) -> Array:
+            own = quantiles(batch, self._all, _odds(q))
+            return tangent.slopes(form._replace(scale=batch.scale), own)
+
+        shape = p, len(q), p * (p + 1) // 2
+        slopes = tangent.slopes(form, t) if self._varying else self._by_law(at_scales, shape)
+        line = tangent.Tangent(form, t, slopes)
 
         def nearby(other: RowLaws) -> Array:
-            if other.family == self.family and np.array_equal(other._shapes, self._shapes):
+            by_row = [laws.shapes is not None for laws in (self, other)]
+            if all(by_row) or (other.family == self.family and not any(by_row)):
                 return np.asarray(other.log_nu[:, :, None] + line.at(other._form))
             return other.log_quantiles(q)
 
@@ -142,7 +183,8 @@ class RowLaws:
 
     @property
     def _form(self) -> tangent.Form:
-        return tangent.Form(np.atleast_2d(self.lmbda), self.centre, self.scale, self.corr)
+        lmbda = np.atleast_2d(self.lmbda)
+        return tangent.Form(lmbda, self.centre, self.scale, self.corr, self.family, self.shapes)
 
     @property
     def _shapes(self) -> Array:
@@ -157,7 +199,7 @@ class RowLaws:
             reasons.append(reason)
             return logs
 
-        logs = self.log_nu[:, k] + self._map(partial(_by_scale, solve), ())
+        logs = self.log_nu[:, k] + self._by_law(solve, ())
         return logs, next(filter(None, reasons), None) if np.isinf(logs).any() else None
 
     def logpdf(self, y: Array) -> Array:
@@ -290,6 +332,11 @@ def _odds(q: Array) -> Array:
     return np.asarray(special.logit(np.atleast_1d(np.asarray(q, dtype=float))))
 
 
+def _shared(x: Array, ndim: int) -> Array:
+    """Return a parameter of `ndim` dimensions once, if it is the same in all rows."""
+    return x[0] if x.ndim > ndim and (x == x[0]).all() else x
+
+
 def _rescaled(batch: Batch, scale: Array) -> Batch:
     assert batch.lmbda is not None
     return Batch.boxcox(batch.law, batch.corr, batch.centre[0], scale, batch.lmbda)
@@ -297,33 +344,28 @@ def _rescaled(batch: Batch, scale: Array) -> Batch:
 
 def _weighed(batch: Batch) -> Batch:
     """Return the batch, with its masses found once for each distinct scale."""
-    if len(batch) > 1:
-        distinct, back = np.unique(batch.scale, axis=0, return_inverse=True)
-        vars(batch)["log_mass"] = _rescaled(batch, distinct).log_mass[back.ravel()]
-    return batch
-
-
-def _by_scale(f: Callable[[Batch], Array], batch: Batch) -> Array:
-    """Evaluate a smooth function of the scale alone, for one row or for all."""
-    if len(batch) == 1:
-        return f(batch)
+    if len(batch) == 1 or batch.varies:
+        return batch.with_mass(batch.log_mass)
     distinct, back = np.unique(batch.scale, axis=0, return_inverse=True)
+    return batch.with_mass(_rescaled(batch, distinct).log_mass[back.ravel()])
+
+
+def _by_scale(f: Callable[[Batch], Array], shape: tuple[int, ...], batch: Batch) -> Array:
+    """Evaluate a smooth function of distinct laws, by interpolation if only their scales differ."""
+    if len(batch) == 1 or batch.varies:
+        return f(batch)
     # One covariate of the dispersion moves all the log scales along one line.
-    logs = np.log(distinct)
+    logs = np.log(batch.scale)
     centre = logs.mean(axis=0)
     _, sizes, axes = np.linalg.svd(logs - centre, full_matrices=False)
     axes = axes[sizes > _SAME * np.sqrt(len(logs))]
     if len(axes) in (0, len(centre)):
         axes = np.eye(len(centre))
-    shapes = []
 
     def flat(x: Array) -> Array:
-        out = f(_rescaled(batch, np.exp(centre + x @ axes)))
-        shapes.append(out.shape[1:])
-        return out.reshape(len(x), -1)
+        return f(_rescaled(batch, np.exp(centre + x @ axes))).reshape(len(x), -1)
 
-    found = interpolated(flat, (logs - centre) @ axes.T)
-    return np.asarray(found[back.ravel()].reshape(len(batch), *shapes[0]))
+    return interpolated(flat, (logs - centre) @ axes.T).reshape(-1, *shape)
 
 
 def _tails(batch: Batch, t: Array) -> Array:
@@ -364,7 +406,7 @@ def _conditional_quantiles(batch: Batch, t: Array, given: list[int], odds: Array
 
     # Rows with one dispersion differ only in how far the given values are from their own nu.
     crowds = [rows for _, rows in groups(np.broadcast_to(batch.scale, (len(t), batch.p)))]
-    if len(crowds) * _CROWD > len(t):
+    if batch.varies or len(crowds) * _CROWD > len(t):
         return solve(batch, t).reshape(-1, *shape)
     out = np.empty((len(t), shape[0] * shape[1]))
     for rows in crowds:

@@ -5,7 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from bcell._distributions.algebra import times
 from bcell._distributions.batch import Batch
+from bcell._distributions.generators import pick
 from bcell._distributions.importance import Envelope
 from bcell._distributions.quantiles import quantile
 from bcell._distributions.remote import Box
@@ -44,17 +46,17 @@ def draw(batch: Batch, count: int, rng: np.random.Generator) -> Array:
 
 
 def _by_rejection(batch: Batch, count: int, mass: Array, rng: np.random.Generator) -> Array:
-    root, (low, high) = np.linalg.cholesky(batch.corr), batch.walls
+    root, (low, high) = np.linalg.cholesky(batch.corr).swapaxes(-1, -2), batch.walls
     out, todo = np.empty((count, batch.p)), np.arange(count)
     while len(todo):
         if len(batch) == 1:
             size = min(int(1.1 * len(todo) / mass[0]) + 8, _BLOCK)
-            z = batch.law.sample(size, rng) @ root.T
+            z = batch.law.sample(size, rng) @ root
             z = z[((z > low) & (z < high)).all(axis=1)][: len(todo)]
             out[todo[: len(z)]], todo = z, todo[len(z) :]
         else:
             rows = np.repeat(todo, min(int(1 / mass[todo].mean()), 1 + _BLOCK // len(todo)) or 1)
-            z = batch.law.sample(len(rows), rng) @ root.T
+            z = times(pick(batch.law, rows).sample(len(rows), rng), pick(root, rows))
             inside = ((z > low[rows]) & (z < high[rows])).all(axis=1)
             served, first = np.unique(rows[inside], return_index=True)
             out[served], todo = z[inside][first], np.setdiff1d(todo, served, assume_unique=True)

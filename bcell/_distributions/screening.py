@@ -9,7 +9,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from bcell._distributions.geometry import marginal, median_radius, split
+from bcell._distributions.algebra import split
+from bcell._distributions.generators import marginal, median_radius
 from bcell._normalizer import orthant
 from bcell._typing import Array
 from bcell.families.spherical import Spherical
@@ -20,7 +21,7 @@ _NODES, _CELLS = 29, 4000
 def log_odds_shift(law: Spherical, corr: Array, low: Array, high: Array, k: int, z: Array) -> Array:
     """Return what the other walls, one a coordinate at most, add to the log odds at `z`."""
     line, parts = marginal(law, 1), split(corr, [k])
-    unit, reach = median_radius(line), float(line.radial_isf(np.array([1e-13]))[0])
+    unit, reach = median_radius(line, z), float(line.radial_isf(np.array([1e-13]))[0])
     ends = np.arcsinh(np.clip([low[k], high[k]], -reach, reach) / unit)
     # The nodes gather in the middle, where the mass is.
     first, last = np.arcsinh(ends / 2)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from bcell._distributions.geometry import local_scale
+from bcell._distributions.generators import local_scale
 from bcell._typing import Array
 from bcell.families.spherical import Spherical
 

@@ -2,7 +2,7 @@
 
 With every wall turned to the upper side, a quantile ``c`` of coordinate k keeps the ratio of
 two orthant probabilities fixed: one with the limits h, and one with ``c`` in place of ``h_k``.
-Their gradients give its slopes in all the other limits and correlations at once.
+Their gradients give its slopes in the other limits, the correlations and the shapes at once.
 """
 
 from __future__ import annotations
@@ -11,10 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bcell._distributions.batch import Batch
-from bcell._distributions.quantiles import quantiles
-from bcell._normalizer import orthant
+from bcell._distributions.orthants import by_shapes, working_shapes
 from bcell._typing import Array
+from bcell.families.base import Family
 from bcell.transform import from_log, to_log
 
 #: Below this tail probability, the absolute error of an orthant would show in the slopes.
@@ -24,20 +23,37 @@ _ROOM = 3e-3, 1e6
 
 
 class Form(NamedTuple):
-    """The parameters of rows of laws, but for nu and the generator."""
+    """The parameters of rows of laws, but for nu."""
 
     lmbda: Array  #: (1 or n, p)
     centre: Array
     scale: Array
     corr: Array
+    family: Family
+    shapes: Array | None
+
+    @property
+    def sign(self) -> Array:
+        """The factors that turn every wall to the upper side."""
+        return np.where(self.lmbda > 0, -1.0, 1.0)
+
+    @property
+    def walls(self) -> Array:
+        """The distances to the walls, capped so that their differences are finite."""
+        size = np.maximum(np.abs(self.lmbda), 1e-100)
+        return np.asarray((1 + self.lmbda * self.centre) / (size * self.scale))
 
     def arguments(self, sign: Array) -> Array:
-        """Return the distances to the walls, finite at lambda = 0, and the turned correlations."""
-        size = np.maximum(np.abs(self.lmbda), 1e-100)
-        walls = (1 + self.lmbda * self.centre) / (size * self.scale)
+        """Return the walls, the correlations turned by `sign` and any working shapes, by row."""
         j, k = np.triu_indices(len(self.centre), 1)
-        pairs = self.corr[..., j, k] * sign[:, j] * sign[:, k]
-        return np.hstack([np.broadcast_to(walls, sign.shape), pairs])
+        parts = [self.walls, self.corr[..., j, k] * sign[:, j] * sign[:, k]]
+        parts += [] if self.shapes is None else [working_shapes(self.family, self.shapes)]
+        return np.hstack([np.broadcast_to(part, (len(sign), part.shape[1])) for part in parts])
+
+    def standard(self, t: Array) -> Array:
+        """Return ``Z`` at (rows, responses, levels) values of ``log(y / nu)``."""
+        w = from_log(t, self.lmbda[:, :, None])
+        return np.asarray((w - self.centre[:, None]) / self.scale[:, :, None])
 
 
 def regular(lmbda: Array, q: Array, t: Array) -> bool:
@@ -48,22 +64,23 @@ def regular(lmbda: Array, q: Array, t: Array) -> bool:
     return bool(np.minimum(q, 1 - q).min() > _LEAST_TAIL and clear.all())
 
 
-def slopes(batch: Batch, odds: Array) -> Array:
-    """Return the slopes of the standardised quantiles in `Form.arguments`."""
-    assert batch.lmbda is not None
-    every, sign = list(range(batch.p)), np.where(batch.lmbda > 0, -1.0, 1.0)
-    t = quantiles(batch, every, odds)
-    corr, h = batch.corr * np.outer(sign, sign), np.minimum(-batch.walls[0], batch.walls[1])
-    whole = orthant(h, corr, [batch.law], order=1)
-    out = np.empty((*t.shape, batch.p * (batch.p + 1) // 2))
+def slopes(form: Form, t: Array) -> Array:
+    """Return the slopes of the standardised quantiles `t` in `Form.arguments`, on a last axis."""
+    sign, p = form.sign, len(form.centre)
+    c, corr = sign[:, :, None] * form.standard(t), form.corr * sign[:, None] * sign[:, :, None]
+    h = np.broadcast_to(np.where(form.lmbda == 0, np.inf, form.walls), t.shape[:2])
+
+    def gradient(limits: Array) -> Array:
+        """Return the slopes of the log of an orthant's probability."""
+        table = by_shapes(limits, corr, form.family, p, form.shapes, 1)[0]
+        return np.asarray(table[:, 1:] / table[:, :1])
+
+    whole = gradient(h)
+    out = np.empty((*t.shape, whole.shape[1]))
     for k, level in np.ndindex(*t.shape[1:]):
-        limits = np.where(np.equal(every, k), sign * batch.standard(t[..., level], every), h)
-        part = orthant(limits, corr, [batch.law], order=1)
-        assert whole.gradient is not None and part.gradient is not None
-        density = part.gradient[0, :, k].copy()
-        part.gradient[0, :, k] = 0
-        change = (part.value / whole.value).T * whole.gradient[0] - part.gradient[0]
-        out[:, k, level] = sign[k] * change / density[:, None]
+        part = gradient(np.where(np.arange(p) == k, c[..., level], h))
+        own = np.arange(whole.shape[1]) == k
+        out[:, k, level] = sign[:, [k]] * (whole - part * ~own) / part[:, [k]]
     return out
 
 
@@ -71,11 +88,9 @@ class Tangent:
     """The quantiles `t` of some laws, with their `slopes`, as a function of the laws' form."""
 
     def __init__(self, form: Form, t: Array, slopes: Array) -> None:
-        self._lmbda, self._slopes = form.lmbda, slopes
-        self._sign = np.broadcast_to(np.where(form.lmbda > 0, -1.0, 1.0), t.shape[:2])
+        self._lmbda, self._slopes, self._z = form.lmbda, slopes, form.standard(t)
+        self._sign = np.broadcast_to(form.sign, t.shape[:2])
         self._arguments = form.arguments(self._sign)
-        w = from_log(t, form.lmbda[:, :, None])
-        self._z = (w - form.centre[:, None]) / form.scale[:, :, None]
 
     def at(self, form: Form) -> Array:
         """Return the quantiles of nearby laws, as (rows, responses, levels)."""
