@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from bcell._distributions import arguments, moments
+from bcell._distributions import arguments, mixed_moments
 from bcell._distributions.batch import Batch
 from bcell._distributions.frozen import Frozen
 from bcell._distributions.means import checked_trim, log_means, warn_no_mean
@@ -74,14 +74,6 @@ class BoxCoxEllipticalDistribution(Frozen):
         self._batch = Batch.boxcox(self._family.law(p), corr, np.zeros(p), scale[None], powers)
 
     @classmethod
-    def _of(cls, batch: Batch, log_nu: Array, family: Family) -> BoxCoxEllipticalDistribution:
-        """Return the law of a batch of one row, whose centre may lie anywhere."""
-        law = cls.__new__(cls)
-        law._batch, law._log_nu, law._family = batch, np.array(log_nu), family
-        law._keep, law._univariate = list(range(batch.p)), False
-        return law
-
-    @classmethod
     def from_truncated(
         cls, law: TruncatedEllipticalDistribution, mu: ArrayLike = 1
     ) -> BoxCoxEllipticalDistribution:
@@ -107,7 +99,10 @@ class BoxCoxEllipticalDistribution(Frozen):
             raise TypeError(
                 f"'law' is a {type(law).__name__}. Give a TruncatedEllipticalDistribution."
             )
-        low, high = law._batch.lower, law._batch.upper
+        out = cls.__new__(cls)
+        out._adopt(law)
+        batch = out._batch
+        low, high = batch.lower, batch.upper
         wrong = (low >= 0) | (high <= 0) | (np.isfinite(low) & np.isfinite(high))
         if wrong.any():
             k = int(np.argmax(wrong))
@@ -116,11 +111,9 @@ class BoxCoxEllipticalDistribution(Frozen):
                 f"transformation. Truncate each coordinate on at most one side, at -1 / lmbda: "
                 f"from below if lmbda > 0, and from above if lmbda < 0."
             )
-        log_nu = arguments.positive(arguments.vector(mu, "mu", law.dim), "mu")
-        batch = law._batch
-        batch = Batch.boxcox(batch.law, batch.corr, batch.centre, batch.scale, -1 / low - 1 / high)
-        out = cls._of(batch, log_nu, law._family)
-        out._keep, out._univariate = law._keep, law._univariate
+        out._log_nu = arguments.positive(arguments.vector(mu, "mu", law.dim), "mu")
+        lmbda = -1 / low - 1 / high
+        out._batch = Batch.boxcox(batch.law, batch.corr, batch.centre, batch.scale, lmbda)
         return out
 
     def _inward(self, x: Array, own: Sequence[int]) -> Array:
@@ -257,7 +250,7 @@ class BoxCoxEllipticalDistribution(Frozen):
         """
         orders = arguments.vector(h, "h", self.dim)
         with np.errstate(over="ignore"):
-            logs = moments.log_moment(self._batch, self._keep, orders)
+            logs = mixed_moments.log_moment(self._batch, self._keep, orders)
             return float(np.exp(logs + orders @ self._log_nu))
 
     def cov(self) -> Array:
@@ -266,14 +259,14 @@ class BoxCoxEllipticalDistribution(Frozen):
         An entry is ``inf`` if it diverges, and NaN if a mean that it needs does not exist.
         A warning says why.
         """
-        log_means, relative = moments.relative_covariance(self._batch, self._keep)
+        log_means, relative = mixed_moments.relative_covariance(self._batch, self._keep)
         means = self._outward(log_means)
         with np.errstate(over="ignore"):
             return self._shaped(relative * means[:, None] * means, 2)
 
     def corr(self) -> Array:
         """Return the correlation matrix: NaN, with a warning, where a variance is infinite."""
-        relative = moments.relative_covariance(self._batch, self._keep)[1]
+        relative = mixed_moments.relative_covariance(self._batch, self._keep)[1]
         spread = np.sqrt(np.where(np.isfinite(np.diag(relative)), np.diag(relative), np.nan))
         corr = np.clip(relative / np.outer(spread, spread), -1, 1)
         np.fill_diagonal(corr, spread / spread)
@@ -281,3 +274,11 @@ class BoxCoxEllipticalDistribution(Frozen):
 
     def __repr__(self) -> str:
         return self._described("mu", "lmbda", "dispersion")
+
+
+def from_batch(batch: Batch, log_nu: Array, family: Family) -> BoxCoxEllipticalDistribution:
+    """Return the law of a batch of one row, whose centre may lie anywhere."""
+    law = BoxCoxEllipticalDistribution.__new__(BoxCoxEllipticalDistribution)
+    law._batch, law._log_nu, law._family = batch, np.array(log_nu), family
+    law._keep, law._univariate = list(range(batch.p)), False
+    return law

@@ -15,9 +15,9 @@ from scipy import special
 
 from bcell._distributions import arguments
 from bcell._distributions.batch import Batch
+from bcell._distributions.centiles import quantile
+from bcell._distributions.draws import draw
 from bcell._distributions.gibbs import gibbs
-from bcell._distributions.quantiles import quantile
-from bcell._distributions.sampling import draw
 from bcell._typing import Array
 from bcell.families.base import Family
 from bcell.families.derived import conditional_family, marginal_family
@@ -48,6 +48,11 @@ class Frozen(ABC):
     @abstractmethod
     def _log_slope(self, x: Array) -> Array | float:
         """Return the log Jacobian of `_inward` at points of the support."""
+
+    def _adopt(self, other: Frozen) -> None:
+        """Take over another law's batch, coordinates and family."""
+        self._batch, self._keep = other._batch, other._keep
+        self._family, self._univariate = other._family, other._univariate
 
     def _part(self: _Law, own: Sequence[int], batch: Batch, keep: list[int]) -> _Law:
         """Return the law of the coordinates `own`, which stand at `keep` in `batch`."""

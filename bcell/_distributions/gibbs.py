@@ -9,9 +9,9 @@ from numpy.polynomial import chebyshev
 from scipy import special
 
 from bcell._distributions.batch import Batch
+from bcell._distributions.centiles import quantile
+from bcell._distributions.draws import uniform
 from bcell._distributions.generators import local_scale
-from bcell._distributions.quantiles import quantile
-from bcell._distributions.sampling import uniform
 from bcell._typing import Array
 from bcell.families.spherical import Spherical
 

@@ -10,9 +10,9 @@ import numpy as np
 from scipy import special
 
 from bcell._distributions.batch import Batch
+from bcell._distributions.centiles import quantile
 from bcell._distributions.existence import obstacle
 from bcell._distributions.quadrature import outwards
-from bcell._distributions.quantiles import quantile
 from bcell._typing import Array
 from bcell.transform import as_floats
 

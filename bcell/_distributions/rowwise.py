@@ -5,30 +5,22 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import islice
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from bcell._distributions import distances, tangent
+from bcell._distributions import distances, sharing, tangent
 from bcell._distributions.algebra import groups
 from bcell._distributions.batch import Batch
-from bcell._distributions.boxcox import BoxCoxEllipticalDistribution
-from bcell._distributions.generators import VaryingLaw, marginal, varies
-from bcell._distributions.interpolation import interpolated
+from bcell._distributions.boxcox import BoxCoxEllipticalDistribution, from_batch
+from bcell._distributions.centiles import quantile, quantiles
+from bcell._distributions.draws import draw
+from bcell._distributions.generators import VaryingLaw, varies
 from bcell._distributions.means import Trim, log_means
-from bcell._distributions.quantiles import quantile, quantiles
-from bcell._distributions.sampling import draw
 from bcell._typing import Array
 from bcell.families.base import Family
 
-#: Ratios of densities whose logs are larger than this would lose their last good digits.
-_REMOTE = 1e5
-#: Parameters this close differ only by rounding.
-_SAME = 1e-13
-#: How many rows must share their parameters before interpolation is quicker than solving for each.
-_CROWD = 500
 #: A shape beyond this is the normal limit of a family, whose tails are no longer polynomial.
 _NORMAL = 1e18
 #: A centre this near its wall, as a share of the wall's distance from 0, is on it but for rounding.
@@ -70,9 +62,9 @@ class RowLaws:
         )
 
     def _family(self, i: int) -> Family:
-        return (
-            self.family if self.shapes is None else self.family.with_values(self.shapes[i].tolist())
-        )
+        if self.shapes is None:
+            return self.family
+        return self.family.with_values(self.shapes[i].tolist())
 
     def _batch(self) -> Batch:
         """Return the laws of the rows of one of `_groups`."""
@@ -95,14 +87,10 @@ class RowLaws:
 
     def _groups(self) -> list[Array]:
         """Part the rows into as few batches as will hold them, unless crowds of them are alike."""
+        if self._varying and (crowds := sharing.crowded(np.hstack(self._varying))):
+            return crowds
         kinds = [np.broadcast_to(np.sign(self.lmbda), self.log_nu.shape)]
-        if self.shapes is not None:
-            kinds.append(self.shapes > _NORMAL)
-        if self._varying:
-            keys = np.hstack(self._varying)
-            crowds = list(islice(groups(keys), len(self) // _CROWD + 1))
-            if len(crowds) * _CROWD <= len(self):
-                return [rows for _, rows in crowds]
+        kinds += [] if self.shapes is None else [self.shapes > _NORMAL]
         return [rows for _, rows in groups(np.hstack(kinds))]
 
     def _map(self, f: Callable[..., Array], shape: tuple[int, ...], *data: Array) -> Array:
@@ -118,7 +106,7 @@ class RowLaws:
         first, back = np.arange(len(self))[:1], np.zeros(len(self), dtype=int)
         if not (keys == keys[:1]).all():
             _, first, back = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        return self.take(first)._map(partial(_by_scale, f, shape), shape)[back.ravel()]
+        return self.take(first)._map(partial(sharing.by_scale, f, shape), shape)[back.ravel()]
 
     def _logs(self, y: Array, keep: Sequence[int]) -> Array:
         with np.errstate(divide="ignore"):
@@ -133,7 +121,7 @@ class RowLaws:
     @property
     def mass(self) -> Array:
         """The probability of the transform's range under each untruncated law, (n,)."""
-        return _exp(self._map(lambda batch: _weighed(batch).log_mass, ()))
+        return _exp(self._map(lambda batch: sharing.weighed(batch).log_mass, ()))
 
     @property
     def log_mu(self) -> Array:
@@ -206,7 +194,7 @@ class RowLaws:
         """Return the joint log density, (n,)."""
 
         def density(batch: Batch, t: Array, log_y: Array) -> Array:
-            return np.asarray(_weighed(batch).log_density(t, self._all) - log_y.sum(axis=1))
+            return np.asarray(sharing.weighed(batch).log_density(t, self._all) - log_y.sum(axis=1))
 
         t = self._logs(y, self._all)
         out = np.where(np.isnan(t).any(axis=1), np.nan, -np.inf)
@@ -215,7 +203,9 @@ class RowLaws:
     def log_tails(self, y: Array) -> tuple[Array, Array]:
         """Return the log cdf and log sf of each margin, each (n, p)."""
         t = self._logs(y, self._all)
-        tails = self._map(lambda batch, t: _tails(_weighed(batch), t), (2, t.shape[1]), t)
+        tails = self._map(
+            lambda batch, t: sharing.log_tails(sharing.weighed(batch), t), (2, t.shape[1]), t
+        )
         return tails[:, 0], tails[:, 1]
 
     def moved(self, y: Array, other: RowLaws) -> Array:
@@ -229,12 +219,12 @@ class RowLaws:
         same = np.full(n, self.family == other.family)
         for name, width in ("scale", p), ("lmbda", p), ("centre", p), ("corr", p * p):
             ours, theirs = (getattr(laws, name).reshape(-1, width) for laws in (self, other))
-            same &= np.isclose(ours, theirs, rtol=_SAME, atol=0).all(axis=1)
+            same &= np.isclose(ours, theirs, rtol=sharing.SAME, atol=0).all(axis=1)
         if same.any():
-            same &= np.isclose(self._shapes, other._shapes, rtol=_SAME, atol=0).all(axis=1)
+            same &= np.isclose(self._shapes, other._shapes, rtol=sharing.SAME, atol=0).all(axis=1)
 
         def solve(batch: Batch, odds: Array) -> Array:
-            batch = _weighed(batch)
+            batch = sharing.weighed(batch)
             return np.column_stack([quantile(batch, k, odds[:, k]) for k in self._all])
 
         rows = np.flatnonzero(~same)
@@ -246,7 +236,7 @@ class RowLaws:
         """Return the probability of a box, (n,). 0 and infinity leave a side open."""
         ends = np.hstack([self._logs(lower, self._all), self._logs(upper, self._all)])
         out = np.full(len(ends), np.nan)
-        return _exp(self._where(~np.isnan(ends).any(axis=1), out, _log_probability, ends))
+        return _exp(self._where(~np.isnan(ends).any(axis=1), out, sharing.log_probability, ends))
 
     def log_conditional_quantiles(self, q: Array, given: list[int], values: Array) -> Array:
         """Return the other responses' log marginal quantiles given these, as (n, p - g, m)."""
@@ -254,7 +244,7 @@ class RowLaws:
             return self.log_quantiles(q)
         rest, odds = [k for k in self._all if k not in given], _odds(q)
         t, out = self._logs(values, given), np.full((len(self), len(rest), len(odds)), np.nan)
-        solve = partial(_conditional_quantiles, given=given, odds=odds)
+        solve = partial(sharing.conditional_quantiles, given=given, odds=odds)
         self._where(np.isfinite(t).all(axis=1), out, solve, t)
         return np.asarray(self.log_nu[:, rest, None] + out)
 
@@ -266,15 +256,8 @@ class RowLaws:
         """Return `log_tails` of the other responses given these columns of `y`, (n, p - g)."""
         if not given:
             return self.log_tails(y)
-        t, rest = self._logs(y, self._all), [k for k in self._all if k not in given]
-
-        def tails(batch: Batch, t: Array) -> Array:
-            out = np.empty((len(t), 2, len(rest)))
-            for rows, part in _given(batch, given, t[:, given]):
-                out[rows] = _tails(part, t[rows][:, rest])
-            return out
-
-        out = np.full((len(t), 2, len(rest)), np.nan)
+        t, tails = self._logs(y, self._all), partial(sharing.conditional_log_tails, given=given)
+        out = np.full((len(t), 2, t.shape[1] - len(given)), np.nan)
         self._where(np.isfinite(t[:, given]).all(axis=1), out, tails, t)
         return out[:, 0], out[:, 1]
 
@@ -311,7 +294,7 @@ class RowLaws:
         count, p = 1 if size is None else size, len(self.centre)
 
         def draws(batch: Batch, rows: Array) -> Array:
-            wide = _weighed(batch).take(np.repeat(np.arange(len(rows)), count))
+            wide = sharing.weighed(batch).take(np.repeat(np.arange(len(rows)), count))
             return draw(wide, len(rows) * count, rng).reshape(len(rows), count, p)
 
         y = _exp(self.log_nu + self._map(draws, (count, p), np.arange(len(self))).swapaxes(0, 1))
@@ -320,7 +303,7 @@ class RowLaws:
     def frozen(self, i: int) -> BoxCoxEllipticalDistribution:
         """Return the law of one row."""
         batch = self.take(np.array([i]))._batch()
-        return BoxCoxEllipticalDistribution._of(batch, self.log_nu[i], self._family(i))
+        return from_batch(batch, self.log_nu[i], self._family(i))
 
 
 def _exp(x: Array) -> Array:
@@ -335,80 +318,3 @@ def _odds(q: Array) -> Array:
 def _shared(x: Array, ndim: int) -> Array:
     """Return a parameter of `ndim` dimensions once, if it is the same in all rows."""
     return x[0] if x.ndim > ndim and (x == x[0]).all() else x
-
-
-def _rescaled(batch: Batch, scale: Array) -> Batch:
-    assert batch.lmbda is not None
-    return Batch.boxcox(batch.law, batch.corr, batch.centre[0], scale, batch.lmbda)
-
-
-def _weighed(batch: Batch) -> Batch:
-    """Return the batch, with its masses found once for each distinct scale."""
-    if len(batch) == 1 or batch.varies:
-        return batch.with_mass(batch.log_mass)
-    distinct, back = np.unique(batch.scale, axis=0, return_inverse=True)
-    return batch.with_mass(_rescaled(batch, distinct).log_mass[back.ravel()])
-
-
-def _by_scale(f: Callable[[Batch], Array], shape: tuple[int, ...], batch: Batch) -> Array:
-    """Evaluate a smooth function of distinct laws, by interpolation if only their scales differ."""
-    if len(batch) == 1 or batch.varies:
-        return f(batch)
-    # One covariate of the dispersion moves all the log scales along one line.
-    logs = np.log(batch.scale)
-    centre = logs.mean(axis=0)
-    _, sizes, axes = np.linalg.svd(logs - centre, full_matrices=False)
-    axes = axes[sizes > _SAME * np.sqrt(len(logs))]
-    if len(axes) in (0, len(centre)):
-        axes = np.eye(len(centre))
-
-    def flat(x: Array) -> Array:
-        return f(_rescaled(batch, np.exp(centre + x @ axes))).reshape(len(x), -1)
-
-    return interpolated(flat, (logs - centre) @ axes.T).reshape(-1, *shape)
-
-
-def _tails(batch: Batch, t: Array) -> Array:
-    return np.transpose([batch.log_tails(t[:, k], k) for k in range(batch.p)], (2, 1, 0))
-
-
-def _log_probability(batch: Batch, ends: Array) -> Array:
-    """Return the log probabilities of boxes, given their lower and upper corners side by side."""
-    every, finite = list(range(batch.p)), np.isfinite(ends[0])
-    if len(batch) > 1 or not (np.isfinite(ends).all(0) | (ends == ends[0]).all(0)).all():
-        return _weighed(batch).log_probability(ends[:, : batch.p], ends[:, batch.p :], every)
-
-    # The same sides are open in every row, so only the finite limits vary.
-    def logs(x: Array) -> Array:
-        limits = np.tile(ends[0], (len(x), 1))
-        limits[:, finite] = x
-        return batch.log_probability(limits[:, : batch.p], limits[:, batch.p :], every)[:, None]
-
-    return np.minimum(interpolated(logs, ends[:, finite])[:, 0], 0)
-
-
-def _given(batch: Batch, given: list[int], t: Array) -> list[tuple[Array, Batch]]:
-    """Return rows with their conditional laws."""
-    batch = batch.given(given, t)
-    remote = np.abs(marginal(batch.law, len(given)).log_density(batch.q)) > _REMOTE
-    near = [] if remote.all() else [(np.flatnonzero(~remote), batch.take(np.flatnonzero(~remote)))]
-    return near + [(i, batch.take(i).alone()) for i in np.argwhere(remote)]
-
-
-def _conditional_quantiles(batch: Batch, t: Array, given: list[int], odds: Array) -> Array:
-    shape = batch.p - len(given), len(odds)
-
-    def solve(batch: Batch, t: Array) -> Array:
-        out = np.empty((len(t), *shape))
-        for rows, part in _given(batch, given, t):
-            out[rows] = quantiles(part, range(part.p), odds)
-        return out.reshape(len(t), -1)
-
-    # Rows with one dispersion differ only in how far the given values are from their own nu.
-    crowds = [rows for _, rows in groups(np.broadcast_to(batch.scale, (len(t), batch.p)))]
-    if batch.varies or len(crowds) * _CROWD > len(t):
-        return solve(batch, t).reshape(-1, *shape)
-    out = np.empty((len(t), shape[0] * shape[1]))
-    for rows in crowds:
-        out[rows] = interpolated(partial(solve, batch.take(rows[:1])), t[rows])
-    return out.reshape(-1, *shape)

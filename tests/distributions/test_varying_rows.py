@@ -66,11 +66,39 @@ def check(laws, picked):
 
 @pytest.mark.parametrize("name", ENDS)
 def test_two_responses(name):
-    check(rows(3, 2, name), range(3))
+    check(rows(41, 2, name), [0, 20, 30])
 
 
-def test_three_responses():
-    check(rows(3, 3), [0, 1])
+@pytest.mark.parametrize("name", ["t", "contaminated"])
+def test_three_responses(name):
+    check(rows(7, 3, name), [1, 3])
+
+
+def test_crowds_of_equal_rows():
+    check(rows(2, 2).take(np.arange(1000) % 2), [0, 999])
+
+
+@pytest.mark.parametrize("p", [1, 2])
+@pytest.mark.parametrize("name", ["t", "slash", "powerexp", "contaminated"])
+def test_far_tails_are_those_of_each_row_alone(name, p):
+    laws = rows(7, p, name)
+    y = np.exp(laws.log_nu + np.array([[-300, 90, -8, 20, -40, 5, 150]]).T * [1, 0.01][:p])
+
+    def answers(laws, y):
+        quantiles = laws.log_quantiles(np.array([1e-12, 1 - 1e-9]), [0])[:, 0]
+        return np.column_stack(
+            [*laws.log_tails(y), *laws.joint_scores(y), laws.logpdf(y), quantiles]
+        )
+
+    expected = np.vstack([answers(laws.take(i), y[i]) for i in np.arange(7)[:, None]])
+    assert_allclose(answers(laws, y), expected, rtol=1e-8, atol=1e-300)
+
+
+def test_no_rows():
+    laws, y = rows(3, 2).take(np.arange(0)), np.empty((0, 2))
+    assert laws.quantile(Q).shape == (0, 2, 3)
+    assert laws.logpdf(y).shape == laws.mass.shape == laws.joint_scores(y)[0].shape == (0,)
+    assert laws.sample(np.random.default_rng(0), 4).shape == (4, 0, 2)
 
 
 def test_one_response_against_scipy():
@@ -115,10 +143,10 @@ def test_moved_values_keep_their_centiles():
 
 
 def test_several_draws_a_row_follow_that_row():
-    laws = rows(3, 2)
+    laws = rows(5, 2)
     y = laws.sample(np.random.default_rng(0), 2000)
-    assert y.shape == (2000, 3, 2)
-    for i in range(3):
+    assert y.shape == (2000, 5, 2)
+    for i in range(5):
         assert stats.kstest(y[:, i, 0], alone(laws, i).marginal(0).cdf).pvalue > 1e-3
 
 
@@ -130,9 +158,11 @@ def test_means_say_why_some_are_infinite():
     assert_allclose(np.exp(logs[2:]), [alone(laws, i).mean()[0] for i in (2, 3, 4)], rtol=1e-9)
 
 
-@pytest.mark.parametrize("p", [1, 2, 3])
-def test_nearby_quantiles_have_the_true_slopes(p):
-    laws = rows(4, p)
+@pytest.mark.parametrize(
+    ("name", "p"), [("t", 1), ("t", 2), ("t", 3), ("contaminated", 2), ("powerexp", 1)]
+)
+def test_nearby_quantiles_have_the_true_slopes(name, p):
+    laws = rows(5, p, name)
     nearby = laws.nearby_log_quantiles(Q, laws.log_quantiles(Q))
     for change in (
         lambda h: {"lmbda": laws.lmbda + h, "scale": laws.scale * (1 + h)},

@@ -9,7 +9,7 @@ import numpy as np
 from bcell._distributions import importance
 from bcell._distributions.algebra import split
 from bcell._distributions.generators import local_scale
-from bcell._distributions.sequential import unfold
+from bcell._distributions.unfolding import unfold
 from bcell._typing import Array
 from bcell.families.spherical import Spherical
 

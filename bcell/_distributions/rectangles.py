@@ -14,12 +14,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from bcell._distributions.algebra import block, groups, split, times
+from bcell._distributions.bivariate import log_rectangle
 from bcell._distributions.generators import alike, local_scale, marginal, pick, varies
 from bcell._distributions.held import Held
+from bcell._distributions.monte_carlo import log_remote_box
 from bcell._distributions.orthants import orthants
-from bcell._distributions.plane import log_rectangle
 from bcell._distributions.quadrature import FAR, log_difference, outwards
-from bcell._distributions.remote import log_remote_box
 from bcell._normalizer import is_exact
 from bcell._typing import Array
 from bcell.families.spherical import Spherical

@@ -7,10 +7,10 @@ from scipy import special
 
 from bcell._distributions.algebra import times
 from bcell._distributions.batch import Batch
+from bcell._distributions.centiles import quantile
 from bcell._distributions.generators import pick
 from bcell._distributions.importance import Envelope
-from bcell._distributions.quantiles import quantile
-from bcell._distributions.remote import Box
+from bcell._distributions.monte_carlo import Box
 from bcell._typing import Array
 
 _BLOCK = 2**18
