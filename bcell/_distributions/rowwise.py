@@ -50,7 +50,7 @@ class RowLaws:
     def _all(self) -> list[int]:
         return list(range(len(self.centre)))
 
-    def take(self, rows: Array) -> RowLaws:
+    def take(self, rows: Array | slice) -> RowLaws:
         """Return the laws of these rows."""
         return replace(
             self,
@@ -85,9 +85,11 @@ class RowLaws:
         parts += [self.corr.reshape(len(self), self.centre.size**2)] if self.corr.ndim > 2 else []
         return parts + ([] if self.shapes is None else [self.shapes])
 
-    def _groups(self) -> list[Array]:
+    def _groups(self) -> Sequence[Array | slice]:
         """Part the rows into as few batches as will hold them, unless crowds of them are alike."""
-        if self._varying and (crowds := sharing.crowded(np.hstack(self._varying))):
+        if not self._varying:
+            return [slice(None)] if len(self) else []
+        if crowds := sharing.crowded(np.hstack(self._varying)):
             return crowds
         kinds = [np.broadcast_to(np.sign(self.lmbda), self.log_nu.shape)]
         kinds += [] if self.shapes is None else [self.shapes > _NORMAL]
@@ -104,7 +106,7 @@ class RowLaws:
         """`_map` a smooth function of the parameters other than nu, once for each distinct law."""
         keys = np.hstack([np.broadcast_to(self.scale, self.log_nu.shape), *self._varying])
         first, back = np.arange(len(self))[:1], np.zeros(len(self), dtype=int)
-        if not (keys == keys[:1]).all():
+        if (self._varying or len(self.scale) > 1) and (keys != keys[:1]).any():
             _, first, back = np.unique(keys, axis=0, return_index=True, return_inverse=True)
         return self.take(first)._map(partial(sharing.by_scale, f, shape), shape)[back.ravel()]
 
@@ -114,7 +116,7 @@ class RowLaws:
 
     def _where(self, usable: ArrayLike, out: Array, f: Callable[..., Array], *data: Array) -> Array:
         """Fill the usable rows of `out` by `_map`."""
-        rows = np.flatnonzero(usable)
+        rows = slice(None) if np.all(usable) else np.flatnonzero(usable)
         out[rows] = self.take(rows)._map(f, out.shape[1:], *(column[rows] for column in data))
         return out
 
@@ -294,7 +296,7 @@ class RowLaws:
         count, p = 1 if size is None else size, len(self.centre)
 
         def draws(batch: Batch, rows: Array) -> Array:
-            wide = sharing.weighed(batch).take(np.repeat(np.arange(len(rows)), count))
+            wide = sharing.weighed(batch).take(np.arange(len(rows)).repeat(count))
             return draw(wide, len(rows) * count, rng).reshape(len(rows), count, p)
 
         y = _exp(self.log_nu + self._map(draws, (count, p), np.arange(len(self))).swapaxes(0, 1))
