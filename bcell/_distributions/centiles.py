@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from bcell._distributions.batch import Batch
-from bcell._distributions.generators import local_scale, marginal, median_radius
+from bcell._distributions.generators import VaryingLaw, local_scale, marginal, median_radius
 from bcell._distributions.interpolation import interpolated
 from bcell._typing import Array
 
@@ -46,7 +46,9 @@ def _start(batch: Batch, k: int, odds: Array) -> tuple[Array, Array]:
     low, high = low[:, k], high[:, k]
     nearest = np.clip(0, low, high)
     width = np.minimum(local_scale(batch.law, q, nearest), high - low)
-    if batch.law.dim == batch.p:
+    # A margin that takes quadrature for each row would cost more than the steps that it saves.
+    costly = isinstance(batch.law, VaryingLaw) and batch.law.marginal(1).whole > 1
+    if batch.law.dim == batch.p and not costly:
         line = marginal(batch.law, 1)
         cdf, ppf, unit = line.cdf, line.ppf, np.ones(1)
     else:

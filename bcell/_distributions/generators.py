@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any, overload
@@ -66,34 +66,42 @@ class VaryingLaw(Spherical):
         """Return a row for each entry that a mask picks from an argument."""
         return replace(self, shapes=self.shapes[np.nonzero(chosen)[0]])
 
-    def _outside(self, u: Array, kept: int) -> Array:
-        """Return the log of an integral over the squared radii ``u + s**2`` of the whole law.
+    def _outside(self, u: Array, weight: Callable[[Array, Array], Array]) -> Array:
+        """Return the log integral over ``s > 0`` of the whole density at ``u + s**2``.
 
-        It is the density at `u` if nothing is `kept`, and else the chance that so many
-        coordinates have a squared length above `u`.
+        `weight` gives the log of another factor, from `u` and ``s``.
         """
-        whole, power = self.marginal(self.whole), self.whole - self.dim
+        whole, zero = self.marginal(self.whole), np.zeros(len(u))
 
         def integrand(rows: Array, s: Array) -> Array:
-            square = u[rows] + s * s
-            logs = pick(whole, rows).log_density(square)
-            if not kept:
-                return np.asarray(logs + special.xlogy(power - 1, s) + log_sphere(power))
-            share = special.betainc(power / 2, kept / 2, s * s / square) if power else 1
-            logs += (self.whole / 2 - 1) * np.log(square) + log_sphere(self.whole)
-            return np.asarray(logs + np.log(s * share))
+            return np.asarray(pick(whole, rows).log_density(u[rows] + s * s) + weight(u[rows], s))
 
-        zero = np.zeros(len(u))
         with np.errstate(divide="ignore"):
             return outwards(integrand, zero, zero + np.inf, zero, local_scale(whole, u, zero))
+
+    def _log_chance(self, r: Array, upper: bool) -> Array:
+        """Return the log chance that the whole radius exceeds `r`, and ours does too or does not."""
+        kept, dropped = self.dim / 2, (self.whole - self.dim) / 2
+
+        def weight(u: Array, s: Array) -> Array:
+            square, share = u + s * s, np.ones(1)
+            if dropped:
+                a, b, part = (dropped, kept, s * s) if upper else (kept, dropped, u)
+                share = special.betainc(a, b, part / square)
+            return np.asarray(np.log(s * share) + (self.whole / 2 - 1) * np.log(square))
+
+        return self._outside(np.maximum(r * r, _SQUARES[0]), weight) + log_sphere(self.whole)
 
     def log_density(self, u: Array) -> Array:
         inside = np.clip(u, *_SQUARES)
         if self.dim == self.whole:
             return np.where(u == np.inf, -np.inf, self.slopes(inside)[0])
         out, finite = np.full(u.shape, -np.inf), u < np.inf
-        out[finite] = self._among(finite)._outside(inside[finite], 0)
-        return out
+        dropped = self.whole - self.dim
+        out[finite] = self._among(finite)._outside(
+            inside[finite], lambda _, s: special.xlogy(dropped - 1, s)
+        )
+        return out + log_sphere(dropped)
 
     def slopes(self, u: Array) -> tuple[Array, Array, Array]:
         """Return the slopes of the whole law, which serve as scales for its margins too."""
@@ -110,24 +118,29 @@ class VaryingLaw(Spherical):
         with np.errstate(divide="ignore"):
             out = np.log(self.radial_sf(r) if self.dim == self.whole else np.zeros(r.shape))
         if (far := (out < math.log(_SMALL_SF)) & (r < FAR)).any():
-            u = np.maximum(r[far] ** 2, _SQUARES[0])
-            out[far] = np.minimum(self._among(far)._outside(u, self.dim), 0)
+            out[far] = np.minimum(self._among(far)._log_chance(r[far], upper=True), 0)
         return np.asarray(out)
+
+    def _log_small_cdf(self, r: Array) -> Array:
+        whole, zero = self.marginal(self.whole), np.zeros(len(r))
+
+        def density(rows: Array, x: Array) -> Array:
+            logs = pick(whole, rows).log_density(x * x)
+            return np.asarray(logs + special.xlogy(self.whole - 1, x))
+
+        out = outwards(density, zero, r, zero, r) + log_sphere(self.whole)
+        return (
+            out if self.dim == self.whole else np.logaddexp(out, self._log_chance(r, upper=False))
+        )
 
     def _log_tails(self, r: Array) -> tuple[Array, Array]:
         """Return the log CDF and log survival function of the radius."""
         above = self.radial_logsf(r)
-        near = (above > -_SMALL_CDF) & (r > 0)
         with np.errstate(divide="ignore"):
-            below, law, zero = np.log(-np.expm1(above)), self._among(near), np.zeros(near.sum())
-
-            def density(rows: Array, x: Array) -> Array:
-                return np.asarray(
-                    pick(law, rows).log_density(x * x) + special.xlogy(self.dim - 1, x)
-                )
-
-            below[near] = outwards(density, zero, r[near], zero, r[near]) + log_sphere(self.dim)
-        above[near] = np.log1p(-np.exp(below[near]))
+            below = np.log(-np.expm1(above))
+        if (near := (above > -_SMALL_CDF) & (r > 0)).any():
+            below[near] = self._among(near)._log_small_cdf(r[near])
+            above[near] = np.log1p(-np.exp(below[near]))
         return below, above
 
     def radial_cdf(self, r: Array) -> Array:

@@ -92,7 +92,11 @@ class RowLaws:
         if crowds := sharing.crowded(np.hstack(self._varying)):
             return crowds
         kinds = [np.broadcast_to(np.sign(self.lmbda), self.log_nu.shape)]
-        kinds += [] if self.shapes is None else [self.shapes > _NORMAL]
+        if self.shapes is not None:
+            # Margins with no closed form are needed so often in three dimensions or more that
+            # each shape repays its own tables.
+            tabled = len(self.centre) > 2 and not self.family.consistent
+            kinds.append(self.shapes if tabled else self.shapes > _NORMAL)
         return [rows for _, rows in groups(np.hstack(kinds))]
 
     def _map(self, f: Callable[..., Array], shape: tuple[int, ...], *data: Array) -> Array:
