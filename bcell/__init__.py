@@ -2,12 +2,12 @@
 
 from bcell import datasets, diagnostics, families, plots, resampling, transform
 from bcell._distributions import BoxCoxEllipticalDistribution, TruncatedEllipticalDistribution
+from bcell._loading import from_state, load
+from bcell._model import BoxCoxElliptical
+from bcell._report.remarks import BoundaryWarning
+from bcell._results import BoxCoxEllipticalResults
+from bcell._selection import compare, fit_candidates
 from bcell._version import __version__
-from bcell.model import BoxCoxElliptical
-from bcell.remarks import BoundaryWarning
-from bcell.results import BoxCoxEllipticalResults
-from bcell.selection import compare, fit_candidates
-from bcell.storage import from_state, load
 
 __all__ = [
     "BoundaryWarning",

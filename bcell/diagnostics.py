@@ -5,36 +5,30 @@ Quantile residuals and fitted medians are the results' ``resid`` and ``fittedval
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from bcell import options
-from bcell._inputs.tables import as_frame, column_of, common_rows, index_of
-from bcell._prediction import cases, empirical, scores
+from bcell import _options
+from bcell._fitting import information
+from bcell._inference.covariance import at_estimate
+from bcell._inputs import ROW_KEYWORDS, as_frame, column_of, common_rows, index_of
+from bcell._prediction import empirical, scores
 from bcell._prediction.quantities import probabilities
-from bcell._typing import Array
-from bcell.estimation import covariance
-
-if TYPE_CHECKING:
-    from bcell.results import BoxCoxEllipticalResults
+from bcell._prediction.query import Query, is_new, own_rows, read_cases
+from bcell._results import BoxCoxEllipticalResults, fit_of
 
 __all__ = ["case_weights", "cooks_distance", "coverage", "mahalanobis"]
-
-
-def _by_case(results: BoxCoxEllipticalResults, values: Array, name: str) -> Any:
-    index = results.model._problem.sample.rows.index
-    return pd.Series(values, index=index, name=name) if results._schema.pandas else values
 
 
 def mahalanobis(results: BoxCoxEllipticalResults) -> pd.DataFrame:
     """Return each case's squared Mahalanobis distance, beside its reference law.
 
     The distance allows for truncation as that of ``joint_score`` does, so it grows without end
-    as a response goes to 0 or infinity. Its reference law is the same for every case:
-    chi-squared for the normal family, and p times an F for the t.
+    as a response goes to 0 or infinity. Its reference law is chi-squared for the normal family,
+    and p times an F for the t, with the case's own df if the shape has covariates.
 
     Parameters
     ----------
@@ -54,10 +48,9 @@ def mahalanobis(results: BoxCoxEllipticalResults) -> pd.DataFrame:
     >>> list(diagnostics.mahalanobis(res))
     ['distance', 'pvalue', 'zscore', 'expected']
     """
-    empirical.check_results(results)
-    weights, table = results.model._problem.weights, results.joint_score()
-    ranks = empirical.tied_positions(table["zscore"].to_numpy(), weights)
-    return table.assign(expected=results.family.law(results._layout.p).radial_ppf(ranks) ** 2)
+    fit, table = fit_of(results), results.joint_score()
+    ranks = empirical.tied_positions(table["zscore"].to_numpy(), fit.problem.weights)
+    return table.assign(expected=own_rows(fit.problem).laws(fit.estimate).radial_ppf(ranks) ** 2)
 
 
 def case_weights(results: BoxCoxEllipticalResults) -> Any:
@@ -84,12 +77,9 @@ def case_weights(results: BoxCoxEllipticalResults) -> Any:
     >>> bool(diagnostics.case_weights(res).min() < 0.3)
     True
     """
-    empirical.check_results(results)
-    sample = results.model._problem.sample
-    laws = cases.Query(results._schema, sample.rows).laws(results._estimate)
-    distances = laws.mahalanobis(sample.endog)
-    slope = results.family.law(results._layout.p).slopes(np.clip(distances, 1e-100, 1e150))[1]
-    return _by_case(results, -2 * slope, "weight")
+    fit = fit_of(results)
+    query = own_rows(fit.problem)
+    return query.series(query.laws(fit.estimate).case_weights(fit.problem.sample.endog), "weight")
 
 
 def cooks_distance(results: BoxCoxEllipticalResults) -> Any:
@@ -113,13 +103,9 @@ def cooks_distance(results: BoxCoxEllipticalResults) -> Any:
     >>> bool(diagnostics.cooks_distance(res).max() < 0.1)
     True
     """
-    empirical.check_results(results)
-    problem = results.model._problem
-    objective, counts = problem.objective, problem.sample.freq_weights
-    x = results._estimate.start_for(objective)
-    inside = (x > objective.lower + 1e-13) & (x < objective.upper - 1e-13)
-    scored, information = covariance.information(objective, x, objective.expand(x).hessian)
-    root = covariance.root(information, inside)
+    problem = fit_of(results).problem
+    (x, scored, matrix, inside), counts = at_estimate(fit_of(results)), problem.sample.freq_weights
+    root = information.root(matrix, inside)
     if np.isnan(root).any():
         raise ValueError(
             "The information is not positive definite at this fit, so it has no Cook's "
@@ -128,10 +114,10 @@ def cooks_distance(results: BoxCoxEllipticalResults) -> Any:
     values = np.concatenate([((block @ root) ** 2).mean(axis=1) for _, block in scored.scores(x)])
     if problem.weights is not None:
         values *= (problem.weights / (1 if counts is None else counts)) ** 2
-    return _by_case(results, values, "cooks_distance")
+    return own_rows(problem).series(values, "cooks_distance")
 
 
-def _new_groups(by: Any, tables: tuple[Any, Any], query: cases.Query) -> Any:
+def _new_groups(by: Any, tables: tuple[Any, Any], query: Query) -> Any:
     """Return a label for each new case."""
     if isinstance(by, str):
         frames = [frame for t in tables if (frame := as_frame(t, "endog")) is not None]
@@ -167,7 +153,7 @@ def coverage(
     alpha : float, default 0.05
         One less the level of the intervals.
     **kwargs
-        `given`, `exog_dispersion`, `offset` and `transform`, as for ``zscores``.
+        `given`, the `exog_*` tables, `offset` and `transform`, as for ``zscores``.
 
     Returns
     -------
@@ -183,16 +169,16 @@ def coverage(
     >>> diagnostics.coverage(res, [0.1, 0.9])["observed"].round(1).tolist()
     [0.1, 0.9]
     """
-    empirical.check_results(results)
-    options.refuse_unknown(kwargs, "coverage", ("q", "by", "given", *cases.ROW_KEYWORDS))
-    levels, reach = probabilities(q), stats.norm.isf(options.significance(alpha) / 2)
-    query, y = cases.read_cases(results.model, endog, exog, kwargs.pop("given", None), kwargs)
-    z = scores.zscores(results._estimate, query, y)
+    fit = fit_of(results)
+    _options.refuse_unknown(kwargs, "coverage", ("q", "by", "given", *ROW_KEYWORDS))
+    levels, reach = probabilities(q), stats.norm.isf(_options.significance(alpha) / 2)
+    query, y = read_cases(fit.problem, endog, exog, kwargs.pop("given", None), kwargs)
+    z = scores.zscores(fit.estimate, query, y)
     weights = counts = np.ones(len(z))
     labels = by
-    if endog is None and not cases.is_new(exog, kwargs):
-        weights, counts = empirical.weights_of(results.model._problem)
-        labels = None if by is None else empirical.groups_of(results.model._problem.sample, by)
+    if endog is None and not is_new(exog, kwargs):
+        weights, counts = empirical.weights_of(fit.problem)
+        labels = None if by is None else empirical.groups_of(fit.problem.sample, by)
     elif by is not None:
         labels = _new_groups(by, (endog, exog), query)
     codes, groups = pd.factorize(pd.Series(np.zeros(len(z)) if by is None else labels), sort=True)

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bcell import options, parallel
+from bcell import _options, _parallel
 from bcell._distributions.boxcox import BoxCoxEllipticalDistribution
-from bcell.bootstrap import BootstrapResults
-from bcell.estimation.layout import Layout
+from bcell._fitting.problem import Problem, problem_for
+from bcell._inference.bootstrap import BootstrapResults
+from bcell._inference.replicates import Refit, Replicates, percentiles, refit
+from bcell._inputs import read_arrays
+from bcell._likelihood.layout import Layout
 from bcell.families.base import Family
-from bcell.model import BoxCoxElliptical
-from bcell.problem import Problem
-from bcell.replicates import Outcome, Replicates, percentiles, refit
 
 __all__ = ["BootstrapResults", "SimulationResults", "simulate"]
 
@@ -29,23 +29,27 @@ class _Experiment:
     distribution: BoxCoxEllipticalDistribution
     keywords: dict[str, Any]
 
-    def __call__(self, seed: np.random.SeedSequence) -> Outcome:
+    def __call__(self, seed: np.random.SeedSequence) -> Refit:
         sample, rng = self.problem.sample, np.random.default_rng(seed)
         draws = self.distribution.rvs(len(sample.endog), random_state=rng, **self.keywords)
         sample = replace(sample, endog=np.reshape(draws, sample.endog.shape))
-        return refit(replace(self.problem, sample=sample))
+        return refit(self.problem.on(sample))
 
 
 def _truth(distribution: BoxCoxEllipticalDistribution, layout: Layout) -> Any:
     """Return the distribution's value of each free parameter, with mu for its log."""
     full, own, fitted = np.full(layout.size, np.nan), distribution.family, layout.family
     # A law on the ridge, or a margin that has left the class, has no mu and no dispersion.
-    full[layout.beta[:, 0]] = getattr(distribution, "mu", np.nan)
-    full[layout.sigma] = getattr(distribution, "dispersion", np.nan)
-    full[layout.kappa] = distribution.lmbda
+    at, sigma = (
+        layout.intercepts,
+        getattr(distribution, "dispersion", np.nan) * np.ones((layout.p,) * 2),
+    )
+    full[at["mu"]] = getattr(distribution, "mu", np.nan)
+    full[at["scale"]], full[at["correlation"]] = sigma.diagonal(), sigma[layout.pairs]
+    full[at["lmbda"]] = distribution.lmbda
     if type(own) is type(fitted):
         pairs = zip(own.values, fitted.values, strict=True)
-        full[layout.shape] = [value for value, held in pairs if held is None]
+        full[at["shape"]] = [value for value, held in pairs if held is None]
     return full[layout.free]
 
 
@@ -75,13 +79,13 @@ class SimulationResults(Replicates):
 
     def __init__(
         self,
-        model: BoxCoxElliptical,
+        problem: Problem,
         distribution: BoxCoxEllipticalDistribution,
-        outcomes: list[Outcome],
+        outcomes: list[Refit],
     ) -> None:
-        p, layout = model._layout.p, model._layout
-        names = [f"mu[{y}]" for y in model._schema.responses] + model._names[p:]
-        super().__init__(outcomes, layout, names)
+        p, layout = problem.layout.p, problem.layout
+        names = [f"mu[{y}]" for y in problem.schema.responses] + problem.names[p:]
+        super().__init__(outcomes, layout, names, stacklevel=4)
         self.truth = pd.Series(_truth(distribution, layout), index=names)
         with np.errstate(over="ignore"):
             self.params[names[:p]] = np.exp(self.params[names[:p]])
@@ -153,7 +157,7 @@ def simulate(
             f"distribution must be a BoxCoxEllipticalDistribution, but is a "
             f"{type(distribution).__name__}. A fit gives one through get_distribution()."
         )
-    nobs, nrep = options.count(nobs, "nobs"), options.count(nrep, "nrep", 2)
+    nobs, nrep = _options.count(nobs, "nobs"), _options.count(nrep, "nrep", 2)
     keywords = dict(rvs_kwds or {})
     if {"size", "random_state"} & set(keywords):
         raise TypeError("rvs_kwds cannot set size or random_state. Pass nobs and random_state.")
@@ -162,9 +166,10 @@ def simulate(
     # Any regular sample will do to check the arguments and to lay out the model.
     stand_in = np.random.default_rng(0).lognormal(size=(nobs, distribution.dim))
     names = [f"y{k + 1}" for k in range(stand_in.shape[1])]
-    model = BoxCoxElliptical(pd.DataFrame(stand_in, columns=names), family=family, lmbda=lmbda)
-    work = _Experiment(model._problem, distribution, keywords)
-    outcomes = parallel.run(work, parallel.seeds(random_state, nrep), n_jobs, progress, "simulate")
-    found = SimulationResults(model, distribution, outcomes)
-    found._warn()
-    return found
+    sample = read_arrays(pd.DataFrame(stand_in, columns=names), lmbda=lmbda)
+    problem = problem_for(sample, family, lmbda, False, "auto")
+    work = _Experiment(problem, distribution, keywords)
+    outcomes = _parallel.run(
+        work, _parallel.seeds(random_state, nrep), n_jobs, progress, "simulate"
+    )
+    return SimulationResults(problem, distribution, outcomes)

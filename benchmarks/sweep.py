@@ -16,9 +16,9 @@ from statsmodels.tools.sm_exceptions import ModelWarning
 from tables import Chain, Table, chains, tables
 
 from bcell import BoundaryWarning, BoxCoxElliptical
-from bcell.estimation.maximum import local_maximum
-from bcell.estimation.spikes import merit
-from bcell.estimation.starts import Starts
+from bcell._fitting.maximum import local_maximum
+from bcell._fitting.spikes import merit
+from bcell._fitting.starts import Starts
 
 FAMILIES = ("normal", "t", "slash", "powerexp")
 SHAPE_RANGES = {"df": (0.5, 40), "q": (0.4, 20), "beta": (0.25, 8)}
@@ -42,7 +42,7 @@ def slow_search(model: BoxCoxElliptical, starts: int) -> float:
         shapes = [math.exp(rng.uniform(*np.log(SHAPE_RANGES[s.name]))) for s in layout.shapes]
         x = matching.matched(shapes, rng.uniform(-1, 1, layout.p) * rng.choice([0.3, 0.95]))
         jitter = rng.choice([0, 0.5]) * objective.units(x) * rng.standard_normal(len(x))
-        jitter[layout.position[np.append(layout.corr, layout.shape)]] = 0
+        jitter[np.append(layout.where["correlation"], layout.where["shape"])] = 0
         found = local_maximum(objective, np.clip(x + jitter, objective.lower, objective.upper))
         if found.run.status == "converged" and not found.unbounded:
             best = max(best, (merit(objective, found.run), found.run.value))
@@ -110,7 +110,9 @@ def check_chain(chain: Chain) -> list[tuple[str, list[str]]]:
         )
         res, found = fit(model, highest=False), []
         passed_over, spike = res.mle_retvals["passed_over"], res.mle_retvals["unbounded"]
-        ending = "remote" if res._fit.remote else "passed over" if passed_over else "highest"
+        ending = (
+            "remote" if res._fit.outcome.remote else "passed over" if passed_over else "highest"
+        )
         if (gap := floor - res.llf) > TOLERANCE:
             if spike or gap < passed_over + TOLERANCE:
                 ending = BELOW_NESTED

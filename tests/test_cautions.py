@@ -15,7 +15,7 @@ from statsmodels.tools.sm_exceptions import (
 
 import bcell
 from bcell import BoxCoxElliptical, datasets
-from bcell.estimation.working import Objective
+from bcell._likelihood.objective import Objective
 
 DIET = datasets.load_diet().query("protein > 2 and fiber > 0 and fat > 0")[:300]
 PARTS = DIET[["protein", "fat", "fiber"]]

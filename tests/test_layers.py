@@ -1,35 +1,100 @@
-"""Each layer of the package imports only from itself and those before it."""
+"""The package's structure: its layers, no circle of imports, and no reaching into other objects."""
 
 import ast
+from collections import Counter
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import bcell
 
 PACKAGE = Path(bcell.__file__).parent
-NUMERICAL = [{"transform", "families"}, {"_normalizer"}, {"_distributions"}, {"estimation"}]
-USES = {"selection", "diagnostics", "resampling", "plots", "datasets"}
+#: Each layer imports only from itself and those before it.
+LAYERS = [
+    "_typing _version _options _parallel _interpolation",
+    "transform families",
+    "_normalizer",
+    "_distributions",
+    "_inputs",
+    "_likelihood",
+    "_fitting",
+    "_inference _prediction",
+    "_report _storage",
+    "_model _results _independent _loading",
+    "_selection diagnostics resampling plots datasets",
+    "__init__",
+]
+LAYER = {name: i for i, names in enumerate(LAYERS) for name in names.split()}
+#: These work on arrays alone.
+NUMERICAL = {"transform", "families", "_normalizer", "_distributions", "_likelihood"}
+#: A named tuple's public methods start with an underscore.
+OF_TUPLES = {"_replace", "_asdict", "_fields", "_make"}
+
+TREES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): (
+        ast.parse(path.read_text("utf-8"))
+    )
+    for path in PACKAGE.rglob("*.py")
+}
 
 
-def layer(name):
-    if name in ("_typing", "_version"):
-        return -1
-    return next((i for i, names in enumerate(NUMERICAL) if name in names), 4 + (name in USES))
+def place(module):
+    return [*module.split("."), "__init__"][1]
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+def imports(module):
+    """Yield each import as a module and a name, those in functions and for types included."""
+    for node in ast.walk(TREES[module]):
         if isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
+            yield from ((alias.name, "") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+            for alias in node.names:
+                whole = f"{node.module}.{alias.name}"
+                yield (whole, "") if whole in TREES else (node.module, alias.name)
 
 
-def test_layers():
+def used_by(module):
+    return {other for other, _ in imports(module) if other in TREES}
+
+
+def test_imports_run_down_the_layers():
+    pairs = [(module, other) for module in TREES for other in used_by(module)]
+    assert [(a, b) for a, b in pairs if LAYER[place(b)] > LAYER[place(a)]] == []
+
+
+def test_there_is_no_circle_of_imports():
+    order = TopologicalSorter({module: used_by(module) for module in TREES}).static_order()
+    assert set(order) == set(TREES)
+
+
+def test_the_numerical_layers_know_no_tables():
+    used = {o.split(".")[0] for m in TREES if place(m) in NUMERICAL for o, _ in imports(m)}
+    assert not used & {"pandas", "statsmodels", "patsy", "formulaic"}
+
+
+def test_the_listing_shows_what_is_public():
+    public = {place(module) for module in TREES if not place(module).startswith("_")}
+    assert public == {"datasets", "diagnostics", "families", "plots", "resampling", "transform"}
+
+
+def test_no_two_modules_share_a_name():
+    names = Counter(module.rsplit(".")[-1].strip("_").removesuffix("s") for module in TREES)
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__") and name not in OF_TUPLES
+
+
+def test_private_names_stay_in_their_module():
     faults = []
-    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
-        own = layer(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
-        for top, *rest in imports(path):
-            tabular = top in ("pandas", "statsmodels") and own < 4 and path.name != "methods.py"
-            if tabular or (top == "bcell" and layer(rest[0]) > own):
-                faults.append((path.name, top, *rest))
+    for module, tree in TREES.items():
+        nodes = list(ast.walk(tree))
+        attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+        own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        own |= {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
+        for node in attributes:
+            inherited = ast.unparse(node.value) in ("self", "cls", "super()", "sys")
+            if is_private(node.attr) and not inherited and node.attr not in own:
+                faults.append((module, ast.unparse(node)))
+        faults += [(module, n) for other, n in imports(module) if other in TREES and is_private(n)]
     assert faults == []

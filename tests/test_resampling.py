@@ -11,7 +11,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import bcell
 from bcell import BoxCoxElliptical, BoxCoxEllipticalDistribution, families
-from bcell.replicates import percentiles
+from bcell._inference.replicates import percentiles
 from bcell.resampling import simulate
 
 LOGNORMAL = {"family": "normal", "lmbda": 0}

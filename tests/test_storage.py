@@ -169,7 +169,7 @@ def test_a_function_without_a_name_fails_before_the_file_is_touched(growth, tmp_
 def test_bad_files_and_states(fit):
     state = fit.to_state(remove_data=True)
     for bad, message in [
-        (state | {"format": 2}, "Upgrade bcell"),
+        (state | {"format": 3}, "Upgrade bcell"),
         (state | {"params": [0.0, *state["params"][1:]]}, "does not reproduce"),
         ({k: v for k, v in state.items() if k != "model"}, "lacks the entry 'model'"),
         ("fit.pickle", "bcell.load"),

@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import bcell
 from bcell import BoxCoxElliptical, families
-from bcell.tabulation import number
+from bcell._report.tabulation import number
 
 
 @pytest.fixture(scope="module")

@@ -99,8 +99,7 @@ class BoxCoxEllipticalDistribution(Frozen):
             raise TypeError(
                 f"'law' is a {type(law).__name__}. Give a TruncatedEllipticalDistribution."
             )
-        out = cls.__new__(cls)
-        out._adopt(law)
+        out = cls._like(law)
         batch = out._batch
         low, high = batch.lower, batch.upper
         wrong = (low >= 0) | (high <= 0) | (np.isfinite(low) & np.isfinite(high))

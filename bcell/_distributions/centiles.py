@@ -9,7 +9,7 @@ from scipy import special
 
 from bcell._distributions.batch import Batch
 from bcell._distributions.generators import VaryingLaw, local_scale, marginal, median_radius
-from bcell._distributions.interpolation import interpolated
+from bcell._interpolation import interpolated
 from bcell._typing import Array
 
 

@@ -49,10 +49,13 @@ class Frozen(ABC):
     def _log_slope(self, x: Array) -> Array | float:
         """Return the log Jacobian of `_inward` at points of the support."""
 
-    def _adopt(self, other: Frozen) -> None:
-        """Take over another law's batch, coordinates and family."""
-        self._batch, self._keep = other._batch, other._keep
-        self._family, self._univariate = other._family, other._univariate
+    @classmethod
+    def _like(cls: type[_Law], other: Frozen) -> _Law:
+        """Return an instance with another law's batch, coordinates and family."""
+        out = cls.__new__(cls)
+        out._batch, out._keep = other._batch, other._keep
+        out._family, out._univariate = other._family, other._univariate
+        return out
 
     def _part(self: _Law, own: Sequence[int], batch: Batch, keep: list[int]) -> _Law:
         """Return the law of the coordinates `own`, which stand at `keep` in `batch`."""

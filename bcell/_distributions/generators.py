@@ -80,7 +80,7 @@ class VaryingLaw(Spherical):
             return outwards(integrand, zero, zero + np.inf, zero, local_scale(whole, u, zero))
 
     def _log_chance(self, r: Array, upper: bool) -> Array:
-        """Return the log chance that the whole radius exceeds `r`, and ours does too or does not."""
+        """Return the log chance that the whole radius exceeds `r`, and ours does too or not."""
         kept, dropped = self.dim / 2, (self.whole - self.dim) / 2
 
         def weight(u: Array, s: Array) -> Array:
@@ -101,7 +101,7 @@ class VaryingLaw(Spherical):
         out[finite] = self._among(finite)._outside(
             inside[finite], lambda _, s: special.xlogy(dropped - 1, s)
         )
-        return out + log_sphere(dropped)
+        return np.asarray(out + log_sphere(dropped))
 
     def slopes(self, u: Array) -> tuple[Array, Array, Array]:
         """Return the slopes of the whole law, which serve as scales for its margins too."""

@@ -196,15 +196,16 @@ class RowLaws:
         logs = self.log_nu[:, k] + self._by_law(solve, ())
         return logs, next(filter(None, reasons), None) if np.isinf(logs).any() else None
 
-    def logpdf(self, y: Array) -> Array:
-        """Return the joint log density, (n,)."""
+    def logpdf(self, y: Array, responses: Sequence[int] | None = None) -> Array:
+        """Return the joint log density of all the columns of `y`, or of some, (n,)."""
+        keep = self._all if responses is None else list(responses)
 
         def density(batch: Batch, t: Array, log_y: Array) -> Array:
-            return np.asarray(sharing.weighed(batch).log_density(t, self._all) - log_y.sum(axis=1))
+            return np.asarray(sharing.weighed(batch).log_density(t, keep) - log_y.sum(axis=1))
 
-        t = self._logs(y, self._all)
+        t = self._logs(y[:, keep], keep)
         out = np.where(np.isnan(t).any(axis=1), np.nan, -np.inf)
-        return self._where(np.isfinite(t).all(axis=1), out, density, t, t + self.log_nu)
+        return self._where(np.isfinite(t).all(axis=1), out, density, t, t + self.log_nu[:, keep])
 
     def log_tails(self, y: Array) -> tuple[Array, Array]:
         """Return the log cdf and log sf of each margin, each (n, p)."""

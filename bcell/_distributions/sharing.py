@@ -12,7 +12,7 @@ from bcell._distributions.algebra import groups
 from bcell._distributions.batch import Batch
 from bcell._distributions.centiles import quantiles
 from bcell._distributions.generators import marginal
-from bcell._distributions.interpolation import interpolated
+from bcell._interpolation import interpolated
 from bcell._typing import Array
 
 #: How many rows must share their parameters before interpolation is quicker than solving for each.

@@ -68,6 +68,7 @@ def slopes(form: Form, t: Array) -> Array:
     """Return the slopes of the standardised quantiles `t` in `Form.arguments`, on a last axis."""
     sign, p = form.sign, len(form.centre)
     c, corr = sign[:, :, None] * form.standard(t), form.corr * sign[:, None] * sign[:, :, None]
+    corr = corr[0] if len(corr) == 1 else corr
     h = np.broadcast_to(np.where(form.lmbda == 0, np.inf, form.walls), t.shape[:2])
 
     def gradient(limits: Array) -> Array:

@@ -10,7 +10,7 @@ from bcell._inputs.language import baselines
 from bcell._inputs.levels import SmallLevel, small_levels
 from bcell._inputs.messages import listing, plural, show, tally, warn
 from bcell._inputs.newdata import design_rows, labelled
-from bcell._inputs.predictors import (
+from bcell._inputs.parameters import (
     FORMULA_KEYWORDS,
     PREDICTORS,
     ROW_KEYWORDS,
@@ -25,7 +25,7 @@ from bcell._inputs.relations import Relation, derived_responses
 from bcell._inputs.responses import Responses
 from bcell._inputs.rows import Rows, offset_matrix
 from bcell._inputs.sample import Covariates, Sample
-from bcell._inputs.schema import Schema, column_names, upgrade_format1
+from bcell._inputs.schema import Schema, column_names
 from bcell._inputs.tables import Table, as_frame, as_table, column_of, common_rows, index_of
 
 __all__ = [
@@ -70,6 +70,5 @@ __all__ = [
     "show",
     "small_levels",
     "tally",
-    "upgrade_format1",
     "warn",
 ]

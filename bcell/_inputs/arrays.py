@@ -20,7 +20,7 @@ from bcell._inputs.designs import Design, intercept_design, table_design
 from bcell._inputs.identification import check_identified
 from bcell._inputs.keywords import Requested, refuse_by_response, requested
 from bcell._inputs.messages import listing, show
-from bcell._inputs.predictors import ByPredictor, mapped
+from bcell._inputs.parameters import ByPredictor, mapped
 from bcell._inputs.responses import Responses
 from bcell._inputs.rows import Rows, offset_matrix
 from bcell._inputs.sample import Sample

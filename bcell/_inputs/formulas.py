@@ -19,7 +19,7 @@ from bcell._inputs.language.scope import Expression, Scope, resolve
 from bcell._inputs.language.syntax import check_formula, split
 from bcell._inputs.language.variables import array_of
 from bcell._inputs.messages import listing, tally
-from bcell._inputs.predictors import PREDICTORS, distinct, mapped
+from bcell._inputs.parameters import PREDICTORS, distinct, mapped
 from bcell._inputs.responses import Responses
 from bcell._inputs.sample import Sample
 from bcell._inputs.schema import Schema, column_names, named_table

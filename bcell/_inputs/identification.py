@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 
 from bcell._inputs.counts import spread_over_cases
 from bcell._inputs.messages import listing, plural
-from bcell._inputs.predictors import PREDICTORS
+from bcell._inputs.parameters import PREDICTORS
 from bcell._inputs.sample import Sample
 from bcell._inputs.sizes import check_parameters
 from bcell._typing import Array

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bcell._inputs.language.syntax import split
 from bcell._inputs.messages import listing, show
-from bcell._inputs.predictors import FORMULA_KEYWORDS, PREDICTORS, TABLE_KEYWORDS, Predictor
+from bcell._inputs.parameters import FORMULA_KEYWORDS, PREDICTORS, TABLE_KEYWORDS, Predictor
 from bcell._inputs.responses import Responses, holds_tables
 from bcell._inputs.schema import Schema
 from bcell._typing import Array

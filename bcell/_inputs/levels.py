@@ -10,7 +10,7 @@ import pandas as pd
 
 from bcell._inputs.designs import Design
 from bcell._inputs.messages import plural, show
-from bcell._inputs.predictors import PREDICTORS
+from bcell._inputs.parameters import PREDICTORS
 from bcell._inputs.sample import Covariates, Sample
 from bcell._typing import Array
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bcell._inputs.checks import check_finite
 from bcell._inputs.messages import listing, plural, show
-from bcell._inputs.predictors import ByPredictor, distinct, mapped
+from bcell._inputs.parameters import ByPredictor, distinct, mapped
 from bcell._inputs.tables import Table
 from bcell._typing import Array
 
@@ -36,10 +36,6 @@ class Rows:
     def exog(self) -> tuple[Array, ...]:
         """The matrix of log μ for each response."""
         return cast("tuple[Array, ...]", self.designs["mu"])
-
-    @property
-    def exog_dispersion(self) -> Array | None:
-        return self.designs["scale"][0]
 
     def __len__(self) -> int:
         return len(self.exog[0])

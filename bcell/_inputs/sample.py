@@ -10,7 +10,7 @@ import pandas as pd
 from bcell._inputs.designs import Design
 from bcell._inputs.language.variables import gaps_in
 from bcell._inputs.messages import tally
-from bcell._inputs.predictors import of_response, without
+from bcell._inputs.parameters import of_response, without
 from bcell._inputs.rows import Rows
 from bcell._inputs.schema import Schema
 from bcell._inputs.spelling import warn_of_twins

@@ -12,8 +12,7 @@ from bcell._inputs.designs import Design
 from bcell._inputs.language.factors import Factor
 from bcell._inputs.messages import listing, show
 from bcell._inputs.newdata import design_rows, labelled, response_rows
-from bcell._inputs.plain import decode, encode
-from bcell._inputs.predictors import (
+from bcell._inputs.parameters import (
     PREDICTORS,
     ROW_KEYWORDS,
     TABLE_KEYWORDS,
@@ -23,12 +22,11 @@ from bcell._inputs.predictors import (
     mapped,
     of_response,
 )
+from bcell._inputs.plain import decode, encode
 from bcell._inputs.responses import Responses
 from bcell._inputs.rows import Rows, offset_matrix
 from bcell._inputs.tables import Table, as_table, column_of, common_rows
 from bcell._typing import Array
-
-FORMAT = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,10 +73,6 @@ class Schema:
     def location(self) -> tuple[Design, ...]:
         """The design of log μ for each response."""
         return cast("tuple[Design, ...]", self.designs["mu"])
-
-    @property
-    def dispersion(self) -> Design | None:
-        return self.designs["scale"][0]
 
     @property
     def distinct_designs(self) -> list[Design]:
@@ -255,9 +249,6 @@ class Schema:
         table = response_rows(endog, [self.labels[k] for k in at], factors, self.named)
         return table.values, table.index
 
-    def _state(self, live: bool) -> dict[str, Any]:
-        return self.to_state(live)
-
     def to_state(self, live: bool = False) -> dict[str, Any]:
         """The schema as JSON values, which every later release can read.
 
@@ -265,7 +256,6 @@ class Schema:
         """
         designs = self.distinct_designs
         return {
-            "format": FORMAT,
             "responses": list(self.responses),
             "labels": encode(list(self.labels), live),
             "designs": [design.to_state(live) for design in designs],
@@ -283,13 +273,6 @@ class Schema:
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> "Schema":
         """The inverse of `to_state`. A formula is code, so read only states that you trust."""
-        if state.get("format") == 1:
-            state = upgrade_format1(state)
-        if state.get("format") != FORMAT:
-            raise ValueError(
-                f"The stored fit has format {state.get('format')!r}, and this release reads "
-                f"formats up to {FORMAT}. Upgrade bcell."
-            )
         designs = [Design.from_state(design) for design in state["designs"]]
         dropped = decode(state["dropped"])
         # A JSON writer may have sorted the keys.
@@ -310,24 +293,6 @@ class Schema:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Schema.from_state, (self.to_state(live=True),)
-
-
-def upgrade_format1(state: Mapping[str, Any]) -> dict[str, Any]:
-    """The state of a schema in format 2, from one in format 1. Both are plain values."""
-    designs, p = list(state["designs"]), len(state["responses"])
-    scale = None
-    if state["dispersion"] is not None:
-        scale = len(designs)
-        designs.append(state["dispersion"])
-    predictors = {
-        "mu": list(state["location"]),
-        "scale": [scale] * p,
-        "lmbda": [None] * p,
-        "shape": [None],
-        "correlation": [None],
-    }
-    same = {key: value for key, value in state.items() if key not in ("location", "dispersion")}
-    return {"dropped": None, **same, "format": 2, "designs": designs, "predictors": predictors}
 
 
 def _has_tables(values: Iterable[Any]) -> bool:

@@ -9,17 +9,19 @@ from typing import NamedTuple
 import numpy as np
 
 from bcell._normalizer.external import from_scipy
-from bcell._normalizer.faces import Orthant
+from bcell._normalizer.faces import Orthant, joined
 from bcell._normalizer.genz import sampled
 from bcell._normalizer.owen import line, plane
 from bcell._normalizer.recursion import mixture
+from bcell._normalizer.scales import under_rules
 from bcell._normalizer.volumes import solid
 from bcell._typing import Array
 from bcell.families.spherical import Spherical
 
 #: The most walls that the exact rules take. Their cost more than doubles with each.
 MOST_EXACT = 10
-_NEGLIGIBLE = 1e-17
+#: A wall that cuts off less is left out: K, near 1, could not hold the difference.
+NEGLIGIBLE = 1e-17
 
 
 class Sampling(NamedTuple):
@@ -54,7 +56,7 @@ def _rule(
         ), 100_000 if marginal else 256
     rules = [rule for law in laws if (rule := law.mixing()) is not None]
     if len(rules) == len(laws):
-        return partial(mixture, rules=rules, order=order), max(1, 256 >> m)
+        return partial(mixture, averages=under_rules(rules), order=order), rows
     return partial(solid, laws=laws, order=order), 1
 
 
@@ -71,16 +73,7 @@ def _in_batches(
 ) -> Orthant:
     rule, size = _rule(limits.shape[1], len(limits), laws, order, sampling)
     batches = (slice(start, start + size) for start in range(0, len(limits), size))
-    parts = [rule(limits[own], _of_rows(corr, own)) for own in batches]
-    if len(parts) == 1:
-        return parts[0]
-    values, gradients, hessians, errors = zip(*parts, strict=True)
-    return Orthant(
-        np.concatenate(values, axis=1),
-        np.concatenate(gradients, axis=1) if order else None,
-        np.concatenate(hessians) if order == 2 else None,
-        max(errors),
-    )
+    return joined([rule(limits[own], _of_rows(corr, own)) for own in batches])
 
 
 def _pruned(
@@ -89,7 +82,7 @@ def _pruned(
     """Integrate each row over those of its walls that cut off any mass."""
     rows, m = limits.shape
     tails = laws[0].radial_sf(np.abs(limits))
-    far = tails < _NEGLIGIBLE
+    far = tails < NEGLIGIBLE
     if not far.any() and limits.size:
         return _in_batches(limits, corr, laws, order, sampling)
     kept = ~(far & (limits > 0))

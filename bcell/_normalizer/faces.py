@@ -20,8 +20,6 @@ from bcell._typing import Array
 Faces = dict[tuple[int, int], Array]
 
 _KEYS = ((0, 0), (1, 0), (2, -1), (1, 1), (2, 0), (3, -1), (4, -2))
-#: The largest faces that each order of derivative needs.
-DEPTH = (0, 2, 4)
 
 
 class Orthant(NamedTuple):
@@ -35,6 +33,19 @@ class Orthant(NamedTuple):
     gradient: Array | None  #: (L, R, Q), from order 1
     hessian: Array | None  #: (R, Q, Q), for the first law only, at order 2
     error: float  #: estimated absolute error of `value`
+
+
+def joined(parts: list[Orthant]) -> Orthant:
+    """Return the rows of all the parts."""
+    if len(parts) == 1:
+        return parts[0]
+    values, gradients, hessians, errors = zip(*parts, strict=True)
+    return Orthant(
+        np.concatenate(values, axis=1),
+        None if gradients[0] is None else np.concatenate(gradients, axis=1),
+        None if hessians[0] is None else np.concatenate(hessians),
+        max(errors),
+    )
 
 
 def needed(m: int, order: int) -> list[tuple[int, int]]:

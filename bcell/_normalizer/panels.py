@@ -22,6 +22,7 @@ class Panel(NamedTuple):
     weights: Array
     running: Array  #: gives the integral from 0 to each node
     series: Array  #: gives the coefficients of Chebyshev's polynomials
+    barycentric: Array  #: the weights of the barycentric formula
 
 
 @cache
@@ -30,7 +31,8 @@ def panel(count: int) -> Panel:
     x, weights = legendre.leggauss(count)
     integrals = legendre.legint(np.linalg.inv(legendre.legvander(x, count - 1)), lbnd=-1)
     series = np.linalg.inv(np.polynomial.chebyshev.chebvander(x, count - 1)).T
-    return Panel((x + 1) / 2, weights / 2, legendre.legval(x, integrals) / 2, series)
+    barycentric = (-1.0) ** np.arange(count) * np.sqrt((1 - x * x) * weights)
+    return Panel((x + 1) / 2, weights / 2, legendre.legval(x, integrals) / 2, series, barycentric)
 
 
 def span(law: Spherical) -> tuple[float, float, float]:

@@ -1,106 +1,145 @@
-"""Standard errors of predictions, by the delta method in working coordinates.
+"""Standard errors of predictions, by the delta method.
 
-Those coordinates stay regular on the ridge and at the normal limit. The coefficients of mu
-and of the dispersion act through one number a row and response, so the number of differences
-does not grow with the number of covariates.
+A prediction is differenced in each of a row's linear predictors, which stay regular on the ridge
+and at the normal limit. The designs then apply as they do to a score, so the number of
+differences does not grow with the number of covariates.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 
 import numpy as np
 
-from bcell._distributions.rowwise import RowLaws
-from bcell._prediction.cases import Query
-from bcell._prediction.quantities import Quantity
+from bcell._distributions import RowLaws
+from bcell._likelihood.estimate import Estimate, laws_of
+from bcell._likelihood.predictors import Predictors
+from bcell._prediction.quantities import PARAMETERS, Quantity
+from bcell._prediction.query import Query
 from bcell._typing import Array
-from bcell.estimation.estimate import Estimate
-from bcell.estimation.working import bounds, gauge_of
 
+#: Of a difference, relative to a change that matters.
 _STEP = 1e-4
 #: The most gradient entries to hold at once.
 _BLOCK = 4_000_000
 
 
-def _room(estimate: Estimate) -> tuple[Array, Array]:
-    """Return how far each core coordinate is from its lower and its upper bound."""
-    layout = estimate.layout
-    lower, upper = bounds(layout, gauge_of(estimate.basis))
-    full = layout.expand(estimate.x)
-    return full - lower, upper - full
+class _Differences:
+    """A quantity's derivatives in the linear predictors of some rows."""
+
+    def __init__(
+        self,
+        quantity: Quantity,
+        estimate: Estimate,
+        predictors: Predictors,
+        query: Query,
+        here: Array,
+    ) -> None:
+        self.quantity, self.estimate, self.predictors = quantity, estimate, predictors
+        self.layout, self.query, self.here = estimate.layout, query, here
+        self.parameters = parameters = predictors(estimate.coefficients)
+        self.linked: Callable[[RowLaws], Array] = partial(quantity.linked, query=query)
+        if quantity.which == "quantile" and not query.given:
+            laws = laws_of(self.layout, parameters, query.rows.offset)
+            self.linked = laws.nearby_log_quantiles(quantity.q, here)
+        self.centre = cache(self._centre)
+        family = self.layout.family
+        log_size = parameters.scale + family.log_scale(
+            self.layout.p, *family.values_at(parameters.shape)
+        )
+        #: Of each transformed response: its typical size, and the least that a row has.
+        self.size, self.least = np.exp(log_size.mean(axis=1)), np.exp(log_size.min(axis=1))
+        #: The typical size of each response's log residuals.
+        self.spread = self.size / np.hypot(1, self.size * np.abs(parameters.lmbda).mean(axis=1))
+
+    def _slope(
+        self, moved: Callable[[float], RowLaws], step: float, one_sided: bool = False
+    ) -> Array:
+        ahead, other = self.linked(moved(step)), self.linked(moved((2 if one_sided else -1) * step))
+        change = 4 * ahead - other - 3 * self.here if one_sided else ahead - other
+        return np.asarray(change / (2 * step))
+
+    def _along(self, k: int, step: float, one_sided: bool = False, **direction: float) -> Array:
+        """Differentiate along a change in one member's intercepts."""
+
+        def moved(length: float) -> RowLaws:
+            coefficients = self.estimate.coefficients.copy()
+            for name, amount in direction.items():
+                coefficients[self.layout.intercepts[name][k]] += length * amount
+            return laws_of(self.layout, self.predictors(coefficients), self.query.rows.offset)
+
+        return self._slope(moved, step, one_sided)
+
+    def mu(self, k: int) -> Array:
+        if k not in self.query.given:
+            own = np.equal(self.query.targets, k)[:, None]
+            return np.broadcast_to(0 if self.quantity.which in PARAMETERS else own, self.here.shape)
+
+        def moved(length: float) -> RowLaws:
+            mu = self.parameters.mu + length * (np.arange(self.layout.p) == k)[:, None]
+            return laws_of(self.layout, self.parameters._replace(mu=mu), self.query.rows.offset)
+
+        return self._slope(moved, _STEP * self.spread[k])
+
+    def scale(self, k: int) -> Array:
+        return self._along(k, _STEP, scale=1)
+
+    def _centre(self, k: int) -> Array:
+        if self.estimate.on_ridge[k] and not self.estimate.in_corner[k]:
+            # The centre stays on the wall there, so it moves only as `lmbda` moves it.
+            return np.zeros(self.here.shape)
+        lmbda, centre = self.estimate.lmbda[k], self.parameters.centre[k, 0]
+        to_wall = (1 + lmbda * centre) / abs(lmbda) if centre else math.inf
+        # Mu and sigma have no value beyond the wall, while the law goes on smoothly through it.
+        room = to_wall if self.quantity.which in ("mu", "scale") else max(to_wall, self.least[k])
+        return self._along(k, _STEP * min(self.size[k], room), centre=1)
+
+    def lmbda(self, k: int) -> Array:
+        # Near the ridge the wall must keep its distance, or its derivative would swamp the rest.
+        centre, step = self.parameters.centre[k, 0], _STEP / self.spread[k]
+        if not centre:
+            return self._along(k, step, lmbda=1)
+        ratio = centre / self.estimate.lmbda[k]
+        return np.asarray(self._along(k, step, lmbda=1, centre=-ratio) + ratio * self.centre(k))
+
+    def correlation(self, pair: int) -> Array:
+        # A step in a correlation itself must leave the whole matrix positive definite.
+        room = min(1, np.linalg.eigvalsh(self.estimate.correlation[0])[0])
+        return self._along(
+            pair, _STEP * (1 if "correlation" in self.layout.varying else room), correlation=1
+        )
+
+    def shape(self, i: int) -> Array:
+        reciprocal = (
+            self.layout.shapes[i].link == "reciprocal" and "shape" not in self.layout.varying
+        )
+        return self._along(i, _STEP, reciprocal and self.parameters.shape[i, 0] < _STEP, shape=1)
+
+    def gradient(self) -> dict[str, Array]:
+        """Return the derivatives by predictor, as (members, rows, columns, levels)."""
+        found = {}
+        for name, index in self.layout.index.items():
+            found[name] = np.zeros((len(index), *self.here.shape))
+            for k in np.flatnonzero(self.estimate.root[index].any(axis=(1, 2))).tolist():
+                found[name][k] = getattr(self, name)(k)
+        return {name: values for name, values in found.items() if len(values)}
 
 
-def _slope(
-    f: Callable[[float], Array], here: Array, step: float, room: tuple[float, float] | None = None
-) -> Array:
-    """Differentiate `f` at 0 to second order, from one side if the other has no room."""
-    if room is None or min(room) > step:
-        return np.asarray((f(step) - f(-step)) / (2 * step))
-    step = step if room[1] > room[0] else -step
-    return np.asarray((4 * f(step) - f(2 * step) - 3 * here) / (2 * step))
-
-
-def _gradients(
-    quantity: Quantity, estimate: Estimate, query: Query, here: Array
-) -> Iterator[tuple[Array, Array, Array]]:
-    """Yield core positions, a slope in what they add up to, and their multipliers by row."""
-    layout, rows, laws = estimate.layout, query.rows, query.laws(estimate)
-    unit, ones = np.eye(layout.p), np.ones((len(rows), 1))
-
-    logs: Callable[[RowLaws], Array] = partial(quantity.logs, query=query)
-    if quantity.which == "quantile" and not query.given:
-        logs = laws.nearby_log_quantiles(quantity.q, here)
-
-    def shifted(k: int, step: float) -> Array:
-        return logs(replace(laws, log_nu=laws.log_nu + step * unit[k]))
-
-    def widened(k: int, step: float) -> Array:
-        return logs(replace(laws, scale=laws.scale * np.exp(step * unit[k])))
-
-    def moved(index: int, step: float) -> Array:
-        x = estimate.x.copy()
-        x[layout.position[index]] += step
-        return logs(query.laws(replace(estimate, x=x)))
-
-    for k, exog in enumerate(rows.exog):
-        if k in query.given:
-            slope = _slope(
-                partial(shifted, k), here, _STEP * math.exp(estimate.core[layout.rho[k]])
-            )
-        else:
-            slope = unit[k, query.targets][None, :, None]
-        yield layout.beta[k, : exog.shape[1]], slope, exog
-        if rows.exog_dispersion is not None:
-            slope = _slope(partial(widened, k), here, _STEP)
-            yield layout.gamma[k], slope, rows.exog_dispersion - estimate.centre
-
-    below, above = _room(estimate)
-    # A step in one correlation must leave the whole matrix positive definite.
-    careful = _STEP * min(1, 100 * np.linalg.eigvalsh(estimate.corr)[0]) if layout.p > 2 else _STEP
-    for index in (*layout.kappa[layout.estimated], *layout.rho, *layout.corr, *layout.shape):
-        if estimate.root[layout.position[index]].any():
-            step = careful if index in layout.corr else _STEP
-            slope = _slope(partial(moved, index), here, step, (below[index], above[index]))
-            yield np.array([index]), slope, ones
-
-
-def log_errors(quantity: Quantity, estimate: Estimate, query: Query, logs: Array) -> Array:
-    """Return the standard errors of `logs`; NaN where they or their neighbours are infinite."""
-    errors, layout = np.full(logs.shape, np.nan), estimate.layout
-    usable = np.flatnonzero(query.usable & np.isfinite(logs).any(axis=(1, 2)))
+def standard_errors(quantity: Quantity, estimate: Estimate, query: Query, linked: Array) -> Array:
+    """Return the standard errors of `linked`; NaN where they or their neighbours are infinite."""
+    errors = np.full(linked.shape, np.nan)
+    usable = np.flatnonzero(query.usable & np.isfinite(linked).any(axis=(1, 2)))
     if np.isnan(estimate.root).any():
         return errors
-    size = max(1, _BLOCK // (math.prod(logs.shape[1:]) * len(estimate.x)))
+    size = max(1, _BLOCK // (math.prod(linked.shape[1:]) * estimate.layout.size))
     for start in range(0, len(usable), size):
-        at = usable[start : start + size]
-        here = logs[at]
-        gradient = np.zeros((*here.shape, len(estimate.x)))
+        part = query.take(at := usable[start : start + size])
+        predictors = estimate.predictors(part.rows.designs)
         with np.errstate(invalid="ignore"):
-            for index, slope, by in _gradients(quantity, estimate, query.take(at), here):
-                gradient[..., layout.position[index]] = slope[..., None] * by[:, None, None, :]
-            errors[at] = np.linalg.norm(gradient @ estimate.root, axis=-1)
-    return np.where(np.isfinite(logs) & np.isfinite(errors), errors, np.nan)
+            gradient = _Differences(quantity, estimate, predictors, part, linked[at]).gradient()
+            for j, level in np.ndindex(*linked.shape[1:]):
+                own = predictors.by_case({name: v[:, :, j, level] for name, v in gradient.items()})
+                errors[at, j, level] = np.linalg.norm(estimate.root.T @ own, axis=0)
+    return np.where(np.isfinite(linked) & np.isfinite(errors), errors, np.nan)

@@ -7,24 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bcell._fitting.problem import Problem
 from bcell._inputs import Sample
 from bcell._typing import Array
-from bcell.fitted import Fitted
-from bcell.problem import Problem
 
 #: More marks than this add nothing to a picture but time.
 _MOST_COPIES = 100_000
 #: Scores are computed to about this, so closer ones are taken as tied.
 _TIED = 1e-10
-
-
-def check_results(results: object) -> None:
-    """Refuse anything but a fit, such as a model that has not been fitted."""
-    if not isinstance(results, Fitted):
-        hint = " Pass one response's, from its attribute fits." * hasattr(results, "fits")
-        raise TypeError(
-            f"This needs the results of a model's fit(), not a {type(results).__name__}.{hint}"
-        )
 
 
 def weights_of(problem: Problem) -> tuple[Array, Array]:

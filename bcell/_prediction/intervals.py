@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bcell._prediction.cases import Query
+from bcell._fitting.fit import Fit
+from bcell._prediction.delta import standard_errors
+from bcell._prediction.quantities import Quantity, read_request
+from bcell._prediction.query import Query
 from bcell._typing import Array
 
 
@@ -16,7 +19,8 @@ class PredictionResults:
     """What ``get_prediction`` returns.
 
     The intervals are for the predicted quantity, such as a centile, not for a new case. They
-    are formed on the log scale, so they are positive and reach further up than down.
+    are formed on the log scale, so they are positive and reach further up than down; those of
+    lambda, a share and a correlation on the scales of their own links.
 
     Attributes
     ----------
@@ -33,37 +37,31 @@ class PredictionResults:
 
     def __init__(
         self,
+        quantity: Quantity,
         query: Query,
-        levels: Array | None,
-        logs: Array,
-        log_errors: Array,
-        critical: Callable[[float], float],
+        linked: Array,
+        errors: Array,
+        limits: Callable[[float], Array],
     ) -> None:
-        self._logs, self._log_errors, self._critical = logs, log_errors, critical
-        self._query, self._levels = query, levels
-        with np.errstate(over="ignore"):
-            self._values = np.exp(logs)
-        self.predicted = query.table(self._values.copy(), levels)
-        self.se = query.table(self._values * log_errors, levels)
+        """`limits` gives the ends of the intervals on a new last axis, at a given alpha."""
+        self._query, self._quantity, self._limits = query, quantity, limits
+        self._values, self._errors = quantity.natural(linked), errors
+        self.predicted = query.table(self._values.copy(), quantity.levels, quantity.labels)
+        self.se = query.table(errors.copy(), quantity.levels, quantity.labels)
 
     def __repr__(self) -> str:
         rows, columns = self.predicted.shape
         return f"<PredictionResults: {rows} by {columns}; see summary_frame()>"
 
-    def _limits(self, alpha: float) -> Array:
-        reach = self._critical(alpha) * self._log_errors[..., None] * [-1, 1]
-        with np.errstate(over="ignore"):
-            return np.asarray(np.exp(self._logs[..., None] + reach))
-
     def _frame(self, values: Array, names: list[str]) -> pd.DataFrame:
         """Lay out the last axis within each column of `predicted`."""
-        keys: list[tuple[Any, ...]] = [(label,) for label in self._query.labels]
+        keys: list[tuple[Any, ...]] = [(label,) for label in self._quantity.labels]
         titles: list[str | None] = ["response", None]
-        if self._levels is not None:
-            keys = [(*key, q) for key in keys for q in self._levels.tolist()]
+        if self._quantity.levels is not None:
+            keys = [(*key, q) for key in keys for q in self._quantity.levels.tolist()]
             titles.insert(1, "q")
         columns: Any = names
-        if len(keys) > 1 or self._levels is not None:
+        if len(keys) > 1 or self._quantity.levels is not None:
             columns = pd.MultiIndex.from_tuples(
                 [(*key, name) for key in keys for name in names], names=titles
             )
@@ -91,7 +89,23 @@ class PredictionResults:
         alpha : float, default 0.05
             One less the level.
         """
-        predicted = self._values[..., None]
-        parts = [predicted, predicted * self._log_errors[..., None], self._limits(alpha)]
+        parts = [self._values[..., None], self._errors[..., None], self._limits(alpha)]
         names = ["predicted", "se", "ci_lower", "ci_upper"]
         return self._frame(np.concatenate(parts, axis=-1), names)
+
+
+def get_prediction(
+    fit: Fit, exog: Any, which: str, keywords: Mapping[str, Any]
+) -> PredictionResults:
+    """Return predictions with Wald intervals on the scale of their link."""
+    quantity, query = read_request(fit.problem, exog, which, keywords)
+    linked = quantity.at(fit.estimate, query)
+    errors = standard_errors(quantity, fit.estimate, query, linked)
+
+    def limits(alpha: float) -> Array:
+        return quantity.natural(
+            linked[..., None] + fit.critical(alpha) * errors[..., None] * [-1, 1]
+        )
+
+    natural = quantity.natural(linked, derivative=True) * errors
+    return PredictionResults(quantity, query, linked, natural, limits)

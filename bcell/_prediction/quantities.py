@@ -1,23 +1,35 @@
-"""What can be predicted, on the log scale."""
+"""What can be predicted, on the scale on which its intervals are symmetric."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from scipy import special
 
-from bcell import options
-from bcell._distributions.means import WHOLE, Trim, checked_trim, warn_no_mean
-from bcell._distributions.rowwise import RowLaws
-from bcell._inputs.messages import show
-from bcell._prediction.cases import ROW_KEYWORDS, Query, read_query
+from bcell import _options
+from bcell._distributions import WHOLE, RowLaws, Trim, checked_trim, warn_no_mean
+from bcell._fitting.problem import Problem
+from bcell._inputs import ROW_KEYWORDS, show
+from bcell._likelihood.estimate import Estimate
+from bcell._likelihood.links import LOG_INFINITY
+from bcell._prediction.query import Query, read_query
 from bcell._typing import Array
-from bcell.estimation.estimate import Estimate
 
-if TYPE_CHECKING:
-    from bcell.model import BoxCoxElliptical
+#: The values of `which` that are proportional to each response's mu, and those free of it.
+WITH_MU, PARAMETERS = (
+    ("median", "quantile", "mu", "mean"),
+    ("scale", "lmbda", "shape", "correlation"),
+)
+#: For each link, its inverse and that one's derivative as a function of its value.
+_INVERSES: dict[str, tuple[Any, Any]] = {
+    "log": (np.exp, np.abs),
+    "identity": (np.array, np.ones_like),
+    "logit": (special.expit, lambda share: share * (1 - share)),
+    "fisher": (np.tanh, lambda r: 1 - r * r),
+}
 
 
 def probabilities(q: Any, name: str = "q") -> Array:
@@ -34,9 +46,11 @@ def probabilities(q: Any, name: str = "q") -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Quantity:
-    """A feature of each response's law that is proportional to its mu."""
+    """A feature of each row's law, with a column for each response, shape or pair."""
 
-    which: str  #: "quantile", "mu" or "mean"
+    which: str  #: "quantile", "mu", "mean", or one of `PARAMETERS`
+    labels: list[Hashable]
+    links: list[str]  #: of each column
     q: Array
     several: bool = False  #: whether the levels are part of the columns' labels
     trim: Trim = WHOLE
@@ -48,37 +62,80 @@ class Quantity:
     def levels(self) -> Array | None:
         return self.q if self.several else None
 
-    def logs(self, laws: RowLaws, query: Query) -> Array:
-        """Return the logs, of shape (rows, targets, levels)."""
-        if self.which == "mu":
-            return laws.log_mu[..., None]
+    def linked(self, laws: RowLaws, query: Query) -> Array:
+        """Return the values on the scales of their links, as (rows, columns, levels)."""
+        if self.which == "quantile" and query.values is not None:
+            return laws.log_conditional_quantiles(self.q, list(query.given), query.values)
+        if self.which == "quantile":
+            return laws.log_quantiles(self.q)
         if self.which == "mean":
             found = {k: laws.log_means(k, self.trim) for k in query.targets}
             self.reasons.update({k: reason for k, (_, reason) in found.items() if reason})
             return np.column_stack([logs for logs, _ in found.values()])[..., None]
-        if query.values is not None:
-            return laws.log_conditional_quantiles(self.q, list(query.given), query.values)
-        return laws.log_quantiles(self.q)
+        with np.errstate(divide="ignore"):
+            return np.broadcast_to(self._parameter(laws), (len(laws), len(self.labels)))[..., None]
 
-    def at(self, estimate: Estimate, query: Query, stacklevel: int = 3) -> Array:
-        """Return `logs` at an estimate, with NaN for the rows that lack something."""
-        out = np.full((len(query.rows), len(query.targets), len(self.q)), np.nan)
+    def _parameter(self, laws: RowLaws) -> Array:
+        if self.which == "mu":
+            return laws.log_mu
+        if self.which == "scale":
+            # Both are the other form's over c = 1 + lambda centre, mu to the power of -1 / lambda.
+            return np.asarray(np.log(laws.scale) - laws.lmbda * (laws.log_mu - laws.log_nu))
+        if self.which == "lmbda":
+            return laws.lmbda
+        if self.which == "correlation":
+            j, k = np.triu_indices(laws.corr.shape[-1], 1)
+            return np.asarray(np.arctanh(laws.corr[..., j, k]))
+        values = np.array(
+            laws.family.values if laws.shapes is None else laws.shapes, float, ndmin=2
+        )
+        shares = np.where([link == "logit" for link in self.links], values, 0)
+        logs = np.log(values) - np.log1p(-shares)
+        return np.where(logs < LOG_INFINITY - 1, logs, np.inf)
+
+    def natural(self, linked: Array, derivative: bool = False) -> Array:
+        """Invert the links, for values with the columns on their second axis."""
+        out = np.empty(linked.shape)
+        with np.errstate(over="ignore"):
+            for j, link in enumerate(self.links):
+                inverse, slope = _INVERSES[link]
+                out[:, j] = slope(inverse(linked[:, j])) if derivative else inverse(linked[:, j])
+        return out
+
+    def at(self, estimate: Estimate, query: Query) -> Array:
+        """Return `linked` at an estimate, with NaN for the rows that lack something."""
+        out = np.full((len(query.rows), len(self.labels), len(self.q)), np.nan)
         if (at := np.flatnonzero(query.usable)).size:
             part = query.take(at)
-            out[at] = self.logs(part.laws(estimate), part)
+            out[at] = self.linked(part.laws(estimate), part)
         if lacking := [k for k in self.reasons.keys() - self.warned if np.isinf(out[:, k]).any()]:
             self.warned.update(lacking)
-            reasons = {show(query.labels[k]): self.reasons[k] for k in sorted(lacking)}
-            warn_no_mean(reasons, stacklevel)
+            warn_no_mean({show(self.labels[k]): self.reasons[k] for k in sorted(lacking)}, 4)
         return out
 
 
+def _columns(problem: Problem, query: Query, which: str) -> tuple[list[Hashable], list[str]]:
+    """Return the label and the link of each column."""
+    family, names = problem.layout.family, problem.schema.responses
+    if which == "shape":
+        if not family.shapes:
+            raise ValueError(f"The {family.name} family has no shape to predict. The t has its df.")
+        links = ["logit" if shape.link == "logit" else "log" for shape in family.shapes]
+        return [shape.name for shape in family.shapes], links
+    if which == "correlation":
+        if len(names) == 1:
+            raise ValueError("One response has no correlation to predict. Fit two or more.")
+        pairs: list[Hashable] = [f"{a},{b}" for i, a in enumerate(names) for b in names[i + 1 :]]
+        return pairs, ["fisher"] * len(pairs)
+    return query.labels, ["identity" if which == "lmbda" else "log"] * len(query.labels)
+
+
 def read_request(
-    model: BoxCoxElliptical, exog: Any, which: str, keywords: Mapping[str, Any]
+    problem: Problem, exog: Any, which: str, keywords: Mapping[str, Any]
 ) -> tuple[Quantity, Query]:
     """Check the arguments of a prediction."""
-    options.refuse_unknown(keywords, "predict", ("which", "q", "trim", "given", *ROW_KEYWORDS))
-    which = options.one_of(which, "which", ("median", "quantile", "mu", "mean"))
+    _options.refuse_unknown(keywords, "predict", ("which", "q", "trim", "given", *ROW_KEYWORDS))
+    which = _options.one_of(which, "which", WITH_MU + PARAMETERS)
     q, trim, given = map(keywords.get, ("q", "trim", "given"))
     if which == "quantile" and q is None:
         raise ValueError("which='quantile' needs q, such as q=0.9 or q=[0.03, 0.5, 0.97].")
@@ -86,25 +143,23 @@ def read_request(
         raise ValueError(f"q does not apply to which={which!r}. Pass which='quantile' with it.")
     if which != "mean" and trim is not None:
         raise ValueError(f"trim does not apply to which={which!r}. Pass which='mean' with it.")
-    query = read_query(model, exog, given, {k: keywords[k] for k in ROW_KEYWORDS if k in keywords})
-    if query.given and which in ("mu", "mean"):
+    query = read_query(
+        problem, exog, given, {k: keywords[k] for k in ROW_KEYWORDS if k in keywords}
+    )
+    if query.given and which not in ("median", "quantile"):
         raise ValueError(
             f"given works with medians and quantiles, not with which={which!r}. For one row, "
             f"get_distribution(exog).conditional(...) is the whole conditional law."
         )
-    q = 0.5 if q is None else q
-    which = which.replace("median", "quantile")
-    return Quantity(which, probabilities(q), np.ndim(q) > 0, checked_trim(trim)), query
+    q, which = 0.5 if q is None else q, which.replace("median", "quantile")
+    columns = _columns(problem, query, which)
+    return Quantity(which, *columns, probabilities(q), np.ndim(q) > 0, checked_trim(trim)), query
 
 
 def predict(
-    model: BoxCoxElliptical,
-    estimate: Estimate,
-    exog: Any = None,
-    which: str = "median",
-    **kwargs: Any,
+    problem: Problem, estimate: Estimate, exog: Any, which: str, keywords: Mapping[str, Any]
 ) -> Any:
     """Predict at any estimate; the keywords are those of the results' `predict`."""
-    quantity, query = read_request(model, exog, which, kwargs)
-    with np.errstate(over="ignore"):
-        return query.table(np.exp(quantity.at(estimate, query, stacklevel=4)), quantity.levels)
+    quantity, query = read_request(problem, exog, which, keywords)
+    values = quantity.natural(quantity.at(estimate, query))
+    return query.table(values, quantity.levels, quantity.labels)

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from bcell._prediction.cases import Query
+from bcell._likelihood.estimate import Estimate
+from bcell._prediction.query import Query
 from bcell._typing import Array
-from bcell.estimation.estimate import Estimate
 
 
 def normal_scores(log_cdf: Array, log_sf: Array) -> Array:
@@ -65,4 +65,13 @@ def joint_probabilities(estimate: Estimate, query: Query, lower: Array, upper: A
     if (at := np.flatnonzero(query.usable & known)).size:
         laws = query.take(at).laws(estimate)
         out[at] = laws.probability(np.maximum(lower[at], 0), np.maximum(upper[at], 0))
+    return out
+
+
+def log_densities(estimate: Estimate, query: Query, y: Array) -> Array:
+    """Return the log density of each case's responses, given any that the query holds."""
+    out = np.full(len(y), np.nan)
+    if (at := np.flatnonzero(query.usable & ~np.isnan(y).any(axis=1))).size:
+        laws = query.take(at).laws(estimate)
+        out[at] = laws.logpdf(y[at]) - (laws.logpdf(y[at], query.given) if query.given else 0)
     return out

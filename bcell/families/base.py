@@ -106,7 +106,8 @@ class Family(ABC):
     name: str
     abbreviation: str
     shapes: tuple[Shape, ...] = ()
-    #: Whether the margins of each law are the family's laws in fewer dimensions.
+    #: Whether the margins of each law are the family's laws in fewer dimensions. Only scale
+    #: mixtures of normals are so, and the laws must then have their `mixing`.
     consistent = False
 
     def __init__(self, *values: float | None) -> None:

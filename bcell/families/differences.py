@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import cache
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,11 +23,53 @@ class Stencil(NamedTuple):
     second: Array  #: (shapes, shapes, steps)
 
 
+class Nearby(NamedTuple):
+    """L sets of shape values, of which the first is the one of interest."""
+
+    values: list[Any]  #: of every shape: (L, cases or 1) if it is estimated, else a float
+    #: (D, L). From a function's values it gives the first of them, then the derivatives in the
+    #: working coordinates, then their flattened Hessian, as far as the order asked for.
+    weights: Array
+
+
+def _one_sided(family: Family, working: Array) -> tuple[bool, ...]:
+    # A reciprocal has nothing below 0, so the stencil there is one-sided.
+    least = (working[:, 0] if working.shape[1] == 1 else working.min(axis=1)).tolist()
+    pairs = zip(family.estimated, least, strict=True)
+    return tuple([shape.link == "reciprocal" and value < _STEP for shape, value in pairs])
+
+
+def nearby(family: Family, working: Array, order: int) -> Nearby:
+    """Return the shape values on the `stencil`, all at once."""
+    steps, weights = _centred(_one_sided(family, working), order)
+    rest = iter(working[:, None] + steps)
+    pairs = zip(family.shapes, family.values, strict=True)
+    return Nearby(
+        [s.natural(next(rest)) if value is None else value for s, value in pairs], weights
+    )
+
+
+def points(values: list[Any]) -> list[tuple[float, ...]]:
+    """Return the L sets of values in a `Nearby` of one case."""
+    if len(values) > 1:
+        values = list(np.broadcast_arrays(*values))
+    return list(zip(*[np.asarray(own).ravel().tolist() for own in values], strict=True)) or [()]
+
+
+@cache
+def _centred(one_sided: tuple[bool, ...], order: int) -> tuple[Array, Array]:
+    """Return a stencil with its centre: steps of shape (shapes, L, 1), and `Nearby.weights`."""
+    count, (steps, first, second) = len(one_sided), _stencil(one_sided)
+    used = (0, 2 * count, len(steps))[order]
+    changes = np.vstack([first, second.reshape(count * count, len(steps))])
+    changes = changes[: (0, count, len(changes))[order], :used]
+    weights = np.vstack([np.eye(1, used + 1), np.column_stack([-changes.sum(axis=1), changes])])
+    return np.vstack([np.zeros((1, count, 1)), steps[:used]]).swapaxes(0, 1), weights
+
+
 def stencil(family: Family, working: Array) -> Stencil:
     """Return the stencil for the estimated shapes at these working coordinates, a row a shape."""
-    # A reciprocal has nothing below 0, so the stencil there is one-sided.
-    pairs = zip(family.estimated, working, strict=True)
-    return _stencil(tuple(s.link == "reciprocal" and row.min() < _STEP for s, row in pairs))
+    return _stencil(_one_sided(family, working))
 
 
 @cache

@@ -18,6 +18,8 @@ from bcell.families.spherical import Spherical, Tail, log_sphere
 
 # Below this, a gamma CDF is a pure power. Its argument underflows long before its value does.
 _SMALL = 1e-17
+#: The largest mean log radius at which the square of the largest likely radius is a float.
+_WIDEST = 150
 #: Values of the gamma variable between which twelve nodes integrate the generator. The last two
 #: grow with the gamma law's shape, so that the last holds all its mass.
 _LEVELS = np.append(np.exp([-34.0, -24, -16, -10, -6, -3, -1]), [1.5, 4, 9, 20, 42])
@@ -126,6 +128,14 @@ def _mean_log_radius(dim: int, beta: Any) -> Any:
     return (math.log(2) + special.psi(dim / (2 * beta))) / (2 * beta)
 
 
+def _check_spread(dim: int, beta: float) -> None:
+    if _mean_log_radius(dim, beta) > _WIDEST:
+        raise ValueError(
+            f"'beta' is {beta:g}, so small that the law's spread overflows a float. "
+            f"Use a larger value; 0.1 already gives very heavy tails."
+        )
+
+
 class PowerExponential(Family):
     """The power exponential family, with generator ``exp(-u**beta / 2)``.
 
@@ -160,11 +170,7 @@ class PowerExponential(Family):
         return self.values[0]
 
     def _law(self, dim: int, *values: float) -> Spherical:
-        if _mean_log_radius(dim, values[0]) > 150:
-            raise ValueError(
-                f"'beta' is {values[0]:g}, so small that the law's spread overflows a float. "
-                f"Use a larger value; 0.1 already gives very heavy tails."
-            )
+        _check_spread(dim, values[0])
         return _cached_law(dim, values[0])
 
     def slopes(self, dim: int, u: Array, *values: Any) -> tuple[Array, Array, Array]:
@@ -189,6 +195,7 @@ class PowerExponential(Family):
 
     def knots(self, dim: int, *values: Any) -> Array:
         """Return the radii at fixed values of the gamma variable."""
+        _check_spread(dim, float(np.min(values[0])))
         power = 0.5 / np.asarray(values[0])[..., None]
         return np.asarray((2 * (_LEVELS + _GROWTH * dim * power)) ** power)
 

@@ -4,8 +4,8 @@ Each function draws on `ax` (one Axes, or one for each panel) or in `fig`, or el
 figure. It returns the figure and never shows it.
 """
 
-from bcell.plots.curves import centiles, profile
-from bcell.plots.densities import contours, marginals, surface
-from bcell.plots.residuals import qq, worm
+from bcell.plots._curves import centiles, profile
+from bcell.plots._densities import contours, marginals, surface
+from bcell.plots._residuals import qq, worm
 
 __all__ = ["centiles", "contours", "marginals", "profile", "qq", "surface", "worm"]

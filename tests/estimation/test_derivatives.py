@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from bcell import BoxCoxElliptical, families
-from bcell.estimation import truncation
-from bcell.estimation.starts import usual_start
+from bcell._fitting.starts import usual_start
+from bcell._likelihood import truncation
 
 N = 70
 RNG = np.random.default_rng(0)
@@ -19,7 +19,11 @@ MODELS = {
     "fixed lambdas": (3, {"lmbda": [0, 0.7, None], "exog_dispersion": Z[:, :1].round()}),
     "own designs": (2, {"exog": {"y1": X, "y2": X[:, 1:]}, "diagonal": True}),
     "four responses": (4, {}),
+    "lambda": (1, {"exog": X, "exog_lmbda": Z, "freq_weights": RNG.integers(1, 4, N)}),
+    "correlation": (2, {"exog_correlation": Z[:, :1].round(), "exog_lmbda": {"y2": Z.round()}}),
+    "three correlations": (3, {"lmbda": [None, 0, None], "exog_correlation": Z[:, :1].round()}),
 }
+EVERYTHING = dict.fromkeys(["exog_dispersion", "exog_lmbda", "exog_shape"], Z[:, 1:].round())
 
 
 def build(draw, name, family):
@@ -33,6 +37,16 @@ def assert_derivatives(f, gradient, hessian, x, units):
         assert_allclose(gradient(x) @ direction, (f(up) - f(down)) / 2e-5, rtol=2e-5, atol=1e-5)
         change = (gradient(up) - gradient(down)) / 2e-5 * units
         assert_allclose(hessian(x) @ direction * units, change, atol=2e-4 * np.abs(change).max())
+
+
+def assert_working_derivatives(objective, x):
+    assert_derivatives(
+        objective.value,
+        lambda x: objective.expand(x).gradient,
+        lambda x: objective.expand(x).hessian,
+        x,
+        objective.units(x),
+    )
 
 
 def assert_public_derivatives(model):
@@ -51,15 +65,22 @@ def test_every_kind_of_model(draw, name, kind):
     assert_public_derivatives(model)
     objective = model._problem.objective
     x = usual_start(objective) + 0.02
-    assert_derivatives(
-        objective.value,
-        lambda x: objective.expand(x).gradient,
-        lambda x: objective.expand(x).hessian,
-        x,
-        objective.units(x),
-    )
-    first, second = (objective.likelihood.expand(objective.point(x), order=k) for k in (1, 2))
+    assert_working_derivatives(objective, x)
+    first, second = (objective.expand(x, order=k) for k in (1, 2))
     assert_allclose(first.gradient, second.gradient, rtol=1e-7, atol=1e-7)
+
+
+@pytest.mark.parametrize("p", [1, 2, 3])
+@pytest.mark.parametrize("family", ["t", "slash", "powerexp", families.ContaminatedNormal()])
+def test_covariates_in_every_parameter(draw, family, p):
+    options = EVERYTHING | ({"exog_correlation": Z[:, 1:].round()} if p > 1 else {})
+    y = draw(2, N, [0.9, -0.6, 0.5][:p])
+    model = BoxCoxElliptical(y, X, family=family, weights=np.arange(1, N + 1), **options)
+    params = model.start_params
+    params[params == 0] = np.resize([0.1, -0.2, 0.15], (params == 0).sum())
+    assert_derivatives(model.loglike, model.score, model.hessian, params, 0.3 * np.abs(params))
+    objective = model._problem.objective
+    assert_working_derivatives(objective, usual_start(objective) + 0.1)
 
 
 def test_every_family(draw, family):

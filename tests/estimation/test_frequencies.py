@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from bcell import BoundaryWarning, BoxCoxElliptical, families
-from bcell.estimation import large
-from bcell.estimation.starts import usual_start
+from bcell._fitting import subsamples as large
+from bcell._fitting.starts import usual_start
 
 
 def models(y, counts, **options):
@@ -47,7 +47,7 @@ def test_standard_errors_on_a_cusp(draw):
 def test_a_subsample_keeps_the_share_of_a_heavy_row(draw, heavy):
     y, counts = draw(2, 21_000, 0.3), np.ones(21_000, dtype=int)
     counts[heavy] = 9000
-    cases = BoxCoxElliptical(y, freq_weights=counts)._problem.cases
+    cases = BoxCoxElliptical(y, freq_weights=counts)._problem.objective.cases
     (part,) = large.subsamples(cases, 4)
     share = part.weights[part.log_y[0] == cases.log_y[0, heavy]].sum() / part.total
     assert_allclose(share, 0.3, atol=0.02)

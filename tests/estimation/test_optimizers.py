@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from bcell import BoxCoxElliptical
-from bcell.estimation.methods import METHODS
+from bcell._fitting.optimizers import METHODS
 
 
 @pytest.fixture(scope="module")

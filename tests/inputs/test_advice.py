@@ -43,7 +43,7 @@ def test_what_fits_as_another_model_warns(read, side, advice):
 def test_the_fit_that_warns_is_still_made(read, data):
     with pytest.warns(SpecificationWarning):
         sample = read("y ~ 1", dispersion="~ I(age^2)")
-    assert_array_equal(sample.rows.exog_dispersion[:, 0], data["age"] ^ 2)
+    assert_array_equal(sample.rows.designs["scale"][0][:, 0], data["age"] ^ 2)
 
 
 @pytest.mark.parametrize(

@@ -119,7 +119,7 @@ def test_any_index(index):
 
 def arrays_of(sample):
     rows = sample.rows
-    return [sample.endog, *rows.exog, rows.exog_dispersion, rows.offset, sample.weights]
+    return [sample.endog, *rows.exog, rows.designs["scale"][0], rows.offset, sample.weights]
 
 
 @pytest.mark.parametrize("wrap", [np.asarray, lambda a: pd.DataFrame(a, copy=False)])
@@ -130,7 +130,7 @@ def test_arrays_are_neither_changed_nor_shared(wrap):
     y, x, z, offset, weights = map(wrap, given)
     sample = read_arrays(y, x, exog_dispersion=z, offset=offset, weights=weights)
     new = sample.schema.new_rows(x, exog_dispersion=z, offset=offset)
-    read = [*new.exog, new.exog_dispersion, new.offset, sample.schema.new_endog(y)[0]]
+    read = [*new.exog, new.designs["scale"][0], new.offset, sample.schema.new_endog(y)[0]]
     for own in (*arrays_of(sample), *read):
         assert not any(np.shares_memory(own, array) for array in given)
 
@@ -151,7 +151,7 @@ def test_a_formula_neither_changes_nor_shares_its_data(engine, data):
     )
     pd.testing.assert_frame_equal(data, before)
     assert_array_equal(vector, np.sqrt(before["age"]))
-    assert_array_equal(sample.rows.exog_dispersion, before[["x"]])
+    assert_array_equal(sample.rows.designs["scale"][0], before[["x"]])
     copies = [array.copy() for array in arrays_of(sample)]
     data.loc[:, ["y", "w", "x", "z"]] = 1.0
     data.loc[:, "code"] = 0

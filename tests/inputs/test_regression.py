@@ -16,21 +16,23 @@ def formula(text, data, **options):
 def test_dispersion_formula_leaves_the_constant_to_sigma(engine, data):
     sample = formula("y + w ~ z", data, dispersion="~ g + bs(x, df=4)")
     expected = patsy.dmatrix("g + bs(x, df=4)", data)[:, 1:]
-    assert_allclose(sample.rows.exog_dispersion, expected, atol=1e-14)
-    assert_allclose(sample.schema.new_rows(data[3:5]).exog_dispersion, expected[3:5], atol=1e-14)
-    assert formula("y ~ z", data, dispersion="~ 1").schema.dispersion is None
+    assert_allclose(sample.rows.designs["scale"][0], expected, atol=1e-14)
+    assert_allclose(
+        sample.schema.new_rows(data[3:5]).designs["scale"][0], expected[3:5], atol=1e-14
+    )
+    assert formula("y ~ z", data, dispersion="~ 1").schema.designs["scale"][0] is None
 
 
 def test_dispersion_matrix_loses_its_constant(data):
     z = data[["x", "z"]].assign(const=1.0)[["x", "const", "z"]]
     sample = read_arrays(data["y"], exog_dispersion=z)
-    assert sample.schema.dispersion.names == ("x", "z")
-    assert_array_equal(sample.rows.exog_dispersion, data[["x", "z"]])
+    assert sample.schema.designs["scale"][0].names == ("x", "z")
+    assert_array_equal(sample.rows.designs["scale"][0], data[["x", "z"]])
     for new in (z, data, z.to_numpy(), data[["x", "z"]].to_numpy()):
         rows = sample.schema.new_rows(exog_dispersion=new)
-        assert_array_equal(rows.exog_dispersion, data[["x", "z"]])
+        assert_array_equal(rows.designs["scale"][0], data[["x", "z"]])
         assert_array_equal(rows.exog[0], np.ones((90, 1)))
-    assert_array_equal(sample.schema.new_rows(data).exog_dispersion, data[["x", "z"]])
+    assert_array_equal(sample.schema.new_rows(data).designs["scale"][0], data[["x", "z"]])
     with pytest.raises(ValueError, match="Pass exog_dispersion with 'x', 'z'"):
         sample.schema.new_rows()
 
@@ -128,7 +130,7 @@ def test_every_input_loses_the_same_rows(data):
         formula("y ~ 0 + x", data, **names),
     ):
         rows = sample.rows
-        parts = [sample.endog, *rows.exog, rows.exog_dispersion, rows.offset]
+        parts = [sample.endog, *rows.exog, rows.designs["scale"][0], rows.offset]
         got = np.column_stack([*parts, sample.weights, sample.freq_weights])
         assert_array_equal(got, used[["y", "x", *names.values()]])
         assert rows.index.equals(used.index)

@@ -1,0 +1,183 @@
+"""One whole fit: the maximum, its covariance, and the record of how it went."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+from bcell._fitting import information
+from bcell._fitting.brief import brief_maximum
+from bcell._fitting.climb import climb
+from bcell._fitting.maximum import Maximum, Options, maximum
+from bcell._fitting.newton import Run
+from bcell._fitting.optimizers import run_method
+from bcell._fitting.problem import Problem, Sandwich
+from bcell._fitting.remote import is_remote
+from bcell._fitting.starts import usual_start
+from bcell._likelihood import limits
+from bcell._likelihood.estimate import Estimate
+from bcell._likelihood.expansion import OUTSIDE
+from bcell._likelihood.objective import Objective
+from bcell._options import significance
+from bcell._typing import Array
+
+#: The iterations of one of statsmodels' optimisers, unless the user says otherwise.
+_THEIR_MAXITER = 500
+#: From a maximum, so many more steps reach any gradient test that rounding allows.
+_POLISHING = 10
+
+
+class Outcome(NamedTuple):
+    """How the search ended."""
+
+    llf: float
+    status: str  #: "converged", "maxiter", "stalled" or "unbounded"
+    iterations: int
+    decrement: float  #: the gradient test: squared distance to the maximum in standard errors
+    unbounded: bool  #: the likelihood has a spike above this fit
+    llf_error: float  #: how far the estimated error of K could move `llf`
+    on_cusp: bool  #: the information is the outer product of smoothed scores
+    passed_over: float  #: how much higher a remote maximum is; see `remote`
+    remote: bool  #: this fit is itself a remote maximum
+    #: The least and the largest value that the cases have of each shape with covariates.
+    shape_ranges: tuple[tuple[float, float], ...] = ()
+    #: A second maximum: how much lower it is, its public parameters and, if it is milder than
+    #: this fit, their standard errors. See `rivals`.
+    rival_drop: float = math.inf
+    rival_params: tuple[float, ...] = ()
+    rival_bse: tuple[float, ...] = ()
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+
+class Settings(NamedTuple):
+    """What a fit was asked to do, and on how many cases."""
+
+    nobs: int
+    weighted: bool  #: by sampling weights
+    method: str = "newton"
+    maxiter: int | None = None
+    cov_type: str = "nonrobust"
+    groups: int | None = None  #: the number of clusters
+    use_t: bool = False
+    cautions: tuple[str, ...] = ()  #: what was wrong with the data, as the fit warned
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The plain record of a fit, of which inference, prediction and reports are functions."""
+
+    problem: Problem
+    estimate: Estimate
+    outcome: Outcome
+    settings: Settings
+    fingerprint: str | None = None  #: of the data, kept for when that is gone
+
+    @property
+    def df_model(self) -> int:
+        """The number of slopes, in every parameter."""
+        constants = sum(constant is not None for constant in self.estimate.constants)
+        return self.problem.layout.slopes - constants
+
+    @property
+    def df_resid_inference(self) -> int:
+        """The degrees of freedom of t and F laws."""
+        groups = self.settings.groups
+        return self.settings.nobs - len(self.problem.names) if groups is None else groups - 1
+
+    def critical(self, alpha: float) -> float:
+        """Return the number of standard errors on each side of an interval."""
+        tail, df = significance(alpha) / 2, self.df_resid_inference
+        return float(stats.t.isf(tail, df) if self.settings.use_t else -special.ndtri(tail))
+
+
+def find(problem: Problem, options: Options, method: str, keywords: Mapping[str, Any]) -> Maximum:
+    """Maximise, by way of one of statsmodels' optimisers if `method` names one."""
+    objective, (relations, levels) = problem.objective, problem.cautions
+    if method == "newton":
+        found = None
+        hopeless = relations or any(level.exact for level in levels)
+        if hopeless and options.start is None and options.maxiter is None:
+            found = brief_maximum(objective, any(r.logs for r in relations), options.visit)
+        found, tolerance = found or maximum(objective, options), keywords.get("tol", math.inf)
+        if found.run.status == "converged" and found.run.decrement > tolerance:
+            run = climb(found.objective, found.run.x, _POLISHING, tolerance=tolerance)
+            return found._replace(run=run.after(found.run))
+        return found
+    start = usual_start(objective) if options.start is None else options.start
+    limit = _THEIR_MAXITER if options.maxiter is None else options.maxiter
+    start, report = run_method(objective, start, method, limit, options.visit, dict(keywords))
+    # Flag 2 is a loss of precision, except that the derivative-free methods use it for maxiter.
+    blurred = report.get("warnflag") == 2 and method not in ("nm", "powell")
+    if options.maxiter is None or report["converged"] or blurred:
+        return maximum(objective, Options(start, highest=options.highest))
+    return Maximum(objective, replace(climb(objective, start, 0), iterations=limit), False)
+
+
+def _estimate(
+    objective: Objective, run: Run, sandwich: Sandwich | None, errors: bool
+) -> tuple[Estimate, bool]:
+    """Return the end of a run with its covariance, and whether it rests on a cusp."""
+    scored, matrix, meat = objective, run.at.hessian * 0, None
+    if errors and run.status != "unbounded":
+        scored, matrix = information.information(objective, run.x, run.at.hessian)
+    if sandwich and errors:
+        meat = information.outer_product(scored, run.x, sandwich.weights, sandwich.clusters)
+    root = information.root(matrix, limits.inside(objective, run.x), meat)
+    if sandwich:
+        root *= np.sqrt(np.reshape(sandwich.factor, (-1, 1)))
+    return Estimate.of(objective, run.x, root), scored is not objective
+
+
+def _shape_ranges(objective: Objective, x: Array) -> tuple[tuple[float, float], ...]:
+    if "shape" not in objective.layout.varying:
+        return ()
+    pairs = zip(objective.layout.shapes, objective.by_group(x).shape, strict=True)
+    values = [shape.natural(working) for shape, working in pairs]
+    return tuple((float(own.min()), float(own.max())) for own in values)
+
+
+def conclude(
+    problem: Problem, found: Maximum, sandwich: Sandwich | None = None, errors: bool = True
+) -> tuple[Estimate, Outcome]:
+    """Record a maximum, with its covariance unless `errors` is false."""
+    objective, run, unbounded, passed_over, rival = found
+    if run.at is OUTSIDE:
+        raise ValueError(
+            "The likelihood is 0 at every start, so there is nothing to climb. Check the "
+            "responses for impossible values, and start_params and any fixed lmbda for their size."
+        )
+    estimate, on_cusp = _estimate(objective, run, sandwich, errors)
+    outcome = Outcome(
+        llf=run.value + problem.log_jacobian,
+        status=run.status,
+        iterations=run.iterations,
+        decrement=run.decrement,
+        unbounded=unbounded,
+        llf_error=run.at.error,
+        on_cusp=on_cusp,
+        passed_over=passed_over,
+        remote=is_remote(objective, run.x),
+        shape_ranges=_shape_ranges(objective, run.x),
+    )
+    if rival is None:
+        return estimate, outcome
+    other = _estimate(objective, rival.run, sandwich, errors and rival.milder)[0]
+    return estimate, outcome._replace(
+        rival_drop=run.value - rival.run.value,
+        rival_params=tuple(other.params.tolist()),
+        rival_bse=tuple(other.bse.tolist()) if rival.milder else (),
+    )
+
+
+def solve(problem: Problem, errors: bool = True) -> tuple[Estimate, Outcome]:
+    """Fit with every default, and no warnings."""
+    sandwich = None if problem.sample.weights is None else problem.sandwich("HC0", {})
+    return conclude(problem, find(problem, Options(), "newton", {}), sandwich, errors)

@@ -1,0 +1,256 @@
+"""A model on its data: the step from names and tables to arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bcell._fitting.starts import shape_starts
+from bcell._inputs import (
+    Design,
+    Relation,
+    Sample,
+    Schema,
+    SmallLevel,
+    check_rows,
+    derived_responses,
+    fixed_lambdas,
+    small_levels,
+)
+from bcell._likelihood.assembly import Likelihood
+from bcell._likelihood.cases import Cases
+from bcell._likelihood.layout import SHARED, Layout
+from bcell._likelihood.objective import Objective
+from bcell._normalizer import Rule, supports
+from bcell._options import one_of, refuse_unknown
+from bcell._typing import Array
+from bcell.families.base import Family
+from bcell.families.registry import resolve
+
+_TWO_WAY = (
+    "If one is nested in the other, pass the coarser. Otherwise you need two-way clustering, "
+    "which statsmodels.stats.sandwich_covariance.cov_cluster_2groups(results, first, second) "
+    "gives. One label for each pair would leave the standard errors too small."
+)
+
+
+class Cautions(NamedTuple):
+    """What is known before the fit to leave some parameters without meaning."""
+
+    relations: list[Relation]
+    levels: list[SmallLevel]
+
+
+class Sandwich(NamedTuple):
+    """How the scores enter a robust covariance."""
+
+    weights: Array | None  #: of each case's outer product, or of its score within a cluster
+    clusters: Array | None = None  #: codes from 0
+    factor: Array | float = 1.0  #: on the variance of each parameter
+
+
+class Regression(NamedTuple):
+    """The coefficients that one design has for one response, pair or shape."""
+
+    predictor: str
+    member: int
+    prefix: str  #: of their names, such as "dispersion[lead]"
+    design: Design
+    positions: Array  #: in the public vector
+
+
+def layout_for(schema: Schema, lmbda: Array, family: Family, diagonal: bool) -> Layout:
+    """Return the layout of a model on these designs."""
+    widths = {
+        name: tuple(0 if design is None else len(design.names) for design in designs)
+        for name, designs in schema.designs.items()
+    }
+    return Layout(widths, lmbda, family, diagonal)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Everything that a fit needs. Cheap to make, and what parallel workers are sent."""
+
+    schema: Schema
+    layout: Layout
+    normalizer: str
+    data: Sample | None  #: None once it has been removed
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Problem, (self.schema, self.layout, self.normalizer, self.data)
+
+    @property
+    def sample(self) -> Sample:
+        """The data, for whatever cannot do without it."""
+        if self.data is None:
+            raise ValueError(
+                "This needs the data of the fit, which remove_data() has dropped. "
+                "Predictions for new rows, the parameters and the summary still work."
+            )
+        return self.data
+
+    def on(self, sample: Sample | None) -> Problem:
+        """Return the same model on other rows, or on none."""
+        return replace(self, data=sample)
+
+    def _labels(self, responses: Sequence[str]) -> dict[str, list[tuple[str, str]]]:
+        """Return, by predictor, each member's name and the prefix of the names of its slopes."""
+        pairs = [f"{responses[j]},{responses[k]}" for j, k in zip(*self.layout.pairs, strict=True)]
+        return {
+            "mu": [(y, y) for y in responses],
+            "scale": [(f"dispersion[{y},{y}]", f"dispersion[{y}]") for y in responses],
+            "lmbda": [(f"lambda[{y}]",) * 2 for y in responses],
+            "shape": [(shape.name,) * 2 for shape in self.layout.shapes],
+            "correlation": [(f"dispersion[{own}]", f"correlation[{own}]") for own in pairs],
+        }
+
+    def regressions(self, responses: Sequence[str] | None = None) -> Iterator[Regression]:
+        """Yield every set of coefficients that has a design, in the public order."""
+        for name, labels in self._labels(responses or self.schema.responses).items():
+            for k, (_, prefix) in enumerate(labels):
+                if (design := self.schema.designs[name][0 if name in SHARED else k]) is not None:
+                    positions = self.layout.where[name][k, name != "mu" :][: len(design.names)]
+                    yield Regression(name, k, prefix, design, positions)
+
+    def names_for(self, responses: Sequence[str]) -> list[str]:
+        """Name the free parameters."""
+        labels = self._labels(responses)
+        names = [labels[name][k][0] for name, k, _ in self.layout.coefficients]
+        for regression in self.regressions(responses):
+            for at, column in zip(regression.positions, regression.design.names, strict=True):
+                names[at] = f"{regression.prefix}:{column}"
+        return names
+
+    @cached_property
+    def names(self) -> list[str]:
+        return self.names_for(self.schema.responses)
+
+    def position(self, parameter: Any) -> int:
+        """Return a parameter's position, given its name or its position."""
+        if not isinstance(parameter, str):
+            return range(len(self.names))[parameter]  # type: ignore[no-any-return]
+        if parameter not in self.names:
+            raise ValueError(
+                f"There is no free parameter {parameter!r}. There are: {', '.join(self.names)}."
+            )
+        return self.names.index(parameter)
+
+    @cached_property
+    def nobs(self) -> int:
+        return self.sample.nobs
+
+    @cached_property
+    def weights(self) -> Array | None:
+        """Counts times sampling weights, the latter scaled to a mean of 1."""
+        counts, weights = self.sample.freq_weights, self.sample.weights
+        if weights is None:
+            return counts
+        weights = weights / weights.max() * (1 if counts is None else counts)
+        return np.asarray(weights * (self.nobs / weights.sum()))
+
+    @cached_property
+    def objective(self) -> Objective:
+        rows = self.sample.rows
+        cases = Cases.of(self.sample.endog, rows.designs, rows.offset, self.weights)
+        return Objective(Likelihood(self.layout, cases, Rule(self.normalizer)))
+
+    def log_jacobians(self) -> Array:
+        """Return what turns each case's log density of log y into that of y."""
+        offset = self.sample.rows.offset
+        return np.asarray(
+            -self.objective.cases.log_y.sum(axis=0) - (0 if offset is None else offset.sum(axis=1))
+        )
+
+    @cached_property
+    def log_jacobian(self) -> float:
+        """The weighted sum of `log_jacobians`: add it to an objective's value to get llf."""
+        values = self.log_jacobians()
+        return float(values.sum() if self.weights is None else values @ self.weights)
+
+    def sandwich(self, cov_type: str, keywords: Mapping[str, Any]) -> Sandwich | None:
+        """Return the recipe of a robust covariance, or None for the observed information."""
+        known = ("groups", "use_correction") if cov_type == "cluster" else ()
+        refuse_unknown(keywords, f"cov_kwds for cov_type={cov_type!r}", known or ["no keywords"])
+        counts, weights = self.sample.freq_weights, self.weights
+        if cov_type == "nonrobust":
+            return None
+        if cov_type == "HC0":
+            return Sandwich(
+                None if weights is None else weights**2 / (1 if counts is None else counts)
+            )
+        if keywords.get("groups") is None:
+            raise ValueError("cov_type='cluster' needs cov_kwds={'groups': ...}, a label a row.")
+        codes = self.clusters(keywords["groups"])
+        corrected = keywords.get("use_correction", True)
+        return Sandwich(weights, codes, self._small_sample(codes.max() + 1) if corrected else 1.0)
+
+    def _small_sample(self, groups: int) -> Array:
+        """Return statsmodels' factor G / (G - 1) (n - 1) / (n - k) for each parameter.
+
+        A case gives a value of every response, so k counts the parameters that the response
+        would have alone. Correlations and shapes take the mean over the responses.
+        """
+        layout, n = self.layout, self.nobs
+        own = np.isin(layout.blocks, layout.free).sum(axis=1) + layout.index["shape"].size
+        k = np.full(layout.size, own.mean())
+        k[layout.blocks] = own[:, None]
+        return np.asarray(groups / (groups - 1) * (n - 1) / (n - k[layout.free]))
+
+    def clusters(self, groups: Any) -> Array:
+        """Return cluster labels, one a row, as codes from 0."""
+        codes, labels = pd.factorize(self.sample.align(groups, "groups", _TWO_WAY))
+        if (missing := np.flatnonzero(codes < 0)).size:
+            index = self.sample.rows.index
+            raise ValueError(
+                f"'groups' has {missing.size} missing labels (first at row "
+                f"{missing[0] if index is None else index[missing[0]]}). Label or drop those rows."
+            )
+        if len(labels) < 2:
+            raise ValueError("'groups' has a single cluster. Clustering needs at least two.")
+        return np.asarray(codes)
+
+    @cached_property
+    def cautions(self) -> Cautions:
+        return Cautions(list(derived_responses(self.sample)), list(small_levels(self.sample)))
+
+
+def problem_for(sample: Sample, family: Any, lmbda: Any, diagonal: Any, normalizer: Any) -> Problem:
+    """Return a model on a sample, from the user's arguments, or say why there is none."""
+    schema, family = sample.schema, resolve(family)
+    normalizer = one_of(normalizer, "normalizer", ("auto", "scipy"))
+    if not isinstance(diagonal, bool | np.bool_):
+        raise TypeError(f"diagonal must be True or False, but is {diagonal!r}.")
+    layout = layout_for(schema, fixed_lambdas(lmbda, schema), family, bool(diagonal))
+    if "shape" in layout.varying and not layout.shapes:
+        raise ValueError(
+            f"The shape has covariates, but {family!r} has no shape to estimate. Leave them out, "
+            f"or use a family whose shape is free, such as family='t'."
+        )
+    if "correlation" in layout.varying and diagonal:
+        raise ValueError(
+            "The correlation has covariates, but diagonal=True holds it at 0. Leave out one of "
+            "them."
+        )
+    check_rows(sample, layout.free.size)
+    if normalizer == "scipy" and not supports(
+        layout.family_with(shape_starts(layout)[0]).law(layout.p), normalizer
+    ):
+        raise ValueError(
+            f"SciPy has no CDF for the {family.name} family, only for the normal and t. "
+            f"Use normalizer='auto'."
+        )
+    problem = Problem(schema, layout, normalizer, sample)
+    if clash := [
+        s.name for s in layout.shapes if s.name in schema.responses and "shape" in layout.varying
+    ]:
+        raise ValueError(
+            f"A response is called {clash[0]!r}, as is the shape, so their slopes would have the "
+            f"same names. Rename the response."
+        )
+    return problem

@@ -1,0 +1,176 @@
+"""Independent responses: one univariate fit each, taken together as one model."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+from statsmodels.iolib.summary import Summary
+
+from bcell._fitting.fit import Fit
+from bcell._inputs import TABLE_KEYWORDS, as_table, column_names, offset_matrix
+from bcell._report.summary import summarize_independent
+from bcell._results import BoxCoxEllipticalResults, fit_of, state_for_pickle
+from bcell._storage.files import File, Stored
+from bcell._storage.fingerprint import fingerprint_of
+from bcell._storage.state import heading, warn_of_tables
+
+
+class IndependentResults:
+    """The "Ind-" fits of `fit_candidates`: each response fitted alone, with its own shapes.
+
+    Attributes
+    ----------
+    fits : dict
+        Each response's `BoxCoxEllipticalResults`, for everything that is not here.
+    params, bse, pvalues : Series or ndarray
+        Those of the fits, one after another. Shapes are named as ``df[lead]``.
+    llf, aic, bic, nobs, df_model, df_modelwc, df_resid, converged, at_boundary, lmbda
+        As for a joint fit.
+
+    Examples
+    --------
+    >>> import bcell
+    >>> metals = bcell.datasets.load_metals()[:300]
+    >>> res = bcell.fit_candidates(metals[["lead", "manganese"]], families="normal")["Ind-LN"]
+    >>> res.llf == res.fits["lead"].llf + res.fits["manganese"].llf
+    True
+    """
+
+    def __init__(self, fits: Sequence[BoxCoxEllipticalResults], fingerprint: str) -> None:
+        records = [fit_of(fit) for fit in fits]
+        self.fits: dict[Hashable, BoxCoxEllipticalResults] = {
+            record.problem.schema.labels[0]: fit for record, fit in zip(records, fits, strict=True)
+        }
+        self._parts, self._fingerprint = list(fits), fingerprint
+        self._pandas = records[0].problem.schema.pandas
+        self._own_names = [_tagged(record) for record in records]
+        self._names = [name for names in self._own_names for name in names]
+        self.nobs, self.df_modelwc = fits[0].nobs, len(self._names)
+        self.df_model = sum(fit.df_model for fit in fits)
+        self.df_resid = self.nobs - self.df_modelwc
+        self.converged = all(fit.converged for fit in fits)
+        self.llf, self.aic = sum(fit.llf for fit in fits), math.fsum(fit.aic for fit in fits)
+        self.bic = math.fsum(fit.bic for fit in fits)
+        at_limit = np.concatenate([record.estimate.at_limit for record in records])
+        self.at_boundary = [self._names[i] for i in np.flatnonzero(at_limit)]
+        self.params, self.bse, self.pvalues = (
+            self._stacked([getattr(fit, name) for fit in fits], self._names)
+            for name in ("params", "bse", "pvalues")
+        )
+        self.lmbda = self._stacked([fit.lmbda for fit in fits], list(self.fits))
+
+    def _stacked(self, parts: Sequence[Any], index: Sequence[Hashable]) -> Any:
+        values = np.concatenate(parts)
+        if not self._pandas:
+            return values
+        return (pd.Series if values.ndim == 1 else pd.DataFrame)(values, index=index)
+
+    def __getattr__(self, name: str) -> Any:
+        hint = ""
+        if not name.startswith("_") and hasattr(BoxCoxEllipticalResults, name):
+            hint = f" It is a separate fit for each response: use .fits[response].{name}."
+        raise AttributeError(f"An independence model has no attribute {name!r}.{hint}")
+
+    def conf_int(self, alpha: float = 0.05) -> Any:
+        """Return Wald intervals, one row a parameter."""
+        return self._stacked([fit.conf_int(alpha) for fit in self._parts], self._names)
+
+    def cov_params(self) -> Any:
+        """Return the covariance of `params`, which is 0 between responses under this model."""
+        cov = linalg.block_diag(*(np.asarray(fit.cov_params()) for fit in self._parts))
+        return pd.DataFrame(cov, index=self._names, columns=self._names) if self._pandas else cov
+
+    def _covariates(self, fit: BoxCoxEllipticalResults, exog: Any) -> Any:
+        """Return one fit's part of `exog`, which may be a dict of designs by response."""
+        schema = fit_of(fit).problem.schema
+        if not (schema.keyed and isinstance(exog, Mapping) and set(exog) <= set(self.fits)):
+            return exog
+        if exog.get(schema.labels[0]) is None and schema.location[0].intercept_only:
+            # It needs no columns, but must have the same rows as the others.
+            return next((table for table in exog.values() if table is not None), None)
+        return {schema.labels[0]: exog.get(schema.labels[0])}
+
+    def _table(self, label: Hashable, key: str, value: Any) -> Any:
+        """Return one fit's part of a keyword, which may be a dict of tables by response."""
+        if key == "exog_correlation":
+            return None
+        by_response = (
+            key in TABLE_KEYWORDS and isinstance(value, Mapping) and set(value) <= set(self.fits)
+        )
+        return value.get(label) if by_response else value
+
+    def _offsets(self, offset: Any) -> list[Any]:
+        """Return each fit's part of `offset`, matched as a joint fit would match it."""
+        count, names = len(self._parts), column_names(offset)
+        if names is not None and len(names) == count:
+            return list(names)
+        if names is not None or offset is None or np.isscalar(offset):
+            return [offset] * count
+        table = as_table(offset, "offset")
+        columns = offset_matrix(table, list(self.fits)).T
+        return [x if table.index is None else pd.Series(x, table.index) for x in columns]
+
+    def predict(self, exog: Any = None, which: str = "median", q: Any = None, **kwargs: Any) -> Any:
+        """Return the fits' predictions side by side; see `BoxCoxEllipticalResults.predict`."""
+        if kwargs.get("given") is not None:
+            raise ValueError("These responses are independent, so given has no effect. Omit it.")
+        if which == "correlation":
+            raise ValueError("These responses are independent, so every correlation is 0.")
+        offsets, parts = self._offsets(kwargs.pop("offset", None)), []
+        for (label, fit), offset in zip(self.fits.items(), offsets, strict=True):
+            own = {key: self._table(label, key, value) for key, value in kwargs.items()}
+            parts.append(fit.predict(self._covariates(fit, exog), which, q, offset=offset, **own))
+            if which == "shape" and isinstance(parts[-1], pd.DataFrame):
+                parts[-1] = parts[-1].add_suffix(f"[{label}]")
+        return pd.concat(parts, axis=1) if isinstance(parts[0], pd.DataFrame) else np.hstack(parts)
+
+    def summary(self, title: str | None = None, alpha: float = 0.05) -> Summary:
+        """Summarise the fits under one header."""
+        return summarize_independent(self, records_of(self)[0], self._own_names, title, alpha)
+
+    def _state(self, fits: list[dict[str, Any]]) -> dict[str, Any]:
+        return heading("independent") | {"fits": fits, "fingerprint": self._fingerprint}
+
+    def _stored(self, data: bool) -> Stored:
+        return Stored(self._state([state_for_pickle(fit, data) for fit in self._parts]))
+
+    def to_state(self, remove_data: bool = False) -> dict[str, Any]:
+        """Return the fits as plain values for `bcell.from_state`."""
+        return self._state([fit.to_state(remove_data) for fit in self._parts])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._stored(data=True).__reduce__()
+
+    def save(self, fname: File, remove_data: bool = False) -> None:
+        """Write the fits for `bcell.load`; see `BoxCoxEllipticalResults.save`."""
+        for fit in self._parts if remove_data else ():
+            warn_of_tables(fit_of(fit).problem.schema)
+        self._stored(not remove_data).write(fname)
+
+    def remove_data(self) -> None:
+        """Drop every case's data from each fit."""
+        for fit in self._parts:
+            fit.remove_data()
+
+
+def _tagged(fit: Fit) -> list[str]:
+    """Return a fit's names, with its response added to those of the shapes."""
+    names, layout = list(fit.problem.names), fit.problem.layout
+    for own, shape in zip(layout.where["shape"], layout.shapes, strict=True):
+        for at in own:
+            names[at] = (
+                f"{shape.name}[{fit.problem.schema.responses[0]}]{names[at][len(shape.name) :]}"
+            )
+    return names
+
+
+def records_of(results: BoxCoxEllipticalResults | IndependentResults) -> tuple[list[Fit], str]:
+    """Return the records behind any results, and the digest of their data."""
+    if isinstance(results, IndependentResults):
+        return [fit_of(part) for part in results.fits.values()], results._fingerprint
+    return [fit_of(results)], fingerprint_of(fit_of(results))

@@ -1,0 +1,1 @@
+"""Covariances, tests, profiles and the bootstrap, as functions of the record of a fit."""

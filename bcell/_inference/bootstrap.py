@@ -1,0 +1,169 @@
+"""The bootstrap: of cases, of clusters, or from the fitted law."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bcell import _options, _parallel
+from bcell._fitting.fit import Fit
+from bcell._fitting.problem import Problem
+from bcell._inference.replicates import (
+    Refit,
+    Replicates,
+    limiting_params,
+    percentiles,
+    refit,
+    spread,
+)
+from bcell._likelihood.estimate import Estimate
+from bcell._prediction.intervals import PredictionResults
+from bcell._prediction.quantities import read_request
+from bcell._prediction.query import Query
+from bcell._typing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class _Resample:
+    """Refit to cases or clusters drawn with replacement. Repeats become counts."""
+
+    problem: Problem
+    clusters: Array | None
+
+    def __call__(self, seed: np.random.SeedSequence) -> Refit:
+        rng, sample = np.random.default_rng(seed), self.problem.sample
+        own = np.ones(len(sample.endog)) if sample.freq_weights is None else sample.freq_weights
+        counts: Array
+        if self.clusters is None:
+            counts = rng.multinomial(self.problem.nobs, own / own.sum())
+        else:
+            size = self.clusters.max() + 1
+            counts = np.bincount(rng.integers(size, size=size), minlength=size)[self.clusters] * own
+        drawn = np.flatnonzero(counts)
+        sample = replace(sample.take(drawn), freq_weights=counts[drawn].astype(float))
+        return refit(self.problem.on(sample))
+
+
+@dataclass(frozen=True, eq=False)
+class _Redraw:
+    """Refit to new responses from the fitted law, at the same covariates."""
+
+    problem: Problem
+    estimate: Estimate
+
+    def __call__(self, seed: np.random.SeedSequence) -> Refit:
+        sample = self.problem.sample
+        if sample.freq_weights is not None:
+            each = np.repeat(np.arange(len(sample.endog)), sample.freq_weights.astype(int))
+            sample = replace(sample.take(each), freq_weights=None)
+        laws = Query(sample.schema, sample.rows).laws(self.estimate)
+        sample = replace(sample, endog=laws.sample(np.random.default_rng(seed)))
+        return refit(self.problem.on(sample))
+
+
+def _tails(alpha: float) -> list[float]:
+    return [_options.significance(alpha) / 2, 1 - alpha / 2]
+
+
+class BootstrapResults(Replicates):
+    """What ``results.bootstrap`` returns.
+
+    Attributes
+    ----------
+    params : DataFrame
+        One row a replicate, NaN if it failed. A parameter at a limit has that limit, such as
+        ``inf`` for df, and takes its rank in the intervals.
+    bse : Series
+        The standard deviations of the replicates; infinite if any replicate is.
+    status : Series
+        For each replicate "converged", "boundary", or why it failed.
+    at_boundary : Series
+        For each parameter, the number of replicates in which it was at a limit.
+    nrep, n_failed, n_boundary : int
+    method : str
+
+    Examples
+    --------
+    >>> from bcell import BoxCoxElliptical, datasets
+    >>> res = BoxCoxElliptical(datasets.load_metals()["lead"][:300], family="normal").fit()
+    >>> res.bootstrap(20, random_state=1)
+    <BootstrapResults: 20 replicates, 0 failed, 0 at a boundary; see summary_frame()>
+    """
+
+    def __init__(self, fit: Fit, outcomes: list[Refit], method: str) -> None:
+        super().__init__(outcomes, fit.problem.layout, fit.problem.names, stacklevel=5)
+        self._fit, self.method = fit, method
+        self.bse = pd.Series(spread(self._values), index=self.params.columns)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return percentile intervals, one row a parameter. `alpha` of 0.05 gives 95%."""
+        return pd.DataFrame(percentiles(self._values, _tails(alpha)).T, index=self.params.columns)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the estimates, errors and intervals, with the counts of limits and failures."""
+        limits, estimate = self.conf_int(alpha), limiting_params(self._fit.estimate)
+        return self._frame(
+            {"estimate": estimate, "se": self.bse, "ci_lower": limits[0], "ci_upper": limits[1]}
+        )
+
+    def get_prediction(
+        self, exog: Any = None, which: str = "median", q: Any = None, **kwargs: Any
+    ) -> PredictionResults:
+        """Predict as the fit's `get_prediction` does, but with percentile intervals."""
+        quantity, query = read_request(self._fit.problem, exog, which, {"q": q, **kwargs})
+        linked = quantity.at(self._fit.estimate, query)
+        draws = np.empty((len(self._estimates), *linked.shape))
+        for draw, estimate in zip(draws, self._estimates, strict=True):
+            draw[:] = quantity.natural(quantity.at(estimate, query))
+
+        def limits(alpha: float) -> Array:
+            return np.moveaxis(percentiles(draws, _tails(alpha)), 0, -1)
+
+        return PredictionResults(quantity, query, linked, spread(draws), limits)
+
+
+def _scheme(fit: Fit, method: str | None, groups: Any) -> str:
+    if method is None and groups is None and fit.settings.cov_type == "cluster":
+        raise ValueError(
+            "The fit has clustered standard errors. Pass the same groups to resample the "
+            "clusters, or method='cases' to ignore them."
+        )
+    method = ("cases" if groups is None else "clusters") if method is None else method
+    method = _options.one_of(method, "method", ("cases", "clusters", "parametric"))
+    if method == "clusters" and groups is None:
+        raise ValueError("method='clusters' needs groups: a label a row, or a column's name.")
+    if method != "clusters" and groups is not None:
+        raise ValueError(f"method={method!r} would ignore groups. Use method='clusters'.")
+    if method == "parametric" and fit.settings.weighted:
+        raise ValueError(
+            "Draws from the fitted law would ignore the design behind the sampling weights. "
+            "Use method='cases' or 'clusters'."
+        )
+    if not fit.outcome.converged:
+        raise ValueError("The fit did not converge, so it has no estimate to bootstrap.")
+    return method
+
+
+def bootstrap(
+    fit: Fit,
+    nrep: int,
+    method: str | None,
+    groups: Any,
+    random_state: Any,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> BootstrapResults:
+    """Return the refits; the arguments are those of the results' `bootstrap`."""
+    problem, sample = fit.problem, fit.problem.sample
+    nrep, method = _options.count(nrep, "nrep", 2), _scheme(fit, method, groups)
+    clusters = None if groups is None else problem.clusters(groups)
+    # Workers need the matrices, and none of the labels.
+    rows = replace(sample.rows, index=None)
+    problem = problem.on(replace(sample, rows=rows, frame=None, given_index=None, source=None))
+    parametric = method == "parametric"
+    work = _Redraw(problem, fit.estimate) if parametric else _Resample(problem, clusters)
+    refits = _parallel.run(work, _parallel.seeds(random_state, nrep), n_jobs, progress, "bootstrap")
+    return BootstrapResults(fit, refits, method)

@@ -1,0 +1,147 @@
+"""The log-likelihood as a function of the coefficients: the terms, added up block by block."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from bcell._likelihood.cases import Cases
+from bcell._likelihood.density import NO_SMOOTHING, density
+from bcell._likelihood.expansion import OUTSIDE, Expansion
+from bcell._likelihood.layout import Layout
+from bcell._likelihood.predictors import Derivatives, Parameters, Predictors
+from bcell._likelihood.truncation import covariate_space, truncation
+from bcell._likelihood.whitening import BLOCK, row_blocks
+from bcell._normalizer import Rule
+from bcell._typing import Array
+
+#: Takes the weights of some rows, their parameters, and the order of the derivatives wanted.
+Term = Callable[[Array | None, Parameters, int], Derivatives]
+
+#: The most numbers in an array of a block of cases, to stay in cache, and of a block of groups.
+_CASE_ENTRIES, _GROUP_ENTRIES = 150_000, 4_000_000
+#: With fewer rows a block's time would all be Python's.
+_FEWEST_ROWS = 64
+#: K is seldom below 2**-p by much, so it cannot add more than this a response and case.
+_MOST_FROM_K = 10
+
+
+class Block(NamedTuple):
+    """A term on some rows."""
+
+    term: Term
+    rows: slice
+    predictors: Predictors
+    weights: Array | None
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """A model on its data. The sum of log y, which no parameter touches, is left out."""
+
+    layout: Layout
+    cases: Cases
+    rule: Rule = field(default_factory=Rule)
+    smoothing: float = NO_SMOOTHING
+
+    def _terms(self, rows: slice) -> Iterator[Term]:
+        """Yield the terms that these cases have besides ``-log K``."""
+        yield partial(density, self.layout, self.cases.log_y[:, rows], smoothing=self.smoothing)
+
+    @cached_property
+    def predictors(self) -> Predictors:
+        return Predictors(self.layout, self.cases.designs)
+
+    @cached_property
+    def group_predictors(self) -> Predictors:
+        """The predictors, except mu, of each group of cases."""
+        return Predictors(self.layout, self.cases.groups.designs)
+
+    @cached_property
+    def _of_cases(self) -> list[Block]:
+        layout, weights, pairs = self.layout, self.cases.weights, len(self.layout.pairs[0])
+        width = max(
+            layout.blocks.size, pairs * (pairs if "correlation" in layout.varying else layout.p)
+        )
+        return [
+            Block(
+                term, rows, self.predictors.take(rows), None if weights is None else weights[rows]
+            )
+            for rows in row_blocks(
+                self.cases.n, int(np.clip(_CASE_ENTRIES // width, _FEWEST_ROWS, BLOCK))
+            )
+            for term in self._terms(rows)
+        ]
+
+    @cached_property
+    def _of_groups(self) -> list[Block]:
+        layout, weights, blocks = self.layout, self.cases.groups.weights, []
+        width = (layout.p + len(layout.pairs[0]) + len(layout.shapes)) ** 2 + layout.size
+        for rows in row_blocks(len(weights), max(_GROUP_ENTRIES // width, _FEWEST_ROWS)):
+            predictors = self.group_predictors.take(rows)
+            term = partial(truncation, layout, rule=self.rule, space=covariate_space(predictors))
+            blocks.append(Block(term, rows, predictors, weights[rows]))
+        return blocks if layout.walls.size else []
+
+    def _by_case(self, by_group: Array, rows: slice) -> Array:
+        member = self.cases.groups.member
+        return by_group if member is None else by_group[..., member[rows]]
+
+    def values(self, coefficients: Array) -> Array:
+        """Return each case's log density, unweighted; minus infinity outside the model."""
+        values = np.zeros(self.cases.n)
+        with np.errstate(all="ignore"):
+            for term, rows, predictors, _ in self._of_cases:
+                values[rows] += term(None, predictors(coefficients), 0).value
+            if np.isfinite(values).any() and self._of_groups:
+                parts = [b.term(None, b.predictors(coefficients), 0).value for b in self._of_groups]
+                values += self._by_case(np.concatenate(parts), slice(None))
+        return np.where(np.isfinite(values), values, -np.inf)
+
+    def value(self, coefficients: Array) -> float:
+        """Return the weighted sum of `values`."""
+        with np.errstate(over="ignore"):
+            return _total(self.values(coefficients), self.cases.weights)
+
+    def scores(self, coefficients: Array) -> Iterator[tuple[slice, Array]]:
+        """Yield blocks of rows with their unweighted gradients, one row a case."""
+
+        def of(block: Block) -> Array:
+            with np.errstate(all="ignore"):
+                parameters = block.predictors(coefficients)
+                return block.predictors.scores(parameters, block.term(None, parameters, 1))
+
+        shared = np.hstack([of(block) for block in self._of_groups]) if self._of_groups else None
+        for rows, blocks in groupby(self._of_cases, lambda block: block.rows):
+            own = sum(map(of, blocks), 0 if shared is None else self._by_case(shared, rows))
+            yield rows, np.asarray(own).T
+
+    def expand(self, coefficients: Array, floor: float = -math.inf, order: int = 2) -> Expansion:
+        """Return the value with its derivatives; at `order` 1 the Hessian is left at 0.
+
+        `OUTSIDE` may stand for a value below `floor`.
+        """
+        gradient, half = np.zeros(self.layout.size), np.zeros((self.layout.size,) * 2)
+        value, error = 0.0, 0.0
+        hopeless = floor - _MOST_FROM_K * self.layout.p * self.cases.total
+        with np.errstate(all="ignore"):
+            for blocks in (self._of_cases, self._of_groups):
+                for term, _, predictors, weights in blocks:
+                    parameters = predictors(coefficients)
+                    found = term(weights, parameters, order)
+                    predictors.pull_back(parameters, found, gradient, half)
+                    value += _total(found.value, weights)
+                    error += 0 if found.error is None else _total(found.error, weights)
+                if not hopeless < value + 0 * (gradient.sum() + half.sum()) < math.inf:
+                    return OUTSIDE
+        return Expansion(value, gradient, half + half.T, error)
+
+
+def _total(values: Array, weights: Array | None) -> float:
+    return float(values.sum() if weights is None else values @ weights)

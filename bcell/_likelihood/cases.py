@@ -1,0 +1,155 @@
+"""The data as the likelihood sees it: log y, white designs and weights, with one column a case."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bcell._likelihood.layout import Layout
+from bcell._likelihood.whitening import constant_in, moment, row_blocks, whitened
+from bcell._typing import Array
+
+#: Whitening can leave equal rows this far apart.
+_ROUNDING = 1e-13
+
+
+class Groups(NamedTuple):
+    """The cases that share all covariates but mu's, and so share K."""
+
+    designs: Mapping[str, Array]  #: with one column a group
+    member: Array | None  #: each case's group, unless there is only one
+    weights: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Cases:
+    """Arrays with one column a case."""
+
+    log_y: Array  #: (p, n), less the offset
+    designs: Mapping[str, Array]  #: as for `Predictors`
+    weights: Array | None
+    bases: Mapping[str, Array]  #: user's coefficients = basis @ white coefficients
+    constants: tuple[Array | None, ...]  #: user's coefficients of mu that give 1 in every row
+    ones: Array  #: (p, k), the same in the white basis; zeros where there are none
+    least_squares: Array  #: (p, k)
+
+    @classmethod
+    def of(
+        cls,
+        endog: Array,
+        designs: Mapping[str, Sequence[Array | None]],
+        offset: Array | None,
+        weights: Array | None,
+    ) -> Cases:
+        """Build the cases from checked arrays with one row a case."""
+        n, p = endog.shape
+        log_y = np.empty((p, n))
+        for rows in row_blocks(n):
+            log_y[:, rows] = np.log(endog[rows]).T
+        if offset is not None:
+            log_y -= offset.T
+
+        white, bases, done = {}, {}, {}
+        for name, own in designs.items():
+            if any(design is not None for design in own):
+                key = name == "mu", *map(id, own)
+                if key not in done:
+                    done[key] = whitened(own, n, name != "mu", weights)
+                white[name], bases[name] = done[key]
+
+        found = zip(designs["mu"], white["mu"], bases["mu"], strict=False)
+        ones, constants = zip(
+            *(constant_in(np.asarray(x), w, b, weights) for x, w, b in found), strict=True
+        )
+        parts = zip(np.split(log_y, len(ones)), white["mu"], strict=True)
+        least_squares = np.vstack([moment(y, x, weights) for y, x in parts])
+        copies = p // len(ones)
+        return cls(
+            log_y, white, weights, bases, constants * copies, np.array(ones * copies), least_squares
+        )
+
+    @property
+    def n(self) -> int:
+        return int(self.log_y.shape[1])
+
+    @cached_property
+    def total(self) -> float:
+        return float(self.n if self.weights is None else self.weights.sum())
+
+    @cached_property
+    def has_constant(self) -> Array:
+        """Whether the covariates of each response's mu span a constant."""
+        return np.array([constant is not None for constant in self.constants])
+
+    @cached_property
+    def groups(self) -> Groups:
+        designs = {name: design for name, design in self.designs.items() if name != "mu"}
+        if not designs:
+            return Groups({}, None, np.array([self.total]))
+        columns = [row for design in designs.values() for own in design for row in own[1:]]
+        # A mix in irrational proportions ties only where all the columns do.
+        mix = sum(row * np.sqrt(np.pi + i) for i, row in enumerate(columns))
+        order, first = np.argsort(mix), np.arange(self.n) == 0
+        for row in columns:
+            first[1:] |= np.abs(np.diff(row[order])) > _ROUNDING
+        member = np.empty(self.n, dtype=np.intp)
+        member[order] = np.cumsum(first) - 1
+        weights = np.bincount(member, self.weights).astype(float)
+        return Groups(_columns(designs, order[first]), member, weights)
+
+    def design(self, name: str, k: int) -> Array:
+        """Return one response's design for a predictor that has covariates."""
+        return np.asarray(self.designs[name][k % len(self.designs[name])])
+
+    def residuals(self, beta: Array, rows: slice | Array = slice(None)) -> Array:
+        """Return ``log y - log nu`` at white coefficients."""
+        x = self.designs["mu"][:, :, rows]
+        fitted = np.dot(beta, x[0]) if len(x) == 1 else (beta[:, None] @ x)[:, 0]
+        return np.asarray(self.log_y[:, rows] - fitted)
+
+    def unwhitening(self, layout: Layout, inverse: bool = False) -> Array:
+        """Return the matrix that takes white coefficients to the user's, or back."""
+        matrix = np.eye(layout.size)
+        for name, basis in self.bases.items():
+            index = layout.index[name]
+            matrix[index[:, :, None], index[:, None]] = np.linalg.inv(basis) if inverse else basis
+        return matrix
+
+    def rows_at(self, positions: Array) -> Array:
+        """Return the rows of these cases, counting a row as often as its weight says."""
+        if self.weights is None:
+            return positions
+        rows = np.searchsorted(np.cumsum(self.weights), positions + 0.5)
+        return np.asarray(np.minimum(rows, self.n - 1))
+
+    def thinned(self, size: int) -> Array:
+        """Return the rows of evenly spaced cases: all of them, or between `size` and twice that."""
+        count = round(self.total)
+        return self.rows_at(np.arange(0, count, max(1, count // size)))
+
+    def take(self, rows: Array, weights: Array | None) -> Cases:
+        """Return some of the cases, in the same bases, with new weights."""
+        log_y, designs = self.log_y.take(rows, axis=1), _columns(self.designs, rows)
+        return replace(self, log_y=log_y, designs=designs, weights=weights)
+
+    def without(self, name: str) -> Cases:
+        """Return the cases without one predictor's covariates. Mu keeps a constant."""
+        designs = {key: design for key, design in self.designs.items() if key != name}
+        bases = {key: self.bases[key] for key in designs}
+        if name != "mu":
+            return replace(self, designs=designs, bases=bases)
+        p, mean = len(self.log_y), np.average(self.log_y, axis=1, weights=self.weights)
+        designs["mu"], bases["mu"] = np.ones((1, 1, self.n)), np.ones((1, 1, 1))
+        constants, ones = (np.ones(1),) * p, np.ones((p, 1))
+        return Cases(self.log_y, designs, self.weights, bases, constants, ones, mean[:, None])
+
+
+def _columns(designs: Mapping[str, Array], rows: Array) -> dict[str, Array]:
+    """Return some columns of each design. Those that predictors share stay shared."""
+    taken = {id(design): design for design in designs.values()}
+    taken = {key: design.take(rows, axis=2) for key, design in taken.items()}
+    return {name: taken[id(design)] for name, design in designs.items()}

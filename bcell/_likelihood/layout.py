@@ -1,0 +1,174 @@
+"""Which parameters a model has, and where each stands in a vector."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bcell._typing import Array
+from bcell.families.base import Family, Shape
+
+#: The predictors that each response has. "mu" and "scale" are log nu and the log of the scale.
+BY_RESPONSE = ("mu", "scale", "lmbda", "centre")
+#: The predictors of each pair of responses, and of each estimated shape.
+SHARED = ("correlation", "shape")
+#: The predictors that may have slopes besides mu's, in the order of the public vector.
+WITH_SLOPES = ("scale", "lmbda", "shape", "correlation")
+
+
+class Coefficient(NamedTuple):
+    """One entry of the public vector."""
+
+    predictor: str
+    member: int  #: the response, pair or shape
+    column: int  #: of the design. Except for mu, column 0 is the intercept
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The structure of a model.
+
+    The vector of *coefficients* has a block for each response, then the correlations, then the
+    shapes. Shorter designs are padded with zeros. ``coefficients[free]`` lines up with the
+    public vector, whose entries of Sigma stand where the scales and the correlations do.
+    """
+
+    #: The number of covariates by predictor: one for each response, or one for all members.
+    widths: Mapping[str, tuple[int, ...]]
+    lmbda: Array  #: fixed values, NaN where estimated
+    family: Family
+    diagonal: bool = False
+
+    @cached_property
+    def p(self) -> int:
+        return len(self.lmbda)
+
+    @cached_property
+    def pairs(self) -> tuple[Array, Array]:
+        """The responses of each estimated correlation."""
+        first, second = np.nonzero(np.less.outer(*[np.arange(self.p * (not self.diagonal))] * 2))
+        return first, second
+
+    @cached_property
+    def shapes(self) -> tuple[Shape, ...]:
+        """The family's shape parameters that are estimated."""
+        return self.family.estimated
+
+    @cached_property
+    def estimated(self) -> Array:
+        """Whether each response's lambda is free."""
+        return np.asarray(np.isnan(self.lmbda))
+
+    @cached_property
+    def walls(self) -> Array:
+        """The responses that can be truncated."""
+        return np.flatnonzero(self.lmbda != 0)
+
+    @cached_property
+    def varying(self) -> tuple[str, ...]:
+        """The predictors besides mu that have covariates."""
+        return tuple(name for name in WITH_SLOPES if any(self.widths[name]))
+
+    def has_slopes(self, name: str) -> Array:
+        """Tell for each response whether its scale, or its lambda, has covariates."""
+        return np.array(self.widths[name]) > 0
+
+    @cached_property
+    def columns(self) -> dict[str, slice]:
+        """Where each predictor stands in a response's block, or in a pair's or a shape's own."""
+        sizes = {name: 1 + max(self.widths.get(name, (0,))) for name in (*BY_RESPONSE, *SHARED)}
+        sizes["mu"] -= 1
+        start, columns = 0, {}
+        for name in BY_RESPONSE:
+            columns[name] = slice(start, start := start + sizes[name])
+        return columns | {name: slice(0, sizes[name]) for name in SHARED}
+
+    @cached_property
+    def blocks(self) -> Array:
+        """The positions of each response's coefficients."""
+        return np.arange(self.p * self.columns["centre"].stop).reshape(self.p, -1)
+
+    @cached_property
+    def index(self) -> dict[str, Array]:
+        """The positions of each predictor's coefficients, as (members, columns)."""
+        index, start = {n: self.blocks[:, self.columns[n]] for n in BY_RESPONSE}, self.blocks.size
+        for name, members in zip(SHARED, (len(self.pairs[0]), len(self.shapes)), strict=True):
+            width = self.columns[name].stop
+            index[name] = start + np.arange(members * width).reshape(members, width)
+            start += members * width
+        return index
+
+    @cached_property
+    def intercepts(self) -> dict[str, Array]:
+        """The first column of `index`."""
+        return {name: index[:, 0] for name, index in self.index.items()}
+
+    @cached_property
+    def size(self) -> int:
+        return sum(index.size for index in self.index.values())
+
+    @cached_property
+    def coefficients(self) -> list[Coefficient]:
+        """The free parameters in the public order."""
+
+        def columns(name: str, first: int) -> list[Coefficient]:
+            widths = self.widths[name] * (len(self.index[name]) if name in SHARED else 1)
+            return [Coefficient(name, k, first + j) for k, w in enumerate(widths) for j in range(w)]
+
+        found = columns("mu", 0)
+        found += [Coefficient("lmbda", k, 0) for k in np.flatnonzero(self.estimated).tolist()]
+        for k in range(self.p):
+            found.append(Coefficient("scale", k, 0))
+            pairs = np.flatnonzero(self.pairs[0] == k).tolist()
+            found += [Coefficient("correlation", pair, 0) for pair in pairs]
+        found += [Coefficient("shape", i, 0) for i in range(len(self.shapes))]
+        return found + [slope for name in WITH_SLOPES for slope in columns(name, 1)]
+
+    @cached_property
+    def slopes(self) -> int:
+        """The number of coefficients that belong to a column of a design, mu's constant too."""
+        return sum(name == "mu" or column > 0 for name, _, column in self.coefficients)
+
+    @cached_property
+    def free(self) -> Array:
+        return np.array([self.index[name][k, j] for name, k, j in self.coefficients])
+
+    @cached_property
+    def where(self) -> dict[str, Array]:
+        """As `index`, but positions in the public vector; -1 for what is not free."""
+        position = np.full(self.size, -1)
+        position[self.free] = np.arange(self.free.size)
+        return {name: position[index] for name, index in self.index.items()}
+
+    def expand(self, free: Array) -> Array:
+        """Spread a vector of free parameters over the coefficients, with the fixed lambdas."""
+        full = self._fixed.copy()
+        full[self.free] = free
+        return full
+
+    @cached_property
+    def _fixed(self) -> Array:
+        full = np.zeros(self.size)
+        full[self.intercepts["lmbda"]] = np.where(self.estimated, 0, self.lmbda)
+        return full
+
+    def matrix(self, correlations: Array) -> Array:
+        """Return correlation matrices from their entries. Any axis of cases stays last."""
+        matrix, (j, k) = np.zeros((self.p, self.p, *correlations.shape[1:])), self.pairs
+        matrix.reshape(self.p**2, -1)[:: self.p + 1] = 1
+        matrix[j, k] = matrix[k, j] = correlations
+        return matrix
+
+    def family_with(self, values: Sequence[float]) -> Family:
+        """Return the family with its estimated shapes set to these natural values."""
+        rest = iter(values)
+        return self.family.with_values([next(rest) if v is None else v for v in self.family.values])
+
+    def without(self, *names: str) -> Layout:
+        """Return the model in which these predictors have no covariates."""
+        plain = {name: (int(name == "mu"),) * len(self.widths[name]) for name in names}
+        return replace(self, widths={**self.widths, **plain})

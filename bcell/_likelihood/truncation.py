@@ -1,0 +1,155 @@
+"""The term ``-log K``, where K is the probability of the transformation's range."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from bcell._interpolation import interpolated
+from bcell._likelihood.layout import Layout
+from bcell._likelihood.predictors import Derivatives, Parameters, Predictors
+from bcell._likelihood.standardized import walls
+from bcell._normalizer import LogMass, Rule, is_exact, log_mass
+from bcell._typing import Array
+
+#: Beyond about this distance a wall's derivatives are interpolated in its reciprocal. An error
+#: in those for the distance itself would be magnified without end as lambda nears 0.
+_FAR = 10.0
+#: From this many rows on, interpolating K between them saves time.
+_MANY = 60
+#: Columns of white designs that are collinear are so to this.
+_ROUNDING = 1e-11
+
+
+class Space(NamedTuple):
+    """Rows whose parameters are a smooth function of one or two covariates."""
+
+    covariates: Array  #: (n, 1 or 2)
+    predictors: Callable[[Array], Predictors]  #: at other values of the covariates
+
+
+def covariate_space(predictors: Predictors) -> Space | None:
+    """Return the space of many rows, if it is small enough to interpolate in."""
+    designs = predictors.designs
+    if not designs or next(iter(designs.values())).shape[2] < _MANY:
+        return None
+    columns = np.vstack([design.reshape(-1, design.shape[2]) for design in designs.values()])
+    mean = columns.mean(axis=1, keepdims=True)
+    columns -= mean
+    axes = np.linalg.eigh(columns @ columns.T)[1][:, ::-1]
+    ends = np.cumsum([design[..., 0].size for design in designs.values()])
+
+    def at(covariates: Array) -> Predictors:
+        parts = np.split(mean + axes[:, : covariates.shape[1]] @ covariates.T, ends[:-1])
+        pairs = zip(designs.items(), parts, strict=True)
+        own = {name: part.reshape(*design.shape[:2], -1) for (name, design), part in pairs}
+        return Predictors(predictors.layout, own)
+
+    for rank in (1, 2):
+        covariates = columns.T @ axes[:, :rank]
+        if np.abs(columns - axes[:, :rank] @ covariates.T).max() < _ROUNDING:
+            return Space(covariates, at)
+    return None
+
+
+@lru_cache(maxsize=16)
+def _among_walls(layout: Layout) -> tuple[Array, Array, Array]:
+    """Return each pair of walls, and which of the estimated correlations are between walls."""
+    j, k = np.triu_indices(len(layout.walls), 1)
+    walled = layout.lmbda != 0
+    return j, k, np.flatnonzero(walled[layout.pairs[0]] & walled[layout.pairs[1]])
+
+
+def _signs(layout: Layout, parameters: Parameters) -> Array:
+    """Return the sign of each wall's lambda, once if all rows agree."""
+    sign = np.where(parameters.lmbda[layout.walls] < 0, -1.0, 1.0)
+    return sign[:, :1] if sign.shape[1] > 1 and (sign == sign[:, :1]).all() else sign
+
+
+def _log_mass(
+    layout: Layout, parameters: Parameters, limits: Array, order: int, rule: Rule
+) -> LogMass:
+    """Return log K. Turning every wall to the upper side folds lambda's signs into C."""
+    corr = np.ones((1, 1, 1))
+    if len(layout.walls) > 1:
+        corr, sign = layout.matrix(parameters.correlation), _signs(layout, parameters)
+        corr = corr[layout.walls[:, None], layout.walls] * sign * sign[:, None]
+    rows = max(limits.shape[1], corr.shape[2], parameters.shape.shape[1])
+    if limits.shape[1] < rows:
+        limits = limits.repeat(rows, axis=1)
+    return log_mass(limits, corr, layout.family, layout.p, parameters.shape, order, rule)
+
+
+def _interpolated(
+    layout: Layout, space: Space, coefficients: Array, limits: Array, order: int, rule: Rule
+) -> LogMass:
+    """Return `_log_mass` for many rows, from its values at a few points of their covariates."""
+    m, n = len(limits), len(space.covariates)
+    size = m * (m + 1) // 2 + len(layout.shapes)
+
+    def stretch(limits: Array, count: int) -> list[Array]:
+        factor = np.ones((size, count))
+        factor[:m] = (1 + np.where(limits < np.inf, limits, 0) / _FAR) ** 2
+        return [np.ones(count), np.ones(count), factor, factor * factor[:, None]][: order + 2]
+
+    def flat(covariates: Array) -> Array:
+        parameters, count = space.predictors(covariates)(coefficients), len(covariates)
+        own = walls(parameters, layout.walls, 0).z
+        parts = zip(_log_mass(layout, parameters, own, order, rule), stretch(own, count))  # noqa: B905
+        return np.vstack([np.reshape(part * factor, (-1, count)) for part, factor in parts]).T
+
+    table = np.split(interpolated(flat, space.covariates).T, [1, 2, 2 + size])
+    parts = [part.reshape(by.shape) / by for part, by in zip(table, stretch(limits, n))]  # noqa: B905
+    return LogMass(
+        parts[0], parts[1], parts[2] if order else None, parts[3] if order == 2 else None
+    )
+
+
+def truncation(
+    layout: Layout,
+    weights: Array | None,
+    parameters: Parameters,
+    order: int,
+    rule: Rule,
+    space: Space | None = None,
+) -> Derivatives:
+    """Return the term with its derivatives up to `order`. It does not depend on mu."""
+    m, responses = len(layout.walls), None if len(layout.walls) == layout.p else layout.walls
+    points = walls(parameters, slice(None) if responses is None else responses, order)
+    if space is not None and is_exact(m, rule.method):
+        mass = _interpolated(layout, space, parameters.coefficients, points.z, order, rule)
+    else:
+        mass = _log_mass(layout, parameters, points.z, order, rule)
+    term = Derivatives(-mass.value, responses=responses, error=mass.error)
+    if mass.gradient is None:
+        return term
+
+    j, k, pairs = _among_walls(layout)
+    spans = {"z": slice(m), "correlation": slice(m, m + len(j)), "shape": slice(m + len(j), None)}
+    names = ["z"] + ["correlation"] * bool(len(pairs)) + ["shape"] * bool(layout.shapes)
+    sign = _signs(layout, parameters) if len(pairs) else None
+
+    def in_pairs(values: Array) -> Array:
+        """Carry the first axis from the folded correlations of the walls to all correlations."""
+        assert sign is not None
+        out = np.zeros((len(layout.pairs[0]), *values.shape[1:]))
+        out[pairs] = values * (sign[j] * sign[k]).reshape(len(j), *[1] * (values.ndim - 2), -1)
+        return out
+
+    scale = -1.0 if weights is None else -weights
+    gradient = mass.gradient * scale
+    for name in names:
+        own = gradient[spans[name]]
+        term.gradient[name] = in_pairs(own) if name == "correlation" else own
+    if mass.hessian is not None:
+        hessian = mass.hessian * scale
+        for i, a in enumerate(names):
+            for b in names[i:]:
+                block = hessian[spans[a], spans[b]]
+                if b == "correlation":
+                    block = in_pairs(block.swapaxes(0, 1)).swapaxes(0, 1)
+                term.hessian[a, b] = in_pairs(block) if a == "correlation" else block
+    return points.chain(term)

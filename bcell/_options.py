@@ -1,0 +1,65 @@
+"""Checks of the arguments that are not data."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bcell._typing import Array
+
+
+def one_of(value: Any, name: str, choices: Collection[str]) -> str:
+    """Return the choice that `value` names, in any case."""
+    for choice in choices:
+        if isinstance(value, str) and value.lower() == choice.lower():
+            return choice
+    raise ValueError(f"{name}={value!r} is unknown. Use one of {', '.join(map(repr, choices))}.")
+
+
+def count(value: Any, name: str, least: int = 1) -> int:
+    """Return a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
+    return int(value)
+
+
+def significance(alpha: Any) -> float:
+    """Return the `alpha` of an interval."""
+    if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:
+        raise ValueError(f"alpha must lie between 0 and 1, but is {alpha!r}. 0.05 gives 95%.")
+    return float(alpha)
+
+
+def refuse_unknown(keywords: Collection[str], where: str, known: Collection[str]) -> None:
+    """Raise if any of the keywords is not `known`."""
+    if unknown := [key for key in keywords if key not in known]:
+        hint = " Lambda is spelled 'lmbda'." if any(k.startswith("lam") for k in unknown) else ""
+        raise TypeError(
+            f"{where} got the unknown keyword {', '.join(map(repr, unknown))}.{hint} "
+            f"It takes {', '.join(known)}."
+        )
+
+
+def in_order(params: Any, names: Sequence[str]) -> Array:
+    """Return parameters as an array, matched by name if they have exactly these names.
+
+    Others go by position, as when another fit's estimates are the start, unless a name objects.
+    """
+    if not isinstance(params, pd.Series | Mapping):
+        return np.asarray(params, dtype=float)
+    series = pd.Series(params)
+    if set(series.index) == set(names):
+        series = series[list(names)]
+    elif len(series) == len(names):
+        for own, name in zip(series.index, names, strict=True):
+            if own != name and own in names:
+                raise ValueError(
+                    f"The parameters have {own!r} where the model has {name!r}, and lack "
+                    f"{next(n for n in names if n not in series.index)!r}. Give them the model's "
+                    f"names: {', '.join(names)}."
+                )
+    return np.asarray(series, dtype=float)

@@ -1,0 +1,89 @@
+"""The questions that are put to a fit's laws, from the user's arguments to a labelled answer."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bcell import _options
+from bcell._distributions import BoxCoxEllipticalDistribution
+from bcell._distributions.arguments import generator
+from bcell._fitting.fit import Fit
+from bcell._inputs import ROW_KEYWORDS, show, tally
+from bcell._prediction import scores
+from bcell._prediction.query import Query, read_cases, read_rows, read_thresholds
+
+Keywords = Mapping[str, Any]
+
+
+def distribution(fit: Fit, exog: Any, kwargs: Keywords) -> BoxCoxEllipticalDistribution:
+    """Return the law at one row."""
+    _options.refuse_unknown(kwargs, "get_distribution", ROW_KEYWORDS)
+    rows = fit.problem.schema.new_rows(exog, **kwargs)
+    if len(rows) != 1:
+        raise ValueError(
+            f"get_distribution takes one row of covariates, but got {len(rows)}. "
+            f"For many rows use predict, probability or zscores."
+        )
+    if not rows.complete.all():
+        raise ValueError("The row has a missing covariate, so it has no law. Fill it in.")
+    return Query(fit.problem.schema, rows).laws(fit.estimate).frozen(0)
+
+
+def probability(fit: Fit, exog: Any, lower: Any, upper: Any, joint: bool, kwargs: Keywords) -> Any:
+    """Return the probabilities of lying between thresholds."""
+    _options.refuse_unknown(kwargs, "probability", ("lower", "upper", "joint", *ROW_KEYWORDS))
+    if lower is None and upper is None:
+        raise ValueError("probability needs thresholds. Pass lower, upper or both.")
+    schema = fit.problem.schema
+    tables = read_thresholds(schema, lower, "lower", -np.inf)
+    tables += read_thresholds(schema, upper, "upper", np.inf)
+    query = Query(schema, read_rows(fit.problem, exog, kwargs, tables))
+    n, index = len(query.rows), query.rows.index
+    low, high = np.hsplit(np.hstack([np.broadcast_to(t.values, (n, 1)) for t in tables]), 2)
+    for label, crossed in zip(schema.labels, (low > high).T, strict=True):
+        if crossed.any():
+            raise ValueError(
+                f"lower is above upper for {show(label)} in {tally(crossed, index, 'row{s}')}. "
+                f"Swap or correct the thresholds."
+            )
+    if not joint:
+        return query.table(scores.marginal_probabilities(fit.estimate, query, low, high))
+    values = scores.joint_probabilities(fit.estimate, query, low, high)
+    return query.series(values, "probability")
+
+
+def zscores(fit: Fit, endog: Any, exog: Any, given: Any, kwargs: Keywords) -> Any:
+    """Return each response's z-score."""
+    _options.refuse_unknown(kwargs, "zscores", ("given", *ROW_KEYWORDS))
+    query, y = read_cases(fit.problem, endog, exog, given, kwargs)
+    return query.table(scores.zscores(fit.estimate, query, y))
+
+
+def joint_score(fit: Fit, endog: Any, exog: Any, kwargs: Keywords) -> pd.DataFrame:
+    """Return each whole case's score."""
+    _options.refuse_unknown(kwargs, "joint_score", ROW_KEYWORDS)
+    query, y = read_cases(fit.problem, endog, exog, None, kwargs)
+    values = scores.joint_scores(fit.estimate, query, y)
+    return pd.DataFrame(values, index=query.rows.index, columns=["distance", "pvalue", "zscore"])
+
+
+def logpdf(fit: Fit, endog: Any, exog: Any, given: Any, kwargs: Keywords) -> Any:
+    """Return each case's log density."""
+    _options.refuse_unknown(kwargs, "logpdf", ("given", *ROW_KEYWORDS))
+    query, y = read_cases(fit.problem, endog, exog, given, kwargs)
+    return query.series(scores.log_densities(fit.estimate, query, y), "logpdf")
+
+
+def rvs(fit: Fit, exog: Any, size: Any, random_state: Any, kwargs: Keywords) -> Any:
+    """Return one draw for each row as a table, or `size` draws as an array."""
+    _options.refuse_unknown(kwargs, "rvs", ("size", "random_state", *ROW_KEYWORDS))
+    count, rng = 1 if size is None else _options.count(size, "size", 0), generator(random_state)
+    query = Query(fit.problem.schema, read_rows(fit.problem, exog, kwargs))
+    draws = np.full((count, len(query.rows), len(query.labels)), np.nan)
+    if count and (at := np.flatnonzero(query.usable)).size:
+        draws[:, at] = query.take(at).laws(fit.estimate).sample(rng, count)
+    return query.table(draws[0]) if size is None else draws

@@ -1,0 +1,267 @@
+"""What the summary of a fit says."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from statsmodels.iolib.table import SimpleTable
+
+from bcell._fitting.fit import Fit
+from bcell._inference import covariance
+from bcell._inputs import Dropped, Rows, mu_alone, plural
+from bcell._likelihood.public import shape_scales
+from bcell._prediction.query import Query
+from bcell._report import remarks
+from bcell._report.tabulation import Report, block, facts, number
+
+_NOT_APPLICABLE = "n/a"
+#: The titles of each response's tables of coefficients.
+_TITLES = {"mu": "log mu", "scale": "log scale", "lmbda": "lambda"}
+_NOUNS = {
+    "scale": "the scale, sqrt(dispersion)",
+    "lmbda": "lambda",
+    "shape": "the tails",
+    "correlation": "the correlation",
+}
+#: What each type of covariance means, for the notes and for ``cov_kwds``.
+COVARIANCES = {
+    "nonrobust": "Standard errors come from the observed information.",
+    "HC0": "Standard errors are robust (sandwich, HC0).",
+    "cluster": "Standard errors are robust to correlation within clusters.",
+}
+
+
+def _header(results: Any, fit: Fit, title: str) -> SimpleTable:
+    """Return the table of facts at the top, from the public attributes of any results."""
+    weighted, family, cov_type = (
+        fit.settings.weighted,
+        fit.estimate.family.name,
+        fit.settings.cov_type,
+    )
+    left = [
+        ("Family", family),
+        ("No. Responses", str(len(results.lmbda))),
+        ("No. Observations", str(results.nobs)),
+        ("No. Parameters", str(results.df_modelwc)),
+        ("Df Residuals", str(results.df_resid)),
+    ]
+    right = [
+        ("Log-Pseudolikelihood" if weighted else "Log-Likelihood", f"{results.llf:.3f}"),
+        ("AIC", _NOT_APPLICABLE if weighted else f"{results.aic:.3f}"),
+        ("BIC", _NOT_APPLICABLE if weighted else f"{results.bic:.3f}"),
+        ("Converged", str(results.converged)),
+        ("Covariance Type", cov_type),
+    ]
+    return facts(title, left, right)
+
+
+class _Sections:
+    """The tables and notes on the parameters of one fit."""
+
+    def __init__(
+        self,
+        fit: Fit,
+        alpha: float,
+        responses: Sequence[str],
+        names: Sequence[str],
+        own_names: bool = False,
+    ) -> None:
+        self.fit, self.estimate, self.layout = fit, fit.estimate, fit.problem.layout
+        self.responses, self.names, self.own_names = responses, names, own_names
+        self.params, self.bse = fit.estimate.params, fit.estimate.bse
+        self.tests = np.column_stack(
+            [self.params / self.bse, covariance.pvalues(fit), covariance.conf_int(fit, alpha)]
+        )
+        self.regressions = list(fit.problem.regressions(responses))
+        letter = "t" if fit.settings.use_t else "z"
+        limits = f"[{alpha / 2:.6g}", f"{1 - alpha / 2:.6g}]"
+        self.columns = ["std err", letter, f"P>|{letter}|", *limits]
+
+    def _row(self, at: int, name: str | None = None, test: bool = True) -> list[str]:
+        name = self.names[at] if name is None or self.own_names else name
+        if self.estimate.at_limit[at]:
+            # Only a shape's limit is a value; on the ridge the number is a stand-in.
+            is_shape = at in self.layout.where["shape"][:, 0]
+            return [name, number(self.params[at]) if is_shape else "", "at limit"]
+        row = [name, number(self.params[at]), number(self.bse[at])]
+        if test:
+            z, p, low, high = self.tests[at]
+            row += [
+                f"{z:.3f}" if abs(z) < 1e5 else number(z),
+                f"{p:.3f}",
+                number(low),
+                number(high),
+            ]
+        return row
+
+    def _slopes(self, predictor: str, member: int | None = None) -> Iterator[SimpleTable]:
+        """Yield a table for each of a predictor's regressions, or for one member's."""
+        for name, k, prefix, design, positions in self.regressions:
+            if name == predictor and member in (None, k):
+                if name == "shape":
+                    link = shape_scales(self.layout)[k].link
+                    title = f"{link} {prefix}"
+                elif name == "correlation":
+                    title = f"{prefix}: Fisher's z"
+                else:
+                    title = f"{self.responses[k]}: {_TITLES[name]}"
+                rows = [
+                    self._row(at, column)
+                    for at, column in zip(positions, design.names, strict=True)
+                ]
+                yield block([title, "coef", *self.columns], rows)
+
+    def _lambdas(self) -> SimpleTable:
+        layout = self.layout
+        rows = [
+            self._row(layout.where["lmbda"][k, 0])
+            if layout.estimated[k]
+            else [f"lambda[{response}]", number(layout.lmbda[k]), "fixed"]
+            for k, response in enumerate(self.responses)
+        ]
+        return block(["Skewness", "estimate", *self.columns], rows)
+
+    def _dispersion(self) -> SimpleTable:
+        layout, (matrix, errors), rows = self.layout, self.estimate.correlation, []
+        for at, (name, k, column) in enumerate(layout.coefficients):
+            if name in ("scale", "correlation") and not column:
+                rows.append(self._row(at, test=False))
+                if name == "correlation":
+                    rows[-1] += [number(matrix[layout.pairs][k]), number(errors[k])]
+        columns = ["estimate", "std err"] + ["corr", "std err"] * bool(len(errors))
+        return block(["Dispersion", *columns], rows)
+
+    def _shapes(self) -> SimpleTable:
+        family, free = self.layout.family, iter(self.layout.where["shape"][:, 0])
+        rows = [
+            self._row(next(free), test=False)
+            if value is None
+            else [shape.name, number(value), "fixed"]
+            for shape, value in zip(family.shapes, family.values, strict=True)
+        ]
+        return block(["Tails", "estimate", "std err"], rows)
+
+    @property
+    def plain(self) -> bool:
+        """Whether every case has the same law."""
+        constant = all(c is not None and len(c) == 1 for c in self.estimate.constants)
+        return constant and not self.layout.varying and not self.fit.problem.schema.has_offset
+
+    def _margins(self) -> SimpleTable:
+        exog = tuple(1 / c[None] for c in self.estimate.constants if c is not None)
+        laws = Query(self.fit.problem.schema, Rows(mu_alone(exog), None, None)).laws(self.estimate)
+        quartiles, rows = laws.quantile(np.array([0.25, 0.5, 0.75]))[0], []
+        for k, response in enumerate(self.responses):
+            at, x = self.layout.where["mu"][k, 0], exog[k].item()
+            low, median, high = quartiles[k].tolist()
+            mu = ["", "at limit"]
+            if not self.estimate.at_limit[at]:
+                with np.errstate(over="ignore"):
+                    value = float(np.exp(x * self.params[at]))
+                mu = [number(value), number(value * abs(x) * float(self.bse[at]))]
+            rows.append([response, *mu, number(median), number(0.75 * (high - low) / median)])
+        return block(["Margins", "mu", "std err", "median", "CV"], rows)
+
+    def tables(self) -> list[SimpleTable]:
+        """Return the tables, in the order of the summary."""
+        tables = [
+            t for k in range(self.layout.p) for name in _TITLES for t in self._slopes(name, k)
+        ]
+        tables += [self._lambdas(), self._dispersion(), *self._slopes("correlation")]
+        if self.layout.family.shapes:
+            tables += [self._shapes(), *self._slopes("shape")]
+        return [*tables, self._margins()] if self.plain else tables
+
+    def remarks(self) -> list[str]:
+        """Return the notes on how the fit ended."""
+        notes = (text for _, text in remarks.remarks(self.fit, self.responses))
+        return [*self.fit.settings.cautions, *notes]
+
+    def legend(self) -> Iterator[str]:
+        """Yield the notes on how to read the tables."""
+        layout, settings = self.layout, self.fit.settings
+        if self.plain:
+            yield (
+                "mu is the median only when no lambda truncates the law. CV is the quantile-based "
+                "coefficient of variation, 0.75 IQR / median."
+            )
+        elif layout.varying:
+            varying = "; ".join(_NOUNS[name] for name in layout.varying)
+            ratios = (
+                "exp(coef) of log mu is a ratio of mu, which is not the median when lambda "
+                "truncates the law, and can be far from it; use predict for medians."
+                if layout.walls.size
+                else "exp(coef) of log mu is a ratio of medians."
+            )
+            yield (
+                f"These vary with covariates: {varying}. Their tables of estimates are at "
+                f"covariates of 0, and predict(which=...) gives them elsewhere. {ratios}"
+            )
+            if "correlation" in layout.varying and layout.p > 2:
+                yield "Fisher's z here means the entry of the logarithm of the correlation matrix."
+        elif self.fit.df_model:
+            yield "exp(coef) of a slope is the ratio of medians, and of every other quantile."
+        if self.fit.problem.schema.has_offset:
+            yield "log mu includes an offset."
+        if layout.diagonal and layout.p > 1:
+            yield "The dispersion is held diagonal."
+        if settings.weighted:
+            yield "With sampling weights this is a pseudo-likelihood, so AIC and BIC do not apply."
+        if settings.cov_type != "nonrobust":
+            count = f" There are {settings.groups}." if settings.groups else ""
+            yield COVARIANCES[settings.cov_type] + count
+
+
+def _dropped(fit: Fit) -> list[str]:
+    """Return the note on the rows that the fit left out, if it left out any."""
+    rows, columns, weightless = fit.problem.schema.dropped or Dropped()
+    notes = [f"Left out for a weight of 0: {plural(weightless, 'row')}."] * bool(weightless)
+    if rows:
+        where = ", ".join(f"{count} in {title}" for title, count in columns)
+        overlap = " Some rows lack several." * (sum(count for _, count in columns) > rows)
+        notes.insert(0, f"Dropped for missing values: {plural(rows, 'row')} ({where}).{overlap}")
+    return [" ".join(notes)] if notes else []
+
+
+def _labels(given: Any, count: int, argument: str, what: str) -> list[str] | None:
+    if given is None:
+        return None
+    labels = [given] if isinstance(given, str) else [str(label) for label in given]
+    if len(labels) != count:
+        raise ValueError(f"{argument} has {len(labels)} names. Give {count}, one for each {what}.")
+    return labels
+
+
+def summarize(
+    results: Any, fit: Fit, yname: Any, xname: Any, title: str | None, alpha: float
+) -> Report:
+    """Return the summary of a fit."""
+    problem = fit.problem
+    responses = _labels(yname, problem.layout.p, "yname", "response") or problem.schema.responses
+    names = _labels(xname, len(problem.names), "xname", "parameter") or problem.names_for(responses)
+    sections = _Sections(fit, alpha, responses, names, own_names=xname is not None)
+    top = _header(results, fit, "Box-Cox Elliptical Model Results" if title is None else title)
+    return Report(
+        [top, *sections.tables()], [*sections.remarks(), *_dropped(fit), *sections.legend()]
+    )
+
+
+def summarize_independent(
+    results: Any,
+    fits: Sequence[Fit],
+    names: Sequence[Sequence[str]],
+    title: str | None,
+    alpha: float,
+) -> Report:
+    """Return the summary of univariate fits, one after another."""
+    tables, notes = [], ["Each response is fitted alone, so they are taken to be independent."]
+    legend: dict[str, None] = {}
+    for fit, own in zip(fits, names, strict=True):
+        sections = _Sections(fit, alpha, fit.problem.schema.responses, own)
+        tables += sections.tables()
+        notes += [f"{sections.responses[0]}: {text}" for text in sections.remarks()]
+        legend |= dict.fromkeys(sections.legend())
+    top = _header(results, fits[0], "Independent Box-Cox Model Results" if title is None else title)
+    return Report([top, *tables], [*notes, *_dropped(fits[0]), *legend])

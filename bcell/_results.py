@@ -1,0 +1,918 @@
+"""The results class: statsmodels' face on the record of a fit. Its methods hand over."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.base.model import GenericLikelihoodModelResults
+from statsmodels.iolib.summary import Summary
+from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
+
+from bcell._fitting.fit import Fit
+from bcell._inference import covariance, ratios, wald
+from bcell._inference.bootstrap import BootstrapResults, bootstrap
+from bcell._prediction import answers
+from bcell._prediction.intervals import PredictionResults, get_prediction
+from bcell._prediction.quantities import predict
+from bcell._report.summary import COVARIANCES, summarize
+from bcell._storage import files, state
+from bcell._storage.files import File
+from bcell._storage.fingerprint import fingerprint_of
+from bcell._typing import Array
+from bcell.families.base import Family
+
+
+def fit_of(results: object) -> Fit:
+    """Return the record behind some results. Refuse anything else, such as an unfitted model."""
+    if not isinstance(results, BoxCoxEllipticalResults):
+        hint = " Pass one response's, from its attribute fits." * hasattr(results, "fits")
+        raise TypeError(
+            f"This needs the results of a model's fit(), not a {type(results).__name__}.{hint}"
+        )
+    return results._fit
+
+
+def state_for_pickle(results: BoxCoxEllipticalResults, data: bool) -> dict[str, Any]:
+    """Return the state that a pickle of these results holds."""
+    return state.portable_state(fit_of(results), vars(results).get("llnull"), data)
+
+
+class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[misc]
+    """A fitted Box-Cox elliptical model, as `BoxCoxElliptical.fit` returns it.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series or ndarray
+        The free parameters on their natural scale; labelled if pandas or a formula went in.
+    coef, lmbda, dispersion, correlation, family
+        The estimates in their own shapes, fixed values included. Those with covariates are
+        given where these are 0; ``predict(which=...)`` gives them elsewhere.
+    llf, aic, bic, llnull, llr, llr_pvalue : float
+    nobs, df_model, df_resid, df_modelwc : int
+        The numbers of cases, of slopes, of cases less free parameters, and of free parameters.
+    converged : bool
+        Whether the gradient test was met.
+    at_boundary : list of str
+        The parameters at a limit of their range. Their standard errors are NaN.
+    fittedvalues, resid : DataFrame or ndarray
+        The medians and the quantile residuals.
+    mle_retvals : dict
+        How the optimiser ended.
+
+    Examples
+    --------
+    >>> from bcell import BoxCoxElliptical, datasets
+    >>> res = BoxCoxElliptical.from_formula("lead ~ age", datasets.load_metals()).fit()
+    >>> list(res.params.index)
+    ['lead:Intercept', 'lead:age', 'lambda[lead]', 'dispersion[lead,lead]', 'df']
+    """
+
+    def __init__(self, model: Any, fit: Fit) -> None:
+        # The base class would count the parameters as if there were one response.
+        self.model, self._fit, outcome, settings = model, fit, fit.outcome, fit.settings
+        self._cache: dict[str, Any] = {}
+        self.scale, self.nobs, self.converged = 1.0, settings.nobs, outcome.converged
+        self.k_constant = sum(constant is not None for constant in fit.estimate.constants)
+        self.df_model, self.df_resid = fit.df_model, self.nobs - len(fit.problem.names)
+        self.df_resid_inference, self.cov_type = fit.df_resid_inference, settings.cov_type
+        self.cov_kwds = {"description": COVARIANCES[settings.cov_type]}
+        self.mle_settings = {"optimizer": settings.method, "maxiter": settings.maxiter}
+        self.mle_retvals: dict[str, Any] = {
+            "converged": outcome.converged,
+            "status": outcome.status,
+            "iterations": outcome.iterations,
+            "fopt": -outcome.llf / self.nobs,
+            "warnflag": int(not outcome.converged),
+            "decrement": outcome.decrement,
+            "unbounded": outcome.unbounded,
+            "llf_error": outcome.llf_error,
+            "passed_over": outcome.passed_over,
+            "rival_drop": outcome.rival_drop,
+            "rival_params": np.array(outcome.rival_params) if outcome.rival_params else None,
+        }
+
+    def initialize(self, model: Any, params: Any, **kwargs: Any) -> None:
+        """Refuse: results are made by ``fit`` and do not change."""
+        raise NotImplementedError("Use model.fit(start_params=params, maxiter=0) instead.")
+
+    def _by_param(self, values: Array) -> Any:
+        """Label a vector or a square matrix by parameter, if pandas went in."""
+        if not self._fit.problem.schema.pandas:
+            return values
+        if values.ndim == 1:
+            return pd.Series(values, index=self._fit.problem.names)
+        return pd.DataFrame(values, index=self._fit.problem.names, columns=self._fit.problem.names)
+
+    def _by_response(self, values: Array, index: Any = None) -> Any:
+        """Label the last axis by response, if pandas went in."""
+        if not self._fit.problem.schema.pandas:
+            return values
+        labels = list(self._fit.problem.schema.labels)
+        if values.ndim == 1:
+            return pd.Series(values, index=labels)
+        return pd.DataFrame(values, index=index, columns=labels)
+
+    # The estimates.
+
+    @property
+    def endog(self) -> Array | None:
+        """The responses of the rows that were used."""
+        return self.model.endog  # type: ignore[no-any-return]
+
+    @property
+    def exog(self) -> Array | None:
+        """The covariates of the rows that were used."""
+        return self.model.exog  # type: ignore[no-any-return]
+
+    @property
+    def params(self) -> Any:
+        """The free parameters: beta, lambda, Sigma's upper triangle, shapes, other slopes."""
+        return self._by_param(self._fit.estimate.params.copy())
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood."""
+        return self._fit.outcome.llf
+
+    @property
+    def df_modelwc(self) -> int:
+        """The number of free parameters."""
+        return len(self._fit.problem.names)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, counting every free parameter; NaN with sampling weights."""
+        return (
+            math.nan
+            if self._fit.settings.weighted
+            else 2 * len(self._fit.problem.names) - 2 * self.llf
+        )
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, counting every free parameter; NaN with sampling weights."""
+        return self.aic + (math.log(self.nobs) - 2) * len(self._fit.problem.names)
+
+    @property
+    def at_boundary(self) -> list[str]:
+        """The names of the parameters that are at a limit of their range."""
+        return [self._fit.problem.names[i] for i in np.flatnonzero(self._fit.estimate.at_limit)]
+
+    @property
+    def coef(self) -> Any:
+        """Beta, one column a response; 0 where a response does not have the covariate."""
+        layout, designs = self._fit.problem.layout, self._fit.problem.schema.location
+        full = layout.expand(self._fit.estimate.params)
+        names = list(dict.fromkeys(name for design in designs for name in design.names))
+        coef = np.zeros((len(names), layout.p))
+        for k, design in enumerate(designs):
+            rows = [names.index(name) for name in design.names]
+            coef[rows, k] = full[layout.index["mu"][k, : len(rows)]]
+        return self._by_response(coef, names)
+
+    @property
+    def lmbda(self) -> Any:
+        """Each response's lambda, fixed ones included; at covariates of 0 if it has any."""
+        return self._by_response(self._fit.estimate.lmbda)
+
+    @property
+    def dispersion(self) -> Any:
+        """The matrix Sigma, at covariates of 0 if the dispersion has any."""
+        layout = self._fit.problem.layout
+        full = layout.expand(self._fit.estimate.params)
+        matrix = layout.matrix(full[layout.intercepts["correlation"]])
+        np.fill_diagonal(matrix, full[layout.intercepts["scale"]])
+        return self._by_response(matrix, list(self._fit.problem.schema.labels))
+
+    @property
+    def correlation(self) -> Any:
+        """The correlation matrix of `dispersion`, which keeps its meaning at every limit."""
+        return self._by_response(
+            self._fit.estimate.correlation[0].copy(), list(self._fit.problem.schema.labels)
+        )
+
+    @property
+    def family(self) -> Family:
+        """The family, with its shapes at their estimated or fixed values at covariates of 0."""
+        return self._fit.estimate.family
+
+    @property
+    def normalized_cov_params(self) -> Any:
+        """The covariance of `params`."""
+        return self.cov_params()
+
+    @property
+    def bse(self) -> Any:
+        """Standard errors; NaN for a parameter at a limit."""
+        return self._by_param(self._fit.estimate.bse)
+
+    @property
+    def tvalues(self) -> Any:
+        """`params` divided by `bse`."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> Any:
+        """Two-sided Wald tests against 0, which make no sense for variances and shapes."""
+        return self._by_param(covariance.pvalues(self._fit))
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests and intervals refer to t and F laws."""
+        return self._fit.settings.use_t
+
+    @use_t.setter
+    def use_t(self, value: bool) -> None:
+        self._fit = replace(self._fit, settings=self._fit.settings._replace(use_t=bool(value)))
+
+    def summary(
+        self, yname: Any = None, xname: Any = None, title: str | None = None, alpha: float = 0.05
+    ) -> Summary:
+        """Summarise the fit, in at most 100 columns.
+
+        Parameters
+        ----------
+        yname, xname : list of str, optional
+            Other names for the responses, and for all of the parameters.
+        title : str, optional
+        alpha : float, default 0.05
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or use ``as_html``, ``as_latex`` or ``as_csv``.
+
+        Examples
+        --------
+        >>> from bcell import BoxCoxElliptical, datasets
+        >>> res = BoxCoxElliptical.from_formula("lead ~ age", datasets.load_metals()).fit()
+        >>> "lambda[lead]" in str(res.summary())
+        True
+        """
+        return summarize(self, self._fit, yname, xname, title, alpha)
+
+    # Wald inference.
+
+    def conf_int(self, alpha: float = 0.05) -> Any:
+        """Return Wald intervals, one row a parameter. See also `profile_interval`.
+
+        If the fit is strongly truncated and a milder maximum is nearly as high,
+        each interval also spans the Wald interval there. The summary says so.
+        """
+        limits, problem = covariance.conf_int(self._fit, alpha), self._fit.problem
+        return pd.DataFrame(limits, index=problem.names) if problem.schema.pandas else limits
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """Return the covariance of the parameters, of some, or of linear combinations.
+
+        The arguments are statsmodels'; `column` may also hold names. A parameter at a limit
+        makes NaN only those entries that involve it.
+        """
+        cov = covariance.cov_params(self._fit, r_matrix, column, scale, cov_p, other)
+        return self._by_param(cov) if r_matrix is None and column is None else cov
+
+    @property
+    def score_obsv(self) -> Array:
+        """The model's `score_obs` at the estimates."""
+        return self.model.score_obs(self.params)  # type: ignore[no-any-return]
+
+    @property
+    def hessv(self) -> Array:
+        """The model's `hessian` at the estimates."""
+        return self.model.hessian(self.params)  # type: ignore[no-any-return]
+
+    @property
+    def covjac(self) -> Array:
+        """The covariance from the outer product of the scores."""
+        return covariance.from_scores(self._fit, sandwich=False)
+
+    @property
+    def covjhj(self) -> Array:
+        """The sandwich covariance, as ``cov_type="HC0"`` gives."""
+        return covariance.from_scores(self._fit, sandwich=True)
+
+    def get_nlfun(self, fun: Any) -> Any:
+        """Refuse, as statsmodels does; `get_prediction` and `bootstrap` cover its uses."""
+        raise NotImplementedError("Use get_prediction or bootstrap for functions of the fit.")
+
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Test linear constraints one at a time.
+
+        Parameters
+        ----------
+        r_matrix : str, list of str, dict, array_like or tuple
+            Constraints in the parameters' names, such as ``"protein:age = fiber:age"``; a
+            dict of names and values; a matrix R with one column a parameter; or ``(R, q)``.
+        cov_p : array_like, optional
+            A covariance to use in place of the fit's.
+        use_t : bool, optional
+            Refer to the t law instead of the normal. By default, as in the fit.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            A constraint that involves a parameter at a limit gives NaN.
+
+        Examples
+        --------
+        >>> from bcell import BoxCoxElliptical, datasets
+        >>> res = BoxCoxElliptical.from_formula("lead ~ age", datasets.load_metals()).fit()
+        >>> bool(res.t_test("lambda[lead] = 1").pvalue < 0.001)
+        True
+        """
+        return wald.t_test(self._fit, r_matrix, cov_p, use_t)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> ContrastResults:
+        """Test linear constraints jointly.
+
+        `r_matrix` and `cov_p` are as in `t_test`, and the other arguments are statsmodels'.
+
+        Examples
+        --------
+        >>> from bcell import BoxCoxElliptical, datasets
+        >>> metals = datasets.load_metals()
+        >>> res = BoxCoxElliptical.from_formula("lead + manganese ~ age", metals).fit()
+        >>> res.wald_test("lead:age = 0, manganese:age = 0").df_denom
+        2
+        """
+        return wald.wald_test(self._fit, r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
+
+    def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> ContrastResults:
+        """Return `wald_test` in its F form."""
+        return wald.wald_test(self._fit, r_matrix, cov_p, invcov, use_f=True)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test each term of each response, all its columns at once.
+
+        Parameters
+        ----------
+        skip_single : bool, default False
+            Leave out terms with one column.
+        extra_constraints : list of (str, constraints), optional
+            More tests, each with a name.
+        combine_terms : list of str, optional
+            For each, one test of all terms whose own name contains it, in every response.
+        scalar : bool
+            Accepted as in statsmodels; the table always holds numbers.
+
+        Examples
+        --------
+        >>> from bcell import BoxCoxElliptical, datasets
+        >>> metals = datasets.load_metals()
+        >>> res = BoxCoxElliptical.from_formula("lead + manganese ~ age", metals).fit()
+        >>> res.wald_test_terms(skip_single=True, combine_terms=["age"]).table["df_constraint"]
+        age    2
+        Name: df_constraint, dtype: int64
+        """
+        return wald.wald_test_terms(self._fit, skip_single, extra_constraints, combine_terms)
+
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | Sequence[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
+    ) -> MultiCompResult:
+        """Compare every pair of levels of a categorical term, correcting for their number.
+
+        Parameters
+        ----------
+        term_name : str
+            Such as ``"lead:sex"``. The response may be left out if only one has the term.
+        method : str or list of str, default "hs"
+            As in `statsmodels.stats.multitest.multipletests`.
+        alpha : float, default 0.05
+            The level of the tests and of the intervals, which are not corrected.
+        factor_labels : list of str, optional
+            Names for the levels.
+
+        Examples
+        --------
+        >>> from bcell import BoxCoxElliptical, datasets
+        >>> res = BoxCoxElliptical.from_formula("lead ~ sex", datasets.load_metals()).fit()
+        >>> res.t_test_pairwise("sex").contrast_labels
+        ['Male-Female']
+        """
+        return wald.t_test_pairwise(self._fit, term_name, method, alpha, factor_labels)
+
+    def median_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return ``exp(beta)``, the ratio of medians for one unit more of each covariate.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            "ratio", "ci_lower", "ci_upper" and "pvalue" by response and covariate, without the
+            intercept. "exact" is False if the law is truncated and other parameters have
+            covariates too. The ratio is then one of mu, and of medians only for a covariate that
+            is in mu alone; divide two predictions for the others.
+
+        Examples
+        --------
+        >>> from bcell import BoxCoxElliptical, datasets
+        >>> res = BoxCoxElliptical.from_formula("lead ~ age + sex", datasets.load_metals()).fit()
+        >>> round(float(res.median_ratios().loc[("lead", "age"), "ratio"]), 2)
+        1.02
+        """
+        return covariance.median_ratios(self._fit, alpha)
+
+    # Inference from the likelihood, and the bootstrap.
+
+    def compare_lr_test(self, restricted: BoxCoxEllipticalResults) -> tuple[float, float, int]:
+        """Test a nested fit against this one by the likelihood ratio.
+
+        The normal family lies on the boundary of the t and the slash. There the statistic
+        is referred to an equal mixture of chi-squared laws on ``df - 1`` and ``df`` degrees
+        of freedom.
+
+        Parameters
+        ----------
+        restricted : BoxCoxEllipticalResults
+            A fit to the same rows with fewer covariates, a fixed lambda or shape, a diagonal
+            dispersion or the normal family. A fit that is not nested is refused.
+
+        Returns
+        -------
+        lr_stat, p_value : float
+        df_diff : int
+
+        Examples
+        --------
+        >>> from bcell import BoxCoxElliptical, datasets
+        >>> lead = datasets.load_metals()["lead"]
+        >>> t, normal = (BoxCoxElliptical(lead, family=f).fit() for f in ("t", "normal"))
+        >>> statistic, p_value, df = t.compare_lr_test(normal)
+        >>> df
+        1
+        """
+        if not isinstance(restricted, BoxCoxEllipticalResults):
+            raise TypeError(
+                f"restricted must be the result of BoxCoxElliptical.fit, but is a "
+                f"{type(restricted).__name__}. To test for association, fit with diagonal=True."
+            )
+        return ratios.lr_test(self._fit, fit_of(restricted))
+
+    @cached_property
+    def llnull(self) -> float:
+        """The log-likelihood with intercepts alone, in every parameter.
+
+        The family, any fixed values, the offset and the weights stay. It is fitted on first use.
+        """
+        return ratios.llnull(self._fit)
+
+    @property
+    def llr(self) -> float:
+        """The likelihood-ratio statistic against `llnull`."""
+        return 2 * (self.llf - self.llnull)
+
+    @property
+    def llr_pvalue(self) -> float:
+        """The p-value of `llr`; NaN unless it has a chi-squared law.
+
+        That takes a converged fit with intercepts and slopes, and without sampling weights.
+        """
+        if not ratios.has_null_test(self._fit):
+            return math.nan
+        ratios.need_likelihood(self._fit, "llr_pvalue")
+        return float(stats.chi2.sf(self.llr, self.df_model))
+
+    def profile(self, parameter: str | int, values: Any = None) -> pd.DataFrame:
+        """Return the log-likelihood, maximised over the rest, at values of one parameter.
+
+        Parameters
+        ----------
+        parameter : str
+            The name of an estimated lambda or shape, such as ``"lambda[lead]"`` or ``"df"``,
+            or of a slope of theirs or of a correlation, such as ``"lambda[lead]:age"``.
+        values : array_like, optional
+            By default up to 21, reaching about 3.5 standard errors on each side.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``value`` and ``llf``. A refit that fails gives NaN and a warning.
+
+        Examples
+        --------
+        >>> from bcell import BoxCoxElliptical, datasets
+        >>> res = BoxCoxElliptical(datasets.load_metals()["lead"][:300]).fit()
+        >>> bool(res.profile("lambda[lead]", [-0.5, 0, 0.5])["llf"].max() < res.llf)
+        True
+        """
+        return ratios.profile_table(self._fit, parameter, values)
+
+    def profile_interval(self, parameter: str | int, alpha: float = 0.05) -> tuple[float, float]:
+        """Return the profile-likelihood interval of a parameter that `profile` takes.
+
+        Parameters
+        ----------
+        parameter : str
+            As in `profile`.
+        alpha : float, default 0.05
+            0.05 gives a 95% interval.
+
+        Returns
+        -------
+        lower, upper : float
+            An end that the data do not bound is the limit of the range, such as ``inf`` for df.
+            If the confidence set has separate pieces the interval spans them, with a warning.
+
+        Examples
+        --------
+        >>> from bcell import BoxCoxElliptical, datasets
+        >>> res = BoxCoxElliptical(datasets.load_metals()["lead"][:300]).fit()
+        >>> lower, upper = res.profile_interval("lambda[lead]")
+        >>> bool(lower < res.lmbda["lead"] < upper)
+        True
+        """
+        return ratios.profile_interval(self._fit, parameter, alpha)
+
+    def bootstrap(
+        self,
+        nrep: int = 1000,
+        method: str | None = None,
+        *,
+        groups: Any = None,
+        random_state: Any = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> BootstrapResults:
+        """Refit to resampled data, for percentile intervals of parameters and predictions.
+
+        Parameters
+        ----------
+        nrep : int, default 1000
+            The number of replicates.
+        method : {"cases", "clusters", "parametric"}, optional
+            Draw cases or whole clusters with replacement, or draw new responses from the fitted
+            law at the same covariates. By default "clusters" with `groups`, else "cases".
+        groups : array_like or str, optional
+            A cluster label for each row, or the name of a column of a formula's data.
+        random_state : int or Generator, optional
+            The same seed gives the same numbers for any `n_jobs` and any joblib backend.
+        n_jobs : int, optional
+            The number of workers, or -1 for every core. By default one, or as an enclosing
+            ``joblib.parallel_config`` says.
+        progress : bool, optional
+            Show a bar. By default long runs do, on a terminal or in a notebook.
+
+        Returns
+        -------
+        bcell.resampling.BootstrapResults
+            Replicates that fail are counted there, and give one `ConvergenceWarning`.
+
+        Examples
+        --------
+        >>> from bcell import BoxCoxElliptical, datasets
+        >>> metals = datasets.load_metals()[:300]
+        >>> res = BoxCoxElliptical.from_formula("lead ~ age", metals, family="normal").fit()
+        >>> boot = res.bootstrap(20, random_state=1)
+        >>> boot.get_prediction({"age": [30, 60]}, which="quantile", q=0.9).conf_int().shape
+        (2, 2)
+        """
+        return bootstrap(self._fit, nrep, method, groups, random_state, n_jobs, progress)
+
+    # Predictions and scores.
+
+    def predict(self, exog: Any = None, which: str = "median", q: Any = None, **kwargs: Any) -> Any:
+        """Predict medians, other quantiles, means, or the parameters of each row.
+
+        Parameters
+        ----------
+        exog : DataFrame, dict or array_like, optional
+            The covariates of new rows; by default, the rows of the fit.
+        which : {"median", "quantile", "mean", "mu", "scale", "lmbda", "shape", "correlation"}
+            Medians and quantiles are the exact marginal ones. Mu is the model's scale
+            parameter, which truncation moves away from the median. A mean that does not
+            exist is infinite, with a warning. "scale" is the square root of the dispersion's
+            diagonal. "shape" has a column for each of the family's shapes, and "correlation" one
+            for each pair of responses, such as "height,weight".
+        q : float or sequence of float, optional
+            The levels for ``which="quantile"``.
+        given : dict, DataFrame, name or list of names, optional
+            Condition on other responses: their values by name, such as ``{"height": 140}``,
+            or only their names, to take the values from `exog` or from the fit.
+        trim : float or pair of float, optional
+            For ``which="mean"``: the mean of the values below this quantile, such as 0.999,
+            or between two. A lone level must exceed 0.5.
+        exog_dispersion, exog_lmbda, exog_shape, exog_correlation, offset : array_like, optional
+            Those of the new rows, unless `exog` holds them by name.
+        transform : bool, default True
+            False says that `exog` is the design matrix of a formula, not its variables.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            One row a case and one column a response, or a (response, q) pair if `q` is a
+            sequence. A row with a missing covariate is NaN.
+
+        Examples
+        --------
+        >>> from bcell import BoxCoxElliptical, datasets
+        >>> res = BoxCoxElliptical.from_formula("lead ~ age", datasets.load_metals()).fit()
+        >>> res.predict({"age": [30, 60]}, which="quantile", q=0.9).round(1)
+           lead
+        0   1.5
+        1   2.5
+        """
+        return predict(self._fit.problem, self._fit.estimate, exog, which, {"q": q, **kwargs})
+
+    def get_prediction(
+        self, exog: Any = None, which: str = "median", q: Any = None, **kwargs: Any
+    ) -> PredictionResults:
+        """Predict with standard errors and intervals. The arguments are those of `predict`.
+
+        The errors carry the uncertainty of every parameter, except one at a limit of its range.
+
+        Returns
+        -------
+        PredictionResults
+            With ``predicted``, ``se``, ``conf_int()`` and ``summary_frame()``.
+
+        Examples
+        --------
+        >>> from bcell import BoxCoxElliptical, datasets
+        >>> res = BoxCoxElliptical.from_formula("lead ~ age", datasets.load_metals()).fit()
+        >>> res.get_prediction({"age": 60}, which="quantile", q=0.9).conf_int().round(1)
+           lower  upper
+        0    2.4    2.6
+        """
+        return get_prediction(self._fit, exog, which, {"q": q, **kwargs})
+
+    def get_distribution(self, exog: Any = None, **kwargs: Any) -> Any:
+        """Return the fitted law at one row of covariates.
+
+        Parameters
+        ----------
+        exog : DataFrame, dict or array_like, optional
+            The row. A model without covariates needs none.
+        **kwargs
+            The `exog_*` tables, `offset` and `transform`, as for `predict`.
+
+        Returns
+        -------
+        BoxCoxEllipticalDistribution
+
+        Examples
+        --------
+        >>> from bcell import BoxCoxElliptical, datasets
+        >>> res = BoxCoxElliptical.from_formula("lead ~ age", datasets.load_metals()).fit()
+        >>> round(float(res.get_distribution({"age": 60}).marginal(0).sf(3.5)), 2)
+        0.05
+        """
+        return answers.distribution(self._fit, exog, kwargs)
+
+    def probability(
+        self,
+        exog: Any = None,
+        *,
+        lower: Any = None,
+        upper: Any = None,
+        joint: bool = False,
+        **kwargs: Any,
+    ) -> Any:
+        """Return the probability of lying between thresholds.
+
+        Parameters
+        ----------
+        exog : DataFrame, dict or array_like, optional
+            The covariates of new rows; by default, the rows of the fit.
+        lower, upper : dict, DataFrame, float or array_like, optional
+            Thresholds by response name, or in the responses' order; each is one number or
+            one a row. A side that is left out is open.
+        joint : bool, default False
+            Whether every response must lie between its thresholds at once.
+        **kwargs
+            The `exog_*` tables, `offset` and `transform`, as for `predict`.
+
+        Returns
+        -------
+        DataFrame, Series or ndarray
+            One column a response, or one value a row if `joint`.
+
+        Examples
+        --------
+        >>> from bcell import BoxCoxElliptical, datasets
+        >>> res = BoxCoxElliptical.from_formula("lead ~ age", datasets.load_metals()).fit()
+        >>> res.probability({"age": [30, 60]}, lower=3.5).round(2)
+           lead
+        0  0.01
+        1  0.05
+        """
+        return answers.probability(self._fit, exog, lower, upper, joint, kwargs)
+
+    def zscores(
+        self, endog: Any = None, exog: Any = None, *, given: Any = None, **kwargs: Any
+    ) -> Any:
+        """Return the normal quantile of each response's marginal CDF.
+
+        Parameters
+        ----------
+        endog, exog : DataFrame, dict or array_like, optional
+            The responses and covariates of new cases; by default, the cases of the fit.
+            With a formula, one table may hold both.
+        given : name or list of names, optional
+            Score the other responses conditionally on these.
+        **kwargs
+            The `exog_*` tables, `offset` and `transform`, as for `predict`.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            One column a response that is not given; NaN where a value is missing.
+
+        Examples
+        --------
+        >>> from bcell import BoxCoxElliptical, datasets
+        >>> res = BoxCoxElliptical.from_formula("lead ~ age", datasets.load_metals()).fit()
+        >>> res.zscores({"lead": [1.0, 8.0], "age": 60}).round(1)
+           lead
+        0  -0.1
+        1   2.4
+        """
+        return answers.zscores(self._fit, endog, exog, given, kwargs)
+
+    def joint_score(self, endog: Any = None, exog: Any = None, **kwargs: Any) -> pd.DataFrame:
+        """Say how unusual each whole case is. The arguments are those of `zscores`.
+
+        Returns
+        -------
+        DataFrame
+            "pvalue" is the probability of a case further out in the same direction, which is
+            uniform under the fitted law and falls to 0 as any response goes to 0 or infinity.
+            "zscore" is the same on the normal scale: only large positive values are unusual.
+            "distance" is the squared Mahalanobis distance that has this p-value without
+            truncation. If every lambda is 0 it is that of the transformed responses.
+
+        Examples
+        --------
+        >>> from bcell import BoxCoxElliptical, datasets
+        >>> ten = datasets.load_growth().query("age == 10")[["height", "weight"]].dropna()
+        >>> res = BoxCoxElliptical(ten, family="normal").fit()
+        >>> score = res.joint_score({"height": [155, 155], "weight": [55, 28]})
+        >>> (score["pvalue"] < 0.001).tolist()
+        [False, True]
+        """
+        return answers.joint_score(self._fit, endog, exog, kwargs)
+
+    def logpdf(
+        self, endog: Any = None, exog: Any = None, *, given: Any = None, **kwargs: Any
+    ) -> Any:
+        """Return each case's log-likelihood. The arguments are those of `zscores`.
+
+        On the cases of the fit they add up to `llf`, once weighted. On new cases their sum is the
+        held-out log score. With `given` they are for the other responses, given those.
+
+        Returns
+        -------
+        Series or ndarray
+            NaN where a value is missing.
+
+        Examples
+        --------
+        >>> from bcell import BoxCoxElliptical, datasets
+        >>> res = BoxCoxElliptical.from_formula("lead ~ age", datasets.load_metals()).fit()
+        >>> bool(abs(res.logpdf().sum() - res.llf) < 1e-6)
+        True
+        """
+        return answers.logpdf(self._fit, endog, exog, given, kwargs)
+
+    def rvs(
+        self, exog: Any = None, size: int | None = None, random_state: Any = None, **kwargs: Any
+    ) -> Any:
+        """Draw responses from the fitted laws, taking the estimates as known.
+
+        Parameters
+        ----------
+        exog : DataFrame, dict or array_like, optional
+            The covariates of new rows; by default, the rows of the fit.
+        size : int, optional
+            The number of draws for each row.
+        random_state : int or Generator, optional
+        **kwargs
+            The `exog_*` tables, `offset` and `transform`, as for `predict`.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            Without `size`, one draw a row, laid out as by `predict`. With it, an array of shape
+            (size, rows, responses). A row with a missing covariate is NaN.
+
+        Examples
+        --------
+        >>> from bcell import BoxCoxElliptical, datasets
+        >>> res = BoxCoxElliptical.from_formula("lead ~ age", datasets.load_metals()).fit()
+        >>> res.rvs({"age": [30, 60]}, size=1000, random_state=1).shape
+        (1000, 2, 1)
+        """
+        return answers.rvs(self._fit, exog, size, random_state, kwargs)
+
+    @property
+    def fittedvalues(self) -> Any:
+        """The fitted medians, one column a response."""
+        return self.predict()
+
+    @property
+    def resid(self) -> Any:
+        """Quantile residuals: the `zscores` of the fit, standard normal if the model holds."""
+        return self.zscores()
+
+    # Saving.
+
+    def to_state(self, remove_data: bool = False) -> dict[str, Any]:
+        """Return the fit as plain values, which `bcell.from_state` reads in any later release.
+
+        JSON can hold them, unless the family is built on your own code.
+
+        Examples
+        --------
+        >>> from bcell import BoxCoxElliptical, datasets
+        >>> BoxCoxElliptical(datasets.load_metals()["lead"]).fit().to_state()["format"]
+        2
+        """
+        if remove_data:
+            state.warn_of_tables(self._fit.problem.schema)
+        return state.to_state(self._fit, vars(self).get("llnull"), not remove_data)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return files.Stored(state_for_pickle(self, data=True)).__reduce__()
+
+    def save(self, fname: File, remove_data: bool = False) -> None:
+        """Write the fit as a pickle, which `bcell.load` opens in any later release.
+
+        Parameters
+        ----------
+        fname : str, path or binary file
+        remove_data : bool, default False
+            Leave every case's data out of the file. The fit in memory keeps its own.
+
+        Examples
+        --------
+        >>> import io
+        >>> from bcell import BoxCoxElliptical, datasets
+        >>> file = io.BytesIO()
+        >>> BoxCoxElliptical(datasets.load_metals()["lead"]).fit().save(file, remove_data=True)
+        >>> file.tell() < 5000
+        True
+        """
+        if remove_data:
+            state.warn_of_tables(self._fit.problem.schema)
+        files.Stored(state_for_pickle(self, not remove_data)).write(fname)
+
+    @classmethod
+    def load(cls, fname: File) -> Any:
+        """Read a fit from a source that you trust; see `bcell.load`."""
+        return files.read(fname)
+
+    def remove_data(self) -> None:
+        """Drop every case's data. The summary, Wald tests and new predictions still work.
+
+        The model that made this fit, and its other fits, keep theirs.
+
+        Examples
+        --------
+        >>> from bcell import BoxCoxElliptical, datasets
+        >>> res = BoxCoxElliptical.from_formula("lead ~ age", datasets.load_metals()).fit()
+        >>> res.remove_data()
+        >>> res.model.endog is None, res.predict({"age": 60}).shape
+        (True, (1, 1))
+        """
+        fit = self._fit
+        state.warn_of_tables(fit.problem.schema)
+        self._fit = replace(fit, problem=fit.problem.on(None), fingerprint=fingerprint_of(fit))
+        self.model = type(self.model)(self._fit.problem)

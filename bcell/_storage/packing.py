@@ -1,0 +1,126 @@
+"""The data of a fit as JSON values, and back. Part of every stored format: only ever add to it."""
+
+from __future__ import annotations
+
+import base64
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bcell._inputs import Rows, Sample, Schema, distinct, plain
+from bcell._typing import Array
+
+
+def pack(values: Array | None) -> dict[str, Any] | None:
+    """Return a numeric array, exact to the bit, as the Base64 of its little-endian bytes."""
+    if values is None:
+        return None
+    values = values.astype(values.dtype.newbyteorder("<"), copy=False)
+    text = base64.b64encode(values.tobytes()).decode()
+    return {"dtype": values.dtype.str, "shape": list(values.shape), "base64": text}
+
+
+def unpack(state: Mapping[str, Any] | None) -> Any:
+    """Invert `pack`."""
+    if state is None:
+        return None
+    values = np.frombuffer(base64.b64decode(state["base64"]), dtype=state["dtype"])
+    return values.reshape(state["shape"]).astype(values.dtype.newbyteorder("="))
+
+
+def _pack_column(column: pd.Index | pd.Series, live: bool) -> dict[str, Any]:
+    dtype = column.dtype
+    if isinstance(column, pd.RangeIndex):
+        return {"range": [column.start, column.stop, column.step]}
+    if isinstance(dtype, pd.CategoricalDtype):
+        categories = _pack_column(dtype.categories, live)
+        return {"codes": pack(column.array.codes), "of": categories, "ordered": dtype.ordered}
+    if isinstance(dtype, pd.DatetimeTZDtype):
+        return {"array": pack(pd.Index(column).tz_convert(None).to_numpy()), "tz": str(dtype.tz)}
+    if isinstance(dtype, np.dtype) and dtype.kind in "biufmM":
+        return {"array": pack(column.to_numpy())}
+    # The names of pandas' other types change between its versions, so they are inferred again.
+    items = [None if gap else item for item, gap in zip(column, column.isna(), strict=True)]
+    return {"items": plain.encode(items, live)}
+
+
+def _unpack_column(state: Mapping[str, Any]) -> pd.Index:
+    if "range" in state:
+        return pd.RangeIndex(*state["range"])
+    if "codes" in state:
+        codes, categories = unpack(state["codes"]), _unpack_column(state["of"])
+        return pd.Index(pd.Categorical.from_codes(codes, categories, ordered=state["ordered"]))
+    if "items" in state:
+        return pd.Index(plain.decode(state["items"]), tupleize_cols=False)
+    column = pd.Index(unpack(state["array"]))
+    return column.tz_localize("UTC").tz_convert(state["tz"]) if "tz" in state else column
+
+
+def _pack_index(index: pd.Index | None, live: bool) -> dict[str, Any] | None:
+    if index is None:
+        return None
+    return {
+        "levels": [_pack_column(index.get_level_values(i), live) for i in range(index.nlevels)],
+        "names": plain.encode(list(index.names), live),
+        "multi": isinstance(index, pd.MultiIndex),
+    }
+
+
+def _unpack_index(state: Mapping[str, Any] | None) -> pd.Index | None:
+    if state is None:
+        return None
+    levels, names = list(map(_unpack_column, state["levels"])), plain.decode(state["names"])
+    if state["multi"]:
+        return pd.MultiIndex.from_arrays(levels, names=names)
+    return levels[0].set_names(names)
+
+
+def pack_sample(sample: Sample, live: bool) -> dict[str, Any]:
+    """Return the rows of a fit. `live` is as for `plain.encode`."""
+    rows, frame = sample.rows, sample.frame
+    designs = [id(x) for x in distinct(rows.designs)]
+    variables = None
+    if frame is not None:
+        variables = [[plain.encode(k, live), _pack_column(v, live)] for k, v in frame.items()]
+    return {
+        "endog": pack(sample.endog),
+        "designs": [pack(x) for x in distinct(rows.designs)],
+        "predictors": {
+            name: [None if x is None else designs.index(id(x)) for x in own]
+            for name, own in rows.designs.items()
+        },
+        "offset": pack(rows.offset),
+        "freq_weights": pack(sample.freq_weights),
+        "weights": pack(sample.weights),
+        "index": _pack_index(rows.index, live),
+        "kept": pack(sample.kept),
+        "n_given": int(sample.n_given),
+        "given_index": _pack_index(sample.given_index, live),
+        "variables": variables,
+    }
+
+
+def unpack_sample(state: Mapping[str, Any], schema: Schema) -> Sample:
+    """Invert `pack_sample`."""
+    designs, index = list(map(unpack, state["designs"])), _unpack_index(state["index"])
+    frame = None
+    if state["variables"] is not None:
+        columns = {plain.decode(k): _unpack_column(v).array for k, v in state["variables"]}
+        frame = pd.DataFrame(columns, index=index)
+    positions = state["predictors"]
+    matrices = {
+        n: tuple(None if i is None else designs[i] for i in positions[n]) for n in schema.designs
+    }
+    return Sample(
+        schema=schema,
+        endog=unpack(state["endog"]),
+        rows=Rows(matrices, unpack(state["offset"]), index),
+        freq_weights=unpack(state["freq_weights"]),
+        weights=unpack(state["weights"]),
+        kept=unpack(state["kept"]),
+        n_given=state["n_given"],
+        frame=frame,
+        given_index=_unpack_index(state["given_index"]),
+    )

@@ -1,0 +1,187 @@
+"""A fit as a versioned state of plain values, and back."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from bcell._fitting.fit import Fit, Outcome, Settings
+from bcell._fitting.problem import Problem, layout_for
+from bcell._inputs import Sample, Schema, baselines, design_rows, listing, plain, warn
+from bcell._likelihood.estimate import Estimate
+from bcell._likelihood.layout import Layout
+from bcell._storage import format1
+from bcell._storage.fingerprint import fingerprint_of
+from bcell._storage.packing import pack, pack_sample, unpack, unpack_sample
+from bcell._version import __version__
+from bcell.families import registry
+
+FORMAT = 2
+#: For each earlier format, the function that rewrites a fit's state as one of the next.
+_UPGRADES = {1: format1.upgrade}
+#: A list or dict in a formula with more entries than this may well have one for each patient.
+_LARGEST_SETTING = 50
+
+
+def heading(kind: str) -> dict[str, Any]:
+    """Return the entries that every state begins with."""
+    return {"format": FORMAT, "kind": kind, "version": __version__}
+
+
+def _estimate_state(estimate: Estimate) -> dict[str, Any]:
+    index = estimate.layout.index
+    limits = np.select([estimate.in_corner, estimate.on_ridge], ["corner", "ridge"], "")
+    return {
+        "coefficients": {name: pack(estimate.coefficients[at]) for name, at in index.items()},
+        "root": {name: pack(estimate.root[at]) for name, at in index.items()},
+        "constants": [pack(constant) for constant in estimate.constants],
+        "limits": [limit or None for limit in limits.tolist()],
+    }
+
+
+def _estimate(state: Mapping[str, Any], layout: Layout) -> Estimate:
+    coefficients = np.zeros(layout.size)
+    root = np.zeros((layout.size, state["root"]["mu"]["shape"][2]))
+    for name, at in layout.index.items():
+        coefficients[at], root[at] = (unpack(state[key][name]) for key in ("coefficients", "root"))
+    limits = np.array([limit or "" for limit in state["limits"]])
+    constants = tuple(map(unpack, state["constants"]))
+    return Estimate(layout, coefficients, root, constants, limits != "", limits == "corner")
+
+
+def _encoded(record: Outcome | Settings) -> dict[str, Any]:
+    return {name: plain.encode(value) for name, value in record._asdict().items()}
+
+
+def to_state(fit: Fit, llnull: float | None, data: bool, live: bool = False) -> dict[str, Any]:
+    """Return the state. `live` is as for `plain.encode`."""
+    problem, layout = fit.problem, fit.problem.layout
+    return heading("fit") | {
+        "params": plain.encode(fit.estimate.params.tolist()),
+        "schema": problem.schema.to_state(live),
+        "model": {
+            "family": registry.to_state(layout.family),
+            "lmbda": plain.encode(layout.lmbda.tolist()),
+            "diagonal": layout.diagonal,
+            "normalizer": problem.normalizer,
+        },
+        "estimate": _estimate_state(fit.estimate),
+        "outcome": _encoded(fit.outcome),
+        "settings": _encoded(fit.settings),
+        "fingerprint": fingerprint_of(fit),
+        "llnull": plain.encode(llnull),
+        "data": pack_sample(problem.data, live) if data and problem.data is not None else None,
+    }
+
+
+def portable_state(fit: Fit, llnull: float | None, data: bool) -> dict[str, Any]:
+    """Return the state for a pickler, which is left to deal with what has no lasting name."""
+    try:
+        state = to_state(fit, llnull, data)
+    except ValueError:
+        return to_state(fit, llnull, data, live=True)
+    # A worker has another main module, but cloudpickle can send it the function itself.
+    return to_state(fit, llnull, data, live=True) if "__main__" in repr(state["schema"]) else state
+
+
+def check_readable(state: Any) -> None:
+    """Refuse what is not a state, or is one of a later release."""
+    if not isinstance(state, Mapping) or not {"format", "kind"} <= set(state):
+        raise ValueError(
+            "state is not a stored fit. Pass the dict from results.to_state(), or open a file "
+            "from results.save() with bcell.load."
+        )
+    if state["format"] not in (*_UPGRADES, FORMAT) or state["kind"] not in ("fit", "independent"):
+        raise ValueError(
+            f"The stored fit has format {state['format']!r} and kind {state['kind']!r}, from "
+            f"bcell {state.get('version')}; this release reads formats up to {FORMAT}. Upgrade "
+            f"bcell."
+        )
+
+
+def from_state(state: Mapping[str, Any]) -> tuple[Fit, float | None]:
+    """Return the fit of a state of any format, and its `llnull` if that was known."""
+    while state["format"] != FORMAT:
+        state = _UPGRADES[state["format"]](state)
+    schema, model = Schema.from_state(state["schema"]), state["model"]
+    lmbda = np.array(plain.decode(model["lmbda"]), dtype=float)
+    layout = layout_for(schema, lmbda, registry.from_state(model["family"]), model["diagonal"])
+    estimate = _estimate(state["estimate"], layout)
+    _check(estimate, state)
+    sample = None if state["data"] is None else unpack_sample(state["data"], schema)
+    if sample is not None:
+        _check_terms(sample)
+    outcome = Outcome(*(plain.decode(state["outcome"][name]) for name in Outcome._fields))
+    settings = Settings(*(plain.decode(state["settings"][name]) for name in Settings._fields))
+    problem = Problem(schema, layout, model["normalizer"], sample)
+    return Fit(problem, estimate, outcome, settings, state["fingerprint"]), plain.decode(
+        state["llnull"]
+    )
+
+
+def _check(estimate: Estimate, state: Mapping[str, Any]) -> None:
+    """Refuse an estimate that no longer gives the parameters that it gave when stored."""
+    stored = np.array(plain.decode(state["params"]))
+    if stored.shape == estimate.params.shape:
+        same = np.isclose(estimate.params, stored, rtol=1e-6, atol=1e-12, equal_nan=True)
+        if (same | estimate.at_limit).all():
+            return
+    raise ValueError(
+        f"The stored fit does not reproduce its own parameters: it has been edited or damaged, "
+        f"or its family's code has changed since bcell {state['version']} wrote it. Use another "
+        f"copy, or fit again."
+    )
+
+
+def _check_terms(sample: Sample) -> None:
+    """Warn if the user's functions no longer give the stored design.
+
+    A term that has a baseline is checked whenever it is used. Not every file has baselines.
+    """
+    if (frame := sample.frame) is None:
+        return
+    stored_by_design = {
+        c.design: c.matrix for name in sample.schema.designs for c in sample.covariates(name)
+    }
+    for design, stored in stored_by_design.items():
+        if any(factor.code is None for factor in design.factors):
+            continue
+        unchecked = [
+            factor.name
+            for factor in design.factors
+            if factor.baseline is None and baselines.can_change(factor.program)
+        ]
+        if unchecked and set(design.variables) <= set(frame.columns):
+            try:
+                same = np.allclose(design_rows(design, frame, "data", True).values, stored, 1e-6, 0)
+            except ValueError:
+                same = False
+            if not same:
+                warn(
+                    f"On the fit's own rows {listing(unchecked)} no longer gives the values that "
+                    "it gave in the fit: a function, or a variable that it reads, has changed. The "
+                    "estimates stand, but results for new rows are wrong until it is restored.",
+                    ValueWarning,
+                )
+
+
+def warn_of_tables(schema: Schema) -> None:
+    """Warn that a fit without its data still holds the large look-up tables of its formula."""
+    designs = schema.distinct_designs
+    tables = {
+        name
+        for factor in (*(schema.left or ()), *(f for design in designs for f in design.factors))
+        for name, value in factor.constants.items()
+        if pd.api.types.is_list_like(value) and len(value) > _LARGEST_SETTING
+    }
+    if tables:
+        warn(
+            f"The formula needs {listing(sorted(tables))} for new rows, so the fit keeps all of "
+            "it, though the data is removed. If it has entries for single cases, do not share the "
+            "fit: compute that column before fitting.",
+            ValueWarning,
+        )

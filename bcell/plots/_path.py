@@ -1,0 +1,135 @@
+"""The rows along a centile curve, and the cases that belong beside it."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bcell._inputs import PREDICTORS, Sample, Schema
+from bcell._inputs.messages import listing, show
+from bcell._inputs.newdata import labelled
+from bcell._prediction.empirical import quantiles
+from bcell._typing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """Rows in which one covariate varies."""
+
+    x: Hashable
+    rows: pd.DataFrame
+    held: dict[Hashable, Any]  #: the covariates that stay at one value
+    #: x of the fit's rows at the levels held and within the curve's range, indexed by position
+    cases: pd.Series | None
+
+
+def _table(sample: Sample) -> pd.DataFrame:
+    """Return the covariates of the fit by name."""
+    columns = {} if sample.frame is None else dict(sample.frame.reset_index(drop=True).items())
+    for design, matrix, _ in (
+        own for name in sample.schema.designs for own in sample.covariates(name)
+    ):
+        if design.formula is None:
+            for label, column in zip(design.labels or design.names, matrix.T, strict=True):
+                columns.setdefault(label, column)
+    return pd.DataFrame(columns)
+
+
+def _given_apart(schema: Schema, keywords: Mapping[str, Any]) -> set[Hashable]:
+    """Return the covariates that are read from the `exog_*` tables, and not from `exog`."""
+    from_exog = {variable for design in schema.location for variable in design.variables}
+    for name, predictor in PREDICTORS.items():
+        if keywords.get(predictor.table) is None:
+            from_exog.update(v for d in schema.designs[name] if d and d.named for v in d.variables)
+    return set(schema.variables) - from_exog
+
+
+def _typical(column: pd.Series, coded: bool, counts: Array | None) -> Any:
+    """Return a covariate's commonest level, or its median."""
+    column = column.dropna()
+    counts = np.ones(len(column)) if counts is None else counts[column.index]
+    if not coded:
+        return float(quantiles(column, 0.5, counts))
+    codes = pd.factorize(column, sort=True)[0]
+    return column.iloc[np.argmax(codes == np.bincount(codes, counts).argmax())]
+
+
+def _is_coded(schema: Schema, name: Hashable, column: pd.Series) -> bool:
+    """Tell whether a covariate has levels, with nothing between them."""
+    factors = (factor for design in schema.distinct_designs for factor in design.factors)
+    coded = any(name in factor.kinds and factor.levels is not None for factor in factors)
+    return coded or column.dtype.kind not in "fiu" or column.nunique() <= 2
+
+
+def path_of(
+    schema: Schema, sample: Sample | None, x: Any, exog: Any, keywords: Mapping[str, Any]
+) -> Path:
+    """Complete `exog` from the fit: the range of `x`, and typical values of the rest."""
+    names = list(schema.variables)
+    if not names:
+        raise ValueError(
+            "The model has no covariate to draw centiles against. See plots.marginals."
+        )
+    offset, apart = keywords.get("offset"), _given_apart(schema, keywords)
+    shifts = [c for c in schema.offset_columns or () if offset is None and c not in names]
+    given = None if exog is None else labelled(exog, "exog", names)[0]
+    if exog is not None and given is None:
+        raise ValueError(f"exog must be a DataFrame or a dict with some of {listing(names)}.")
+    columns = {} if given is None else dict(given.reset_index(drop=True).items())
+    choices = [name for name in names if name not in apart] or names
+    x = choices[0] if x is None and len(choices) == 1 else x
+    if not isinstance(x, Hashable) or (x not in names and x not in columns):
+        raise ValueError(f"x must name the covariate to draw against: one of {listing(names)}.")
+    if isinstance(exog, dict) and (
+        unknown := set(columns) - {x, *names, *(schema.offset_columns or ())}
+    ):
+        raise ValueError(
+            f"The model has no covariate {listing(list(unknown))}. It has {listing(names)}."
+        )
+
+    table = None if sample is None else _table(sample)
+    names = [name for name in names if name == x or name not in apart] + shifts
+    absent = [name for name in names if name not in columns]
+    # Without a formula, a column such as x squared cannot be told from another covariate.
+    needed = [name for name in absent if table is None or (schema.formula is None and name != x)]
+    if needed:
+        why = "The data were removed" if table is None else "The model has no formula"
+        raise ValueError(f"{why}, so exog must give {listing(needed)} along the curve.")
+    held = {name: c.iloc[0] for name, c in columns.items() if name != x and c.nunique() == 1}
+    along = {name: column for name, column in columns.items() if name not in held}
+    if x not in along and along:
+        raise ValueError(f"exog varies in {listing(list(along))} but lacks {show(x)}. Add it.")
+
+    beside = None
+    if sample is not None and table is not None:
+        coded = {name: _is_coded(schema, name, table[name]) for name in names}
+        coded |= dict.fromkeys(shifts, False)
+        for name in absent:
+            column = table[name].dropna()
+            if name != x:
+                held[name] = _typical(column, coded[name], sample.freq_weights)
+            elif coded[name]:
+                along[x] = np.sort(column.unique())
+            else:
+                along[x] = np.linspace(column.min(), column.max(), 101)
+        alike = np.ones(len(table), dtype=bool)
+        for name in set(held) & set(names):
+            if coded[name]:
+                alike &= table[name].isin([held[name]]).to_numpy()
+        beside = table[x][alike].dropna() if x in table.columns else None
+    rows = pd.DataFrame(along | held)
+    if rows[x].dtype.kind not in "fiu" or rows[x].nunique() < 2 or rows[x].isna().any():
+        raise ValueError(f"{show(x)} must hold two or more numbers, and no NaN, to draw a curve.")
+    for name in (name for name in along if name in names and name != x):
+        if rows[name].dtype.kind not in "fiu" or rows[name].groupby(rows[x]).nunique().max() > 1:
+            raise ValueError(
+                f"{show(name)} varies in exog but does not follow {show(x)}, so the rows make no "
+                f"single curve. Hold it at one value, and draw one plot for each."
+            )
+    if beside is not None:
+        beside = beside[beside.between(rows[x].min(), rows[x].max())]
+    return Path(x, rows, {k: v for k, v in held.items() if k in names}, beside)

@@ -1,0 +1,168 @@
+"""Q-Q and worm plots of the quantile residuals."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bcell import _options
+from bcell._prediction import empirical
+from bcell._results import BoxCoxEllipticalResults, fit_of
+from bcell._typing import Array
+from bcell.plots import _canvas
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_GROUPS = 12
+
+
+def _residuals(results: BoxCoxEllipticalResults, responses: Any) -> list[tuple[str, Array]]:
+    """Return each response's scores, and the joint one if several responses are all shown."""
+    schema = fit_of(results).problem.schema
+    z, names = np.asarray(results.resid), schema.responses
+    series = [(_canvas.literal(names[k]), z[:, k]) for k in _canvas.chosen(schema, responses)]
+    if responses is None and len(names) > 1:
+        series.append(("joint score", results.joint_score()["zscore"].to_numpy()))
+    return series
+
+
+def _groups(results: BoxCoxEllipticalResults, by: Any, bins: int) -> list[tuple[str, Array]]:
+    """Return the title and the rows of each group. A covariate is cut at its quantiles."""
+    sample = fit_of(results).problem.sample
+    if by is None:
+        return [("", np.arange(len(sample.endog)))]
+    labels = empirical.groups_of(sample, by)
+    name = by if isinstance(by, str) else getattr(by, "name", None) or "group"
+    cut = labels.dtype.kind in "fiu" and labels.nunique() > bins
+    levels = np.arange(1, bins) / bins
+    edges = empirical.quantiles(labels, levels, sample.freq_weights) if cut else None
+    keys = labels if edges is None else np.searchsorted(edges, labels)
+    codes, groups = pd.factorize(keys, sort=True)
+    if not cut and len(groups) > max(bins, _MOST_GROUPS):
+        raise ValueError(
+            f"by has {len(groups)} groups. Merge some, or raise bins to draw them all."
+        )
+    rows = [np.flatnonzero(codes == code) for code in range(len(groups))]
+    if cut:
+        groups = [f"{labels[at].min():.4g} to {labels[at].max():.4g}" for at in rows]
+    return [(_canvas.literal(f", {name} {g}"), at) for g, at in zip(groups, rows, strict=True)]
+
+
+def _draw(ax: Any, z: Array, weights: Array, counts: Array, alpha: float, detrend: bool) -> None:
+    n, (rows, shares) = empirical.effective_size(weights, counts), empirical.copies(counts)
+    z = z[rows]
+    expected = special.ndtri(empirical.plotting_positions(z, weights[rows] * shares))
+    # The i-th of n uniform order statistics is Beta(i, n + 1 - i), and i = n * position + 1/2.
+    edge = max(-special.ndtri(0.5 / n), 0.1)
+    grid = np.linspace(-edge, edge, 201)
+    shapes = n * special.ndtr([grid, -grid]) + 0.5
+    low = special.ndtri(special.betaincinv(*shapes, alpha / 2))
+    trend = grid * detrend
+    ax.fill_between(grid, low - trend, -low[::-1] - trend, color=_canvas.SKY, alpha=0.35, lw=0)
+    ax.plot(grid, grid - trend, color=_canvas.VERMILION, lw=1)
+    _canvas.scatter(ax, expected, z - expected * detrend, _canvas.BLUE, faintest=0.8)
+    ax.set(xlabel="normal quantile", ylabel="deviation" if detrend else "quantile residual")
+
+
+def _plot(
+    results: BoxCoxEllipticalResults,
+    responses: Any,
+    by: Any,
+    bins: int,
+    alpha: float,
+    where: tuple[Any, Any],
+    detrend: bool,
+) -> Figure:
+    problem = fit_of(results).problem
+    alpha, series = _options.significance(alpha), _residuals(results, responses)
+    groups = _groups(results, by, _options.count(bins, "bins"))
+    weights, counts = empirical.weights_of(problem)
+    columns = len(groups) if min(len(groups), len(series)) > 1 else None
+    axes = _canvas.panels(len(series) * len(groups), *where, columns=columns)
+    panels = iter(axes)
+    for name, z in series:
+        for suffix, at in groups:
+            _draw(panel := next(panels), z[at], weights[at], counts[at], alpha, detrend)
+            panel.set_title(name + suffix, fontsize="medium")
+    for row in np.reshape(axes, (len(series), len(groups))):
+        reach = max(np.abs(panel.get_ylim()).max() for panel in row)
+        for panel in row:
+            panel.set_ylim(-reach, reach)
+    return _canvas.figure_of(axes)
+
+
+def qq(
+    results: BoxCoxEllipticalResults,
+    *,
+    responses: Any = None,
+    by: Any = None,
+    bins: int = 4,
+    alpha: float = 0.05,
+    ax: Any = None,
+    fig: Any = None,
+) -> Figure:
+    """Draw normal Q-Q plots of the quantile residuals, with pointwise envelopes.
+
+    The envelopes take the fitted law as known, so they are somewhat wide near the middle.
+
+    Parameters
+    ----------
+    results : BoxCoxEllipticalResults
+    responses : name or list, optional
+        By default every response, and with several a last panel for ``joint_score``.
+    by : str or array_like, optional
+        Draw a panel for each group: a column of the data, or a value for each case.
+    bins : int, default 4
+        How many groups of about equal size a numeric `by` is cut into.
+    alpha : float, default 0.05
+        One less the level of the envelopes.
+    ax, fig : optional
+        Where to draw: an Axes for each panel, or a figure.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> from bcell import BoxCoxElliptical, datasets, plots
+    >>> res = BoxCoxElliptical(datasets.load_metals()[["lead", "selenium"]]).fit()
+    >>> [ax.get_title() for ax in plots.qq(res, fig=Figure()).axes]
+    ['lead', 'selenium', 'joint score']
+    """
+    return _plot(results, responses, by, bins, alpha, (ax, fig), detrend=False)
+
+
+def worm(
+    results: BoxCoxEllipticalResults,
+    *,
+    responses: Any = None,
+    by: Any = None,
+    bins: int = 4,
+    alpha: float = 0.05,
+    ax: Any = None,
+    fig: Any = None,
+) -> Figure:
+    """Draw worm plots: Q-Q plots less their diagonal. The arguments are those of `qq`.
+
+    A worm that is shifted, tilted, U-shaped or S-shaped points to a wrong median, dispersion,
+    skewness or weight of the tails.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> from bcell import BoxCoxElliptical, datasets, plots
+    >>> res = BoxCoxElliptical.from_formula("lead ~ age", datasets.load_metals()).fit()
+    >>> [ax.get_title() for ax in plots.worm(res, by="sex", fig=Figure()).axes]
+    ['lead, sex Female', 'lead, sex Male']
+    """
+    return _plot(results, responses, by, bins, alpha, (ax, fig), detrend=True)

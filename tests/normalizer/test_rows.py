@@ -1,0 +1,72 @@
+"""log K for rows with their own correlations and shapes, against one law at a time."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from bcell import families
+from bcell._normalizer import Rule, log_mass, probability
+
+#: Each family, with a range of the working coordinate of each estimated shape.
+FAMILIES = {
+    "normal": (families.Normal(), []),
+    "t": (families.StudentT(), [(0.01, 1.5)]),
+    "fixed t": (families.StudentT(3), []),
+    "slash": (families.Slash(), [(0.02, 1.2)]),
+    "powerexp": (families.PowerExponential(), [(-0.8, 1.0)]),
+    "contaminated": (families.ContaminatedNormal(), [(-3, -1), (0.5, 2.5)]),
+}
+
+
+def rows_of(m, ranges, count, shared=False):
+    rng = np.random.default_rng(m)
+    width = 1 if shared else count
+    a = rng.standard_normal((width, m, m + 2))
+    cov = a @ a.swapaxes(1, 2)
+    sd = np.sqrt(cov.diagonal(0, 1, 2))
+    shapes = np.array([rng.uniform(*ends, width) for ends in ranges]).reshape(-1, width)
+    return np.exp(rng.uniform(-2, 2.5, (m, count))), (cov / sd[:, None] / sd[..., None]).T, shapes
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize(("m", "dim"), [(1, 1), (1, 2), (2, 2), (2, 3), (3, 3), (5, 5)])
+@pytest.mark.parametrize("shared", [True, False])
+def test_each_row_has_the_mass_of_its_own_law(name, m, dim, shared):
+    family, ranges = FAMILIES[name]
+    limits, corr, shapes = rows_of(m, ranges, 8, shared)
+    limits[0, -1] = np.inf
+    found = log_mass(limits, corr, family, dim, shapes, 0, Rule()).value
+    for i, h in enumerate(limits.T):
+        at = 0 if shared else i
+        law = family.with_values(family.values_at(shapes[:, [at]])).law(dim)
+        assert_allclose(np.exp(found[i]), probability(h, corr[:, :, at], law), rtol=0, atol=2e-9)
+
+
+def test_two_walls_against_scipy():
+    limits, corr, shapes = rows_of(2, [], 20)
+    found = log_mass(limits, corr, families.Normal(), 2, shapes, 0, Rule()).value
+    pairs = zip(limits.T, corr.T, strict=True)
+    expected = [stats.multivariate_normal.cdf(h, cov=c, abseps=1e-10) for h, c in pairs]
+    assert_allclose(np.exp(found), expected, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("m", [1, 2, 4])
+@pytest.mark.parametrize("count", [1, 7])
+def test_derivatives_against_differences(name, m, count):
+    family, ranges = FAMILIES[name]
+    limits, corr, shapes = rows_of(m, ranges, 1 if name == "powerexp" and m > 2 else count)
+    j, k = np.triu_indices(m, 1)
+
+    def at(step, order):
+        own = corr.copy()
+        own[j, k] = own[k, j] = corr[j, k] + step[m : m + len(j)]
+        moved = shapes + step[m + len(j) :]
+        return log_mass(limits + step[:m], own, family, m, moved, order, Rule())
+
+    steps = 1e-5 * np.eye(m + len(j) + len(shapes))[:, :, None]
+    here, sides = at(0 * steps[0], 2), [(at(step, 1), at(-step, 1)) for step in steps]
+    assert_allclose(here.gradient, [(a.value - b.value) / 2e-5 for a, b in sides], atol=2e-6)
+    bends = [(a.gradient - b.gradient) / 2e-5 for a, b in sides]
+    assert_allclose(here.hessian, bends, rtol=1e-3, atol=2e-4)
