@@ -7,13 +7,14 @@ import math
 import time
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 from joblib import Parallel, delayed
 from statsmodels.tools.sm_exceptions import ModelWarning
-from tables import Chain, Table, chains, tables
+from tables import Chain, Table, chains, tables, varying
 
 from bcell import BoundaryWarning, BoxCoxElliptical
 from bcell._fitting.maximum import local_maximum
@@ -104,10 +105,8 @@ def check(table: Table, family: str, starts: int) -> tuple[str, list[str], float
 def check_chain(chain: Chain) -> list[tuple[str, list[str]]]:
     """Return how each plain fit of a chain ended, and its faults."""
     outcomes, floor = [], -math.inf
-    for formula, dispersion in chain.models:
-        model = BoxCoxElliptical.from_formula(
-            formula, chain.data, dispersion=dispersion, **chain.options
-        )
+    for formulas in chain.models:
+        model = BoxCoxElliptical.from_formula(data=chain.data, **formulas, **chain.options)
         res, found = fit(model, highest=False), []
         passed_over, spike = res.mle_retvals["passed_over"], res.mle_retvals["unbounded"]
         ending = (
@@ -131,17 +130,17 @@ def check_chain(chain: Chain) -> list[tuple[str, list[str]]]:
     return outcomes
 
 
-def sweep_chains(args: argparse.Namespace) -> int:
+def sweep_chains(source: Callable[[int], Iterator[Chain]], args: argparse.Namespace) -> int:
     """Report on the chains of nested models, and return the number of fits with a fault."""
-    work, endings, failed = list(chains(args.seed)), Counter[str](), 0
+    work, endings, failed = list(source(args.seed)), Counter[str](), 0
     results = Parallel(args.jobs, return_as="generator")(map(delayed(check_chain), work))
     for number, (chain, outcomes) in enumerate(zip(work, results, strict=True)):
         for model, (ending, found) in zip(chain.models, outcomes, strict=True):
             endings[ending] += 1
             failed += bool(found)
             if found or ending == BELOW_NESTED:
-                label = number, chain.name, len(chain.data), chain.options["family"], *model
-                print(*label, ending, *found, sep="; ", flush=True)
+                label = number, chain.name, len(chain.data), chain.options["family"]
+                print(*label, model, ending, *found, sep="; ", flush=True)
     print(f"{endings.total()} fits in {len(work)} chains:", dict(endings))
     print(f"{failed} with a fault")
     return failed
@@ -172,7 +171,11 @@ def sweep_tables(args: argparse.Namespace) -> int:
 
 
 def main() -> int:
-    parts = {"tables": sweep_tables, "chains": sweep_chains}
+    parts = {
+        "tables": sweep_tables,
+        "chains": partial(sweep_chains, chains),
+        "varying": partial(sweep_chains, varying),
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0, help="chooses the tables")
     parser.add_argument("--starts", type=int, default=20, help="of the slow search")

@@ -139,7 +139,7 @@ class Chain(NamedTuple):
 
     name: str
     data: pd.DataFrame
-    models: list[tuple[str, str | None]]  #: the formulas of mu and of the dispersion
+    models: list[dict[str, str | None]]  #: the formulas, by their arguments
     options: dict[str, Any]
 
 
@@ -192,5 +192,25 @@ def chains(seed: int) -> Iterator[Chain]:
             if rng.random() < 0.15:
                 options["lmbda"] = float(rng.choice([-3, -1, 1]))
             left = " + ".join(chosen)
-            models = [(f"{left} ~ {mu}", d and f"~ {d}") for mu, d in steps]
+            models = [{"formula": f"{left} ~ {m}", "dispersion": d and f"~ {d}"} for m, d in steps]
             yield Chain(f"{name}[{','.join(chosen)}]", rows, models, options)
+
+
+def varying(seed: int) -> Iterator[Chain]:
+    """Yield chains in which lambda, the shape and the correlation gain covariates in turn."""
+    rng = np.random.default_rng(seed)
+    families = cycle(["t", "normal", "t", "slash", "normal", "powerexp"])
+    for name, data, columns, count in _surveys():
+        for _ in range((count + 1) // 2):
+            family = next(families)
+            p = min(rng.choice([1, 1, 2, 2, 3]) if family in ("normal", "t") else 1, len(columns))
+            chosen = list(rng.choice(columns, p, replace=False))
+            rows = data[(data[chosen] > 0).all(axis=1)]
+            rows = rows.sample(min(rng.choice([400, 1500]), len(rows)), random_state=rng)
+            keys = ["lmbda"] + ["shape"] * (family != "normal") + ["correlation"] * bool(p > 1)
+            formula = f"{' + '.join(chosen)} ~ {rng.choice(CURVES[:4])}"
+            models = [{"formula": formula, "dispersion": rng.choice([None, "~ x"])}]
+            for key in rng.permutation(keys).tolist():
+                models.append(models[-1] | {key: "~ x"})
+            models.append(models[-1] | {key: f"~ {rng.choice(['x + g', CURVES[2]])}"})
+            yield Chain(f"{name}[{','.join(chosen)}]", rows, models, {"family": family})

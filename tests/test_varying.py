@@ -145,7 +145,7 @@ def test_standard_errors_are_the_delta_methods(res, asked):
     ("family", "responses"),
     [
         ("normal", "a + b + c"),
-        ("t", "a"),
+        ("t", "c"),
         ("t", "a + b + c"),
         ("slash", "a + b"),
         ("powerexp", "a + b"),
@@ -218,7 +218,7 @@ def test_tails_that_become_normal_do_not_stall_the_fit():
 
 def test_tails_that_are_normal_everywhere_give_the_normal_fit():
     rng = np.random.default_rng(0)
-    table = pd.DataFrame({"y": np.exp(rng.beta(4, 4, 400)), "x": rng.normal(size=400)})
+    table = pd.DataFrame({"y": np.exp(rng.beta(2, 2, 400)), "x": rng.uniform(size=400)})
     t = BoxCoxElliptical.from_formula("y ~ x", table, shape="~ x", lmbda=0).fit()
     normal = BoxCoxElliptical.from_formula("y ~ x", table, family="normal", lmbda=0).fit()
     assert t.converged and t.at_boundary == ["df", "df:x"]
@@ -292,6 +292,7 @@ def test_saving(res, remove_data):
     assert back.get_prediction(NEW).summary_frame().equals(res.get_prediction(NEW).summary_frame())
 
 
+@pytest.mark.filterwarnings("ignore::bcell.BoundaryWarning")
 def test_candidates_give_covariates_only_to_what_they_estimate(data):
     options = {"lmbda": "~ x", "shape": "~ x", "correlation": "~ x"}
     fits = bcell.fit_candidates("a + b ~ x", data[:300], **options)

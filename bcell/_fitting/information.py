@@ -35,23 +35,29 @@ def outer_product(
     return total if clusters is None else total.T @ total
 
 
-def information(objective: Objective, x: Array, hessian: Array) -> tuple[Objective, Array]:
-    """Return the information, with the objective whose scores go with it.
+def completed(objective: Objective, x: Array, matrix: Array) -> Array:
+    """Complete an information matrix in the directions in which the likelihood is level.
 
-    It is the observed information, and the outer product of smoothed scores at a cusp.
     Slopes of the scale that were moved into mu on the ridge count as known.
     """
-    scored, matrix = objective, -hessian
-    if cusp.rests_on_cusp(objective, x):
-        scored = cusp.smoothed_for_scores(objective, x)
-        matrix = outer_product(scored, x, objective.cases.weights)
     for k, held, _ in limits.confounded(objective, x):
         at = limits.slopes_of(objective, "scale", k)
         matrix[at[:, None], at] += _KNOWN * objective.cases.total * held @ held.T
     if "shape" in objective.layout.varying:
         at = objective.layout.where["shape"].ravel()
         matrix[at, at] += _VAGUE
-    return scored, matrix
+    return matrix
+
+
+def information(objective: Objective, x: Array, hessian: Array) -> tuple[Objective, Array]:
+    """Return the information, with the objective whose scores go with it.
+
+    It is the observed information, and the outer product of smoothed scores at a cusp.
+    """
+    if not cusp.rests_on_cusp(objective, x):
+        return objective, completed(objective, x, -hessian)
+    scored = cusp.smoothed_for_scores(objective, x)
+    return scored, completed(objective, x, outer_product(scored, x, objective.cases.weights))
 
 
 def root(information: Array, inside: Array, meat: Array | None = None) -> Array:

@@ -59,11 +59,13 @@ def maximum(objective: Objective, options: Options = Options()) -> Maximum:  # n
 
     The best ordinary maximum takes its place, unless the fit of a nested model may be higher.
     """
-    found = _highest(objective, options)
+    stages = _stages(objective, options)
+    search = _search(stages[0], stages[0].cases is objective.cases, options)
+    found = _follow(search, stages, options)
     remote = remote_responses(objective, found.run.x)
     if not remote.any() or _cut_short(found.run, options):
         return found
-    other = _highest(objective, Options(options.start), ordinary=True)
+    other = _follow(search.continued(), stages, Options())
     run, gain = other.run, found.run.value - other.run.value
     if run.status != "converged" or degenerate(objective, run):
         return found
@@ -95,12 +97,12 @@ def _spike_above(chosen: Run, runs: list[Run]) -> bool:
     return chosen.status == "unbounded" or any(r.value > chosen.value + SAME_VALUE for r in runs)
 
 
-def _search(stand_in: Objective, whole: bool, options: Options, ordinary: bool) -> Search:
+def _search(stand_in: Objective, whole: bool, options: Options) -> Search:
     """Return the search of a stand-in, which has the `whole` of the cases or some."""
     layout, (start, maxiter, visit, _) = stand_in.layout, options
     margin = _CUSP_MARGIN if cusp.has_cusp(layout) else _RIVAL_MARGIN if layout.p == 1 else _MARGIN
     limit = MAXITER if maxiter is None else maxiter
-    search = Search(stand_in, limit, margin if whole else _SUBSAMPLE_MARGIN, ordinary)
+    search = Search(stand_in, limit, margin if whole else _SUBSAMPLE_MARGIN)
     if start is not None and _cut_short(search.run(start, visit), options):
         return search
     if not _cut_short(search.run(usual_start(stand_in), visit if start is None else None), options):
@@ -108,15 +110,18 @@ def _search(stand_in: Objective, whole: bool, options: Options, ordinary: bool) 
     return search
 
 
-def _highest(objective: Objective, options: Options, ordinary: bool = False) -> Maximum:
-    """Return the highest maximum that can be found, or if possible the highest `ordinary` one."""
+def _stages(objective: Objective, options: Options) -> list[Objective]:
+    """Return the stand-ins and the objective, with a fixed rule for K if that is sampled."""
     if not is_exact(len(objective.layout.walls), "auto"):
         near = usual_start(objective) if options.start is None else options.start
         objective = refinement.sampling_at(objective, near, 0)
-    stages = refinement.stand_ins(objective)
-    search = _search(stages[0], stages[0].cases is objective.cases, options, ordinary)
-    runs, spikes = search.runs, ties_make_a_spike(stages[0])
-    if ordinary:
+    return refinement.stand_ins(objective)
+
+
+def _follow(search: Search, stages: list[Objective], options: Options) -> Maximum:
+    """Follow the contenders of a search from stage to stage, and choose among their ends."""
+    runs, spikes, objective = search.runs, ties_make_a_spike(stages[0]), stages[-1]
+    if search.ordinary:
         runs = [run for run in runs if not is_remote(stages[0], run.x)] or runs
     for old, new in pairwise(stages):
         best = contenders(old, runs, search.margin)

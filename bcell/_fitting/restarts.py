@@ -8,7 +8,7 @@ only save time; benchmarks/sweep.py checks that they lose no maximum.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator
 from itertools import product
 
 import numpy as np
@@ -25,6 +25,8 @@ from bcell._typing import Array
 
 #: From this size of kappa, with the wall a standard deviation away, truncation is strong.
 STRONG = 0.6
+#: From this size, a maximum with slighter truncation may lie beside the fit.
+_MODERATE = 0.45
 #: With more responses, a run for each of them costs more than fitting each alone.
 MOST_PROBED = 6
 #: The size of kappa from which a run reaches a strongly truncated maximum, if there is one.
@@ -83,7 +85,8 @@ def in_doubt(objective: Objective, best: Run) -> bool:
 
 def _kappa_errors(objective: Objective, best: Run) -> Array:
     """Return the standard error of each response's kappa, or 1 if there is none."""
-    root = information.root(-best.at.hessian, limits.inside(objective, best.x))
+    matrix = information.completed(objective, best.x, -best.at.hessian)
+    root = information.root(matrix, limits.inside(objective, best.x))
     errors = np.linalg.norm(root[objective.layout.where["lmbda"][:, 0]], axis=1)
     coordinates = objective.coordinates
     errors *= np.where(coordinates.has_ridge, 1, coordinates.spread(best.x))
@@ -101,22 +104,24 @@ def _is_flat_topped(objective: Objective, x: Array) -> Array:
 def promising_sides(objective: Objective, best: Run) -> Array:
     """Tell for each response whether to try strong truncation at a positive and negative kappa."""
     p, strong = objective.layout.p, _is_strong(objective, best.x)
-    if _is_rugged(objective, best):
+    # Slopes of the scale can make up for a wall on either side.
+    sloped = "scale" in objective.layout.varying
+    if (sloped and p == 1) or _is_rugged(objective, best):
         return np.ones((p, 2), dtype=bool)
     towards = objective.kappa(best.x)[:, None] * [1, -1]
     # Beside others a response has to share their tails, so it needs a reason of its own.
     sides = (towards > (_SKEWED if p > 1 else 0)) | strong[:, None]
     if (undecided := ~sides & (towards > -_SYMMETRIC)).any():
         sides |= undecided & _is_flat_topped(objective, best.x)[:, None]
-    if p == 1 or strong.any():
+    if p == 1 or sloped or strong.any():
         sides |= STRONG - towards < _WITHIN_REACH * _kappa_errors(objective, best)[:, None]
     return np.asarray(sides)
 
 
-def from_log_model(objective: Objective) -> Iterator[Array]:
-    """Yield a start at lambda = 0 with each of the family's shapes."""
-    starts = Starts(objective)
-    for shapes in shape_starts(objective.layout):
+def from_log_model(objective: Objective, best: Run) -> Iterator[Array]:
+    """Yield a start at lambda = 0, with each of the family's shapes if the likelihood is rugged."""
+    starts, every = Starts(objective), shape_starts(objective.layout)
+    for shapes in every if _is_rugged(objective, best) else every[:1]:
         yield starts.matched(shapes, np.zeros(objective.layout.p))
 
 
@@ -129,7 +134,7 @@ def starts_near(objective: Objective, x: Array) -> Starts:
     return Starts(objective, x, sloped & _is_strong(objective, x))
 
 
-def _shapes_to_try(objective: Objective, best: Run, doubt: bool) -> Sequence[Sequence[float]]:
+def _shapes_to_try(objective: Objective, best: Run, doubt: bool) -> list[tuple[float, ...]]:
     """Return every start of the shapes, or the heavier one, or the one nearest to the fit's."""
     layout, shapes = objective.layout, shape_starts(objective.layout)
     if doubt and layout.p <= _EVERY_SHAPE:
@@ -140,30 +145,34 @@ def _shapes_to_try(objective: Objective, best: Run, doubt: bool) -> Sequence[Seq
     return [min(shapes, key=lambda start: np.abs(shape_intercepts(layout, start) - own).sum())]
 
 
-def other_truncations(objective: Objective, best: Run, sides: Array) -> Iterator[Array]:
-    """Yield starts that truncate one response strongly on these `sides`, or that release it."""
-    layout, strong = objective.layout, _is_strong(objective, best.x)
-    if not (sides.any() or strong.any()):
+def other_truncations(
+    objective: Objective, best: Run, sides: Array, tried: set[Hashable]
+) -> Iterator[Array]:
+    """Yield starts that truncate one response strongly on these `sides`, or that release it.
+
+    A start is added to those `tried`, and comes again only once another response has changed.
+    """
+    layout, own = objective.layout, objective.kappa(best.x)
+    if not (sides.any() or (np.abs(own) > _MODERATE).any()):
         return
     doubt = layout.p <= MOST_PROBED and in_doubt(objective, best)
-    starts, tried = starts_near(objective, best.x), _shapes_to_try(objective, best, doubt)
+    starts, every = starts_near(objective, best.x), _shapes_to_try(objective, best, doubt)
+    walled = np.sign(own) * (np.abs(own) > STRONG)
     for k in np.flatnonzero(layout.estimated).tolist():
-        values = [v for v in _PROBE * np.array([1, -1])[sides[k]] if doubt or not strong[k]]
+        values = [v for v in _PROBE * np.array([1, -1])[sides[k]] if doubt or not walled[k]]
         held = np.arange(len(best.x)) == objective.coordinates.truncating[k]
-        for value, shapes in product(values + [0.0] * bool(strong[k] and layout.p > 1), tried):
-            x = starts.matched(shapes, np.where(np.arange(layout.p) == k, value, starts.kappa))
+        for value, shapes in product(values + [0.0] * bool(abs(own[k]) > _MODERATE), every):
+            if (key := (k, value, shapes, *np.delete(walled, k))) in tried:
+                continue
+            tried.add(key)
+            x = starts.matched(shapes, np.where(np.arange(layout.p) == k, value, own))
             yield climb(objective, x, _ADAPTING, hold=held).x if layout.widths["scale"][k] else x
-    if doubt and layout.p > 1:
-        yield from together(objective, starts, sides)
-
-
-def together(objective: Objective, starts: Starts, sides: Array) -> Iterator[Array]:
-    """Yield starts that truncate several responses at once, as in a corner."""
-    for sign in (1, -1):
-        own = sides[np.arange(len(sides)), (sign * starts.kappa < 0).astype(int)]
-        if (own := own & objective.layout.estimated).sum() > 1:
-            kappa = np.where(own, np.copysign(_PROBE, sign * starts.kappa), starts.kappa)
-            yield starts.matched(shape_starts(objective.layout)[:2][-1], kappa)
+    for sign in (1, -1) if doubt else ():
+        # In a corner several responses gain only together.
+        moved = layout.estimated & np.where(sign * own < 0, sides[:, 1], sides[:, 0])
+        if moved.sum() > 1:
+            kappa = np.where(moved, np.copysign(_PROBE, sign * own), own)
+            yield starts.matched(shape_starts(layout)[:2][-1], kappa)
 
 
 def on_heaps(objective: Objective, best: Run) -> Iterator[Array]:

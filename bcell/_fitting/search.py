@@ -59,6 +59,7 @@ class Search:
         #: The highest regular maximum of any nested model.
         self.floor = -math.inf
         self._ranks: list[tuple[bool, float]] = []
+        self._tried: set[Hashable] = set()
 
     @property
     def best(self) -> Run:
@@ -69,11 +70,22 @@ class Search:
         give_up = partial(self._give_up, []) if self.runs else None
         run = climb(self.objective, x, self.maxiter, visit=visit, give_up=give_up)
         if run.status != "abandoned":
-            self.runs.append(run)
-            passed_over = self.ordinary and is_remote(self.objective, run.x)
-            wanted = not (passed_over or degenerate(self.objective, run))
-            self._ranks.append((wanted, merit(self.objective, run)))
+            self._keep(run)
         return run
+
+    def _keep(self, run: Run) -> None:
+        passed_over = self.ordinary and is_remote(self.objective, run.x)
+        wanted = not (passed_over or degenerate(self.objective, run))
+        self.runs.append(run)
+        self._ranks.append((wanted, merit(self.objective, run)))
+
+    def continued(self) -> Search:
+        """Return the `ordinary` search that goes on from this one's runs."""
+        search = Search(self.objective, self.maxiter, self.margin, True)
+        for run in self.runs:
+            search._keep(run)
+        search.explore()
+        return search
 
     def explore(self, nest: bool = True) -> None:
         """Follow up the first run. Without `nest`, step 2 fits no simpler model."""
@@ -86,7 +98,7 @@ class Search:
         # 2. If the best so far is in doubt, start from the log model and from simpler fits.
         in_doubt = self.ordinary or restarts.in_doubt(objective, self.best)
         if in_doubt and objective.layout.p <= _MOST_NESTED:
-            self._try(restarts.from_log_model(objective))
+            self._try(restarts.from_log_model(objective, self.best))
             for smaller in nested.simpler(objective) if nest else ():
                 self._from_nested(smaller, False, 0)
         if constant or not math.isfinite(self.best.value):
@@ -99,7 +111,7 @@ class Search:
         # 4. Change the truncation of one response at a time, for as long as that helps.
         for _ in range(2 * objective.layout.p):
             before = self.best
-            self._try(restarts.other_truncations(objective, before, self._sides()))
+            self._try(restarts.other_truncations(objective, before, self._sides(), self._tried))
             if self.best.value < before.value + SAME_VALUE:
                 break
 
@@ -148,7 +160,8 @@ class Search:
             self.floor = max(self.floor, merit(smaller, best))
 
     def _of(self, other: Objective, nest: bool) -> Search:
-        search = Search(other, self.maxiter, self.margin, self.ordinary, self._solved)
+        ordinary = self.ordinary and bool(other.layout.varying)
+        search = Search(other, self.maxiter, self.margin, ordinary, self._solved)
         search.run(usual_start(other))
         search.explore(nest)
         return search

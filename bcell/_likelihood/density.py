@@ -60,7 +60,8 @@ def _generator(
     value, slope, bend = family.slopes(*here)
     if not (order and len(shape)):
         return value, slope, bend
-    if (exact := family.shape_slopes(*here)) is not None:
+    # The closed forms hold u fixed, while smoothing moves it with the typical size.
+    if smoothing == NO_SMOOTHING and (exact := family.shape_slopes(*here)) is not None:
         return value, slope, bend, exact[0][None], exact[1][None, None], exact[2][None]
     steps, first, second = stencil(family, shape)
     others = [family.slopes(*arguments(shape + step)) for step in steps]

@@ -103,6 +103,12 @@ class Layout:
         return index
 
     @cached_property
+    def spans(self) -> dict[str, slice]:
+        """The positions of all the coefficients of the correlations, and of the shapes."""
+        middle = self.blocks.size + self.index["correlation"].size
+        return {"correlation": slice(self.blocks.size, middle), "shape": slice(middle, self.size)}
+
+    @cached_property
     def intercepts(self) -> dict[str, Array]:
         """The first column of `index`."""
         return {name: index[:, 0] for name, index in self.index.items()}

@@ -51,22 +51,14 @@ class Derivatives:
     error: Array | None = None  #: (n,), estimated, of a value that is not exact
 
 
-def _total(values: Array, design: Array | None) -> Array:
-    """Return ``X'v`` for each member: (members, n) to (members, columns)."""
-    if design is None:
-        return np.asarray(np.add.reduce(values, axis=1, keepdims=True))
-    return np.asarray(
-        values @ design[0].T if len(design) == 1 else (design @ values[..., None])[..., 0]
-    )
-
-
-def _within(left: Array | None, values: Array, right: Array | None) -> Array:
-    """Return ``X' diag(v) Z`` for each response."""
-    if left is None:
-        return _total(values, right)[:, None]
+def _product(left: Array | None, values: Array, right: Array | None = None) -> Array:
+    """Return ``X' diag(v) Z`` for each member, where None stands for a column of ones."""
+    if left is None and right is None:
+        return np.asarray(np.add.reduce(values, axis=1)[:, None, None])
     if right is None:
-        return _total(values, left)[:, :, None]
-    return np.asarray((left * values[:, None]) @ right.swapaxes(1, 2))
+        return np.asarray(left @ values[:, :, None])
+    weighted = values[:, None] if left is None else left * values[:, None]
+    return np.asarray(weighted @ right.swapaxes(1, 2))
 
 
 def _by_column(values: Array, design: Array | None) -> Array:
@@ -104,25 +96,24 @@ class Predictors:
         values.update((name, link.values) for name, link in links.items())
         return Parameters(**values, links=links, coefficients=coefficients)
 
+    def _of(self, responses: Array | None) -> Mapping[str, Array]:
+        """Return the designs of some responses."""
+        if responses is None:
+            return self.designs
+        return {name: x if len(x) == 1 else x[responses] for name, x in self.designs.items()}
+
     def _blocks(self, values: Mapping[str, Array], responses: Array | None, n: int) -> Array:
         """Multiply each response's values by its designs: (responses, block, n)."""
-        layout = self.layout
+        layout, designs = self.layout, self._of(responses)
         count = layout.p if responses is None else len(responses)
         out = np.empty((count, layout.blocks.shape[1], n))
         for name in BY_RESPONSE:
-            own, design = out[:, layout.columns[name]], self._design(name, responses)
-            if name not in values:
-                own[:] = 0
-            elif design is None:
-                own[:, 0] = values[name]
+            own = out[:, layout.columns[name]]
+            if name in values and name in designs:
+                np.multiply(designs[name], values[name][:, None], out=own)
             else:
-                np.multiply(design, values[name][:, None], out=own)
+                own[:] = values[name][:, None] if name in values else 0
         return out
-
-    def _design(self, name: str, responses: Array | None) -> Array | None:
-        design = self.designs.get(name)
-        shared = design is None or len(design) == 1 or responses is None
-        return design if shared or design is None else design[responses]
 
     def by_case(self, gradient: Mapping[str, Array], responses: Array | None = None) -> Array:
         """Return each case's gradient in the coefficients, from that in the linear predictors."""
@@ -142,45 +133,47 @@ class Predictors:
         self, parameters: Parameters, term: Derivatives, gradient: Array, half: Array
     ) -> None:
         """Add a term to the gradient, and to `half`, which with its transpose is the Hessian."""
-        layout, responses = self.layout, term.responses
-        first, second = _through_links(parameters, term)
+        layout, responses, columns = self.layout, term.responses, self.layout.columns
+        (first, second), designs = _through_links(parameters, term), self._of(responses)
+        z = layout.blocks if responses is None else layout.blocks[responses]
+        count, width = z.shape
+        totals = np.zeros((count, width, 1))
         for name, values in first.items():
-            index = layout.index[name]
-            if responses is not None and name in BY_RESPONSE:
-                index = index[responses]
-            gradient[index] += _total(values, self._design(name, responses))
+            total = _product(designs.get(name), values)
+            if name in SHARED:
+                gradient[layout.spans[name]] += total.ravel()
+            else:
+                totals[:, columns[name]] = total
+        gradient[z] += totals[:, :, 0]
         if not second:
             return
 
-        z = layout.blocks if responses is None else layout.blocks[responses]
+        # The responses' own blocks, each with those of the later responses.
         tangents = self._blocks(term.tangents, responses, len(term.value))
-        rows = np.zeros((*z.shape, layout.size))
-        own = np.zeros((*z.shape, z.shape[1]))
+        own, among = np.zeros((count, width, width)), np.zeros((count, width, count * width))
         for (a, b), values in term.within.items():
-            block = _within(self._design(a, responses), values, self._design(b, responses))
-            own[:, layout.columns[a], layout.columns[b]] = block if a == b else 2 * block
+            block = _product(designs.get(a), values, designs.get(b))
+            own[:, columns[a], columns[b]] = 0.5 * block if a == b else block
         for k, tangent in enumerate(tangents):
             later = tangents[k:] * second["z", "z"][k, k:, None]
-            block = tangent @ later.reshape(-1, later.shape[2]).T
-            block[:, : len(tangent)] = 0.5 * (block[:, : len(tangent)] + own[k])
-            rows[k][:, z[k:].ravel()] = block
+            block = np.matmul(tangent, later.reshape(-1, later.shape[2]).T)
+            block[:, :width] = 0.5 * block[:, :width] + own[k]
+            among[k, :, k * width :] = block
+        rows = slice(z.size) if responses is None else z.ravel()
+        square = (rows, rows) if responses is None else np.ix_(z.ravel(), z.ravel())
+        half[square] += among.reshape(z.size, z.size)
+
+        # The correlations and the shapes, with the responses and with each other.
         for (a, b), values in second.items():
             if b == "z":
                 continue
-            columns = self._span(b)
-            values = _by_column(values, self.designs.get(b))
+            values, design = _by_column(values, designs.get(b)).swapaxes(1, 2), designs.get(a)
             if a == "z":
-                rows[:, :, columns] = tangents @ values.swapaxes(1, 2)
+                half[rows, layout.spans[b]] += (tangents @ values).reshape(z.size, -1)
             else:
-                design = self.designs.get(a)
-                block = values.sum(axis=2) if design is None else design @ values.swapaxes(1, 2)
-                block = block.reshape(-1, values.shape[1])
-                half[self._span(a), columns] += 0.5 * block if a == b else block
-        half[z] += rows
-
-    def _span(self, name: str) -> slice:
-        index = self.layout.index[name]
-        return slice(index[0, 0], index[-1, -1] + 1)
+                block = np.add.reduce(values, axis=1) if design is None else design @ values
+                block = block.reshape(-1, values.shape[2])
+                half[layout.spans[a], layout.spans[b]] += 0.5 * block if a == b else block
 
 
 def _through_links(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import lru_cache
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -55,12 +56,28 @@ def covariate_space(predictors: Predictors) -> Space | None:
     return None
 
 
+class _Arguments(NamedTuple):
+    """The arguments of K, which are the walls, their correlations and the estimated shapes."""
+
+    pairs: tuple[Array, Array]  #: of walls
+    spans: dict[str, slice]  #: of each predictor among the term's own arguments
+    #: Where each of the term's arguments stands among those of K, unless they are the same. A
+    #: correlation with a response that has no wall stands at -1.
+    places: Array | None
+
+
 @lru_cache(maxsize=16)
-def _among_walls(layout: Layout) -> tuple[Array, Array, Array]:
-    """Return each pair of walls, and which of the estimated correlations are between walls."""
-    j, k = np.triu_indices(len(layout.walls), 1)
-    walled = layout.lmbda != 0
-    return j, k, np.flatnonzero(walled[layout.pairs[0]] & walled[layout.pairs[1]])
+def _arguments(layout: Layout) -> _Arguments:
+    m, pairs = len(layout.walls), np.triu_indices(len(layout.walls), 1)
+    count, size = len(layout.pairs[0]) * (m > 1), m + len(pairs[0])
+    spans = {"z": slice(m)} | ({"correlation": slice(m, m + count)} if count else {})
+    spans |= {"shape": slice(m + count, None)} if layout.shapes else {}
+    if m + count == size:
+        return _Arguments(pairs, spans, None)
+    table = np.full((layout.p, layout.p), -1)
+    table[layout.walls[pairs[0]], layout.walls[pairs[1]]] = np.arange(m, size)
+    places = np.r_[:m, table[layout.pairs], size : size + len(layout.shapes)]
+    return _Arguments(pairs, spans, places.astype(int))
 
 
 def _signs(layout: Layout, parameters: Parameters) -> Array:
@@ -127,29 +144,20 @@ def truncation(
     if mass.gradient is None:
         return term
 
-    j, k, pairs = _among_walls(layout)
-    spans = {"z": slice(m), "correlation": slice(m, m + len(j)), "shape": slice(m + len(j), None)}
-    names = ["z"] + ["correlation"] * bool(len(pairs)) + ["shape"] * bool(layout.shapes)
-    sign = _signs(layout, parameters) if len(pairs) else None
-
-    def in_pairs(values: Array) -> Array:
-        """Carry the first axis from the folded correlations of the walls to all correlations."""
-        assert sign is not None
-        out = np.zeros((len(layout.pairs[0]), *values.shape[1:]))
-        out[pairs] = values * (sign[j] * sign[k]).reshape(len(j), *[1] * (values.ndim - 2), -1)
-        return out
-
-    scale = -1.0 if weights is None else -weights
-    gradient = mass.gradient * scale
-    for name in names:
-        own = gradient[spans[name]]
-        term.gradient[name] = in_pairs(own) if name == "correlation" else own
-    if mass.hessian is not None:
-        hessian = mass.hessian * scale
-        for i, a in enumerate(names):
-            for b in names[i:]:
-                block = hessian[spans[a], spans[b]]
-                if b == "correlation":
-                    block = in_pairs(block.swapaxes(0, 1)).swapaxes(0, 1)
-                term.hessian[a, b] = in_pairs(block) if a == "correlation" else block
+    # The signs that were folded into the correlations come out again.
+    (j, k), spans, places = _arguments(layout)
+    sign = _signs(layout, parameters) if m > 1 else np.ones((1, 1))
+    factor = np.ones((len(mass.gradient), sign.shape[1]))
+    factor[m : m + len(j)] = sign[j] * sign[k]
+    gradient, hessian = mass.gradient, mass.hessian
+    if places is not None:
+        factor, gradient = factor[places] * (places >= 0)[:, None], gradient[places]
+        hessian = None if hessian is None else hessian[places[:, None], places]
+    weighted = -factor if weights is None else factor * -weights
+    gradient = gradient * weighted
+    term.gradient = {name: gradient[span] for name, span in spans.items()}
+    if hessian is not None:
+        hessian = hessian * (weighted * factor[:, None])
+        both = combinations_with_replacement(spans, 2)
+        term.hessian = {(a, b): hessian[spans[a], spans[b]] for a, b in both}
     return points.chain(term)

@@ -83,6 +83,12 @@ def test_covariates_in_every_parameter(draw, family, p):
     assert_working_derivatives(objective, usual_start(objective) + 0.1)
 
 
+@pytest.mark.parametrize("name", ["one response", "regression"])
+def test_a_rounded_cusp(draw, name):
+    objective = build(draw, name, "powerexp")._problem.objective.but(smoothing=0.1)
+    assert_working_derivatives(objective, usual_start(objective) + 0.02)
+
+
 def test_every_family(draw, family):
     assert_public_derivatives(build(draw, "regression", family))
 

@@ -151,7 +151,7 @@ def test_the_uniform_limit_of_the_power_exponential_is_found():
 def test_a_remote_maximum_is_passed_over_aloud():
     data = datasets.load_growth().dropna(subset="height")[:300]
     model = BoxCoxElliptical.from_formula("height ~ age", data, dispersion="~ age", family="normal")
-    with pytest.warns(BoundaryWarning, match="higher by .* at a remote point"):
+    with pytest.warns(BoundaryWarning, match="higher by .* at a remote maximum"):
         ordinary = model.fit()
     with pytest.warns(BoundaryWarning, match="do not describe medians"):
         remote = model.fit(highest=True)

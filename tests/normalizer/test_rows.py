@@ -70,3 +70,13 @@ def test_derivatives_against_differences(name, m, count):
     assert_allclose(here.gradient, [(a.value - b.value) / 2e-5 for a, b in sides], atol=2e-6)
     bends = [(a.gradient - b.gradient) / 2e-5 for a, b in sides]
     assert_allclose(here.hessian, bends, rtol=1e-3, atol=2e-4)
+
+
+@pytest.mark.parametrize("gap", [1e-2, 1e-4, 1e-6])
+def test_a_corner_has_the_closed_form_of_a_centred_orthant(gap):
+    vectors = np.array([[1, 0, gap**0.5], [-0.95, 0.3, 0], [0.9, -0.4, 0]])
+    vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
+    corr = vectors @ vectors.T
+    expected = 1 / 8 + np.arcsin(corr[np.triu_indices(3, 1)]).sum() / (4 * np.pi)
+    found = probability(np.zeros(3), corr, families.Normal().law(3))
+    assert_allclose(found, expected, rtol=0, atol=1e-12)

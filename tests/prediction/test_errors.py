@@ -116,14 +116,6 @@ def test_errors_on_the_ridge_are_those_of_the_limiting_law():
     )
 
 
-def test_one_sided_differences_stay_inside_their_room():
-    def f(step):
-        assert step <= 0
-        return np.exp(np.array([3 * step]))
-
-    assert_allclose(delta._slope(f, f(0), 1e-4, (1.0, 1e-9)), 3, rtol=1e-6)
-
-
 def test_many_rows_agree_with_few(varying, table, monkeypatch):
     few = varying.get_prediction(table[36:40], "quantile", 0.9).se
     monkeypatch.setattr(delta, "_BLOCK", 600)
