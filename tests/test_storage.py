@@ -210,11 +210,12 @@ def test_varied_fits_of_format_1_give_the_answers_that_they_gave(name):
         "joint_score": lambda: res.joint_score(new),
     }
     # The corner's recorded answers rest on a K of 0.0025 that was off by 2e-10.
-    tolerance = 1e-6 if name == "corner" else 1e-7
+    error = 10 if name == "corner" else 1
     for key in by_row.keys() & then.keys():
-        assert_allclose(np.asarray(by_row[key]())[:3], then[key], rtol=tolerance, err_msg=key)
+        assert_allclose(np.asarray(by_row[key]())[:3], then[key], rtol=1e-7 * error, err_msg=key)
     if "se" in then:
-        assert_allclose(np.asarray(res.get_prediction(new, **levels).se)[:3], then["se"], rtol=1e-4)
+        found = np.asarray(res.get_prediction(new, **levels).se)[:3]
+        assert_allclose(found, then["se"], rtol=1e-4 * error)
     assert_allclose(res.params, then["params"], rtol=1e-6)
     assert_allclose(res.bse, then["bse"], rtol=1e-6)
     assert_allclose(res.conf_int(), then["conf_int"], rtol=1e-6)

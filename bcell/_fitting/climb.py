@@ -18,6 +18,11 @@ MAXITER = 200
 _STRAIGHT = 2.0
 #: In the paper's form, a response with a larger kappa is on its way to the ridge.
 _NEXT_TO_RIDGE = 0.999
+#: The gradient test on the way to a maximum that lies infinitely far off.
+_AT_LIMIT = 2e-6
+#: Beyond the ridge of a lambda with slopes the likelihood drifts up for hundreds of iterations,
+#: by a few hundredths in all, while the law stays as it is.
+_DRIFTING = 2e-3
 
 
 def _move(objective: Objective, box: Surface, x: Array, step: Array) -> Array:
@@ -29,13 +34,14 @@ def _move(objective: Objective, box: Surface, x: Array, step: Array) -> Array:
     return limits.unconfounded(objective, landed(box, trial))
 
 
-def _far_off(objective: Objective, x: Array) -> bool:
-    """Tell whether a run is heading for a limit that has no coordinate."""
-    in_papers_form = ~objective.coordinates.has_ridge
-    to_ridge = (np.abs(objective.kappa(x)[in_papers_form]) > _NEXT_TO_RIDGE).any()
-    return bool(
-        to_ridge or "shape" in objective.layout.varying or limits.corner(objective, x).any()
-    )
+def _limit_tolerance(objective: Objective, x: Array) -> float:
+    """Return the gradient test on the way to a limit that has no coordinate, or 0."""
+    layout = objective.layout
+    to_ridge = ~objective.coordinates.has_ridge & (np.abs(objective.kappa(x)) > _NEXT_TO_RIDGE)
+    if (to_ridge & layout.has_slopes("lmbda")).any():
+        return _DRIFTING
+    cornered = limits.corner(objective, x).any() or limits.on_partial_ridge(objective, x).any()
+    return _AT_LIMIT if cornered or to_ridge.any() or "shape" in layout.varying else 0.0
 
 
 def surface_of(objective: Objective) -> Surface:
@@ -45,7 +51,7 @@ def surface_of(objective: Objective) -> Surface:
         objective.lower,
         objective.upper,
         objective.units,
-        far_off=partial(_far_off, objective),
+        limit_tolerance=partial(_limit_tolerance, objective),
         unbounded=partial(limits.collapsed, objective),
         terms=objective.cases.total,
     )

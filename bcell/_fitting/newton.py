@@ -20,8 +20,6 @@ GiveUp = Callable[[Array, float, float, int], bool]
 
 #: Largest ``g' inv(-H) g`` at convergence: the squared distance left, in standard errors.
 TOLERANCE = 1e-8
-#: The same on the way to a maximum that lies infinitely far off.
-_LIMIT_TOLERANCE = 2e-6
 #: Newton's method needs fewer iterations than this unless it is following a curved valley.
 _SLOW = 15
 #: A run is first checked for an unbounded rise after this many iterations, which most never need.
@@ -51,7 +49,8 @@ class Surface(NamedTuple):
     units: Callable[[Array], Array]  #: the size of a large step in each coordinate
     move: Callable[[Array, Array], Array] = np.add  #: takes a step, bent to follow a known valley
     barred: Callable[[Array], Array] = np.zeros_like  #: the direction, if any, that each may not go
-    far_off: Callable[[Array], bool] = lambda x: False  #: whether a maximum ahead is at infinity
+    #: The gradient test for a slow or barred run, which is looser if its maximum is at infinity.
+    limit_tolerance: Callable[[Array], float] = lambda x: 0.0
     unbounded: Callable[[Array], bool] = lambda x: False
     terms: float = 1.0  #: how many make up the value, each with its rounding error
 
@@ -200,7 +199,7 @@ def newton(
                 return Run(x, at, "converged", iteration, decrement)
             (x, at), iteration = higher, iteration + 1
             continue
-        if decrement < _LIMIT_TOLERANCE and (barred.any() or (slow and surface.far_off(x))):
+        if (slow or barred.any()) and decrement < surface.limit_tolerance(x):
             return Run(x, at, "converged", iteration, decrement)
         if iteration >= maxiter:
             return Run(x, at, "maxiter", iteration, decrement)
@@ -265,7 +264,7 @@ def newton_holding(
         units=lambda y: surface.units(back @ y),
         move=lambda y, step: forth @ surface.move(back @ y, back @ step),
         barred=lambda y: surface.barred(back @ y),
-        far_off=lambda y: surface.far_off(back @ y),
+        limit_tolerance=lambda y: surface.limit_tolerance(back @ y),
         unbounded=lambda y: surface.unbounded(back @ y),
     )
     # The start moves the least, in units, that gives the combination its value.

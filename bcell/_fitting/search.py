@@ -81,7 +81,7 @@ class Search:
 
     def continued(self) -> Search:
         """Return the `ordinary` search that goes on from this one's runs."""
-        search = Search(self.objective, self.maxiter, self.margin, True)
+        search = Search(self.objective, self.maxiter, self.margin, True, self._solved)
         for run in self.runs:
             search._keep(run)
         search.explore()
@@ -150,21 +150,23 @@ class Search:
 
     def _from_nested(self, smaller: Objective, nest: bool, reach: float) -> None:
         """Start from a nested model's fit, and from its other maxima within `reach` of that."""
-        key = nested.identity(smaller.layout), nest
-        if key not in self._solved:
-            self._solved[key] = self._of(smaller, nest)
-        best, runs = self._solved[key].best, self._solved[key].runs
+        search = self._of(smaller, nest)
+        best, runs = search.best, search.runs
         others = [run for run in runs if SAME_VALUE < best.value - run.value < reach]
         self._try(nested.embed(smaller, run.x, self.objective) for run in (best, *others))
         if not degenerate(smaller, best):
             self.floor = max(self.floor, merit(smaller, best))
 
-    def _of(self, other: Objective, nest: bool) -> Search:
-        ordinary = self.ordinary and bool(other.layout.varying)
-        search = Search(other, self.maxiter, self.margin, ordinary, self._solved)
-        search.run(usual_start(other))
+    def _of(self, smaller: Objective, nest: bool) -> Search:
+        """Return the search of a nested model, which is made once."""
+        ordinary = self.ordinary and bool(smaller.layout.varying)
+        key = nested.identity(smaller.layout), ordinary
+        if known := self._solved.get((key, True)) or self._solved.get((key, nest)):
+            return known
+        search = Search(smaller, self.maxiter, self.margin, ordinary, self._solved)
+        search.run(usual_start(smaller))
         search.explore(nest)
-        return search
+        return self._solved.setdefault((key, nest), search)
 
     def _sides(self) -> Array:
         """Return `restarts.promising_sides`, or their stand-in for many responses."""
@@ -178,7 +180,9 @@ class Search:
         layout = self.objective.layout
         sides = np.zeros((layout.p, 2), dtype=bool)
         for k in np.flatnonzero(layout.estimated).tolist():
-            alone = self._of(nested.margin(self.objective, k), nest=False)
+            alone = Search(nested.margin(self.objective, k), self.maxiter, self.margin)
+            alone.run(usual_start(alone.objective))
+            alone.explore(nest=False)
             for run in alone.runs:
                 kappa = alone.objective.kappa(run.x)[0]
                 if run.value > alone.best.value - _AS_GOOD_ALONE and abs(kappa) > restarts.STRONG:

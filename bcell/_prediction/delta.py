@@ -22,6 +22,9 @@ from bcell._typing import Array
 
 #: Of a difference, relative to a change that matters.
 _STEP = 1e-4
+#: A step in a correlation goes at most this share of the way to a singular matrix. A smaller one
+#: would magnify the rounding error of K.
+_TOWARDS_SINGULAR = 3e-3
 #: The most gradient entries to hold at once.
 _BLOCK = 4_000_000
 
@@ -105,11 +108,10 @@ class _Differences:
         return np.asarray(self._along(k, step, lmbda=1, centre=-ratio) + ratio * self.centre(k))
 
     def correlation(self, pair: int) -> Array:
-        # A step in a correlation itself must leave the whole matrix positive definite.
-        room = min(1, np.linalg.eigvalsh(self.estimate.correlation[0])[0])
-        return self._along(
-            pair, _STEP * (1 if "correlation" in self.layout.varying else room), correlation=1
-        )
+        if "correlation" in self.layout.varying:
+            return self._along(pair, _STEP, correlation=1)
+        least = np.linalg.eigvalsh(self.estimate.correlation[0])[0]
+        return self._along(pair, min(_STEP, _TOWARDS_SINGULAR * least), correlation=1)
 
     def shape(self, i: int) -> Array:
         reciprocal = (
