@@ -1,4 +1,4 @@
-"""Joint centiles of children's height and weight, with intervals.
+"""Joint centiles of children's height and weight by the LMS method, with intervals.
 
 Usage: python growth_centiles.py [chart.png]
 """
@@ -12,9 +12,15 @@ from bcell import BoxCoxElliptical, datasets, diagnostics, plots
 
 path = sys.argv[1] if len(sys.argv) > 1 else "growth_centiles.png"
 
-girls = datasets.load_growth().query("sex == 'Female'")
+girls = datasets.load_growth().query("sex == 'Female'").dropna(subset=["height", "weight"])
+curve = "~ bs(age, df=3)"
 res = BoxCoxElliptical.from_formula(
-    "height + weight ~ bs(age, df=5)", girls, dispersion="~ bs(age, df=3)", family="t"
+    "height + weight ~ bs(age, df=5)",
+    girls,
+    family="normal",
+    dispersion=curve,
+    lmbda={"weight": curve},
+    correlation=curve,
 ).fit()
 print(res.summary())
 
@@ -22,8 +28,11 @@ print("\nThe 97th centile of girls' height (cm) and weight (kg), with 95% interv
 ages = pd.DataFrame({"age": [4, 8, 12, 16]}, index=pd.Index([4, 8, 12, 16], name="age"))
 print(res.get_prediction(ages, which="quantile", q=0.97).summary_frame().round(1).to_string())
 
-print("\nThe share of girls below each centile")
-print(diagnostics.coverage(res).round(3))
+print("\nThe correlation of height and weight falls with age")
+print(res.get_prediction(ages, which="correlation").summary_frame().round(2))
+
+print("\nThe share of girls below the outer centiles, by age")
+print(diagnostics.coverage(res, [0.03, 0.97], by=pd.cut(girls["age"], [1, 7, 13, 19])).round(3))
 
 print("\nTwo girls of ten with the same weight")
 new = pd.DataFrame({"age": 10, "height": [132, 156], "weight": 50}, index=["short", "tall"])

@@ -221,7 +221,7 @@ def test_tails_that_are_normal_everywhere_give_the_normal_fit():
     table = pd.DataFrame({"y": np.exp(rng.beta(2, 2, 400)), "x": rng.uniform(size=400)})
     t = BoxCoxElliptical.from_formula("y ~ x", table, shape="~ x", lmbda=0).fit()
     normal = BoxCoxElliptical.from_formula("y ~ x", table, family="normal", lmbda=0).fit()
-    assert t.converged and t.at_boundary == ["df", "df:x"]
+    assert t.converged and t.at_boundary == ["df", "df:x"] and t.family.df == np.inf
     assert_allclose(t.llf, normal.llf, rtol=0, atol=1e-6)
     assert_allclose(t.bse[:3], normal.bse, rtol=1e-4)
 

@@ -42,6 +42,11 @@ _ROUNDING = 1e-13
 _KAPPA_UNIT, _LINK_UNIT = 0.3, 0.5
 
 
+def _size(rho: float) -> float:
+    """Return s, kept where a wild step leaves its square and its reciprocal finite."""
+    return max(math.exp(min(rho, LOG_INFINITY / 2)), TINY)
+
+
 class Coordinates:
     """The map between the optimiser's vector x and white coefficients."""
 
@@ -100,9 +105,9 @@ class Coordinates:
     def coefficients(self, x: Array) -> Array:
         full, at = self.layout.expand(x), self.layout.intercepts
         for lmbda, centre, _, rho, by_kappa in self._responses:
-            s = math.exp(min(x[rho], LOG_INFINITY / 2))
+            s = _size(x[rho])
             if by_kappa:
-                full[lmbda] /= max(s, TINY)
+                full[lmbda] /= s
             full[centre] = -full[lmbda] * s * s
         full[at["scale"]] -= self._log_scale(x[self._shapes, None])
         if self._fisher.size:
@@ -115,7 +120,7 @@ class Coordinates:
         for lmbda, centre, kappa, rho, by_kappa in self._responses:
             jacobian[centre, rho] = coefficients[centre] * (1 if by_kappa else 2)
             if by_kappa:
-                s = math.exp(x[rho])
+                s = _size(x[rho])
                 jacobian[lmbda, kappa], jacobian[lmbda, rho] = 1 / s, -coefficients[lmbda]
                 jacobian[centre, kappa] = -s
         if self._scale_has_shape:

@@ -81,8 +81,9 @@ class Estimate:
     @cached_property
     def family(self) -> Family:
         """The family where the covariates are 0, as are `lmbda` and `correlation`."""
-        family = self.layout.family
-        return family.with_values(family.values_at(shapes_at_mean(self.layout, self.coefficients)))
+        family, working = self.layout.family, shapes_at_mean(self.layout, self.coefficients)
+        infinite = self.coefficients[self.layout.intercepts["shape"], None] >= LOG_INFINITY
+        return family.with_values(family.values_at(np.where(infinite, 0, working)))
 
     @property
     def lmbda(self) -> Array:

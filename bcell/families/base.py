@@ -199,7 +199,8 @@ class Family(ABC):
         """Return the log of a typical size of one coordinate, smooth in the shape values.
 
         Estimation divides it out, so a family whose spread is far from 1, or moves
-        quickly with its shape, should override this.
+        quickly with its shape, should override this. Stored fits of format 1 are read through
+        it, so a released family's must not change.
         """
         return 0.0
 
