@@ -11,6 +11,7 @@ import time
 import tracemalloc
 import warnings
 from collections.abc import Callable
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -25,12 +26,14 @@ from bcell.families import StudentT
 NUTRIENTS = ["protein", "fiber", "fat", "sugars"]
 
 
-def timed(work: Callable[[], Any], budget: float = 3.0) -> tuple[float, Any]:
+def timed(work: Callable[[], Any], budget: float = 1.0) -> tuple[float, Any]:
     """Return the median time of as many runs as the budget allows, and the result."""
     times: list[float] = []
     while sum(times) < budget and len(times) < 200:
         began = time.perf_counter()
-        result = work()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            result = work()
         times.append(time.perf_counter() - began)
     return float(np.median(times)), result
 
@@ -45,25 +48,45 @@ def report(work: str, ours: float, theirs: float, note: str) -> None:
     print(f"| {work} | {ours:.3g} s | {theirs:.3g} s | {theirs / ours:.3g} | {note} |", flush=True)
 
 
+def report_range(work: str, pairs: list[tuple[float, float, float]]) -> None:
+    """Report on several tables, each with our time, the other's, and our lead in llf."""
+    ours, theirs, lead = np.transpose(pairs)
+    low, middle, high = np.quantile(theirs / ours, [0, 0.5, 1])
+    times = f"{np.median(ours):.3g} s | {np.median(theirs):.3g} s"
+    note = f"{len(pairs)} tables; llf higher by {lead.min():.2g} to {lead.max():.2g}"
+    print(f"| {work} | {times} | {middle:.3g} ({low:.3g} to {high:.3g}) | {note} |", flush=True)
+
+
+def gamlss_pair(formula: str, data: Any, **formulas: str) -> tuple[float, float, float]:
+    import gamlss
+
+    names = {"dispersion": "sigma_formula", "lmbda": "nu_formula", "shape": "tau_formula"}
+    options = {names[key]: value for key, value in formulas.items()}
+
+    def other() -> Any:
+        fit = gamlss.gamlss(formula, family=gamlss.BCTo(), data=data, trace=False, **options)
+        fit.vcov()
+        return fit
+
+    ours, res = timed(lambda: with_errors(BoxCoxElliptical.from_formula(formula, data, **formulas)))
+    theirs, fit = timed(other)
+    return ours, theirs, res.llf + fit.G_deviance / 2
+
+
 def against_gamlss() -> None:
     if importlib.util.find_spec("gamlss") is None:
         print("gamlss is not installed.")
         return
-    import gamlss
-
-    formula = "protein ~ age + sex + bmi"
-    data = bcell.datasets.load_diet()[["protein", "age", "sex", "bmi"]].query("protein > 0")
-    data = data.dropna().astype({"sex": object})
-
-    def other() -> Any:
-        fit = gamlss.gamlss(formula, family=gamlss.BCTo(), data=data, trace=False)
-        fit.vcov()
-        return fit
-
-    ours, res = timed(lambda: with_errors(BoxCoxElliptical.from_formula(formula, data)))
-    theirs, fit = timed(other)
-    note = f"llf {res.llf:.4f} against {-fit.G_deviance / 2:.4f}"
-    report(f"regression, n = {len(data)}, against gamlss", ours, theirs, note)
+    diet, metals = bcell.datasets.load_diet(), bcell.datasets.load_metals()
+    jobs = [(diet, y, ["age", "sex", "bmi"]) for y in (*NUTRIENTS, "energy")]
+    jobs += [(metals, y, ["age", "sex"]) for y in ("lead", "manganese")]
+    everywhere = dict.fromkeys(["dispersion", "lmbda", "shape"], "~ age")
+    for work, formulas in ("regression", {}), ("age in every parameter", everywhere):
+        pairs = []
+        for table, y, covariates in jobs:
+            data = table.loc[table[y] > 0, [y, *covariates]].dropna().astype({"sex": object})
+            pairs.append(gamlss_pair(f"{y} ~ {' + '.join(covariates)}", data, **formulas))
+        report_range(f"{work}, against gamlss", pairs)
 
 
 class Typed(GenericLikelihoodModel):
@@ -89,19 +112,21 @@ def typed_fit(y: np.ndarray) -> Any:
     logs, p = np.log(y), y.shape[1]
     root = np.linalg.cholesky(np.cov(logs.T))[np.tril_indices(p)]
     start = np.r_[logs.mean(axis=0), np.full(p, 0.1), root, np.log(8)]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return with_errors(Typed(y), start_params=start, method="bfgs", maxiter=500, disp=False)
+    return with_errors(Typed(y), start_params=start, method="bfgs", maxiter=500, disp=False)
 
 
 def against_typed() -> None:
-    diet = bcell.datasets.load_diet().query("sex == 'Female' and age >= 60")[NUTRIENTS]
-    for p in (2, 4):
-        y = diet[(diet > 0).all(axis=1)].to_numpy()[:230, :p]
-        ours, res = timed(lambda y=y: with_errors(BoxCoxElliptical(y)))
-        theirs, other = timed(lambda y=y: typed_fit(y))
-        note = f"llf {res.llf:.4f} against {other.llf:.4f}"
-        report(f"p = {p}, n = 230, against the typed likelihood", ours, theirs, note)
+    diet = bcell.datasets.load_diet()[NUTRIENTS]
+    metals = bcell.datasets.load_metals()[["lead", "manganese", "selenium", "cadmium"]]
+    tables = [t[(t > 0).all(axis=1)].to_numpy() for t in (diet, metals, diet.iloc[:, ::-1])]
+    for p, count in (2, 3), (4, 1):
+        pairs = []
+        for table, start in product(tables, range(count)):
+            y = table[230 * start :][:230, :p]
+            ours, res = timed(lambda y=y: with_errors(BoxCoxElliptical(y)))
+            theirs, other = timed(lambda y=y: typed_fit(y))
+            pairs.append((ours, theirs, res.llf - other.llf))
+        report_range(f"p = {p}, n = 230, against the typed likelihood", pairs)
 
 
 def one_factor_mass(h: np.ndarray, loadings: np.ndarray, df: float) -> float:
@@ -142,17 +167,22 @@ def simulated(n: int, p: int, k: int) -> tuple[np.ndarray, np.ndarray]:
     return law.rvs(n, random_state=rng) * np.exp(x @ rng.normal(0, 0.1, (k + 1, p))), x
 
 
-def against_lstsq(n: int, p: int, k: int) -> None:
+def against_lstsq(n: int, p: int, k: int, varying: int = 0) -> None:
+    """Time a regression on k covariates, of which the dispersion and lambda have `varying`."""
     y, x = simulated(n, p, k)
-    ours, res = timed(lambda: with_errors(BoxCoxElliptical(y, x)))
+    options = dict.fromkeys(
+        ["exog_dispersion", "exog_lmbda"] * bool(varying), x[:, 1 : 1 + varying]
+    )
+    ours, res = timed(lambda: with_errors(BoxCoxElliptical(y, x, **options)))
     theirs, _ = timed(lambda: np.linalg.lstsq(x, np.log(y), rcond=None))
     note = f"{ours / theirs:.3g} times as long; converged {res.converged}"
     if k:
         tracemalloc.start()
-        with_errors(BoxCoxElliptical(y, x))
+        with_errors(BoxCoxElliptical(y, x, **options))
         note += f"; peak {tracemalloc.get_traced_memory()[1] / (y.nbytes + x.nbytes):.2f} x input"
         tracemalloc.stop()
-    report(f"n = {n:,}, p = {p}, {k} covariates, against lstsq", ours, theirs, note)
+    work = f"n = {n:,}, p = {p}, {k} covariates, {varying} in the dispersion and lambda"
+    report(f"{work}, against lstsq", ours, theirs, note)
 
 
 PARTS: dict[str, Callable[[], Any]] = {
@@ -160,6 +190,7 @@ PARTS: dict[str, Callable[[], Any]] = {
     "typed": against_typed,
     "normalizer": normalizer,
     "long": lambda: [against_lstsq(n, 4, 10) for n in (10**5, 10**6)],
+    "varying": lambda: [against_lstsq(n, 4, 10, 1) for n in (10**5, 10**6)],
     "longest": lambda: against_lstsq(10**7, 4, 10),
     "wide": lambda: [against_lstsq(2000, p, 0) for p in (8, 20)],
 }

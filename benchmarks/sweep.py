@@ -93,9 +93,9 @@ def faults(table: Table, family: str, res: Any, best: float) -> Iterator[str]:
 
 def check(table: Table, family: str, starts: int) -> tuple[str, list[str], float]:
     """Return how the fit ended, its faults and its time."""
-    began = time.perf_counter()
+    began = time.process_time()
     res = fit(model_of(table, family))
-    seconds = time.perf_counter() - began
+    seconds = time.process_time() - began
     ending = "interior" if not res.at_boundary else "at a boundary"
     if res.mle_retvals["unbounded"]:
         ending = BELOW_SPIKE if res.converged else "reported as unbounded"

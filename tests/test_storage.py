@@ -196,11 +196,15 @@ def test_format_1_still_opens():
     assert_allclose(fits["with data"].model.fit().llf, fits["with data"].llf, rtol=1e-9)
 
 
-VARIED = json.loads((DATA / "format1_varied.json").read_text())
+VARIED = {
+    f"{name}, {path.stem[:7]}": fit
+    for path in sorted(DATA.glob("format*_varied.json"))
+    for name, fit in json.loads(path.read_text()).items()
+}
 
 
 @pytest.mark.parametrize("name", VARIED)
-def test_varied_fits_of_format_1_give_the_answers_that_they_gave(name):
+def test_varied_fits_of_every_format_give_the_answers_that_they_gave(name):
     res, new, then = bcell.from_state(VARIED[name]["state"]), *list(VARIED[name].values())[1:]
     levels = {"which": "quantile", "q": [0.03, 0.5, 0.97]}
     by_row = {
@@ -210,7 +214,7 @@ def test_varied_fits_of_format_1_give_the_answers_that_they_gave(name):
         "joint_score": lambda: res.joint_score(new),
     }
     # The corner's recorded answers rest on a K of 0.0025 that was off by 2e-10.
-    error = 10 if name == "corner" else 1
+    error = 10 if name == "corner, format1" else 1
     for key in by_row.keys() & then.keys():
         assert_allclose(np.asarray(by_row[key]())[:3], then[key], rtol=1e-7 * error, err_msg=key)
     if "se" in then:
