@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from bcell._likelihood.cases import Cases
 from bcell._likelihood.coordinates import correlation_intercepts, shape_intercepts
 from bcell._likelihood.layout import BY_RESPONSE, Layout
 from bcell._likelihood.objective import Objective
@@ -68,18 +67,7 @@ def embed(source: Objective, x: Array, target: Objective) -> Array:
 
 def margin(objective: Objective, k: int) -> Objective:
     """Return the model of one response alone, with covariates in mu only."""
-    layout, cases, own = objective.layout, objective.cases, slice(k, k + 1)
-    width = layout.widths["mu"][k]
-    alone = Cases(
-        cases.log_y[own],
-        {"mu": cases.design("mu", k)[None, :width]},
-        cases.weights,
-        {},
-        cases.constants[own],
-        cases.ones[own, :width],
-        cases.least_squares[own, :width],
-    )
+    layout, width = objective.layout, objective.layout.widths["mu"][k]
     widths = dict.fromkeys(layout.widths, (0,)) | {"mu": (width,)}
-    return objective.but(
-        layout=replace(layout, widths=widths, lmbda=layout.lmbda[own]), cases=alone
-    )
+    alone = replace(layout, widths=widths, lmbda=layout.lmbda[k : k + 1])
+    return objective.but(layout=alone, cases=objective.cases.response(k, width))

@@ -8,8 +8,8 @@ law with some correlation, truncated to the range of the transformation. The pap
 The likelihood is three steps that know nothing of each other::
 
     parameters = predictors(coefficients)               # each case's own
-    derivatives = term(parameters)                      # `density`, `truncation`
-    gradient, hessian = predictors.pull_back(parameters, derivatives)
+    derivatives = term(weights, parameters, order)      # `density`, `truncation`
+    predictors.pull_back(parameters, derivatives, gradient, half)
 
 `assembly` adds up the terms. `public` and `coordinates` map the user's and the optimiser's vector
 to the coefficients.

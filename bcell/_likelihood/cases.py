@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -144,8 +144,21 @@ class Cases:
             return replace(self, designs=designs, bases=bases)
         p, mean = len(self.log_y), np.average(self.log_y, axis=1, weights=self.weights)
         designs["mu"], bases["mu"] = np.ones((1, 1, self.n)), np.ones((1, 1, 1))
-        constants, ones = (np.ones(1),) * p, np.ones((p, 1))
-        return Cases(self.log_y, designs, self.weights, bases, constants, ones, mean[:, None])
+        fits: dict[str, Any] = {"ones": np.ones((p, 1)), "least_squares": mean[:, None]}
+        return replace(self, designs=designs, bases=bases, constants=(np.ones(1),) * p, **fits)
+
+    def response(self, k: int, width: int) -> Cases:
+        """Return one response alone, with the first `width` covariates of its mu and no others."""
+        own = slice(k, k + 1)
+        return replace(
+            self,
+            log_y=self.log_y[own],
+            designs={"mu": self.design("mu", k)[None, :width]},
+            bases={},
+            constants=self.constants[own],
+            ones=self.ones[own, :width],
+            least_squares=self.least_squares[own, :width],
+        )
 
 
 def _columns(designs: Mapping[str, Array], rows: Array) -> dict[str, Array]:

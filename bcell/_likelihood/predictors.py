@@ -38,8 +38,9 @@ class Derivatives:
 
     A response's parameters meet those of the others only through its standardised value z. So
     the Hessian has blocks in "z", "correlation" and "shape", with `tangents` to carry z to the
-    predictors, and a remainder `within` each response. What is left out is 0. A block between
-    predictors without covariates may come summed over the cases.
+    predictors, and a remainder `within` each response. What is left out is 0, but a term that
+    has a gradient in z must give its block in z too. A block between predictors without covariates
+    may come summed over the cases.
     """
 
     value: Array  #: (n,), unweighted
@@ -154,7 +155,7 @@ class Predictors:
         for (a, b), values in term.within.items():
             block = _product(designs.get(a), values, designs.get(b))
             own[:, columns[a], columns[b]] = 0.5 * block if a == b else block
-        for k, tangent in enumerate(tangents):
+        for k, tangent in enumerate(tangents if term.tangents else ()):
             later = tangents[k:] * second["z", "z"][k, k:, None]
             block = np.matmul(tangent, later.reshape(-1, later.shape[2]).T)
             block[:, :width] = 0.5 * block[:, :width] + own[k]

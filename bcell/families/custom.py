@@ -21,7 +21,7 @@ _X = np.linspace(-REACH, REACH, 2761)
 class _Generator:
     """A user's log generator in one dimension, as a function of ``x = log(u) / 2``."""
 
-    def __init__(self, log_g: Callable[..., Any], arguments: tuple[int, ...]) -> None:
+    def __init__(self, log_g: Callable[..., Any], arguments: tuple[float, ...]) -> None:
         self._log_g, self._arguments = log_g, arguments
 
     def raw(self, x: Array) -> Array:
@@ -74,7 +74,9 @@ def _range(values: Array, dim: int) -> tuple[float, float]:
     )
 
 
-def _numeric_law(generator: _Generator, dim: int) -> NumericLaw:
+def numeric_law(log_g: Callable[..., Any], dim: int, *arguments: float) -> NumericLaw:
+    """Return the law whose log generator is ``log_g(u, *arguments)``."""
+    generator = _Generator(log_g, arguments)
     first, last = _range(generator.scan(), dim)
     profile = Profile(generator, dim, last, start=first)
     left, right = profile.end_slopes
@@ -129,14 +131,11 @@ class CustomGenerator(Family):
         self.name, self.abbreviation = label(name, "name"), label(abbreviation, "abbreviation")
         self._log_g, self._uses_dim = log_g, bool(uses_dim)
         self._laws: dict[int, tuple[Spherical, float]] = {}
-        self._generator(1).scan()
-
-    def _generator(self, dim: int) -> _Generator:
-        return _Generator(self._log_g, (dim,) if self._uses_dim else ())
+        _Generator(log_g, (1,) * self._uses_dim).scan()
 
     def _built(self, dim: int) -> tuple[Spherical, float]:
         if dim not in self._laws:
-            law, half = _numeric_law(self._generator(dim), dim), np.array(0.5)
+            law, half = numeric_law(self._log_g, dim, *[dim] * self._uses_dim), np.array(0.5)
             self._laws[dim] = law, math.log(law.radial_ppf(half) / NormalLaw(dim).radial_ppf(half))
         return self._laws[dim]
 

@@ -44,9 +44,10 @@ def to_state(family: Family) -> dict[str, Any]:
     for kind, build in _SAVED.items():
         values = family.plain_values() if type(family) is build else None
         if values is not None:
-            labels = {"name": family.name, "abbreviation": family.abbreviation}
+            # Labels that the user chose belong to the instance.
+            labels = {k: v for k, v in vars(family).items() if k in ("name", "abbreviation")}
             values = ["inf" if value == math.inf else value for value in values]
-            return {"kind": kind, "values": values, **({} if kind in _NAMED else labels)}
+            return {"kind": kind, "values": values, **labels}
     return {"kind": "object", "object": family}
 
 
