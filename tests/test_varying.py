@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, linalg, optimize, special, stats
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 import bcell
 from bcell import BoxCoxElliptical, diagnostics, families, plots
@@ -326,3 +327,27 @@ def test_the_scale_is_infinite_on_the_ridge():
     lead, mercury = fit.predict(which="scale").iloc[0]
     assert_allclose(lead, np.sqrt(fit.dispersion.iloc[0, 0]), rtol=1e-9)
     assert mercury == np.inf
+
+
+@pytest.mark.parametrize("name", EVERYTHING)
+def test_a_response_as_its_own_covariate_warns(data, name):
+    with pytest.warns(SpecificationWarning, match="'a' is among the .* covariates"):
+        BoxCoxElliptical.from_formula("a + b ~ x", data, **{name: "~ np.log(a)"})
+    with pytest.warns(SpecificationWarning, match="'y2' is among"):
+        BoxCoxElliptical(data[["a", "b"]].to_numpy(), **{f"exog_{name}": data.b.to_numpy()})
+
+
+@pytest.mark.parametrize("key", [1, "B"])
+def test_a_dict_whose_keys_are_nearly_responses_warns(data, key):
+    with pytest.warns(SpecificationWarning, match="which every response gets"):
+        BoxCoxElliptical(data[["a", "b"]], exog_lmbda={key: data.x})
+
+
+def test_a_correlation_that_params_cannot_hold_warns(data):
+    options = {"family": "normal", "lmbda": 0}
+    near = BoxCoxElliptical.from_formula("a + b ~ x", data, correlation="~ x", **options).fit()
+    with pytest.warns(SpecificationWarning, match=r"center\(year\)"):
+        far = BoxCoxElliptical.from_formula(
+            "a + b ~ x", data, correlation="~ I(x + 2000)", **options
+        ).fit()
+    assert_allclose(far.predict(NEW, "correlation"), near.predict(NEW, "correlation"), rtol=1e-6)

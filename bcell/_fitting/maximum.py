@@ -35,6 +35,10 @@ _CUSPS_FOLLOWED, _NEIGHBOUR_GAIN = 4, 1.5
 _BRINK = 0.7
 
 
+#: Where each run ends on the next stand-in.
+_Ends = dict[Run, Run]
+
+
 class Options(NamedTuple):
     """What the user may ask of the search."""
 
@@ -61,11 +65,12 @@ def maximum(objective: Objective, options: Options = Options()) -> Maximum:  # n
     """
     stages = _stages(objective, options)
     search = _search(stages[0], stages[0].cases is objective.cases, options)
-    found = _follow(search, stages, options)
+    followed: _Ends = {}
+    found = _follow(search, stages, options, followed)
     remote = remote_responses(objective, found.run.x)
     if not remote.any() or _cut_short(found.run, options):
         return found
-    other = _follow(search.continued(), stages, Options())
+    other = _follow(search.continued(), stages, Options(), followed)
     run, gain = other.run, found.run.value - other.run.value
     if run.status != "converged" or degenerate(objective, run):
         return found
@@ -118,27 +123,29 @@ def _stages(objective: Objective, options: Options) -> list[Objective]:
     return refinement.stand_ins(objective)
 
 
-def _follow(search: Search, stages: list[Objective], options: Options) -> Maximum:
+def _follow(search: Search, stages: list[Objective], options: Options, followed: _Ends) -> Maximum:
     """Follow the contenders of a search from stage to stage, and choose among their ends."""
     runs, spikes, objective = search.runs, ties_make_a_spike(stages[0]), stages[-1]
     if search.ordinary:
-        runs = [run for run in runs if not is_remote(stages[0], run.x)] or runs
+        # A run that is ordinary on a stand-in may be known to lead to a remote maximum.
+        ends = (followed.get(run, run) for run in runs)
+        pairs = zip(runs, ends, strict=True)
+        runs = [run for run, end in pairs if not is_remote(stages[0], end.x)] or runs
     for old, new in pairwise(stages):
         best = contenders(old, runs, search.margin)
         if _cut_short(best[0], options):
             return Maximum(objective, replace(best[0], at=objective.expand(best[0].x)), False)
         spikes |= _spike_above(best[0], runs)
-        runs = [
-            refinement.follow(
-                run, old, new, objective, search.maxiter, None if i else options.visit
-            )
-            for i, run in enumerate(best)
-        ]
-    found = _choose(objective, runs, search)
+        for run in best:
+            if run not in followed:
+                visit = options.visit if run is best[0] else None
+                followed[run] = refinement.follow(run, old, new, objective, search.maxiter, visit)
+        runs = [followed[run] for run in best]
+    found = _choose(objective, runs, search, followed)
     return found._replace(unbounded=found.unbounded or spikes)
 
 
-def _choose(objective: Objective, runs: list[Run], search: Search) -> Maximum:
+def _choose(objective: Objective, runs: list[Run], search: Search, followed: _Ends) -> Maximum:
     """Return the best of the objective's maxima, with the last touches that only it gets."""
     maxiter = search.maxiter
     if cusp.has_cusp(objective.layout):
@@ -155,7 +162,8 @@ def _choose(objective: Objective, runs: list[Run], search: Search) -> Maximum:
     whole = search.objective.cases is objective.cases
     if whole and run.value + run.at.error < search.floor - SAME_VALUE:
         # A maximum below a nested model's is of no use, even if all else ends on a spike.
-        run = finish(objective, max(search.runs, key=lambda other: other.value).x, maxiter)
+        top = max(search.runs, key=lambda other: other.value)
+        run = followed.get(top) or finish(objective, top.x, maxiter)
     second = rival(objective, run, runs)
     precise, run = refinement.with_precise_mass(objective, settle(objective, run, maxiter), maxiter)
     return Maximum(precise, run, spikes, rival=second if precise is objective else None)

@@ -55,7 +55,7 @@ class Surface(NamedTuple):
     terms: float = 1.0  #: how many make up the value, each with its rounding error
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Run:
     """Where one run of the optimiser ended."""
 

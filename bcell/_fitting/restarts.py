@@ -192,11 +192,17 @@ def on_heaps(objective: Objective, best: Run) -> Iterator[Array]:
             yield np.clip(full[layout.free], objective.lower, objective.upper)
 
 
-def on_cusps(objective: Objective, best: Run) -> Iterator[Array]:
-    """Yield starts for one response with a sharp peak away from the median, as a cusp allows."""
-    layout = objective.layout
-    if layout.p == 1 and layout.estimated[0] and cusp.has_cusp(layout):
-        starts, heavier = starts_near(objective, best.x), np.array(shape_starts(layout)[:2][-1])
+def other_peaks(objective: Objective, best: Run) -> Iterator[Array]:
+    """Yield starts for a family whose peak can be anything from a cusp to a plateau.
+
+    They have each other shape and, for one response, a cusp away from the median.
+    """
+    layout, every = objective.layout, shape_starts(objective.layout)
+    if not cusp.has_cusp(layout) or (layout.p > 1 and not in_doubt(objective, best)):
+        return
+    starts, heavier = starts_near(objective, best.x), np.array(every[:2][-1])
+    yield from map(starts.matched, every[1:])
+    if layout.p == 1 and layout.estimated[0]:
         shapes = heavier + _SHARPER * ([shape.limits[0] for shape in layout.shapes] - heavier)
         yield from (starts.matched(shapes.tolist(), np.array([kappa])) for kappa in _CUSP_KAPPAS)
 

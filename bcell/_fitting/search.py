@@ -104,9 +104,9 @@ class Search:
         if constant or not math.isfinite(self.best.value):
             return
 
-        # 3. Put a narrow peak where one can gain.
+        # 3. Put a narrow peak on tied values, or give the peak another form.
         self._try(restarts.on_heaps(objective, self.best))
-        self._try(restarts.on_cusps(objective, self.best))
+        self._try(restarts.other_peaks(objective, self.best))
 
         # 4. Change the truncation of one response at a time, for as long as that helps.
         for _ in range(2 * objective.layout.p):

@@ -5,9 +5,11 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from scipy.linalg import lapack
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bcell._inputs.counts import spread_over_cases
-from bcell._inputs.messages import listing, plural
+from bcell._inputs.designs import Design
+from bcell._inputs.messages import listing, plural, show, warn
 from bcell._inputs.parameters import PREDICTORS
 from bcell._inputs.sample import Sample
 from bcell._inputs.sizes import check_parameters
@@ -67,9 +69,26 @@ def check_identified(sample: Sample) -> None:
     checked = set()
     for key in PREDICTORS:
         for design, z, members in sample.covariates(key):
+            _warn_of_own_response(sample, key, design, z, members)
             if id(z) not in checked:
                 checked.add(id(z))
                 _check_slopes(z, design.names, _title(sample, key, members))
+
+
+def _warn_of_own_response(
+    sample: Sample, key: str, design: Design, z: Array, members: list[int]
+) -> None:
+    """Warn of a parameter that depends on a response whose law it describes. A lag may."""
+    read = {name for factor in design.factors if factor.code is not None for name in factor.kinds}
+    for k in members if PREDICTORS[key].by_response else range(len(sample.schema.labels)):
+        y, label = sample.endog[:, k], sample.schema.labels[k]
+        if label in read or any(np.array_equal(y, x) for x in z.T if x[0] == y[0]):
+            warn(
+                f"The response {show(label)} is among the {_title(sample, key, members)}. Its law "
+                f"would then depend on its own value, which is no probability model: do not use "
+                f"the fit or its AIC. Take it out.",
+                SpecificationWarning,
+            )
 
 
 def _title(sample: Sample, key: str, members: list[int]) -> str:

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bcell._inputs.language.syntax import split
-from bcell._inputs.messages import listing, show
+from bcell._inputs.messages import listing, show, warn
 from bcell._inputs.parameters import FORMULA_KEYWORDS, PREDICTORS, TABLE_KEYWORDS, Predictor
 from bcell._inputs.responses import Responses, holds_tables
 from bcell._inputs.schema import Schema
@@ -108,6 +109,7 @@ def _sources(
         sources = {k: given[k] for k in sorted(given) if given[k] is not None}
         held = [k for k in fixed if k in sources]
     else:
+        _warn_of_response_keys(name, table, responses)
         sources = {k: table for k in range(p) if k not in fixed}
         held = [] if sources else fixed
     if held:
@@ -117,6 +119,20 @@ def _sources(
             f"fixed. Leave it free, or leave out its covariates."
         )
     return sources
+
+
+def _warn_of_response_keys(name: str, table: Any, responses: Responses) -> None:
+    """Warn of a dict of columns whose keys look as if they were meant for responses."""
+    p, known = len(responses.names), [own.casefold() for own in responses.names]
+    for key in table if isinstance(table, Mapping) and p > 1 else ():
+        if key in range(p) or str(key).strip().casefold() in known:
+            warn(
+                f"{name} is read as a table with the column {show(key)}, which every response "
+                f"gets as a covariate. To give covariates to some responses only, use their exact "
+                f"names as keys: {listing(responses.labels)}.",
+                SpecificationWarning,
+            )
+            return
 
 
 def refuse_by_response(name: str, value: Any, responses: Responses) -> None:

@@ -19,8 +19,10 @@ from bcell._typing import Array
 #: Beyond about this distance a wall's derivatives are interpolated in its reciprocal. An error
 #: in those for the distance itself would be magnified without end as lambda nears 0.
 _FAR = 10.0
-#: From this many rows on, interpolating K between them saves time.
-_MANY = 60
+#: From this many rows on, interpolating K between them saves time: for several walls, and for one.
+_MANY, _VERY_MANY = 60, 2000
+#: Derivatives in the shapes are differences, whose rounding error no polynomial can follow.
+_ROUGH = 0.01
 #: Columns of white designs that are collinear are so to this.
 _ROUNDING = 1e-11
 
@@ -34,8 +36,8 @@ class Space(NamedTuple):
 
 def covariate_space(predictors: Predictors) -> Space | None:
     """Return the space of many rows, if it is small enough to interpolate in."""
-    designs = predictors.designs
-    if not designs or next(iter(designs.values())).shape[2] < _MANY:
+    designs, least = predictors.designs, _MANY if predictors.layout.p > 1 else _VERY_MANY
+    if not designs or next(iter(designs.values())).shape[2] < least:
         return None
     columns = np.vstack([design.reshape(-1, design.shape[2]) for design in designs.values()])
     mean = columns.mean(axis=1, keepdims=True)
@@ -109,6 +111,7 @@ def _interpolated(
 
     def stretch(limits: Array, count: int) -> list[Array]:
         factor = np.ones((size, count))
+        factor[m * (m + 1) // 2 :] = _ROUGH
         factor[:m] = (1 + np.where(limits < np.inf, limits, 0) / _FAR) ** 2
         return [np.ones(count), np.ones(count), factor, factor * factor[:, None]][: order + 2]
 

@@ -43,6 +43,10 @@ _NEARLY_SINGULAR = 1e-3
 _NO_SLOPE = 1e-12
 #: No sample tells a df or q of this size from the normal family.
 _AS_NORMAL = 1e4
+#: With a smaller eigenvalue, a correlation matrix no longer gives back its Fisher's z to 1e-6.
+_LOST = 1e-10
+#: No measurement has a relative spread this many logs from 1.
+_ABSURD_LOG_SCALE = 20
 #: A smaller difference in log-likelihood changes no conclusion.
 _WORTH_TELLING = 1e-3
 
@@ -231,9 +235,24 @@ def _remote(fit: Fit) -> Iterator[Remark]:
             f"In this fit huge slopes of mu and of {others} cancel each other, so the "
             f"coefficients do not describe medians or spread, and should not be reported. "
             f"Predictions within the range of the data, and AIC, can be used. Try a more flexible "
-            f"curve for mu, such as bs(age, df=5), fewer covariates for {others}, or a fixed "
-            f"lambda.",
+            f"curve for mu, fewer covariates for {others}, or a fixed lambda.",
         )
+
+
+def _far_origin(fit: Fit) -> Iterator[Remark]:
+    """Yield a remark if the covariates' 0 is so far off that the values there are absurd."""
+    estimate, layout = fit.estimate, fit.estimate.layout
+    logs = estimate.coefficients[layout.intercepts["scale"][layout.has_slopes("scale")]]
+    centring = "Centre the covariates, as in center(year), which changes nothing else."
+    if "correlation" in layout.varying and np.linalg.eigvalsh(estimate.correlation[0])[0] < _LOST:
+        yield (
+            SpecificationWarning,
+            f"Where the covariates are 0, far from the data, the responses are perfectly "
+            f"correlated but for rounding. So params cannot be passed to loglike or start_params, "
+            f"and Sigma means nothing. The slopes, predictions and AIC are sound. {centring}",
+        )
+    elif np.abs(logs).max(initial=0) > _ABSURD_LOG_SCALE and not fit.outcome.remote:
+        yield None, f"Sigma is for covariates of 0, which lie far from the data. {centring}"
 
 
 def remarks(fit: Fit, responses: Sequence[str]) -> Iterator[Remark]:
@@ -251,6 +270,7 @@ def remarks(fit: Fit, responses: Sequence[str]) -> Iterator[Remark]:
     if fit.outcome.rival_drop < (3.84 if fit.outcome.rival_bse else 1.92):
         yield None, _rival(fit, responses)
     yield from _remote(fit)
+    yield from _far_origin(fit)
     if np.isnan(fit.estimate.root).any():
         yield (
             HessianInversionWarning,

@@ -198,7 +198,9 @@ def profile(
             panel.axvspan(*np.clip([low, high], at[0], at[-1]), color=_canvas.SKY, alpha=0.3, lw=0)
             if name in [shape.name for shape in layout.shapes] and at[-1] > 4 * at[0] > 0:
                 _canvas.set_axis(panel, "x", "", (at[0], at[-1]), log=True)
-        panel.set(xlabel=_canvas.literal(name), ylabel="log-likelihood less its maximum")
+        name = fit.problem.names[fit.problem.position(name)]
+        at_zero = " at covariates of 0" * any(n.startswith(f"{name}:") for n in fit.problem.names)
+        panel.set(xlabel=_canvas.literal(name) + at_zero, ylabel="log-likelihood less its maximum")
         title = f"{_canvas.percent(1 - alpha)} interval: {low:.3g} to {high:.3g}"
         panel.set_title(title, fontsize="medium")
     return _canvas.figure_of(axes)
