@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,7 @@ _PROMISING = 0.02
 _MOST_MOVES = 20
 
 
+@lru_cache(maxsize=64)
 def sharpness(family: Family, dim: int) -> float:
     """Return the power ``b`` with which the log generator falls, as ``u**b``, at the centre."""
     typical = math.exp(2 * family.log_scale(dim, *family.values))
@@ -60,6 +62,7 @@ def sharpness_at(objective: Objective, x: Array) -> float:
     return sharpness(objective.family(x), objective.layout.p)
 
 
+@lru_cache(maxsize=16)
 def has_cusp(layout: Layout) -> bool:
     """Tell whether some of the family's shapes give its generator a cusp."""
     families = (layout.family_with(shapes) for shapes in shape_starts(layout)[:2])

@@ -54,7 +54,7 @@ def _generator(
     def arguments(shape: Array) -> tuple[Any, ...]:
         values = family.values_at(shape)
         typical = np.exp(2 * family.log_scale(p, *values))
-        return p, np.where(u < _AT_CENTRE * typical, 0, u) + smoothing * typical, *values
+        return p, u * (u >= _AT_CENTRE * typical) + smoothing * typical, *values
 
     here = arguments(shape)
     value, slope, bend = family.slopes(*here)

@@ -21,6 +21,8 @@ from bcell.families.spherical import log_sphere
 _LINE_ERROR, _PLANE_ERROR = 1e-15, 1e-12
 #: No nearer wall is negligible for the normal law, so none is looked for in a scale mixture.
 _NEAR = 8.0
+#: Up to this distance a wall needs few nodes.
+_DISTANT = 1e3
 #: Larger finite limits are taken as this, so that their squares can still be divided by a small
 #: variance. Beyond it lies less than 1e-14 of a tail of index 0.1.
 _FARTHEST = 1e140
@@ -62,7 +64,8 @@ def log_mass(
     closed = family.consistent or dim == 1 or (dim == 2 and _has_knots(family, shapes))
     if not (closed and low >= 0 and m <= MOST_EXACT and rule.method == "auto"):
         return _by_laws(limits, corr, family, dim, shapes, order, rule)
-    if high > _NEAR or not family.consistent:
+    # For one row of two walls, integrating costs less than asking whether it is needed.
+    if high > (_NEAR if limits.size > 2 else _DISTANT) or not family.consistent:
         bounded = np.minimum(limits, _FARTHEST)
         far = _far(bounded, family, 1 if family.consistent else dim, shapes) | (limits == np.inf)
         if far.any():
