@@ -25,7 +25,7 @@ from bcell._typing import Array
 Term = Callable[[Array | None, Parameters, int], Derivatives]
 
 #: The most numbers in an array of a block of cases, to stay in cache, and of a block of groups.
-_CASE_ENTRIES, _GROUP_ENTRIES = 150_000, 4_000_000
+_CASE_ENTRIES, _GROUP_ENTRIES = 400_000, 2_000_000
 #: With fewer rows a block's time would all be Python's.
 _FEWEST_ROWS = 64
 #: K is seldom below 2**-p by much, so it cannot add more than this a response and case.

@@ -126,7 +126,7 @@ def _in_distances(
     if not len(j):
         return
     mixed = 0.5 * outer - term.hessian["z", "z"]
-    term.hessian["z", "correlation"] = mixed[:, j] * v[k] + mixed[:, k] * v[j]
+    term.hessian["z", "correlation"] = mixed.take(j, 1) * v[k] + mixed.take(k, 1) * v[j]
     products = v[j] * v[k]
     if precision.shape[2] == 1:
         count = len(pull) if np.ndim(w) == 0 else w.sum()

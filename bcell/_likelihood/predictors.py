@@ -54,12 +54,15 @@ class Derivatives:
 
 def _product(left: Array | None, values: Array, right: Array | None = None) -> Array:
     """Return ``X' diag(v) Z`` for each member, where None stands for a column of ones."""
-    if left is None and right is None:
-        return np.asarray(np.add.reduce(values, axis=1)[:, None, None])
     if right is None:
-        return np.asarray(left @ values[:, :, None])
+        if left is None:
+            return np.asarray(np.add.reduce(values, axis=1)[:, None, None])
+        return _product(None, values, left).swapaxes(1, 2)
     weighted = values[:, None] if left is None else left * values[:, None]
-    return np.asarray(weighted @ right.swapaxes(1, 2))
+    if len(right) > 1:
+        return np.asarray(weighted @ right.swapaxes(1, 2))
+    flat = weighted.reshape(-1, values.shape[1]) @ right[0].T
+    return np.asarray(flat.reshape(*weighted.shape[:2], -1))
 
 
 def _by_column(values: Array, design: Array | None) -> Array:
