@@ -13,7 +13,7 @@ from scipy import special
 from bcell._distributions.algebra import block, split, times
 from bcell._distributions.generators import alike, marginal, pick, tail_index, varies
 from bcell._distributions.margin_table import log_odds_shift
-from bcell._distributions.quadrature import FAR
+from bcell._quadrature import FAR
 from bcell._distributions.rectangles import log_box, log_slice
 from bcell._interpolation import interpolated
 from bcell._normalizer import is_exact, probability

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bcell._distributions.generators import VaryingLaw, marginal, pick
-from bcell._distributions.quadrature import FAR, log_integral
+from bcell._quadrature import FAR, log_integral
 from bcell._typing import Array
 from bcell.families.spherical import Spherical
 

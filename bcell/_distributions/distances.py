@@ -25,7 +25,7 @@ from bcell._distributions.algebra import split, times
 from bcell._distributions.batch import Batch
 from bcell._distributions.generators import VaryingLaw, local_scale, pick
 from bcell._distributions.pole import pole
-from bcell._distributions.quadrature import FAR, log_difference, outwards
+from bcell._quadrature import FAR, log_difference, outwards
 from bcell._interpolation import interpolated
 from bcell._typing import Array
 from bcell.families.spherical import Spherical

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from bcell._distributions.algebra import groups
-from bcell._distributions.quadrature import FAR, outwards
+from bcell._quadrature import FAR, outwards
 from bcell._typing import Array
 from bcell.families.base import Family
 from bcell.families.spherical import POWER_RADIUS, Spherical, Tail, log_sphere

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bcell._distributions.generators import local_scale
-from bcell._distributions.quadrature import outwards
+from bcell._quadrature import outwards
 from bcell._typing import Array
 from bcell.families.numeric import ConditionalLaw
 from bcell.families.spherical import Spherical, log_sphere

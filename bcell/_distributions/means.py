@@ -12,7 +12,7 @@ from scipy import special
 from bcell._distributions.batch import Batch
 from bcell._distributions.centiles import quantile
 from bcell._distributions.existence import obstacle
-from bcell._distributions.quadrature import outwards
+from bcell._quadrature import outwards
 from bcell._typing import Array
 from bcell.transform import as_floats
 

@@ -15,7 +15,7 @@ from bcell._distributions.batch import POWER, Batch
 from bcell._distributions.centiles import quantile
 from bcell._distributions.generators import local_scale
 from bcell._distributions.means import log_average, why_infinite
-from bcell._distributions.quadrature import outwards
+from bcell._quadrature import outwards
 from bcell._distributions.unfolding import unfold
 from bcell._typing import Array
 

@@ -18,7 +18,7 @@ import numpy as np
 from bcell._distributions.algebra import block, times
 from bcell._distributions.batch import Batch
 from bcell._distributions.generators import marginal
-from bcell._distributions.quadrature import FAR
+from bcell._quadrature import FAR
 from bcell._typing import Array
 
 #: Two walls count as one to the extent of this power of their correlation. It keeps the pole near

@@ -11,7 +11,7 @@ from bcell._likelihood.layout import Layout
 from bcell._likelihood.predictors import Derivatives, Parameters
 from bcell._likelihood.standardized import standardize
 from bcell._typing import Array
-from bcell.families.differences import stencil
+from bcell.families.differences import log_generator
 
 #: Added to every u, so that a generator's slopes are finite at the very centre.
 NO_SMOOTHING = 1e-100
@@ -51,23 +51,12 @@ def _generator(
     """Return log g with two derivatives in u, then those in the shapes: s, ss and su."""
     family, p = layout.family, layout.p
 
-    def arguments(shape: Array) -> tuple[Any, ...]:
-        values = family.values_at(shape)
+    def smoothed(values: list[Any]) -> Array:
         typical = np.exp(2 * family.log_scale(p, *values))
-        return p, u * (u >= _AT_CENTRE * typical) + smoothing * typical, *values
+        return np.asarray(u * (u >= _AT_CENTRE * typical) + smoothing * typical)
 
-    here = arguments(shape)
-    value, slope, bend = family.slopes(*here)
-    if not (order and len(shape)):
-        return value, slope, bend
     # The closed forms hold u fixed, while smoothing moves it with the typical size.
-    if smoothing == NO_SMOOTHING and (exact := family.shape_slopes(*here)) is not None:
-        return value, slope, bend, exact[0][None], exact[1][None, None], exact[2][None]
-    steps, first, second = stencil(family, shape)
-    others = [family.slopes(*arguments(shape + step)) for step in steps]
-    values = np.array([other[0] - value for other in others])
-    slopes = np.array([other[1] - slope for other in others])
-    return value, slope, bend, first @ values, second @ values, first @ slopes
+    return log_generator(family, p, smoothed, shape, order, smoothing == NO_SMOOTHING)
 
 
 def density(

@@ -86,6 +86,10 @@ class Grid:
             *shape, -1
         )
 
+    def basis(self, nodes: Array) -> Array:
+        """Return the weights on the grid that give a function's value at each of these t."""
+        return self.weights(Mixing(nodes[:, None], np.ones((len(nodes), 1))))
+
 
 def _sums_from_right(values: Array) -> Array:
     return np.asarray(values[:, ::-1].cumsum(axis=1)[:, ::-1])

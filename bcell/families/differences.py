@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cache
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -87,3 +88,30 @@ def _stencil(one_sided: tuple[bool, ...]) -> Stencil:
         steps[at, [i, j]] = 1
         second[i, j, [2 * i, 2 * j, at]] = second[j, i, [2 * i, 2 * j, at]] = (-1, -1, 1)
     return Stencil(_STEP * steps[:, :, None], first / _STEP, second / _STEP**2)
+
+
+def log_generator(
+    family: Family,
+    dim: int,
+    u: Callable[[list[Any]], Array],
+    working: Array,
+    order: int,
+    fixed: bool = True,
+) -> tuple[Array, ...]:
+    """Return log g with two derivatives in u, then any in the shapes: s, ss and su.
+
+    `u` is a function of the shape values, which may ignore them if it is `fixed`.
+    """
+    values = family.values_at(working)
+    here = u(values)
+    value, slope, bend = family.slopes(dim, here, *values)
+    if not (order and len(working)):
+        return value, slope, bend
+    if fixed and (exact := family.shape_slopes(dim, here, *values)) is not None:
+        return value, slope, bend, exact[0][None], exact[1][None, None], exact[2][None]
+    steps, first, second = stencil(family, working)
+    moved = (family.values_at(working + step) for step in steps)
+    others = [family.slopes(dim, here if fixed else u(own), *own) for own in moved]
+    changes = np.array([other[0] - value for other in others])
+    slopes = np.array([other[1] - slope for other in others])
+    return value, slope, bend, first @ changes, second @ changes, first @ slopes

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -23,6 +24,8 @@ _RULE = _SERIES[[0, -3, -2, -1]].T
 _NODES = 0.5 * (1 + _X)
 _EDGES = np.array([0, 1.5, 3, 6, 14, 40, 120, 800])
 _BLOCK = 1024
+#: A panel with this log share of an integral adds nothing to it, or to its low moments.
+_NO_SHARE = -32.0
 
 
 def log_difference(larger: Array, smaller: Array) -> Array:
@@ -48,7 +51,10 @@ def _panels(f: Integrand, rows: Array, low: Array, width: Array) -> Array:
         return np.stack([rows, low, width, top + np.log(value), top + np.log(error)])
 
 
-def _adapt(f: Integrand, panels: Array, first: int, floor: Array, tolerance: float) -> Array:
+def _adapt(
+    f: Integrand, panels: Array, first: int, floor: Array, tolerance: float
+) -> tuple[Array, Array]:
+    """Halve the rough panels until there are none. Return the log integrals and the panels."""
     count = len(floor)
     for _ in range(60):
         rows = panels[0].astype(int) - first
@@ -65,7 +71,24 @@ def _adapt(f: Integrand, panels: Array, first: int, floor: Array, tolerance: flo
         index, low, half = rows[rough] + first, panels[1, rough], 0.5 * panels[2, rough]
         halves = _panels(f, np.tile(index, 2), np.append(low, low + half), np.tile(half, 2))
         panels = np.hstack([panels[:, ~rough], halves])
-    return np.asarray(out)
+    return np.asarray(out), panels
+
+
+def _integrate(
+    f: Integrand, span: Array, tolerance: float, floor: Array | float
+) -> tuple[Array, list[Array]]:
+    out, floors = np.full(len(span), -np.inf), np.broadcast_to(floor, span.shape)
+    used = [np.empty((5, 0))]
+    for first in range(0, len(span), _BLOCK):
+        block = span[first : first + _BLOCK]
+        widths = np.diff(np.minimum(_EDGES, block[:, None]))
+        rows, piece = np.nonzero(widths > 0)
+        if len(rows):
+            panels = _panels(f, rows + first, _EDGES[piece], widths[rows, piece])
+            own = slice(first, first + _BLOCK)
+            out[own], panels = _adapt(f, panels, first, floors[own], tolerance)
+            used.append(panels)
+    return out, used
 
 
 def log_integral(
@@ -75,16 +98,22 @@ def log_integral(
 
     A log integral below `floor` is left unrefined.
     """
-    out, floors = np.full(len(span), -np.inf), np.broadcast_to(floor, span.shape)
-    for first in range(0, len(span), _BLOCK):
-        block = span[first : first + _BLOCK]
-        widths = np.diff(np.minimum(_EDGES, block[:, None]))
-        rows, piece = np.nonzero(widths > 0)
-        if len(rows):
-            panels = _panels(f, rows + first, _EDGES[piece], widths[rows, piece])
-            own = slice(first, first + _BLOCK)
-            out[own] = _adapt(f, panels, first, floors[own], tolerance)
-    return out
+    return _integrate(f, span, tolerance, floor)[0]
+
+
+class _Sides:
+    """Integrals as two halves each, in v with ``x = start +- scale sinh(v)``."""
+
+    def __init__(self, f: Integrand, low: Array, high: Array, start: Array, scale: Array) -> None:
+        self._f, self.count = f, len(start)
+        self.step, self.origin = np.append(scale, -scale), np.tile(start, 2)
+        reach = np.minimum(np.append(high - start, start - low), FAR)
+        with np.errstate(over="ignore"):
+            self.span = np.minimum(np.arcsinh(reach / np.abs(self.step)), 700)
+
+    def __call__(self, rows: Array, v: Array) -> Array:
+        x = self.origin[rows] + self.step[rows] * np.sinh(v)
+        return np.asarray(self._f(rows % self.count, x) + np.log(np.cosh(v)))
 
 
 def outwards(
@@ -100,15 +129,32 @@ def outwards(
 
     The nodes spread out both ways from `start`, at first at distances of about `scale`.
     """
-    count = len(start)
-    step, origin = np.append(scale, -scale), np.tile(start, 2)
-    reach = np.minimum(np.append(high - start, start - low), FAR)
+    sides = _Sides(f, low, high, start, scale)
+    halves = log_integral(sides, sides.span, tolerance, np.tile(floor - np.log(scale), 2))
+    return np.asarray(np.logaddexp(*np.split(halves, 2)) + np.log(scale))
 
-    def stretched(rows: Array, v: Array) -> Array:
-        x = origin[rows] + step[rows] * np.sinh(v)
-        return np.asarray(f(rows % count, x) + np.log(np.cosh(v)))
 
-    with np.errstate(over="ignore"):
-        span = np.minimum(np.arcsinh(reach / np.abs(step)), 700)
-    sides = log_integral(stretched, span, tolerance, np.tile(floor - np.log(scale), 2))
-    return np.asarray(np.logaddexp(sides[:count], sides[count:]) + np.log(scale))
+class Nodes(NamedTuple):
+    """The panels that hold the mass of some integrals, in the order of those."""
+
+    logs: Array  #: of the integrals
+    rows: Array  #: the integral that each panel belongs to
+    x: Array  #: (panels, nodes)
+    log_weights: Array  #: (panels, nodes)
+
+
+def nodes_for(
+    f: Integrand, low: Array, high: Array, start: Array, scale: Array, tolerance: float = 1e-11
+) -> Nodes:
+    """Return what `outwards` does, with its rule, which also suits f's moments."""
+    sides = _Sides(f, low, high, start, scale)
+    halves, used = _integrate(sides, sides.span, tolerance, -np.inf)
+    totals, panels = np.logaddexp(*np.split(halves, 2)), np.hstack(used)
+    rows = panels[0].astype(int) % sides.count
+    kept = np.flatnonzero(panels[3] > totals[rows] + _NO_SHARE)
+    kept = kept[np.argsort(rows[kept], kind="stable")]
+    side, first, width = panels[0, kept].astype(int)[:, None], *panels[1:3, kept, None]
+    v = first + width * _NODES
+    weights = np.abs(sides.step[side]) * width * np.cosh(v) * _RULE[:, 0]
+    x = sides.origin[side] + sides.step[side] * np.sinh(v)
+    return Nodes(totals + np.log(scale), rows[kept], x, np.log(weights))

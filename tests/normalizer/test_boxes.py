@@ -1,0 +1,110 @@
+"""Densities with some coordinates in a box, against quadrature and differences."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+from bcell import families
+from bcell._distributions.rectangles import log_slice
+from bcell._normalizer.boxes import Box, Generator, log_box_density
+
+FAMILIES = {
+    "normal": (families.Normal(), []),
+    "t": (families.StudentT(), [0.3]),
+    "slash": (families.Slash(), [0.4]),
+    "powerexp": (families.PowerExponential(), [-0.3]),
+    "light": (families.PowerExponential(), [0.6]),
+    "contaminated": (families.ContaminatedNormal(), [-1.5, 1.8]),
+}
+
+
+def boxes(o, m, shapes, count=6, varying=False):
+    rng = np.random.default_rng(10 * o + m)
+    a = rng.standard_normal((count, o + m, o + m + 2))
+    cov = a @ a.swapaxes(1, 2)
+    sd = np.sqrt(cov.diagonal(0, 1, 2))
+    lower = rng.normal(-0.5, 1, (count, m))
+    upper, kind = lower + rng.exponential(1, (count, m)), rng.integers(0, 6, (count, m))
+    lower[kind % 3 == 0], upper[kind < 2] = -np.inf, np.inf
+    shapes = np.array([shapes]) + (0.03 * np.arange(count)[:, None] if varying else 0)
+    corr = cov / sd[:, None] / sd[:, :, None]
+    return Box(rng.standard_normal((count, o)), lower, upper, corr, np.zeros(count), shapes)
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize(("o", "m"), [(0, 1), (2, 1), (0, 2), (1, 2), (0, 3), (1, 3)])
+def test_against_the_frozen_laws(name, o, m):
+    family, shapes = FAMILIES[name]
+    box = boxes(o, m, shapes, 3 if m > 2 else 8, varying=True)
+    found = log_box_density(box, Generator(family, o + m), 0)
+    for i, value in enumerate(found.value):
+        law = family.with_values(family.values_at(box.shapes[[i]].T)).law(o + m)
+        low, high = (np.r_[np.zeros(o), x[i]][None] for x in (box.lower, box.upper))
+        expected = log_slice(law, box.corr[i], low, high, np.zeros(1), range(o), box.seen[[i]])
+        assert_allclose(value, expected[0], rtol=0, atol=2e-7)
+
+
+def one_factor(loadings, seen, lower, upper, df):
+    """Given the factor and the scale the coordinates are independent, however far out they lie."""
+    f, o, sd = np.linspace(-45, 45, 4501)[:, None], len(seen), np.sqrt(1 - loadings**2)
+    x = np.arange(-14, 2.5, 0.05) if df < np.inf else np.zeros(1)
+    mixing = df * (x - np.exp(2 * x) / 2) if df < np.inf else x
+    logs = []
+    for t in np.exp(x):
+        own = stats.norm.logpdf(t * seen, f * loadings[:o], sd[:o]).sum(axis=1) + o * np.log(t)
+        low, high = ((t * ends - f * loadings[o:]) / sd[o:] for ends in (lower, upper))
+        low, high = np.where(low > -high, [-high, -low], [low, high])
+        with np.errstate(divide="ignore"):
+            inside = np.log(-np.expm1(special.log_ndtr(low) - special.log_ndtr(high)))
+        own += (special.log_ndtr(high) + inside).sum(axis=1) + stats.norm.logpdf(f[:, 0])
+        logs.append(special.logsumexp(own) + np.log(0.02))
+    return special.logsumexp(logs + mixing) - special.logsumexp(mixing)
+
+
+@pytest.mark.parametrize("df", [5.0, np.inf])
+@pytest.mark.parametrize(
+    ("seen", "lower", "upper"),
+    [
+        ([0.5], [25], [np.inf]),
+        ([9.0], [-np.inf, 12], [-11, 12.5]),
+        ([], [0.3, -0.2], [0.3001, -0.1999]),
+        ([], [-1e9, -np.inf], [-7, -8]),
+        ([1.0], [6, -np.inf, 0.1], [np.inf, -5, 0.2]),
+        ([0.3, -2.0], [-1, -np.inf, 0, -3, -40], [1, 0.5, np.inf, 2, np.inf]),
+    ],
+)
+def test_far_thin_and_many_against_one_factor_quadrature(seen, lower, upper, df):
+    seen, lower, upper = (np.array(x, float) for x in (seen, lower, upper))
+    loadings = np.array([0.7, -0.5, 0.8, 0.3, 0.6, -0.2, 0.4])[: len(seen) + len(lower)]
+    corr = np.outer(loadings, loadings) + np.diag(1 - loadings**2)
+    box = Box(seen[None], lower[None], upper[None], corr[None], np.zeros(1), np.empty((1, 0)))
+    family = families.StudentT(df) if df < np.inf else families.Normal()
+    found = log_box_density(box, Generator(family, len(loadings)), 0).value[0]
+    assert_allclose(found, one_factor(loadings, seen, lower, upper, df), rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize(("o", "m"), [(2, 0), (0, 1), (3, 1), (0, 2), (2, 2), (1, 3), (0, 4)])
+def test_derivatives_against_differences(name, o, m):
+    family, shapes = FAMILIES[name]
+    if m > 3 and not family.consistent:
+        with pytest.raises(ValueError, match="allows 3"):
+            log_box_density(boxes(o, m, shapes), Generator(family, m), 0)
+        return
+    box = boxes(o, m, shapes, 1 if m > 2 and not family.consistent else 6, varying=m % 2)
+    j, k = np.triu_indices(o + m, 1)
+
+    def at(step, order):
+        seen, lower, upper, pairs, held, own = np.split(step, np.cumsum([o, m, m, len(j), 1]))
+        corr = box.corr.copy()
+        corr[:, j, k] = corr[:, k, j] = corr[:, j, k] + pairs
+        ends = box.lower + lower, box.upper + upper
+        moved = Box(box.seen + seen, *ends, corr, box.held + 0.4 + held, box.shapes + own)
+        return log_box_density(moved, Generator(family, o + m + 1), order)
+
+    here = at(np.zeros(box.size), 2)
+    for direction in np.random.default_rng(0).standard_normal((2, box.size)):
+        up, down = at(1e-5 * direction, 1), at(-1e-5 * direction, 1)
+        assert_allclose(here.gradient @ direction, (up.value - down.value) / 2e-5, 1e-4, 1e-5)
+        assert_allclose(here.hessian @ direction, (up.gradient - down.gradient) / 2e-5, 1e-3, 1e-3)
