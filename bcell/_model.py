@@ -20,7 +20,14 @@ from bcell._fitting.optimizers import METHODS
 from bcell._fitting.problem import Problem, problem_for
 from bcell._fitting.starts import usual_start
 from bcell._inference.sandwich import CountedScores
-from bcell._inputs import FORMULA_KEYWORDS, TABLE_KEYWORDS, Sample, read_arrays, read_formula
+from bcell._inputs import (
+    FORMULA_KEYWORDS,
+    LIMIT_KEYWORDS,
+    TABLE_KEYWORDS,
+    Sample,
+    read_arrays,
+    read_formula,
+)
 from bcell._likelihood.estimate import Estimate
 from bcell._likelihood.public import PublicLikelihood, fault_in
 from bcell._prediction.quantities import predict
@@ -29,7 +36,7 @@ from bcell._results import BoxCoxEllipticalResults
 from bcell._typing import Array
 from bcell.families.base import Family
 
-DATA_KEYWORDS = (*TABLE_KEYWORDS, "offset", "freq_weights", "weights", "missing")
+DATA_KEYWORDS = (*TABLE_KEYWORDS, "offset", "freq_weights", "weights", "missing", *LIMIT_KEYWORDS)
 _MODEL_KEYWORDS = ("family", "lmbda", "diagonal", "normalizer")
 
 
@@ -54,7 +61,8 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
     Parameters
     ----------
     endog : array_like
-        The responses, n by p or one-dimensional, all positive. At most 50.
+        The responses, n by p or one-dimensional, all positive. At most 50. A cell may also be a
+        laboratory's text, such as "<0.28" or ">500", or a `pandas.Interval`.
     exog : array_like or dict, optional
         The covariates, n by k; no constant is added. None is an intercept alone. A dict
         by response name gives each response its own design.
@@ -69,8 +77,9 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
         How the probability of the support is computed. "scipy" uses SciPy's randomised
         CDFs with a fixed seed, for the normal and t families; it is slower and less exact.
         Where SciPy's value is wrong, the default's is used, with a warning.
-    missing : {"none", "drop", "raise"}
-        "drop" leaves out rows with a missing value; the other two refuse them.
+    missing : {"none", "drop", "raise", "marginalize"}
+        "drop" leaves out rows with a missing value, and "none" and "raise" refuse them.
+        "marginalize" uses every row that has its covariates and some response.
     exog_dispersion : array_like or dict, optional
         Covariates z of the dispersion, ``Sigma_i = D_i Sigma D_i`` with
         ``log D_i,kk = z_i' gamma_k``. Sigma carries the intercept. A dict by response name gives
@@ -89,12 +98,21 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
     exog_correlation : array_like, optional
         Covariates of Fisher's z of each correlation. For three or more responses that is the
         entry of the correlation matrix's logarithm, which keeps the matrix positive definite.
+    censor_below, censor_above : float, array_like or dict, optional
+        Limits of detection, by response name if there are several: one number, or one a row. A
+        value at or beyond its limit is censored there. Booleans flag the cases whose own value
+        is the limit.
+    zeros : bool or dict, optional
+        True gives each response that has zeros a probability of being 0. A dict names them.
+    exog_zeros : array_like or dict, optional
+        Covariates of the log odds of a zero, which has an intercept of its own.
 
     Notes
     -----
     The parameter vector holds the free parameters: beta by response, lambda, the upper
     triangle of Sigma by rows, the family's shapes, then the slopes of the scale, of lambda, of the
-    shapes and of the correlations. Lambda, Sigma and the shapes are those at covariates of 0.
+    shapes and of the correlations, and last the zero models. Lambda, Sigma and the shapes are those
+    at covariates of 0.
 
     Examples
     --------
@@ -122,10 +140,15 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
         exog_lmbda: Any = None,
         exog_shape: Any = None,
         exog_correlation: Any = None,
+        censor_below: Any = None,
+        censor_above: Any = None,
+        zeros: Any = None,
+        exog_zeros: Any = None,
         **kwargs: Any,
     ) -> None:
         formulas = {key: kwargs.pop(key) for key in FORMULA_KEYWORDS if key in kwargs}
-        _options.refuse_unknown(kwargs, type(self).__name__, _MODEL_KEYWORDS + DATA_KEYWORDS)
+        known = (*_MODEL_KEYWORDS, *DATA_KEYWORDS, "zeros")
+        _options.refuse_unknown(kwargs, type(self).__name__, known)
         if not isinstance(endog, Sample | Problem):
             endog = read_arrays(
                 endog,
@@ -139,6 +162,10 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
                 freq_weights=freq_weights,
                 weights=weights,
                 missing=missing,
+                censor_below=censor_below,
+                censor_above=censor_above,
+                zeros=zeros,
+                exog_zeros=exog_zeros,
                 **formulas,
             )
         if isinstance(endog, Sample):
@@ -184,6 +211,7 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
         dispersion: str | Mapping[Any, str | None] | None = None,
         shape: str | None = None,
         correlation: str | None = None,
+        zeros: bool | str | Mapping[Any, bool | str | None] | None = None,
         eval_env: Any = None,
         **kwargs: Any,
     ) -> BoxCoxElliptical:
@@ -207,12 +235,15 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
             a share).
         correlation : str, optional
             A formula for Fisher's z of each correlation.
+        zeros : bool, str or dict, optional
+            True or a formula for the log odds of a zero, for each response that has zeros, or
+            either of those by response.
         eval_env : int or mapping, optional
             Where names that are not in `data` are found; by default, in the caller.
         **kwargs
             As for the class. `lmbda` may also be a formula, or mix formulas and fixed values, as
-            in ``{"weight": "~ age", "height": 1}``. `missing` defaults to "drop", and `offset`
-            and the weights may name columns.
+            in ``{"weight": "~ age", "height": 1}``. `missing` defaults to "drop", and `offset`,
+            the weights and the limits may name columns.
 
         Examples
         --------
@@ -234,6 +265,7 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
             lmbda=kwargs.get("lmbda"),
             shape=shape,
             correlation=correlation,
+            zeros=zeros,
             subset=subset,
             drop_cols=drop_cols,
             namespace=caller_namespace(eval_env, 1),

@@ -123,7 +123,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
 
     @property
     def endog(self) -> Array | None:
-        """The responses of the rows that were used."""
+        """The responses of the rows that were used. A censored cell holds its limit or midpoint."""
         return self.model.endog  # type: ignore[no-any-return]
 
     @property
@@ -440,7 +440,8 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
             "ratio", "ci_lower", "ci_upper" and "pvalue" by response and covariate, without the
             intercept. "exact" is False if the law is truncated and other parameters have
             covariates too. The ratio is then one of mu, and of medians only for a covariate that
-            is in mu alone; divide two predictions for the others.
+            is in mu alone; divide two predictions for the others. It is also False for a
+            response with a zero model, whose ratios describe its positive values.
 
         Examples
         --------
@@ -580,7 +581,8 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
             The number of replicates.
         method : {"cases", "clusters", "parametric"}, optional
             Draw cases or whole clusters with replacement, or draw new responses from the fitted
-            law at the same covariates. By default "clusters" with `groups`, else "cases".
+            law at the same covariates, censored and missing as the data were. By default
+            "clusters" with `groups`, else "cases".
         groups : array_like or str, optional
             A cluster label for each row, or the name of a column of a formula's data.
         random_state : int or Generator, optional
@@ -616,21 +618,24 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         ----------
         exog : DataFrame, dict or array_like, optional
             The covariates of new rows; by default, the rows of the fit.
-        which : {"median", "quantile", "mean", "mu", "scale", "lmbda", "shape", "correlation"}
+        which : str, default "median"
+            Or "quantile", "mean", "mu", "scale", "lmbda", "shape", "correlation" or "zero".
             Medians and quantiles are the exact marginal ones. Mu is the model's scale
             parameter, which truncation moves away from the median. A mean that does not
             exist is infinite, with a warning. "scale" is the square root of the dispersion's
             diagonal. "shape" has a column for each of the family's shapes, and "correlation" one
-            for each pair of responses, such as "height,weight".
+            for each pair of responses, such as "height,weight". "zero" is the probability of a 0.
+            Quantiles and means are those of the uncensored response, zeros included.
         q : float or sequence of float, optional
             The levels for ``which="quantile"``.
         given : dict, DataFrame, name or list of names, optional
             Condition on other responses: their values by name, such as ``{"height": 140}``,
-            or only their names, to take the values from `exog` or from the fit.
+            or only their names, to take the values from `exog` or from the fit. A censored value
+            is used as the range that it is, and a missing one is left out of the condition.
         trim : float or pair of float, optional
             For ``which="mean"``: the mean of the values below this quantile, such as 0.999,
             or between two. A lone level must exceed 0.5.
-        exog_dispersion, exog_lmbda, exog_shape, exog_correlation, offset : array_like, optional
+        exog_dispersion, exog_lmbda, exog_shape, exog_correlation, exog_zeros, offset : optional
             Those of the new rows, unless `exog` holds them by name.
         transform : bool, default True
             False says that `exog` is the design matrix of a formula, not its variables.
@@ -687,6 +692,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         Returns
         -------
         BoxCoxEllipticalDistribution
+            For a fit with `zeros`, a `ZeroAdjustedDistribution` with the same methods.
 
         Examples
         --------
@@ -714,7 +720,8 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
             The covariates of new rows; by default, the rows of the fit.
         lower, upper : dict, DataFrame, float or array_like, optional
             Thresholds by response name, or in the responses' order; each is one number or
-            one a row. A side that is left out is open.
+            one a row. A side that is left out is open. The event is ``lower < y <= upper``, so
+            ``upper=0`` gives the probability of a zero.
         joint : bool, default False
             Whether every response must lie between its thresholds at once.
         **kwargs
@@ -740,6 +747,9 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         self, endog: Any = None, exog: Any = None, *, given: Any = None, **kwargs: Any
     ) -> Any:
         """Return the normal quantile of each response's marginal CDF.
+
+        A censored value or a zero spans a range of centiles, and gets a randomised score within
+        it. Its row's label sets the random number, so every call gives the same.
 
         Parameters
         ----------
@@ -769,6 +779,9 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
 
     def joint_score(self, endog: Any = None, exog: Any = None, **kwargs: Any) -> pd.DataFrame:
         """Say how unusual each whole case is. The arguments are those of `zscores`.
+
+        A case is scored on its responses that are neither missing nor zero. Any that are censored
+        are drawn within their bounds, the same on every call.
 
         Returns
         -------
@@ -801,7 +814,8 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         Returns
         -------
         Series or ndarray
-            NaN where a value is missing.
+            A censored value or a zero adds its log probability, and a missing one is integrated
+            out. NaN for a case that lacks a covariate or every response.
 
         Examples
         --------
@@ -811,6 +825,47 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         True
         """
         return answers.logpdf(self._fit, endog, exog, given, kwargs)
+
+    def impute(
+        self,
+        endog: Any = None,
+        exog: Any = None,
+        *,
+        n: int | None = None,
+        random_state: Any = None,
+        **kwargs: Any,
+    ) -> Any:
+        """Fill the censored and missing cells, given the rest of each case.
+
+        Parameters
+        ----------
+        endog, exog : DataFrame, dict or array_like, optional
+            New cases, as for `zscores`; by default, the cases of the fit.
+        n : int, optional
+            The number of tables for multiple imputation. Each has its own draw of the estimates,
+            and then of the cells. By default there is one table of conditional medians, whose
+            spread is too small for any further analysis.
+        random_state : int or Generator, optional
+        **kwargs
+            The `exog_*` tables, `offset` and `transform`, as for `predict`.
+
+        Returns
+        -------
+        DataFrame or ndarray, or a list of `n`
+            The responses. Values and zeros are as they were, and a filled cell lies within its
+            bounds. It is NaN in a row that lacks a covariate.
+
+        Examples
+        --------
+        >>> from bcell import BoxCoxElliptical, datasets
+        >>> metals = datasets.load_metals()[["lead", "mercury"]][:500]
+        >>> res = BoxCoxElliptical(metals, family="normal", censor_below={"mercury": 0.28}).fit()
+        >>> res.impute({"lead": [1.0, 1.0], "mercury": ["<0.28", None]}).round(1)
+           lead  mercury
+        0   1.0      0.2
+        1   1.0      0.7
+        """
+        return answers.impute(self._fit, endog, exog, n, random_state, kwargs)
 
     def rvs(
         self, exog: Any = None, size: int | None = None, random_state: Any = None, **kwargs: Any
@@ -849,7 +904,10 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
 
     @property
     def resid(self) -> Any:
-        """Quantile residuals: the `zscores` of the fit, standard normal if the model holds."""
+        """Quantile residuals: the `zscores` of the fit, standard normal if the model holds.
+
+        Those of censored cells and zeros are randomised, and those of missing cells are NaN.
+        """
         return self.zscores()
 
     # Saving.

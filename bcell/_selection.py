@@ -38,7 +38,7 @@ def _is_formula(endog: Any) -> bool:
 def _read(endog: Any, exog: Any, keywords: dict[str, Any]) -> Sample:
     """Read the data once, so that every candidate has the same rows."""
     formula = _is_formula(endog)
-    known = ("families", "normalizer", "n_jobs", "progress", *DATA_KEYWORDS)
+    known = ("families", "normalizer", "n_jobs", "progress", *DATA_KEYWORDS, "zeros")
     given = keywords.get("lmbda", "")
     if not all(
         isinstance(v, str) for v in (given.values() if isinstance(given, Mapping) else [given])
@@ -47,7 +47,9 @@ def _read(endog: Any, exog: Any, keywords: dict[str, Any]) -> Sample:
             "fit_candidates tries both lmbda=0 and a free lambda. Leave out lmbda, or give it a "
             "formula for the candidates in which it is free."
         )
-    _options.refuse_unknown(keywords, "fit_candidates", known + _FORMULA_KEYWORDS * formula)
+    _options.refuse_unknown(
+        keywords, "fit_candidates", dict.fromkeys(known + _FORMULA_KEYWORDS * formula)
+    )
     if not formula:
         return read_arrays(endog, exog, **keywords)
     data = keywords.pop("data", None)
@@ -195,6 +197,13 @@ def _named(fits: Any) -> dict[Hashable, AnyResults]:
     }
 
 
+def _unseen(fits: Sequence[Fit]) -> set[tuple[str, tuple[int, ...]]]:
+    """Return the responses that have cells without a value, each with its counts of them."""
+    schemas = [fit.problem.schema for fit in fits]
+    pairs = (pair for s in schemas for pair in zip(s.responses, s.incomplete or (), strict=False))
+    return {(name, own.counts) for name, own in pairs if any(own.counts)}
+
+
 def _check_same_data(fits: Mapping[Hashable, AnyResults]) -> None:
     (first, one), *rest = fits.items()
     ours, digest = records_of(one)
@@ -205,13 +214,15 @@ def _check_same_data(fits: Mapping[Hashable, AnyResults]) -> None:
         own, their = ([y for f in r for y in f.problem.schema.responses] for r in (ours, theirs))
         if sorted(own) != sorted(their):
             cause = f"different responses, {own} and {their}"
+        elif one.nobs == other.nobs and _unseen(ours) != _unseen(theirs):
+            cause = "different censored, missing or zero cells"
         elif one.nobs != other.nobs:
             cause = (
                 f"different rows, {one.nobs} and {other.nobs} cases (a missing covariate drops "
                 f"a row only from the fits that use it)"
             )
         else:
-            cause = "different rows, values, units or weights"
+            cause = "different rows, values, limits, units or weights"
         raise ValueError(
             f"{first!r} and {name!r} were fitted to {cause}, so their likelihoods cannot be "
             f"compared. Fit every model to the same responses and rows."

@@ -12,9 +12,11 @@ import pandas as pd
 from scipy import special, stats
 
 from bcell import _options
+from bcell._distributions.algebra import groups
 from bcell._fitting import information
 from bcell._inference.covariance import at_estimate
 from bcell._inputs import ROW_KEYWORDS, as_frame, column_of, common_rows, index_of
+from bcell._likelihood.incomplete import IncompleteTerm, by_count
 from bcell._prediction import empirical, scores
 from bcell._prediction.quantities import probabilities
 from bcell._prediction.query import Query, is_new, own_rows, read_cases
@@ -28,7 +30,8 @@ def mahalanobis(results: BoxCoxEllipticalResults) -> pd.DataFrame:
 
     The distance allows for truncation as that of ``joint_score`` does, so it grows without end
     as a response goes to 0 or infinity. Its reference law is chi-squared for the normal family,
-    and p times an F for the t, with the case's own df if the shape has covariates.
+    and p times an F for the t, with the case's own df if the shape has covariates. A case with
+    missing responses or zeros has the distance and the law of its other responses.
 
     Parameters
     ----------
@@ -49,8 +52,14 @@ def mahalanobis(results: BoxCoxEllipticalResults) -> pd.DataFrame:
     ['distance', 'pvalue', 'zscore', 'expected']
     """
     fit, table = fit_of(results), results.joint_score()
-    ranks = empirical.tied_positions(table["zscore"].to_numpy(), fit.problem.weights)
-    return table.assign(expected=own_rows(fit.problem).laws(fit.estimate).radial_ppf(ranks) ** 2)
+    z, weights = table["zscore"].to_numpy(), fit.problem.weights
+    dims, expected = (~fit.problem.sample.cells.blank).sum(axis=1), np.full(len(z), np.nan)
+    at = np.flatnonzero(dims)
+    ranks = empirical.tied_positions(z[at], None if weights is None else weights[at])
+    laws = own_rows(fit.problem).take(at).laws(fit.estimate)
+    for (dim,), rows in groups(dims[at, None]):
+        expected[at[rows]] = laws.take(rows).radial_ppf(ranks[rows], int(dim)) ** 2
+    return table.assign(expected=expected)
 
 
 def case_weights(results: BoxCoxEllipticalResults) -> Any:
@@ -60,7 +69,8 @@ def case_weights(results: BoxCoxEllipticalResults) -> Any:
     squared Mahalanobis distance of the transformed responses. It shows which cases a
     heavy-tailed fit has played down, but it is no measure of outliers: unless lambda is 0, u
     levels off at one end of a response's range, and the most extreme value there can keep a
-    full weight. Use `mahalanobis` to find outliers.
+    full weight. Use `mahalanobis` to find outliers. An incomplete case has its expected weight,
+    given what is known of it, and one with no positive value has NaN.
 
     Parameters
     ----------
@@ -79,7 +89,15 @@ def case_weights(results: BoxCoxEllipticalResults) -> Any:
     """
     fit = fit_of(results)
     query = own_rows(fit.problem)
-    return query.series(query.laws(fit.estimate).case_weights(fit.problem.sample.endog), "weight")
+    cells, weights = fit.problem.sample.cells, np.full(len(query.rows), np.nan)
+    if (at := np.flatnonzero(cells.seen.all(axis=1))).size:
+        weights[at] = query.take(at).laws(fit.estimate).case_weights(cells.lower[at])
+    if (ends := fit.problem.objective.cases.ends) is not None:
+        layout, predictors = fit.problem.layout, fit.estimate.predictors(query.rows.designs)
+        for at in by_count(layout, *ends):
+            parameters = predictors.take(at)(fit.estimate.coefficients)
+            weights[at] = IncompleteTerm(layout, *ends[:, :, at]).case_weights(parameters)
+    return query.series(weights, "weight")
 
 
 def cooks_distance(results: BoxCoxEllipticalResults) -> Any:
@@ -141,6 +159,9 @@ def coverage(
 ) -> pd.DataFrame:
     """Compare the share of cases below each fitted centile with the nominal share.
 
+    Censored values and zeros count by their randomised scores. So a centile below the limit of
+    detection, or among the zeros, checks only the share of such cells.
+
     Parameters
     ----------
     results : BoxCoxEllipticalResults
@@ -181,11 +202,11 @@ def coverage(
         labels = None if by is None else empirical.groups_of(fit.problem.sample, by)
     elif by is not None:
         labels = _new_groups(by, (endog, exog), query)
-    codes, groups = pd.factorize(pd.Series(np.zeros(len(z)) if by is None else labels), sort=True)
+    codes, names = pd.factorize(pd.Series(np.zeros(len(z)) if by is None else labels), sort=True)
 
     keys, rows = [], []
     for label, column in zip(query.labels, z.T, strict=True):
-        for code, group in enumerate(groups):
+        for code, group in enumerate(names):
             if not (at := (codes == code) & ~np.isnan(column)).any():
                 continue
             n = empirical.effective_size(weights[at], counts[at])
@@ -196,7 +217,7 @@ def coverage(
                 keys.append((label, group, level))
                 rows.append((level, share, *np.clip(limits, 0, 1), int(counts[at].sum())))
     if not rows:
-        raise ValueError("No case is complete, so there is nothing to count. Check for NaN.")
+        raise ValueError("No case has its covariates and a response to count. Check for NaN.")
     title = by if isinstance(by, str) else getattr(by, "name", None) or "group"
     index = pd.MultiIndex.from_tuples(keys, names=["response", title, "q"])
     columns = ["nominal", "observed", "ci_lower", "ci_upper", "n"]

@@ -78,6 +78,37 @@ def scale_and_corr(dispersion: ArrayLike, p: int) -> tuple[Array, Array]:
     return scale, corr
 
 
+def points(value: ArrayLike, name: str, dim: int, univariate: bool) -> Array:
+    """Return points with their coordinates on a last axis."""
+    x = as_floats(value, name)
+    if univariate or (dim == 1 and x.shape[-1:] != (1,)):
+        return x[..., None]
+    if x.shape[-1:] != (dim,):
+        raise ValueError(
+            f"'{name}' has shape {x.shape}, but the law has dimension {dim}. Put the "
+            f"coordinates on the last axis, or use marginal(k) for one of them."
+        )
+    return x
+
+
+def corners(lower: ArrayLike, upper: ArrayLike, dim: int, univariate: bool) -> tuple[Array, Array]:
+    """Return the corners of boxes as `points`. One number serves every coordinate."""
+    both = [
+        points(x, name, dim, univariate) if as_floats(x, name).ndim else as_floats(x, name)
+        for x, name in ((lower, "lower"), (upper, "upper"))
+    ]
+    try:
+        low, high, _ = np.broadcast_arrays(*both, np.empty(dim))
+    except ValueError:
+        raise ValueError(
+            f"'lower' and 'upper' have shapes {np.shape(lower)} and {np.shape(upper)}, which "
+            f"do not broadcast. Give as many of one as of the other, or a single corner."
+        ) from None
+    if (low > high).any():
+        raise ValueError("'lower' exceeds 'upper' in some coordinate. Give the lower corner first.")
+    return low, high
+
+
 def levels(q: ArrayLike) -> Array:
     """Return probabilities. NaN passes."""
     out = as_floats(q, "q")

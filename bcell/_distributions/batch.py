@@ -13,10 +13,10 @@ from scipy import special
 from bcell._distributions.algebra import block, split, times
 from bcell._distributions.generators import alike, marginal, pick, tail_index, varies
 from bcell._distributions.margin_table import log_odds_shift
-from bcell._quadrature import FAR
 from bcell._distributions.rectangles import log_box, log_slice
 from bcell._interpolation import interpolated
 from bcell._normalizer import is_exact, probability
+from bcell._quadrature import FAR
 from bcell._typing import Array
 from bcell.families.spherical import Spherical
 from bcell.transform import from_log, to_log
@@ -48,6 +48,7 @@ class Batch:
     lower: Array  #: (p,) or (n, p), like `upper` and `lmbda`
     upper: Array
     lmbda: Array | None
+    ends: Array | None = None  #: (2, n, p): a narrower range of ``t``, to which a case is confined
 
     @classmethod
     def boxcox(
@@ -63,12 +64,13 @@ class Batch:
     @property
     def bounded(self) -> Array:
         """Which coordinates have a wall, (p,)."""
-        return np.asarray(np.atleast_2d(np.isfinite(self.lower) | np.isfinite(self.upper)).any(0))
+        walled = np.atleast_2d(np.isfinite(self.lower) | np.isfinite(self.upper)).any(axis=0)
+        return np.asarray(walled | (self.ends is not None and np.isfinite(self.ends).any((0, 1))))
 
     @property
     def varies(self) -> bool:
         """Whether the rows differ in more than their centres and scales."""
-        return varies(self.law, self.corr) or self.lower.ndim > 1
+        return varies(self.law, self.corr) or self.lower.ndim > 1 or self.ends is not None
 
     @property
     def exact(self) -> bool:
@@ -90,8 +92,20 @@ class Batch:
         if lmbda is not None and lmbda.ndim > 1:
             at = rows[0] if single else rows
             ends, lmbda = (self.lower[at], self.upper[at]), lmbda[at]
-        other = Batch(law, corr, self.centre[rows], scale, self.q[rows], *ends, lmbda)
+        within = None if self.ends is None else self.ends[:, rows]
+        other = Batch(law, corr, self.centre[rows], scale, self.q[rows], *ends, lmbda, within)
         return other.with_mass(self.log_mass[rows]) if "log_mass" in vars(self) else other
+
+    def widened(self, count: int) -> Batch:
+        """Return these laws with a row for each of `count` points."""
+        if len(self) == count:
+            return self
+        centre, scale, q = (x.repeat(count, axis=0) for x in (self.centre, self.scale, self.q))
+        return replace(self, centre=centre, scale=scale, q=q)
+
+    def within(self, first: Array, last: Array) -> Batch:
+        """Return a Box-Cox law for each box, given that ``t`` lies in it."""
+        return replace(self.widened(len(first)), ends=np.stack([first, last]))
 
     def with_mass(self, log_mass: Array) -> Batch:
         """Return these laws with a `log_mass` that is already known."""
@@ -102,6 +116,9 @@ class Batch:
     @cached_property
     def walls(self) -> tuple[Array, Array]:
         """The limits of ``Z``."""
+        if self.ends is not None:
+            first, last = (self.standard(end, range(self.p)) for end in self.ends)
+            return first, last
         with np.errstate(over="ignore"):
             return (self.lower - self.centre) / self.scale, (self.upper - self.centre) / self.scale
 
@@ -158,15 +175,16 @@ class Batch:
         if self.lmbda is None:
             return np.asarray(np.clip(w, self.lower[..., keep], self.upper[..., keep]))
         inside = 1 - 4e-16
-        return to_log(
-            np.clip(w, inside * self.lower[..., keep], inside * self.upper[..., keep]),
-            self.lmbda[..., keep],
-        )
+        w = np.clip(w, inside * self.lower[..., keep], inside * self.upper[..., keep])
+        t = to_log(w, self.lmbda[..., keep])
+        return t if self.ends is None else np.clip(t, *self.support(keep))
 
     def support(self, keep: Sequence[int]) -> tuple[Array, Array]:
         """Return the ends of the range of ``t``."""
         if self.lmbda is None:
             return self.lower[..., keep], self.upper[..., keep]
+        if self.ends is not None:
+            return self.ends[0][:, keep], self.ends[1][:, keep]
         return np.full(len(keep), -np.inf), np.full(len(keep), np.inf)
 
     def _log_size(self, z: Array, t: Array, keep: Sequence[int]) -> Array:
@@ -216,8 +234,8 @@ class Batch:
         Rounding closes an interval beside a wall. The density is constant across so thin an
         interval, so a wider one stands in for it, and the true width puts the result right.
         """
-        ends = self.support(keep)
-        low, high = (self.standard(np.clip(t, *ends), keep) for t in (first, last))
+        first, last = (np.clip(t, *self.support(keep)) for t in (first, last))
+        low, high = self.standard(first, keep), self.standard(last, keep)
         if self.lmbda is None:
             return low, high, np.zeros(len(low))
         power = self.lmbda[..., keep]
@@ -296,13 +314,13 @@ class Batch:
 
     def log_tails(self, t: Array, k: int) -> tuple[Array, Array]:
         """Return the log cdf and log sf of coordinate `k`, at any values."""
-        (first,), (last,) = self.support([k])
+        first, last = (end[..., 0] for end in self.support([k]))
         odds = np.where(np.isnan(t), np.nan, np.where(t <= first, -np.inf, np.inf))
         rows = np.flatnonzero((t > first) & (t < last))
         plain = len(self) == 1 and self.lmbda is not None and self.law.dim == self.p
         if plain and not self.exact and len(rows) > 20:
             z, (low, high) = self.standard(t[rows, None], [k])[:, 0], self.walls
-            odds[rows] = self._only([k]).log_odds(t[rows], 0)
+            odds[rows] = self.only([k]).log_odds(t[rows], 0)
             odds[rows] += log_odds_shift(self.law, self.corr, low[0], high[0], k, z)
         elif len(self) == 1 and self.law.dim > 1:
             found = interpolated(lambda x: self.log_odds(x[:, 0], k)[:, None], t[rows, None])
@@ -330,6 +348,7 @@ class Batch:
             self.lower[..., rest],
             self.upper[..., rest],
             None if self.lmbda is None else self.lmbda[..., rest],
+            None if self.ends is None else self.ends[..., rest],
         )
 
     def alone(self) -> Batch:
@@ -344,9 +363,9 @@ class Batch:
         own = [k for k in range(self.p) if k in keep or bounded[k]]
         if len(own) == self.p:
             return self, list(keep)
-        return self._only(own), [own.index(k) for k in keep]
+        return self.only(own), [own.index(k) for k in keep]
 
-    def _only(self, own: list[int]) -> Batch:
+    def only(self, own: list[int]) -> Batch:
         """Return the laws of these coordinates, as if the others had no walls."""
         return Batch(
             marginal(self.law, self.law.dim - self.p + len(own)),
@@ -357,4 +376,5 @@ class Batch:
             self.lower[..., own],
             self.upper[..., own],
             None if self.lmbda is None else self.lmbda[..., own],
+            None if self.ends is None else self.ends[..., own],
         )

@@ -15,7 +15,7 @@ from bcell._typing import Array
 
 def quantile(batch: Batch, k: int, odds: Array) -> Array:
     """Return the values of coordinate `k` at which ``log(cdf / sf)`` is `odds`."""
-    (first,), (last,) = batch.support([k])
+    first, last = (end[..., 0] for end in batch.support([k]))
     out = np.where(np.isnan(odds), np.nan, np.where(odds < 0, first, last))
     rows = np.flatnonzero(np.isfinite(odds))
     if not len(rows):
@@ -31,13 +31,18 @@ def quantile(batch: Batch, k: int, odds: Array) -> Array:
     return out
 
 
-def quantiles(batch: Batch, keep: Sequence[int], odds: Array) -> Array:
-    """Return each row's `quantile` of these coordinates at the same odds: (rows, keep, odds)."""
-    count = len(batch)
+def at_odds(batch: Batch, keep: Sequence[int], odds: Array) -> Array:
+    """Return the `quantile` of these coordinates at (points, keep, m) log odds."""
     batch.log_mass  # noqa: B018 - computed once here, and handed on by `take`
-    wide = batch.take(np.repeat(np.arange(count), len(odds)))
-    columns = [quantile(wide, k, np.tile(odds, count)).reshape(count, -1) for k in keep]
+    count, _, m = odds.shape
+    wide = batch.take(np.repeat(np.arange(count), m))
+    columns = [quantile(wide, k, odds[:, j].ravel()).reshape(count, m) for j, k in enumerate(keep)]
     return np.stack(columns, axis=1)
+
+
+def quantiles(batch: Batch, keep: Sequence[int], odds: Array) -> Array:
+    """Return `at_odds` for each row of the batch, at the same odds."""
+    return at_odds(batch, keep, np.broadcast_to(odds, (len(batch), len(keep), len(odds))))
 
 
 def _start(batch: Batch, k: int, odds: Array) -> tuple[Array, Array]:
@@ -62,7 +67,7 @@ def _start(batch: Batch, k: int, odds: Array) -> tuple[Array, Array]:
     z = np.where((z > low) & (z < high), z, nearest + 0.5 * inward)
     t = batch.point(z[:, None], [k])[:, 0]
     step = width * batch.scale[:, k]
-    if batch.lmbda is not None and batch.bounded[k]:
+    if batch.lmbda is not None and batch.lmbda[..., k].all():
         step = np.minimum(step, 1 / np.abs(batch.lmbda[..., k]))
     return t, step
 
@@ -71,7 +76,7 @@ def _solve(batch: Batch, k: int, odds: Array) -> Array:
     out, todo = np.empty(len(odds)), np.arange(len(odds))
     batch.log_mass  # noqa: B018 - computed once here, and handed on by `take`
     t, stride = _start(batch, k, odds)
-    low, high = (np.full(len(t), end[0]) for end in batch.support([k]))
+    low, high = (np.full(len(t), end[..., 0]) for end in batch.support([k]))
     before = np.full(len(t), np.inf)
     for _ in range(300):
         value = batch.log_odds(t, k)

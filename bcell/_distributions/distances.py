@@ -10,6 +10,8 @@ where the ray comes nearest to the centre at `foot`, at the squared distance q. 
 density beyond the case is exactly uniform on every ray, and goes to 0 at a wall as it does at
 infinity. Without walls it is the tail probability of the Mahalanobis distance.
 
+If a response with a wall is missing, the density is the others' margin, and is integrated as it is.
+
 A point of a ray is a row of three numbers: the pole's squared length, the foot and ``log t``.
 """
 
@@ -17,6 +19,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -25,8 +28,9 @@ from bcell._distributions.algebra import split, times
 from bcell._distributions.batch import Batch
 from bcell._distributions.generators import VaryingLaw, local_scale, pick
 from bcell._distributions.pole import pole
-from bcell._quadrature import FAR, log_difference, outwards
+from bcell._distributions.rectangles import log_slice
 from bcell._interpolation import interpolated
+from bcell._quadrature import FAR, log_difference, outwards
 from bcell._typing import Array
 from bcell.families.spherical import Spherical
 
@@ -40,6 +44,11 @@ _LARGEST_ODDS = 690
 _LARGEST_LOG_RADIUS = 355.0
 #: So many halvings narrow the range of a log radius to rounding.
 _HALVINGS = 60
+#: What the quadrature of a margin is asked for, each of whose values is itself an integral.
+_OF_MARGIN = 1e-6
+
+#: Gives a log density for some rows, at a point each.
+Density = Callable[[Array, Array], Array]
 
 
 def mahalanobis(batch: Batch, t: Array) -> Array:
@@ -49,22 +58,22 @@ def mahalanobis(batch: Batch, t: Array) -> Array:
         return split(batch.corr, every).length(np.clip(batch.standard(t, every), -1e200, 1e200))
 
 
-def joint_scores(batch: Batch, t: Array) -> tuple[Array, Array]:
-    """Return squared distances, and the log odds of a case that lies less far out.
+def joint_scores(whole: Batch, keep: list[int], t: Array) -> tuple[Array, Array]:
+    """Return squared distances in some coordinates, and the log odds of a case less far out.
 
     The distance is the one that has these odds in the untruncated law. `t` must be finite.
     """
-    assert batch.lmbda is not None
+    batch = whole if len(keep) == whole.p else whole.only(keep)
     plain = mahalanobis(batch, t)
-    if not batch.bounded.any():
+    if not whole.bounded.any():
         return plain, _radial_log_odds(batch.law, np.sqrt(plain))
     if batch.p == 1:
         # The pole is the median, so each of the two rays holds half the mass.
-        beyond = np.minimum(np.minimum(*batch.log_tails(t[:, 0], 0)) + math.log(2), 0)
+        beyond = np.minimum(np.minimum(*whole.log_tails(t[:, 0], keep[0])) + math.log(2), 0)
         with np.errstate(divide="ignore"):
             odds = np.log(-np.expm1(beyond)) - beyond
     else:
-        odds = _along_rays(batch, t)
+        odds = _along_rays(batch, t, None if batch is whole else partial(_margin, whole, keep))
     # Where even the log of the tail overflows, the walls make no difference to the distance.
     distances, rows = np.where(odds > 0, plain, 0), np.flatnonzero(np.isfinite(odds))
     if len(rows):
@@ -82,7 +91,13 @@ def _shared(f: Callable[[Spherical, Array], Array], law: Spherical, x: Array) ->
     return interpolated(lambda at: f(law, at.reshape(-1, *x.shape[1:]))[:, None], points)[:, 0]
 
 
-def _along_rays(batch: Batch, t: Array) -> Array:
+def _margin(batch: Batch, keep: list[int], rows: Array, z: Array) -> Array:
+    """Return the log density of some coordinates of Z, with the others inside their walls."""
+    batch = batch.take(rows)
+    return log_slice(batch.law, batch.corr, *batch.limits(len(z)), keep, z)
+
+
+def _along_rays(batch: Batch, t: Array, margin: Density | None) -> Array:
     """Return the log odds of the part of each case's ray that lies before it."""
     every = list(range(batch.p))
     whiten, origin = split(batch.corr, every).whiten, pole(batch)
@@ -91,9 +106,18 @@ def _along_rays(batch: Batch, t: Array) -> Array:
     reach = np.maximum(np.linalg.norm(step, axis=1), 1 / FAR)
     foot = -(start * step).sum(axis=1) / reach
     squared = np.broadcast_to((start * start).sum(axis=1), foot.shape)
-    cases = np.column_stack([squared, foot, np.log(reach)])
-    before = _shared(_log_before, batch.law, cases)
-    beyond = _log_up_to_wall(batch.law, cases, _log_room(batch, t, origin))
+    cases, room = np.column_stack([squared, foot, np.log(reach)]), _log_room(batch, t, origin)
+    if margin is None:
+        before = _shared(_log_before, batch.law, cases)
+        beyond = _log_up_to_wall(batch.law, cases, room)
+    else:
+        origin, heading = np.broadcast_to(origin, z.shape), (z - origin) / reach[:, None]
+
+        def along(rows: Array, t: Array) -> Array:
+            return margin(rows, origin[rows] + t[:, None] * heading[rows])
+
+        before = _log_mass(batch.law, cases, 0 * reach, cases[:, 2], along)
+        beyond = _log_mass(batch.law, cases, reach, cases[:, 2] + room, along)
     return np.asarray(before - beyond - batch.decay(excess, 0))
 
 
@@ -122,22 +146,26 @@ def _log_after(law: Spherical, points: Array) -> Array:
     return _log_mass(law, points, np.exp(points[:, 2]), np.full(len(points), np.inf))
 
 
-def _log_mass(law: Spherical, points: Array, start: Array, log_length: Array) -> Array:
+def _log_mass(
+    law: Spherical, points: Array, start: Array, log_length: Array, margin: Density | None = None
+) -> Array:
     """Return the log integral of the density over a stretch of each point's ray, however short."""
     foot = points[:, 1]
     q = np.maximum(points[:, 0] - foot * foot, 0)
 
     def density(rows: Array, x: Array) -> Array:
         t = np.maximum(start[rows] + x, 0)
-        along = pick(law, rows).log_density(q[rows] + (t - foot[rows]) ** 2)
+        u = q[rows] + (t - foot[rows]) ** 2
+        along = margin(rows, t) if margin else pick(law, rows).log_density(u)
         return np.asarray(along + (law.dim - 1) * np.log(t))
 
+    tolerance = [_OF_MARGIN] if margin else []
     with np.errstate(over="ignore", divide="ignore"):
         # A generator can have a cusp, which is best met at the start of a panel.
         peak = np.clip(foot - start, 0, np.exp(log_length))
         scale = local_scale(law, q, start + peak - foot)
         used = np.clip(log_length, np.log(_THIN * np.minimum(scale, start)), math.log(FAR))
-        logs = outwards(density, np.zeros(len(start)), np.exp(used), peak, scale)
+        logs = outwards(density, np.zeros(len(start)), np.exp(used), peak, scale, *tolerance)
     return np.asarray(logs + np.minimum(log_length - used, 0))
 
 
@@ -150,7 +178,7 @@ def _log_room(batch: Batch, t: Array, origin: Array) -> Array:
     log_gaps = power * t[:, walled] - np.log(np.abs(power)) - np.log(batch.scale[:, walled])
     advance = np.sign(power) * (origin[:, walled] - batch.standard(t[:, walled], walled))
     with np.errstate(divide="ignore"):
-        return np.asarray((log_gaps - np.log(np.maximum(advance, 0))).min(axis=1))
+        return np.asarray((log_gaps - np.log(np.maximum(advance, 0))).min(axis=1, initial=np.inf))
 
 
 def _radial_log_odds(law: Spherical, r: Array) -> Array:

@@ -69,6 +69,11 @@ class Frozen(ABC):
         return len(self._keep)
 
     @property
+    def univariate(self) -> bool:
+        """Whether the methods work element by element, without an axis of coordinates."""
+        return self._univariate
+
+    @property
     def mass(self) -> float:
         """The probability of the rectangle under the untruncated law.
 
@@ -82,16 +87,7 @@ class Frozen(ABC):
         return self._family
 
     def _points(self, value: ArrayLike, name: str) -> Array:
-        """Return points with their coordinates on a last axis."""
-        x = as_floats(value, name)
-        if self._univariate or (self.dim == 1 and x.shape[-1:] != (1,)):
-            return x[..., None]
-        if x.shape[-1:] != (self.dim,):
-            raise ValueError(
-                f"'{name}' has shape {x.shape}, but the law has dimension {self.dim}. Put the "
-                f"coordinates on the last axis, or use marginal(k) for one of them."
-            )
-        return x
+        return arguments.points(value, name, self.dim, self._univariate)
 
     def _shaped(self, values: Array, axes: int = 1) -> Array:
         """Drop the axes of coordinates, if the law is univariate."""
@@ -150,21 +146,7 @@ class Frozen(ABC):
         float or ndarray
             A probability for each box.
         """
-        corners = [
-            self._points(x, name) if as_floats(x, name).ndim else as_floats(x, name)
-            for x, name in ((lower, "lower"), (upper, "upper"))
-        ]
-        try:
-            low, high, _ = np.broadcast_arrays(*corners, np.empty(self.dim))
-        except ValueError:
-            raise ValueError(
-                f"'lower' and 'upper' have shapes {np.shape(lower)} and {np.shape(upper)}, which "
-                f"do not broadcast. Give as many of one as of the other, or a single corner."
-            ) from None
-        if (low > high).any():
-            raise ValueError(
-                "'lower' exceeds 'upper' in some coordinate. Give the lower corner first."
-            )
+        low, high = arguments.corners(lower, upper, self.dim, self._univariate)
         first, last = self._rows(low), self._rows(high)
         out = np.full(len(first), np.nan)
         rows = np.flatnonzero(~(np.isnan(first) | np.isnan(last)).any(axis=1))

@@ -71,7 +71,7 @@ def _unwalled(batch: Batch, k: int) -> Batch:
 
 
 def log_average(
-    batch: Batch, k: int, weight: Callable[[Array], Array], trim: Trim = WHOLE
+    batch: Batch, k: int, weight: Callable[[Array], Array], trim: Trim | Array = WHOLE
 ) -> Array:
     """Return ``log E[exp(weight(t_k))]`` between two quantiles, for rows where it is finite."""
     batch, (k,) = batch.without_free([k])
@@ -105,10 +105,14 @@ def log_average(
     )
 
 
-def log_means(batch: Batch, k: int, trim: Trim) -> tuple[Array, str | None]:
-    """Return the log mean of ``exp(t_k)`` for each row, and why any of them is infinite."""
+def log_means(batch: Batch, k: int, trim: Trim | Array) -> tuple[Array, str | None]:
+    """Return the log mean of ``exp(t_k)`` for each row, and why any of them is infinite.
+
+    `trim` may give each row its own levels, as (2, n).
+    """
+    levels = np.broadcast_to(np.reshape(trim, (2, -1)), (2, len(batch)))
     reasons: list[str | None] = [None] * len(batch)
-    if trim[1] == 1:
+    if levels[1].max() == 1:
         h = np.eye(batch.p)[k]
         # Of rows that share the rest, only an exponential tail makes the scale matter.
         rows = range(len(batch) if batch.varies or batch.law.tail.power == 1 else 1)
@@ -116,5 +120,5 @@ def log_means(batch: Batch, k: int, trim: Trim) -> tuple[Array, str | None]:
         reasons = found * (len(batch) // len(found))
     out, finite = np.full(len(batch), np.inf), np.flatnonzero([r is None for r in reasons])
     if len(finite):
-        out[finite] = log_average(batch.take(finite), k, lambda t: t, trim)
+        out[finite] = log_average(batch.take(finite), k, lambda t: t, levels[:, finite])
     return out, next((r for r in reasons if r), None)

@@ -15,8 +15,8 @@ from bcell._distributions.batch import POWER, Batch
 from bcell._distributions.centiles import quantile
 from bcell._distributions.generators import local_scale
 from bcell._distributions.means import log_average, why_infinite
-from bcell._quadrature import outwards
 from bcell._distributions.unfolding import unfold
+from bcell._quadrature import outwards
 from bcell._typing import Array
 
 #: Maps values of ``t``, a column for each coordinate, to the log of what is averaged.

@@ -36,6 +36,8 @@ def pole(batch: Batch) -> Array:
     """Return the pole of each row, as ``Z``. Each coordinate may have one wall."""
     assert batch.lmbda is not None
     walled = np.flatnonzero(batch.bounded)
+    if not walled.size:
+        return np.zeros((1, batch.p))
     sign = -np.sign(np.atleast_2d(batch.lmbda)[0, walled])
     h = np.clip(np.minimum(-batch.walls[0], batch.walls[1])[:, walled], 0, FAR)
     line = marginal(batch.law, 1)

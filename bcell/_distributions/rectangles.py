@@ -19,8 +19,8 @@ from bcell._distributions.generators import alike, local_scale, marginal, pick, 
 from bcell._distributions.held import Held
 from bcell._distributions.monte_carlo import log_remote_box
 from bcell._distributions.orthants import orthants
-from bcell._quadrature import FAR, log_difference, outwards
 from bcell._normalizer import is_exact
+from bcell._quadrature import FAR, log_difference, outwards
 from bcell._typing import Array
 from bcell.families.spherical import Spherical
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,9 +15,9 @@ from bcell._distributions import distances, sharing, tangent
 from bcell._distributions.algebra import groups
 from bcell._distributions.batch import Batch
 from bcell._distributions.boxcox import BoxCoxEllipticalDistribution, from_batch
-from bcell._distributions.centiles import quantile, quantiles
+from bcell._distributions.centiles import at_odds, quantiles
 from bcell._distributions.draws import draw
-from bcell._distributions.generators import VaryingLaw, varies
+from bcell._distributions.generators import VaryingLaw, marginal, varies
 from bcell._distributions.means import Trim, log_means
 from bcell._typing import Array
 from bcell.families.base import Family
@@ -49,6 +50,16 @@ class RowLaws:
     @property
     def _all(self) -> list[int]:
         return list(range(len(self.centre)))
+
+    @property
+    def positive(self) -> RowLaws:
+        """The laws of the positive values, which here are all."""
+        return self
+
+    @property
+    def zero_odds(self) -> Array:
+        """The log odds that each response is 0, (n, p)."""
+        return np.full(self.log_nu.shape, -np.inf)
 
     def take(self, rows: Array | slice) -> RowLaws:
         """Return the laws of these rows."""
@@ -99,7 +110,7 @@ class RowLaws:
             kinds.append(self.shapes if tabled else self.shapes > _NORMAL)
         return [rows for _, rows in groups(np.hstack(kinds))]
 
-    def _map(self, f: Callable[..., Array], shape: tuple[int, ...], *data: Array) -> Array:
+    def map(self, f: Callable[..., Array], shape: tuple[int, ...], *data: Array) -> Array:
         """Return ``f(batch, *data)``, which has this shape for each row, batch by batch."""
         out = np.empty((len(self), *shape))
         for rows in self._groups():
@@ -107,27 +118,27 @@ class RowLaws:
         return out
 
     def _by_law(self, f: Callable[[Batch], Array], shape: tuple[int, ...]) -> Array:
-        """`_map` a smooth function of the parameters other than nu, once for each distinct law."""
+        """`map` a smooth function of the parameters other than nu, once for each distinct law."""
         keys = np.hstack([np.broadcast_to(self.scale, self.log_nu.shape), *self._varying])
         first, back = np.arange(len(self))[:1], np.zeros(len(self), dtype=int)
         if (self._varying or len(self.scale) > 1) and (keys != keys[:1]).any():
             _, first, back = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        return self.take(first)._map(partial(sharing.by_scale, f, shape), shape)[back.ravel()]
+        return self.take(first).map(partial(sharing.by_scale, f, shape), shape)[back.ravel()]
 
     def _logs(self, y: Array, keep: Sequence[int]) -> Array:
         with np.errstate(divide="ignore"):
             return np.asarray(np.log(np.maximum(y, 0)) - self.log_nu[:, keep])
 
     def _where(self, usable: ArrayLike, out: Array, f: Callable[..., Array], *data: Array) -> Array:
-        """Fill the usable rows of `out` by `_map`."""
+        """Fill the usable rows of `out` by `map`."""
         rows = slice(None) if np.all(usable) else np.flatnonzero(usable)
-        out[rows] = self.take(rows)._map(f, out.shape[1:], *(column[rows] for column in data))
+        out[rows] = self.take(rows).map(f, out.shape[1:], *(column[rows] for column in data))
         return out
 
     @property
     def mass(self) -> Array:
         """The probability of the transform's range under each untruncated law, (n,)."""
-        return _exp(self._map(lambda batch: sharing.weighed(batch).log_mass, ()))
+        return _exp(self.map(lambda batch: sharing.weighed(batch).log_mass, ()))
 
     @property
     def log_mu(self) -> Array:
@@ -140,9 +151,19 @@ class RowLaws:
 
     def log_quantiles(self, q: Array, responses: Sequence[int] | None = None) -> Array:
         """Return the logs of the marginal quantiles at m levels, as (n, responses, m)."""
-        keep, odds = self._all if responses is None else list(responses), _odds(q)
+        return self._at_odds(_odds(q), self._all if responses is None else list(responses))
+
+    def _at_odds(self, odds: Array, keep: list[int]) -> Array:
         solve = partial(quantiles, keep=keep, odds=odds)
         return np.asarray(self.log_nu[:, keep, None] + self._by_law(solve, (len(keep), len(odds))))
+
+    def log_at_odds(self, k: int, odds: Array) -> Array:
+        """Return one response's log quantiles at log odds that differ by row, (n, m)."""
+
+        def solve(batch: Batch, odds: Array) -> Array:
+            return at_odds(sharing.weighed(batch), [k], odds[:, None])[:, 0]
+
+        return np.asarray(self.log_nu[:, k, None] + self.map(solve, odds.shape[1:], odds))
 
     def quantile(self, q: Array, responses: Sequence[int] | None = None) -> Array:
         """Return the marginal quantiles at m levels, as (n, responses, m)."""
@@ -210,15 +231,15 @@ class RowLaws:
     def log_tails(self, y: Array) -> tuple[Array, Array]:
         """Return the log cdf and log sf of each margin, each (n, p)."""
         t = self._logs(y, self._all)
-        tails = self._map(
+        tails = self.map(
             lambda batch, t: sharing.log_tails(sharing.weighed(batch), t), (2, t.shape[1]), t
         )
         return tails[:, 0], tails[:, 1]
 
-    def moved(self, y: Array, other: RowLaws) -> Array:
+    def moved(self, y: Array, other: RowLaws, uniforms: Array | None = None) -> Array:
         """Return the values with the same marginal centiles under `other` as `y` has here.
 
-        `other` has one row, or one for each of these.
+        `other` has one row, or one for each of these. Only zeros need `uniforms`.
         """
         t, (n, p) = self._logs(y, self._all), y.shape
         other = other if len(other) == n else other.take(np.zeros(n, dtype=int))
@@ -231,46 +252,31 @@ class RowLaws:
             same &= np.isclose(self._shapes, other._shapes, rtol=sharing.SAME, atol=0).all(axis=1)
 
         def solve(batch: Batch, odds: Array) -> Array:
-            batch = sharing.weighed(batch)
-            return np.column_stack([quantile(batch, k, odds[:, k]) for k in self._all])
+            return at_odds(sharing.weighed(batch), self._all, odds[:, :, None])[:, :, 0]
 
         rows = np.flatnonzero(~same)
         odds = np.subtract(*self.take(rows).log_tails(y[rows]))
-        t[rows] = other.take(rows)._map(solve, (p,), odds)
+        t[rows] = other.take(rows).map(solve, (p,), odds)
         return _exp(other.log_nu + t)
 
     def probability(self, lower: Array, upper: Array) -> Array:
-        """Return the probability of a box, (n,). 0 and infinity leave a side open."""
+        """Return the probability of ``lower < Y <= upper``, (n,)."""
         ends = np.hstack([self._logs(lower, self._all), self._logs(upper, self._all)])
         out = np.full(len(ends), np.nan)
         return _exp(self._where(~np.isnan(ends).any(axis=1), out, sharing.log_probability, ends))
 
-    def log_conditional_quantiles(self, q: Array, given: list[int], values: Array) -> Array:
-        """Return the other responses' log marginal quantiles given these, as (n, p - g, m)."""
+    def conditional_at_odds(self, odds: Array, given: list[int], values: Array) -> Array:
+        """Return the other responses' log quantiles given these values, as (n, p - g, m)."""
+        rest = [k for k in self._all if k not in given]
         if not given:
-            return self.log_quantiles(q)
-        rest, odds = [k for k in self._all if k not in given], _odds(q)
-        t, out = self._logs(values, given), np.full((len(self), len(rest), len(odds)), np.nan)
+            return self._at_odds(odds, rest)
         solve = partial(sharing.conditional_quantiles, given=given, odds=odds)
-        self._where(np.isfinite(t).all(axis=1), out, solve, t)
-        return np.asarray(self.log_nu[:, rest, None] + out)
-
-    def conditional_quantile(self, q: Array, given: list[int], values: Array) -> Array:
-        """Return marginal quantiles of the other responses given these, as (n, p - g, m)."""
-        return _exp(self.log_conditional_quantiles(q, given, values))
-
-    def conditional_log_tails(self, y: Array, given: list[int]) -> tuple[Array, Array]:
-        """Return `log_tails` of the other responses given these columns of `y`, (n, p - g)."""
-        if not given:
-            return self.log_tails(y)
-        t, tails = self._logs(y, self._all), partial(sharing.conditional_log_tails, given=given)
-        out = np.full((len(t), 2, t.shape[1] - len(given)), np.nan)
-        self._where(np.isfinite(t[:, given]).all(axis=1), out, tails, t)
-        return out[:, 0], out[:, 1]
+        found = self.map(solve, (len(rest), len(odds)), self._logs(values, given))
+        return np.asarray(self.log_nu[:, rest, None] + found)
 
     def mahalanobis(self, y: Array) -> Array:
         """Return the squared Mahalanobis distances from the centre, (n,)."""
-        return self._map(distances.mahalanobis, (), self._logs(y, self._all))
+        return self.map(distances.mahalanobis, (), self._logs(y, self._all))
 
     def case_weights(self, y: Array) -> Array:
         """Return ``-2 g'(u) / g(u)`` at the `mahalanobis` distances u, (n,)."""
@@ -278,20 +284,24 @@ class RowLaws:
         values = self.family.values if self.shapes is None else self.shapes.T
         return np.asarray(-2 * self.family.slopes(len(self.centre), u, *values)[1])
 
-    def radial_ppf(self, q: Array) -> Array:
-        """Return the quantile of each row's untruncated radius, at one level a row, (n,)."""
-        return self._map(lambda batch, q: batch.law.radial_ppf(q), (), q)
+    def radial_ppf(self, q: Array, dim: int) -> Array:
+        """Return the quantile of the untruncated radius in `dim` responses, at one level a row."""
+        return self.map(lambda batch, q: marginal(batch.law, dim).radial_ppf(q), (), q)
 
-    def joint_scores(self, y: Array) -> tuple[Array, Array, Array]:
+    def joint_scores(
+        self, y: Array, responses: Sequence[int] | None = None
+    ) -> tuple[Array, Array, Array]:
         """Return squared distances that allow for the walls, with their log cdf and log sf.
 
-        Each is (n,). The distances have the law of `mahalanobis` without truncation.
+        Each is (n,), for all the columns of `y` or for some in their order. The distances have
+        the law of `mahalanobis` without truncation.
         """
+        keep = self._all if responses is None else list(responses)
 
         def scores(batch: Batch, t: Array) -> Array:
-            return np.column_stack(distances.joint_scores(batch, t))
+            return np.column_stack(distances.joint_scores(*batch.without_free(keep), t))
 
-        t = self._logs(y, self._all)
+        t = self._logs(y[:, keep], keep)
         out = np.tile(np.where(np.isnan(t).any(axis=1), np.nan, np.inf)[:, None], 2)
         u, odds = self._where(np.isfinite(t).all(axis=1), out, scores, t).T
         return u, special.log_expit(odds), special.log_expit(-odds)
@@ -304,13 +314,17 @@ class RowLaws:
             wide = sharing.weighed(batch).take(np.arange(len(rows)).repeat(count))
             return draw(wide, len(rows) * count, rng).reshape(len(rows), count, p)
 
-        y = _exp(self.log_nu + self._map(draws, (count, p), np.arange(len(self))).swapaxes(0, 1))
+        y = _exp(self.log_nu + self.map(draws, (count, p), np.arange(len(self))).swapaxes(0, 1))
         return y[0] if size is None else y
 
     def frozen(self, i: int) -> BoxCoxEllipticalDistribution:
-        """Return the law of one row."""
+        """Return the law of one row's positive values."""
         batch = self.take(np.array([i]))._batch()
         return from_batch(batch, self.log_nu[i], self._family(i))
+
+    def distribution(self, i: int) -> Any:
+        """Return the whole law of one row."""
+        return self.frozen(i)
 
 
 def _exp(x: Array) -> Array:

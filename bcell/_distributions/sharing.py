@@ -80,21 +80,14 @@ def log_probability(batch: Batch, ends: Array) -> Array:
     return np.minimum(interpolated(logs, ends[:, finite])[:, 0], 0)
 
 
-def _given(batch: Batch, given: list[int], t: Array) -> list[tuple[Array, Batch]]:
+def conditioned(batch: Batch, given: list[int], t: Array) -> list[tuple[Array, Batch]]:
     """Return rows with their conditional laws."""
+    if not given:
+        return [(np.arange(len(t)), weighed(batch))]
     batch = batch.given(given, t)
     remote = np.abs(marginal(batch.law, len(given)).log_density(batch.q)) > _REMOTE
     near = [] if remote.all() else [(np.flatnonzero(~remote), batch.take(np.flatnonzero(~remote)))]
     return near + [(i, batch.take(i).alone()) for i in np.argwhere(remote)]
-
-
-def conditional_log_tails(batch: Batch, t: Array, given: list[int]) -> Array:
-    """Return `log_tails` of the other coordinates, given these columns of `t`."""
-    rest = [k for k in range(batch.p) if k not in given]
-    out = np.empty((len(t), 2, len(rest)))
-    for rows, part in _given(batch, given, t[:, given]):
-        out[rows] = log_tails(part, t[rows][:, rest])
-    return out
 
 
 def conditional_quantiles(batch: Batch, t: Array, given: list[int], odds: Array) -> Array:
@@ -103,7 +96,7 @@ def conditional_quantiles(batch: Batch, t: Array, given: list[int], odds: Array)
 
     def solve(batch: Batch, t: Array) -> Array:
         out = np.empty((len(t), *shape))
-        for rows, part in _given(batch, given, t):
+        for rows, part in conditioned(batch, given, t):
             out[rows] = quantiles(part, range(part.p), odds)
         return out.reshape(len(t), -1)
 

@@ -54,6 +54,7 @@ def surface_of(objective: Objective) -> Surface:
         limit_tolerance=partial(_limit_tolerance, objective),
         unbounded=partial(limits.collapsed, objective),
         terms=objective.cases.total,
+        inexact=objective.cases.ends is not None,
     )
     if "scale" not in objective.layout.varying:
         return surface

@@ -58,7 +58,9 @@ def sharpness(family: Family, dim: int) -> float:
 
 
 def sharpness_at(objective: Objective, x: Array) -> float:
-    """Return the least `sharpness` of any case's generator."""
+    """Return the least `sharpness` of any case's generator, or 1 if it is always integrated."""
+    if (complete := objective.cases.complete) is not None and not complete.any():
+        return 1.0
     return sharpness(objective.family(x), objective.layout.p)
 
 

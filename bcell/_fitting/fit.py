@@ -40,7 +40,7 @@ class Outcome(NamedTuple):
     iterations: int
     decrement: float  #: the gradient test: squared distance to the maximum in standard errors
     unbounded: bool  #: the likelihood has a spike above this fit
-    llf_error: float  #: how far the estimated error of K could move `llf`
+    llf_error: float  #: how far the estimated errors of K and of other integrals could move `llf`
     on_cusp: bool  #: the information is the outer product of smoothed scores
     passed_over: float  #: how much higher a remote maximum is; see `remote`
     remote: bool  #: this fit is itself a remote maximum

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from bcell._likelihood.coordinates import correlation_intercepts, shape_intercepts
-from bcell._likelihood.layout import BY_RESPONSE, Layout
+from bcell._likelihood.layout import Layout
 from bcell._likelihood.objective import Objective
 from bcell._typing import Array
 
@@ -49,7 +49,7 @@ def embed(source: Objective, x: Array, target: Objective) -> Array:
     small, layout = source.layout, target.layout
     own, coefficients = source.coordinates.coefficients(x), np.zeros(layout.size)
     for name, index in small.index.items():
-        if name in BY_RESPONSE or name in small.varying:
+        if name in small.by_response or name in small.varying:
             coefficients[layout.index[name][:, : index.shape[1]]] = own[index]
     if small.widths["mu"] != layout.widths["mu"]:
         coefficients[layout.index["mu"]] = own[small.index["mu"]] * target.cases.ones
@@ -69,5 +69,5 @@ def margin(objective: Objective, k: int) -> Objective:
     """Return the model of one response alone, with covariates in mu only."""
     layout, width = objective.layout, objective.layout.widths["mu"][k]
     widths = dict.fromkeys(layout.widths, (0,)) | {"mu": (width,)}
-    alone = replace(layout, widths=widths, lmbda=layout.lmbda[k : k + 1])
+    alone = replace(layout, widths=widths, lmbda=layout.lmbda[k : k + 1], hurdles=())
     return objective.but(layout=alone, cases=objective.cases.response(k, width))

@@ -53,6 +53,7 @@ class Surface(NamedTuple):
     limit_tolerance: Callable[[Array], float] = lambda x: 0.0
     unbounded: Callable[[Array], bool] = lambda x: False
     terms: float = 1.0  #: how many make up the value, each with its rounding error
+    inexact: bool = False  #: whether it may seem to fall by its estimated error
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,8 +176,9 @@ def newton(
 ) -> Run:
     """Climb from `x` to a local maximum.
 
-    Coordinates in the mask `hold` stay put. A `noisy` function may seem to fall by its estimated
-    error. Unless `follow_valleys` is false, a slow run climbs back to its valley after each step.
+    Coordinates in the mask `hold` stay put. A `noisy` function is inexact in its
+    derivatives too. Unless `follow_valleys` is false, a slow run climbs back to its valley after
+    each step.
     """
     at = surface.expand(x, -math.inf)
     if at is OUTSIDE:
@@ -209,7 +211,8 @@ def newton(
             return Run(x, at, "abandoned", iteration, decrement)
 
         # 3. Shorten the step until the function rises.
-        slack = 1e-14 * (abs(at.value) + surface.terms) + (3 * at.error if noisy else 0)
+        slack = 1e-14 * (abs(at.value) + surface.terms)
+        slack += 3 * at.error if noisy or surface.inexact else 0
         creeping = follow_valleys and slow and decrement < _CREEPING and not noisy
         while True:
             if (length := float(np.abs(step / units).max())) > radius:

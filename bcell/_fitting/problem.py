@@ -17,16 +17,19 @@ from bcell._inputs import (
     Sample,
     Schema,
     SmallLevel,
+    check_pairs,
     check_rows,
     derived_responses,
     fixed_lambdas,
     small_levels,
+    tally,
 )
 from bcell._likelihood.assembly import Likelihood
 from bcell._likelihood.cases import Cases
 from bcell._likelihood.layout import SHARED, Layout
 from bcell._likelihood.objective import Objective
 from bcell._normalizer import Rule, supports
+from bcell._normalizer.boxes import most_unseen
 from bcell._options import one_of, refuse_unknown
 from bcell._typing import Array
 from bcell.families.base import Family
@@ -70,7 +73,7 @@ def layout_for(schema: Schema, lmbda: Array, family: Family, diagonal: bool) -> 
         name: tuple(0 if design is None else len(design.names) for design in designs)
         for name, designs in schema.designs.items()
     }
-    return Layout(widths, lmbda, family, diagonal)
+    return Layout(widths, lmbda, family, diagonal, tuple(np.flatnonzero(schema.hurdles).tolist()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +111,7 @@ class Problem:
             "lmbda": [(f"lambda[{y}]",) * 2 for y in responses],
             "shape": [(shape.name,) * 2 for shape in self.layout.shapes],
             "correlation": [(f"dispersion[{own}]", f"correlation[{own}]") for own in pairs],
+            "zero": [(f"zero[{y}]:Intercept", f"zero[{y}]") for y in responses],
         }
 
     def regressions(self, responses: Sequence[str] | None = None) -> Iterator[Regression]:
@@ -156,12 +160,16 @@ class Problem:
 
     @cached_property
     def objective(self) -> Objective:
-        rows = self.sample.rows
-        cases = Cases.of(self.sample.endog, rows.designs, rows.offset, self.weights)
+        sample, rows, hurdles = self.sample, self.sample.rows, self.schema.hurdles
+        cases = Cases.of(
+            sample.endog, rows.designs, rows.offset, self.weights, sample.bounds, hurdles
+        )
         return Objective(Likelihood(self.layout, cases, Rule(self.normalizer)))
 
     def log_jacobians(self) -> Array:
         """Return what turns each case's log density of log y into that of y."""
+        if self.sample.bounds is not None:
+            return self.sample.bounds.log_jacobians
         offset = self.sample.rows.offset
         return np.asarray(
             -self.objective.cases.log_y.sum(axis=0) - (0 if offset is None else offset.sum(axis=1))
@@ -220,6 +228,22 @@ class Problem:
         return Cautions(list(derived_responses(self.sample)), list(small_levels(self.sample)))
 
 
+def _check_unseen(sample: Sample, layout: Layout) -> None:
+    """Refuse cases that need an integral over more responses than the family has a rule for."""
+    if (bounds := sample.bounds) is None:
+        return
+    blank, most = bounds.blank, most_unseen(layout.family)
+    # In a scale mixture, a missing response without a wall drops out in closed form.
+    unseen = ~bounds.seen & ~(blank & (layout.lmbda == 0) & layout.family.consistent)
+    if (bad := (unseen.sum(axis=1) > most) & ~blank.all(axis=1)).any():
+        other = "" if layout.family.consistent else ", or use family='t' or 'slash'"
+        raise ValueError(
+            f"The data has {tally(bad, sample.rows.index, 'case{s}')} with more than {most} "
+            f"responses that are censored, missing or zero, which is the limit of the "
+            f"{layout.family.name} family. Fit fewer responses together{other}."
+        )
+
+
 def problem_for(sample: Sample, family: Any, lmbda: Any, diagonal: Any, normalizer: Any) -> Problem:
     """Return a model on a sample, from the user's arguments, or say why there is none."""
     schema, family = sample.schema, resolve(family)
@@ -238,6 +262,9 @@ def problem_for(sample: Sample, family: Any, lmbda: Any, diagonal: Any, normaliz
             "them."
         )
     check_rows(sample, layout.free.size)
+    _check_unseen(sample, layout)
+    if not diagonal:
+        check_pairs(sample)
     if normalizer == "scipy" and not supports(
         layout.family_with(shape_starts(layout)[0]).law(layout.p), normalizer
     ):

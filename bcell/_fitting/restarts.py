@@ -72,7 +72,7 @@ def _is_rugged(objective: Objective, best: Run) -> bool:
     return (
         best.status != "converged"
         or best.iterations > _SLOW
-        or objective.cases.total < _FEW_CASES + _FEW_FOR_EACH * layout.free.size / layout.p
+        or objective.cases.fewest < _FEW_CASES + _FEW_FOR_EACH * layout.free.size / layout.p
         or _is_heavy(objective, best.x)
         or cusp.sharpness_at(objective, best.x) < cusp.SHARP
     )
@@ -181,10 +181,10 @@ def on_heaps(objective: Objective, best: Run) -> Iterator[Array]:
     if not layout.shapes or layout.p > 2 or not cases.has_constant.all():
         return
     for k, row in enumerate(cases.log_y):
-        values, shares = heaps(row, cases.weights)
+        values, shares = heaps(*cases.seen(k))
         for value in values[shares > _HEAP_SHARE][:_MOST_HEAPS]:
             full, heavier = layout.expand(best.x), shape_starts(layout)[:2][-1]
-            full[layout.blocks[k]] = 0
+            full[layout.blocks[k, : layout.columns["centre"].stop]] = 0
             full[layout.index["mu"][k]] = value * cases.ones[k]
             deviation = np.average(np.abs(row - value), 0, cases.weights)
             full[layout.intercepts["scale"][k]] = math.log(deviation / 2)

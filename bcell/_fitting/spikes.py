@@ -51,8 +51,13 @@ def merit(objective: Objective, run: Run) -> float:
     )
 
 
-def heaps(values: Array, weights: Array | None) -> tuple[Array, Array]:
-    """Return the values that several cases share, with their shares, largest first."""
+def heaps(values: Array, weights: Array | None, share: float) -> tuple[Array, Array]:
+    """Return the values that several cases share, with their shares, largest first.
+
+    Together the `values` are this `share` of the cases.
+    """
+    if not len(values):
+        return values, values
     ranked, total = np.sort(values), len(values)
     starts = np.flatnonzero(np.append(True, ranked[1:] != ranked[:-1]))
     if weights is None:
@@ -61,7 +66,7 @@ def heaps(values: Array, weights: Array | None) -> tuple[Array, Array]:
         mass, total = np.add.reduceat(weights[np.argsort(values)], starts), weights.sum()
     large = np.flatnonzero(mass >= _HEAP)
     large = large[np.argsort(-mass[large], kind="stable")]
-    return ranked[starts[large]], mass[large] / total
+    return ranked[starts[large]], mass[large] / total * share
 
 
 def ties_make_a_spike(objective: Objective) -> bool:
@@ -70,12 +75,12 @@ def ties_make_a_spike(objective: Objective) -> bool:
     index = layout.family_with([shape.limits[0] for shape in layout.shapes]).law(p).tail.index
     if index == math.inf or not cases.has_constant.all():
         return False
-    planes = [(row, p - 1) for row in cases.log_y]
+    planes = [(cases.seen(k), p - 1) for k in range(p)]
     if p > 1:
         # A mix of the responses in irrational proportions ties only where whole cases do.
         # A matrix product could round equal cases differently.
-        planes.append(((np.sqrt(np.pi + np.arange(p))[:, None] * cases.log_y).sum(axis=0), 0))
-    return any(
-        heaps(values, cases.weights)[1].max(initial=0) > (index + d) / (index + p)
-        for values, d in planes
-    )
+        mix = (np.sqrt(np.pi + np.arange(p))[:, None] * cases.log_y).sum(axis=0)
+        if cases.complete is not None:
+            mix = np.where(cases.complete, mix, np.nan)
+        planes.append(((mix, cases.weights, 1.0), 0))
+    return any(heaps(*own)[1].max(initial=0) > (index + d) / (index + p) for own, d in planes)

@@ -66,6 +66,18 @@ def shape_starts(layout: Layout) -> list[tuple[float, ...]]:
     ]
 
 
+def _zero_model(objective: Objective, fit: Array | None = None) -> Array:
+    """Return coefficients that are 0, but for a fit's zero model or else the shares of zeros."""
+    layout, cases, out = objective.layout, objective.cases, np.zeros(objective.layout.size)
+    for k in layout.hurdles if cases.zeros is not None else ():
+        at, signs = layout.index["zero"][k], np.asarray(cases.zeros)[k]
+        zero, positive = np.average([signs > 0, signs < 0], 1, cases.weights) + 0.5 / cases.total
+        out[at[0]] = math.log(zero / positive)
+        if fit is not None:
+            out[at] = layout.expand(fit)[at]
+    return out
+
+
 class Starts:
     """Starting points with the slopes of least squares, or those of mu and the scale in a fit.
 
@@ -82,6 +94,7 @@ class Starts:
             own, kept = layout.expand(fit), np.ones(layout.p, bool) if afresh is None else ~afresh
             self.beta = np.where(kept[:, None], own[layout.index["mu"]], self.beta)
             self.gamma = own[layout.index["scale"][:, 1:]] * kept[:, None]
+        self.zero_model = _zero_model(objective, fit)
         self.residuals = cases.residuals(self.beta)
         self.quantiles = _quantiles(self.residuals, cases.weights)
         low, middle, high = self.quantiles.T
@@ -127,7 +140,7 @@ class Starts:
 
         lmbda, at = np.where(layout.estimated, kappa / s, fixed), layout.intercepts
         s = s / np.where(shifted, np.maximum(np.abs(lmbda * s), 1), 1)
-        coefficients = np.zeros(layout.size)
+        coefficients = self.zero_model.copy()
         coefficients[layout.index["mu"]] = self.beta + shift[:, None] * cases.ones
         coefficients[layout.index["scale"]] = np.column_stack([np.log(s) - log_scale, self.gamma])
         coefficients[at["lmbda"]], coefficients[at["centre"]] = lmbda, -lmbda * s * s * shifted
@@ -171,7 +184,7 @@ def usual_start(objective: Objective) -> Array:
     if layout.walls.size or layout.shapes or layout.family.law(1).student_df != math.inf:
         return Starts(objective).matched(shape_starts(layout)[0])
     # The log-normal model starts at least squares, which is often its exact maximum.
-    coefficients, residuals = np.zeros(layout.size), cases.residuals(cases.least_squares)
+    coefficients, residuals = _zero_model(objective), cases.residuals(cases.least_squares)
     cov, at = moment(residuals, residuals, cases.weights), layout.intercepts
     sd = np.sqrt(cov.diagonal())
     coefficients[layout.index["mu"]], coefficients[at["scale"]] = cases.least_squares, np.log(sd)

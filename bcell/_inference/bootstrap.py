@@ -19,6 +19,7 @@ from bcell._inference.replicates import (
     refit,
     spread,
 )
+from bcell._inputs import censored_again
 from bcell._likelihood.estimate import Estimate
 from bcell._prediction.intervals import PredictionResults
 from bcell._prediction.quantities import read_request
@@ -49,7 +50,7 @@ class _Resample:
 
 @dataclass(frozen=True, eq=False)
 class _Redraw:
-    """Refit to new responses from the fitted law, at the same covariates."""
+    """Refit to new responses from the fitted law, at the same covariates, limits and gaps."""
 
     problem: Problem
     estimate: Estimate
@@ -60,7 +61,10 @@ class _Redraw:
             each = np.repeat(np.arange(len(sample.endog)), sample.freq_weights.astype(int))
             sample = replace(sample.take(each), freq_weights=None)
         laws = Query(sample.schema, sample.rows).laws(self.estimate)
-        sample = replace(sample, endog=laws.sample(np.random.default_rng(seed)))
+        y, bounds = laws.sample(np.random.default_rng(seed)), None
+        if sample.bounds is not None and sample.limits is not None:
+            bounds = censored_again(y, sample.bounds, sample.limits)
+        sample = replace(sample, endog=y if bounds is None else bounds.values, bounds=bounds)
         return refit(self.problem.on(sample))
 
 

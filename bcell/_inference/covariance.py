@@ -76,7 +76,11 @@ def median_ratios(fit: Fit, alpha: float) -> pd.DataFrame:
     index = pd.MultiIndex.from_tuples(keys, names=["response", "covariate"])
     with np.errstate(over="ignore"):
         table = pd.DataFrame(np.exp(logs), index=index, columns=["ratio", "ci_lower", "ci_upper"])
-    return table.assign(pvalue=pvalues(fit)[at], exact=not layout.varying or not layout.walls.size)
+    hurdles = [label for k, label in enumerate(problem.schema.labels) if k in layout.hurdles]
+    exact = [
+        (not layout.varying or not layout.walls.size) and key[0] not in hurdles for key in keys
+    ]
+    return table.assign(pvalue=pvalues(fit)[at], exact=np.array(exact, dtype=bool))
 
 
 def at_estimate(fit: Fit) -> tuple[Array, Objective, Array, Array]:

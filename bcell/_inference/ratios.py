@@ -76,9 +76,9 @@ def llnull(fit: Fit) -> float:
     if not fit.df_model and _has_intercepts(fit) and fit.outcome.converged:
         return fit.outcome.llf
     rows = replace(sample.rows, designs=mu_alone((np.ones((len(sample.endog), 1)),) * layout.p))
-    sample = replace(sample.without(*layout.varying), rows=rows)
+    sample = replace(sample.without(*layout.with_slopes), rows=rows)
     null = solve(
-        replace(problem, layout=layout.without("mu", *layout.varying), data=sample), False
+        replace(problem, layout=layout.without("mu", *layout.with_slopes), data=sample), False
     )[1]
     if not null.converged:
         message = (

@@ -15,7 +15,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from bcell._fitting.fit import solve
 from bcell._fitting.problem import Problem
-from bcell._inputs import check_identified
+from bcell._inputs import check_pairs, check_sample
 from bcell._likelihood.estimate import Estimate
 from bcell._likelihood.layout import Layout
 from bcell._typing import Array
@@ -32,11 +32,13 @@ class Refit(NamedTuple):
 
 def refit(problem: Problem) -> Refit:
     """Fit one sample by the whole search, as the original fit was."""
-    endog = problem.sample.endog
-    if not (np.isfinite(endog) & (endog > 0)).all():
+    cells = problem.sample.cells
+    if (np.isinf(cells.lower) | (cells.zero & ~np.array(problem.schema.hurdles))).any():
         return Refit(None, "a simulated value was too large or too small to hold")
     try:
-        check_identified(problem.sample)
+        check_sample(problem.sample)
+        if not problem.layout.diagonal:
+            check_pairs(problem.sample)
     except ValueError:
         return Refit(None, "the sample could not identify the model, as when it lacks a level")
     try:

@@ -62,7 +62,7 @@ def _shapes_on_boundary(full: Family, restricted: Family) -> int:
 
 def _matching_responses(full: Problem, restricted: Problem) -> list[int]:
     """Return where each of the full model's responses stands in the restricted one."""
-    own, other = full.sample.endog.T, restricted.sample.endog.T
+    own, other = (np.array(problem.sample.cells).T for problem in (full, restricted))
     order = [j for y in own for j, column in enumerate(other) if np.array_equal(y, column)]
     if own.shape == other.shape and len(order) == len(own):
         first, second = (1.0 if w is None else w for w in (full.weights, restricted.weights))
@@ -71,8 +71,8 @@ def _matching_responses(full: Problem, restricted: Problem) -> list[int]:
     raise ValueError(
         f"The fits are on different data ({full.nobs} and {restricted.nobs} cases of "
         f"{list(full.sample.schema.responses)} and {list(restricted.sample.schema.responses)}). "
-        f"Fit both to the same responses, rows and weights, in the same order of rows; a missing "
-        f"covariate drops a row from one fit only."
+        f"Fit both to the same responses, rows, limits and weights, in the same order of rows; a "
+        f"missing covariate drops a row from one fit only."
     )
 
 

@@ -1,10 +1,12 @@
 """Read and check what the user passes in, once, for fits and for predictions. Not public."""
 
 from bcell._inputs.arrays import read_arrays
+from bcell._inputs.censoring import LIMIT_KEYWORDS, censored_again
 from bcell._inputs.checks import MAX_RESPONSES, Dropped
 from bcell._inputs.designs import Design
+from bcell._inputs.estimable import check_pairs, check_sample
 from bcell._inputs.formulas import read_formula
-from bcell._inputs.identification import check_identified, check_rows
+from bcell._inputs.identification import check_rows
 from bcell._inputs.keywords import fixed_lambdas
 from bcell._inputs.language import baselines
 from bcell._inputs.levels import SmallLevel, small_levels
@@ -30,6 +32,7 @@ from bcell._inputs.tables import Table, as_frame, as_table, column_of, common_ro
 
 __all__ = [
     "FORMULA_KEYWORDS",
+    "LIMIT_KEYWORDS",
     "MAX_RESPONSES",
     "PREDICTORS",
     "ROW_KEYWORDS",
@@ -49,8 +52,10 @@ __all__ = [
     "as_frame",
     "as_table",
     "baselines",
-    "check_identified",
+    "censored_again",
+    "check_pairs",
     "check_rows",
+    "check_sample",
     "column_names",
     "column_of",
     "common_rows",

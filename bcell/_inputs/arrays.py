@@ -7,17 +7,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bcell._inputs.cells import cells_at, response_table
+from bcell._inputs.censoring import (
+    Reported,
+    limit_arguments,
+    limits_at,
+    limits_by_row,
+    read_limits,
+)
 from bcell._inputs.checks import (
     WEIGHTS,
+    any_response,
     check_finite,
-    check_positive,
     check_response_count,
     check_selection,
     gaps_of,
     usable_rows,
 )
 from bcell._inputs.designs import Design, intercept_design, table_design
-from bcell._inputs.identification import check_identified
+from bcell._inputs.estimable import check_sample
 from bcell._inputs.keywords import Requested, refuse_by_response, requested
 from bcell._inputs.messages import listing, show
 from bcell._inputs.parameters import ByPredictor, mapped
@@ -41,6 +49,8 @@ def read_arrays(
     freq_weights: Any = None,
     weights: Any = None,
     missing: str = "none",
+    censor_below: Any = None,
+    censor_above: Any = None,
     **covariates: Any,
 ) -> Sample:
     """Check and copy the data of a fit.
@@ -48,7 +58,7 @@ def read_arrays(
     ``exog`` is one design for all responses, None for an intercept, or a dict of these by response.
     ``covariates`` are ``lmbda`` and the `TABLE_KEYWORDS`.
     """
-    y = as_table(endog, "endog")
+    y, cells = response_table(endog, "endog")
     check_response_count(y.width)
     default = ("y",) if y.width == 1 else tuple(f"y{k + 1}" for k in range(y.width))
     labels = y.labels or default
@@ -69,6 +79,16 @@ def read_arrays(
 
     tables = [y, *designs.values(), *extras.values()]
     n, index = common_rows((table.name, len(table), table.index) for table in tables)
+    if missing == "marginalize":
+        tables[0] = any_response(np.isnan(y.values), index)
+
+    def by_row(value: Any, name: str) -> Table:
+        table = as_table(value, name)
+        common_rows([("endog", n, index), (name, len(table), table.index)])
+        return table
+
+    censoring = limit_arguments(censor_below, censor_above, responses)
+    limits = read_limits(censoring, labels, n, by_row)
     weighting = [replace(extras[name], index=index) for name in WEIGHTS if name in extras]
     check_selection(n, weighting, missing)
     kept, dropped = usable_rows(n, index, gaps_of(tables), weighting, missing)
@@ -80,7 +100,7 @@ def read_arrays(
     for k, column in enumerate(y.values.T):
         warn_of_total(column, y.title(k), index, kept)
     y = y.take(kept, row_labels)
-    check_positive(y)
+    reported = Reported(y, cells_at(cells, kept), limits_at(limits, kept), censoring, asked.zeros)
     location = {key: _location(table.take(kept, row_labels)) for key, table in designs.items()}
     if any(source is None for source in sources):
         location[id(None)] = (intercept_design(), np.ones((len(y), 1)))
@@ -99,13 +119,13 @@ def read_arrays(
         dropped=dropped,
     )
     return checked_sample(
-        schema, y.values, built, extras, used, kept=kept, n_given=n, frame=None, given_index=index
+        schema, reported, built, extras, used, kept=kept, n_given=n, frame=None, given_index=index
     )
 
 
 def checked_sample(
     schema: Schema,
-    endog: Array,
+    reported: Reported,
     built: ByPredictor[Built],
     extras: Mapping[str, Table],
     index: pd.Index | None,
@@ -113,10 +133,18 @@ def checked_sample(
 ) -> Sample:
     """The sample of the fitted rows, if it can be fitted. ``origin`` has its last fields."""
     shift = offset_matrix(extras["offset"], schema.labels) if schema.has_offset else None
-    rows = Rows(mapped(lambda pair: pair[1], built), shift, index)
     counts, sampling = (extras[name].values[:, 0] if name in extras else None for name in WEIGHTS)
-    sample = Sample(schema, endog, rows, counts, sampling, **origin)
-    check_identified(sample)
+    endog, bounds = reported.table.values, reported.bounds()
+    if bounds is not None:
+        schema = replace(schema, incomplete=reported.account(bounds, counts))
+        endog, origin["limits"] = bounds.values, limits_by_row(bounds, reported.limits)
+    # A lone formula for the zeros is not for the responses that have none.
+    pairs = zip(built["zero"], schema.hurdles, strict=True)
+    built = {**built, "zero": tuple(own if has else None for own, has in pairs)}
+    schema = replace(schema, designs=mapped(lambda pair: pair[0], built))
+    rows = Rows(mapped(lambda pair: pair[1], built), shift, index)
+    sample = Sample(schema, endog, rows, counts, sampling, bounds=bounds, **origin)
+    check_sample(sample)
     return sample
 
 

@@ -12,6 +12,11 @@ from bcell._typing import Array
 
 MAX_RESPONSES = 50
 WEIGHTS = ("freq_weights", "weights")
+_ZEROS = (
+    "If those are true zeros, model them with zeros=True. If they are non-detects, give the "
+    "limit as censor_below. Or drop those rows."
+)
+_NEGATIVE = "Correct the negative values, or drop those rows."
 
 
 def check_response_count(p: int) -> None:
@@ -58,7 +63,7 @@ def check_positive(table: Table) -> None:
         if bad.any():
             raise ValueError(
                 f"{table.title(j)} has {tally(bad, table.index, 'value{s} <= 0')}. Box-Cox models "
-                "need positive responses; drop those rows or model the zeros separately."
+                "need positive responses. " + (_ZEROS if column[bad].min() == 0 else _NEGATIVE)
             )
 
 
@@ -88,6 +93,11 @@ def gaps_of(tables: Iterable[Table]) -> Iterator[tuple[str, Array]]:
                 yield table.title(j), np.isnan(column)
 
 
+def any_response(gaps: Array, index: pd.Index | None) -> Table:
+    """A column that is missing where all the responses are, given their (n, p) gaps."""
+    return Table("every response", np.where(gaps.all(axis=1), np.nan, 1.0)[:, None], index=index)
+
+
 class Dropped(NamedTuple):
     """How many rows a fit left out, and why."""
 
@@ -98,8 +108,10 @@ class Dropped(NamedTuple):
 
 def check_selection(n: int, weights: Sequence[Table], missing: str) -> None:
     """Refuse the arguments by which rows cannot be chosen."""
-    if missing not in ("none", "drop", "raise"):
-        raise ValueError(f"missing must be 'none', 'drop' or 'raise', not {missing!r}.")
+    if missing not in ("none", "drop", "raise", "marginalize"):
+        raise ValueError(
+            f"missing must be 'none', 'drop', 'raise' or 'marginalize', not {missing!r}."
+        )
     if n == 0:
         raise ValueError("Too few rows: the data has none. Check the filter or subset.")
     for table in weights:
@@ -127,8 +139,11 @@ def usable_rows(
     causes = [
         f"{title} has {tally(bad, index, 'missing value{s}')}" for title, bad in lacking.items()
     ]
-    if causes and missing != "drop":
-        raise ValueError(f"{causes[0]}. Pass missing='drop' to leave those rows out, or fill them.")
+    if causes and missing not in ("drop", "marginalize"):
+        raise ValueError(
+            f"{causes[0]}. Pass missing='drop' to leave those rows out, or missing='marginalize' "
+            f"to use every row that has its covariates and some response."
+        )
     weightless = n - int(weighted.sum())
     if not causes and not weightless:
         return None, Dropped()

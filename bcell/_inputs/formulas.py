@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bcell._bounds import Bounds
 from bcell._inputs.arrays import Built, checked_sample, per_row_arguments, table_designs
-from bcell._inputs.checks import check_finite, check_positive, check_response_count
+from bcell._inputs.cells import cells_at, read_cells, stand_ins
+from bcell._inputs.censoring import Reported, limit_arguments, limits_at, read_limits
+from bcell._inputs.checks import any_response, check_finite, check_response_count
 from bcell._inputs.designs import Design
 from bcell._inputs.keywords import requested
 from bcell._inputs.language.advice import is_logarithm, on_failure, warn_of_misreadings
@@ -17,14 +20,23 @@ from bcell._inputs.language.learning import Learnt
 from bcell._inputs.language.model_frame import learn_terms, take_all
 from bcell._inputs.language.scope import Expression, Scope, resolve
 from bcell._inputs.language.syntax import check_formula, split
-from bcell._inputs.language.variables import array_of
-from bcell._inputs.messages import listing, tally
+from bcell._inputs.language.variables import array_of, gaps_in
+from bcell._inputs.messages import listing, show, tally
 from bcell._inputs.parameters import PREDICTORS, distinct, mapped
 from bcell._inputs.responses import Responses
 from bcell._inputs.sample import Sample
 from bcell._inputs.schema import Schema, column_names, named_table
 from bcell._inputs.sizes import Part, check_terms
-from bcell._inputs.tables import Table, as_frame, as_table, column_of, common_rows, unique_names
+from bcell._inputs.tables import (
+    Table,
+    as_frame,
+    as_numbers,
+    as_table,
+    column_of,
+    common_rows,
+    index_of,
+    unique_names,
+)
 from bcell._typing import Array
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -40,6 +52,8 @@ def read_formula(
     freq_weights: Any = None,
     weights: Any = None,
     missing: str = "drop",
+    censor_below: Any = None,
+    censor_above: Any = None,
     namespace: Mapping[str, Any],
     **covariates: Any,
 ) -> Sample:
@@ -77,9 +91,21 @@ def read_formula(
     index = source.index if chosen is None else source.index[chosen]
     given = per_row_arguments(asked, known_as, offset, freq_weights, weights)
     extras = {name: _extra(value, name, source, chosen, index) for name, value in given.items()}
-    variables = take_all(scope.variables, chosen, index)
+    censoring = limit_arguments(censor_below, censor_above, known_as)
+    columns_named = {
+        key: column_of(source, x, "data") if isinstance(x, str) else x
+        for key, x in censoring.items()
+    }
+    limits = read_limits(
+        columns_named, labels, len(index), lambda x, name: _extra(x, name, source, chosen, index)
+    )
+    variables, cells = _as_numbers(left, right, take_all(scope.variables, chosen, index), index)
+    filled, gaps, needed = variables, None, extras
+    if missing == "marginalize":
+        filled, gaps = _without_gaps(left, right, variables)
+        needed = {**extras, "responses": any_response(gaps, index)}
     with on_failure(texts, source.columns, engine):
-        terms = learn_terms(left, right, variables, index, extras, missing, engine)
+        terms = learn_terms(left, right, filled, index, needed, missing, engine)
     warn_of_misreadings(texts, source.columns, engine)
     responses, learnt, index, kept = terms.responses, terms.covariates, terms.index, chosen
     if terms.kept is not None:
@@ -87,6 +113,10 @@ def read_formula(
     extras = {name: table.take(terms.kept, index) for name, table in extras.items()}
 
     endog = _endog(responses, labels, index)
+    if gaps is not None:
+        endog.values[gaps if terms.kept is None else gaps[terms.kept]] = np.nan
+    cells, limits = cells_at(cells, terms.kept), limits_at(limits, terms.kept)
+    reported = Reported(endog, cells, limits, censoring, asked.zeros)
     cases = extras["freq_weights"].values.sum() if "freq_weights" in extras else len(index)
     for side in dict.fromkeys([*sides, *others]):
         _check_width(side, learnt, engine, len(index), int(cases))
@@ -110,13 +140,16 @@ def read_formula(
     )
     # The stored rows, and plots, need the variables by name.
     columns = {k: v for item in (*responses, *learnt.values()) for k, v in item.data.items()}
+    columns |= take_all(
+        {k: v for k, v in variables.items() if v is not filled[k]}, terms.kept, index
+    )
     named = (x for value in (offset, *asked.tables.values()) for x in column_names(value) or ())
     others_read = {x: column_of(source, x, "data") for x in named if x not in columns}
     columns |= take_all(others_read, kept, index)
     arrays = {k: array_of(v).copy() for k, v in columns.items() if v.ndim == 1}
     return checked_sample(
         schema,
-        endog,
+        reported,
         built,
         extras,
         index,
@@ -196,7 +229,52 @@ def _extra(
     return replace(table, index=index) if chosen is None else table.take(chosen, index)
 
 
-def _endog(responses: Sequence[Learnt], labels: tuple[Hashable, ...], index: pd.Index) -> Array:
+def _as_numbers(
+    left: Sequence[Expression],
+    right: Sequence[Expression],
+    variables: Mapping[Hashable, Any],
+    index: pd.Index,
+) -> tuple[Mapping[Hashable, Any], dict[int, Bounds]]:
+    """The variables with `stand_ins` for responses that are text or intervals; their cells."""
+    numbers, cells = dict(variables), {}
+    for k, item in enumerate(left):
+        label = item.needs[0] if item.bare else None
+        if label is None or variables[label].ndim != 1:
+            continue
+        if (own := read_cells(variables[label], show(label), index)) is not None:
+            read = any(label in other.reads for other in (*left, *right) if other is not item)
+            if read and not ((own.lower == own.upper) | own.missing).all():
+                raise ValueError(
+                    f"{show(label)} has censored cells, so it can only be a response by itself, "
+                    f"and not part of another term. Take it out of that term."
+                )
+            numbers[label], cells[k] = pd.Series(stand_ins(own), index), own
+    return numbers, cells
+
+
+def _without_gaps(
+    left: Sequence[Expression], right: Sequence[Expression], variables: Mapping[Hashable, Any]
+) -> tuple[Mapping[Hashable, Any], Array]:
+    """The variables with stand-ins for the responses' missing values, and where those are.
+
+    A variable that a covariate reads keeps its gaps, and so loses those rows.
+    """
+    filled, gaps = dict(variables), []
+    covariates = {label for item in right for label in item.reads}
+    for item in left:
+        needs = [label for label in item.needs if label not in item.fills]
+        gaps.append(np.any([gaps_in(variables[label]) for label in needs], axis=0))
+        for label in set(needs) - covariates:
+            if (gap := gaps_in(variables[label])).any():
+                values = as_numbers(variables[label], show(label), None)
+                stand_in = 1.0 if gap.all() else values[~gap].max()
+                filled[label] = pd.Series(
+                    np.where(gap, stand_in, values), index_of(variables[label])
+                )
+    return filled, np.column_stack(np.broadcast_arrays(*gaps))
+
+
+def _endog(responses: Sequence[Learnt], labels: tuple[Hashable, ...], index: pd.Index) -> Table:
     for item in responses:
         if item.factor.width != 1:
             raise ValueError(
@@ -210,8 +288,7 @@ def _endog(responses: Sequence[Learnt], labels: tuple[Hashable, ...], index: pd.
                 f"{item.factor.name!r} has {tally(column <= 0, index, 'value{s} <= 0')}. The model "
                 "takes logarithms itself: write the response as it is, and pass lmbda=0."
             )
-    check_positive(Table("endog", endog, labels, index))
-    return endog
+    return Table("endog", endog, labels, index)
 
 
 def _location(

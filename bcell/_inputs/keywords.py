@@ -23,13 +23,15 @@ class Requested(NamedTuple):
     sides: dict[str, tuple[str | None, ...]]  #: by predictor, the right-hand sides of formulas
     names: dict[str, tuple[str | None, ...]]  #: by predictor, keys of ``tables``
     tables: dict[str, Any]  #: each table as it was given, by its name in messages
+    #: For each response, whether it has a zero model. None leaves that to its values.
+    zeros: list[bool | None]
 
 
 def requested(arguments: Mapping[str, Any], responses: Responses, formulas: bool) -> Requested:
     """Sort and check the arguments. ``formulas`` says whether there is data for formulas."""
     if unknown := [key for key in arguments if key not in FORMULA_KEYWORDS + TABLE_KEYWORDS]:
         raise TypeError(f"There is no argument {listing(unknown)}.")
-    found = Requested({}, {}, {})
+    found = Requested({}, {}, {}, [])
     for key, predictor in PREDICTORS.items():
         given, table = arguments.get(predictor.formula), arguments.get(predictor.table)
         count = len(responses.names) if predictor.by_response else 1
@@ -38,6 +40,8 @@ def requested(arguments: Mapping[str, Any], responses: Responses, formulas: bool
             values = _lambdas(given, responses)
             texts = [value if isinstance(value, str) else None for value in values]
             fixed = [k for k, v in enumerate(values) if texts[k] is None and not math.isnan(v)]
+        elif key == "zero":
+            texts = _zero_formulas(given, responses, found.zeros)
         elif predictor.by_response and isinstance(given, Mapping) and _holds_formulas(given):
             by_position = responses.by_position(given, predictor.formula, tables=False)
             texts = [by_position.get(k) for k in range(count)]
@@ -52,10 +56,24 @@ def requested(arguments: Mapping[str, Any], responses: Responses, formulas: bool
         names: dict[int, str] = {}
         for k, source in sources.items():
             whole = source is table
+            if key == "zero" and not isinstance(given, Mapping):
+                found.zeros[k] = None if whole else True
             name = predictor.table if whole else f"{predictor.table}[{show(responses.labels[k])}]"
             found.tables[names.setdefault(id(source), name)] = source
         found.names[key] = tuple(names.get(id(sources.get(k))) for k in range(count))
     return found
+
+
+def _zero_formulas(given: Any, responses: Responses, wanted: list[bool | None]) -> list[Any]:
+    """Each response's formula for its zeros, if any. Fills in `Requested.zeros`."""
+    each = [given] * len(responses.names)
+    if isinstance(given, Mapping):
+        by_position = responses.by_position(given, "zeros", tables=False)
+        each = [by_position.get(k) for k in range(len(each))]
+    flags = [isinstance(own, bool | np.bool_) for own in each]
+    asked = [bool(own) if flag else own is not None for own, flag in zip(each, flags, strict=True)]
+    wanted += [own and (isinstance(given, Mapping) or None) for own in asked]
+    return [None if flag else own for own, flag in zip(each, flags, strict=True)]
 
 
 def _holds_formulas(given: Mapping[Any, Any]) -> bool:

@@ -106,9 +106,23 @@ def _name(sample: Sample, design: Design, term: str | None, row: int, value: flo
     return f"the level {':'.join(map(show, levels))} of {term!r}"
 
 
+def own_levels(sample: Sample, key: str, k: int, among: Array) -> Iterator[tuple[str, Array]]:
+    """Yield the name and rows of each level with its own coefficient and no row `among` these."""
+    design, z = sample.schema.designs[key][k], sample.rows.designs[key][k]
+    if design is None or z is None:
+        return
+    span = _Span(z, np.ones(len(z)), constant=key != "mu")
+    for term, columns in _groupings(design, z):
+        if _codes(z[:_FIRST_ROWS], columns) is None or (codes := _codes(z, columns)) is None:
+            continue
+        for code in np.flatnonzero(np.bincount(codes, among) == 0):
+            if span.singles_out(rows := np.flatnonzero(codes == code)):
+                yield _name(sample, design, term, rows[0], z[rows[0], columns[-1]]), rows
+
+
 def small_levels(sample: Sample) -> Iterator[SmallLevel]:
     """Yield the groups that have a parameter of their own and next to no cases for it."""
-    own = [(key, covariates) for key in PREDICTORS for covariates in sample.covariates(key)]
+    own = [(key, covariates) for key in _FEWEST_DF for covariates in sample.covariates(key)]
     if not own:
         return
     counts = np.ones(len(sample.endog)) if sample.freq_weights is None else sample.freq_weights
@@ -139,6 +153,7 @@ def _small_in(
             continue
         cases, first = np.bincount(codes, counts), np.unique(codes, return_index=True)[1]
         tied = np.array([np.bincount(codes, column != column[first][codes]) == 0 for column in y])
+        tied &= sample.bounds is None
         for code in np.flatnonzero((cases <= fewest + _SPARE) | tied.any(axis=0)):
             rows = np.flatnonzero(codes == code)
             used = np.array([spans["mu", k].leverage(rows) for k in responses])

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bcell._inputs.checks import check_finite, check_positive
+from bcell._bounds import Bounds
+from bcell._inputs.cells import cells_at, read_cells, response_table, stand_ins
+from bcell._inputs.checks import check_finite
 from bcell._inputs.designs import Design, evaluate_complete
 from bcell._inputs.language.factors import Factor
 from bcell._inputs.language.program import is_bare
@@ -43,11 +45,12 @@ def labelled(
     return (data.to_frame() if column else None), data.index
 
 
-def _by_position(data: Any, name: str, widths: Sequence[int], names: Sequence[str]) -> Table:
+def _by_position(data: Any, table: Table, widths: Sequence[int], names: Sequence[str]) -> Table:
+    """The table that was read from `data`, as one row if it is a vector that must be one."""
+    name = table.name
     vector = isinstance(data, pd.Series) or (
         as_frame(data, name) is None and as_array(data, name).ndim < 2
     )
-    table = as_table(data, name)
     if vector and 1 not in widths:
         table = Table(name, table.values.T)
     if table.width not in widths:
@@ -102,7 +105,7 @@ def _given_columns(design: Design, data: Any, name: str) -> Table:
     if frame is None or not (named or all(label in frame.columns for label in wanted)):
         if named and isinstance(data, pd.Series) and pd.api.types.is_string_dtype(data.index):
             require_columns(data.to_frame().T, wanted if len(labels) > 1 else [], name)
-        table = _by_position(data, name, (len(labels), design.width), design.names)
+        table = _by_position(data, as_table(data, name), (len(labels), design.width), design.names)
         keep = design.keep if table.width != len(labels) else range(table.width)
         return Table(name, table.values.take(keep, axis=1), design.names, table.index)
     require_columns(frame, wanted, name)
@@ -117,27 +120,33 @@ def _given_columns(design: Design, data: Any, name: str) -> Table:
 
 def response_rows(
     data: Any, labels: Sequence[Hashable], factors: Sequence[Factor] | None, named: bool
-) -> Table:
+) -> tuple[Table, dict[int, Bounds]]:
     """Responses of new cases. ``named`` says that the fit's own responses had labels."""
     raw = [label for factor in factors or () for label in factor.kinds]
     frame, index = labelled(data, "endog", list(dict.fromkeys(raw)) or labels)
     if frame is None and raw:
         frame, index = labelled(data, "endog", labels)
     if frame is None or not (named or all(label in frame.columns for label in labels)):
-        table = _by_position(data, "endog", [len(labels)], [str(label) for label in labels])
+        read, cells = response_table(data, "endog")
+        table = _by_position(data, read, [len(labels)], [str(label) for label in labels])
+        if cells and table.width != read.width:
+            cells = {k: cells_at(cells, np.array([k]))[0] for k in range(table.width)}
         if named and isinstance(data, pd.Series) and pd.api.types.is_string_dtype(data.index):
             require_columns(data.to_frame().T, labels if len(labels) > 1 else [], "endog")
         table = replace(table, labels=tuple(labels))
     else:
         table = Table("endog", np.full((len(frame), len(labels)), np.nan), tuple(labels), index)
+        cells = {}
         for k, label in enumerate(labels):
             factor = None if factors is None or label in frame.columns else factors[k]
             if factor is None or is_bare(factor.code or "", tuple(factor.kinds)):
                 column = column_of(frame, label, "endog")
-                table.values[:, k] = as_numbers(column, show(label), frame.index)
+                if (own := read_cells(column, show(label), frame.index)) is None:
+                    table.values[:, k] = as_numbers(column, show(label), frame.index)
+                else:
+                    table.values[:, k], cells[k] = stand_ins(own), own
                 continue
             rows, values = evaluate_complete([factor], frame, "endog")
             if len(rows):
                 table.values[rows, k] = values[factor.name][:, 0]
-    check_positive(table)
-    return table
+    return table, cells

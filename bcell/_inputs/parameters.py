@@ -1,9 +1,9 @@
 """The parameters that may have covariates, and the mappings that hold a design for each.
 
-A mapping by predictor has the keys "mu", "scale", "lmbda", "shape" and "correlation", in that
-order. Each value is a tuple with an entry for each response, or with one entry if all responses
-share the parameter. An entry is None where there are no covariates, and entries that are equal are
-the same object. Only mu's designs hold a constant.
+A mapping by predictor has the keys "mu", "scale", "lmbda", "shape", "correlation" and "zero", in
+that order. Each value is a tuple with an entry for each response, or with one entry if all
+responses share the parameter. An entry is None where there are no covariates, and entries that are
+equal are the same object. Only mu's designs hold a constant.
 """
 
 from collections.abc import Callable, Collection, Mapping
@@ -29,6 +29,7 @@ PREDICTORS = {
     "lmbda": Predictor("lmbda", "exog_lmbda", True, "lambda"),
     "shape": Predictor("shape", "exog_shape", False, "shape"),
     "correlation": Predictor("correlation", "exog_correlation", False, "correlation", by_pair=True),
+    "zero": Predictor("zeros", "exog_zeros", True, "zero model"),
 }
 FORMULA_KEYWORDS = tuple(predictor.formula for predictor in PREDICTORS.values())
 TABLE_KEYWORDS = tuple(predictor.table for predictor in PREDICTORS.values())

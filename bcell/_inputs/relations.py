@@ -172,8 +172,10 @@ def _curve(y: Array, names: Sequence[str]) -> Relation | None:
 
 def derived_responses(sample: Sample) -> Iterator[Relation]:
     """Yield the relations that hold among the responses but for rounding."""
+    if sample.bounds is not None:
+        sample = sample.take(np.flatnonzero(sample.bounds.seen.all(axis=1)))
     (n, p), designs = sample.endog.shape, sample.rows.exog
-    if p < 2:
+    if p < 2 or not n:
         return
     rows = spread_over_cases(n, sample.freq_weights, _CASES)
     y, x = sample.endog[rows], np.ones((len(rows), 1))

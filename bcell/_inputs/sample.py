@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bcell._bounds import Bounds
 from bcell._inputs.designs import Design
 from bcell._inputs.language.variables import gaps_in
 from bcell._inputs.messages import tally
@@ -38,7 +39,7 @@ class Sample:
     ----------
     schema : Schema
     endog : ndarray
-        (n, p), our own copy.
+        (n, p), our own copy. A cell without a value holds `Bounds.values`.
     rows : Rows
     freq_weights, weights : ndarray or None
         (n,), positive.
@@ -53,6 +54,9 @@ class Sample:
     source : DataFrame or None
         With a formula, the caller's table, for `align`. Pickles and deep copies leave it out,
         since it has columns that the model never used.
+    bounds, limits : Bounds or None
+        What is known of each cell, and the range within which it would have been seen. None
+        when every cell is a positive value.
     """
 
     schema: Schema
@@ -65,6 +69,8 @@ class Sample:
     frame: pd.DataFrame | None
     given_index: pd.Index | None = None
     source: pd.DataFrame | None = field(default=None, repr=False)
+    bounds: Bounds | None = None
+    limits: Bounds | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"source": None}
@@ -73,6 +79,11 @@ class Sample:
     def nobs(self) -> int:
         """The number of cases."""
         return len(self.endog) if self.freq_weights is None else int(self.freq_weights.sum())
+
+    @property
+    def cells(self) -> Bounds:
+        """The `bounds`, even if every cell is a value."""
+        return self.bounds or Bounds(self.endog, self.endog)
 
     def take(self, positions: Array | Sequence[int] | slice) -> "Sample":
         """Some of the rows, which may repeat. Nothing is checked."""
@@ -85,6 +96,8 @@ class Sample:
             weights=None if self.weights is None else self.weights[at],
             kept=at if self.kept is None else self.kept[at],
             frame=None if self.frame is None else self.frame.take(at),
+            bounds=self.bounds and self.bounds.take(at),
+            limits=self.limits and self.limits.take(at),
         )
 
     def response(self, k: int) -> "Sample":
@@ -95,6 +108,8 @@ class Sample:
             schema=self.schema.response(k),
             endog=self.endog[:, [k]],
             rows=Rows(of_response(k, self.rows.designs), offset, self.rows.index),
+            bounds=self.bounds and self.bounds.take(np.s_[:, [k]]),
+            limits=self.limits and self.limits.take(np.s_[:, [k]]),
         )
 
     def without(self, *predictors: str) -> "Sample":

@@ -7,6 +7,8 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
+from bcell._bounds import Bounds
+from bcell._inputs.censoring import LIMIT_KEYWORDS, Incomplete, Limits, bounds_of, read_limit
 from bcell._inputs.checks import Dropped
 from bcell._inputs.designs import Design
 from bcell._inputs.language.factors import Factor
@@ -26,7 +28,6 @@ from bcell._inputs.plain import decode, encode
 from bcell._inputs.responses import Responses
 from bcell._inputs.rows import Rows, offset_matrix
 from bcell._inputs.tables import Table, as_table, column_of, common_rows
-from bcell._typing import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +56,8 @@ class Schema:
         Whether ``exog`` was a dict of designs.
     dropped : Dropped or None
         The count of the rows that were left out. None for a stored fit that did not record it.
+    incomplete : tuple of Incomplete or None
+        For each response, unless every cell was a positive value and none had a limit.
     """
 
     responses: tuple[str, ...]
@@ -68,6 +71,12 @@ class Schema:
     named: bool = True
     keyed: bool = False
     dropped: Dropped | None = None
+    incomplete: tuple[Incomplete, ...] | None = None
+
+    @property
+    def hurdles(self) -> tuple[bool, ...]:
+        """Whether each response has a zero model."""
+        return tuple(own.zeros for own in self.incomplete or ()) or (False,) * len(self.labels)
 
     @property
     def location(self) -> tuple[Design, ...]:
@@ -110,6 +119,7 @@ class Schema:
             formula=None if left is None else f"{_written(left[0])} ~ {self.location[k].formula}",
             left=left,
             offset_columns=(columns[k],) if columns and len(columns) > 1 else columns,
+            incomplete=self.incomplete and (self.incomplete[k],),
         )
 
     def new_rows(
@@ -239,15 +249,27 @@ class Schema:
 
     def new_endog(
         self, endog: Any, responses: Sequence[int] | None = None
-    ) -> tuple[Array, pd.Index | None]:
-        """Read the responses at the given positions (default all) of new cases. NaN passes."""
+    ) -> tuple[Bounds, pd.Index | None]:
+        """Read the responses at the given positions (default all) of new cases.
+
+        They are censored at the fit's limits, if those are numbers or columns of the new table.
+        """
         at = range(len(self.labels)) if responses is None else responses
         factors = None if self.left is None else [self.left[k] for k in at]
         if self.named and isinstance(endog, pd.Series) and endog.name in self.labels:
             # One response's column must not pass for another's.
             endog = endog if any(self.labels[k] in endog.index for k in at) else endog.to_frame()
-        table = response_rows(endog, [self.labels[k] for k in at], factors, self.named)
-        return table.values, table.index
+        table, cells = response_rows(endog, [self.labels[k] for k in at], factors, self.named)
+        limits: Limits = {}
+        for j, k in enumerate(at if self.incomplete else ()):
+            for name, limit in zip(LIMIT_KEYWORDS, (self.incomplete or ())[k].limits, strict=True):
+                if isinstance(limit, str):
+                    frame = labelled(endog, "endog", [limit])[0]
+                    limit = None if frame is None else frame.get(limit)
+                if limit is not None:
+                    limits[name, j] = read_limit(limit, name, len(table), as_table)
+        bounds = bounds_of(table, cells, limits, [self.hurdles[k] for k in at])
+        return bounds or Bounds(table.values, table.values), table.index
 
     def to_state(self, live: bool = False) -> dict[str, Any]:
         """The schema as JSON values, which every later release can read.
@@ -268,6 +290,7 @@ class Schema:
             "named": self.named,
             "keyed": self.keyed,
             "dropped": encode(self.dropped),
+            "incomplete": encode(self.incomplete),
         }
 
     @classmethod
@@ -276,7 +299,9 @@ class Schema:
         designs = [Design.from_state(design) for design in state["designs"]]
         dropped = decode(state["dropped"])
         # A JSON writer may have sorted the keys.
-        positions = {name: tuple(state["predictors"][name]) for name in ("mu", *PREDICTORS)}
+        stored = {"zero": [None] * len(state["responses"]), **state["predictors"]}
+        positions = {name: tuple(stored[name]) for name in ("mu", *PREDICTORS)}
+        incomplete = decode(state.get("incomplete"))
         return cls(
             tuple(state["responses"]),
             tuple(decode(state["labels"])),
@@ -289,6 +314,7 @@ class Schema:
             state["named"],
             state["keyed"],
             None if dropped is None else Dropped(*dropped),
+            incomplete and tuple(Incomplete(*own) for own in incomplete),
         )
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -1,6 +1,6 @@
 """Turn whatever holds numbers into a float64 matrix with its labels."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -143,23 +143,25 @@ def require_columns(frame: pd.DataFrame, labels: Iterable[Hashable], name: str) 
         )
 
 
-def as_table(data: Any, name: str, advice: str = "") -> Table:
-    """Read a matrix; a vector becomes one column."""
+def as_table(
+    data: Any, name: str, advice: str = "", convert: Callable[..., Array] = as_numbers
+) -> Table:
+    """Read a matrix; a vector becomes one column. `convert` reads columns that may hold text."""
     if getattr(data, "ndim", 1) == 2:
         check_size(data.shape[0], data.shape[1], name)
     if isinstance(data, pd.Series):
         labels = None if data.name is None else (data.name,)
-        values = as_numbers(data, _title(name, labels, 0, 1), data.index, advice)
+        values = convert(data, _title(name, labels, 0, 1), data.index, advice)
         return Table(name, values[:, None], labels, data.index)
     frame = as_frame(data, name)
     if frame is None:
-        return Table(name, _matrix(as_array(data, name), name, advice))
+        return Table(name, _matrix(as_array(data, name), name, advice, convert))
     if _is_numeric(frame):
         values = frame.to_numpy(dtype=float, copy=True)
     else:
         values = np.empty(frame.shape)
         for j, (label, column) in enumerate(frame.items()):
-            values[:, j] = as_numbers(column, show(label), frame.index, advice)
+            values[:, j] = convert(column, show(label), frame.index, advice)
     return Table(name, values, tuple(frame.columns), index_of(data))
 
 
@@ -190,14 +192,14 @@ def as_array(data: Any, name: str) -> Array:
     return array
 
 
-def _matrix(array: Array, name: str, advice: str) -> Array:
+def _matrix(array: Array, name: str, advice: str, convert: Callable[..., Array]) -> Array:
     if array.ndim < 2:
         array = array.reshape(-1, 1)
     if array.dtype.kind in "fiub":
         return np.array(array, dtype=float)
     values = np.empty(array.shape)
     for j, column in enumerate(array.T):
-        values[:, j] = as_numbers(column, _title(name, None, j, array.shape[1]), None, advice)
+        values[:, j] = convert(column, _title(name, None, j, array.shape[1]), None, advice)
     return values
 
 

@@ -8,9 +8,10 @@ law with some correlation, truncated to the range of the transformation. The pap
 The likelihood is three steps that know nothing of each other::
 
     parameters = predictors(coefficients)               # each case's own
-    derivatives = term(weights, parameters, order)      # `density`, `truncation`
+    derivatives = term(weights, parameters, order)      # `density`, `truncation`, ...
     predictors.pull_back(parameters, derivatives, gradient, half)
 
-`assembly` adds up the terms. `public` and `coordinates` map the user's and the optimiser's vector
-to the coefficients.
+A case that is not fully observed has the term of `incomplete` in place of `density`, and zeros add
+that of `hurdle`. `assembly` adds up the terms. `public` and `coordinates` map the user's and the
+optimiser's vector to the coefficients.
 """

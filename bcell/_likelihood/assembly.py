@@ -6,14 +6,15 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from itertools import groupby
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from bcell._likelihood.cases import Cases
 from bcell._likelihood.density import NO_SMOOTHING, density
 from bcell._likelihood.expansion import OUTSIDE, Expansion
+from bcell._likelihood.hurdle import hurdle
+from bcell._likelihood.incomplete import IncompleteTerm, by_count
 from bcell._likelihood.layout import Layout
 from bcell._likelihood.predictors import Derivatives, Parameters, Predictors
 from bcell._likelihood.truncation import covariate_space, truncation
@@ -36,7 +37,7 @@ class Block(NamedTuple):
     """A term on some rows."""
 
     term: Term
-    rows: slice
+    rows: slice | Array
     predictors: Predictors
     weights: Array | None
 
@@ -50,9 +51,17 @@ class Likelihood:
     rule: Rule = field(default_factory=Rule)
     smoothing: float = NO_SMOOTHING
 
-    def _terms(self, rows: slice) -> Iterator[Term]:
-        """Yield the terms that these cases have besides ``-log K``."""
-        yield partial(density, self.layout, self.cases.log_y[:, rows], smoothing=self.smoothing)
+    def _terms(self, rows: slice) -> Iterator[tuple[Term, slice | Array]]:
+        """Yield the terms that these cases have besides ``-log K``, each with its own rows."""
+        layout, cases, whole = self.layout, self.cases, cast("slice | Array", rows)
+        if cases.ends is not None and cases.complete is not None:
+            whole = rows.start + np.flatnonzero(cases.complete[rows])
+            for own in by_count(layout, *cases.ends[:, :, rows]):
+                yield IncompleteTerm(layout, *cases.ends[:, :, rows.start + own]), rows.start + own
+        if (log_y := np.asarray(cases.log_y[:, whole])).size:
+            yield partial(density, layout, log_y, smoothing=self.smoothing), whole
+        if cases.zeros is not None:
+            yield partial(hurdle, cases.zeros[:, rows]), rows
 
     @cached_property
     def predictors(self) -> Predictors:
@@ -64,20 +73,23 @@ class Likelihood:
         return Predictors(self.layout, self.cases.groups.designs)
 
     @cached_property
-    def _of_cases(self) -> list[Block]:
+    def _by_rows(self) -> list[tuple[slice, list[Block]]]:
+        """Runs of consecutive cases, each with its blocks."""
         layout, weights, pairs = self.layout, self.cases.weights, len(self.layout.pairs[0])
         width = max(
             layout.blocks.size, pairs * (pairs if "correlation" in layout.varying else layout.p)
         )
-        return [
-            Block(
-                term, rows, self.predictors.take(rows), None if weights is None else weights[rows]
-            )
-            for rows in row_blocks(
-                self.cases.n, int(np.clip(_CASE_ENTRIES // width, _FEWEST_ROWS, BLOCK))
-            )
-            for term in self._terms(rows)
-        ]
+
+        def block(term: Term, rows: slice | Array) -> Block:
+            own = None if weights is None else weights[rows]
+            return Block(term, rows, self.predictors.take(rows), own)
+
+        runs = row_blocks(self.cases.n, int(np.clip(_CASE_ENTRIES // width, _FEWEST_ROWS, BLOCK)))
+        return [(rows, [block(*found) for found in self._terms(rows)]) for rows in runs]
+
+    @cached_property
+    def _of_cases(self) -> list[Block]:
+        return [block for _, blocks in self._by_rows for block in blocks]
 
     @cached_property
     def _of_groups(self) -> list[Block]:
@@ -90,8 +102,9 @@ class Likelihood:
         return blocks if layout.walls.size else []
 
     def _by_case(self, by_group: Array, rows: slice) -> Array:
-        member = self.cases.groups.member
-        return by_group if member is None else by_group[..., member[rows]]
+        member, informative = self.cases.groups.member, self.cases.informative
+        values = by_group if member is None else by_group[..., member[rows]]
+        return values if informative is None else np.where(informative[rows], values, 0)
 
     def values(self, coefficients: Array) -> Array:
         """Return each case's log density, unweighted; minus infinity outside the model."""
@@ -118,9 +131,11 @@ class Likelihood:
                 return block.predictors.scores(parameters, block.term(None, parameters, 1))
 
         shared = np.hstack([of(block) for block in self._of_groups]) if self._of_groups else None
-        for rows, blocks in groupby(self._of_cases, lambda block: block.rows):
-            own = sum(map(of, blocks), 0 if shared is None else self._by_case(shared, rows))
-            yield rows, np.asarray(own).T
+        for rows, blocks in self._by_rows:
+            own = np.zeros((self.layout.size, len(range(self.cases.n)[rows])))
+            for block in blocks:
+                own[:, slice(None) if block.rows is rows else block.rows - rows.start] += of(block)
+            yield rows, (own if shared is None else own + self._by_case(shared, rows)).T
 
     def expand(self, coefficients: Array, floor: float = -math.inf, order: int = 2) -> Expansion:
         """Return the value with its derivatives; at `order` 1 the Hessian is left at 0.

@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bcell._likelihood.layout import Layout
-from bcell._likelihood.whitening import constant_in, moment, row_blocks, whitened
+from bcell._bounds import Bounds
+from bcell._likelihood.filling import filled
+from bcell._likelihood.layout import WITH_SLOPES, Layout
+from bcell._likelihood.whitening import constant_in, least_squares, row_blocks, whitened
 from bcell._typing import Array
 
 #: Whitening can leave equal rows this far apart.
@@ -18,24 +20,26 @@ _ROUNDING = 1e-13
 
 
 class Groups(NamedTuple):
-    """The cases that share all covariates but mu's, and so share K."""
+    """The cases that share all covariates but those of mu and the zeros, and so share K."""
 
     designs: Mapping[str, Array]  #: with one column a group
     member: Array | None  #: each case's group, unless there is only one
-    weights: Array
+    weights: Array  #: of the cases that have K
 
 
 @dataclass(frozen=True, eq=False)
 class Cases:
     """Arrays with one column a case."""
 
-    log_y: Array  #: (p, n), less the offset
+    log_y: Array  #: (p, n), less the offset; `filled` where there is no value
     designs: Mapping[str, Array]  #: as for `Predictors`
     weights: Array | None
     bases: Mapping[str, Array]  #: user's coefficients = basis @ white coefficients
     constants: tuple[Array | None, ...]  #: user's coefficients of mu that give 1 in every row
     ones: Array  #: (p, k), the same in the white basis; zeros where there are none
     least_squares: Array  #: (p, k)
+    ends: Array | None = None  #: (2, p, n), between which `log_y` lies, unless all of it is seen
+    zeros: Array | None = None  #: (p, n): in a zero model 1 if zero and -1 if positive, else 0
 
     @classmethod
     def of(
@@ -44,15 +48,11 @@ class Cases:
         designs: Mapping[str, Sequence[Array | None]],
         offset: Array | None,
         weights: Array | None,
+        bounds: Bounds | None = None,
+        hurdles: Sequence[bool] = (),
     ) -> Cases:
         """Build the cases from checked arrays with one row a case."""
         n, p = endog.shape
-        log_y = np.empty((p, n))
-        for rows in row_blocks(n):
-            log_y[:, rows] = np.log(endog[rows]).T
-        if offset is not None:
-            log_y -= offset.T
-
         white, bases, done = {}, {}, {}
         for name, own in designs.items():
             if any(design is not None for design in own):
@@ -65,12 +65,21 @@ class Cases:
         ones, constants = zip(
             *(constant_in(np.asarray(x), w, b, weights) for x, w, b in found), strict=True
         )
-        parts = zip(np.split(log_y, len(ones)), white["mu"], strict=True)
-        least_squares = np.vstack([moment(y, x, weights) for y, x in parts])
-        copies = p // len(ones)
-        return cls(
-            log_y, white, weights, bases, constants * copies, np.array(ones * copies), least_squares
-        )
+        ends, zeros = None, None
+        if bounds is None or bounds.seen.all():
+            log_y = np.empty((p, n))
+            for rows in row_blocks(n):
+                log_y[:, rows] = np.log(endog[rows]).T
+            if offset is not None:
+                log_y -= offset.T
+        else:
+            ends = (np.array(bounds.logs) - (0 if offset is None else offset)).swapaxes(1, 2).copy()
+            log_y = filled(ends[0], ends[1], white["mu"], weights)
+            if any(hurdles):
+                zeros = (np.where(bounds.zero, 1.0, -1.0) * (hurdles & ~bounds.missing)).T.copy()
+        copies, beta = p // len(ones), least_squares(log_y, white["mu"], weights)
+        constants, unit = constants * copies, np.array(ones * copies)
+        return cls(log_y, white, weights, bases, constants, unit, beta, ends, zeros)
 
     @property
     def n(self) -> int:
@@ -81,15 +90,45 @@ class Cases:
         return float(self.n if self.weights is None else self.weights.sum())
 
     @cached_property
+    def complete(self) -> Array | None:
+        """Which cases have a value of every response, unless all do."""
+        return None if self.ends is None else (self.ends[0] == self.ends[1]).all(axis=0)
+
+    @cached_property
+    def informative(self) -> Array | None:
+        """Which cases say something of a positive value, unless all do. The rest have no K."""
+        known = None if self.ends is None else np.isfinite(self.ends).any(axis=(0, 1))
+        return None if known is None or known.all() else np.asarray(known)
+
+    @cached_property
+    def fewest(self) -> float:
+        """The least number of values, or of closed intervals, that any response has."""
+        if self.ends is None:
+            return self.total
+        shares = np.average(np.isfinite(self.ends).all(axis=0), 1, self.weights)
+        return float(shares.min() * self.total)
+
+    def seen(self, k: int) -> tuple[Array, Array | None, float]:
+        """Return a response's values, their weights, and their share of its non-missing cells."""
+        if self.ends is None:
+            return self.log_y[k], self.weights, 1.0
+        own, known = self.ends[0, k] == self.ends[1, k], np.isfinite(self.ends[:, k]).any(axis=0)
+        share = np.average(own, weights=self.weights) / np.average(known, weights=self.weights)
+        return self.log_y[k, own], None if self.weights is None else self.weights[own], float(share)
+
+    @cached_property
     def has_constant(self) -> Array:
         """Whether the covariates of each response's mu span a constant."""
         return np.array([constant is not None for constant in self.constants])
 
     @cached_property
     def groups(self) -> Groups:
-        designs = {name: design for name, design in self.designs.items() if name != "mu"}
+        designs = {name: design for name, design in self.designs.items() if name in WITH_SLOPES}
+        weights = self.weights
+        if self.informative is not None:
+            weights = self.informative * (1.0 if weights is None else weights)
         if not designs:
-            return Groups({}, None, np.array([self.total]))
+            return Groups({}, None, np.array([self.total if weights is None else weights.sum()]))
         columns = [row for design in designs.values() for own in design for row in own[1:]]
         # A mix in irrational proportions ties only where all the columns do.
         mix = sum(row * np.sqrt(np.pi + i) for i, row in enumerate(columns))
@@ -98,8 +137,8 @@ class Cases:
             first[1:] |= np.abs(np.diff(row[order])) > _ROUNDING
         member = np.empty(self.n, dtype=np.intp)
         member[order] = np.cumsum(first) - 1
-        weights = np.bincount(member, self.weights).astype(float)
-        return Groups(_columns(designs, order[first]), member, weights)
+        totals = np.bincount(member, weights).astype(float)
+        return Groups(_columns(designs, order[first]), member, totals)
 
     def design(self, name: str, k: int) -> Array:
         """Return one response's design for a predictor that has covariates."""
@@ -134,7 +173,8 @@ class Cases:
     def take(self, rows: Array, weights: Array | None) -> Cases:
         """Return some of the cases, in the same bases, with new weights."""
         log_y, designs = self.log_y.take(rows, axis=1), _columns(self.designs, rows)
-        return replace(self, log_y=log_y, designs=designs, weights=weights)
+        ends, zeros = (x if x is None else x.take(rows, axis=-1) for x in (self.ends, self.zeros))
+        return replace(self, log_y=log_y, designs=designs, weights=weights, ends=ends, zeros=zeros)
 
     def without(self, name: str) -> Cases:
         """Return the cases without one predictor's covariates. Mu keeps a constant."""
@@ -158,6 +198,8 @@ class Cases:
             constants=self.constants[own],
             ones=self.ones[own, :width],
             least_squares=self.least_squares[own, :width],
+            ends=None if self.ends is None else self.ends[:, own],
+            zeros=None,
         )
 
 

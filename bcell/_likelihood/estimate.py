@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bcell._distributions.rowwise import RowLaws
+from bcell._distributions import HurdleLaws, RowLaws
 from bcell._likelihood import limits
 from bcell._likelihood.coordinates import shapes_at_mean
 from bcell._likelihood.layout import Layout
@@ -116,7 +116,7 @@ class Estimate:
 
     def predictors(self, designs: Mapping[str, Sequence[Array | None]]) -> Predictors:
         """Return the predictors at complete rows of the user's designs."""
-        n, names = len(np.asarray(designs["mu"][0])), ("mu", *self.layout.varying)
+        n, names = len(np.asarray(designs["mu"][0])), ("mu", *self.layout.with_slopes)
         return Predictors(
             self.layout, {name: stacked(designs[name], n, name != "mu") for name in names}
         )
@@ -130,7 +130,7 @@ def laws_of(layout: Layout, parameters: Parameters, offset: Array | None) -> Row
 
     values = layout.family.values_at(parameters.shape)
     table = np.column_stack(np.broadcast_arrays(*values)) if values else np.empty((1, 0))
-    return RowLaws(
+    laws = RowLaws(
         log_nu=parameters.mu.T if offset is None else parameters.mu.T + offset,
         lmbda=shared(parameters.lmbda, "lmbda"),
         centre=parameters.centre[:, 0],
@@ -139,3 +139,7 @@ def laws_of(layout: Layout, parameters: Parameters, offset: Array | None) -> Row
         family=layout.family.with_values(table[0].tolist()),
         shapes=table if len(table) > 1 else None,
     )
+    if parameters.zero is None:
+        return laws
+    odds = np.where(np.isin(np.arange(layout.p), layout.hurdles), parameters.zero.T, -np.inf)
+    return HurdleLaws(**vars(laws), zero=np.broadcast_to(odds, laws.log_nu.shape))

@@ -16,7 +16,7 @@ class Expansion(NamedTuple):
     value: float
     gradient: Array
     hessian: Array
-    error: float = 0.0  #: how far the error of K could move `value`
+    error: float = 0.0  #: how far the errors of K and of other integrals could move `value`
 
 
 OUTSIDE = Expansion(-math.inf, np.empty(0), np.empty((0, 0)))

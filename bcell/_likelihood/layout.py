@@ -16,7 +16,7 @@ from bcell.families.base import Family, Shape
 BY_RESPONSE = ("mu", "scale", "lmbda", "centre")
 #: The predictors of each pair of responses, and of each estimated shape.
 SHARED = ("correlation", "shape")
-#: The predictors that may have slopes besides mu's, in the order of the public vector.
+#: The predictors of the positive values that may have slopes besides mu's, in the public order.
 WITH_SLOPES = ("scale", "lmbda", "shape", "correlation")
 
 
@@ -42,6 +42,7 @@ class Layout:
     lmbda: Array  #: fixed values, NaN where estimated
     family: Family
     diagonal: bool = False
+    hurdles: tuple[int, ...] = ()  #: the responses that have a zero model
 
     @cached_property
     def p(self) -> int:
@@ -70,8 +71,18 @@ class Layout:
 
     @cached_property
     def varying(self) -> tuple[str, ...]:
-        """The predictors besides mu that have covariates."""
+        """The predictors of the positive values, besides mu, that have covariates."""
         return tuple(name for name in WITH_SLOPES if any(self.widths[name]))
+
+    @cached_property
+    def by_response(self) -> tuple[str, ...]:
+        """The predictors in a response's block. "zero" is the log odds of a zero."""
+        return BY_RESPONSE + ("zero",) * bool(self.hurdles)
+
+    @cached_property
+    def with_slopes(self) -> tuple[str, ...]:
+        """`varying`, and the zero model if that has covariates."""
+        return self.varying + ("zero",) * any(self.widths["zero"][k] for k in self.hurdles)
 
     def has_slopes(self, name: str) -> Array:
         """Tell for each response whether its scale, or its lambda, has covariates."""
@@ -80,22 +91,24 @@ class Layout:
     @cached_property
     def columns(self) -> dict[str, slice]:
         """Where each predictor stands in a response's block, or in a pair's or a shape's own."""
-        sizes = {name: 1 + max(self.widths.get(name, (0,))) for name in (*BY_RESPONSE, *SHARED)}
+        names = (*self.by_response, *SHARED)
+        sizes = {name: 1 + max(self.widths.get(name, (0,))) for name in names}
         sizes["mu"] -= 1
         start, columns = 0, {}
-        for name in BY_RESPONSE:
+        for name in self.by_response:
             columns[name] = slice(start, start := start + sizes[name])
         return columns | {name: slice(0, sizes[name]) for name in SHARED}
 
     @cached_property
     def blocks(self) -> Array:
         """The positions of each response's coefficients."""
-        return np.arange(self.p * self.columns["centre"].stop).reshape(self.p, -1)
+        return np.arange(self.p * self.columns[self.by_response[-1]].stop).reshape(self.p, -1)
 
     @cached_property
     def index(self) -> dict[str, Array]:
         """The positions of each predictor's coefficients, as (members, columns)."""
-        index, start = {n: self.blocks[:, self.columns[n]] for n in BY_RESPONSE}, self.blocks.size
+        index = {name: self.blocks[:, self.columns[name]] for name in self.by_response}
+        start = self.blocks.size
         for name, members in zip(SHARED, (len(self.pairs[0]), len(self.shapes)), strict=True):
             width = self.columns[name].stop
             index[name] = start + np.arange(members * width).reshape(members, width)
@@ -132,7 +145,10 @@ class Layout:
             pairs = np.flatnonzero(self.pairs[0] == k).tolist()
             found += [Coefficient("correlation", pair, 0) for pair in pairs]
         found += [Coefficient("shape", i, 0) for i in range(len(self.shapes))]
-        return found + [slope for name in WITH_SLOPES for slope in columns(name, 1)]
+        found += [slope for name in WITH_SLOPES for slope in columns(name, 1)]
+        for k in self.hurdles:
+            found += [Coefficient("zero", k, j) for j in range(1 + self.widths["zero"][k])]
+        return found
 
     @cached_property
     def slopes(self) -> int:

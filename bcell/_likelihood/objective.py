@@ -80,7 +80,9 @@ class Objective:
             parameters = self.likelihood.predictors(self.coordinates.coefficients(x))
             z = standardize(self.cases.log_y - parameters.mu, parameters, 0).z
             z /= self._typical(parameters)
-            return z, distances(self.layout, parameters, z)[0]
+            u, complete = distances(self.layout, parameters, z)[0], self.cases.complete
+        # Integration smooths a cusp away, so an incomplete case is never the one next to it.
+        return z, u if complete is None else np.where(complete, u, u[complete].max(initial=1))
 
     def linearized(self, x: Array, rows: Array) -> tuple[Array, Array]:
         """Return the z of some cases, in typical sizes and flattened, and its derivative in x."""

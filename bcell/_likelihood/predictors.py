@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bcell._likelihood.layout import BY_RESPONSE, SHARED, Layout
+from bcell._likelihood.layout import SHARED, Layout
 from bcell._likelihood.links import Link, correlation_link, shape_link
 from bcell._typing import Array
 
@@ -30,6 +30,7 @@ class Parameters(NamedTuple):
     shape: Array  #: the working coordinate of each estimated shape, such as 1 / df
     links: Mapping[str, Link]
     coefficients: Array  #: from which they came
+    zero: Array | None = None  #: the log odds, if any response has a zero model
 
 
 @dataclass
@@ -48,7 +49,7 @@ class Derivatives:
     tangents: Mapping[str, Array] = field(default_factory=dict)  #: of z, (responses, n)
     within: dict[Pair, Array] = field(default_factory=dict)  #: (responses, n)
     hessian: dict[Pair, Array] = field(default_factory=dict)  #: (members, members, n)
-    responses: Array | None = None  #: those that have a z, unless all do
+    responses: Array | None = None  #: that of each z, unless each has exactly one
     error: Array | None = None  #: (n,), estimated, of a value that is not exact
 
 
@@ -81,7 +82,9 @@ class Predictors:
     designs: Mapping[str, Array]
 
     def take(self, rows: slice | Array) -> Predictors:
-        return Predictors(self.layout, {name: x[:, :, rows] for name, x in self.designs.items()})
+        if isinstance(rows, slice):
+            return Predictors(self.layout, {key: x[:, :, rows] for key, x in self.designs.items()})
+        return Predictors(self.layout, {key: x.take(rows, 2) for key, x in self.designs.items()})
 
     def linear(self, name: str, coefficients: Array) -> Array:
         """Return one predictor, on the scale of its link."""
@@ -91,7 +94,7 @@ class Predictors:
         return np.asarray(own @ design[0] if len(design) == 1 else (own[:, None] @ design)[:, 0])
 
     def __call__(self, coefficients: Array) -> Parameters:
-        values = {name: self.linear(name, coefficients) for name in (*BY_RESPONSE, *SHARED)}
+        values = {name: self.linear(name, coefficients) for name in self.layout.index}
         links: dict[str, Link] = {}
         if "correlation" in self.designs:
             links["correlation"] = correlation_link(values["correlation"])
@@ -111,7 +114,7 @@ class Predictors:
         layout, designs = self.layout, self._of(responses)
         count = layout.p if responses is None else len(responses)
         out = np.empty((count, layout.blocks.shape[1], n))
-        for name in BY_RESPONSE:
+        for name in layout.by_response:
             own = out[:, layout.columns[name]]
             if name in values and name in designs:
                 np.multiply(designs[name], values[name][:, None], out=own)
@@ -124,7 +127,8 @@ class Predictors:
         layout, n = self.layout, max(values.shape[1] for values in gradient.values())
         out = np.zeros((layout.size, n))
         own = layout.blocks if responses is None else layout.blocks[responses]
-        out[own] = self._blocks(gradient, responses, n)
+        for at, block in zip(own, self._blocks(gradient, responses, n), strict=True):
+            out[at[0] : at[-1] + 1] += block
         for name in filter(gradient.__contains__, SHARED):
             out[layout.index[name].ravel()] = _by_column(gradient[name], self.designs.get(name))
         return out
@@ -148,24 +152,31 @@ class Predictors:
                 gradient[layout.spans[name]] += total.ravel()
             else:
                 totals[:, columns[name]] = total
-        gradient[z] += totals[:, :, 0]
-        if not second:
+        # This sums over the values of z that belong to one response.
+        rows, merge = slice(layout.blocks.size), None
+        if responses is not None:
+            merge = np.equal.outer(layout.blocks.ravel(), z.ravel()) * 1.0
+
+        def merged(values: Array) -> Array:
+            return values if merge is None else np.asarray(merge @ values)
+
+        gradient[rows] += merged(totals.ravel())
+        if not (second or term.within):
             return
 
         # The responses' own blocks, each with those of the later responses.
-        tangents = self._blocks(term.tangents, responses, len(term.value))
+        tangents = self._blocks(term.tangents, responses, len(term.value) if second else 0)
         own, among = np.zeros((count, width, width)), np.zeros((count, width, count * width))
         for (a, b), values in term.within.items():
             block = _product(designs.get(a), values, designs.get(b))
             own[:, columns[a], columns[b]] = 0.5 * block if a == b else block
-        for k, tangent in enumerate(tangents if term.tangents else ()):
-            later = tangents[k:] * second["z", "z"][k, k:, None]
-            block = np.matmul(tangent, later.reshape(-1, later.shape[2]).T)
+        for k, tangent in enumerate(tangents):
+            block = among[k, :, k * width :]
+            if second:
+                later = tangents[k:] * second["z", "z"][k, k:, None]
+                block[:] = np.matmul(tangent, later.reshape(-1, later.shape[2]).T)
             block[:, :width] = 0.5 * block[:, :width] + own[k]
-            among[k, :, k * width :] = block
-        rows = slice(z.size) if responses is None else z.ravel()
-        square = (rows, rows) if responses is None else np.ix_(z.ravel(), z.ravel())
-        half[square] += among.reshape(z.size, z.size)
+        half[rows, rows] += merged(merged(among.reshape(z.size, z.size)).T)
 
         # The correlations and the shapes, with the responses and with each other.
         for (a, b), values in second.items():
@@ -173,7 +184,7 @@ class Predictors:
                 continue
             values, design = _by_column(values, designs.get(b)).swapaxes(1, 2), designs.get(a)
             if a == "z":
-                half[rows, layout.spans[b]] += (tangents @ values).reshape(z.size, -1)
+                half[rows, layout.spans[b]] += merged((tangents @ values).reshape(z.size, -1))
             else:
                 block = np.add.reduce(values, axis=1) if design is None else design @ values
                 block = block.reshape(-1, values.shape[2])

@@ -29,6 +29,12 @@ def moment(a: Array, b: Array, weights: Array | None) -> Array:
     return np.asarray(sum(parts) / weights.sum())
 
 
+def least_squares(y: Array, designs: Array, weights: Array | None) -> Array:
+    """Return each response's coefficients, given white designs: one for all, or one each."""
+    parts = zip(np.split(y, len(designs)), designs, strict=True)
+    return np.vstack([moment(own, x, weights) for own, x in parts])
+
+
 def _whiten(design: Array, weights: Array | None, out: Array) -> Array:
     """Fill `out` with ``(design @ basis).T``, and return the basis."""
     # Powers of two keep squares in range without rounding anything.

@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 
 from bcell import _options
-from bcell._distributions import BoxCoxEllipticalDistribution
 from bcell._distributions.arguments import generator
 from bcell._fitting.fit import Fit
 from bcell._inputs import ROW_KEYWORDS, show, tally
 from bcell._prediction import scores
+from bcell._prediction.imputation import imputed
 from bcell._prediction.query import Query, read_cases, read_rows, read_thresholds
 
 Keywords = Mapping[str, Any]
 
 
-def distribution(fit: Fit, exog: Any, kwargs: Keywords) -> BoxCoxEllipticalDistribution:
+def distribution(fit: Fit, exog: Any, kwargs: Keywords) -> Any:
     """Return the law at one row."""
     _options.refuse_unknown(kwargs, "get_distribution", ROW_KEYWORDS)
     rows = fit.problem.schema.new_rows(exog, **kwargs)
@@ -30,7 +30,7 @@ def distribution(fit: Fit, exog: Any, kwargs: Keywords) -> BoxCoxEllipticalDistr
         )
     if not rows.complete.all():
         raise ValueError("The row has a missing covariate, so it has no law. Fill it in.")
-    return Query(fit.problem.schema, rows).laws(fit.estimate).frozen(0)
+    return Query(fit.problem.schema, rows).laws(fit.estimate).distribution(0)
 
 
 def probability(fit: Fit, exog: Any, lower: Any, upper: Any, joint: bool, kwargs: Keywords) -> Any:
@@ -72,10 +72,27 @@ def joint_score(fit: Fit, endog: Any, exog: Any, kwargs: Keywords) -> pd.DataFra
 
 
 def logpdf(fit: Fit, endog: Any, exog: Any, given: Any, kwargs: Keywords) -> Any:
-    """Return each case's log density."""
+    """Return each case's log-likelihood."""
     _options.refuse_unknown(kwargs, "logpdf", ("given", *ROW_KEYWORDS))
     query, y = read_cases(fit.problem, endog, exog, given, kwargs)
-    return query.series(scores.log_densities(fit.estimate, query, y), "logpdf")
+    return query.series(scores.log_likelihoods(fit.estimate, query, y), "logpdf")
+
+
+def impute(fit: Fit, endog: Any, exog: Any, n: Any, random_state: Any, kwargs: Keywords) -> Any:
+    """Return the responses with their cells filled: by medians, or by draws in `n` tables."""
+    _options.refuse_unknown(kwargs, "impute", ("n", "random_state", *ROW_KEYWORDS))
+    query, cells = read_cases(fit.problem, endog, exog, None, kwargs)
+    if n is None:
+        if random_state is not None:
+            raise ValueError("Medians are not random. Pass n, the number of tables of draws, too.")
+        return query.table(imputed(fit.estimate, query, cells))
+    count, rng = _options.count(n, "n"), generator(random_state)
+    if np.isnan(fit.estimate.root).any():
+        raise ValueError(
+            "This fit has no standard errors, so draws cannot carry the uncertainty of its "
+            "estimates. Fit a simpler model, or leave out n to get medians."
+        )
+    return [query.table(imputed(fit.estimate, query, cells, rng)) for _ in range(count)]
 
 
 def rvs(fit: Fit, exog: Any, size: Any, random_state: Any, kwargs: Keywords) -> Any:

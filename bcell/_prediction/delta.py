@@ -119,6 +119,9 @@ class _Differences:
         )
         return self._along(i, _STEP, reciprocal and self.parameters.shape[i, 0] < _STEP, shape=1)
 
+    def zero(self, k: int) -> Array:
+        return self._along(k, _STEP, zero=1)
+
     def gradient(self) -> dict[str, Array]:
         """Return the derivatives by predictor, as (members, rows, columns, levels)."""
         found = {}

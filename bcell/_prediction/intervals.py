@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
+from bcell._distributions import HurdleLaws
 from bcell._fitting.fit import Fit
+from bcell._likelihood.estimate import Estimate
 from bcell._prediction.delta import standard_errors
 from bcell._prediction.quantities import Quantity, read_request
 from bcell._prediction.query import Query
@@ -102,10 +105,49 @@ def get_prediction(
     linked = quantity.at(fit.estimate, query)
     errors = standard_errors(quantity, fit.estimate, query, linked)
 
-    def limits(alpha: float) -> Array:
-        return quantity.natural(
-            linked[..., None] + fit.critical(alpha) * errors[..., None] * [-1, 1]
-        )
+    natural, zero = quantity.natural(linked, derivative=True) * errors, linked == -np.inf
+    reach = _beside_zeros(quantity, fit.estimate, query, linked)
+    if quantity.which in ("quantile", "mean", "zero"):
+        # A prediction of exactly 0 stays so under any small change in the estimates.
+        natural, errors = np.where(zero, 0, natural), np.where(zero, 0, errors)
 
-    natural = quantity.natural(linked, derivative=True) * errors
+    def limits(alpha: float) -> Array:
+        critical = fit.critical(alpha)
+        ends = linked[..., None] + critical * errors[..., None] * [-1, 1]
+        return quantity.natural(ends if reach is None else reach(critical))
+
     return PredictionResults(quantity, query, linked, natural, limits)
+
+
+def _beside_zeros(
+    quantity: Quantity, estimate: Estimate, query: Query, linked: Array
+) -> Callable[[float], Array] | None:
+    """Return the ends of the intervals, by critical value, of what can be 0 in a zero model.
+
+    A quantile leaves 0 abruptly as the share of zeros falls below its level, which no derivative
+    shows. So it is found again at each end of that share's own interval, and this change is added
+    in squares to the margin of error from the other parameters.
+    """
+    layout = estimate.layout
+    if not layout.hurdles or quantity.which not in ("quantile", "mean"):
+        return None
+    root, at = estimate.root.copy(), np.flatnonzero(query.usable)
+    root[layout.index["zero"]] = 0
+    others = standard_errors(quantity, replace(estimate, root=root), query, linked)
+    zero = replace(quantity, which="zero", q=np.ones(1), labels=list(query.schema.labels))
+    plain = Query(query.schema, query.rows)
+    odds = zero.at(estimate, plain)
+    spread = np.where(odds == -np.inf, 0, standard_errors(zero, estimate, plain, odds))[at]
+
+    def ends(critical: float) -> Array:
+        part, out = query.take(at), np.full((*linked.shape, 2), np.nan)
+        for end, sign in enumerate((-1, 1) if at.size else ()):
+            laws = cast("HurdleLaws", part.laws(estimate))
+            shifted = replace(laws, zero=laws.zero - sign * critical * spread[:, :, 0])
+            here, there = linked[at], quantity.linked(shifted, part)
+            with np.errstate(invalid="ignore"):
+                both = here + sign * np.hypot(there - here, critical * others[at])
+            out[at, ..., end] = np.where(here == -np.inf, there, both)
+        return out
+
+    return ends

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from bcell import _options
-from bcell._distributions import WHOLE, RowLaws, Trim, checked_trim, warn_no_mean
+from bcell._distributions import WHOLE, Given, RowLaws, Trim, checked_trim, warn_no_mean
 from bcell._fitting.problem import Problem
 from bcell._inputs import ROW_KEYWORDS, show
 from bcell._likelihood.estimate import Estimate
@@ -21,7 +21,7 @@ from bcell._typing import Array
 #: The values of `which` that are proportional to each response's mu, and those free of it.
 WITH_MU, PARAMETERS = (
     ("median", "quantile", "mu", "mean"),
-    ("scale", "lmbda", "shape", "correlation"),
+    ("scale", "lmbda", "shape", "correlation", "zero"),
 )
 #: For each link, its inverse and that one's derivative as a function of its value.
 _INVERSES: dict[str, tuple[Any, Any]] = {
@@ -64,8 +64,8 @@ class Quantity:
 
     def linked(self, laws: RowLaws, query: Query) -> Array:
         """Return the values on the scales of their links, as (rows, columns, levels)."""
-        if self.which == "quantile" and query.values is not None:
-            return laws.log_conditional_quantiles(self.q, list(query.given), query.values)
+        if self.which == "quantile" and query.known is not None:
+            return Given(laws, query.known).log_at_odds(query.targets, special.logit(self.q))
         if self.which == "quantile":
             return laws.log_quantiles(self.q)
         if self.which == "mean":
@@ -83,6 +83,8 @@ class Quantity:
             return np.asarray(np.log(laws.scale) - laws.lmbda * (laws.log_mu - laws.log_nu))
         if self.which == "lmbda":
             return laws.lmbda
+        if self.which == "zero":
+            return laws.zero_odds
         if self.which == "correlation":
             j, k = np.triu_indices(laws.corr.shape[-1], 1)
             return np.asarray(np.arctanh(laws.corr[..., j, k]))
@@ -108,7 +110,9 @@ class Quantity:
         if (at := np.flatnonzero(query.usable)).size:
             part = query.take(at)
             out[at] = self.linked(part.laws(estimate), part)
-        if lacking := [k for k in self.reasons.keys() - self.warned if np.isinf(out[:, k]).any()]:
+        if lacking := [
+            k for k in self.reasons.keys() - self.warned if np.isposinf(out[:, k]).any()
+        ]:
             self.warned.update(lacking)
             warn_no_mean({show(self.labels[k]): self.reasons[k] for k in sorted(lacking)}, 4)
         return out
@@ -127,7 +131,8 @@ def _columns(problem: Problem, query: Query, which: str) -> tuple[list[Hashable]
             raise ValueError("One response has no correlation to predict. Fit two or more.")
         pairs: list[Hashable] = [f"{a},{b}" for i, a in enumerate(names) for b in names[i + 1 :]]
         return pairs, ["fisher"] * len(pairs)
-    return query.labels, ["identity" if which == "lmbda" else "log"] * len(query.labels)
+    link = {"lmbda": "identity", "zero": "logit"}.get(which, "log")
+    return query.labels, [link] * len(query.labels)
 
 
 def read_request(

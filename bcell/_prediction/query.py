@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bcell._bounds import Bounds
 from bcell._distributions import RowLaws
 from bcell._fitting.problem import Problem
 from bcell._inputs import (
@@ -29,18 +30,17 @@ from bcell._typing import Array
 
 @dataclass(frozen=True, eq=False)
 class Query:
-    """Rows of covariates, with the values of any responses to condition on."""
+    """Rows of covariates, with what is known of any responses to condition on."""
 
     schema: Schema
     rows: Rows
     given: tuple[int, ...] = ()
-    values: Array | None = None  #: (n, len(given))
+    known: Bounds | None = None  #: (n, p), in which all but the given responses are missing
 
     @cached_property
     def usable(self) -> Array:
-        """Which rows lack nothing."""
-        known = True if self.values is None else ~np.isnan(self.values).any(axis=1)
-        return np.asarray(self.rows.complete & known)
+        """Which rows lack no covariate."""
+        return self.rows.complete
 
     @cached_property
     def targets(self) -> list[int]:
@@ -55,8 +55,8 @@ class Query:
         """Return the rows at these increasing positions."""
         if len(positions) == len(self.rows):
             return self
-        values = None if self.values is None else self.values[positions]
-        return replace(self, rows=self.rows.take(positions), values=values)
+        known = self.known and self.known.take(positions)
+        return replace(self, rows=self.rows.take(positions), known=known)
 
     def laws(self, estimate: Estimate) -> RowLaws:
         """Return the laws of these rows, all of which must be usable."""
@@ -150,7 +150,7 @@ def read_query(problem: Problem, exog: Any, given: Any, keywords: Mapping[str, A
         source = {label: given[key] for label, key in zip(labels, given, strict=True)}
     elif not is_new(exog, keywords):
         sample = problem.sample
-        return Query(schema, sample.rows, at, sample.endog[:, list(at)])
+        return Query(schema, sample.rows, at, sample.cells.only(at))
     elif isinstance(exog, pd.Series) or as_frame(exog, "exog") is not None:
         source = exog
     else:
@@ -158,33 +158,35 @@ def read_query(problem: Problem, exog: Any, given: Any, keywords: Mapping[str, A
             f"given has no values, and exog has no named columns to take them from. "
             f"Pass them as given={{{show(labels[0])}: values}}."
         )
-    values, index = schema.new_endog(source, at)
-    rows = read_rows(problem, exog, keywords, [Table("given", values, index=index)])
-    return Query(schema, rows, at, np.broadcast_to(values, (len(rows), len(at))))
+    cells, index = schema.new_endog(source, at)
+    rows = read_rows(problem, exog, keywords, [Table("given", cells.lower, index=index)])
+    known = Bounds.of(np.full((len(rows), len(schema.labels)), np.nan))
+    known.lower[:, at], known.upper[:, at] = cells
+    return Query(schema, rows, at, known)
 
 
 def read_cases(
     problem: Problem, endog: Any, exog: Any, given: Any, keywords: Mapping[str, Any]
-) -> tuple[Query, Array]:
+) -> tuple[Query, Bounds]:
     """Read cases with their responses. With a formula, one table may hold everything."""
     schema = problem.schema
     if isinstance(given, Mapping | pd.DataFrame | pd.Series):
         raise TypeError("given takes only the names of responses here; endog holds their values.")
     at = positions(schema, given)
     if endog is None and not is_new(exog, keywords):
-        y, rows = problem.sample.endog, problem.sample.rows
+        y, rows = problem.sample.cells, problem.sample.rows
     else:
         if schema.formula is not None and not schema.is_constant:
             endog, exog = exog if endog is None else endog, endog if exog is None else exog
         if endog is None:
             raise ValueError("New covariates need their responses too. Pass endog.")
         y, index = schema.new_endog(endog)
-        rows = schema.new_rows(exog, nrows=len(y), **keywords)
+        rows = schema.new_rows(exog, nrows=len(y.lower), **keywords)
         if len(rows) == 1 and rows.index is None:
-            rows = rows.take(np.zeros(len(y), dtype=int))
-        _, index = common_rows([("endog", len(y), index), ("exog", len(rows), rows.index)])
+            rows = rows.take(np.zeros(len(y.lower), dtype=int))
+        _, index = common_rows([("endog", len(y.lower), index), ("exog", len(rows), rows.index)])
         rows = replace(rows, index=index)
-    return Query(schema, rows, at, y[:, list(at)] if at else None), y
+    return Query(schema, rows, at, y.only(at) if at else None), y
 
 
 def read_thresholds(schema: Schema, value: Any, name: str, default: float) -> list[Table]:

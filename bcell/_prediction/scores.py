@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
+from bcell._bounds import Bounds
+from bcell._distributions import Given
+from bcell._distributions.algebra import groups
 from bcell._likelihood.estimate import Estimate
 from bcell._prediction.query import Query
 from bcell._typing import Array
@@ -16,24 +20,64 @@ def normal_scores(log_cdf: Array, log_sf: Array) -> Array:
     return np.asarray(np.where(log_cdf < log_sf, size, -size))
 
 
-def zscores(estimate: Estimate, query: Query, y: Array) -> Array:
-    """Return the scores of the responses that are not given; NaN for a missing one."""
-    out = np.full((len(y), len(query.targets)), np.nan)
-    if (at := np.flatnonzero(query.usable)).size:
-        laws, missing = query.take(at).laws(estimate), np.isnan(y[at])
-        filled = np.where(missing, np.exp(laws.log_nu), y[at])
-        given = list(query.given)
-        tails = laws.conditional_log_tails(filled, given) if given else laws.log_tails(filled)
-        out[at] = np.where(missing[:, query.targets], np.nan, normal_scores(*tails))
-    return out
+def uniforms(query: Query) -> Array:
+    """Return a uniform number for each cell, which its row's label and its response determine.
+
+    So a case has the same randomised score in every call, whatever other cases come with it.
+    """
+    index = query.rows.index
+    labels = np.arange(len(query.rows)) if index is None or not index.is_unique else index
+    rows = pd.util.hash_pandas_object(pd.Index(labels)).to_numpy()
+    columns = pd.util.hash_array(np.array(query.schema.responses, dtype=object))
+    bits = pd.util.hash_array((rows[:, None] + columns).ravel()) >> np.uint64(12)
+    return np.asarray((bits + 0.5) / 2.0**52).reshape(len(rows), len(columns))
 
 
-def joint_scores(estimate: Estimate, query: Query, y: Array) -> Array:
-    """Return columns of squared distances, their upper tail probabilities and their scores."""
-    out = np.full((len(y), 3), np.nan)
-    if (at := np.flatnonzero(query.usable & ~np.isnan(y).any(axis=1))).size:
-        distances, *tails = query.take(at).laws(estimate).joint_scores(y[at])
-        out[at] = np.column_stack([distances, np.exp(tails[1]), normal_scores(*tails)])
+def zscores(estimate: Estimate, query: Query, cells: Bounds) -> Array:
+    """Return the scores of the responses that are not given; NaN for a missing one.
+
+    A censored cell or a zero has a range of centiles, within which `uniforms` place it.
+    """
+    targets, out = query.targets, np.full((len(query.rows), len(query.targets)), np.nan)
+
+    def tails(at: Array, y: Array) -> Array:
+        part = query.take(at)
+        laws, y = part.laws(estimate), y[at]
+        y = np.where((y > 0) & (y < np.inf) | cells.zero[at], y, np.exp(laws.log_nu))
+        if part.known is None:
+            return np.array(laws.log_tails(y))
+        return np.array(Given(laws, part.known).log_tails(targets, y[:, targets]))
+
+    if not (at := np.flatnonzero(query.usable)).size:
+        return out
+    logs, own = tails(at, cells.upper), cells.take((at[:, None], targets))
+    ranged = own.censored | own.zero
+    if (some := np.flatnonzero(ranged.any(axis=1))).size:
+        own, u = own.take(some), uniforms(query)[at[some, None], targets]
+        ends = np.array([-np.inf, 0])[:, None, None]
+        low = np.where(own.lower > 0, tails(at[some], cells.lower), ends) + np.log1p(-u)
+        high = np.where(own.upper < np.inf, logs[:, some], ends[::-1]) + np.log(u)
+        logs[:, some] = np.where(ranged[some], np.logaddexp(low, high), logs[:, some])
+    out[at] = normal_scores(*logs)
+    return np.where(cells.missing[:, targets], np.nan, out)
+
+
+def joint_scores(estimate: Estimate, query: Query, cells: Bounds) -> Array:
+    """Return columns of squared distances, their upper tail probabilities and their scores.
+
+    They are for the margin of the responses that are neither missing nor zero, with `uniforms`
+    to draw any that are censored.
+    """
+    out = np.full((len(query.rows), 3), np.nan)
+    if not (at := np.flatnonzero(query.usable & ~cells.blank.all(axis=1))).size:
+        return out
+    laws, cells = query.take(at).laws(estimate), cells.take(at)
+    if cells.censored.any():
+        cells = Given(laws, cells).drawn(cells.censored, uniforms(query)[at])
+    for seen, rows in groups(cells.seen):
+        keep = np.flatnonzero(seen).tolist()
+        distances, *tails = laws.take(rows).joint_scores(cells.lower[rows], keep)
+        out[at[rows]] = np.column_stack([distances, np.exp(tails[1]), normal_scores(*tails)])
     return out
 
 
@@ -45,7 +89,7 @@ def marginal_probabilities(estimate: Estimate, query: Query, lower: Array, upper
     laws = query.take(at).laws(estimate)
 
     def tails(y: Array) -> Array:
-        inside = (y > 0) & (y < np.inf)
+        inside = ((y > 0) & (y < np.inf)) | ((y == 0) & (laws.zero_odds > -np.inf))
         edge = np.where(np.isnan(y), np.nan, [y > 0, y <= 0])
         if not inside.any():
             return edge
@@ -64,14 +108,16 @@ def joint_probabilities(estimate: Estimate, query: Query, lower: Array, upper: A
     known = ~(np.isnan(lower) | np.isnan(upper)).any(axis=1)
     if (at := np.flatnonzero(query.usable & known)).size:
         laws = query.take(at).laws(estimate)
-        out[at] = laws.probability(np.maximum(lower[at], 0), np.maximum(upper[at], 0))
+        out[at] = laws.probability(lower[at], upper[at])
     return out
 
 
-def log_densities(estimate: Estimate, query: Query, y: Array) -> Array:
-    """Return the log density of each case's responses, given any that the query holds."""
-    out = np.full(len(y), np.nan)
-    if (at := np.flatnonzero(query.usable & ~np.isnan(y).any(axis=1))).size:
-        laws = query.take(at).laws(estimate)
-        out[at] = laws.logpdf(y[at]) - (laws.logpdf(y[at], query.given) if query.given else 0)
+def log_likelihoods(estimate: Estimate, query: Query, cells: Bounds) -> Array:
+    """Return each case's log-likelihood, given any responses that the query holds."""
+    out = np.full(len(query.rows), np.nan)
+    if (at := np.flatnonzero(query.usable & ~cells.missing[:, query.targets].all(axis=1))).size:
+        part = query.take(at)
+        laws = part.laws(estimate)
+        out[at] = Given(laws, cells.take(at)).log_likelihood()
+        out[at] -= 0 if part.known is None else Given(laws, part.known).log_likelihood()
     return out

@@ -51,6 +51,11 @@ _ABSURD_LOG_SCALE = 20
 _WORTH_TELLING = 1e-3
 
 _UNUSABLE = "Do not use its estimates, standard errors, centiles or AIC."
+_TIES = (
+    "Tell the model of such ties: give a limit as censor_below, and rounded values as the "
+    "intervals that they stand for, as in "
+    "pandas.arrays.IntervalArray.from_arrays(y - 0.5, y + 0.5)."
+)
 _SPIKE = (
     "The model can be made to fit ever better by piling its probability onto a few values (the "
     "likelihood is unbounded). That happens when many values are tied, as at a detection limit or "
@@ -123,7 +128,7 @@ def _convergence(fit: Fit, responses: Sequence[str]) -> Iterator[Remark]:
         way_out = ", or ".join([*steps, "give mu fewer covariates"])
         yield (
             ConvergenceWarning,
-            f"The fit did not converge. {_UNUSABLE} {_SPIKE} To mend it, {way_out}.",
+            f"The fit did not converge. {_UNUSABLE} {_SPIKE} {_TIES} Otherwise {way_out}.",
         )
     elif not fit.outcome.converged:
         yield (
@@ -136,7 +141,8 @@ def _convergence(fit: Fit, responses: Sequence[str]) -> Iterator[Remark]:
         yield (
             BoundaryWarning,
             f"{_SPIKE} This fit is the best one found that does not do so. {usable} can be "
-            f"used, but centiles near the tied values may be off: check diagnostics.coverage.",
+            f"used, but centiles near the tied values may be off: check diagnostics.coverage. "
+            f"{_TIES}",
         )
 
 
@@ -155,8 +161,8 @@ def _ridge(fit: Fit, responses: Sequence[str]) -> str:
         f"{', '.join([*sound, 'medians'])}, centiles and AIC remain interpretable, though lambda "
         f"no longer says which way the data are skewed. Do not report {lost}; use predict for "
         f"medians. If you need them, fix lambda, as with lmbda=0. Common causes are many values "
-        f"at a detection limit, and a spread that changes with a covariate (try dispersion='~ "
-        f"age')."
+        f"at a detection limit (give it as censor_below), and a spread that changes with a "
+        f"covariate (try dispersion='~ age')."
     )
 
 
@@ -284,7 +290,9 @@ def remarks(fit: Fit, responses: Sequence[str]) -> Iterator[Remark]:
             f"The log-likelihood is approximate, and the AIC could be off by "
             f"{2 * fit.outcome.llf_error:.2g}, so do not choose between models on a smaller "
             f"difference. Estimates and centiles are hardly affected. It is exact with the "
-            f"default normalizer and at most 10 responses whose lambda is not fixed at 0.",
+            f"default normalizer and at most 10 responses whose lambda is not fixed at 0"
+            + ", of which no case has more than 3 unseen" * bool(fit.problem.schema.incomplete)
+            + ".",
         )
     if fit.outcome.on_cusp:
         yield (

@@ -57,6 +57,17 @@ def _header(results: Any, fit: Fit, title: str) -> SimpleTable:
     return facts(title, left, right)
 
 
+def _cells(fits: Sequence[Fit], responses: Sequence[str]) -> list[SimpleTable]:
+    """Return the table that counts each response's kinds of cells, unless all are values."""
+    counts = [own.counts for fit in fits for own in fit.problem.schema.incomplete or ()]
+    rows = [
+        [name, *map(str, (fits[0].settings.nobs - sum(own), *own))]
+        for name, own in zip(responses, counts, strict=False)
+    ]
+    header = ["Cells", "observed", "left-cens.", "right-cens.", "interval", "missing", "zero"]
+    return [block(header, rows)] if rows else []
+
+
 class _Sections:
     """The tables and notes on the parameters of one fit."""
 
@@ -113,6 +124,13 @@ class _Sections:
                 ]
                 yield block([title, "coef", *self.columns], rows)
 
+    def _zeros(self, k: int) -> Iterator[SimpleTable]:
+        if k in self.layout.hurdles:
+            design = self.fit.problem.schema.designs["zero"][k]
+            names = ["Intercept", *(() if design is None else design.names)]
+            rows = list(map(self._row, self.layout.where["zero"][k], names))
+            yield block([f"{self.responses[k]}: logit P(zero)", "coef", *self.columns], rows)
+
     def _lambdas(self) -> SimpleTable:
         layout = self.layout
         rows = [
@@ -147,12 +165,12 @@ class _Sections:
     def plain(self) -> bool:
         """Whether every case has the same law."""
         constant = all(c is not None and len(c) == 1 for c in self.estimate.constants)
-        return constant and not self.layout.varying and not self.fit.problem.schema.has_offset
+        return constant and not self.layout.with_slopes and not self.fit.problem.schema.has_offset
 
     def _margins(self) -> SimpleTable:
         exog = tuple(1 / c[None] for c in self.estimate.constants if c is not None)
         laws = Query(self.fit.problem.schema, Rows(mu_alone(exog), None, None)).laws(self.estimate)
-        quartiles, rows = laws.quantile(np.array([0.25, 0.5, 0.75]))[0], []
+        quartiles, rows = laws.positive.quantile(np.array([0.25, 0.5, 0.75]))[0], []
         for k, response in enumerate(self.responses):
             at, x = self.layout.where["mu"][k, 0], exog[k].item()
             low, median, high = quartiles[k].tolist()
@@ -166,9 +184,9 @@ class _Sections:
 
     def tables(self) -> list[SimpleTable]:
         """Return the tables, in the order of the summary."""
-        tables = [
-            t for k in range(self.layout.p) for name in _TITLES for t in self._slopes(name, k)
-        ]
+        tables = []
+        for k in range(self.layout.p):
+            tables += [*(t for name in _TITLES for t in self._slopes(name, k)), *self._zeros(k)]
         tables += [self._lambdas(), self._dispersion(), *self._slopes("correlation")]
         if self.layout.family.shapes:
             tables += [self._shapes(), *self._slopes("shape")]
@@ -203,6 +221,12 @@ class _Sections:
                 yield "Fisher's z here means the entry of the logarithm of the correlation matrix."
         elif self.fit.df_model:
             yield "exp(coef) of a slope is the ratio of medians, and of every other quantile."
+        if layout.hurdles:
+            names = " and ".join(f"'{self.responses[k]}'" for k in layout.hurdles)
+            yield (
+                f"For {names}, all but logit P(zero) describes the positive values. Predicted "
+                f"medians, centiles and means include the zeros."
+            )
         if self.fit.problem.schema.has_offset:
             yield "log mu includes an offset."
         if layout.diagonal and layout.p > 1:
@@ -243,9 +267,8 @@ def summarize(
     names = _labels(xname, len(problem.names), "xname", "parameter") or problem.names_for(responses)
     sections = _Sections(fit, alpha, responses, names, own_names=xname is not None)
     top = _header(results, fit, "Box-Cox Elliptical Model Results" if title is None else title)
-    return Report(
-        [top, *sections.tables()], [*sections.remarks(), *_dropped(fit), *sections.legend()]
-    )
+    tables = [top, *_cells([fit], responses), *sections.tables()]
+    return Report(tables, [*sections.remarks(), *_dropped(fit), *sections.legend()])
 
 
 def summarize_independent(
@@ -264,4 +287,5 @@ def summarize_independent(
         notes += [f"{sections.responses[0]}: {text}" for text in sections.remarks()]
         legend |= dict.fromkeys(sections.legend())
     top = _header(results, fits[0], "Independent Box-Cox Model Results" if title is None else title)
-    return Report([top, *tables], [*notes, *_dropped(fits[0]), *legend])
+    cells = _cells(fits, [fit.problem.schema.responses[0] for fit in fits])
+    return Report([top, *cells, *tables], [*notes, *_dropped(fits[0]), *legend])

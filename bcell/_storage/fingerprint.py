@@ -27,8 +27,10 @@ def fingerprint(sample: Sample) -> str:
     n, counts = len(sample.endog), sample.freq_weights
     times = np.ones(n, np.uint64) if counts is None else counts.astype(np.uint64)
     rows, totals = np.zeros(n, np.uint64), []
-    for column in sample.endog.T:
-        mixed = _mix(np.ascontiguousarray(column, dtype=float).view(np.uint64))
+    for ends in zip(sample.cells.lower.T, sample.cells.upper.T, strict=True):
+        lower, upper = ((np.asarray(end, dtype=float) + 0.0).view(np.uint64) for end in ends)
+        # Mixing leaves 0 as it is, so a plain value has the digest of its bits alone.
+        mixed = _mix(lower + _mix(lower ^ upper))
         rows += mixed
         totals.append(int(mixed @ times))
     if sample.weights is not None:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bcell._bounds import Bounds
 from bcell._inputs import Rows, Sample, Schema, distinct, plain
 from bcell._typing import Array
 
@@ -99,6 +100,8 @@ def pack_sample(sample: Sample, live: bool) -> dict[str, Any]:
         "n_given": int(sample.n_given),
         "given_index": _pack_index(sample.given_index, live),
         "variables": variables,
+        "bounds": sample.bounds and list(map(pack, sample.bounds)),
+        "limits": sample.limits and list(map(pack, sample.limits)),
     }
 
 
@@ -109,7 +112,10 @@ def unpack_sample(state: Mapping[str, Any], schema: Schema) -> Sample:
     if state["variables"] is not None:
         columns = {plain.decode(k): _unpack_column(v).array for k, v in state["variables"]}
         frame = pd.DataFrame(columns, index=index)
-    positions = state["predictors"]
+    positions = {"zero": [None] * len(schema.labels), **state["predictors"]}
+    bounds, limits = (
+        own and Bounds(*map(unpack, own)) for own in map(state.get, ("bounds", "limits"))
+    )
     matrices = {
         n: tuple(None if i is None else designs[i] for i in positions[n]) for n in schema.designs
     }
@@ -123,4 +129,6 @@ def unpack_sample(state: Mapping[str, Any], schema: Schema) -> Sample:
         n_given=state["n_given"],
         frame=frame,
         given_index=_unpack_index(state["given_index"]),
+        bounds=bounds,
+        limits=limits,
     )

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bcell._bounds import Bounds
 from bcell._inputs import Schema
 from bcell._typing import Array
 
@@ -16,9 +17,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, which stay apart under every common kind of colour blindness.
-BLUE, VERMILION, SKY, GREY = "#0072B2", "#D55E00", "#56B4E9", "#555555"
+BLUE, VERMILION, SKY, GREEN, GREY = "#0072B2", "#D55E00", "#56B4E9", "#009E73", "#555555"
 #: An axis stays between this and its reciprocal, so that the ratio of its ends is a float.
 _LARGEST = 1e150
+_SIGNS = {"v": "▼", "^": "▲", "<": "◀", ">": "▶", "d": "◆"}
 
 
 def _matplotlib(module: str) -> Any:
@@ -150,15 +152,42 @@ def contour_styles(count: int) -> tuple[Array, list[str]]:
     return colours, [dashes[i % 4] for i in range(count)][::-1]
 
 
-def scatter(ax: Any, x: Array, y: Array, colour: str = GREY, faintest: float = 0.2) -> None:
-    """Draw cases, smaller and fainter the more there are."""
-    crowd = math.sqrt(max(len(x), 1))
-    ax.scatter(
-        x,
-        y,
-        s=float(np.clip(250 / crowd, 5, 16)),
-        alpha=float(np.clip(9 / crowd, faintest, 0.8)),
-        color=colour,
-        linewidths=0,
-        rasterized=len(x) > 5000,
-    )
+def markers(cells: Bounds, axis: str = "y") -> Array:
+    """Return a marker for each cell: "o", or one that points to where a censored value lies."""
+    arrows = ["v", "^"] if axis == "y" else ["<", ">"]
+    return np.select([cells.below, cells.above, cells.censored], [*arrows, "d"], "o")
+
+
+def scatter(
+    ax: Any,
+    x: Array,
+    y: Array,
+    marks: Array | None = None,
+    colour: str = GREY,
+    faintest: float = 0.2,
+) -> None:
+    """Draw the cases that are not NaN, smaller and fainter the more there are.
+
+    Those whose `marks` are not "o" are set apart by shape and colour.
+    """
+    drawn = ~(np.isnan(x) | np.isnan(y))
+    marks, crowd = np.full(len(x), "o") if marks is None else marks, math.sqrt(max(drawn.sum(), 1))
+    for marker in dict.fromkeys(["o", *np.unique(marks[drawn]).tolist()]):
+        at, plain = drawn & (marks == marker), marker == "o"
+        ax.scatter(
+            x[at],
+            y[at],
+            s=float(np.clip(250 / crowd, 5, 16)) * (1 if plain else 2),
+            alpha=float(np.clip(9 / crowd, faintest, 0.8)),
+            color=colour if plain else GREEN,
+            marker=marker,
+            linewidths=0,
+            rasterized=len(x) > 5000,
+        )
+
+
+def key_to_marks(ax: Any, marks: Array, text: str = "censored") -> None:
+    """Say in a corner what the marked cases are, if it has any."""
+    if signs := "".join(sign for marker, sign in _SIGNS.items() if (marks == marker).any()):
+        place = {"xycoords": "axes fraction", "ha": "right", "va": "bottom"}
+        ax.annotate(f"{signs} {text}", (0.98, 0.01), color=GREEN, size="x-small", **place)

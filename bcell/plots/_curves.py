@@ -45,6 +45,7 @@ def centiles(
     The cases shown are those at the levels held for categorical covariates. A case that differs
     from the curve in other covariates, or in its offset, is moved to the same centile of the
     curve's law at its own `x`. So it lies beyond a curve just if it lies beyond its own centile.
+    A censored case is a triangle at its limit, or a diamond in the middle of its interval.
 
     Parameters
     ----------
@@ -101,12 +102,12 @@ def centiles(
         at, y, adjusted = cases_beside(fit.estimate, problem.sample, path, kwargs)
         drawn = copies(weights_of(problem)[1][at])[0]
         beside, y = np.asarray(path.cases.loc[at], dtype=float)[drawn], y[drawn]
+        marks = _canvas.markers(problem.sample.cells.take(at[drawn]))
 
     axes = _canvas.panels(len(shown), ax, fig, size=(5, 4))
     for panel, k in zip(axes, shown, strict=True):
         label, values = _canvas.literal(schema.responses[k]), curves[:, k].ravel()
         if beside is not None:
-            _canvas.scatter(panel, beside, y[:, k])
             label, values = label + " (adjusted)" * adjusted, np.append(values, y[:, k])
         for j, level in enumerate(levels):
             colour = _canvas.VERMILION if level == 0.5 else _canvas.BLUE
@@ -115,12 +116,21 @@ def centiles(
             text = _canvas.percent(level)
             panel.plot(along, curves[:, k, j], color=colour, lw=1.2, label=text)
             place = {"xytext": (4, 0), "textcoords": "offset points", "va": "center"}
-            panel.annotate(
-                text, (along[-1], curves[-1, k, j]), color=colour, size="x-small", **place
-            )
+            # Of the centiles that end at 0, only the highest is named.
+            if curves[-1, k, j] or level == levels[curves[-1, k] == 0].max():
+                end = along[-1], curves[-1, k, j]
+                panel.annotate(text, end, color=colour, size="x-small", **place)
         values = values[np.isfinite(values) & (values > 0)]
-        logged, width = _canvas.wants_log(log, values), along[-1] - along[0]
-        _canvas.set_axis(panel, "y", label, _canvas.span(values, logged), logged)
+        zeros, width = k in problem.layout.hurdles, along[-1] - along[0]
+        values = values if values.size else np.ones(1)
+        logged = _canvas.wants_log(False if zeros and log is None else log, values)
+        low, high = _canvas.span(values, logged)
+        low = -0.03 * high if zeros and not logged else low
+        _canvas.set_axis(panel, "y", label, (low, high), logged)
+        if beside is not None:
+            # A log axis has no 0, so zeros stand on its edge.
+            _canvas.scatter(panel, beside, np.maximum(y[:, k], low), marks[:, k])
+            _canvas.key_to_marks(panel, marks[:, k])
         panel.set(
             xlabel=_canvas.literal(path.x), xlim=(along[0] - 0.03 * width, along[-1] + 0.11 * width)
         )

@@ -26,13 +26,20 @@ def _pair_density(subject: Subject, pair: tuple[int, int], x: Array, y: Array) -
 def _draw_margin(ax: Any, subject: Subject, k: int, log: bool | None, bins: int | None) -> None:
     limits, log = subject.axis(k, log)
     spaced = np.geomspace if log else np.linspace
-    if subject.points is not None:
-        values = subject.points[:, k]
+    if subject.filled is not None and subject.cells is not None and subject.weights is not None:
+        at = ~subject.cells.blank[:, k]
+        values, weights = subject.filled[at, k], subject.weights[at] / subject.weights[at].sum()
         bins = bins or int(np.clip(3 * len(values) ** (1 / 3), 8, 60))
         edges = spaced(values.min(), values.max(), bins + 1)
-        shares = np.histogram(values, edges, weights=subject.weights)[0]
-        heights = shares / shares.sum() / np.diff(np.log(edges) if log else edges)
-        ax.stairs(heights, edges, fill=True, color=_canvas.SKY, alpha=0.55)
+        seen, every = (
+            np.histogram(values, edges, weights=own)[0] / np.diff(np.log(edges) if log else edges)
+            for own in (weights * subject.cells.seen[at, k], weights)
+        )
+        ax.stairs(seen, edges, fill=True, color=_canvas.SKY, alpha=0.55)
+        if subject.cells.censored[:, k].any():
+            style = {"color": _canvas.GREEN, "alpha": 0.3, "hatch": "///", "lw": 0}
+            bars = ax.stairs(every, edges, baseline=seen, fill=True, **style)
+            ax.legend([bars], ["censored,\nspread as fitted"], fontsize="x-small", frameon=False)
     grid = spaced(*limits, 401)[1:]
     ax.plot(grid, subject.law.marginal(k).pdf(grid) * (grid if log else 1), color=_canvas.VERMILION)
     _canvas.set_axis(ax, "x", subject.labels[k], limits, log)
@@ -62,8 +69,13 @@ def _draw_pair(
         texts = dict(zip(found, map(_canvas.percent, shares), strict=True))
     else:
         texts = {height: f"{height:g}" for height in heights.tolist()}
-    if subject.points is not None:
-        _canvas.scatter(ax, *subject.points[:, list(pair)].T)
+    if subject.points is not None and subject.cells is not None:
+        across, up = (
+            _canvas.markers(subject.cells, a)[:, k] for a, k in zip("xy", pair, strict=True)
+        )
+        marks = np.where(up == "o", across, up)
+        _canvas.scatter(ax, subject.points[:, pair[0]], subject.points[:, pair[1]], marks)
+        _canvas.key_to_marks(ax, marks)
     _canvas.set_axis(ax, "x", subject.labels[pair[0]], x_limits, x_log)
     _canvas.set_axis(ax, "y", subject.labels[pair[1]], y_limits, y_log)
     drawn, (colours, dashes) = sorted(texts), _canvas.contour_styles(len(texts))
@@ -97,6 +109,8 @@ def contours(
 ) -> Figure:
     """Draw the cases with contours of the fitted density; a pair matrix for 3 or more responses.
 
+    A censored case is a triangle at its limit. Zeros are left out of both the cases and the law.
+
     Parameters
     ----------
     source : BoxCoxEllipticalResults or BoxCoxEllipticalDistribution
@@ -114,7 +128,7 @@ def contours(
     ax, fig : optional
         Where to draw. A pair matrix takes the Axes of its lower triangle, row by row.
     **kwargs
-        `exog_dispersion`, `offset` and `transform`, as for ``predict``.
+        The `exog_*` tables, `offset` and `transform`, as for ``predict``.
 
     Returns
     -------

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bcell._distributions import RowLaws
 from bcell._inputs import PREDICTORS, Design, Rows, Sample
 from bcell._inputs.newdata import design_rows
 from bcell._likelihood.estimate import Estimate
 from bcell._prediction.query import Query
+from bcell._prediction.scores import uniforms
 from bcell._typing import Array
 from bcell.plots import _canvas
 from bcell.plots._path import Path
@@ -32,10 +34,19 @@ def cases_beside(
     there = _rows_on_curve(sample, path, path.cases, own, keywords)
     complete = np.flatnonzero(there.complete)
     laws = [Query(sample.schema, rows.take(complete)).laws(estimate) for rows in (own, there)]
-    y = sample.endog[at[complete]]
-    moved = laws[0].moved(y, laws[1])
-    adjusted = not np.allclose(moved, y, rtol=_ROUNDING, atol=0)
-    return at[complete], _canvas.within_reach(moved) if adjusted else y, adjusted
+    at = at[complete]
+    y, levels = sample.endog[at], uniforms(Query(sample.schema, sample.rows))[at]
+    there_y = moved(laws[0], y, laws[1], levels)
+    adjusted = not np.allclose(there_y, y, rtol=_ROUNDING, atol=0, equal_nan=True)
+    return at, there_y if adjusted else y, adjusted
+
+
+def moved(own: RowLaws, y: Array, there: RowLaws, levels: Array | None = None) -> Array:
+    """Return `RowLaws.moved` within the reach of an axis. NaN stays, and so may 0."""
+    gaps = np.isnan(y)
+    y = own.moved(np.where(gaps, np.exp(own.log_nu), y), there, levels)
+    zero = (y == 0) & (there.zero_odds > -np.inf)
+    return np.select([gaps, zero], [np.nan, 0], _canvas.within_reach(y))
 
 
 def _rows_on_curve(

@@ -20,13 +20,16 @@ if TYPE_CHECKING:
 _MOST_GROUPS = 12
 
 
-def _residuals(results: BoxCoxEllipticalResults, responses: Any) -> list[tuple[str, Array]]:
-    """Return each response's scores, and the joint one if several responses are all shown."""
-    schema = fit_of(results).problem.schema
-    z, names = np.asarray(results.resid), schema.responses
-    series = [(_canvas.literal(names[k]), z[:, k]) for k in _canvas.chosen(schema, responses)]
+def _residuals(results: BoxCoxEllipticalResults, responses: Any) -> list[tuple[str, Array, Array]]:
+    """Return each response's scores and markers, and the joint ones if several are all shown."""
+    problem = fit_of(results).problem
+    z, names, cells = np.asarray(results.resid), problem.schema.responses, problem.sample.cells
+    marks = np.where(cells.zero, "v", _canvas.markers(cells))
+    shown = _canvas.chosen(problem.schema, responses)
+    series = [(_canvas.literal(names[k]), z[:, k], marks[:, k]) for k in shown]
     if responses is None and len(names) > 1:
-        series.append(("joint score", results.joint_score()["zscore"].to_numpy()))
+        joint = results.joint_score()["zscore"].to_numpy()
+        series.append(("joint score", joint, np.where(cells.censored.any(axis=1), "d", "o")))
     return series
 
 
@@ -52,7 +55,9 @@ def _groups(results: BoxCoxEllipticalResults, by: Any, bins: int) -> list[tuple[
     return [(_canvas.literal(f", {name} {g}"), at) for g, at in zip(groups, rows, strict=True)]
 
 
-def _draw(ax: Any, z: Array, weights: Array, counts: Array, alpha: float, detrend: bool) -> None:
+def _draw(
+    ax: Any, z: Array, marks: Array, weights: Array, counts: Array, alpha: float, detrend: bool
+) -> None:
     n, (rows, shares) = empirical.effective_size(weights, counts), empirical.copies(counts)
     z = z[rows]
     expected = special.ndtri(empirical.plotting_positions(z, weights[rows] * shares))
@@ -64,7 +69,8 @@ def _draw(ax: Any, z: Array, weights: Array, counts: Array, alpha: float, detren
     trend = grid * detrend
     ax.fill_between(grid, low - trend, -low[::-1] - trend, color=_canvas.SKY, alpha=0.35, lw=0)
     ax.plot(grid, grid - trend, color=_canvas.VERMILION, lw=1)
-    _canvas.scatter(ax, expected, z - expected * detrend, _canvas.BLUE, faintest=0.8)
+    _canvas.scatter(ax, expected, z - expected * detrend, marks[rows], _canvas.BLUE, faintest=0.8)
+    _canvas.key_to_marks(ax, marks, "randomised")
     ax.set(xlabel="normal quantile", ylabel="deviation" if detrend else "quantile residual")
 
 
@@ -84,9 +90,11 @@ def _plot(
     columns = len(groups) if min(len(groups), len(series)) > 1 else None
     axes = _canvas.panels(len(series) * len(groups), *where, columns=columns)
     panels = iter(axes)
-    for name, z in series:
-        for suffix, at in groups:
-            _draw(panel := next(panels), z[at], weights[at], counts[at], alpha, detrend)
+    for name, z, marks in series:
+        for suffix, rows in groups:
+            panel, at = next(panels), rows[~np.isnan(z[rows])]
+            if at.size:
+                _draw(panel, z[at], marks[at], weights[at], counts[at], alpha, detrend)
             panel.set_title(name + suffix, fontsize="medium")
     for row in np.reshape(axes, (len(series), len(groups))):
         reach = max(np.abs(panel.get_ylim()).max() for panel in row)
@@ -107,7 +115,8 @@ def qq(
 ) -> Figure:
     """Draw normal Q-Q plots of the quantile residuals, with pointwise envelopes.
 
-    The envelopes take the fitted law as known, so they are somewhat wide near the middle.
+    The envelopes take the fitted law as known, so they are somewhat wide near the middle. The
+    randomised residuals of censored values and zeros are marked.
 
     Parameters
     ----------

@@ -3,37 +3,42 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from bcell import _options
-from bcell._distributions.boxcox import BoxCoxEllipticalDistribution
+from bcell._bounds import Bounds
+from bcell._distributions import BoxCoxEllipticalDistribution, Given, ZeroAdjustedDistribution
 from bcell._inputs import ROW_KEYWORDS, Responses, Rows
 from bcell._prediction import empirical
-from bcell._prediction.query import Query, is_new
+from bcell._prediction.query import Query, is_new, own_rows
+from bcell._prediction.scores import uniforms
 from bcell._results import BoxCoxEllipticalResults, fit_of
 from bcell._typing import Array
 from bcell.plots import _canvas
+from bcell.plots._moving import moved
 
 
 @dataclass(frozen=True, eq=False)
 class Subject:
-    """What a picture of densities shows."""
+    """What a picture of densities shows: the law of the positive values, and those values."""
 
     law: Any
     shown: list[int]  #: the responses to draw
     labels: list[str]  #: of all the responses
     points: Array | None = None  #: (n, p), with a row for each case that `freq_weights` count
     weights: Array | None = None
+    cells: Bounds | None = None  #: of the points, which are NaN where these are missing or zero
+    filled: Array | None = None  #: the points, with a draw in place of each limit
 
     def axis(self, k: int, log: bool | None, tail: float = 0.0) -> tuple[tuple[float, float], bool]:
         """Return a response's limits, and whether its axis is logarithmic."""
-        if self.points is None:
+        if self.filled is None:
             values = self.law.marginal(k).ppf(np.linspace(0.005, 0.995, 21))
         else:
-            values = np.quantile(self.points[:, k], np.linspace(tail, 1 - tail, 21))
+            values = np.nanquantile(self.filled[:, k], np.linspace(tail, 1 - tail, 21))
         values = _canvas.within_reach(values)
         log = _canvas.wants_log(log, values)
         if not log and (tail or self.points is None):
@@ -52,6 +57,14 @@ def _average_row(rows: Rows, weights: Array | None) -> Rows:
     return rows.map(mean)
 
 
+def _positive(law: Any, shown: list[int], labels: list[str]) -> Subject:
+    """Return a law without its zeros, which the labels then mention."""
+    if not isinstance(law, ZeroAdjustedDistribution):
+        return Subject(law, shown, labels)
+    pairs = zip(labels, np.ravel(law.zero), strict=True)
+    return Subject(law.positive, shown, [f"{name} > 0" if zero else name for name, zero in pairs])
+
+
 def _of_fit(
     results: BoxCoxEllipticalResults, exog: Any, shown: list[int], keywords: Mapping[str, Any]
 ) -> Subject:
@@ -59,22 +72,26 @@ def _of_fit(
     schema, estimate, problem = fit.problem.schema, fit.estimate, fit.problem
     labels = [_canvas.literal(name) for name in schema.responses]
     if problem.data is None:
-        return Subject(results.get_distribution(exog, **keywords), shown, labels)
+        return _positive(results.get_distribution(exog, **keywords), shown, labels)
     sample, (weights, counts) = problem.sample, empirical.weights_of(problem)
-    at, shares = empirical.copies(counts)
-    weights = weights[at] * shares
-    if schema.is_constant:
-        law = results.get_distribution(exog, **keywords)
-        return Subject(law, shown, labels, sample.endog[at], weights)
-
-    if is_new(exog, keywords):
+    if is_new(exog, keywords) or schema.is_constant:
         law, row = results.get_distribution(exog, **keywords), schema.new_rows(exog, **keywords)
     else:
         row = _average_row(sample.rows, problem.weights)
-        law = Query(schema, row).laws(estimate).frozen(0)
-    there, own = (Query(schema, rows).laws(estimate) for rows in (row, sample.rows))
-    points = _canvas.within_reach(own.moved(sample.endog, there)[at])
-    return Subject(law, shown, [f"{name} (adjusted)" for name in labels], points, weights)
+        law = Query(schema, row).laws(estimate).distribution(0)
+    subject, query, cells = _positive(law, shown, labels), own_rows(problem), sample.cells
+    own, there = query.laws(estimate).positive, Query(schema, row).laws(estimate).positive
+    drawn = Given(own, cells).drawn(cells.censored, uniforms(query))
+    points, filled = (np.where(cells.blank, np.nan, known.values) for known in (cells, drawn))
+    if not schema.is_constant:
+        subject = replace(subject, labels=[f"{name} (adjusted)" for name in subject.labels])
+        points = moved(own, points, there)
+        filled = moved(own, filled, there) if cells.censored.any() else points
+    at, shares = empirical.copies(counts)
+    weights = weights[at] * shares
+    return replace(
+        subject, points=points[at], weights=weights, cells=cells.take(at), filled=filled[at]
+    )
 
 
 def subject_of(source: Any, exog: Any, responses: Any, keywords: Mapping[str, Any]) -> Subject:
@@ -84,7 +101,7 @@ def subject_of(source: Any, exog: Any, responses: Any, keywords: Mapping[str, An
         return _of_fit(
             source, exog, _canvas.chosen(fit_of(source).problem.schema, responses), keywords
         )
-    if not isinstance(source, BoxCoxEllipticalDistribution):
+    if not isinstance(source, BoxCoxEllipticalDistribution | ZeroAdjustedDistribution):
         raise TypeError(
             f"Cannot draw a {type(source).__name__}. Pass the results of fit(), or a "
             f"BoxCoxEllipticalDistribution."
@@ -95,4 +112,4 @@ def subject_of(source: Any, exog: Any, responses: Any, keywords: Mapping[str, An
     names = [f"y{k + 1}" for k in every]
     asked = every if responses is None else np.atleast_1d(responses).tolist()
     known = Responses(tuple(every), tuple(names))
-    return Subject(source, _canvas.distinct([known.position(r) for r in asked]), names)
+    return _positive(source, _canvas.distinct([known.position(r) for r in asked]), names)

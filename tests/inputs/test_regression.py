@@ -6,7 +6,7 @@ import patsy
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bcell._inputs import check_identified, read_arrays, read_formula
+from bcell._inputs import check_sample, read_arrays, read_formula
 
 
 def formula(text, data, **options):
@@ -167,7 +167,7 @@ def test_parts_of_a_sample(data):
     assert part.schema.formula == "Q('a b') ~ z"
     assert_array_equal(part.schema.new_rows(data).offset, data[["code"]])
     with pytest.raises(ValueError, match="'y' is constant"):
-        check_identified(sample.take([3] * 20))
+        check_sample(sample.take([3] * 20))
 
 
 def test_an_offset_for_one_response_is_not_spread_to_the_others(data):

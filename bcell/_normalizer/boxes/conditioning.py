@@ -93,6 +93,8 @@ def _unstandardized(inner: Box, variances: Array, found: Logs) -> tuple[Array, A
     mixed = (found.gradient * factors)[:, :, None] * rates
     hessian[:, :size, size:] += mixed
     hessian[:, size:, :size] += mixed.swapaxes(1, 2)
-    hessian[:, size:, size:] += (rates * (found.gradient * values)[:, :, None]).swapaxes(1, 2) @ rates
+    hessian[:, size:, size:] += (rates * (found.gradient * values)[:, :, None]).swapaxes(
+        1, 2
+    ) @ rates
     hessian[:, size + np.arange(m), size + np.arange(m)] -= gradient[:, size:] / variances
     return gradient, hessian

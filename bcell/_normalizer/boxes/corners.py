@@ -93,7 +93,9 @@ def by_corners(box: Box, generator: Generator, order: int) -> Logs:
     sign, reach = np.where(turned, -1.0, 1.0), _REACH / tilted.least[:, None]
     far, near = np.where(turned, [-box.upper, -box.lower], [box.lower, box.upper])
     out, total = Logs.empty(count, box.size, order), np.zeros(count)
-    for choice in product(*([False, True][: 1 + own] for own in (far > -reach).any(axis=0).tolist())):
+    for choice in product(
+        *([False, True][: 1 + own] for own in (far > -reach).any(axis=0).tolist())
+    ):
         rows = np.flatnonzero((far > -reach)[:, choice].all(axis=1))
         if not len(rows):
             continue
@@ -107,7 +109,9 @@ def by_corners(box: Box, generator: Generator, order: int) -> Logs:
             continue
         limit_places = np.arange(m) + m * (turned[rows] == choice)
         places = np.hstack([limit_places, np.tile(np.arange(2 * m, box.size), (len(rows), 1))])
-        factor = np.hstack([own * (within == limits), own[:, j] * own[:, k], own[:, [0] * extra] ** 2])
+        factor = np.hstack(
+            [own * (within == limits), own[:, j] * own[:, k], own[:, [0] * extra] ** 2]
+        )
         first = np.hstack([gradient[0], value[1 : 1 + extra].T])
         out.gradient[rows[:, None], places] += parity * factor * first
         if hessian is not None:

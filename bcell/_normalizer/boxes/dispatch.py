@@ -10,9 +10,9 @@ from bcell._normalizer.boxes.conditioning import conditioned
 from bcell._normalizer.boxes.corners import by_corners
 from bcell._normalizer.boxes.polygons import polygon
 from bcell._normalizer.boxes.records import Box, Generator, Logs
-from bcell._normalizer.boxes.segments import OPEN, integrated, normal
+from bcell._normalizer.boxes.segments import OPEN, integrated, normal, student
 from bcell._normalizer.choice import MOST_EXACT
-from bcell.families import Family, Normal
+from bcell.families import Family, Normal, StudentT
 
 #: Integrals can be nested up to this many coordinates. One more costs a second for each row.
 _MOST_NESTED = 3
@@ -79,8 +79,10 @@ def _limited(generator: Generator, box: Box, order: int) -> Logs:
     if not m:
         return generator.logs(box.held, box.shapes, order)
     if m == 1:
-        closed = isinstance(generator.family, Normal)
-        return normal(box, generator.dim, order) if closed else integrated(box, generator, order)
+        if isinstance(generator.family, Normal):
+            return normal(box, generator.dim, order)
+        closed = isinstance(generator.family, StudentT)
+        return (student if closed else integrated)(box, generator, order)
     if m > most_unseen(generator.family):
         raise ValueError(
             f"A case has {m} responses that are censored, missing or zero, and the "

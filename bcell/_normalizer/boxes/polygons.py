@@ -78,7 +78,7 @@ def polygon(box: Box, generator: Generator, order: int, rule: Rule) -> Logs:
     behind, turns = -np.sign(height), np.where(ends < 0, -1.0, 1.0) * signs
     none = np.zeros(count)
     parts = [
-        _pieces(2 * math.pi * (height > 0).all(axis=(1, 2)), none, none, angled=False),
+        _pieces(np.where((height > 0).all(axis=(1, 2)), 2 * math.pi, 0), none, none, angled=False),
         _pieces(behind * turns.sum(axis=3), height, np.zeros(1), angled=True),
         _pieces(-behind[..., None] * turns, height[..., None], ends, angled=True),
     ]

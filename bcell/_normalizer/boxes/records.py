@@ -112,7 +112,9 @@ class Generator(NamedTuple):
     def scale(self, held: Array, x: Array, shapes: Array) -> Array:
         """Return about how far beyond `x` the generator at ``held + x**2`` falls by a factor e."""
         values = self._values(shapes)
-        u = np.maximum(held + x * x, self.dim * np.exp(2 * self.family.log_scale(self.dim, *values)))
+        u = np.maximum(
+            held + x * x, self.dim * np.exp(2 * self.family.log_scale(self.dim, *values))
+        )
         rate = 2 * np.abs(self.family.slopes(self.dim, u, *values)[1])
         scale = np.fmin(1 / (rate * np.abs(x) + np.sqrt(rate)), np.sqrt(u))
         return np.asarray(np.maximum(scale, 1e-15 * np.sqrt(u)))

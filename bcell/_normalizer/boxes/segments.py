@@ -15,11 +15,15 @@ from scipy import special
 from bcell._normalizer.boxes.records import Box, Generator, Logs, Rule, outer
 from bcell._quadrature import Nodes, log_difference, nodes_for
 from bcell._typing import Array
+from bcell.families.differences import stencil
 
 #: What the quadrature is asked for: of the generator itself, and of an inner integral.
 EXACT, _NESTED = 1e-11, 1e-8
 #: A limit further off than this is open, since squares of squares would overflow.
 OPEN = 1e70
+#: Differences in df of a t law's log chance are accurate if it is at least this, and at least this
+#: share of the tail that it was cut from.
+_LEAST_CHANCE, _LEAST_SHARE = 1e-4, 0.02
 
 #: Gives the logs of an integrand for some integrals, at a point each, up to some order.
 Integrand = Callable[[Array, Array, int], Logs]
@@ -63,7 +67,10 @@ def at_limits(out: Logs, box: Box, k: int, rule: Rule) -> None:
         face = rule(box.take(rows).seeing(k, ends[rows]), int(order))
         out.gradient[rows, at] = share = sign * np.exp(face.value - out.value[rows])
         if order:
-            slopes, places = np.where(share[:, None], share[:, None] * face.gradient, 0), [at, *rest]
+            slopes, places = (
+                np.where(share[:, None], share[:, None] * face.gradient, 0),
+                [at, *rest],
+            )
             out.hessian[rows[:, None], at, places] = out.hessian[rows[:, None], places, at] = slopes
 
 
@@ -84,7 +91,10 @@ def integrated(box: Box, generator: Generator, order: int, rule: Rule | None = N
     f, tolerance = (alone, EXACT) if rule is None else (nested, _NESTED)
     scale = generator.scale(box.held, start, box.shapes)
     nodes = nodes_for(lambda rows, x: f(rows, x, 0).value, low, high, start, scale, tolerance)
-    inside, out = under_integral(f, nodes, box.size - 2, order), Logs.empty(len(low), box.size, order)
+    inside, out = (
+        under_integral(f, nodes, box.size - 2, order),
+        Logs.empty(len(low), box.size, order),
+    )
     out.value[:], out.error[:] = inside.value, inside.error + tolerance
     if order:
         rest = np.delete(np.arange(box.size), [0, m])
@@ -111,9 +121,66 @@ def normal(box: Box, dim: int, order: int) -> Logs:
     out = Logs.empty(len(ends), box.size, order)
     out.value[:] = chance - 0.5 * box.held - (dim - 1) * log_root
     if order:
-        shares = [-1, 1] * np.exp(-0.5 * ends * ends - log_root - chance[:, None])
+        shares = np.array([-1, 1]) * np.exp(-0.5 * ends * ends - log_root - chance[:, None])
         out.gradient[:] = np.column_stack([shares, np.full(len(ends), -0.5)])
     if order == 2:
         out.hessian[:, :2, :2] = -outer(shares)
         out.hessian[:, [0, 1], [0, 1]] -= np.where(shares, ends * shares, 0)
     return out
+
+
+def student(box: Box, generator: Generator, order: int) -> Logs:
+    """Return `integrated` for one coordinate of the t law, which given the rest is a t again."""
+    family, held = generator.family, generator.dim - 1
+    ends = np.hstack([box.lower, box.upper])
+    low, high = np.where(box.lower > -box.upper, -ends[:, ::-1], ends).T
+
+    def tails(working: Array) -> tuple[Array, Array]:
+        df = np.broadcast_to(family.values_at(working)[0], low.shape)
+        shrink, both = np.sqrt((1 + held / df) / (1 + box.held / df)), np.zeros((2, len(low)))
+        for out, x in zip(both, (low, high), strict=True):
+            at = np.abs(x) < OPEN
+            out[at] = 0.5 * family.radial_sf(1, np.abs(x[at]) * shrink[at], df[at] + held)
+        return both[0], np.where(high < 0, both[1], 1 - both[1])
+
+    below, within = tails(box.shapes.T)
+    margin, chance = Generator(family, held).logs(box.held, box.shapes, order), within - below
+    out = Logs.empty(len(low), box.size, order)
+    out.value[:] = margin.value + np.log(chance)
+    if order:
+        out.gradient[:, 2:] = margin.gradient
+        if order == 2:
+            out.hessian[:, 2:, 2:] = margin.hessian
+        if box.shapes.size:
+            steps, first, second = stencil(family, box.shapes.T)
+            moved = (tails(box.shapes.T + step) for step in steps)
+            changes = np.log([(b - a) / chance for a, b in moved])
+            out.gradient[:, 3] += first[0] @ changes
+            if order == 2:
+                out.hessian[:, 3, 3] += second[0, 0] @ changes
+        _through_spread(out, box, generator)
+    sound = (chance > _LEAST_CHANCE) & (chance > _LEAST_SHARE * within)
+    if (rows := np.flatnonzero(~sound)).size:
+        out.fill(rows, integrated(box.take(rows), generator, order))
+    return out
+
+
+def _through_spread(out: Logs, box: Box, generator: Generator) -> None:
+    """Add a t law's derivatives in the limits, and those that the held length has through them.
+
+    That length widens the conditional law, as if it drew both limits in at the same rate.
+    """
+    ends, df = np.hstack([box.lower, box.upper]), generator.family.values_at(box.shapes.T)[0]
+    faces = Logs.empty(len(ends), box.size, 1 + (out.hessian.size > 0))._replace(value=out.value)
+    at_limits(faces, box, 0, lambda face, order: _at_point(face, generator, order))
+    ends, rate = np.where(np.abs(ends) < OPEN, ends, 0), 0.5 / (df + box.held)
+    out.gradient[:, :2] = faces.gradient[:, :2]
+    pull = (ends * out.gradient[:, :2]).sum(axis=1)
+    out.gradient[:, 2] -= rate * pull
+    if out.hessian.size:
+        rows = faces.hessian[:, :2] - out.gradient[:, :2, None] * out.gradient[:, None]
+        out.hessian[:, :2], out.hessian[:, :, :2] = rows, rows.swapaxes(1, 2)
+        rates = np.column_stack([-2 * rate * rate, 0.5 / (1 + box.held / df) ** 2])
+        change = rate[:, None] * (ends[:, None] @ rows[:, :, 2:])[:, 0]
+        out.hessian[:, 2, 2:] -= change + pull[:, None] * rates[:, : box.size - 2]
+        out.hessian[:, 2:, 2] = out.hessian[:, 2, 2:]
