@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from joblib import Parallel, delayed
 from statsmodels.tools.sm_exceptions import ModelWarning
-from tables import Chain, Table, chains, tables, varying
+from tables import Chain, Table, chains, incomplete, tables, varying
 
 from bcell import BoundaryWarning, BoxCoxElliptical
 from bcell._fitting.maximum import local_maximum
@@ -29,9 +29,8 @@ BELOW_NESTED = "below a nested model, with a warning"
 
 
 def model_of(table: Table, family: str, **options: Any) -> BoxCoxElliptical:
-    return BoxCoxElliptical(
-        table.endog, table.exog, family=family, exog_dispersion=table.dispersion, **options
-    )
+    options |= {"exog_dispersion": table.dispersion, **(table.options or {})}
+    return BoxCoxElliptical(table.endog, table.exog, family=family, **options)
 
 
 def slow_search(model: BoxCoxElliptical, starts: int) -> float:
@@ -146,9 +145,9 @@ def sweep_chains(source: Callable[[int], Iterator[Chain]], args: argparse.Namesp
     return failed
 
 
-def sweep_tables(args: argparse.Namespace) -> int:
+def sweep_tables(source: Callable[[int], list[Table]], args: argparse.Namespace) -> int:
     """Report on the hard tables, and return the number of fits with a fault."""
-    work = [(table, family) for table in tables(args.seed) for family in FAMILIES]
+    work = [(table, family) for table in source(args.seed) for family in FAMILIES]
     parallel, outcomes = Parallel(args.jobs, return_as="generator"), []
     for i, outcome in enumerate(parallel(delayed(check)(*job, args.starts) for job in work)):
         outcomes.append(outcome)
@@ -172,7 +171,8 @@ def sweep_tables(args: argparse.Namespace) -> int:
 
 def main() -> int:
     parts = {
-        "tables": sweep_tables,
+        "tables": partial(sweep_tables, tables),
+        "incomplete": partial(sweep_tables, incomplete),
         "chains": partial(sweep_chains, chains),
         "varying": partial(sweep_chains, varying),
     }

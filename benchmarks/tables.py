@@ -18,6 +18,7 @@ class Table(NamedTuple):
     endog: np.ndarray
     exog: np.ndarray | None = None
     dispersion: np.ndarray | None = None
+    options: dict[str, Any] | None = None  #: what else the model is told of the responses
 
 
 #: For each of statsmodels' data sets, its positive columns and a covariate.
@@ -132,6 +133,38 @@ def simulated(rng: np.random.Generator) -> Iterator[Table]:
 def tables(seed: int) -> list[Table]:
     rng = np.random.default_rng(seed)
     return [*real(rng), *simulated(rng)]
+
+
+def _spoil(table: Table, kind: str, rng: np.random.Generator) -> Table:
+    """Return a table with some cells censored, missing or zero, in up to two responses."""
+    y, options = table.endog.copy(), {}
+    (n, p), share = y.shape, rng.choice([0.15, 0.3, 0.5])
+    own = rng.choice(p, min(p, 2), replace=False).tolist()
+    if kind in ("below", "mixed"):
+        options["censor_below"] = {own[0]: np.quantile(y[:, own[0]], share)}
+    if kind == "both ends":
+        options["censor_below"] = {k: np.quantile(y[:, k], share / 2, axis=0) for k in own}
+        options["censor_above"] = {own[0]: np.quantile(y[:, own[0]], rng.uniform(0.8, 0.95, n))}
+    if kind == "gaps" or (kind == "mixed" and p > 1):
+        y[rng.random(n) < share, own[-1]], options["missing"] = np.nan, "marginalize"
+    if kind == "zeros":
+        y[rng.random(n) < share, own[0]], options["zeros"] = 0, True
+    if kind == "rounded":
+        width = np.subtract(*np.quantile(y[:, own[0]], [0.75, 0.25])) / 2
+        ends = width * np.floor(y[:, own[0]] / width)
+        y = y.astype(object)
+        y[:, own[0]] = pd.arrays.IntervalArray.from_arrays(ends, ends + width)
+    return table._replace(name=f"{table.name}, {kind}", endog=y, options=options)
+
+
+def incomplete(seed: int) -> list[Table]:
+    """Return every third table of up to three responses and 60 to 400 rows, made incomplete."""
+    rng, kinds = (
+        np.random.default_rng(seed),
+        ["below", "gaps", "zeros", "both ends", "rounded", "mixed"],
+    )
+    usable = [t for t in tables(seed) if t.endog.shape[1] <= 3 and 60 <= len(t.endog) <= 400]
+    return [_spoil(table, kind, rng) for table, kind in zip(usable[::3], cycle(kinds))]
 
 
 class Chain(NamedTuple):
