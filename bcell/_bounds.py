@@ -69,6 +69,11 @@ class Bounds(NamedTuple):
         return np.asarray((self.upper == np.inf) & ~(self.seen | self.missing))
 
     @property
+    def closed(self) -> Array:
+        """Which cells are an interval with two ends."""
+        return np.asarray(self.censored & (self.lower > 0) & (self.upper < np.inf))
+
+    @property
     def values(self) -> Array:
         """Each value, or else its one limit or geometric midpoint; NaN if it is missing."""
         lower, upper = self

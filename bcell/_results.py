@@ -744,12 +744,15 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         return answers.probability(self._fit, exog, lower, upper, joint, kwargs)
 
     def zscores(
-        self, endog: Any = None, exog: Any = None, *, given: Any = None, **kwargs: Any
+        self,
+        endog: Any = None,
+        exog: Any = None,
+        *,
+        given: Any = None,
+        randomize: bool = True,
+        **kwargs: Any,
     ) -> Any:
         """Return the normal quantile of each response's marginal CDF.
-
-        A censored value or a zero spans a range of centiles, and gets a randomised score within
-        it. Its row's label sets the random number, so every call gives the same.
 
         Parameters
         ----------
@@ -758,6 +761,10 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
             With a formula, one table may hold both.
         given : name or list of names, optional
             Score the other responses conditionally on these.
+        randomize : bool, default True
+            A censored value or a zero spans a range of centiles. Its score is drawn within that,
+            the same on every call, so that scores are standard normal. False takes the middle
+            of the range, which suits the report on one patient.
         **kwargs
             The `exog_*` tables, `offset` and `transform`, as for `predict`.
 
@@ -775,13 +782,15 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         0  -0.1
         1   2.4
         """
-        return answers.zscores(self._fit, endog, exog, given, kwargs)
+        return answers.zscores(self._fit, endog, exog, given, randomize, kwargs)
 
-    def joint_score(self, endog: Any = None, exog: Any = None, **kwargs: Any) -> pd.DataFrame:
+    def joint_score(
+        self, endog: Any = None, exog: Any = None, *, randomize: bool = True, **kwargs: Any
+    ) -> pd.DataFrame:
         """Say how unusual each whole case is. The arguments are those of `zscores`.
 
         A case is scored on its responses that are neither missing nor zero. Any that are censored
-        are drawn within their bounds, the same on every call.
+        are drawn within their bounds, or with ``randomize=False`` put at their medians.
 
         Returns
         -------
@@ -801,7 +810,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         >>> (score["pvalue"] < 0.001).tolist()
         [False, True]
         """
-        return answers.joint_score(self._fit, endog, exog, kwargs)
+        return answers.joint_score(self._fit, endog, exog, randomize, kwargs)
 
     def logpdf(
         self, endog: Any = None, exog: Any = None, *, given: Any = None, **kwargs: Any

@@ -1,7 +1,7 @@
 """Read and check what the user passes in, once, for fits and for predictions. Not public."""
 
 from bcell._inputs.arrays import read_arrays
-from bcell._inputs.censoring import LIMIT_KEYWORDS, censored_again
+from bcell._inputs.censoring import LIMIT_KEYWORDS
 from bcell._inputs.checks import MAX_RESPONSES, Dropped
 from bcell._inputs.designs import Design
 from bcell._inputs.estimable import check_pairs, check_sample
@@ -24,6 +24,7 @@ from bcell._inputs.parameters import (
     mu_alone,
 )
 from bcell._inputs.relations import Relation, derived_responses
+from bcell._inputs.reporting import censored_again
 from bcell._inputs.responses import Responses
 from bcell._inputs.rows import Rows, offset_matrix
 from bcell._inputs.sample import Covariates, Sample

@@ -10,9 +10,9 @@ import pandas as pd
 from bcell._inputs.cells import cells_at, response_table
 from bcell._inputs.censoring import (
     Reported,
+    check_flags,
     limit_arguments,
     limits_at,
-    limits_by_row,
     read_limits,
 )
 from bcell._inputs.checks import (
@@ -25,10 +25,11 @@ from bcell._inputs.checks import (
     usable_rows,
 )
 from bcell._inputs.designs import Design, intercept_design, table_design
-from bcell._inputs.estimable import check_sample
+from bcell._inputs.estimable import check_sample, warn_of_few_values
 from bcell._inputs.keywords import Requested, refuse_by_response, requested
 from bcell._inputs.messages import listing, show
 from bcell._inputs.parameters import ByPredictor, mapped
+from bcell._inputs.reporting import limits_by_row
 from bcell._inputs.responses import Responses
 from bcell._inputs.rows import Rows, offset_matrix
 from bcell._inputs.sample import Sample
@@ -89,6 +90,7 @@ def read_arrays(
 
     censoring = limit_arguments(censor_below, censor_above, responses)
     limits = read_limits(censoring, labels, n, by_row)
+    check_flags(limits, lambda k: np.isnan(y.values[:, k]), replace(y, index=index))
     weighting = [replace(extras[name], index=index) for name in WEIGHTS if name in extras]
     check_selection(n, weighting, missing)
     kept, dropped = usable_rows(n, index, gaps_of(tables), weighting, missing)
@@ -145,6 +147,7 @@ def checked_sample(
     rows = Rows(mapped(lambda pair: pair[1], built), shift, index)
     sample = Sample(schema, endog, rows, counts, sampling, bounds=bounds, **origin)
     check_sample(sample)
+    warn_of_few_values(sample)
     return sample
 
 

@@ -15,18 +15,26 @@ from bcell._typing import Array
 
 _BEYOND = re.compile(r"(<|≤|≦|⩽|=<|>|≥|≧|⩾|=>)=?\s*(.+)")
 _COMMA = re.compile(r"[<>≤≥=\s]*[\d.\s]*\d,\d[\d.,]*")
+_RANGE = re.compile(r"[(\[]([^,]+), ([^,]+)[)\]]")
+# Without spaces, stops, hyphens and case.
 _NON_DETECT = re.compile(
-    r"(<|≤|<=|below|b)?\s*(l?lo[dqr]|[mi]?dl|rl|ql|detectionlimit)|n[dq]|<|(not|non|un)detect\w*"
+    r"(<|≤|<=|below|b)?(l?lo[dqr]|[mi]?dl|rl|ql|l[dq]|detectionlimit)|n[dq]|<|(not|non|un)detect\w*"
 )
+_OFF_SCALE = re.compile(r"(>|≥|>=|above|a)?ulo[qd]|(>|≥|>=|above|a)(loq|lq|ql)|>")
+#: Where ``pandas.cut(include_lowest=True)`` puts an edge of 0.
+_LOWEST_EDGE = -0.001
 
 
 def _ends(cell: Any) -> tuple[float, float] | None:
     """The ends of one cell, or None if it cannot be read. A limit that is not stated is NaN."""
-    if isinstance(cell, pd.Interval):
-        left, right = parse_number(cell.left), parse_number(cell.right)
-        return None if left is None or right is None else (left if left > -math.inf else 0, right)
     if isinstance(cell, str):
         cell = unicodedata.normalize("NFKC", cell).strip() or math.nan
+    written = _RANGE.fullmatch(cell) if isinstance(cell, str) else None
+    if written or isinstance(cell, pd.Interval):
+        left, right = map(parse_number, written.groups() if written else (cell.left, cell.right))
+        if left is None or right is None:
+            return None
+        return 0 if left in (-math.inf, _LOWEST_EDGE) else left, right
     if (number := parse_number(cell)) is not None:
         return (0, math.inf) if math.isnan(number) else (number, number)
     if not isinstance(cell, str):
@@ -34,8 +42,11 @@ def _ends(cell: Any) -> tuple[float, float] | None:
     if (match := _BEYOND.fullmatch(cell)) and (limit := parse_number(match[2])) is not None:
         # A limit that leaves no positive value is refused with the negative ends.
         below = match[1][-1] in "<≤≦⩽"
-        return (-1, limit) if not limit > 0 else (0, limit) if below else (limit, math.inf)
-    return (0, math.nan) if _NON_DETECT.fullmatch(re.sub(r"[\s.\-_]", "", cell.lower())) else None
+        return (-math.inf, 0) if not limit > 0 else (0, limit) if below else (limit, math.inf)
+    word = re.sub(r"[\s.\-_]", "", cell.lower())
+    if _OFF_SCALE.fullmatch(word):
+        return math.nan, math.inf
+    return (0, math.nan) if _NON_DETECT.fullmatch(word) else None
 
 
 def read_cells(column: Any, title: str, index: pd.Index | None) -> Bounds | None:
@@ -65,14 +76,19 @@ def read_cells(column: Any, title: str, index: pd.Index | None) -> Bounds | None
     if (bad := (lower < 0) & (lower != upper)).any():
         raise ValueError(
             f"{title} has {tally(bad, index, 'cell{s} with a negative or zero bound', objects)}. "
-            f"Responses are positive: a range starts at 0 or above, and a limit lies above 0."
+            f"Responses are positive: a range starts at 0 or above, and a limit lies above 0. "
+            f"Cut off a rounded value's range at 0."
+        )
+    if (bad := lower > upper).any():
+        raise ValueError(
+            f"{title} has {tally(bad, index, 'reversed range{s}', objects)}. Swap its ends."
         )
     return Bounds(lower, upper)
 
 
 def stand_ins(cells: Bounds) -> Array:
-    """`Bounds.values`, in which a non-detect without a limit does not pass for missing."""
-    return np.where(np.isnan(cells.upper), 1, cells.values)
+    """`Bounds.values`, in which a cell beyond an unstated limit does not pass for missing."""
+    return np.where(np.isnan(cells).any(axis=0), 1, cells.values)
 
 
 def response_table(data: Any, name: str) -> tuple[Table, dict[int, Bounds]]:

@@ -1,16 +1,17 @@
-"""Limits of detection: read them, censor the responses at them, and do so again for new values."""
+"""Limits of detection: read them, and censor the responses of the fit and of new cases at them."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bcell._bounds import Bounds
 from bcell._inputs.checks import check_positive
-from bcell._inputs.messages import show, tally
+from bcell._inputs.messages import show, tally, warn
 from bcell._inputs.responses import Responses
-from bcell._inputs.tables import Table, parse_number
+from bcell._inputs.tables import Table, as_table, parse_number
 from bcell._typing import Array
 
 LIMIT_KEYWORDS = _BELOW, _ABOVE = ("censor_below", "censor_above")
@@ -35,6 +36,8 @@ class Incomplete(NamedTuple):
     limits: tuple[float | str | None, float | str | None]
     #: The cases below a limit, above one, in an interval, missing, and zero.
     counts: tuple[int, ...]
+    #: Of limits that were given by row, the highest lower one and the lowest upper one.
+    reach: tuple[float | None, float | None]
 
 
 def limit_arguments(below: Any, above: Any, responses: Responses) -> dict[tuple[str, int], Any]:
@@ -74,11 +77,15 @@ def read_limit(value: Any, title: str, n: int, read: Callable[[Any, str], Table]
             f"limits, with NaN for a row that has none."
         )
     flags = pd.api.types.infer_dtype(np.asarray(value, dtype=object).ravel()) == "boolean"
-    if not flags and set(np.unique(values[~np.isnan(values)]).tolist()) == {0, 1}:
+    distinct = set() if flags else set(np.unique(values[~np.isnan(values)]).tolist())
+    booleans = "For flags pass booleans, with True for the censored cases."
+    if distinct == {0, 1}:
         raise ValueError(
-            f"{title} holds only 0 and 1, which may be limits or flags. For flags pass booleans, "
-            f"with True for the censored cases. For limits write NaN in place of 0."
+            f"{title} holds only 0 and 1, which may be limits or flags. {booleans} For limits "
+            f"write NaN in place of 0."
         )
+    if distinct == {1} and np.isnan(values).any():
+        warn(f"{title} holds only 1 and NaN, and is read as a limit of 1. {booleans}", ValueWarning)
     return Limit(values, flags)
 
 
@@ -101,39 +108,56 @@ def limits_at(limits: Limits, rows: Array | None) -> Limits:
     return {key: Limit(values[at], flags) for key, (values, flags) in limits.items()}
 
 
-def _at_limit(table: Table, k: int, cells: Bounds, name: str, limit: Limit) -> Bounds:
-    """Return a response's cells, with those at or beyond a limit censored there."""
-    (lower, upper), y, below = cells, table.values[:, k], name == _BELOW
-    if limit.flags:
-        hit, at = limit.values == 1, y
-        if (bad := hit & ~((y > 0) & ~np.isnan(upper))).any():
+def check_flags(limits: Limits, lacking: Callable[[int], Array], table: Table) -> None:
+    """Refuse flags on the rows in which a response is `lacking` a value to be the limit."""
+    for (name, k), limit in limits.items():
+        if limit.flags and (bad := (limit.values == 1) & lacking(k)).any():
             raise ValueError(
                 f"{name} flags {tally(bad, table.index, 'case{s}')} in which {table.title(k)} has "
                 f"no positive value to serve as the limit. Put the limit there, or pass limits."
             )
+
+
+def _at_limit(cells: Bounds, below: bool, limit: Limit, intervals: bool) -> Bounds:
+    """Return a response's cells, with those at or beyond a limit censored there.
+
+    A cell that states a limit of its own keeps it. Closed ones count if `intervals` is true.
+    """
+    lower, upper = cells
+    if limit.flags:
+        hit, at = limit.values == 1, cells.values
     else:
-        at = np.where(limit.values > 0, limit.values, np.nan)
-        hit = ((upper <= at) | np.isnan(upper)) & (lower >= 0) if below else lower >= at
-        hit &= np.isfinite(at) & (lower < np.inf)
+        at, own = np.where(limit.values > 0, limit.values, np.nan), lower == upper
+        own |= intervals & cells.closed
+        hit = own & (lower >= 0) & (lower < np.inf) & (upper <= at if below else lower >= at)
+        hit = (hit | np.isnan(upper if below else lower)) & np.isfinite(at)
     if below:
         return Bounds(np.where(hit, 0, lower), np.where(hit, at, upper))
     return Bounds(np.where(hit, at, lower), np.where(hit, np.inf, upper))
 
 
 def bounds_of(
-    table: Table, cells: Mapping[int, Bounds], limits: Limits, zeros: Sequence[bool | None]
+    table: Table,
+    cells: Mapping[int, Bounds],
+    limits: Limits,
+    zeros: Sequence[bool | None],
+    fitted: Sequence[Incomplete] | None = None,
 ) -> Bounds | None:
     """Apply the limits and check the result. None if all is plain positive numbers.
 
-    `zeros` says which responses have a zero model. None leaves that to their values.
+    `zeros` says which responses have a zero model. None leaves that to their values. For new
+    cases, `fitted` is what the fit remembers of these responses, which may be nothing.
     """
     allowed = np.array([own is not False for own in zeros])
     if not (cells or limits or allowed.any() or np.isnan(table.values.sum())):
         check_positive(table)
         return None
     bounds = Bounds.of(table.values)
+    for k, own in cells.items():
+        bounds.lower[:, k], bounds.upper[:, k] = own
+    check_flags(limits, lambda k: ~(bounds.values[:, k] > 0) | np.isnan(bounds.upper[:, k]), table)
     for k in range(table.width):
-        own, title = cells.get(k) or bounds.take(np.s_[:, k]), table.title(k)
+        own, title = bounds.take(np.s_[:, k]), table.title(k)
         had_zeros, given = own.upper == 0, [limits.get((name, k)) for name in LIMIT_KEYWORDS]
         if given[0] and given[1]:
             flagged = [x.values == 1 for x in filter(None, given) if x.flags]
@@ -143,26 +167,68 @@ def bounds_of(
                     f"The limits of {title} are reversed in {tally(crossed, table.index, 'row{s}')}"
                     f": censor_below must lie below censor_above. Swap or correct them."
                 )
+        # An interval is a rounded value in a fit that has such, and otherwise means what it says.
+        intervals = fitted is None or bool(fitted and fitted[k].counts[2])
         for name, limit in zip(LIMIT_KEYWORDS, given, strict=True):
-            own = own if limit is None else _at_limit(table, k, own, name, limit)
-        if (bad := np.isnan(own.upper)).any():
+            own = own if limit is None else _at_limit(own, name == _BELOW, limit, intervals)
+        for name, ends, what, example in (
+            (_BELOW, own.upper, "non-detect{s} without a limit, such as 'ND' or '<LOD'", "<0.28"),
+            (_ABOVE, own.lower, "value{s} above an unstated limit, such as '>ULOQ'", ">500"),
+        ):
+            if (bad := np.isnan(ends)).any():
+                keyword = f", or pass {name}={{{title}: limit}}" * (fitted is None)
+                raise ValueError(
+                    f"{title} has {tally(bad, table.index, what)}. Write the limit in the cells, "
+                    f"as in {example!r}{keyword}."
+                )
+        if (zeros[k] or (allowed[k] and had_zeros.any())) and own.below.any():
+            way_out = "Give 0 or a value."
+            if fitted is None:
+                way_out = (
+                    f"If 0 stands for a non-detect, give censor_below and leave {title} out of "
+                    f"zeros. Otherwise set the non-detects to 0 and leave out the limit."
+                )
             raise ValueError(
-                f"{title} has {tally(bad, table.index, 'non-detect{s} without a limit')}, such as "
-                f"'ND' or '<LOD'. Pass the limit as censor_below={{{title}: limit}}, or write it "
-                f"in the cells, as in '<0.28'."
-            )
-        low = (own.lower == 0) & (own.upper > 0) & (own.upper < np.inf)
-        if (zeros[k] or (allowed[k] and had_zeros.any())) and low.any():
-            raise ValueError(
-                f"{title} has a zero model and {tally(low, table.index, 'value{s} below a limit')}"
-                f", so a low reading may be a true zero or a non-detect, and the data cannot "
-                f"tell. If 0 stands for a non-detect, give censor_below and leave {title} out of "
-                f"zeros. Otherwise set the non-detects to 0 and leave out the limit."
+                f"{title} has a zero model and "
+                f"{tally(own.below, table.index, 'value{s} below a limit')}, so a low reading may "
+                f"be a true zero or a non-detect, and the data cannot tell. {way_out}"
             )
         bounds.lower[:, k], bounds.upper[:, k] = own
     shown = np.where(bounds.zero & allowed, 1, bounds.values)
     check_positive(Table(table.name, shown, table.labels, table.index))
     return bounds
+
+
+def _warn_of_exact(table: Table, k: int, name: str, reach: float, column: Any) -> None:
+    """Warn of new numbers without limits, where the fit's limits censored some cases."""
+    y, sign = table.values[:, k], "<" if name == _BELOW else ">"
+    if (doubtful := y <= reach if name == _BELOW else y >= reach).any():
+        add = f"add the column {column!r}, or " * (column is not None)
+        warn(
+            f"The fit's {name} differed by row, and these cases have none. {table.title(k)} has "
+            f"{tally(doubtful, table.index, 'value{s}')} where the fit had censored ones, now "
+            f"taken as exact. If any is censored, {add}write it as text: '{sign}{reach:g}'.",
+            ValueWarning,
+        )
+
+
+def new_bounds(
+    table: Table,
+    cells: Mapping[int, Bounds],
+    fitted: Sequence[Incomplete],
+    column: Callable[[str], Any],
+) -> Bounds:
+    """Censor new cases as the fit's were. `column` finds a column of theirs, or gives None."""
+    limits: Limits = {}
+    for k, own in enumerate(fitted):
+        for name, given, reach in zip(LIMIT_KEYWORDS, own.limits, own.reach, strict=True):
+            title = table.title(k)
+            if (limit := column(given) if isinstance(given, str) else given) is not None:
+                limits[name, k] = read_limit(limit, f"{name}[{title}]", len(table), as_table)
+            elif reach is not None and k not in cells:
+                _warn_of_exact(table, k, name, reach, given)
+    zeros = [own.zeros for own in fitted] or [False] * table.width
+    return bounds_of(table, cells, limits, zeros, fitted) or Bounds(table.values, table.values)
 
 
 class Reported(NamedTuple):
@@ -183,54 +249,18 @@ class Reported(NamedTuple):
 
     def account(self, bounds: Bounds, weights: Array | None) -> tuple[Incomplete, ...]:
         """What the fit is to remember of each response."""
-        closed = bounds.censored & ~bounds.below & ~bounds.above
-        kinds = np.array([bounds.below, bounds.above, closed, bounds.missing, bounds.zero])
+        kinds = np.array([bounds.below, bounds.above, bounds.closed, bounds.missing, bounds.zero])
         counts = (kinds.sum(axis=1) if weights is None else weights @ kinds).T.astype(int).tolist()
 
-        def limit(name: str, k: int) -> float | str | None:
-            given = self.arguments.get((name, k))
-            return given if given is None or isinstance(given, str) else _if_number(given)
+        def kept(name: str, k: int) -> tuple[Any, Any]:
+            given, side = self.arguments.get((name, k)), LIMIT_KEYWORDS.index(name)
+            if given is None or not (isinstance(given, str) or np.ndim(given)):
+                return None if given is None else float(given), None
+            used = np.sort(bounds.values[kinds[side, :, k], k]).tolist() or [None]
+            return given if isinstance(given, str) else None, used[side - 1]
 
-        return tuple(
-            Incomplete(bool(asked or own[-1]), (limit(_BELOW, k), limit(_ABOVE, k)), tuple(own))
-            for k, (asked, own) in enumerate(zip(self.zeros, counts, strict=True))
-        )
-
-
-def _if_number(value: Any) -> float | None:
-    return None if np.ndim(value) else float(value)
-
-
-def limits_by_row(bounds: Bounds, limits: Limits) -> Bounds:
-    """Return the range within which each cell would have been seen.
-
-    Where only the censored cells show their limits, another cell is given the nearest of those
-    that would have let it be seen.
-    """
-    out = Bounds(np.zeros(bounds.lower.shape), np.full(bounds.lower.shape, np.inf))
-    for k, (y, censored) in enumerate(zip(bounds.values.T, bounds.censored.T, strict=True)):
-        sides = zip(LIMIT_KEYWORDS, out, bounds, (1, -1), (0, np.inf), strict=True)
-        for name, found, ends, sign, end in sides:
-            hit, limit = censored & (ends[:, k] == end), limits.get((name, k))
-            used = np.append(sign * end, np.unique(sign * y[hit]))
-            found[:, k] = sign * used[np.maximum(np.searchsorted(used, sign * y) - 1, 0)]
-            if limit is not None and not limit.flags:
-                found[:, k] = np.where(limit.values > 0, limit.values, end)
-            found[hit, k] = y[hit]
-    return out
-
-
-def censored_again(y: Array, bounds: Bounds, limits: Bounds) -> Bounds:
-    """Return new values as the same laboratory would have reported them.
-
-    A missing cell stays missing, and an interval moves by whole widths to hold the new value.
-    """
-    closed = bounds.censored & (bounds.lower > 0) & (bounds.upper < np.inf) & (y > 0)
-    width = np.where(closed, bounds.upper - bounds.lower, 1)
-    start = np.where(closed, bounds.lower + width * np.floor((y - bounds.lower) / width), y)
-    lower, upper = np.maximum(start, 0), np.where(closed, start + width, y)
-    kinds = [bounds.missing, (y > 0) & (y <= limits.lower), y >= limits.upper]
-    return Bounds(
-        np.select(kinds, [0, 0, limits.upper], lower),
-        np.select(kinds, [np.inf, limits.lower, np.inf], upper),
-    )
+        found = []
+        for k, (asked, own) in enumerate(zip(self.zeros, counts, strict=True)):
+            limits, reach = zip(kept(_BELOW, k), kept(_ABOVE, k), strict=True)
+            found.append(Incomplete(bool(asked or own[-1]), limits, tuple(own), reach))
+        return tuple(found)

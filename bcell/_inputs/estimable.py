@@ -1,14 +1,16 @@
 """Refuse censored, missing or zero cells that leave some parameter without information."""
 
 from dataclasses import replace
+from itertools import combinations, islice
 
 import numpy as np
 from scipy import special
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bcell._bounds import Bounds
 from bcell._inputs.identification import check_identified
 from bcell._inputs.levels import own_levels
-from bcell._inputs.messages import listing, plural, show
+from bcell._inputs.messages import listing, plural, show, warn
 from bcell._inputs.sample import Sample
 from bcell._typing import Array
 
@@ -16,6 +18,10 @@ from bcell._typing import Array
 _STEPS = 40
 #: Log odds beyond this are worth a look: a separated fit adds about 1 to them in each step.
 _CERTAIN = 15.0
+#: Not one with which a user's own covariates may have been simulated.
+_SEED = 0x9E3779B97F4A7C15
+#: A centre, a spread and a skewness need more values than this.
+_FEW_VALUES = 5
 
 
 def check_sample(sample: Sample) -> None:
@@ -24,7 +30,7 @@ def check_sample(sample: Sample) -> None:
         check_identified(sample)
         return
     # Unrelated numbers in the cells without a value leave only the relations of the covariates.
-    noise = np.random.default_rng(0).lognormal(size=sample.endog.shape)
+    noise = np.random.default_rng(_SEED).lognormal(size=sample.endog.shape)
     plain = replace(sample, endog=np.where(bounds.seen, sample.endog, noise), bounds=None)
     for k in range(sample.endog.shape[1]):
         _check_response(sample, k, bounds.take(np.s_[:, k]))
@@ -52,8 +58,8 @@ def _check_response(sample: Sample, k: int, cells: Bounds) -> None:
     high &= ~cells.zero
     if not (pinned := low & high).any():
         raise ValueError(
-            f"All {len(low)} values of {title} are {_kinds(cells)}, so its law cannot be "
-            f"estimated. Check its limits and units, or leave it out."
+            f"All {len(low)} values of {title} are {_kinds(cells)}. A fit needs some that are "
+            f"positive values or closed intervals. Check its limits and units, or leave it out."
         )
     if not cells.seen.any() and np.ptp(cells.lower) == np.ptp(cells.upper) == 0:
         raise ValueError(f"{title} is constant: every case has the same interval. Leave it out.")
@@ -111,12 +117,29 @@ def _separating(x: Array, zero: Array) -> Array | None:
 
 def check_pairs(sample: Sample) -> None:
     """Refuse a correlation of two responses that no case has together."""
-    if sample.bounds is not None:
-        known = ~sample.bounds.blank * 1.0
-        for j, k in np.argwhere(known.T @ known == 0):
-            first, second = (show(sample.schema.labels[i]) for i in (j, k))
-            raise ValueError(
-                f"{first} and {second} are never seen together: in every case one of them is "
-                f"missing or zero. Their correlation cannot be estimated. Fit them separately, or "
-                f"pass diagonal=True."
+    if sample.bounds is None:
+        return
+    known, labels = ~sample.bounds.blank, sample.schema.labels
+    for j, k in combinations(range(len(labels)), 2):
+        both, where = known[:, j] & known[:, k], ""
+        levels = own_levels(sample, "correlation", 0, both) if not both.all() else iter(())
+        if both.any() and not (where := "".join(f" in {name}" for name, _ in islice(levels, 1))):
+            continue
+        way_out = "Merge that level" if where else "Fit them separately, or pass diagonal=True"
+        raise ValueError(
+            f"{show(labels[j])} and {show(labels[k])} are never seen together{where}: in every "
+            f"case one of them is missing or zero, so their correlation cannot be estimated. "
+            f"{way_out}."
+        )
+
+
+def warn_of_few_values(sample: Sample) -> None:
+    """Warn of a response that is censored, missing or zero in all but a handful of cases."""
+    for label, own in zip(sample.schema.labels, sample.schema.incomplete or (), strict=False):
+        if (left := sample.nobs - sum(own.counts) + own.counts[2]) <= _FEW_VALUES < sample.nobs / 2:
+            warn(
+                f"{show(label)} has only {plural(left, 'value')} among {sample.nobs} cases; the "
+                f"rest are censored, missing or zero. Its slopes, spread and centiles rest on "
+                f"those and cannot be trusted. Report the share of such cases instead.",
+                SpecificationWarning,
             )

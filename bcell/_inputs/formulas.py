@@ -10,7 +10,7 @@ import pandas as pd
 from bcell._bounds import Bounds
 from bcell._inputs.arrays import Built, checked_sample, per_row_arguments, table_designs
 from bcell._inputs.cells import cells_at, read_cells, stand_ins
-from bcell._inputs.censoring import Reported, limit_arguments, limits_at, read_limits
+from bcell._inputs.censoring import Reported, check_flags, limit_arguments, limits_at, read_limits
 from bcell._inputs.checks import any_response, check_finite, check_response_count
 from bcell._inputs.designs import Design
 from bcell._inputs.keywords import requested
@@ -100,6 +100,8 @@ def read_formula(
         columns_named, labels, len(index), lambda x, name: _extra(x, name, source, chosen, index)
     )
     variables, cells = _as_numbers(left, right, take_all(scope.variables, chosen, index), index)
+    named = Table("endog", np.empty((0, len(left))), labels, index)
+    check_flags(limits, lambda k: _gaps(left[k], variables), named)
     filled, gaps, needed = variables, None, extras
     if missing == "marginalize":
         filled, gaps = _without_gaps(left, right, variables)
@@ -143,8 +145,8 @@ def read_formula(
     columns |= take_all(
         {k: v for k, v in variables.items() if v is not filled[k]}, terms.kept, index
     )
-    named = (x for value in (offset, *asked.tables.values()) for x in column_names(value) or ())
-    others_read = {x: column_of(source, x, "data") for x in named if x not in columns}
+    wanted = (x for value in (offset, *asked.tables.values()) for x in column_names(value) or ())
+    others_read = {x: column_of(source, x, "data") for x in wanted if x not in columns}
     columns |= take_all(others_read, kept, index)
     arrays = {k: array_of(v).copy() for k, v in columns.items() if v.ndim == 1}
     return checked_sample(
@@ -252,6 +254,12 @@ def _as_numbers(
     return numbers, cells
 
 
+def _gaps(item: Expression, variables: Mapping[Hashable, Any]) -> Array:
+    """The rows in which a response lacks a variable that it needs."""
+    needs = [label for label in item.needs if label not in item.fills]
+    return np.asarray(np.any([gaps_in(variables[label]) for label in needs], axis=0))
+
+
 def _without_gaps(
     left: Sequence[Expression], right: Sequence[Expression], variables: Mapping[Hashable, Any]
 ) -> tuple[Mapping[Hashable, Any], Array]:
@@ -262,9 +270,8 @@ def _without_gaps(
     filled, gaps = dict(variables), []
     covariates = {label for item in right for label in item.reads}
     for item in left:
-        needs = [label for label in item.needs if label not in item.fills]
-        gaps.append(np.any([gaps_in(variables[label]) for label in needs], axis=0))
-        for label in set(needs) - covariates:
+        gaps.append(_gaps(item, variables))
+        for label in set(item.needs) - set(item.fills) - covariates:
             if (gap := gaps_in(variables[label])).any():
                 values = as_numbers(variables[label], show(label), None)
                 stand_in = 1.0 if gap.all() else values[~gap].max()

@@ -41,6 +41,8 @@ def requested(arguments: Mapping[str, Any], responses: Responses, formulas: bool
             texts = [value if isinstance(value, str) else None for value in values]
             fixed = [k for k, v in enumerate(values) if texts[k] is None and not math.isnan(v)]
         elif key == "zero":
+            if given is False and table is not None:
+                raise ValueError("zeros=False contradicts exog_zeros. Leave out one of them.")
             texts = _zero_formulas(given, responses, found.zeros)
         elif predictor.by_response and isinstance(given, Mapping) and _holds_formulas(given):
             by_position = responses.by_position(given, predictor.formula, tables=False)

@@ -8,7 +8,10 @@ import numpy as np
 import pandas as pd
 
 from bcell._bounds import Bounds
-from bcell._inputs.censoring import LIMIT_KEYWORDS, Incomplete, Limits, bounds_of, read_limit
+from bcell._inputs.censoring import (
+    Incomplete,
+    new_bounds,
+)
 from bcell._inputs.checks import Dropped
 from bcell._inputs.designs import Design
 from bcell._inputs.language.factors import Factor
@@ -260,16 +263,13 @@ class Schema:
             # One response's column must not pass for another's.
             endog = endog if any(self.labels[k] in endog.index for k in at) else endog.to_frame()
         table, cells = response_rows(endog, [self.labels[k] for k in at], factors, self.named)
-        limits: Limits = {}
-        for j, k in enumerate(at if self.incomplete else ()):
-            for name, limit in zip(LIMIT_KEYWORDS, (self.incomplete or ())[k].limits, strict=True):
-                if isinstance(limit, str):
-                    frame = labelled(endog, "endog", [limit])[0]
-                    limit = None if frame is None else frame.get(limit)
-                if limit is not None:
-                    limits[name, j] = read_limit(limit, name, len(table), as_table)
-        bounds = bounds_of(table, cells, limits, [self.hurdles[k] for k in at])
-        return bounds or Bounds(table.values, table.values), table.index
+
+        def column(name: str) -> Any:
+            frame = labelled(endog, "endog", [name])[0]
+            return None if frame is None else frame.get(name)
+
+        fitted = [self.incomplete[k] for k in at] if self.incomplete else []
+        return new_bounds(table, cells, fitted, column), table.index
 
     def to_state(self, live: bool = False) -> dict[str, Any]:
         """The schema as JSON values, which every later release can read.

@@ -56,18 +56,18 @@ def probability(fit: Fit, exog: Any, lower: Any, upper: Any, joint: bool, kwargs
     return query.series(values, "probability")
 
 
-def zscores(fit: Fit, endog: Any, exog: Any, given: Any, kwargs: Keywords) -> Any:
+def zscores(fit: Fit, endog: Any, exog: Any, given: Any, randomize: bool, kwargs: Keywords) -> Any:
     """Return each response's z-score."""
-    _options.refuse_unknown(kwargs, "zscores", ("given", *ROW_KEYWORDS))
+    _options.refuse_unknown(kwargs, "zscores", ("given", "randomize", *ROW_KEYWORDS))
     query, y = read_cases(fit.problem, endog, exog, given, kwargs)
-    return query.table(scores.zscores(fit.estimate, query, y))
+    return query.table(scores.zscores(fit.estimate, query, y, randomize))
 
 
-def joint_score(fit: Fit, endog: Any, exog: Any, kwargs: Keywords) -> pd.DataFrame:
+def joint_score(fit: Fit, endog: Any, exog: Any, randomize: bool, kwargs: Keywords) -> pd.DataFrame:
     """Return each whole case's score."""
-    _options.refuse_unknown(kwargs, "joint_score", ROW_KEYWORDS)
+    _options.refuse_unknown(kwargs, "joint_score", ("randomize", *ROW_KEYWORDS))
     query, y = read_cases(fit.problem, endog, exog, None, kwargs)
-    values = scores.joint_scores(fit.estimate, query, y)
+    values = scores.joint_scores(fit.estimate, query, y, randomize)
     return pd.DataFrame(values, index=query.rows.index, columns=["distance", "pvalue", "zscore"])
 
 

@@ -35,7 +35,7 @@ def cases_beside(
     complete = np.flatnonzero(there.complete)
     laws = [Query(sample.schema, rows.take(complete)).laws(estimate) for rows in (own, there)]
     at = at[complete]
-    y, levels = sample.endog[at], uniforms(Query(sample.schema, sample.rows))[at]
+    y, levels = sample.endog[at], uniforms(Query(sample.schema, sample.rows), sample.cells)[at]
     there_y = moved(laws[0], y, laws[1], levels)
     adjusted = not np.allclose(there_y, y, rtol=_ROUNDING, atol=0, equal_nan=True)
     return at, there_y if adjusted else y, adjusted

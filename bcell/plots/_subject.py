@@ -81,7 +81,7 @@ def _of_fit(
         law = Query(schema, row).laws(estimate).distribution(0)
     subject, query, cells = _positive(law, shown, labels), own_rows(problem), sample.cells
     own, there = query.laws(estimate).positive, Query(schema, row).laws(estimate).positive
-    drawn = Given(own, cells).drawn(cells.censored, uniforms(query))
+    drawn = Given(own, cells).drawn(cells.censored, uniforms(query, cells))
     points, filled = (np.where(cells.blank, np.nan, known.values) for known in (cells, drawn))
     if not schema.is_constant:
         subject = replace(subject, labels=[f"{name} (adjusted)" for name in subject.labels])

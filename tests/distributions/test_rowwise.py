@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from bcell import BoxCoxEllipticalDistribution as BoxCox
-from bcell._distributions.rowwise import RowLaws
+from bcell._bounds import Bounds
+from bcell._distributions import Given, RowLaws
 from bcell.families import Normal, StudentT
 
 CORR = np.array([[1, 0.4, -0.3], [0.4, 1, 0.2], [-0.3, 0.2, 1]])
@@ -27,11 +28,15 @@ def alone(laws, i):
     )
 
 
+def second(laws, y):
+    return Given(laws, Bounds.of(y).only([1]))
+
+
 def check(laws, picked):
     y = laws.sample(np.random.default_rng(1))
-    quantiles, given = laws.quantile(Q), laws.conditional_quantile(Q, [1], y[:, [1]])
+    quantiles, given = laws.quantile(Q), np.exp(second(laws, y).log_at_odds([0], special.logit(Q)))
     density, box = laws.logpdf(y), laws.probability(0 * y, y)
-    tails, given_tails = np.exp(laws.log_tails(y)), np.exp(laws.conditional_log_tails(y, [1]))
+    tails, given_tails = np.exp(laws.log_tails(y)), np.exp(second(laws, y).log_tails([0], y[:, :1]))
     for i in picked:
         law = alone(laws, i)
         part, margin = law.conditional({1: y[i, 1]}).marginal(0), law.marginal(1)
@@ -93,7 +98,7 @@ def test_missing_values_give_nan_in_their_own_row():
         laws.logpdf(y),
         laws.log_tails(y)[0][:, 1],
         laws.probability(0 * y, y),
-        laws.conditional_quantile(Q, [1], y[:, [1]])[:, 0, 0],
+        np.exp(second(laws, y).log_at_odds([0], special.logit(Q)))[:, 0, 0],
         *laws.joint_scores(y),
     ):
         assert np.isnan(values).tolist() == [True, False]

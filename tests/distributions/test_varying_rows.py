@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from bcell import BoxCoxEllipticalDistribution as BoxCox
-from bcell._distributions import RowLaws
+from bcell._bounds import Bounds
+from bcell._distributions import Given, RowLaws
 from bcell.families import ContaminatedNormal, Normal, PowerExponential, Slash, StudentT
 
 Q = np.array([0.03, 0.5, 0.97])
@@ -41,11 +42,15 @@ def alone(laws, i):
     return BoxCox(np.exp(laws.log_nu[i]), laws.lmbda[i], dispersion, family)
 
 
+def second(laws, y):
+    return Given(laws, Bounds.of(y).only([1]))
+
+
 def check(laws, picked):
     y = laws.sample(np.random.default_rng(1))
-    quantiles, given = laws.quantile(Q), laws.conditional_quantile(Q, [1], y[:, [1]])
+    quantiles, given = laws.quantile(Q), np.exp(second(laws, y).log_at_odds([0], special.logit(Q)))
     mass, density, box = laws.mass, laws.logpdf(y), laws.probability(0.5 * y, y)
-    tails, given_tails = np.exp(laws.log_tails(y)), np.exp(laws.conditional_log_tails(y, [1]))
+    tails, given_tails = np.exp(laws.log_tails(y)), np.exp(second(laws, y).log_tails([0], y[:, :1]))
     scores, radii = np.array(laws.joint_scores(y)), laws.radial_ppf(np.full(len(y), 0.9))
     for i in picked:
         law, own = alone(laws, i), laws.take(np.array([i]))

@@ -128,3 +128,39 @@ def test_outside_the_model(draw, wrong):
     assert model.loglike(params) == -np.inf
     with pytest.raises(ValueError, match="outside the model"):
         model.score(params)
+
+
+def spoilt(y):
+    """Return the first response censored at both ends, gaps in the second, zeros in the last."""
+    y, rows = y.copy(), np.arange(N)
+    options = {"censor_below": {0: np.where(rows % 2, 7, 9)}, "censor_above": {0: 14}}
+    if y.shape[1] > 1:
+        y[rows % 5 == 0, -1], y[rows % 7 == 1, 1] = 0, np.nan
+        options |= {"missing": "marginalize", "exog_zeros": Z}
+    return {"endog": y} | options
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [(name, "t") for name in MODELS]
+    + [
+        (name, kind)
+        for name in ("regression", "lambda")
+        for kind in ("normal", "slash", "powerexp")
+    ],
+)
+def test_incomplete_cases(draw, name, kind):
+    p, options = MODELS[name]
+    data = spoilt(draw(2, N, [0.9, -0.6, 0.5, 0.3][:p]))
+    model = BoxCoxElliptical(family=kind, **data, **options)
+    assert_public_derivatives(model)
+    assert_working_derivatives(
+        model._problem.objective, usual_start(model._problem.objective) + 0.02
+    )
+
+
+@pytest.mark.parametrize("family", ["t", families.ContaminatedNormal()])
+def test_incomplete_cases_with_covariates_in_every_parameter(draw, family):
+    options = EVERYTHING | spoilt(draw(2, N, [0.9, -0.6])) | {"exog_correlation": Z[:, 1:].round()}
+    objective = BoxCoxElliptical(exog=X, family=family, **options)._problem.objective
+    assert_working_derivatives(objective, usual_start(objective) + 0.1)
