@@ -872,7 +872,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         >>> res.impute({"lead": [1.0, 1.0], "mercury": ["<0.28", None]}).round(1)
            lead  mercury
         0   1.0      0.2
-        1   1.0      0.7
+        1   1.0      0.8
         """
         return answers.impute(self._fit, endog, exog, n, random_state, kwargs)
 

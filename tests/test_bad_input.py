@@ -71,7 +71,8 @@ def test_the_real_zeros_of_the_diet_table(fit):
         *((c, np.nan, "missing values", "missing='drop'") for c in "wz"),
         *((c, np.inf, "infinite values", "Correct them") for c in "wz"),
         *((c, "1,5", "non-numeric values", "decimal point") for c in "wz"),
-        *((c, "<0.2", "non-numeric values", "Convert text") for c in "wz"),
+        ("w", "low", "non-numeric values", "Convert other text"),
+        ("z", "<0.2", "non-numeric values", "Convert text"),
     ],
 )
 def test_bad_values(fit, data, column, value, what, way_out):

@@ -36,7 +36,7 @@ class ZeroAdjustedDistribution:
     >>> alcohol = datasets.load_diet()["alcohol"]
     >>> law = BoxCoxElliptical(alcohol, family="normal", zeros=True).fit().get_distribution()
     >>> law.zero.round(2), law.median()
-    (array([0.8]), array([0.]))
+    (array([0.79]), array([0.]))
     """
 
     def __init__(self, positive: BoxCoxEllipticalDistribution, odds: Array) -> None:

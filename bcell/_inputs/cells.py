@@ -49,8 +49,13 @@ def _ends(cell: Any) -> tuple[float, float] | None:
     return (0, math.nan) if _NON_DETECT.fullmatch(word) else None
 
 
-def read_cells(column: Any, title: str, index: pd.Index | None) -> Bounds | None:
-    """The cells of a Series or a vector; None if its type holds only numbers."""
+def read_cells(
+    column: Any, title: str, index: pd.Index | None, check: bool = True
+) -> Bounds | None:
+    """The cells of a Series or a vector; None if its type holds only numbers.
+
+    Without the `check`, what cannot be read counts as 1.
+    """
     if column.dtype.kind in "fiubmMc":
         return None
     objects = np.asarray(column, dtype=object)
@@ -59,6 +64,10 @@ def read_cells(column: Any, title: str, index: pd.Index | None) -> Bounds | None
     except TypeError:
         return None
     found = [_ends(cell) for cell in distinct]
+    lower, upper = np.array([*(ends or (1, 1) for ends in found), (0, math.inf)], float)[codes].T
+    negative = (lower < 0) & (lower != upper)
+    if not check:
+        return Bounds(np.where(negative, 1, lower), np.where(negative, 1, upper))
     commas = [isinstance(cell, str) and bool(_COMMA.fullmatch(cell.strip())) for cell in distinct]
     if (bad := np.array([*commas, False])[codes]).any():
         raise ValueError(
@@ -72,8 +81,7 @@ def read_cells(column: Any, title: str, index: pd.Index | None) -> Bounds | None
             f"numbers, text such as '<0.28' or '>500', or pandas.Interval cells. Convert other "
             f"text to one of those, or to NaN."
         )
-    lower, upper = np.array([*found, (0, math.inf)], dtype=float)[codes].T
-    if (bad := (lower < 0) & (lower != upper)).any():
+    if (bad := negative).any():
         raise ValueError(
             f"{title} has {tally(bad, index, 'cell{s} with a negative or zero bound', objects)}. "
             f"Responses are positive: a range starts at 0 or above, and a limit lies above 0. "

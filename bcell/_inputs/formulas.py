@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bcell._bounds import Bounds
 from bcell._inputs.arrays import Built, checked_sample, per_row_arguments, table_designs
-from bcell._inputs.cells import cells_at, read_cells, stand_ins
+from bcell._inputs.cells import read_cells, stand_ins
 from bcell._inputs.censoring import Reported, check_flags, limit_arguments, limits_at, read_limits
 from bcell._inputs.checks import any_response, check_finite, check_response_count
 from bcell._inputs.designs import Design
@@ -99,7 +98,7 @@ def read_formula(
     limits = read_limits(
         columns_named, labels, len(index), lambda x, name: _extra(x, name, source, chosen, index)
     )
-    variables, cells = _as_numbers(left, right, take_all(scope.variables, chosen, index), index)
+    variables, unread = _as_numbers(left, right, take_all(scope.variables, chosen, index), index)
     named = Table("endog", np.empty((0, len(left))), labels, index)
     check_flags(limits, lambda k: _gaps(left[k], variables), named)
     filled, gaps, needed = variables, None, extras
@@ -117,8 +116,10 @@ def read_formula(
     endog = _endog(responses, labels, index)
     if gaps is not None:
         endog.values[gaps if terms.kept is None else gaps[terms.kept]] = np.nan
-    cells, limits = cells_at(cells, terms.kept), limits_at(limits, terms.kept)
-    reported = Reported(endog, cells, limits, censoring, asked.zeros)
+    at = slice(None) if terms.kept is None else terms.kept
+    found = {k: read_cells(array_of(x)[at], endog.title(k), index) for k, x in unread.items()}
+    cells = {k: own for k, own in found.items() if own is not None}
+    reported = Reported(endog, cells, limits_at(limits, terms.kept), censoring, asked.zeros)
     cases = extras["freq_weights"].values.sum() if "freq_weights" in extras else len(index)
     for side in dict.fromkeys([*sides, *others]):
         _check_width(side, learnt, engine, len(index), int(cases))
@@ -236,21 +237,24 @@ def _as_numbers(
     right: Sequence[Expression],
     variables: Mapping[Hashable, Any],
     index: pd.Index,
-) -> tuple[Mapping[Hashable, Any], dict[int, Bounds]]:
-    """The variables with `stand_ins` for responses that are text or intervals; their cells."""
+) -> tuple[Mapping[Hashable, Any], dict[int, Any]]:
+    """The variables with `stand_ins` for responses that are text or intervals, and those columns.
+
+    They are checked later, since a row that is dropped may hold anything.
+    """
     numbers, cells = dict(variables), {}
     for k, item in enumerate(left):
         label = item.needs[0] if item.bare else None
         if label is None or variables[label].ndim != 1:
             continue
-        if (own := read_cells(variables[label], show(label), index)) is not None:
+        if (own := read_cells(variables[label], show(label), index, check=False)) is not None:
             read = any(label in other.reads for other in (*left, *right) if other is not item)
             if read and not ((own.lower == own.upper) | own.missing).all():
                 raise ValueError(
                     f"{show(label)} has censored cells, so it can only be a response by itself, "
                     f"and not part of another term. Take it out of that term."
                 )
-            numbers[label], cells[k] = pd.Series(stand_ins(own), index), own
+            numbers[label], cells[k] = pd.Series(stand_ins(own), index), variables[label]
     return numbers, cells
 
 

@@ -12,6 +12,6 @@ The likelihood is three steps that know nothing of each other::
     predictors.pull_back(parameters, derivatives, gradient, half)
 
 A case that is not fully observed has the term of `incomplete` in place of `density`, and zeros add
-that of `hurdle`. `assembly` adds up the terms. `public` and `coordinates` map the user's and the
+that of `logit`. `assembly` adds up the terms. `public` and `coordinates` map the user's and the
 optimiser's vector to the coefficients.
 """

@@ -13,9 +13,9 @@ import numpy as np
 from bcell._likelihood.cases import Cases
 from bcell._likelihood.density import NO_SMOOTHING, density
 from bcell._likelihood.expansion import OUTSIDE, Expansion
-from bcell._likelihood.hurdle import hurdle
 from bcell._likelihood.incomplete import IncompleteTerm, by_count
 from bcell._likelihood.layout import Layout
+from bcell._likelihood.logit import hurdle
 from bcell._likelihood.predictors import Derivatives, Parameters, Predictors
 from bcell._likelihood.truncation import covariate_space, truncation
 from bcell._likelihood.whitening import BLOCK, row_blocks

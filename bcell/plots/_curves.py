@@ -109,17 +109,6 @@ def centiles(
         label, values = _canvas.literal(schema.responses[k]), curves[:, k].ravel()
         if beside is not None:
             label, values = label + " (adjusted)" * adjusted, np.append(values, y[:, k])
-        for j, level in enumerate(levels):
-            colour = _canvas.VERMILION if level == 0.5 else _canvas.BLUE
-            if bands is not None:
-                panel.fill_between(along, *bands[:, k, j].T, color=colour, alpha=0.2, lw=0)
-            text = _canvas.percent(level)
-            panel.plot(along, curves[:, k, j], color=colour, lw=1.2, label=text)
-            place = {"xytext": (4, 0), "textcoords": "offset points", "va": "center"}
-            # Of the centiles that end at 0, only the highest is named.
-            if curves[-1, k, j] or level == levels[curves[-1, k] == 0].max():
-                end = along[-1], curves[-1, k, j]
-                panel.annotate(text, end, color=colour, size="x-small", **place)
         values = values[np.isfinite(values) & (values > 0)]
         zeros, width = k in problem.layout.hurdles, along[-1] - along[0]
         values = values if values.size else np.ones(1)
@@ -131,6 +120,17 @@ def centiles(
             # A log axis has no 0, so zeros stand on its edge.
             _canvas.scatter(panel, beside, np.maximum(y[:, k], low), marks[:, k])
             _canvas.key_to_marks(panel, marks[:, k])
+        for j, level in enumerate(levels):
+            colour = _canvas.VERMILION if level == 0.5 else _canvas.BLUE
+            if bands is not None:
+                panel.fill_between(along, *bands[:, k, j].T, color=colour, alpha=0.2, lw=0)
+            text = _canvas.percent(level)
+            panel.plot(along, curves[:, k, j], color=colour, lw=1.2, label=text)
+            place = {"xytext": (4, 0), "textcoords": "offset points", "va": "center"}
+            # Of the centiles that end at 0, only the highest is named.
+            if curves[-1, k, j] or level == levels[curves[-1, k] == 0].max():
+                end = along[-1], curves[-1, k, j]
+                panel.annotate(text, end, color=colour, size="x-small", **place)
         panel.set(
             xlabel=_canvas.literal(path.x), xlim=(along[0] - 0.03 * width, along[-1] + 0.11 * width)
         )

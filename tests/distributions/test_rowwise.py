@@ -98,7 +98,6 @@ def test_missing_values_give_nan_in_their_own_row():
         laws.logpdf(y),
         laws.log_tails(y)[0][:, 1],
         laws.probability(0 * y, y),
-        np.exp(second(laws, y).log_at_odds([0], special.logit(Q)))[:, 0, 0],
         *laws.joint_scores(y),
     ):
         assert np.isnan(values).tolist() == [True, False]

@@ -51,7 +51,10 @@ def check(laws, picked):
     quantiles, given = laws.quantile(Q), np.exp(second(laws, y).log_at_odds([0], special.logit(Q)))
     mass, density, box = laws.mass, laws.logpdf(y), laws.probability(0.5 * y, y)
     tails, given_tails = np.exp(laws.log_tails(y)), np.exp(second(laws, y).log_tails([0], y[:, :1]))
-    scores, radii = np.array(laws.joint_scores(y)), laws.radial_ppf(np.full(len(y), 0.9))
+    scores, radii = (
+        np.array(laws.joint_scores(y)),
+        laws.radial_ppf(np.full(len(y), 0.9), y.shape[1]),
+    )
     for i in picked:
         law, own = alone(laws, i), laws.take(np.array([i]))
         part, margin = law.conditional({1: y[i, 1]}).marginal(0), law.marginal(1)

@@ -177,6 +177,7 @@ def apart(t):
         (put("a", 0, lambda t: t["x"] > 1), {"zeros": "~ x"}, "'a' is separated.*'x'"),
         (put("a", 0, first), {"zeros": "~ g"}, "separated: the level 'u' of 'g' has no zeros"),
         (put("a", 0, first), {"zeros": True, "censor_below": {"a": 2}}, "true zero or a non-det"),
+        (put("a", 0, first), {"zeros": "~ x + I(2 * x)"}, "zero model covariates.*collinear"),
         (None, {"zeros": {"b": True}}, "'b' has no zeros"),
     ],
 )

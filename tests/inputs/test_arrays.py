@@ -130,7 +130,7 @@ def test_arrays_are_neither_changed_nor_shared(wrap):
     y, x, z, offset, weights = map(wrap, given)
     sample = read_arrays(y, x, exog_dispersion=z, offset=offset, weights=weights)
     new = sample.schema.new_rows(x, exog_dispersion=z, offset=offset)
-    read = [*new.exog, new.designs["scale"][0], new.offset, sample.schema.new_endog(y)[0]]
+    read = [*new.exog, new.designs["scale"][0], new.offset, *sample.schema.new_endog(y)[0]]
     for own in (*arrays_of(sample), *read):
         assert not any(np.shares_memory(own, array) for array in given)
 

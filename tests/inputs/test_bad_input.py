@@ -44,7 +44,7 @@ def test_real_zeros(read):
         ("w", np.inf, "infinite values", "Correct them"),
         ("z", -np.inf, "infinite values", "Correct them"),
         ("w", "1,5", "non-numeric values", "decimal point"),
-        ("w", "<0.2", "non-numeric values", "Convert text"),
+        ("w", "low", "non-numeric values", "Convert other text"),
         ("z", "1,5", "non-numeric values", "decimal point"),
         ("z", "<0.2", "non-numeric values", "Convert text"),
     ],
@@ -211,7 +211,7 @@ def test_limit_on_responses(read):
 
 
 def test_unknown_missing(read, data):
-    with refused("'none', 'drop' or 'raise', not 'omit'"):
+    with refused("'none', 'drop', 'raise' or 'marginalize', not 'omit'"):
         read(data, missing="omit")
 
 

@@ -20,7 +20,7 @@ def test_responses_keep_their_order_and_may_be_expressions(data):
     assert sample.schema.responses == ("w", "np.sqrt(y)", "a b", "I(age / 10)")
     expected = np.c_[data["w"], np.sqrt(data["y"]), data["a b"], data["age"] / 10]
     assert_array_equal(sample.endog, expected)
-    assert_array_equal(sample.schema.new_endog(data)[0], expected)
+    assert_array_equal(sample.schema.new_endog(data)[0].values, expected)
 
 
 def test_any_column_names(data):

@@ -112,11 +112,11 @@ def test_without_covariates_only_the_rows_count(data):
 
 def test_new_responses(schema, data):
     values, index = schema.new_endog(data.iloc[:, ::-1])
-    assert_array_equal(values, data[["y", "w"]])
+    assert_array_equal(values.values, data[["y", "w"]])
     assert index.equals(data.index)
-    assert_array_equal(schema.new_endog([2, np.nan])[0], [[2, np.nan]])
-    assert_array_equal(schema.new_endog(pd.Series({"w": 1, "y": 2}))[0], [[2, 1]])
-    assert_array_equal(schema.new_endog({"w": [3, 4]}, [1])[0], [[3], [4]])
+    assert_array_equal(schema.new_endog([2, np.nan])[0].values, [[2, np.nan]])
+    assert_array_equal(schema.new_endog(pd.Series({"w": 1, "y": 2}))[0].values, [[2, 1]])
+    assert_array_equal(schema.new_endog({"w": [3, 4]}, [1])[0].values, [[3], [4]])
     with pytest.raises(ValueError, match="'w' has 1 value <= 0"):
         schema.new_endog({"y": 1, "w": 0})
     with pytest.raises(ValueError, match="lacks 1 column that the model needs: 'w'"):

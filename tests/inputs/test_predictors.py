@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,9 @@ from bcell._inputs import (
 )
 from bcell._storage.format1 import upgrade_schema
 
-each = pytest.mark.parametrize(("key", "names"), PREDICTORS.items(), ids=PREDICTORS)
+# These tables have no zeros, and so no zero model.
+POSITIVE = {key: names for key, names in PREDICTORS.items() if key != "zero"}
+each = pytest.mark.parametrize(("key", "names"), POSITIVE.items(), ids=POSITIVE)
 each_by_response = pytest.mark.parametrize(
     ("key", "names"), [(key, PREDICTORS[key]) for key in ("scale", "lmbda")], ids=["scale", "lmbda"]
 )
@@ -41,6 +44,7 @@ def test_the_mapping_has_every_predictor_in_order(data):
         ("lmbda", [None, None]),
         ("shape", [None]),
         ("correlation", [None]),
+        ("zero", [None, None]),
     ]
     for sample in (formula("y + w ~ 1", data, shape="~ 1"), read_arrays(data[["y", "w"]])):
         assert list(widths(sample.rows).items()) == expected
@@ -125,7 +129,8 @@ def test_tables_by_response(data, key, names):
 )
 def test_a_dict_of_columns_is_one_table(data, responses, keys):
     columns = dict(zip(keys, [data["x"], list(data["z"])], strict=False))
-    sample = read_arrays(data[responses], exog_dispersion=columns)
+    with pytest.warns(SpecificationWarning) if keys == [0, 1] else nullcontext():
+        sample = read_arrays(data[responses], exog_dispersion=columns)
     assert sample.schema.designs["scale"][-1].names == tuple(map(str, keys))
     for rows in (sample.rows, sample.schema.new_rows(exog_dispersion=columns)):
         assert_array_equal(rows.designs["scale"][-1], data[["x", "z"][: len(keys)]])
@@ -213,7 +218,14 @@ def test_one_response_has_no_correlation(data):
 def test_parts_of_a_sample(data):
     options = {"dispersion": {"y": "~ x"}, "lmbda": {"w": "~ g"}, "correlation": "~ age"}
     sample = formula("y + w ~ 1", data, shape="~ z", **options)
-    alone = {"mu": [1], "scale": [None], "lmbda": [2], "shape": [1], "correlation": [None]}
+    alone = {
+        "mu": [1],
+        "scale": [None],
+        "lmbda": [2],
+        "shape": [1],
+        "correlation": [None],
+        "zero": [None],
+    }
     part = sample.response(1)
     assert widths(part.rows) == widths(part.schema.new_rows(data[["g", "z"]])) == alone
     part = sample.without("lmbda", "shape")
@@ -242,7 +254,7 @@ def test_upgrading_format_1_leaves_its_state_alone():
         "shape": [None],
         "correlation": [None],
     }
-    assert new.keys() >= Schema.from_state(new).to_state().keys()
+    assert new.keys() >= Schema.from_state(new).to_state().keys() - {"incomplete"}
 
 
 @each

@@ -68,7 +68,7 @@ def test_round_trip_of_formulas_reads_identically(engine, data):
         assert_array_equal(np.hstack(rows.exog), np.hstack(sample.rows.exog))
         assert_array_equal(rows.designs["scale"][0], sample.rows.designs["scale"][0])
         assert_array_equal(rows.offset, sample.rows.offset)
-        assert_array_equal(schema.new_endog(data)[0], sample.endog)
+        assert_array_equal(schema.new_endog(data)[0].values, sample.endog)
         assert schema.formula == tuple(formulas)
         assert stored(schema) == stored(sample.schema)
     text = stored(sample.schema)

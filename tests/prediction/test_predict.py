@@ -92,6 +92,7 @@ def test_conditional_quantiles_are_a_regression_on_the_given_response(lognormal,
     assert_allclose(lognormal.predict(given=["a"])["b"], np.exp(ols.fittedvalues), rtol=1e-6)
     one_row = lognormal.predict({"x": 0.1}, given={"a": [3, np.nan, 9]})["b"]
     expected = np.exp(ols.params @ np.array([[1] * 3, [0.1] * 3, np.log([3, np.nan, 9])]))
+    expected[1] = np.exp(smf.ols("np.log(b) ~ x", table).fit().params @ [1, 0.1])
     assert_allclose(one_row, expected, rtol=1e-6)
 
 

@@ -43,8 +43,8 @@ def test_scores_invert_quantiles(varying, new):
 def test_missing_values_spoil_only_what_needs_them(truncated, table):
     holed = table[:3].assign(a=[np.nan, 2, 2], x=[0, np.nan, 0])
     assert truncated.zscores(holed).isna().values.tolist() == [[1, 0], [1, 1], [0, 0]]
-    assert truncated.zscores(holed, given="a")["b"].isna().tolist() == [1, 1, 0]
-    assert truncated.joint_score(holed)["pvalue"].isna().tolist() == [1, 1, 0]
+    assert truncated.zscores(holed, given="a")["b"].isna().tolist() == [0, 1, 0]
+    assert truncated.joint_score(holed)["pvalue"].isna().tolist() == [0, 1, 0]
     assert truncated.zscores(holed)["b"].iloc[0] == truncated.zscores(holed.fillna(1))["b"].iloc[0]
 
 
