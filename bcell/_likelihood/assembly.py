@@ -57,7 +57,8 @@ class Likelihood:
         if cases.ends is not None and cases.complete is not None:
             whole = rows.start + np.flatnonzero(cases.complete[rows])
             for own in by_count(layout, *cases.ends[:, :, rows]):
-                yield IncompleteTerm(layout, *cases.ends[:, :, rows.start + own]), rows.start + own
+                lower, upper = cases.ends[:, :, rows.start + own]
+                yield IncompleteTerm(layout, lower, upper, self.smoothing), rows.start + own
         if (log_y := np.asarray(cases.log_y[:, whole])).size:
             yield partial(density, layout, log_y, smoothing=self.smoothing), whole
         if cases.zeros is not None:

@@ -13,11 +13,13 @@ from typing import Any
 
 import numpy as np
 
+from bcell._likelihood.density import NO_SMOOTHING
 from bcell._likelihood.layout import Layout
 from bcell._likelihood.predictors import Derivatives, Parameters
 from bcell._likelihood.standardized import Standardized, standardize, walls
 from bcell._normalizer.boxes import Box, Generator, Logs, log_box_density
 from bcell._typing import Array
+from bcell.families.differences import nearby
 
 #: The most numbers in the Hessians of one block of cases.
 _ENTRIES = 1_000_000
@@ -36,15 +38,37 @@ def by_count(layout: Layout, lower: Array, upper: Array) -> Iterator[Array]:
         yield from np.split(rows, range(size, len(rows), size))
 
 
+def _smoothed(box: Box, generator: Generator, smoothing: float, order: int) -> Logs:
+    """Return the logs with a share of the typical u added to u, which so moves with the shapes."""
+    (family, p), count = generator, box.shapes.shape[1]
+    values, weights = nearby(family, box.shapes.T, 2)
+    sizes = smoothing * np.exp(2 * family.log_scale(p, *values)) * np.ones((weights.shape[1], 1))
+    held, first, second = np.split((weights @ sizes).T, [1, 1 + count], axis=1)
+    logs, at = (
+        log_box_density(box._replace(held=box.held + held[:, 0]), generator, order),
+        -1 - count,
+    )
+    if order == 2 and count:
+        logs.hessian[:, -count:] += first[:, :, None] * logs.hessian[:, at, None]
+        logs.hessian[:, :, -count:] += first[:, None] * logs.hessian[:, :, at, None]
+        bends = logs.gradient[:, at, None] * second
+        logs.hessian[:, -count:, -count:] += bends.reshape(-1, count, count)
+    if order and count:
+        logs.gradient[:, -count:] += first * logs.gradient[:, at, None]
+    return logs
+
+
 class IncompleteTerm:
     """The term of a block from `by_count`, given the ends of log y as (p, n).
 
     Its values of z are each response's own or its lower end, then the upper ends. Each case has
-    its responses in an order of its own, with the seen ones first.
+    its responses in an order of its own, with the seen ones first. `smoothing` is as for `density`.
     """
 
-    def __init__(self, layout: Layout, lower: Array, upper: Array) -> None:
-        self._layout, self._seen = layout, lower == upper
+    def __init__(
+        self, layout: Layout, lower: Array, upper: Array, smoothing: float = NO_SMOOTHING
+    ) -> None:
+        self._layout, self._seen, self._smoothing = layout, lower == upper, smoothing
         self._ranged = np.flatnonzero(~self._seen.all(axis=1))
         #: The response of each z.
         self._responses = np.append(np.arange(layout.p), self._ranged)
@@ -76,7 +100,9 @@ class IncompleteTerm:
         corr = corr[rows[:, None] % len(corr), at[:, :, None], at[:, None]]
         values, upper = z.T[rows, at], z.T[rows, layout.p + self._ranged.searchsorted(at[:, o:])]
         box = Box(values[:, :o], values[:, o:], upper, corr, np.zeros(len(at)), parameters.shape.T)
-        return log_box_density(box, Generator(layout.family, layout.p), order)
+        if self._smoothing == NO_SMOOTHING:
+            return log_box_density(box, Generator(layout.family, layout.p), order)
+        return _smoothed(box, Generator(layout.family, layout.p), self._smoothing, order)
 
     @cached_property
     def _places(self) -> tuple[Array, Array, dict[str, slice]]:

@@ -164,3 +164,10 @@ def test_incomplete_cases_with_covariates_in_every_parameter(draw, family):
     options = EVERYTHING | spoilt(draw(2, N, [0.9, -0.6])) | {"exog_correlation": Z[:, 1:].round()}
     objective = BoxCoxElliptical(exog=X, family=family, **options)._problem.objective
     assert_working_derivatives(objective, usual_start(objective) + 0.1)
+
+
+@pytest.mark.parametrize("family", ["powerexp", families.PowerExponential(0.4)])
+def test_incomplete_cases_with_a_rounded_cusp(draw, family):
+    model = BoxCoxElliptical(family=family, **spoilt(draw(2, N, [0.9, -0.6])))
+    objective = model._problem.objective.but(smoothing=0.1)
+    assert_working_derivatives(objective, usual_start(objective) + 0.02)
