@@ -15,6 +15,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import integrate, special, stats
 from statsmodels.base.model import GenericLikelihoodModel
 
@@ -185,12 +186,29 @@ def against_lstsq(n: int, p: int, k: int, varying: int = 0) -> None:
     report(f"{work}, against lstsq", ours, theirs, note)
 
 
+def with_limits(copies: int) -> None:
+    """Time the five metals with their two limits, against the same values taken as exact."""
+    metals = pd.concat([bcell.datasets.load_metals()] * copies, ignore_index=True)
+    names, limits = list(metals.columns[2:]), {"cadmium": 0.1, "mercury": 0.28}
+    # Copies are jittered, so that no two rows are alike.
+    y = metals[names] * np.random.default_rng(0).lognormal(0, 0.01, (len(metals), len(names)))
+    x = np.c_[np.ones(len(y)), metals["age"], metals["sex"] == "Male"]
+    ours, res = timed(lambda: with_errors(BoxCoxElliptical(y, x, censor_below=limits)))
+    theirs, _ = timed(lambda: with_errors(BoxCoxElliptical(y, x)))
+    tracemalloc.start()
+    with_errors(BoxCoxElliptical(y, x, censor_below=limits))
+    note = f"converged {res.converged}; peak {tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB"
+    tracemalloc.stop()
+    report(f"five metals with limits, n = {len(y):,}, against none", ours, theirs, note)
+
+
 PARTS: dict[str, Callable[[], Any]] = {
     "gamlss": against_gamlss,
     "typed": against_typed,
     "normalizer": normalizer,
     "long": lambda: [against_lstsq(n, 4, 10) for n in (10**5, 10**6)],
     "varying": lambda: [against_lstsq(n, 4, 10, 1) for n in (10**5, 10**6)],
+    "limits": lambda: [with_limits(copies) for copies in (1, 10, 100)],
     "longest": lambda: against_lstsq(10**7, 4, 10),
     "wide": lambda: [against_lstsq(2000, p, 0) for p in (8, 20)],
 }

@@ -32,6 +32,10 @@ _FEWEST_ROWS = 64
 #: K is seldom below 2**-p by much, so it cannot add more than this a response and case.
 _MOST_FROM_K = 10
 
+# glibc returns freed memory to the system until it has once freed a block this large. Each
+# evaluation would fault its temporaries in again, which can take as long as the arithmetic.
+np.empty(8 * _CASE_ENTRIES)
+
 
 class Block(NamedTuple):
     """A term on some rows."""

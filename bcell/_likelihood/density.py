@@ -110,20 +110,26 @@ def _in_distances(
     term: Derivatives, layout: Layout, v: Array, precision: Array, w: Any, pull: Array, bend: Array
 ) -> None:
     """Set the Hessian in z and the correlations, given 2 and 4 times log g's derivatives in u."""
-    (j, k), outer = layout.pairs, (bend * v)[:, None] * v
-    term.hessian["z", "z"] = pull * precision + outer
+    (j, k), bent, pulled = layout.pairs, bend * v, pull * v
+    term.hessian["z", "z"] = among = bent[:, None] * v
+    among += pull * precision
     if not len(j):
         return
-    mixed = 0.5 * outer - term.hessian["z", "z"]
-    term.hessian["z", "correlation"] = mixed.take(j, 1) * v[k] + mixed.take(k, 1) * v[j]
     products = v[j] * v[k]
     if precision.shape[2] == 1:
+        # One matrix product, since an array of this size for each step would leave the cache.
+        unit = np.eye(len(v))
+        mixed = -(precision[:, j] * unit[k] + precision[:, k] * unit[j]) @ pulled
         count = len(pull) if np.ndim(w) == 0 else w.sum()
-        moments = ((pull * v) @ v.T)[:, :, None] + 0.5 * count * precision
+        moments = (pulled @ v.T)[:, :, None] + 0.5 * count * precision
         own = ((bend * products) @ products.T)[:, :, None]
     else:
-        moments = (pull * v)[:, None] * v + 0.5 * w * precision
+        mixed = -(precision[:, j] * pulled[k] + precision[:, k] * pulled[j])
+        moments = pulled[:, None] * v + 0.5 * w * precision
         own = (bend * products)[:, None] * products
+    for row, factor in zip(mixed, bent, strict=True):
+        row -= factor * products
+    term.hessian["z", "correlation"] = mixed
     aj, ak, bj, bk = precision[j], precision[k], moments[j], moments[k]
     crossed = bj[:, k] * ak[:, j]
     own += bj[:, j] * ak[:, k] + bk[:, k] * aj[:, j] + crossed + crossed.swapaxes(0, 1)

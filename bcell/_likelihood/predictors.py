@@ -6,8 +6,9 @@ axis, which has length 1 for a parameter that all cases share.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -153,13 +154,10 @@ class Predictors:
             else:
                 totals[:, columns[name]] = total
         # This sums over the values of z that belong to one response.
-        rows, merge = slice(layout.blocks.size), None
+        rows = slice(layout.blocks.size)
+        merged: Callable[[Array], Array] = np.asarray
         if responses is not None:
-            merge = np.equal.outer(layout.blocks.ravel(), z.ravel()) * 1.0
-
-        def merged(values: Array) -> Array:
-            return values if merge is None else np.asarray(merge @ values)
-
+            merged = partial(np.matmul, np.equal.outer(layout.blocks.ravel(), z.ravel()) * 1.0)
         gradient[rows] += merged(totals.ravel())
         if not (second or term.within):
             return
@@ -174,7 +172,7 @@ class Predictors:
             block = among[k, :, k * width :]
             if second:
                 later = tangents[k:] * second["z", "z"][k, k:, None]
-                block[:] = np.matmul(tangent, later.reshape(-1, later.shape[2]).T)
+                np.matmul(tangent, later.reshape(-1, later.shape[2]).T, out=block)
             block[:, :width] = 0.5 * block[:, :width] + own[k]
         half[rows, rows] += merged(merged(among.reshape(z.size, z.size)).T)
 
