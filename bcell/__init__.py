@@ -7,6 +7,7 @@ from bcell._model import BoxCoxElliptical
 from bcell._report.remarks import BoundaryWarning
 from bcell._results import BoxCoxEllipticalResults
 from bcell._selection import compare, fit_candidates
+from bcell._validation import cross_validate
 from bcell._version import __version__
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "TruncatedEllipticalDistribution",
     "__version__",
     "compare",
+    "cross_validate",
     "datasets",
     "diagnostics",
     "families",

@@ -29,7 +29,7 @@ class IndependentResults:
         Each response's `BoxCoxEllipticalResults`, for everything that is not here.
     params, bse, pvalues : Series or ndarray
         Those of the fits, one after another. Shapes are named as ``df[lead]``.
-    llf, aic, bic, nobs, df_model, df_modelwc, df_resid, converged, at_boundary, lmbda
+    llf, aic, bic, nobs, df_model, df_modelwc, df_resid, converged, at_boundary, lmbda, edf
         As for a joint fit.
 
     Examples
@@ -50,7 +50,7 @@ class IndependentResults:
         self._pandas = records[0].problem.schema.pandas
         self._own_names = [_tagged(record) for record in records]
         self._names = [name for names in self._own_names for name in names]
-        self.nobs, self.df_modelwc = fits[0].nobs, len(self._names)
+        self.nobs, self.df_modelwc = fits[0].nobs, sum(fit.df_modelwc for fit in fits)
         self.df_model = sum(fit.df_model for fit in fits)
         self.df_resid = self.nobs - self.df_modelwc
         self.converged = all(fit.converged for fit in fits)
@@ -62,6 +62,7 @@ class IndependentResults:
             self._stacked([getattr(fit, name) for fit in fits], self._names)
             for name in ("params", "bse", "pvalues")
         )
+        self.edf = pd.concat([fit.edf for fit in fits])
         self.lmbda = self._stacked([fit.lmbda for fit in fits], list(self.fits))
 
     def _stacked(self, parts: Sequence[Any], index: Sequence[Hashable]) -> Any:

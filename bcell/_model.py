@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
@@ -14,7 +15,7 @@ from statsmodels.base.model import GenericLikelihoodModel
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, HessianInversionWarning
 
 from bcell import _options
-from bcell._fitting.fit import Fit, Settings, conclude, find
+from bcell._fitting.fit import Fit, Settings, conclude, find, penalized
 from bcell._fitting.maximum import Options
 from bcell._fitting.optimizers import METHODS
 from bcell._fitting.problem import Problem, problem_for
@@ -50,6 +51,13 @@ def caller_namespace(eval_env: Any, depth: int) -> Mapping[str, Any]:
         return {}
     frame = sys._getframe(1 + depth + (eval_env or 0))
     return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+def problem_of(model: object) -> Problem:
+    """Return the record behind a model. Refuse anything else."""
+    if not isinstance(model, BoxCoxElliptical):
+        raise TypeError(f"This needs a BoxCoxElliptical model, not a {type(model).__name__}.")
+    return model._problem
 
 
 class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
@@ -221,7 +229,9 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
         ----------
         formula : str or sequence of str
             Such as ``"protein + fiber ~ age + sex"``. A list of formulas gives the
-            responses different covariates.
+            responses different covariates. In any formula, ``s(age)`` is a penalised spline, with
+            the options `k`, `df`, `by`, `cyclic` and `monotone`; ``s(age, height)`` is a surface,
+            and ``re(site)`` gives random intercepts.
         data : DataFrame
             The variables.
         subset : array_like, optional
@@ -302,7 +312,15 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
             )
         return values
 
+    def _need_no_effects(self) -> None:
+        if self._problem.layout.random:
+            raise ValueError(
+                "The random intercepts of re() are not among the parameters, so parameters alone "
+                "give no likelihood or prediction. Use the results' llf, logpdf and predict."
+            )
+
     def _at(self, params: Any) -> PublicLikelihood:
+        self._need_no_effects()
         return PublicLikelihood(self._problem.objective.likelihood, self._in_order(params))
 
     def loglikeobs(self, params: Any) -> Array:
@@ -384,10 +402,13 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
         return replace(self._problem, layout=free)
 
     def _point(self, params: Any) -> Array:
-        return self._problem.objective.coordinates.of(self._at(params).coefficients)
+        objective = self._problem.objective
+        found = PublicLikelihood(objective.likelihood, self._in_order(params))
+        return objective.coordinates.of(found.coefficients)
 
     def predict(self, params: Any, exog: Any = None, which: str = "median", **kwargs: Any) -> Any:
         """Predict at any parameters; the keywords are those of the results' `predict`."""
+        self._need_no_effects()
         estimate = Estimate.of(self._problem.objective, self._point(params))
         return predict(self._problem, estimate, exog, which, kwargs)
 
@@ -461,7 +482,10 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
         True
         """
         problem = self._problem
-        method = _options.one_of(method, "method", METHODS)
+        methods = ["newton"] if problem.schema.penalized else METHODS
+        method = _options.one_of(
+            method, "With penalised terms, " * (len(methods) == 1) + "method", methods
+        )
         own = ("start_params", "method", "maxiter", "disp", "callback", "cov_type", "cov_kwds")
         _options.refuse_unknown(kwargs, f"fit(method={method!r})", own + METHODS[method])
         maxiter = None if maxiter is None else _options.count(maxiter, "maxiter", 0)
@@ -477,18 +501,26 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
         start = None if start_params is None else self._point(start_params)
         path: list[Array] = []
 
-        def visit(x: Array) -> None:
-            path.append(Estimate.of(problem.objective, x).params)
+        def see(params: Array) -> None:
+            path.append(params)
             if callback is not None:
-                callback(path[-1])
+                callback(params)
+
+        def visit(x: Array) -> None:
+            see(Estimate.of(problem.objective, x).params)
 
         cautions, watched = remarks.warn_of_data(problem.cautions), callback is not None or retall
-        found = find(
-            problem, Options(start, maxiter, visit if watched else None, highest), method, kwargs
-        )
-        estimate, outcome = conclude(problem, found, sandwich, errors=not skip_hessian)
+        options = Options(start, maxiter, visit if watched else None, highest)
+        if problem.schema.penalized:
+            tolerance = kwargs.get("tol", math.inf)
+            estimate, outcome = penalized(
+                problem, options, sandwich, not skip_hessian, None, tolerance
+            )
+        else:
+            found = find(problem, options, method, kwargs)
+            estimate, outcome = conclude(problem, found, sandwich, errors=not skip_hessian)
         if watched and not np.array_equal(path[-1:], [estimate.params]):
-            visit(found.run.x)
+            see(estimate.params)
         clusters = None if sandwich is None else sandwich.clusters
         groups = None if clusters is None else int(clusters.max()) + 1
         settings = Settings(

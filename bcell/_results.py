@@ -18,7 +18,7 @@ from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTes
 from bcell._fitting.fit import Fit
 from bcell._inference import covariance, ratios, wald
 from bcell._inference.bootstrap import BootstrapResults, bootstrap
-from bcell._prediction import answers
+from bcell._prediction import answers, reference, terms
 from bcell._prediction.intervals import PredictionResults, get_prediction
 from bcell._prediction.quantities import predict
 from bcell._report.summary import COVARIANCES, summarize
@@ -57,6 +57,9 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
     llf, aic, bic, llnull, llr, llr_pvalue : float
     nobs, df_model, df_resid, df_modelwc : int
         The numbers of cases, of slopes, of cases less free parameters, and of free parameters.
+        With penalised terms the last three are effective numbers.
+    edf : Series
+        The effective degrees of freedom of each penalised term.
     converged : bool
         Whether the gradient test was met.
     at_boundary : list of str
@@ -80,7 +83,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         self._cache: dict[str, Any] = {}
         self.scale, self.nobs, self.converged = 1.0, settings.nobs, outcome.converged
         self.k_constant = sum(constant is not None for constant in fit.estimate.constants)
-        self.df_model, self.df_resid = fit.df_model, self.nobs - len(fit.problem.names)
+        self.df_model, self.df_resid = fit.df_model, self.nobs - fit.n_params
         self.df_resid_inference, self.cov_type = fit.df_resid_inference, settings.cov_type
         self.cov_kwds = {"description": COVARIANCES[settings.cov_type]}
         self.mle_settings = {"optimizer": settings.method, "maxiter": settings.maxiter}
@@ -142,23 +145,31 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         return self._fit.outcome.llf
 
     @property
-    def df_modelwc(self) -> int:
-        """The number of free parameters."""
-        return len(self._fit.problem.names)
+    def df_modelwc(self) -> Any:
+        """The number of free parameters; with penalised terms, their effective number."""
+        return self._fit.n_params
+
+    @property
+    def edf(self) -> pd.Series:
+        """The effective degrees of freedom of each penalised term. A straight line has 1."""
+        smoothing = self._fit.estimate.smoothing
+        values = [term.edf for term in smoothing.terms] if smoothing else []
+        return pd.Series(values, index=self._fit.problem.term_names(), dtype=float, name="edf")
+
+    @property
+    def random_effects(self) -> dict[str, pd.DataFrame]:
+        """For each ``re`` term, the "effect" of each level and its "se", on the link's scale."""
+        return terms.random_effects(self._fit)
 
     @property
     def aic(self) -> float:
         """Akaike's criterion, counting every free parameter; NaN with sampling weights."""
-        return (
-            math.nan
-            if self._fit.settings.weighted
-            else 2 * len(self._fit.problem.names) - 2 * self.llf
-        )
+        return math.nan if self._fit.settings.weighted else float(2 * (self.df_modelwc - self.llf))
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, counting every free parameter; NaN with sampling weights."""
-        return self.aic + (math.log(self.nobs) - 2) * len(self._fit.problem.names)
+        return float(self.aic + (math.log(self.nobs) - 2) * self.df_modelwc)
 
     @property
     def at_boundary(self) -> list[str]:
@@ -506,6 +517,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         """The p-value of `llr`; NaN unless it has a chi-squared law.
 
         That takes a converged fit with intercepts and slopes, and without sampling weights.
+        With penalised terms it is refused.
         """
         if not ratios.has_null_test(self._fit):
             return math.nan
@@ -678,6 +690,40 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         0    2.4    2.6
         """
         return get_prediction(self._fit, exog, which, {"q": q, **kwargs})
+
+    def reference_table(
+        self, exog: Any = None, q: Any = None, z: Any = None, **kwargs: Any
+    ) -> pd.DataFrame:
+        """Return a chart as a table: covariates, parameters and centiles, ready for ``to_csv``.
+
+        Parameters
+        ----------
+        exog : DataFrame, dict or array_like, optional
+            The grid of covariates. A model without any needs none.
+        q, z : float or sequence of float, optional
+            The levels of the centiles, and the z-scores of further lines. With neither, the
+            3rd, 10th, 25th, 50th, 75th, 90th and 97th centile.
+        **kwargs
+            The `exog_*` tables, `offset` and `transform`, as for `predict`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each row of the grid, and with several responses for each "response" in
+            turn. The normal family has "L", "M" and "S", and in "LMS_error" the largest relative
+            error that ``M (1 + L S z)**(1 / L)`` makes in that row's lines. It warns if that is
+            above 0.5%. Other families have "mu", "scale", "lambda" and their shapes. The lines
+            are exact, and are named as "P97" and "z-2".
+
+        Examples
+        --------
+        >>> from bcell import BoxCoxElliptical, datasets
+        >>> girls = datasets.load_growth().query("sex == 'Female'")
+        >>> res = BoxCoxElliptical.from_formula("height ~ s(age)", girls, family="normal").fit()
+        >>> list(res.reference_table({"age": [4, 8]}, q=[0.03, 0.97], z=2))
+        ['age', 'L', 'M', 'S', 'LMS_error', 'P3', 'P97', 'z+2']
+        """
+        return reference.reference_table(self._fit, exog, q, z, kwargs)
 
     def get_distribution(self, exog: Any = None, **kwargs: Any) -> Any:
         """Return the fitted law at one row of covariates.

@@ -1,28 +1,34 @@
-"""Checks of a fit: distances, case weights, influence and centile coverage.
+"""Checks of a fit: distances, case weights, influence, centile coverage and Q statistics.
 
 Quantile residuals and fitted medians are the results' ``resid`` and ``fittedvalues``.
 """
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
 
 from bcell import _options
 from bcell._distributions.algebra import groups
 from bcell._fitting import information
+from bcell._fitting.fit import Fit
 from bcell._inference.covariance import at_estimate
 from bcell._inputs import ROW_KEYWORDS, as_frame, column_of, common_rows, index_of
 from bcell._likelihood.incomplete import IncompleteTerm, by_count
-from bcell._prediction import empirical, scores
+from bcell._prediction import checks, empirical, scores
 from bcell._prediction.quantities import probabilities
 from bcell._prediction.query import Query, is_new, own_rows, read_cases
+from bcell._prediction.reference import CENTILES
 from bcell._results import BoxCoxEllipticalResults, fit_of
 
-__all__ = ["case_weights", "cooks_distance", "coverage", "mahalanobis"]
+__all__ = ["case_weights", "cooks_distance", "coverage", "mahalanobis", "q_statistics"]
+
+#: The Q statistics have at least this many ranges, and this many more than mu has degrees of
+#: freedom, provided that each keeps this many cases.
+_RANGES, _SPARE_RANGES, _RANGE_CASES = 10, 5, 25
 
 
 def mahalanobis(results: BoxCoxEllipticalResults) -> pd.DataFrame:
@@ -129,7 +135,8 @@ def cooks_distance(results: BoxCoxEllipticalResults) -> Any:
             "The information is not positive definite at this fit, so it has no Cook's "
             "distances. Check `converged`, or fit a simpler model."
         )
-    values = np.concatenate([((block @ root) ** 2).mean(axis=1) for _, block in scored.scores(x)])
+    values = np.concatenate([((block @ root) ** 2).sum(axis=1) for _, block in scored.scores(x)])
+    values /= fit_of(results).n_params - np.sum(~inside & ~problem.in_smooth)
     if problem.weights is not None:
         values *= (problem.weights / (1 if counts is None else counts)) ** 2
     return own_rows(problem).series(values, "cooks_distance")
@@ -149,7 +156,7 @@ def _new_groups(by: Any, tables: tuple[Any, Any], query: Query) -> Any:
 
 def coverage(
     results: BoxCoxEllipticalResults,
-    q: Any = (0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97),
+    q: Any = CENTILES,
     *,
     by: Any = None,
     endog: Any = None,
@@ -192,7 +199,7 @@ def coverage(
     """
     fit = fit_of(results)
     _options.refuse_unknown(kwargs, "coverage", ("q", "by", "given", *ROW_KEYWORDS))
-    levels, reach = probabilities(q), stats.norm.isf(_options.significance(alpha) / 2)
+    levels, alpha = probabilities(q), _options.significance(alpha)
     query, y = read_cases(fit.problem, endog, exog, kwargs.pop("given", None), kwargs)
     z = scores.zscores(fit.estimate, query, y)
     weights = counts = np.ones(len(z))
@@ -202,23 +209,77 @@ def coverage(
         labels = None if by is None else empirical.groups_of(fit.problem.sample, by)
     elif by is not None:
         labels = _new_groups(by, (endog, exog), query)
-    codes, names = pd.factorize(pd.Series(np.zeros(len(z)) if by is None else labels), sort=True)
-
-    keys, rows = [], []
-    for label, column in zip(query.labels, z.T, strict=True):
-        for code, group in enumerate(names):
-            if not (at := (codes == code) & ~np.isnan(column)).any():
-                continue
-            n = empirical.effective_size(weights[at], counts[at])
-            for level in levels.tolist():
-                share = np.average(column[at] <= special.ndtri(level), weights=weights[at])
-                half = reach * np.sqrt(n * share * (1 - share) + reach**2 / 4)
-                limits = (n * share + reach**2 / 2 + np.array([-half, half])) / (n + reach**2)
-                keys.append((label, group, level))
-                rows.append((level, share, *np.clip(limits, 0, 1), int(counts[at].sum())))
-    if not rows:
-        raise ValueError("No case has its covariates and a response to count. Check for NaN.")
     title = by if isinstance(by, str) else getattr(by, "name", None) or "group"
-    index = pd.MultiIndex.from_tuples(keys, names=["response", title, "q"])
-    columns = ["nominal", "observed", "ci_lower", "ci_upper", "n"]
-    return pd.DataFrame(rows, index=index.droplevel(1) if by is None else index, columns=columns)
+    return checks.coverage_table(z, query.labels, levels, alpha, (weights, counts), labels, title)
+
+
+def _curves_df(fit: Fit, k: int, by: Any) -> list[float]:
+    """Return the degrees of freedom of a response's mu, scale, lambda and tails along `by`."""
+    problem, layout, smoothing = fit.problem, fit.problem.layout, fit.estimate.smoothing
+    used = {
+        "mu": 1.0,
+        "scale": 1.0,
+        "lmbda": float(layout.estimated[k]),
+        "shape": len(layout.shapes),
+    }
+    edf = dict(zip(problem.term_names(), smoothing.terms if smoothing else (), strict=True))
+    for name, member, prefix, design, _ in problem.regressions():
+        for term, columns in design.terms.items() if name in used else ():
+            along = not isinstance(by, str) or re.search(rf"(?<!\w){re.escape(by)}(?!\w)", term)
+            if along and (member == k or name == "shape") and term not in ("Intercept", "const"):
+                own = edf.get(f"{prefix}:{term}")
+                used[name] += len(columns) if own is None else own.edf
+    return list(used.values())
+
+
+def q_statistics(
+    results: BoxCoxEllipticalResults, by: Any, *, bins: int | None = None
+) -> pd.DataFrame:
+    """Test the first four moments of the residuals in ranges of a covariate.
+
+    These are the Q statistics of Royston and Wright (2000).
+
+    Parameters
+    ----------
+    results : BoxCoxEllipticalResults
+    by : str or array_like
+        A column of the data, or a value for each case. Numbers are cut into ranges of about equal
+        size, and other labels are the groups.
+    bins : int, optional
+        The number of ranges. By default at least 10, and 5 more than mu's curve has degrees of
+        freedom, as far as each range keeps 25 cases.
+
+    Returns
+    -------
+    DataFrame
+        By response and range, a z-score for the residuals' "mean", "variance", "skewness" and
+        "kurtosis", and the number of cases "n". A score beyond 2 in size points to a fault there
+        in mu, the scale, lambda or the tails. It is NaN with fewer than 20 cases. Each response
+        ends with the rows "Q", the sum of their squares, its "df" and its "pvalue".
+
+    Examples
+    --------
+    >>> from bcell import BoxCoxElliptical, datasets, diagnostics
+    >>> res = BoxCoxElliptical.from_formula("height ~ age", datasets.load_growth()).fit()
+    >>> bool(diagnostics.q_statistics(res, "age").loc[("height", "pvalue"), "mean"] < 0.001)
+    True
+    """
+    fit = fit_of(results)
+    sample, z = fit.problem.sample, np.asarray(results.resid)
+    if sample.weights is not None:
+        raise ValueError(
+            "The Q statistics assume equal weights. With sampling weights use coverage."
+        )
+    used = [_curves_df(fit, k, by) for k in range(z.shape[1])]
+    if bins is None:
+        wanted = max(_RANGES, round(max(own[0] for own in used)) + _SPARE_RANGES)
+        bins = max(min(wanted, sample.nobs // _RANGE_CASES), 2)
+    ranges = empirical.ranges_of(sample, by, _options.count(bins, "bins", 2))
+    counts, tables = empirical.weights_of(fit.problem)[1].astype(int), []
+    for column, df in zip(z.T, used, strict=True):
+        kept = {name: at[~np.isnan(column[at])] for name, at in ranges.items()}
+        tables.append(
+            checks.q_table({n: column[at].repeat(counts[at]) for n, at in kept.items()}, df)
+        )
+    title = by if isinstance(by, str) else getattr(by, "name", None) or "group"
+    return pd.concat(tables, keys=list(fit.problem.schema.labels), names=["response", title])

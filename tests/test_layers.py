@@ -16,11 +16,11 @@ LAYERS = [
     "_distributions",
     "_inputs",
     "_likelihood",
-    "_fitting",
+    "_fitting _smoothing",
     "_inference _prediction",
     "_report _storage",
     "_model _results _independent _loading",
-    "_selection diagnostics resampling plots datasets",
+    "_selection _validation diagnostics resampling plots datasets",
     "__init__",
 ]
 LAYER = {name: i for i, names in enumerate(LAYERS) for name in names.split()}

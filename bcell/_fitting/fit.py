@@ -20,10 +20,14 @@ from bcell._fitting.problem import Problem, Sandwich
 from bcell._fitting.remote import is_remote
 from bcell._fitting.starts import usual_start
 from bcell._likelihood import limits
+from bcell._likelihood.density import NO_SMOOTHING
 from bcell._likelihood.estimate import Estimate
 from bcell._likelihood.expansion import OUTSIDE
 from bcell._likelihood.objective import Objective
 from bcell._options import significance
+from bcell._smoothing.conclusion import estimate_of
+from bcell._smoothing.iteration import maximize
+from bcell._smoothing.unknowns import Unknowns
 from bcell._typing import Array
 
 #: The iterations of one of statsmodels' optimisers, unless the user says otherwise.
@@ -81,16 +85,22 @@ class Fit:
     fingerprint: str | None = None  #: of the data, kept for when that is gone
 
     @property
-    def df_model(self) -> int:
-        """The number of slopes, in every parameter."""
-        constants = sum(constant is not None for constant in self.estimate.constants)
-        return self.problem.layout.slopes - constants
+    def n_params(self) -> Any:
+        """The number of free parameters; with penalties their effective number, a float."""
+        smoothing = self.estimate.smoothing
+        return len(self.problem.names) if smoothing is None else smoothing.df
 
     @property
-    def df_resid_inference(self) -> int:
+    def df_model(self) -> Any:
+        """The number of slopes, in every parameter, counted as for `n_params`."""
+        constants = sum(constant is not None for constant in self.estimate.constants)
+        return self.problem.layout.slopes - constants - (len(self.problem.names) - self.n_params)
+
+    @property
+    def df_resid_inference(self) -> Any:
         """The degrees of freedom of t and F laws."""
         groups = self.settings.groups
-        return self.settings.nobs - len(self.problem.names) if groups is None else groups - 1
+        return self.settings.nobs - self.n_params if groups is None else groups - 1
 
     def critical(self, alpha: float) -> float:
         """Return the number of standard errors on each side of an interval."""
@@ -177,7 +187,37 @@ def conclude(
     )
 
 
-def solve(problem: Problem, errors: bool = True) -> tuple[Estimate, Outcome]:
-    """Fit with every default, and no warnings."""
+def penalized(
+    problem: Problem,
+    options: Options,
+    sandwich: Sandwich | None = None,
+    errors: bool = True,
+    logs: Array | None = None,
+    tolerance: float = math.inf,
+) -> tuple[Estimate, Outcome]:
+    """Fit a model with penalised terms, and record it. `logs` hold the smoothing parameters."""
+    end = maximize(unknowns := Unknowns(problem), options, logs, tolerance)
+    objective, x = unknowns.objective_at(end.at), unknowns.x(end.at)
+    value = objective.but(smoothing=NO_SMOOTHING).value(x) if unknowns.rounded else None
+    return estimate_of(end, sandwich, errors), Outcome(
+        llf=(end.evaluation.value if value is None else value) + problem.log_jacobian,
+        status=end.status,
+        iterations=end.iterations,
+        decrement=end.decrement,
+        unbounded=end.status == "unbounded",
+        llf_error=end.evaluation.error,
+        on_cusp=False,
+        passed_over=0.0,
+        remote=is_remote(objective, x),
+        shape_ranges=_shape_ranges(objective, x),
+    )
+
+
+def solve(
+    problem: Problem, errors: bool = True, logs: Array | None = None
+) -> tuple[Estimate, Outcome]:
+    """Fit with every default, and no warnings. `logs` are as for `penalized`."""
     sandwich = None if problem.sample.weights is None else problem.sandwich("HC0", {})
+    if problem.schema.penalized:
+        return penalized(problem, Options(), sandwich, errors, logs)
     return conclude(problem, find(problem, Options(), "newton", {}), sandwich, errors)

@@ -6,6 +6,8 @@ are close to collinear. Coordinates on a bound count as known, so their rows are
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -21,18 +23,25 @@ _KNOWN = 1e9
 _VAGUE = 1e-5
 
 
-def outer_product(
-    objective: Objective, x: Array, weights: Array | None, clusters: Array | None = None
+def summed_products(
+    blocks: Iterable[tuple[slice, Array]], width: int, weights: Array | None, clusters: Array | None
 ) -> Array:
-    """Return the weighted sum of the scores' outer products, or that of the clusters' sums."""
-    total = np.zeros((len(x) if clusters is None else clusters.max() + 1, len(x)))
-    for rows, scores in objective.scores(x):
+    """Return the weighted sum of the rows' outer products, or that of the clusters' sums."""
+    total = np.zeros((width if clusters is None else clusters.max() + 1, width))
+    for rows, scores in blocks:
         weighted = scores if weights is None else scores * weights[rows, None]
         if clusters is None:
             total += weighted.T @ scores
         else:
             np.add.at(total, clusters[rows], weighted)
     return total if clusters is None else total.T @ total
+
+
+def outer_product(
+    objective: Objective, x: Array, weights: Array | None, clusters: Array | None = None
+) -> Array:
+    """Return `summed_products` of the scores."""
+    return summed_products(objective.scores(x), len(x), weights, clusters)
 
 
 def completed(objective: Objective, x: Array, matrix: Array) -> Array:

@@ -5,18 +5,20 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from bcell._fitting.starts import shape_starts
 from bcell._inputs import (
+    LEVELS,
     Design,
     Relation,
     Sample,
     Schema,
     SmallLevel,
+    Smooth,
     check_pairs,
     check_rows,
     derived_responses,
@@ -26,7 +28,7 @@ from bcell._inputs import (
 )
 from bcell._likelihood.assembly import Likelihood
 from bcell._likelihood.cases import Cases
-from bcell._likelihood.layout import SHARED, Layout
+from bcell._likelihood.layout import SHARED, Effect, Layout
 from bcell._likelihood.objective import Objective
 from bcell._normalizer import Rule, supports
 from bcell._normalizer.boxes import most_unseen
@@ -67,13 +69,30 @@ class Regression(NamedTuple):
     positions: Array  #: in the public vector
 
 
+class Curve(NamedTuple):
+    """One smooth of one response, pair or shape."""
+
+    name: str  #: with the prefix that its parameters have
+    predictor: str
+    member: int
+    smooth: Smooth
+    positions: Array  #: in the public vector
+
+
 def layout_for(schema: Schema, lmbda: Array, family: Family, diagonal: bool) -> Layout:
     """Return the layout of a model on these designs."""
     widths = {
         name: tuple(0 if design is None else len(design.names) for design in designs)
         for name, designs in schema.designs.items()
     }
-    return Layout(widths, lmbda, family, diagonal, tuple(np.flatnonzero(schema.hurdles).tolist()))
+    layout = Layout(widths, lmbda, family, diagonal, tuple(np.flatnonzero(schema.hurdles).tolist()))
+    effects = []
+    for predictor, entry, term in schema.random:
+        design = cast("Design", schema.designs[LEVELS][0])
+        levels = len(design.factors[column := design.names.index(term)].levels or ())
+        members = range(len(layout.index[predictor])) if predictor in SHARED else [entry]
+        effects += [Effect(predictor, k, column, levels) for k in members]
+    return replace(layout, random=tuple(effects)) if effects else layout
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +141,31 @@ class Problem:
                     positions = self.layout.where[name][k, name != "mu" :][: len(design.names)]
                     yield Regression(name, k, prefix, design, positions)
 
+    def smooths(self, responses: Sequence[str] | None = None) -> Iterator[Curve]:
+        """Yield every smooth, in the public order."""
+        for name, k, prefix, design, positions in self.regressions(responses):
+            for smooth in design.smooths:
+                at = positions[list(design.terms[smooth.name])]
+                yield Curve(f"{prefix}:{smooth.name}", name, k, smooth, at)
+
+    def effect_names(self, responses: Sequence[str] | None = None) -> list[str]:
+        """Name each of the layout's random intercepts."""
+        labels = self._labels(responses or self.schema.responses)
+        terms = [d.names for d in self.schema.designs.get(LEVELS, ()) if d is not None]
+        return [f"{labels[name][k][1]}:{terms[0][j]}" for name, k, j, _ in self.layout.random]
+
+    def term_names(self, responses: Sequence[str] | None = None) -> list[str]:
+        """Name the penalised terms: the smooths, then the random intercepts."""
+        return [curve.name for curve in self.smooths(responses)] + self.effect_names(responses)
+
+    @cached_property
+    def in_smooth(self) -> Array:
+        """Which public parameters are coefficients of a smooth."""
+        mask = np.zeros(self.layout.free.size, dtype=bool)
+        for curve in self.smooths():
+            mask[curve.positions] = True
+        return mask
+
     def names_for(self, responses: Sequence[str]) -> list[str]:
         """Name the free parameters."""
         labels = self._labels(responses)
@@ -160,10 +204,14 @@ class Problem:
 
     @cached_property
     def objective(self) -> Objective:
-        sample, rows, hurdles = self.sample, self.sample.rows, self.schema.hurdles
-        cases = Cases.of(
-            sample.endog, rows.designs, rows.offset, self.weights, sample.bounds, hurdles
-        )
+        sample, rows = self.sample, self.sample.rows
+        penalties = {
+            name: [design.penalties if design and design.smooths else None for design in designs]
+            for name, designs in self.schema.designs.items()
+            if any(design and design.smooths for design in designs)
+        }
+        given = sample.endog, rows.designs, rows.offset, self.weights, sample.bounds
+        cases = Cases.of(*given, self.layout, penalties)
         return Objective(Likelihood(self.layout, cases, Rule(self.normalizer)))
 
     def log_jacobians(self) -> Array:
@@ -205,7 +253,8 @@ class Problem:
         would have alone. Correlations and shapes take the mean over the responses.
         """
         layout, n = self.layout, self.nobs
-        own = np.isin(layout.blocks, layout.free).sum(axis=1) + layout.index["shape"].size
+        counted = layout.free[~self.in_smooth]
+        own = np.isin(layout.blocks, counted).sum(1) + np.isin(layout.index["shape"], counted).sum()
         k = np.full(layout.size, own.mean())
         k[layout.blocks] = own[:, None]
         return np.asarray(groups / (groups - 1) * (n - 1) / (n - k[layout.free]))
@@ -225,7 +274,8 @@ class Problem:
 
     @cached_property
     def cautions(self) -> Cautions:
-        return Cautions(list(derived_responses(self.sample)), list(small_levels(self.sample)))
+        sample = self.sample.unpenalized()
+        return Cautions(list(derived_responses(sample)), list(small_levels(sample)))
 
 
 def _check_unseen(sample: Sample, layout: Layout) -> None:
@@ -261,7 +311,9 @@ def problem_for(sample: Sample, family: Any, lmbda: Any, diagonal: Any, normaliz
             "The correlation has covariates, but diagonal=True holds it at 0. Leave out one of "
             "them."
         )
-    check_rows(sample, layout.free.size)
+    problem = Problem(schema, layout, normalizer, sample)
+    held = sum(int(own.smooth.penalties.any(axis=0).sum()) for own in problem.smooths())
+    check_rows(sample, layout.free.size - held)
     _check_unseen(sample, layout)
     if not diagonal:
         check_pairs(sample)
@@ -272,7 +324,6 @@ def problem_for(sample: Sample, family: Any, lmbda: Any, diagonal: Any, normaliz
             f"SciPy has no CDF for the {family.name} family, only for the normal and t. "
             f"Use normalizer='auto'."
         )
-    problem = Problem(schema, layout, normalizer, sample)
     if clash := [
         s.name for s in layout.shapes if s.name in schema.responses and "shape" in layout.varying
     ]:

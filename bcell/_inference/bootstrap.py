@@ -33,6 +33,7 @@ class _Resample:
 
     problem: Problem
     clusters: Array | None
+    logs: Array | None  #: of the smoothing parameters. Repeated cases would pass for detail
 
     def __call__(self, seed: np.random.SeedSequence) -> Refit:
         rng, sample = np.random.default_rng(seed), self.problem.sample
@@ -45,7 +46,7 @@ class _Resample:
             counts = np.bincount(rng.integers(size, size=size), minlength=size)[self.clusters] * own
         drawn = np.flatnonzero(counts)
         sample = replace(sample.take(drawn), freq_weights=counts[drawn].astype(float))
-        return refit(self.problem.on(sample))
+        return refit(self.problem.on(sample), self.logs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,6 +131,11 @@ class BootstrapResults(Replicates):
 
 
 def _scheme(fit: Fit, method: str | None, groups: Any) -> str:
+    if fit.problem.layout.random:
+        raise ValueError(
+            "A bootstrap would keep the random intercepts of re() as they are, and so has no valid "
+            "meaning. Use conf_int and get_prediction, or leave out re() and resample clusters."
+        )
     if method is None and groups is None and fit.settings.cov_type == "cluster":
         raise ValueError(
             "The fit has clustered standard errors. Pass the same groups to resample the "
@@ -168,6 +174,7 @@ def bootstrap(
     rows = replace(sample.rows, index=None)
     problem = problem.on(replace(sample, rows=rows, frame=None, given_index=None, source=None))
     parametric = method == "parametric"
-    work = _Redraw(problem, fit.estimate) if parametric else _Resample(problem, clusters)
+    logs = fit.estimate.smoothing.logs if fit.estimate.smoothing else None
+    work = _Redraw(problem, fit.estimate) if parametric else _Resample(problem, clusters, logs)
     refits = _parallel.run(work, _parallel.seeds(random_state, nrep), n_jobs, progress, "bootstrap")
     return BootstrapResults(fit, refits, method)

@@ -10,9 +10,11 @@ from scipy import special
 
 from bcell._fitting import information
 from bcell._fitting.fit import Fit
+from bcell._fitting.refinement import rounded
 from bcell._likelihood import limits
 from bcell._likelihood.estimate import Estimate
 from bcell._likelihood.objective import Objective
+from bcell._smoothing.quadratic import absolute
 from bcell._typing import Array
 
 
@@ -69,7 +71,9 @@ def median_ratios(fit: Fit, alpha: float) -> pd.DataFrame:
         constant = fit.estimate.constants[k]
         for j, name in enumerate(design.names):
             # Columns that add up to the intercept stand for levels, not for ratios.
-            if constant is None or constant[j] == 0:
+            if (constant is None or constant[j] == 0) and not problem.in_smooth[
+                layout.where["mu"][k, j]
+            ]:
                 keys.append((problem.schema.labels[k], name))
                 at.append(layout.where["mu"][k, j])
     logs = np.column_stack([fit.estimate.params, conf_int(fit, alpha)])[at]
@@ -87,12 +91,26 @@ def at_estimate(fit: Fit) -> tuple[Array, Objective, Array, Array]:
     """Return a fit as x, the objective to score it by, its information, and what is at no limit."""
     objective = fit.problem.objective
     x = fit.estimate.point_in(objective)
+    if smoothing := fit.estimate.smoothing:
+        if fit.problem.layout.random:
+            raise ValueError(
+                "This needs each case's score in every unknown, and has no valid meaning with the "
+                "random intercepts of re(). Look at the residuals, or at random_effects."
+            )
+        scored = rounded(objective)
+        matrix = absolute(-scored.expand(x).hessian) + np.diag(smoothing.penalty)
+        return x, scored, matrix, limits.inside(objective, x)
     scored, matrix = information.information(objective, x, objective.expand(x).hessian)
     return x, scored, matrix, limits.inside(objective, x)
 
 
 def from_scores(fit: Fit, sandwich: bool) -> Array:
     """Return the covariance from the scores' outer product, alone or in a sandwich."""
+    if fit.problem.schema.penalized:
+        raise ValueError(
+            "The scores' outer product has no valid meaning as the covariance of a penalised fit. "
+            "Use cov_params(), after fit(cov_type='HC0') for a sandwich."
+        )
     (x, scored, matrix, inside), recipe = at_estimate(fit), fit.problem.sandwich("HC0", {})
     meat = information.outer_product(scored, x, recipe.weights if recipe else None)
     root = information.root(matrix, inside, meat) if sandwich else information.root(meat, inside)

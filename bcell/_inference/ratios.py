@@ -14,12 +14,23 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, InvalidTestWarni
 
 from bcell import _options
 from bcell._fitting.fit import Fit, solve
+from bcell._fitting.problem import Problem
 from bcell._inference.profiles import Profile, profile_of
 from bcell._inference.restrictions import check_nested
-from bcell._inputs import mu_alone
+from bcell._inputs import intercept_design, mu_alone
 
 #: Log-likelihoods closer than this are the same maximum.
 _SAME = 1e-3
+
+
+def need_no_penalty(fit: Fit, what: str) -> None:
+    """Refuse what takes the fit for a maximum of the likelihood itself."""
+    if fit.problem.schema.penalized:
+        raise ValueError(
+            f"A fit with s() or re() maximises a penalised likelihood, so {what} has no valid "
+            f"meaning for it. Use the tests in the summary, bcell.compare, bcell.cross_validate "
+            f"or the intervals of get_prediction."
+        )
 
 
 def need_likelihood(fit: Fit, what: str) -> None:
@@ -43,6 +54,8 @@ def need_likelihood(fit: Fit, what: str) -> None:
 
 def lr_test(fit: Fit, restricted: Fit) -> tuple[float, float, int]:
     """Return the likelihood-ratio statistic, its p-value and its degrees of freedom."""
+    for own in (fit, restricted):
+        need_no_penalty(own, "the likelihood-ratio test")
     on_boundary = check_nested(fit.problem, restricted.problem)
     for own in (fit, restricted):
         need_likelihood(own, "the likelihood-ratio test")
@@ -75,11 +88,13 @@ def llnull(fit: Fit) -> float:
     sample = problem.sample
     if not fit.df_model and _has_intercepts(fit) and fit.outcome.converged:
         return fit.outcome.llf
-    rows = replace(sample.rows, designs=mu_alone((np.ones((len(sample.endog), 1)),) * layout.p))
-    sample = replace(sample.without(*layout.with_slopes), rows=rows)
-    null = solve(
-        replace(problem, layout=layout.without("mu", *layout.with_slopes), data=sample), False
-    )[1]
+    ones, p = np.ones((len(sample.endog), 1)), layout.p
+    schema = replace(problem.schema, designs=mu_alone((intercept_design(),) * p), random=())
+    sample = replace(
+        sample, schema=schema, rows=replace(sample.rows, designs=mu_alone((ones,) * p))
+    )
+    layout = layout.without("mu", *layout.with_slopes)
+    null = solve(Problem(schema, layout, problem.normalizer, sample), False)[1]
     if not null.converged:
         message = (
             "The model without covariates could not be fitted, so llnull, llr and llr_pvalue "
@@ -91,6 +106,7 @@ def llnull(fit: Fit) -> float:
 
 def has_null_test(fit: Fit) -> bool:
     """Tell whether the ratio against `llnull` has a chi-squared law."""
+    need_no_penalty(fit, "llr_pvalue")
     regular = fit.outcome.converged and not fit.settings.weighted
     return bool(regular and fit.df_model and _has_intercepts(fit))
 
@@ -118,6 +134,7 @@ def _report(profile: Profile) -> None:
 
 def profile_table(fit: Fit, parameter: str | int, values: Any) -> pd.DataFrame:
     """Return the profile log-likelihood at some values, or around the estimate."""
+    need_no_penalty(fit, "a profile")
     profile = profile_of(fit, parameter)
     points = profile.grid() if values is None else np.array(values, dtype=float, ndmin=1)
     if points.ndim != 1:
@@ -132,6 +149,7 @@ def profile_table(fit: Fit, parameter: str | int, values: Any) -> pd.DataFrame:
 
 def profile_interval(fit: Fit, parameter: str | int, alpha: float) -> tuple[float, float]:
     """Return the ends of the values at which the profile is not significantly down."""
+    need_no_penalty(fit, "a profile interval")
     drop, profile = stats.chi2.isf(_options.significance(alpha), 1) / 2, profile_of(fit, parameter)
     need_likelihood(fit, "a profile interval")
     ranges = profile.ranges(float(drop))

@@ -30,19 +30,24 @@ class Refit(NamedTuple):
     failure: str = ""
 
 
-def refit(problem: Problem) -> Refit:
-    """Fit one sample by the whole search, as the original fit was."""
+def check_refit(problem: Problem) -> None:
+    """Refuse some of a model's rows, or new responses, if they cannot identify it."""
+    check_sample(problem.sample)
+    if not problem.layout.diagonal:
+        check_pairs(problem.sample)
+
+
+def refit(problem: Problem, logs: Array | None = None) -> Refit:
+    """Fit one sample as the original was fitted. `logs` hold any smoothing parameters."""
     cells = problem.sample.cells
     if (np.isinf(cells.lower) | (cells.zero & ~np.array(problem.schema.hurdles))).any():
         return Refit(None, "a simulated value was too large or too small to hold")
     try:
-        check_sample(problem.sample)
-        if not problem.layout.diagonal:
-            check_pairs(problem.sample)
+        check_refit(problem)
     except ValueError:
         return Refit(None, "the sample could not identify the model, as when it lacks a level")
     try:
-        estimate, outcome = solve(problem, errors=False)
+        estimate, outcome = solve(problem, False, logs)
     except (ValueError, ArithmeticError) as error:
         return Refit(None, f"the fit raised {error!r}")
     if not outcome.converged:

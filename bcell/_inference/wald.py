@@ -119,9 +119,13 @@ def wald_test_terms(
     extra_constraints: Sequence[tuple[str, Any]] | None = None,
     combine_terms: Sequence[str] | None = None,
 ) -> WaldTestResults:
-    """Test each term of each response, all its columns at once."""
+    """Test each term of each response, all its columns at once; a penalised one as the summary."""
     eye, every = np.eye(len(fit.problem.names)), list(terms(fit.problem))
+    smoothing, penalized = fit.estimate.smoothing, fit.problem.term_names()
+    approximate = dict(zip(penalized, smoothing.terms if smoothing else (), strict=True))
     tests = [(t.name, eye[t.parameters]) for t in every if len(t.parameters) > skip_single]
+    tests += [(name, eye[:0]) for name in fit.problem.effect_names()]
+    own = len(tests)
     for text in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
         # A response's name can contain a covariate's, so prefixes are tried second.
         found = [t for t in every if text in t.own] or [t for t in every if text in t.name]
@@ -132,8 +136,11 @@ def wald_test_terms(
         tests.append((text, np.vstack([eye[term.parameters] for term in found])))
     tests += extra_constraints or ()
     rows = []
-    for _, given in tests:
-        statistic, rank = _wald(fit, *linear_constraints(given, fit.problem.names))
+    for i, (name, given) in enumerate(tests):
+        if i < own and name in approximate:
+            statistic, rank = approximate[name].statistic, approximate[name].df
+        else:
+            statistic, rank = _wald(fit, *linear_constraints(given, fit.problem.names))
         test = _joint(fit, statistic, rank, fit.settings.use_t)
         rows.append([test.statistic, float(test.pvalue), rank, fit.df_resid_inference])
     columns = ["statistic", "pvalue", "df_constraint", "df_denom"]

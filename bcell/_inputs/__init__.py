@@ -3,7 +3,7 @@
 from bcell._inputs.arrays import read_arrays
 from bcell._inputs.censoring import LIMIT_KEYWORDS
 from bcell._inputs.checks import MAX_RESPONSES, Dropped
-from bcell._inputs.designs import Design
+from bcell._inputs.designs import Design, evaluate_complete, intercept_design
 from bcell._inputs.estimable import check_pairs, check_sample
 from bcell._inputs.formulas import read_formula
 from bcell._inputs.identification import check_rows
@@ -14,6 +14,7 @@ from bcell._inputs.messages import listing, plural, show, tally, warn
 from bcell._inputs.newdata import design_rows, labelled
 from bcell._inputs.parameters import (
     FORMULA_KEYWORDS,
+    LEVELS,
     PREDICTORS,
     ROW_KEYWORDS,
     TABLE_KEYWORDS,
@@ -29,10 +30,12 @@ from bcell._inputs.responses import Responses
 from bcell._inputs.rows import Rows, offset_matrix
 from bcell._inputs.sample import Covariates, Sample
 from bcell._inputs.schema import Schema, column_names
+from bcell._inputs.smooths import Smooth
 from bcell._inputs.tables import Table, as_frame, as_table, column_of, common_rows, index_of
 
 __all__ = [
     "FORMULA_KEYWORDS",
+    "LEVELS",
     "LIMIT_KEYWORDS",
     "MAX_RESPONSES",
     "PREDICTORS",
@@ -49,6 +52,7 @@ __all__ = [
     "Sample",
     "Schema",
     "SmallLevel",
+    "Smooth",
     "Table",
     "as_frame",
     "as_table",
@@ -63,8 +67,10 @@ __all__ = [
     "derived_responses",
     "design_rows",
     "distinct",
+    "evaluate_complete",
     "fixed_lambdas",
     "index_of",
+    "intercept_design",
     "labelled",
     "listing",
     "mapped",

@@ -143,7 +143,8 @@ def checked_sample(
     # A lone formula for the zeros is not for the responses that have none.
     pairs = zip(built["zero"], schema.hurdles, strict=True)
     built = {**built, "zero": tuple(own if has else None for own, has in pairs)}
-    schema = replace(schema, designs=mapped(lambda pair: pair[0], built))
+    random = tuple(r for r in schema.random if r.predictor != "zero" or schema.hurdles[r.entry])
+    schema = replace(schema, designs=mapped(lambda pair: pair[0], built), random=random)
     rows = Rows(mapped(lambda pair: pair[1], built), shift, index)
     sample = Sample(schema, endog, rows, counts, sampling, bounds=bounds, **origin)
     check_sample(sample)

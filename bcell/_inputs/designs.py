@@ -1,7 +1,7 @@
 """Recipes for design matrices. They hold no case's data."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from bcell._inputs.language.stateful import row_products
 from bcell._inputs.language.variables import gaps_in, take_rows
 from bcell._inputs.messages import tally, warn
 from bcell._inputs.plain import decode, encode
+from bcell._inputs.smooths import Smooth
 from bcell._inputs.spelling import warn_of_unmatched_labels
 from bcell._inputs.tables import Table, column_of, require_columns, unique_names
 from bcell._typing import Array
@@ -58,8 +59,8 @@ class Design:
         Without a formula, the kept columns' labels if they had any.
     constant : (int, float) or None
         Without a formula, the position and value of the constant column.
-    factors, blocks : tuple
-        With a formula, what the columns are made of.
+    factors, blocks, smooths : tuple
+        With a formula, what the columns are made of. The smooths come last.
     """
 
     names: tuple[str, ...]
@@ -71,6 +72,7 @@ class Design:
     constant: tuple[int, float] | None = None
     factors: tuple[Factor, ...] = ()
     blocks: tuple[Block, ...] = ()
+    smooths: tuple[Smooth, ...] = ()
 
     @property
     def intercept_only(self) -> bool:
@@ -92,9 +94,29 @@ class Design:
         constant = self.constant[0] if self.constant else None
         return tuple(label for j, label in enumerate(self.labels or self.names) if j != constant)
 
+    @property
+    def penalties(self) -> Array:
+        """Each column's weight in all the penalties together; 0 if it is free."""
+        ordinary = len(self.names) - sum(len(smooth.columns) for smooth in self.smooths)
+        return np.concatenate([np.zeros(ordinary), *(s.penalties.sum(0) for s in self.smooths)])
+
+    @property
+    def penalized(self) -> Array:
+        return np.asarray(self.penalties > 0)
+
+    def unpenalized(self) -> "Design | None":
+        """The part that the data alone must determine. It only names the columns."""
+        if not self.smooths:
+            return self
+        at = np.flatnonzero(~self.penalized).tolist()
+        terms = {t: tuple(at.index(j) for j in own if j in at) for t, own in self.terms.items()}
+        terms, names = {t: own for t, own in terms.items() if own}, tuple(self.names[j] for j in at)
+        return replace(self, names=names, terms=terms, smooths=()) if at else None
+
     def build(self, values: Mapping[str, Array], n: int) -> Array:
         """The matrix of a formula, from the values of its factors."""
-        matrix = np.hstack([block.build(values, n) for block in self.blocks])
+        parts: list[Block | Smooth] = [*self.blocks, *self.smooths]
+        matrix = np.hstack([part.build(values, n) for part in parts])
         return matrix if len(self.keep) == self.width else matrix.take(self.keep, axis=1)
 
     def to_state(self, live: bool = False) -> dict[str, Any]:
@@ -108,6 +130,7 @@ class Design:
             "constant": encode(self.constant),
             "factors": [factor.to_state(live) for factor in self.factors],
             "blocks": [[encode(block.parts), block.scale] for block in self.blocks],
+            "smooths": [smooth.to_state() for smooth in self.smooths],
         }
 
     @classmethod
@@ -122,6 +145,7 @@ class Design:
             decode(state["constant"]),
             tuple(Factor.from_state(factor) for factor in state["factors"]),
             tuple(Block(decode(parts), scale) for parts, scale in state["blocks"]),
+            tuple(map(Smooth.from_state, state.get("smooths", ()))),
         )
 
 

@@ -26,6 +26,7 @@ _FEW_VALUES = 5
 
 def check_sample(sample: Sample) -> None:
     """Refuse a sample that cannot be fitted, whether or not it is complete."""
+    sample = sample.unpenalized()
     if (bounds := sample.bounds) is None:
         check_identified(sample)
         return
@@ -119,6 +120,8 @@ def check_pairs(sample: Sample) -> None:
     """Refuse a correlation of two responses that no case has together."""
     if sample.bounds is None:
         return
+    sample = sample.unpenalized()
+    assert sample.bounds is not None
     known, labels = ~sample.bounds.blank, sample.schema.labels
     for j, k in combinations(range(len(labels)), 2):
         both, where = known[:, j] & known[:, k], ""

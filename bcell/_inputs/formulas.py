@@ -1,6 +1,6 @@
 """Read the data of a fit from formulas and a table."""
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,22 +10,22 @@ import pandas as pd
 from bcell._inputs.arrays import Built, checked_sample, per_row_arguments, table_designs
 from bcell._inputs.cells import read_cells, stand_ins
 from bcell._inputs.censoring import Reported, check_flags, limit_arguments, limits_at, read_limits
-from bcell._inputs.checks import any_response, check_finite, check_response_count
-from bcell._inputs.designs import Design
+from bcell._inputs.checks import any_response, check_response_count
 from bcell._inputs.keywords import requested
 from bcell._inputs.language.advice import is_logarithm, on_failure, warn_of_misreadings
-from bcell._inputs.language.engines import Term, code_terms, current_engine, parse
+from bcell._inputs.language.engines import current_engine, parse
 from bcell._inputs.language.learning import Learnt
 from bcell._inputs.language.model_frame import learn_terms, take_all
+from bcell._inputs.language.penalized import side_of
 from bcell._inputs.language.scope import Expression, Scope, resolve
 from bcell._inputs.language.syntax import check_formula, split
 from bcell._inputs.language.variables import array_of, gaps_in
-from bcell._inputs.messages import listing, show, tally
-from bcell._inputs.parameters import PREDICTORS, distinct, mapped
+from bcell._inputs.messages import show, tally
+from bcell._inputs.parameters import LEVELS, PREDICTORS, Random, distinct, mapped
 from bcell._inputs.responses import Responses
 from bcell._inputs.sample import Sample
 from bcell._inputs.schema import Schema, column_names, named_table
-from bcell._inputs.sizes import Part, check_terms
+from bcell._inputs.sides import Builder
 from bcell._inputs.tables import (
     Table,
     as_frame,
@@ -84,7 +84,9 @@ def read_formula(
     for text in others:
         check_formula(text, engine)
     with on_failure(texts, source.columns, engine):
-        right = _covariates([*sides, *others], scope)
+        parsed = {text: side_of(text, scope) for text in (*sides, *others)}
+        codes = {name: code for side in parsed.values() for name, code in side.sources.items()}
+        right = [resolve(name, code, scope) for name, code in codes.items()]
 
     chosen = _subset(source, subset)
     index = source.index if chosen is None else source.index[chosen]
@@ -120,15 +122,23 @@ def read_formula(
     found = {k: read_cells(array_of(x)[at], endog.title(k), index) for k, x in unread.items()}
     cells = {k: own for k, own in found.items() if own is not None}
     reported = Reported(endog, cells, limits_at(limits, terms.kept), censoring, asked.zeros)
-    cases = extras["freq_weights"].values.sum() if "freq_weights" in extras else len(index)
-    for side in dict.fromkeys([*sides, *others]):
-        _check_width(side, learnt, engine, len(index), int(cases))
+    counts = extras["freq_weights"].values[:, 0] if "freq_weights" in extras else None
+    builder = Builder(parsed, learnt, engine, index, counts)
+    builder.check_widths()
     built: dict[str, tuple[Built | None, ...]] = {
-        "mu": tuple(_location(sides, learnt, engine, drop_cols, index)),
+        "mu": builder.location(sides, drop_cols),
         **table_designs(asked, extras),
+        **builder.slopes(asked.sides),
     }
-    slopes = _slopes(others, learnt, engine, index)
-    built |= {key: tuple(map(slopes.get, own)) for key, own in asked.sides.items() if any(own)}
+    if levels := builder.levels():
+        built[LEVELS] = (levels,)
+    entries = {"mu": tuple(sides), **asked.sides}
+    random = tuple(
+        Random(key, k, name)
+        for key, own in entries.items()
+        for k, text in enumerate(own)
+        for name, _ in (parsed[text].random if text else ())
+    )
 
     schema = Schema(
         known_as.names,
@@ -140,6 +150,7 @@ def read_formula(
         left=tuple(item.factor for item in responses),
         offset_columns=column_names(offset),
         dropped=terms.dropped,
+        random=random,
     )
     # The stored rows, and plots, need the variables by name.
     columns = {k: v for item in (*responses, *learnt.values()) for k, v in item.data.items()}
@@ -188,13 +199,6 @@ def _equations(formulas: Sequence[str], engine: str) -> list[tuple[str, str, str
             equations.append((name, code, right))
     check_response_count(len(equations))
     return equations
-
-
-def _covariates(sides: Sequence[str], scope: Scope) -> list[Expression]:
-    """The distinct factors of the right-hand sides."""
-    terms = (term for side in dict.fromkeys(sides) for term in parse(side, scope.engine))
-    codes = {name: code for term in terms for name, code in term if code}
-    return [resolve(name, code, scope) for name, code in codes.items()]
 
 
 def _subset(data: pd.DataFrame, subset: Any) -> Array | None:
@@ -300,77 +304,3 @@ def _endog(responses: Sequence[Learnt], labels: tuple[Hashable, ...], index: pd.
                 "takes logarithms itself: write the response as it is, and pass lmbda=0."
             )
     return Table("endog", endog, labels, index)
-
-
-def _location(
-    sides: Sequence[str], learnt: Mapping[str, Learnt], engine: str, drop_cols: Any, index: pd.Index
-) -> list[Built]:
-    drop = (
-        {drop_cols} if isinstance(drop_cols, str) else set(() if drop_cols is None else drop_cols)
-    )
-    distinct = {parse(side, engine): side for side in reversed(sides)}
-    built, known = {}, set[str]()
-    for terms, side in distinct.items():
-        design = _design(side, learnt, engine, drop)
-        if not design.names:
-            raise ValueError(f"The right-hand side {side!r} leaves no column. Write '~ 1'.")
-        built[terms] = (design, _matrix(design, learnt, index))
-        if drop:
-            known.update(_design(side, learnt, engine, ()).names)
-    if drop - known:
-        raise ValueError(
-            f"drop_cols has {listing(drop - known)}, which the design does not. Choose from "
-            f"{listing(sorted(known), 20)}."
-        )
-    return [built[parse(side, engine)] for side in sides]
-
-
-def _slopes(
-    sides: Sequence[str], learnt: Mapping[str, Learnt], engine: str, index: pd.Index
-) -> dict[str | None, Built | None]:
-    """The designs of the other parameters by their formulas, less the constant that each has."""
-    built: dict[tuple[Term, ...], Built | None] = {}
-    for side in sides:
-        if (terms := parse(side, engine)) not in built:
-            design = _design(side, learnt, engine, {"Intercept"})
-            built[terms] = (design, _matrix(design, learnt, index)) if design.names else None
-    return {side: built[parse(side, engine)] for side in sides}
-
-
-def _check_width(side: str, learnt: Mapping[str, Learnt], engine: str, n: int, cases: int) -> None:
-    terms = [[learnt[name].factor for name, code in t if code] for t in parse(side, engine)]
-    shapes = [[Part(f.name, len(f.levels or ()), f.width) for f in t] for t in terms]
-    check_terms(shapes, n, cases)
-
-
-def _design(side: str, learnt: Mapping[str, Learnt], engine: str, drop: Collection[str]) -> Design:
-    terms = parse(side, engine)
-    used = {name: learnt[name] for term in terms for name, code in term if code}
-    coding = code_terms(terms, used, engine) if terms else []
-    columns = [(term, name) for term, names, _ in coding for name in names]
-    keep = tuple(j for j, (_, name) in enumerate(columns) if name not in drop)
-    positions: dict[str, tuple[int, ...]] = {}
-    for position, j in enumerate(keep):
-        positions[columns[j][0]] = (*positions.get(columns[j][0], ()), position)
-    return Design(
-        unique_names([columns[j][1] for j in keep], f"The design of {side!r}"),
-        positions,
-        side,
-        len(columns),
-        keep,
-        factors=tuple(item.factor for item in used.values()),
-        blocks=tuple(block for *_, blocks in coding for block in blocks),
-    )
-
-
-def _matrix(design: Design, learnt: Mapping[str, Learnt], index: pd.Index) -> Array:
-    try:
-        matrix = design.build({name: item.values for name, item in learnt.items()}, len(index))
-    except MemoryError as error:
-        term = max(design.terms, key=lambda name: len(design.terms[name]))
-        raise ValueError(
-            f"With the term {term!r} the design has {len(design.names):,} columns for "
-            f"{len(index):,} rows, which is more than memory holds. Use fewer levels or columns."
-        ) from error
-    check_finite(Table("exog", matrix, design.names, index))
-    return matrix

@@ -13,7 +13,7 @@ from bcell._inputs.checks import check_finite
 from bcell._inputs.designs import Design, evaluate_complete
 from bcell._inputs.language.factors import Factor
 from bcell._inputs.language.program import is_bare
-from bcell._inputs.messages import listing, plural, show
+from bcell._inputs.messages import listing, plural, show, tally
 from bcell._inputs.tables import (
     Table,
     as_array,
@@ -70,8 +70,13 @@ def _row_count(data: Any, name: str) -> tuple[int, pd.Index | None]:
     return len(np.atleast_1d(as_array(data, name)) if frame is None else frame), index_of(data)
 
 
-def design_rows(design: Design, data: Any, name: str, transform: bool) -> Table:
-    """A design's matrix for new cases, with NaN for the rows that lack a covariate."""
+def design_rows(
+    design: Design, data: Any, name: str, transform: bool, beyond: dict[str, str] | None = None
+) -> Table:
+    """A design's matrix for new cases, with NaN for the rows that lack a covariate.
+
+    What is to be said of a covariate that lies outside a smooth's range is put in `beyond`.
+    """
     if design.intercept_only:
         n, index = _row_count(data, name)
         return Table(name, np.ones((n, 1)), index=index)
@@ -90,6 +95,14 @@ def design_rows(design: Design, data: Any, name: str, transform: bool) -> Table:
     matrix = np.full((len(frame), len(design.names)), np.nan)
     if len(rows):
         matrix[rows] = design.build(values, len(rows))
+        for smooth in design.smooths if beyond is not None else ():
+            at = smooth.rows(values)
+            for margin in smooth.margins:
+                x, (low, high) = values[margin.factor][at, 0], margin.knots[[0, -1]]
+                if beyond is not None and (outside := margin.outside(x)).any():
+                    found = tally(outside, frame.index[rows][at], "value{s}", x)
+                    text = f"{found} outside its fitted range, {low:g} to {high:g}"
+                    beyond.setdefault(margin.factor, f"{margin.factor!r} has {text}")
     table = Table(name, matrix, design.names, index)
     check_finite(table)
     return table

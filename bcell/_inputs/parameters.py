@@ -3,7 +3,8 @@
 A mapping by predictor has the keys "mu", "scale", "lmbda", "shape", "correlation" and "zero", in
 that order. Each value is a tuple with an entry for each response, or with one entry if all
 responses share the parameter. An entry is None where there are no covariates, and entries that are
-equal are the same object. Only mu's designs hold a constant.
+equal are the same object. Only mu's designs hold a constant. With random intercepts the mapping
+ends with `LEVELS`.
 """
 
 from collections.abc import Callable, Collection, Mapping
@@ -24,6 +25,14 @@ class Predictor(NamedTuple):
     by_pair: bool = False  #: whether each pair of responses has its own coefficients
 
 
+class Random(NamedTuple):
+    """One ``re`` term in one formula."""
+
+    predictor: str
+    entry: int  #: its position in the predictor's tuple
+    term: str
+
+
 PREDICTORS = {
     "scale": Predictor("dispersion", "exog_dispersion", True, "dispersion"),
     "lmbda": Predictor("lmbda", "exog_lmbda", True, "lambda"),
@@ -31,6 +40,8 @@ PREDICTORS = {
     "correlation": Predictor("correlation", "exog_correlation", False, "correlation", by_pair=True),
     "zero": Predictor("zeros", "exog_zeros", True, "zero model"),
 }
+#: The key of the one design whose columns are the level codes of the ``re`` terms.
+LEVELS = "levels"
 FORMULA_KEYWORDS = tuple(predictor.formula for predictor in PREDICTORS.values())
 TABLE_KEYWORDS = tuple(predictor.table for predictor in PREDICTORS.values())
 #: The keywords that describe new rows, besides ``exog``.

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from bcell._bounds import Bounds
-from bcell._inputs.designs import Design
+from bcell._inputs.designs import Design, intercept_design
 from bcell._inputs.language.variables import gaps_in
 from bcell._inputs.messages import tally
-from bcell._inputs.parameters import of_response, without
+from bcell._inputs.parameters import PREDICTORS, of_response, without
 from bcell._inputs.rows import Rows
 from bcell._inputs.schema import Schema
 from bcell._inputs.spelling import warn_of_twins
@@ -114,11 +114,30 @@ class Sample:
 
     def without(self, *predictors: str) -> "Sample":
         """The same rows, with no covariates in these predictors. Mu cannot be among them."""
+        random = tuple(own for own in self.schema.random if own.predictor not in predictors)
+        designs = without(predictors, self.schema.designs)
         return replace(
             self,
-            schema=replace(self.schema, designs=without(predictors, self.schema.designs)),
+            schema=replace(self.schema, designs=designs, random=random),
             rows=replace(self.rows, designs=without(predictors, self.rows.designs)),
         )
+
+    def unpenalized(self) -> "Sample":
+        """The same rows with only the columns that no penalty holds, for checks of the data."""
+        if not self.schema.penalized:
+            return self
+        designs, matrices, done = {}, {}, {}
+        for name in ("mu", *PREDICTORS):
+            for design, x, _ in self.covariates(name):
+                free = design.unpenalized()
+                done[id(x)] = free, None if free is None else x[:, ~design.penalized]
+            pairs = [done.get(id(x), (None, None)) for x in self.rows.designs[name]]
+            if name == "mu":
+                constant = intercept_design(), np.ones((len(self.endog), 1))
+                pairs = [constant if pair[0] is None else pair for pair in pairs]
+            designs[name], matrices[name] = zip(*pairs, strict=True)
+        schema = replace(self.schema, designs=designs, random=())
+        return replace(self, schema=schema, rows=replace(self.rows, designs=matrices))
 
     def covariates(self, predictor: str) -> list[Covariates]:
         """The distinct designs of one predictor."""

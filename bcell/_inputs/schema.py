@@ -6,6 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bcell._bounds import Bounds
 from bcell._inputs.censoring import (
@@ -15,14 +16,16 @@ from bcell._inputs.censoring import (
 from bcell._inputs.checks import Dropped
 from bcell._inputs.designs import Design
 from bcell._inputs.language.factors import Factor
-from bcell._inputs.messages import listing, show
+from bcell._inputs.messages import listing, show, warn
 from bcell._inputs.newdata import design_rows, labelled, response_rows
 from bcell._inputs.parameters import (
+    LEVELS,
     PREDICTORS,
     ROW_KEYWORDS,
     TABLE_KEYWORDS,
     ByPredictor,
     Predictor,
+    Random,
     distinct,
     mapped,
     of_response,
@@ -61,6 +64,7 @@ class Schema:
         The count of the rows that were left out. None for a stored fit that did not record it.
     incomplete : tuple of Incomplete or None
         For each response, unless every cell was a positive value and none had a limit.
+    random : tuple of Random
     """
 
     responses: tuple[str, ...]
@@ -75,6 +79,12 @@ class Schema:
     keyed: bool = False
     dropped: Dropped | None = None
     incomplete: tuple[Incomplete, ...] | None = None
+    random: tuple[Random, ...] = ()
+
+    @property
+    def penalized(self) -> bool:
+        """Whether any formula has a smooth or random intercepts."""
+        return bool(self.random) or any(design.smooths for design in self.distinct_designs)
 
     @property
     def hurdles(self) -> tuple[bool, ...]:
@@ -123,6 +133,11 @@ class Schema:
             left=left,
             offset_columns=(columns[k],) if columns and len(columns) > 1 else columns,
             incomplete=self.incomplete and (self.incomplete[k],),
+            random=tuple(
+                own._replace(entry=0)
+                for own in self.random
+                if own.predictor == "shape" or (own.predictor != "correlation" and own.entry == k)
+            ),
         )
 
     def new_rows(
@@ -145,6 +160,7 @@ class Schema:
                 f"New rows take no keyword {listing(unknown)}. Use {', '.join(ROW_KEYWORDS)}."
             )
         done: dict[tuple[int, int], Table] = {}
+        beyond: dict[str, str] = {}
 
         def read(design: Design | None, name: str, source: Any) -> Table | None:
             if design is None or (source is None and design.intercept_only):
@@ -152,7 +168,7 @@ class Schema:
             if source is None:
                 raise ValueError(f"The model has covariates. Pass exog with {_needs(design)}.")
             if (key := (id(design), id(source))) not in done:
-                done[key] = design_rows(design, source, name, transform)
+                done[key] = design_rows(design, source, name, transform, beyond)
             return done[key]
 
         pairs = zip(self.location, self._sources(exog), strict=True)
@@ -161,6 +177,15 @@ class Schema:
             designs = self.designs[key]
             sources = self._other_sources(predictor, designs, exog, tables.get(predictor.table))
             found[key] = tuple(read(d, *source) for d, source in zip(designs, sources, strict=True))
+        if LEVELS in self.designs:
+            found[LEVELS] = (read(self.designs[LEVELS][0], "exog", exog),)
+        if beyond:
+            warn(
+                f"{'; '.join(beyond.values())}. There a smooth of log mu goes on as a straight "
+                f"line, and any other stays at its last value. No data supports those results. "
+                f"The other rows are unaffected.",
+                ValueWarning,
+            )
         shift = self._offset_rows(exog, offset)
         # A single number is the offset of every row.
         single = offset is not None and np.isscalar(offset) and not isinstance(offset, str)
@@ -291,6 +316,7 @@ class Schema:
             "keyed": self.keyed,
             "dropped": encode(self.dropped),
             "incomplete": encode(self.incomplete),
+            "random": encode(self.random),
         }
 
     @classmethod
@@ -300,7 +326,9 @@ class Schema:
         dropped = decode(state["dropped"])
         # A JSON writer may have sorted the keys.
         stored = {"zero": [None] * len(state["responses"]), **state["predictors"]}
-        positions = {name: tuple(stored[name]) for name in ("mu", *PREDICTORS)}
+        positions = {
+            name: tuple(stored[name]) for name in ("mu", *PREDICTORS, LEVELS) if name in stored
+        }
         incomplete = decode(state.get("incomplete"))
         return cls(
             tuple(state["responses"]),
@@ -315,6 +343,7 @@ class Schema:
             state["keyed"],
             None if dropped is None else Dropped(*dropped),
             incomplete and tuple(Incomplete(*own) for own in incomplete),
+            tuple(Random(*own) for own in decode(state.get("random")) or ()),
         )
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -64,7 +64,7 @@ def check_terms(terms: Sequence[Sequence[Part]], rows: int, cases: int) -> None:
         levels = " and ".join(f"{part.name!r} has {part.levels:,} levels" for part in counted)
         advice = (
             f"{levels}: merge some, or convert numbers that were read as text. If it identifies "
-            "patients or sites, leave it out and pass it as the groups of fit(cov_type='cluster')"
+            "patients or sites, write re(site), or pass it as the groups of fit(cov_type='cluster')"
         )
     check_size(rows, columns, f"With the term {name!r} the design", advice)
     if max(cells) >= max(cases, NARROW):

@@ -69,6 +69,17 @@ def warn_of_twins(levels: Iterable[Any], title: str, groups: str = "levels") -> 
         )
 
 
+def warn_of_new_twins(new: Sequence[Any], known: Sequence[Any], title: str) -> None:
+    """Warn of a new level that reads the same as a known one."""
+    folded = set(map(_folded, known)) if new else set()
+    if twins := [label for label in new if _folded(label) in folded]:
+        warn(
+            f"{title} has the new level {show(twins[0])}, whose effect is taken as 0."
+            f"{near_match(twins[0], known)}",
+            ValueWarning,
+        )
+
+
 def near_match(label: Any, known: Sequence[Any]) -> str:
     """A sentence that names the known label that was probably meant, or nothing."""
     by_key = {_folded(item): item for item in reversed(known)}

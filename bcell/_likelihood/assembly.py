@@ -46,6 +46,10 @@ class Block(NamedTuple):
     weights: Array | None
 
 
+#: Takes a block, its parameters and derivatives, and whether its rows are cases and not groups.
+Collect = Callable[[Block, Parameters, Derivatives, bool], None]
+
+
 @dataclass(frozen=True, eq=False)
 class Likelihood:
     """A model on its data. The sum of log y, which no parameter touches, is left out."""
@@ -54,6 +58,7 @@ class Likelihood:
     cases: Cases
     rule: Rule = field(default_factory=Rule)
     smoothing: float = NO_SMOOTHING
+    effects: tuple[Array, ...] | None = None  #: as for `Predictors`
 
     def _terms(self, rows: slice) -> Iterator[tuple[Term, slice | Array]]:
         """Yield the terms that these cases have besides ``-log K``, each with its own rows."""
@@ -70,12 +75,12 @@ class Likelihood:
 
     @cached_property
     def predictors(self) -> Predictors:
-        return Predictors(self.layout, self.cases.designs)
+        return Predictors(self.layout, self.cases.designs, self.effects)
 
     @cached_property
     def group_predictors(self) -> Predictors:
         """The predictors, except mu, of each group of cases."""
-        return Predictors(self.layout, self.cases.groups.designs)
+        return Predictors(self.layout, self.cases.groups.designs, self.effects)
 
     @cached_property
     def _by_rows(self) -> list[tuple[slice, list[Block]]]:
@@ -142,20 +147,29 @@ class Likelihood:
                 own[:, slice(None) if block.rows is rows else block.rows - rows.start] += of(block)
             yield rows, (own if shared is None else own + self._by_case(shared, rows)).T
 
-    def expand(self, coefficients: Array, floor: float = -math.inf, order: int = 2) -> Expansion:
+    def expand(
+        self,
+        coefficients: Array,
+        floor: float = -math.inf,
+        order: int = 2,
+        collect: Collect | None = None,
+    ) -> Expansion:
         """Return the value with its derivatives; at `order` 1 the Hessian is left at 0.
 
-        `OUTSIDE` may stand for a value below `floor`.
+        `OUTSIDE` may stand for a value below `floor`. `collect` sees each block's derivatives.
         """
         gradient, half = np.zeros(self.layout.size), np.zeros((self.layout.size,) * 2)
         value, error = 0.0, 0.0
         hopeless = floor - _MOST_FROM_K * self.layout.p * self.cases.total
         with np.errstate(all="ignore"):
             for blocks in (self._of_cases, self._of_groups):
-                for term, _, predictors, weights in blocks:
+                for block in blocks:
+                    term, _, predictors, weights = block
                     parameters = predictors(coefficients)
                     found = term(weights, parameters, order)
                     predictors.pull_back(parameters, found, gradient, half)
+                    if collect:
+                        collect(block, parameters, found, blocks is self._of_cases)
                     value += _total(found.value, weights)
                     error += 0 if found.error is None else _total(found.error, weights)
                 if not hopeless < value + 0 * (gradient.sum() + half.sum()) < math.inf:

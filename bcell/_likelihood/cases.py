@@ -12,7 +12,13 @@ import numpy as np
 from bcell._bounds import Bounds
 from bcell._likelihood.filling import filled
 from bcell._likelihood.layout import WITH_SLOPES, Layout
-from bcell._likelihood.whitening import constant_in, least_squares, row_blocks, whitened
+from bcell._likelihood.whitening import (
+    constant_in,
+    least_squares,
+    level_codes,
+    row_blocks,
+    whitened,
+)
 from bcell._typing import Array
 
 #: Whitening can leave equal rows this far apart.
@@ -40,6 +46,7 @@ class Cases:
     least_squares: Array  #: (p, k)
     ends: Array | None = None  #: (2, p, n), between which `log_y` lies, unless all of it is seen
     zeros: Array | None = None  #: (p, n): in a zero model 1 if zero and -1 if positive, else 0
+    grouping: tuple[int, ...] = ()  #: the columns of the design "levels" on which K depends
 
     @classmethod
     def of(
@@ -48,22 +55,32 @@ class Cases:
         designs: Mapping[str, Sequence[Array | None]],
         offset: Array | None,
         weights: Array | None,
-        bounds: Bounds | None = None,
-        hurdles: Sequence[bool] = (),
+        bounds: Bounds | None,
+        layout: Layout,
+        penalties: Mapping[str, Sequence[Array | None]],
     ) -> Cases:
-        """Build the cases from checked arrays with one row a case."""
+        """Build the cases from checked arrays with one row a case.
+
+        `penalties` has each column's weight for the predictors that have smooths.
+        """
         n, p = endog.shape
         white, bases, done = {}, {}, {}
-        for name, own in designs.items():
-            if any(design is not None for design in own):
-                key = name == "mu", *map(id, own)
-                if key not in done:
-                    done[key] = whitened(own, n, name != "mu", weights)
-                white[name], bases[name] = done[key]
+        for name in ("mu", *layout.with_slopes):
+            key = name == "mu", *map(id, designs[name])
+            if key not in done:
+                done[key] = whitened(designs[name], n, name != "mu", weights, penalties.get(name))
+            white[name], bases[name] = done[key]
+        if layout.random:
+            white["levels"] = level_codes(designs)
 
-        found = zip(designs["mu"], white["mu"], bases["mu"], strict=False)
+        ridges, (count, width) = None, white["mu"].shape[:2]
+        if "mu" in penalties:
+            own = (np.zeros(0) if x is None else x for x in penalties["mu"][:count])
+            ridges = np.array([np.pad(x, (0, width - len(x))) for x in own])
+        free = [True] * count if ridges is None else ridges == 0
+        found = zip(designs["mu"], white["mu"], bases["mu"], free, strict=False)
         ones, constants = zip(
-            *(constant_in(np.asarray(x), w, b, weights) for x, w, b in found), strict=True
+            *(constant_in(np.asarray(x), w, b, weights, f) for x, w, b, f in found), strict=True
         )
         ends, zeros = None, None
         if bounds is None or bounds.seen.all():
@@ -74,12 +91,14 @@ class Cases:
                 log_y -= offset.T
         else:
             ends = (np.array(bounds.logs) - (0 if offset is None else offset)).swapaxes(1, 2).copy()
-            log_y = filled(ends[0], ends[1], white["mu"], weights)
-            if any(hurdles):
+            log_y = filled(ends[0], ends[1], white["mu"], weights, ridges)
+            if layout.hurdles:
+                hurdles = np.isin(np.arange(p), layout.hurdles)
                 zeros = (np.where(bounds.zero, 1.0, -1.0) * (hurdles & ~bounds.missing)).T.copy()
-        copies, beta = p // len(ones), least_squares(log_y, white["mu"], weights)
+        copies, beta = p // len(ones), least_squares(log_y, white["mu"], weights, ridges)
+        grouping = tuple({own.column for own in layout.random if own.predictor in WITH_SLOPES})
         constants, unit = constants * copies, np.array(ones * copies)
-        return cls(log_y, white, weights, bases, constants, unit, beta, ends, zeros)
+        return cls(log_y, white, weights, bases, constants, unit, beta, ends, zeros, grouping)
 
     @property
     def n(self) -> int:
@@ -130,6 +149,9 @@ class Cases:
         if not designs:
             return Groups({}, None, np.array([self.total if weights is None else weights.sum()]))
         columns = [row for design in designs.values() for own in design for row in own[1:]]
+        if self.grouping:
+            designs["levels"] = self.designs["levels"]
+            columns += list(designs["levels"][0, list(self.grouping)])
         # A mix in irrational proportions ties only where all the columns do.
         mix = sum(row * np.sqrt(np.pi + i) for i, row in enumerate(columns))
         order, first = np.argsort(mix), np.arange(self.n) == 0

@@ -192,7 +192,7 @@ class Coordinates:
         if "shape" in layout.varying:
             # Where the tails are normal for some cases, the shape's coefficients grow without end.
             own = x[layout.where["shape"]]
-            units[layout.index["shape"]] *= np.maximum(2, np.abs(own[:, 1:]).max(axis=1))[:, None]
+            units[layout.index["shape"]] *= np.abs(own[:, 1:]).max(axis=1, initial=2)[:, None]
         return np.asarray(units[layout.free])
 
 

@@ -16,7 +16,8 @@ from bcell._likelihood.links import LOG_INFINITY
 from bcell._likelihood.objective import Objective
 from bcell._likelihood.predictors import Parameters, Predictors
 from bcell._likelihood.public import correlations_at_zero, to_public
-from bcell._likelihood.whitening import stacked
+from bcell._likelihood.smoothing import Smoothing
+from bcell._likelihood.whitening import level_codes, stacked
 from bcell._typing import Array
 from bcell.families.base import Family
 
@@ -37,6 +38,7 @@ class Estimate:
     ]  #: per response, coefficients of mu that give 1 in every row
     on_ridge: Array  #: whether each response has infinite dispersion, in a corner or not
     in_corner: Array
+    smoothing: Smoothing | None = None  #: if any term is penalised
 
     @classmethod
     def of(cls, objective: Objective, x: Array, root: Array | None = None) -> Estimate:
@@ -117,9 +119,11 @@ class Estimate:
     def predictors(self, designs: Mapping[str, Sequence[Array | None]]) -> Predictors:
         """Return the predictors at complete rows of the user's designs."""
         n, names = len(np.asarray(designs["mu"][0])), ("mu", *self.layout.with_slopes)
-        return Predictors(
-            self.layout, {name: stacked(designs[name], n, name != "mu") for name in names}
-        )
+        own = {name: stacked(designs[name], n, name != "mu") for name in names}
+        if not (self.layout.random and self.smoothing):
+            return Predictors(self.layout, own)
+        own["levels"] = level_codes(designs)
+        return Predictors(self.layout, own, tuple(x.values for x in self.smoothing.intercepts))
 
 
 def laws_of(layout: Layout, parameters: Parameters, offset: Array | None) -> RowLaws:

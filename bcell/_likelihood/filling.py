@@ -25,8 +25,10 @@ def _truncated_normal(low: Array, high: Array, u: Array) -> Array:
     return np.asarray(sign * special.ndtri_exp(np.logaddexp(*(ends + np.log([1 - u, u])))))
 
 
-def filled(lower: Array, upper: Array, designs: Array, weights: Array | None) -> Array:
-    """Return log y between its ends, all (p, n). `designs` are mu's, in white bases."""
+def filled(
+    lower: Array, upper: Array, designs: Array, weights: Array | None, ridges: Array | None
+) -> Array:
+    """Return log y between its ends, all (p, n). The rest is as for `least_squares`."""
     rng, missing = np.random.default_rng(0), np.isinf(lower) & np.isinf(upper)
     censored = (lower < upper) & ~missing
     with np.errstate(invalid="ignore"):
@@ -35,7 +37,7 @@ def filled(lower: Array, upper: Array, designs: Array, weights: Array | None) ->
     for row, gaps in zip(y, missing, strict=True):
         row[gaps] = rng.choice(row[~gaps], gaps.sum())
     for _ in range(_CYCLES):
-        fitted = (least_squares(y, designs, weights)[:, None] @ designs)[:, 0]
+        fitted = (least_squares(y, designs, weights, ridges)[:, None] @ designs)[:, 0]
         residuals = y - fitted
         cov = moment(residuals, residuals, weights)
         precision = np.linalg.inv(cov + np.diag(_NUGGET * cov.diagonal() + _NUGGET**3))

@@ -28,6 +28,15 @@ class Coefficient(NamedTuple):
     column: int  #: of the design. Except for mu, column 0 is the intercept
 
 
+class Effect(NamedTuple):
+    """Random intercepts in one linear predictor. They are not among the coefficients."""
+
+    predictor: str
+    member: int
+    column: int  #: of the design "levels", which has each case's level as a code
+    levels: int  #: their number, which is also the code of a new one
+
+
 @dataclass(frozen=True, eq=False)
 class Layout:
     """The structure of a model.
@@ -43,6 +52,7 @@ class Layout:
     family: Family
     diagonal: bool = False
     hurdles: tuple[int, ...] = ()  #: the responses that have a zero model
+    random: tuple[Effect, ...] = ()
 
     @cached_property
     def p(self) -> int:
@@ -72,7 +82,8 @@ class Layout:
     @cached_property
     def varying(self) -> tuple[str, ...]:
         """The predictors of the positive values, besides mu, that have covariates."""
-        return tuple(name for name in WITH_SLOPES if any(self.widths[name]))
+        random = {effect.predictor for effect in self.random}
+        return tuple(name for name in WITH_SLOPES if any(self.widths[name]) or name in random)
 
     @cached_property
     def by_response(self) -> tuple[str, ...]:
@@ -82,11 +93,13 @@ class Layout:
     @cached_property
     def with_slopes(self) -> tuple[str, ...]:
         """`varying`, and the zero model if that has covariates."""
-        return self.varying + ("zero",) * any(self.widths["zero"][k] for k in self.hurdles)
+        return self.varying + ("zero",) * bool(self.hurdles and self.has_slopes("zero").any())
 
     def has_slopes(self, name: str) -> Array:
         """Tell for each response whether its scale, or its lambda, has covariates."""
-        return np.array(self.widths[name]) > 0
+        own = np.array(self.widths[name]) > 0
+        own[[effect.member for effect in self.random if effect.predictor == name]] = True
+        return own
 
     @cached_property
     def columns(self) -> dict[str, slice]:
@@ -193,4 +206,5 @@ class Layout:
     def without(self, *names: str) -> Layout:
         """Return the model in which these predictors have no covariates."""
         plain = {name: (int(name == "mu"),) * len(self.widths[name]) for name in names}
-        return replace(self, widths={**self.widths, **plain})
+        random = tuple(effect for effect in self.random if effect.predictor not in names)
+        return replace(self, widths={**self.widths, **plain}, random=random)

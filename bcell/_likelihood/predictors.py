@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bcell._likelihood.layout import SHARED, Layout
+from bcell._likelihood.layout import SHARED, Effect, Layout
 from bcell._likelihood.links import Link, correlation_link, shape_link
 from bcell._typing import Array
 
@@ -81,11 +81,17 @@ class Predictors:
     layout: Layout
     #: (1 or responses, columns, n) for each predictor with covariates, its constant included.
     designs: Mapping[str, Array]
+    #: The values of `Layout.random`, each with a last one of 0 for a new level. None is all 0.
+    effects: tuple[Array, ...] | None = None
+
+    def codes(self, effect: Effect) -> Array:
+        """Return each row's level."""
+        return np.asarray(self.designs["levels"][0, effect.column])
 
     def take(self, rows: slice | Array) -> Predictors:
-        if isinstance(rows, slice):
-            return Predictors(self.layout, {key: x[:, :, rows] for key, x in self.designs.items()})
-        return Predictors(self.layout, {key: x.take(rows, 2) for key, x in self.designs.items()})
+        part = isinstance(rows, slice)
+        designs = {k: x[:, :, rows] if part else x.take(rows, 2) for k, x in self.designs.items()}  # type: ignore[arg-type]
+        return Predictors(self.layout, designs, self.effects)
 
     def linear(self, name: str, coefficients: Array) -> Array:
         """Return one predictor, on the scale of its link."""
@@ -96,6 +102,10 @@ class Predictors:
 
     def __call__(self, coefficients: Array) -> Parameters:
         values = {name: self.linear(name, coefficients) for name in self.layout.index}
+        for effect, own in zip(self.layout.random, self.effects or (), strict=False):
+            # Groups of cases that share K have no mu and no zeros.
+            if effect.predictor in self.designs:
+                values[effect.predictor][effect.member] += own[self.codes(effect)]
         links: dict[str, Link] = {}
         if "correlation" in self.designs:
             links["correlation"] = correlation_link(values["correlation"])
@@ -136,14 +146,14 @@ class Predictors:
 
     def scores(self, parameters: Parameters, term: Derivatives) -> Array:
         """Return each case's gradient in the coefficients: (coefficients, n)."""
-        return self.by_case(_through_links(parameters, term)[0], term.responses)
+        return self.by_case(through_links(parameters, term)[0], term.responses)
 
     def pull_back(
         self, parameters: Parameters, term: Derivatives, gradient: Array, half: Array
     ) -> None:
         """Add a term to the gradient, and to `half`, which with its transpose is the Hessian."""
         layout, responses, columns = self.layout, term.responses, self.layout.columns
-        (first, second), designs = _through_links(parameters, term), self._of(responses)
+        (first, second), designs = through_links(parameters, term), self._of(responses)
         z = layout.blocks if responses is None else layout.blocks[responses]
         count, width = z.shape
         totals = np.zeros((count, width, 1))
@@ -189,13 +199,13 @@ class Predictors:
                 half[layout.spans[a], layout.spans[b]] += 0.5 * block if a == b else block
 
 
-def _through_links(
-    parameters: Parameters, term: Derivatives
+def through_links(
+    parameters: Parameters, term: Derivatives, order: int = 2
 ) -> tuple[Mapping[str, Array], Mapping[Pair, Array]]:
     """Return the gradient and the Hessian in the linear predictors."""
     if not parameters.links:
         return term.gradient, term.hessian
-    gradient, hessian = dict(term.gradient), dict(term.hessian)
+    gradient, hessian = dict(term.gradient), dict(term.hessian) if order == 2 else {}
     for name in filter(gradient.__contains__, parameters.links):
         link = parameters.links[name]
         for (a, b), values in hessian.items():

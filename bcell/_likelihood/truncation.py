@@ -37,7 +37,7 @@ class Space(NamedTuple):
 def covariate_space(predictors: Predictors) -> Space | None:
     """Return the space of many rows, if it is small enough to interpolate in."""
     designs, least = predictors.designs, _MANY if predictors.layout.p > 1 else _VERY_MANY
-    if not designs or next(iter(designs.values())).shape[2] < least:
+    if not designs or "levels" in designs or next(iter(designs.values())).shape[2] < least:
         return None
     columns = np.vstack([design.reshape(-1, design.shape[2]) for design in designs.values()])
     mean = columns.mean(axis=1, keepdims=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -29,10 +29,19 @@ def moment(a: Array, b: Array, weights: Array | None) -> Array:
     return np.asarray(sum(parts) / weights.sum())
 
 
-def least_squares(y: Array, designs: Array, weights: Array | None) -> Array:
-    """Return each response's coefficients, given white designs: one for all, or one each."""
-    parts = zip(np.split(y, len(designs)), designs, strict=True)
-    return np.vstack([moment(own, x, weights) for own, x in parts])
+def least_squares(y: Array, designs: Array, weights: Array | None, ridges: Array | None) -> Array:
+    """Return each response's coefficients, given `whitened` designs: one for all, or one each.
+
+    `ridges` has the penalty on each column of each design, if any is penalised.
+    """
+    parts = []
+    for i, (own, x) in enumerate(zip(np.split(y, len(designs)), designs, strict=True)):
+        parts.append(moment(own, x, weights))
+        if ridges is not None:
+            gram = moment(x, x, weights)
+            gram += np.diag(ridges[i] + (gram.diagonal() == 0))
+            parts[-1] = np.linalg.solve(gram, parts[-1].T).T
+    return np.vstack(parts)
 
 
 def _whiten(design: Array, weights: Array | None, out: Array) -> Array:
@@ -62,10 +71,14 @@ def _distinct(designs: Sequence[Array | None]) -> Sequence[Array | None]:
     return designs[:1] if all(design is designs[0] for design in designs) else designs
 
 
+def _widest(designs: Sequence[Array | None]) -> int:
+    return max((x.shape[1] for x in designs if x is not None), default=0)
+
+
 def stacked(designs: Sequence[Array | None], n: int, constant: bool) -> Array:
     """Return designs as they are, in the form of `Predictors`, after a `constant` if asked."""
     designs, first = _distinct(designs), int(constant)
-    out = np.zeros((len(designs), first + max(x.shape[1] for x in designs if x is not None), n))
+    out = np.zeros((len(designs), first + _widest(designs), n))
     out[:, :first] = 1
     for own, design in zip(out, designs, strict=True):
         if design is not None:
@@ -73,33 +86,53 @@ def stacked(designs: Sequence[Array | None], n: int, constant: bool) -> Array:
     return out
 
 
+def level_codes(designs: Mapping[str, Sequence[Array | None]]) -> Array:
+    """Return the design "levels" in the form of `Predictors`."""
+    return np.asarray(designs["levels"][0]).T[None].astype(np.intp)
+
+
 def whitened(
-    designs: Sequence[Array | None], n: int, constant: bool, weights: Array | None
+    designs: Sequence[Array | None],
+    n: int,
+    constant: bool,
+    weights: Array | None,
+    penalties: Sequence[Array | None] | None = None,
 ) -> tuple[Array, Array]:
     """Return `stacked` in white bases, and the matrices from its coefficients to the user's.
 
-    With a constant the other columns are centred, so its coefficient is for the mean case.
+    With a constant the other columns are centred, so its coefficient is for the mean case. A column
+    that has a weight in `penalties` is centred and scaled already, and stays as it is.
     """
     designs, first = _distinct(designs), int(constant)
-    width = first + max(x.shape[1] for x in designs if x is not None)
+    width = first + _widest(designs)
     out, bases = np.zeros((len(designs), width, n)), np.tile(np.eye(width), (len(designs), 1, 1))
     out[:, :first] = 1
-    for own, basis, design in zip(out, bases, designs, strict=True):
-        if design is not None:
-            columns = slice(first, first + design.shape[1])
+    for i, (own, basis, design) in enumerate(zip(out, bases, designs, strict=True)):
+        if design is None:
+            continue
+        free, white = np.arange(design.shape[1]), own[first : first + design.shape[1]]
+        if penalties and (weights_of_columns := penalties[i]) is not None:
+            white[:], free = design.T, np.flatnonzero(weights_of_columns == 0)
+            design, white = design[:, free], np.empty((len(free), n))
+        if free.size:
             mean = np.average(design, axis=0, weights=weights) if constant else None
-            centred = design if mean is None else design - mean
-            basis[columns, columns] = _whiten(centred, weights, own[columns])
+            block = _whiten(design if mean is None else design - mean, weights, white)
+            basis[np.ix_(first + free, first + free)] = block
             if mean is not None:
-                basis[0, columns] = -mean @ basis[columns, columns]
+                basis[0, first + free] = -mean @ block
+            if white.base is None:
+                own[first + free] = white
     return out, bases
 
 
 def constant_in(
-    design: Array, white: Array, basis: Array, weights: Array | None
+    design: Array, white: Array, basis: Array, weights: Array | None, free: Array | bool = True
 ) -> tuple[Array, Array | None]:
-    """Return the white and the user's coefficients that give 1 in every row, or 0 and None."""
-    ones = white.mean(axis=1) if weights is None else white @ weights / weights.sum()
+    """Return the white and the user's coefficients that give 1 in every row, or 0 and None.
+
+    Only the columns that are `free` of penalties count.
+    """
+    ones = free * (white.mean(axis=1) if weights is None else white @ weights / weights.sum())
     for j, value in enumerate(design[0]):
         if value and design[-1, j] == value and (design[:, j] == value).all():
             return ones, np.eye(design.shape[1])[j] / value

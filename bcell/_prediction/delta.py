@@ -132,6 +132,16 @@ class _Differences:
         return {name: values for name, values in found.items() if len(values)}
 
 
+def _lengths(estimate: Estimate, predictors: Predictors, gradient: dict[str, Array]) -> Array:
+    """Return each row's standard error, given its gradient in the linear predictors."""
+    shared, own = predictors.by_case(gradient).T @ estimate.root, np.zeros((1, 1))
+    intercepts = estimate.smoothing.intercepts if estimate.smoothing else ()
+    for effect, found in zip(estimate.layout.random, intercepts, strict=True):
+        slope, codes = gradient[effect.predictor][effect.member, :, None], predictors.codes(effect)
+        shared, own = shared + slope * found.shared[codes], own + slope * found.own[codes]
+    return np.asarray(np.hypot(np.linalg.norm(shared, axis=1), np.linalg.norm(own, axis=1)))
+
+
 def standard_errors(quantity: Quantity, estimate: Estimate, query: Query, linked: Array) -> Array:
     """Return the standard errors of `linked`; NaN where they or their neighbours are infinite."""
     errors = np.full(linked.shape, np.nan)
@@ -145,6 +155,6 @@ def standard_errors(quantity: Quantity, estimate: Estimate, query: Query, linked
         with np.errstate(invalid="ignore"):
             gradient = _Differences(quantity, estimate, predictors, part, linked[at]).gradient()
             for j, level in np.ndindex(*linked.shape[1:]):
-                own = predictors.by_case({name: v[:, :, j, level] for name, v in gradient.items()})
-                errors[at, j, level] = np.linalg.norm(estimate.root.T @ own, axis=0)
+                own = {name: values[:, :, j, level] for name, values in gradient.items()}
+                errors[at, j, level] = _lengths(estimate, predictors, own)
     return np.where(np.isfinite(linked) & np.isfinite(errors), errors, np.nan)

@@ -79,3 +79,22 @@ def groups_of(sample: Sample, by: Any) -> pd.Series:
     return (
         labels.astype(dtype) if isinstance(dtype, pd.CategoricalDtype) else labels.infer_objects()
     )
+
+
+def ranges_of(sample: Sample, by: Any, bins: int) -> dict[str, Array]:
+    """Return the rows of each group by its name. Numbers are cut at their quantiles."""
+    labels = groups_of(sample, by)
+    cut = labels.dtype.kind in "fiu" and labels.nunique() > bins
+    edges = quantiles(labels, np.arange(1, bins) / bins, sample.freq_weights) if cut else None
+    codes, groups = pd.factorize(
+        labels if edges is None else np.searchsorted(edges, labels), sort=True
+    )
+    order = np.argsort(codes, kind="stable")
+    rows = np.split(order, np.cumsum(np.bincount(codes))[:-1])
+    if not cut:
+        return dict(zip(map(str, groups), rows, strict=True))
+    for digits in range(4, 18):
+        ends = [[f"{x:.{digits}g}" for x in (labels[at].min(), labels[at].max())] for at in rows]
+        if len(found := dict(zip(map(" to ".join, ends), rows, strict=True))) == len(rows):
+            break
+    return found

@@ -23,7 +23,8 @@ _LEAST_EIGENVALUE = 0.05
 def _nearby(estimate: Estimate, query: Query, rng: np.random.Generator) -> Estimate:
     """Return coefficients drawn from their normal approximation, and kept inside the model."""
     layout, root = estimate.layout, estimate.root
-    step, at = root @ rng.standard_normal(root.shape[1]), layout.intercepts
+    noise, at, smoothing = rng.standard_normal(root.shape[1]), layout.intercepts, estimate.smoothing
+    step = root @ noise
     if "shape" in layout.varying:
         design = estimate.predictors(query.rows.designs).designs["shape"][0]
         for own in layout.index["shape"]:
@@ -40,7 +41,14 @@ def _nearby(estimate: Estimate, query: Query, rng: np.random.Generator) -> Estim
     for own, shape in zip(at["shape"], layout.shapes, strict=True):
         if "shape" not in layout.varying:
             coefficients[own] = np.clip(coefficients[own], *shape.bounds)
-    return replace(estimate, coefficients=coefficients)
+    if smoothing and smoothing.intercepts:
+        by_level = rng.standard_normal(max(found.own.shape for found in smoothing.intercepts))
+        drawn = tuple(
+            x._replace(values=x.values + x.shared @ noise + (x.own * by_level[: len(x.own)]).sum(1))
+            for x in smoothing.intercepts
+        )
+        smoothing = smoothing._replace(intercepts=drawn)
+    return replace(estimate, coefficients=coefficients, smoothing=smoothing)
 
 
 def imputed(

@@ -135,6 +135,15 @@ def _columns(problem: Problem, query: Query, which: str) -> tuple[list[Hashable]
     return query.labels, [link] * len(query.labels)
 
 
+def quantity_of(
+    problem: Problem, query: Query, which: str, q: Any = None, trim: Any = None
+) -> Quantity:
+    """Return what is to be predicted for some rows."""
+    q, which = 0.5 if q is None else q, which.replace("median", "quantile")
+    columns = _columns(problem, query, which)
+    return Quantity(which, *columns, probabilities(q), np.ndim(q) > 0, checked_trim(trim))
+
+
 def read_request(
     problem: Problem, exog: Any, which: str, keywords: Mapping[str, Any]
 ) -> tuple[Quantity, Query]:
@@ -156,9 +165,7 @@ def read_request(
             f"given works with medians and quantiles, not with which={which!r}. For one row, "
             f"get_distribution(exog).conditional(...) is the whole conditional law."
         )
-    q, which = 0.5 if q is None else q, which.replace("median", "quantile")
-    columns = _columns(problem, query, which)
-    return Quantity(which, *columns, probabilities(q), np.ndim(q) > 0, checked_trim(trim)), query
+    return quantity_of(problem, query, which, q, trim), query
 
 
 def predict(

@@ -49,6 +49,9 @@ _LOST = 1e-10
 _ABSURD_LOG_SCALE = 20
 #: A smaller difference in log-likelihood changes no conclusion.
 _WORTH_TELLING = 1e-3
+#: Random intercepts that use more degrees of freedom than this for each case change the shape of
+#: the residuals' law.
+_MANY_GROUPS = 0.1
 
 _UNUSABLE = "Do not use its estimates, standard errors, centiles or AIC."
 _TIES = (
@@ -261,6 +264,34 @@ def _far_origin(fit: Fit) -> Iterator[Remark]:
         yield None, f"Sigma is for covariates of 0, which lie far from the data. {centring}"
 
 
+def _penalized(fit: Fit, responses: Sequence[str]) -> Iterator[Remark]:
+    if (smoothing := fit.estimate.smoothing) is None:
+        return
+    layout, terms = fit.estimate.layout, smoothing.terms
+    names = fit.problem.term_names(responses)
+    for curve, term in zip(fit.problem.smooths(responses), terms, strict=False):
+        if term.cramped:
+            k = 2 * max(margin.coding.shape[1] for margin in curve.smooth.margins)
+            yield (
+                SpecificationWarning,
+                f"The basis of {curve.name} is too small for the data (edf {term.edf:.1f} of "
+                f"{len(curve.positions)}), so its curve and centiles may miss real detail. Fit "
+                f"again with k={k}, or transform the covariate to spread out its steep part.",
+            )
+    first = len(terms) - len(layout.random)
+    for effect, name, term in zip(layout.random, names[first:], terms[first:], strict=True):
+        exact = not (layout.shapes or layout.walls.size) and effect.predictor == "mu"
+        if term.edf > _MANY_GROUPS * fit.settings.nobs and not exact:
+            yield (
+                SpecificationWarning,
+                f"The groups of {name} are small: their intercepts use {term.edf:.0f} degrees of "
+                f"freedom for {fit.settings.nobs} cases. The scale allows for those of mu, but "
+                f"lambda, the tails and any other intercepts can be biased, and outer centiles "
+                f"with them. Slopes and medians can be used. With re() in mu alone, "
+                f"family='normal' and lmbda=0, the fit is exact.",
+            )
+
+
 def remarks(fit: Fit, responses: Sequence[str]) -> Iterator[Remark]:
     """Yield each remark with the category of its warning, or None if it is only a note.
 
@@ -277,6 +308,7 @@ def remarks(fit: Fit, responses: Sequence[str]) -> Iterator[Remark]:
         yield None, _rival(fit, responses)
     yield from _remote(fit)
     yield from _far_origin(fit)
+    yield from _penalized(fit, responses)
     if np.isnan(fit.estimate.root).any():
         yield (
             HessianInversionWarning,

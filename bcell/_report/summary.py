@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from scipy.special import chdtrc
 from statsmodels.iolib.table import SimpleTable
 
 from bcell._fitting.fit import Fit
@@ -40,12 +41,14 @@ def _header(results: Any, fit: Fit, title: str) -> SimpleTable:
         fit.estimate.family.name,
         fit.settings.cov_type,
     )
+    whole = isinstance(results.df_modelwc, int)
+    digits = 0 if whole else 1
     left = [
         ("Family", family),
         ("No. Responses", str(len(results.lmbda))),
         ("No. Observations", str(results.nobs)),
-        ("No. Parameters", str(results.df_modelwc)),
-        ("Df Residuals", str(results.df_resid)),
+        (("No." if whole else "Effective") + " Parameters", f"{results.df_modelwc:.{digits}f}"),
+        ("Df Residuals", f"{results.df_resid:.{digits}f}"),
     ]
     right = [
         ("Log-Pseudolikelihood" if weighted else "Log-Likelihood", f"{results.llf:.3f}"),
@@ -121,15 +124,30 @@ class _Sections:
                 rows = [
                     self._row(at, column)
                     for at, column in zip(positions, design.names, strict=True)
+                    if not self.fit.problem.in_smooth[at]
                 ]
-                yield block([title, "coef", *self.columns], rows)
+                if rows:
+                    yield block([title, "coef", *self.columns], rows)
 
     def _zeros(self, k: int) -> Iterator[SimpleTable]:
         if k in self.layout.hurdles:
             design = self.fit.problem.schema.designs["zero"][k]
             names = ["Intercept", *(() if design is None else design.names)]
-            rows = list(map(self._row, self.layout.where["zero"][k], names))
+            pairs = zip(self.layout.where["zero"][k], names, strict=False)
+            rows = [self._row(at, name) for at, name in pairs if not self.fit.problem.in_smooth[at]]
             yield block([f"{self.responses[k]}: logit P(zero)", "coef", *self.columns], rows)
+
+    def _penalized(self) -> Iterator[SimpleTable]:
+        if smoothing := self.estimate.smoothing:
+            rows = [
+                [name, f"{edf:.2f}", number(statistic), f"{df:.0f}", f"{chdtrc(df, statistic):.3f}"]
+                + ([] if sd is None else [number(sd)])
+                for name, (edf, statistic, df, sd, _) in zip(
+                    self.fit.problem.term_names(self.responses), smoothing.terms, strict=True
+                )
+            ]
+            header = ["Penalised terms", "edf", "chi2", "df", "P>chi2"]
+            yield block(header + ["std dev"] * bool(self.layout.random), rows)
 
     def _lambdas(self) -> SimpleTable:
         layout = self.layout
@@ -165,7 +183,11 @@ class _Sections:
     def plain(self) -> bool:
         """Whether every case has the same law."""
         constant = all(c is not None and len(c) == 1 for c in self.estimate.constants)
-        return constant and not self.layout.with_slopes and not self.fit.problem.schema.has_offset
+        return (
+            constant
+            and not (self.layout.with_slopes or self.layout.random)
+            and not self.fit.problem.schema.has_offset
+        )
 
     def _margins(self) -> SimpleTable:
         exog = tuple(1 / c[None] for c in self.estimate.constants if c is not None)
@@ -187,7 +209,12 @@ class _Sections:
         tables = []
         for k in range(self.layout.p):
             tables += [*(t for name in _TITLES for t in self._slopes(name, k)), *self._zeros(k)]
-        tables += [self._lambdas(), self._dispersion(), *self._slopes("correlation")]
+        tables += [
+            *self._penalized(),
+            self._lambdas(),
+            self._dispersion(),
+            *self._slopes("correlation"),
+        ]
         if self.layout.family.shapes:
             tables += [self._shapes(), *self._slopes("shape")]
         return [*tables, self._margins()] if self.plain else tables
@@ -221,6 +248,12 @@ class _Sections:
                 yield "Fisher's z here means the entry of the logarithm of the correlation matrix."
         elif self.fit.df_model:
             yield "exp(coef) of a slope is the ratio of medians, and of every other quantile."
+        if self.estimate.smoothing:
+            yield (
+                "Each penalised term averages 0 over the cases, so the other tables are for its "
+                "average. Smoothness is chosen by marginal likelihood, AIC and BIC count effective "
+                "degrees of freedom (edf), and the terms' tests are approximate."
+            )
         if layout.hurdles:
             names = " and ".join(f"'{self.responses[k]}'" for k in layout.hurdles)
             yield (

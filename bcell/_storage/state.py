@@ -14,6 +14,7 @@ from bcell._fitting.problem import Problem, layout_for
 from bcell._inputs import Sample, Schema, baselines, design_rows, listing, plain, warn
 from bcell._likelihood.estimate import Estimate
 from bcell._likelihood.layout import Layout
+from bcell._likelihood.smoothing import Intercepts, Smoothing, TermSummary
 from bcell._storage import format1
 from bcell._storage.fingerprint import fingerprint_of
 from bcell._storage.packing import pack, pack_sample, unpack, unpack_sample
@@ -32,6 +33,26 @@ def heading(kind: str) -> dict[str, Any]:
     return {"format": FORMAT, "kind": kind, "version": __version__}
 
 
+def _smoothing_state(smoothing: Smoothing) -> dict[str, Any]:
+    return {
+        "logs": pack(smoothing.logs),
+        "df": smoothing.df,
+        "penalty": pack(smoothing.penalty),
+        "terms": [_encoded(term) for term in smoothing.terms],
+        "intercepts": [
+            {k: pack(x) for k, x in own._asdict().items()} for own in smoothing.intercepts
+        ],
+    }
+
+
+def _smoothing(state: Mapping[str, Any]) -> Smoothing:
+    terms = (TermSummary(**{k: plain.decode(x) for k, x in own.items()}) for own in state["terms"])
+    found = (Intercepts(**{k: unpack(x) for k, x in own.items()}) for own in state["intercepts"])
+    return Smoothing(
+        unpack(state["logs"]), state["df"], unpack(state["penalty"]), tuple(terms), tuple(found)
+    )
+
+
 def _estimate_state(estimate: Estimate) -> dict[str, Any]:
     index = estimate.layout.index
     limits = np.select([estimate.in_corner, estimate.on_ridge], ["corner", "ridge"], "")
@@ -40,6 +61,7 @@ def _estimate_state(estimate: Estimate) -> dict[str, Any]:
         "root": {name: pack(estimate.root[at]) for name, at in index.items()},
         "constants": [pack(constant) for constant in estimate.constants],
         "limits": [limit or None for limit in limits.tolist()],
+        "smoothing": estimate.smoothing and _smoothing_state(estimate.smoothing),
     }
 
 
@@ -50,10 +72,13 @@ def _estimate(state: Mapping[str, Any], layout: Layout) -> Estimate:
         coefficients[at], root[at] = (unpack(state[key][name]) for key in ("coefficients", "root"))
     limits = np.array([limit or "" for limit in state["limits"]])
     constants = tuple(map(unpack, state["constants"]))
-    return Estimate(layout, coefficients, root, constants, limits != "", limits == "corner")
+    smoothing = _smoothing(state["smoothing"]) if state.get("smoothing") else None
+    return Estimate(
+        layout, coefficients, root, constants, limits != "", limits == "corner", smoothing
+    )
 
 
-def _encoded(record: Outcome | Settings) -> dict[str, Any]:
+def _encoded(record: Outcome | Settings | TermSummary) -> dict[str, Any]:
     return {name: plain.encode(value) for name, value in record._asdict().items()}
 
 

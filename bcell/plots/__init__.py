@@ -7,5 +7,6 @@ figure. It returns the figure and never shows it.
 from bcell.plots._curves import centiles, profile
 from bcell.plots._densities import contours, marginals, surface
 from bcell.plots._residuals import qq, worm
+from bcell.plots._terms import terms
 
-__all__ = ["centiles", "contours", "marginals", "profile", "qq", "surface", "worm"]
+__all__ = ["centiles", "contours", "marginals", "profile", "qq", "surface", "terms", "worm"]

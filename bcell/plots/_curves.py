@@ -13,6 +13,7 @@ from bcell import _options
 from bcell._inputs import TABLE_KEYWORDS
 from bcell._prediction.empirical import copies, weights_of
 from bcell._prediction.quantities import probabilities
+from bcell._prediction.reference import CENTILES
 from bcell._results import BoxCoxEllipticalResults, fit_of
 from bcell.plots import _canvas
 from bcell.plots._moving import cases_beside
@@ -32,7 +33,7 @@ def centiles(
     exog: Any = None,
     *,
     responses: Any = None,
-    q: Any = (0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97),
+    q: Any = CENTILES,
     alpha: float | None = 0.05,
     points: bool = True,
     log: bool | None = None,

@@ -9,11 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bcell._inputs import PREDICTORS, Sample, Schema
+from bcell._inputs import LEVELS, PREDICTORS, Sample, Schema
 from bcell._inputs.messages import listing, show
 from bcell._inputs.newdata import labelled
 from bcell._prediction.empirical import quantiles
 from bcell._typing import Array
+
+#: The label of a level that no fit has seen, whose random intercept is 0.
+_NEW_LEVEL = "(typical)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +51,14 @@ def _given_apart(schema: Schema, keywords: Mapping[str, Any]) -> set[Hashable]:
     return set(schema.variables) - from_exog
 
 
+def _only_random(schema: Schema) -> list[Hashable]:
+    """Return the variables that are the groups of random intercepts, and nothing else."""
+    designs = [design for design in schema.designs.get(LEVELS, ()) if design]
+    others = {v for d in schema.distinct_designs if d not in designs for v in d.variables}
+    bare = (f for d in designs for f in d.factors if set(f.kinds.values()) == {"label"})
+    return [name for factor in bare for name in factor.kinds if name not in others]
+
+
 def _typical(column: pd.Series, coded: bool, counts: Array | None) -> Any:
     """Return a covariate's commonest level, or its median."""
     column = column.dropna()
@@ -80,7 +91,7 @@ def path_of(
     if exog is not None and given is None:
         raise ValueError(f"exog must be a DataFrame or a dict with some of {listing(names)}.")
     columns = {} if given is None else dict(given.reset_index(drop=True).items())
-    choices = [name for name in names if name not in apart] or names
+    choices = [name for name in names if name not in (*apart, *_only_random(schema))] or names
     x = choices[0] if x is None and len(choices) == 1 else x
     if not isinstance(x, Hashable) or (x not in names and x not in columns):
         raise ValueError(f"x must name the covariate to draw against: one of {listing(names)}.")
@@ -93,6 +104,9 @@ def path_of(
 
     table = None if sample is None else _table(sample)
     names = [name for name in names if name == x or name not in apart] + shifts
+    # A curve is for the typical site unless one is named, and shows the cases of them all.
+    typical = {name: _NEW_LEVEL for name in _only_random(schema) if name not in columns}
+    names = [name for name in names if name not in typical]
     absent = [name for name in names if name not in columns]
     # Without a formula, a column such as x squared cannot be told from another covariate.
     needed = [name for name in absent if table is None or (schema.formula is None and name != x)]
@@ -121,7 +135,7 @@ def path_of(
             if coded[name]:
                 alike &= table[name].isin([held[name]]).to_numpy()
         beside = table[x][alike].dropna() if x in table.columns else None
-    rows = pd.DataFrame(along | held)
+    rows = pd.DataFrame(along | held | typical)
     if rows[x].dtype.kind not in "fiu" or rows[x].nunique() < 2 or rows[x].isna().any():
         raise ValueError(f"{show(x)} must hold two or more numbers, and no NaN, to draw a curve.")
     for name in (name for name in along if name in names and name != x):
@@ -132,4 +146,4 @@ def path_of(
             )
     if beside is not None:
         beside = beside[beside.between(rows[x].min(), rows[x].max())]
-    return Path(x, rows, {k: v for k, v in held.items() if k in names}, beside)
+    return Path(x, rows, {k: v for k, v in held.items() if k in names} | typical, beside)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from bcell import _options
@@ -38,21 +37,12 @@ def _groups(results: BoxCoxEllipticalResults, by: Any, bins: int) -> list[tuple[
     sample = fit_of(results).problem.sample
     if by is None:
         return [("", np.arange(len(sample.endog)))]
-    labels = empirical.groups_of(sample, by)
     name = by if isinstance(by, str) else getattr(by, "name", None) or "group"
-    cut = labels.dtype.kind in "fiu" and labels.nunique() > bins
-    levels = np.arange(1, bins) / bins
-    edges = empirical.quantiles(labels, levels, sample.freq_weights) if cut else None
-    keys = labels if edges is None else np.searchsorted(edges, labels)
-    codes, groups = pd.factorize(keys, sort=True)
-    if not cut and len(groups) > max(bins, _MOST_GROUPS):
+    if len(groups := empirical.ranges_of(sample, by, bins)) > max(bins, _MOST_GROUPS):
         raise ValueError(
             f"by has {len(groups)} groups. Merge some, or raise bins to draw them all."
         )
-    rows = [np.flatnonzero(codes == code) for code in range(len(groups))]
-    if cut:
-        groups = [f"{labels[at].min():.4g} to {labels[at].max():.4g}" for at in rows]
-    return [(_canvas.literal(f", {name} {g}"), at) for g, at in zip(groups, rows, strict=True)]
+    return [(_canvas.literal(f", {name} {group}"), at) for group, at in groups.items()]
 
 
 def _draw(

@@ -11,7 +11,7 @@ import numpy as np
 from bcell import _options
 from bcell._bounds import Bounds
 from bcell._distributions import BoxCoxEllipticalDistribution, Given, ZeroAdjustedDistribution
-from bcell._inputs import ROW_KEYWORDS, Responses, Rows
+from bcell._inputs import LEVELS, ROW_KEYWORDS, Responses, Rows, Schema
 from bcell._prediction import empirical
 from bcell._prediction.query import Query, is_new, own_rows
 from bcell._prediction.scores import uniforms
@@ -50,11 +50,17 @@ class Subject:
         return _canvas.span(values, log), log
 
 
-def _average_row(rows: Rows, weights: Array | None) -> Rows:
+def _average_row(schema: Schema, rows: Rows, weights: Array | None) -> Rows:
+    """Return the mean of each design, at a new level of any random intercepts."""
+
     def mean(x: Array) -> Array:
         return np.asarray(np.average(x, axis=0, weights=weights))[None]
 
-    return rows.map(mean)
+    row = rows.map(mean)
+    for design in filter(None, schema.designs.get(LEVELS, ())):
+        new = np.array([[len(factor.levels or ()) for factor in design.factors]], dtype=float)
+        row = replace(row, designs={**row.designs, LEVELS: (new,)})
+    return row
 
 
 def _positive(law: Any, shown: list[int], labels: list[str]) -> Subject:
@@ -77,7 +83,7 @@ def _of_fit(
     if is_new(exog, keywords) or schema.is_constant:
         law, row = results.get_distribution(exog, **keywords), schema.new_rows(exog, **keywords)
     else:
-        row = _average_row(sample.rows, problem.weights)
+        row = _average_row(schema, sample.rows, problem.weights)
         law = Query(schema, row).laws(estimate).distribution(0)
     subject, query, cells = _positive(law, shown, labels), own_rows(problem), sample.cells
     own, there = query.laws(estimate).positive, Query(schema, row).laws(estimate).positive

@@ -14,11 +14,13 @@ from bcell._inputs.messages import warn
 POWER = "For a power write I(x**2), and for all interactions of two variables (a + b + c)**2."
 LOGIC = "Put each comparison in brackets, as in I((age > 30) & (parity > 0))."
 BAR = (
-    "There are no random effects such as (1|site): write C(site) for a level each, or use "
-    "fit(cov_type='cluster', cov_kwds={'groups': 'site'}). For y ~ a | b, with b in the spread, "
-    "write 'y ~ a' and pass dispersion='~ b'."
+    "For random intercepts such as (1|site) write re(site), as a term by itself. For y ~ a | b, "
+    "with b in the spread, write 'y ~ a' and pass dispersion='~ b'."
 )
-_SMOOTH = "There are no penalised smooths. Write bs(x, df=5), and choose df by AIC."
+_SMOOTH = (
+    "For a penalised smooth write s(x) as a term by itself, with options such as df=4, "
+    "cyclic=True or monotone='increasing'. s(x, z) is a surface."
+)
 _NATURAL = "For a natural spline write cr(x, df=3, constraints='center')."
 _FACTOR = "For categories write C(x), and to choose the reference C(x, Treatment('level'))."
 
@@ -26,12 +28,12 @@ _FACTOR = "For categories write C(x), and to choose the reference C(x, Treatment
 _FUNCTIONS = {
     "factor as.factor ordered as.ordered as.character relevel fct_relevel": _FACTOR,
     "ns nsk rcs": _NATURAL,
-    "s pb pbm ps cs lo ti pspline": _SMOOTH,
+    "s pb pbm pbc pbz ps cs lo ti t2 pspline": _SMOOTH,
     "cbind mvbind": "Join responses with +, as in 'lead + selenium ~ age'.",
     "offset": "Take it out of the formula and pass offset=, with its values or a column's name.",
     "weights": "Take it out of the formula and pass weights= or freq_weights=.",
     "random re cluster strata frailty Error": BAR,
-    "Surv cens": "Censored responses cannot be fitted.",
+    "Surv cens": "Write the response by itself, and pass censor_below= or censor_above=.",
     "ifelse if_else": "Write np.where(condition, a, b).",
     "c": "Write a list, as in knots=[30, 60], or C(x) for categories.",
     "cut": "Import pandas as pd and write pd.cut(x, [0, 30, 60, 120]).",
@@ -159,6 +161,13 @@ def warn_of_misreadings(texts: Sequence[str], columns: Iterable[Hashable], engin
                 "difference write I(a - b).",
                 SpecificationWarning,
             )
+        for match in re.finditer(r"(?<![\w.])te\(\s*(\w+)\s*,\s*(\w+)\s*\)", text):
+            if {match[1], match[2]} <= set(columns):
+                warn(
+                    f"{match[0]!r} is the plain product of the two columns. For a smooth surface "
+                    f"write s({match[1]}, {match[2]}).",
+                    SpecificationWarning,
+                )
         if "-" not in shape and "/" not in shape:
             continue
         for name in _unquoted_columns(shape, columns):

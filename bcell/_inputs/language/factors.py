@@ -41,6 +41,8 @@ class Factor:
         None for a numeric factor, which has ``width`` columns.
     baseline : dict or None
         What the user's own code in the term did at the fit (see `baselines`).
+    open : bool
+        Whether new rows may have other levels, all of which get the code after the last.
     """
 
     name: str
@@ -52,6 +54,7 @@ class Factor:
     levels: list[Any] | None = None
     width: int = 1
     baseline: dict[str, Any] | None = None
+    open: bool = False
 
     @property
     def program(self) -> Program:
@@ -112,7 +115,7 @@ class Factor:
             program.check_rows(result, len(result), index)
             if at is not None:
                 result, index = labels_at(result, at), index[at]
-            return level_codes(result, self.levels, show(self.name), index)
+            return level_codes(result, self.levels, show(self.name), index, self.open)
         with evaluating(self.name):
             values = as_matrix(result)
         program.check_rows(result, len(values) if values.ndim == 2 else values.size, index)

@@ -13,7 +13,7 @@ import pandas as pd
 
 from bcell._inputs.checks import check_finite, refuse_infinite
 from bcell._inputs.messages import listing, show, tally
-from bcell._inputs.spelling import near_match
+from bcell._inputs.spelling import near_match, warn_of_new_twins
 from bcell._inputs.tables import Table, as_numbers, as_table, parse_number
 from bcell._typing import Array
 
@@ -158,11 +158,19 @@ def observed_levels(value: Any) -> list[Any]:
         return sorted(levels, key=lambda level: (type(level).__name__, str(level)))
 
 
-def level_codes(value: Any, levels: Sequence[Any], title: str, index: pd.Index) -> Array:
-    """Each row's position in ``levels``; -1 where the value is missing."""
+def level_codes(
+    value: Any, levels: Sequence[Any], title: str, index: pd.Index, open: bool = False
+) -> Array:
+    """Each row's position in ``levels``; -1 where the value is missing.
+
+    An unseen level is refused, unless the set is ``open``, when it comes after the last.
+    """
     codes, distinct = factorize(value)
     position = {level: i for i, level in enumerate(levels)}
     found = np.array([*(position.get(item, -2) for item in distinct), -1])[codes]
+    if open:
+        warn_of_new_twins([item for item in distinct if item not in position], levels, title)
+        return np.where(found == -2, len(levels), found)
     if (bad := found == -2).any():
         values = np.asarray(value, dtype=object)
         raise ValueError(

@@ -1,0 +1,175 @@
+"""From the end of a penalised fit to its estimate: the covariance, and a test of each term."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg, special
+
+from bcell._fitting.information import summed_products
+from bcell._fitting.problem import Curve, Sandwich
+from bcell._inputs import evaluate_complete
+from bcell._likelihood.estimate import Estimate
+from bcell._likelihood.smoothing import Intercepts, Smoothing, TermSummary
+from bcell._smoothing.iteration import End, tempering
+from bcell._smoothing.selection import LEAST_CURVATURE
+from bcell._smoothing.unknowns import Term
+from bcell._typing import Array
+
+#: A smooth that uses more than this share of its columns is held back by its basis.
+_CRAMPED = 0.95
+#: So is one whose scores, summed over this many ranges for each column, show a pattern that is
+#: this unlikely by chance and is this share of their variance.
+_RANGES, _UNLIKELY, _PATTERN = 3, 1e-5, 0.01
+#: The fewest cases in such a range.
+_LEAST_CASES = 8
+#: A monotone curve is level where its step is less than this many standard errors.
+_LEVEL = 1e-4
+#: A test's rank is its degrees of freedom rounded up, unless they are this near a whole number.
+_ROUNDED_DOWN = 0.1
+
+
+def _effective(end: End) -> Array:
+    """Return each unknown's degrees of freedom, less those that a limit or a constraint takes."""
+    choice, edf = end.choice, end.choice.edf.copy()
+    in_smooth = np.flatnonzero(end.unknowns.problem.in_smooth)
+    edf[in_smooth[end.held[in_smooth]]] = 0
+    for curve in end.unknowns.problem.smooths():
+        steps, at = curve.smooth.constraints, curve.positions
+        white = steps @ choice.solution.root[at]
+        level = steps @ end.at[at] < _LEVEL * np.linalg.norm(white, axis=1)
+        if level.any():
+            # Given that those steps are 0, this much of the variance is gone.
+            lost = choice.solution.root @ (taken := linalg.orth(white[level].T))
+            edf += choice.penalty * (lost * lost).sum(axis=1)
+            edf[at] -= taken.shape[1] / len(at)
+    return edf
+
+
+def _robust(end: End, sandwich: Sandwich) -> Array:
+    """Return a root of the sandwich, in which the penalty counts as information that is exact."""
+    unknowns, root, weights = end.unknowns, end.choice.solution.root, end.unknowns.problem.weights
+
+    def influences() -> Iterator[tuple[slice, Array]]:
+        objective = unknowns.objective_at(end.at)
+        for rows, scores in objective.scores(unknowns.x(end.at)):
+            out = scores @ unknowns.x(root)
+            for effect, at in zip(unknowns.layout.random, unknowns.places, strict=True):
+                own = end.evaluation.scores[effect.predictor][effect.member, rows]
+                own = own if weights is None else own / weights[rows]
+                out += own[:, None] * root[at[objective.likelihood.predictors.codes(effect)[rows]]]
+            yield rows, out
+
+    meat = summed_products(influences(), root.shape[1], sandwich.weights, sandwich.clusters)
+    meat *= tempering(unknowns) ** 2 * np.mean(sandwich.factor)
+    values, vectors = np.linalg.eigh(meat + (root.T * end.choice.penalty) @ root)
+    return np.asarray(root @ (vectors * np.sqrt(np.maximum(values, 0))))
+
+
+def _from_smoothness(end: End) -> Array:
+    """Return a root of the covariance that the uncertainty of the smoothing parameters adds."""
+    free = np.array([term.df is None for term in end.unknowns.owners], dtype=bool)
+    values, vectors = np.linalg.eigh(end.choice.slopes()[1][free][:, free])
+    spread = vectors / np.sqrt(np.maximum(values, LEAST_CURVATURE))
+    return np.asarray(end.choice.changes[:, free] @ spread)
+
+
+def _test_of_smooth(end: End, term: Term, root: Array) -> tuple[float, float]:
+    """Return a Wald statistic for the curve at the cases, and its degrees of freedom.
+
+    Only the directions that the penalty leaves free are used, since in the others the estimate is
+    0 whatever the truth (Wood 2013).
+    """
+    choice, (positions, columns) = end.choice, end.unknowns.design(term.predictor, term.member)
+    own, weights = columns[np.isin(positions, term.at)], end.unknowns.objective.cases.weights
+    values, vectors = np.linalg.eigh((own if weights is None else own * weights) @ own.T)
+    to_cases = (vectors * np.sqrt(np.maximum(values, 0))).T
+    directions, sizes, _ = np.linalg.svd(to_cases @ root[term.at], full_matrices=False)
+    # The trace of 2 F - F F, where I - F is V S, allows for the bias of smoothing.
+    shrunk = choice.solution.root[term.at] * np.sqrt(choice.penalty[term.at])[:, None]
+    rank = max(math.ceil(len(term.at) - ((shrunk @ shrunk.T) ** 2).sum() - _ROUNDED_DOWN), 1)
+    scores = (to_cases @ end.at[term.at]) @ directions[:, :rank] / np.maximum(sizes[:rank], 1e-300)
+    return float(scores @ scores), rank
+
+
+def _test_of_intercepts(end: End, term: Term) -> tuple[float, float]:
+    """Return the sum of squares of the intercepts, each over its variance if all are 0.
+
+    That variance is ``V - V S V``. For groups of equal size the sum is the usual one between them.
+    """
+    solution, penalty = end.choice.solution, end.choice.penalty[term.at[0]]
+    root, variances = solution.root[term.at], solution.variances[term.at]
+    shared = (root * root).sum(axis=1)
+    squares = ((root @ (root.T @ root)) * root).sum(axis=1) + variances**2 - shared**2
+    variances = variances - penalty * squares
+    # A level without cases has none.
+    used = variances > 1e-6 * variances.max()
+    df = max(int(used.sum()) - 1, 1)
+    return float((end.at[term.at][used] ** 2 / variances[used]).mean() * df), df
+
+
+def _leaves_a_pattern(end: End, curve: Curve) -> bool:
+    """Tell whether the scores of mu or the scale follow a covariate as their basis cannot."""
+    problem, (margin, *others) = end.unknowns.problem, curve.smooth.margins
+    sample, smooth = problem.sample, curve.smooth
+    wanted = {margin.factor, smooth.by and smooth.by[0]}
+    factors = {f.name: f for d in problem.schema.distinct_designs for f in d.factors}
+    needed = [factors[name] for name in wanted if name]
+    if others or sample.frame is None or any(factor.code is None for factor in needed):
+        return False
+    if smooth.monotone or curve.predictor not in ("mu", "scale"):
+        return False
+    values = evaluate_complete(needed, sample.frame, "data")[1]
+    x, rows = values[margin.factor][:, 0], smooth.rows(values)
+    x, scores = x[rows], end.evaluation.scores[curve.predictor][curve.member, rows]
+    counts = np.ones(len(x)) if sample.freq_weights is None else sample.freq_weights[rows]
+    # The scores lack the part of the truncation, which is smooth, and so goes out here.
+    basis = np.column_stack([np.ones(len(x)), smooth.at(x)])
+    fitted = basis @ np.linalg.lstsq((basis.T * counts) @ basis, scores @ basis, rcond=None)[0]
+    scores = scores - counts * fitted
+    ranges = max(min(_RANGES * max(len(smooth.columns), 10), len(x) // _LEAST_CASES), 2)
+    at = np.searchsorted(np.quantile(x, np.arange(1, ranges) / ranges), x)
+    sums, squares = np.bincount(at, scores), np.bincount(at, scores * scores / counts)
+    statistic, df = (sums[squares > 0] ** 2 / squares[squares > 0]).sum(), (squares > 0).sum()
+    return bool(
+        special.chdtrc(df, statistic) < _UNLIKELY and statistic - df > _PATTERN * counts.sum()
+    )
+
+
+def _summaries(end: End, root: Array, edfs: list[float]) -> Iterator[TermSummary]:
+    curves = list(end.unknowns.problem.smooths())
+    for i, (term, edf) in enumerate(zip(end.unknowns.terms, edfs, strict=True)):
+        if i >= len(curves):
+            sd = float(end.choice.penalty[term.at[0]] ** -0.5)
+            yield TermSummary(edf, *_test_of_intercepts(end, term), sd, False)
+            continue
+        smooth = curves[i].smooth
+        free = not (smooth.saturated or smooth.df) and end.status == "converged"
+        full = edf > _CRAMPED * len(term.at)
+        cramped = free and (full or _leaves_a_pattern(end, curves[i]))
+        yield TermSummary(edf, *_test_of_smooth(end, term, root), None, cramped)
+
+
+def estimate_of(end: End, sandwich: Sandwich | None, errors: bool) -> Estimate:
+    """Return the estimate. Its covariance is the posterior one, given the penalty as a prior."""
+    unknowns, choice, solution = end.unknowns, end.choice, end.choice.solution
+    root = _robust(end, sandwich) if sandwich and errors else solution.root
+    effective = _effective(end)
+    edfs = [max(float(effective[term.at].sum()), 0.0) for term in unknowns.terms]
+    untested = (TermSummary(edf, math.nan, math.nan, None, False) for edf in edfs)
+    terms = tuple(_summaries(end, root, edfs) if errors else untested)
+    root = np.hstack([root, _from_smoothness(end)]) if errors else root + np.nan
+    root[: len(end.held)][end.held] = 0
+    own = np.zeros((unknowns.size, solution.level_roots.shape[2]))
+    own[unknowns.dense :] = solution.level_roots.reshape(own[unknowns.dense :].shape)
+    intercepts = tuple(
+        Intercepts(*(np.insert(x[at], len(at), 0, axis=0) for x in (end.at, root, own)))
+        for at in unknowns.places
+    )
+    penalty = unknowns.x(choice.penalty) / tempering(unknowns)
+    smoothing = Smoothing(choice.logs, float(effective.sum()), penalty, terms, intercepts)
+    estimate = Estimate.of(unknowns.objective_at(end.at), unknowns.x(end.at), unknowns.x(root))
+    return replace(estimate, smoothing=smoothing)

@@ -1,0 +1,170 @@
+"""Cross-validation of a model's log score and centiles."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from bcell import _options, _parallel
+from bcell._fitting.fit import solve
+from bcell._fitting.problem import Problem
+from bcell._inference.replicates import check_refit
+from bcell._model import BoxCoxElliptical, problem_of
+from bcell._prediction import empirical, scores
+from bcell._prediction.checks import coverage_table
+from bcell._prediction.quantities import probabilities
+from bcell._prediction.query import Query, own_rows
+from bcell._prediction.reference import CENTILES
+from bcell._typing import Array
+
+
+class _HeldOut(NamedTuple):
+    logpdf: Array
+    zscores: Array
+    converged: bool
+
+
+@dataclass(frozen=True, eq=False)
+class _Fold:
+    """Fit the model without one fold, and score that fold."""
+
+    problem: Problem
+    folds: Array
+
+    def __call__(self, fold: int) -> _HeldOut:
+        sample, out = self.problem.sample, self.folds == fold
+        problem, held = (
+            self.problem.on(sample.take(np.flatnonzero(~out))),
+            sample.take(np.flatnonzero(out)),
+        )
+        try:
+            check_refit(problem)
+        except ValueError as error:
+            raise ValueError(
+                f"Without fold {fold} the model cannot be fitted. {error} A level that only this "
+                f"fold has is the usual cause; re() allows new levels."
+            ) from error
+        (estimate, outcome), query = solve(problem, errors=False), Query(sample.schema, held.rows)
+        found = (f(estimate, query, held.cells) for f in (scores.log_likelihoods, scores.zscores))
+        return _HeldOut(next(found), next(found), outcome.converged)
+
+
+class CrossValidation:
+    """What `cross_validate` returns.
+
+    Attributes
+    ----------
+    log_score : float
+        The sum of the held-out log-likelihoods, weighted as in the fit. Higher is better.
+    logpdf : Series or ndarray
+        Each case's own. The spread of two models' differences says how sure their order is.
+    zscores : DataFrame or ndarray
+        Each case's held-out z-scores.
+    coverage : DataFrame
+        The share of cases below their held-out centiles, as from ``diagnostics.coverage``.
+    folds : DataFrame
+        For each fold its number of cases "n", its "log_score", and whether its fit "converged".
+    """
+
+    def __init__(
+        self, problem: Problem, folds: Array, parts: list[_HeldOut], levels: Array
+    ) -> None:
+        query, (weights, counts) = own_rows(problem), empirical.weights_of(problem)
+        logs, z = np.empty(len(folds)), np.empty(problem.sample.endog.shape)
+        for fold, part in enumerate(parts):
+            logs[folds == fold], z[folds == fold] = part.logpdf, part.zscores
+        self.logpdf, self.zscores = query.series(logs, "logpdf"), query.table(z)
+        self.coverage = coverage_table(z, query.labels, levels, 0.05, (weights, counts))
+        columns = {
+            "n": np.bincount(folds, counts).astype(int),
+            "log_score": np.bincount(folds, np.where(np.isnan(logs), 0, weights * logs)),
+            "converged": [part.converged for part in parts],
+        }
+        self.folds = pd.DataFrame(columns).rename_axis("fold")
+        self.log_score = float(self.folds["log_score"].sum())
+
+    def __repr__(self) -> str:
+        return (
+            f"Held-out log score {self.log_score:.2f}, from {len(self.folds)} folds of "
+            f"{self.folds['n'].sum()} cases\n{self.coverage.round(3)}"
+        )
+
+
+def _assign(problem: Problem, folds: Any, groups: Any) -> Array:
+    """Return each row's fold. Rows or groups are dealt out at random, with a fixed seed."""
+    if np.ndim(folds) or isinstance(folds, str):
+        if groups is not None:
+            raise ValueError("folds already says where each row belongs. Leave out groups.")
+        codes, labels = pd.factorize(problem.sample.align(folds, "folds"), sort=True)
+        _options.count(len(labels), "The number of folds", 2)
+        return np.asarray(codes)
+    count, n = _options.count(folds, "folds", 2), len(problem.sample.endog)
+    units = np.arange(n) if groups is None else problem.clusters(groups)
+    if count > (most := int(units.max()) + 1):
+        what = "rows" if groups is None else "groups"
+        raise ValueError(f"folds is {count}, but there are only {most} {what}. Use fewer.")
+    return np.asarray(np.random.default_rng(0).permutation(most)[units] % count)
+
+
+def cross_validate(
+    model: BoxCoxElliptical,
+    folds: Any = 5,
+    groups: Any = None,
+    n_jobs: int | None = None,
+    *,
+    q: Any = CENTILES,
+    progress: bool | None = None,
+) -> CrossValidation:
+    """Refit without each fold in turn, and score the cases that were held out.
+
+    Smoothness is chosen anew in each fit. Knots and levels stay those of the whole model, so no
+    case is extrapolated. A level of ``re`` that a fit has not seen has the effect 0.
+
+    Parameters
+    ----------
+    model : BoxCoxElliptical
+        Or its results.
+    folds : int, array_like or str, default 5
+        Their number; or each row's fold, as labels or a column's name. The same rows always get
+        the same folds, so the scores of different models can be compared.
+    groups : array_like or str, optional
+        A label for each row, such as its site. Each group is then held out whole.
+    n_jobs, progress
+        As for `fit_candidates`.
+    q : float or sequence of float
+        The levels of the centiles whose coverage is counted.
+
+    Returns
+    -------
+    CrossValidation
+        With ``log_score``, ``coverage``, ``folds``, and each case's ``logpdf`` and ``zscores``.
+
+    Examples
+    --------
+    >>> import bcell
+    >>> girls = bcell.datasets.load_growth().query("sex == 'Female'")
+    >>> line, curve = (
+    ...     bcell.BoxCoxElliptical.from_formula(f"height ~ {term}", girls, family="normal")
+    ...     for term in ("age", "s(age)")
+    ... )
+    >>> bcell.cross_validate(curve).log_score > bcell.cross_validate(line).log_score
+    True
+    """
+    problem, levels = problem_of(getattr(model, "model", model)), probabilities(q)
+    assigned = _assign(problem, folds, groups)
+    # Workers need the matrices and the rows' labels, but no table.
+    work = _Fold(problem.on(replace(problem.sample, frame=None, source=None)), assigned)
+    parts = _parallel.run(work, range(assigned.max() + 1), n_jobs, progress, "folds")
+    if failed := [fold for fold, part in enumerate(parts) if not part.converged]:
+        warnings.warn(
+            f"The fits without the folds {failed} did not converge, so the score and the coverage "
+            f"may be too poor. See the column 'converged' of folds, and try a simpler model.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return CrossValidation(problem, assigned, parts, levels)

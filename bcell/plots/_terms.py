@@ -1,0 +1,128 @@
+"""The penalised terms of a fit, each with its uncertainty."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bcell._fitting.fit import Fit
+from bcell._fitting.problem import Curve
+from bcell._inputs import listing
+from bcell._likelihood.layout import Effect
+from bcell._prediction.terms import curve_at, random_effects
+from bcell._results import BoxCoxEllipticalResults, fit_of
+from bcell._typing import Array
+from bcell.plots import _canvas
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_LINKS = {
+    "mu": "log mu",
+    "scale": "log scale",
+    "lmbda": "lambda",
+    "correlation": "Fisher's z",
+    "zero": "log odds of a zero",
+}
+#: More levels than this have no room for their names.
+_MOST_NAMED = 25
+
+
+def _grid(knots: Array, count: int) -> Array:
+    """Return points that are as dense as the knots are, and so follow the steep parts."""
+    return np.asarray(np.interp(np.linspace(0, len(knots) - 1, count), range(len(knots)), knots))
+
+
+def _draw_curve(ax: Any, fit: Fit, curve: Curve, reach: float) -> None:
+    (margin,) = curve.smooth.margins
+    values, errors = curve_at(fit, curve, x := _grid(margin.knots, 300))
+    band = values - reach * errors, values + reach * errors
+    ax.fill_between(x, *band, color=_canvas.SKY, alpha=0.35, lw=0)
+    ax.plot(x, values, color=_canvas.BLUE)
+    ax.set(xlabel=_canvas.literal(margin.factor))
+    _canvas.round_ticks(ax)
+
+
+def _draw_surface(ax: Any, fit: Fit, curve: Curve, reach: float) -> None:
+    """Draw contours, and grey out where the band includes 0."""
+    x, y = np.meshgrid(*(_grid(margin.knots, 60) for margin in curve.smooth.margins))
+    values, errors = (own.reshape(x.shape) for own in curve_at(fit, curve, x.ravel(), y.ravel()))
+    unsure = np.abs(values) - reach * errors
+    ax.contourf(x, y, unsure, [min(unsure.min(), -1e-300), 0], colors=_canvas.GREY, alpha=0.15)
+    ax.clabel(ax.contour(x, y, values, 8, colors=_canvas.BLUE, linewidths=1), fontsize="x-small")
+    first, second = (_canvas.literal(margin.factor) for margin in curve.smooth.margins)
+    ax.set(xlabel=f"{first} (grey: the band includes 0)", ylabel=second)
+
+
+def _draw_intercepts(ax: Any, table: pd.DataFrame, reach: float) -> None:
+    table, ranks = table.sort_values("effect"), np.arange(1, len(table) + 1)
+    ends = table["effect"] - reach * table["se"], table["effect"] + reach * table["se"]
+    ax.vlines(ranks, *ends, color=_canvas.SKY, lw=1.5)
+    ax.plot(ranks, table["effect"], ".", color=_canvas.BLUE, ms=5 if len(table) < 100 else 2)
+    ax.set(xlabel="levels, in order of their effect")
+    if len(table) <= _MOST_NAMED:
+        ax.set_xticks(ranks, map(_canvas.literal, table.index), rotation=90, fontsize="small")
+
+
+def terms(
+    results: BoxCoxEllipticalResults,
+    terms: Any = None,
+    *,
+    alpha: float = 0.05,
+    ax: Any = None,
+    fig: Any = None,
+) -> Figure:
+    """Draw each smooth and each set of random intercepts, on the scale of its link.
+
+    A smooth averages 0 over the cases. Its pointwise band includes the uncertainty of its
+    smoothness. To see a parameter itself, use ``get_prediction(which=...)``.
+
+    Parameters
+    ----------
+    results : BoxCoxEllipticalResults
+    terms : str or list of str, optional
+        Names from ``results.edf``; by default, all.
+    alpha : float, default 0.05
+        One less the level of the bands.
+    ax, fig : optional
+        Where to draw: an Axes for each panel, or a figure.
+
+    Returns
+    -------
+    Figure
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> from bcell import BoxCoxElliptical, datasets, plots
+    >>> res = BoxCoxElliptical.from_formula("lead ~ s(age)", datasets.load_metals()).fit()
+    >>> plots.terms(res, fig=Figure()).axes[0].get_ylabel()
+    'effect on log mu'
+    """
+    fit, edf = fit_of(results), results.edf
+    if edf.empty:
+        raise ValueError("The fit has no s() or re() term to draw. See plots.centiles.")
+    names = list(edf.index) if terms is None else [terms] if isinstance(terms, str) else list(terms)
+    if not names or set(names) - set(edf.index):
+        raise ValueError(f"terms must name some of {listing(edf.index, 20)}.")
+    layout, reach, tables = fit.problem.layout, fit.critical(alpha), random_effects(fit)
+    every: list[Curve | Effect] = [*fit.problem.smooths(), *layout.random]
+    owners = dict(zip(edf.index, every, strict=True))
+    axes = _canvas.panels(len(names), ax, fig, size=(4.2, 3.2))
+    for panel, name in zip(axes, names, strict=True):
+        own = owners[name]
+        panel.set_title(f"{_canvas.literal(name)}, edf {edf[name]:.1f}", fontsize="medium")
+        if isinstance(own, Curve) and len(own.smooth.margins) > 1:
+            _draw_surface(panel, fit, own, reach)
+            continue
+        panel.axhline(0, color=_canvas.GREY, lw=0.6)
+        if isinstance(own, Curve):
+            _draw_curve(panel, fit, own, reach)
+        else:
+            _draw_intercepts(panel, tables[name], reach)
+        shape = layout.shapes[own.member] if own.predictor == "shape" else None
+        link = f"{'logit' if shape.link == 'logit' else 'log'} {shape.name}" if shape else None
+        panel.set_ylabel(f"effect on {link or _LINKS[own.predictor]}")
+    return _canvas.figure_of(axes)
