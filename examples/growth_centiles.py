@@ -1,4 +1,4 @@
-"""Joint centiles of children's height and weight by the LMS method, with intervals.
+"""A joint reference chart of girls' height and weight that chooses its own smoothness.
 
 Usage: python growth_centiles.py [chart.png]
 """
@@ -13,16 +13,20 @@ from bcell import BoxCoxElliptical, datasets, diagnostics, plots
 path = sys.argv[1] if len(sys.argv) > 1 else "growth_centiles.png"
 
 girls = datasets.load_growth().query("sex == 'Female'").dropna(subset=["height", "weight"])
-curve = "~ bs(age, df=3)"
+curve = "~ s(age)"
 res = BoxCoxElliptical.from_formula(
-    "height + weight ~ bs(age, df=5)",
+    "height + weight ~ s(age)",
     girls,
     family="normal",
     dispersion=curve,
-    lmbda={"weight": curve},
+    lmbda=curve,
     correlation=curve,
 ).fit()
 print(res.summary())
+
+print("\nThe share of girls below each centile, by age")
+shares = diagnostics.coverage(res, [0.03, 0.5, 0.97], by=pd.cut(girls["age"], [1, 7, 13, 19]))
+print(shares.round(3))
 
 print("\nThe 97th centile of girls' height (cm) and weight (kg), with 95% intervals")
 ages = pd.DataFrame({"age": [4, 8, 12, 16]}, index=pd.Index([4, 8, 12, 16], name="age"))
@@ -30,9 +34,6 @@ print(res.get_prediction(ages, which="quantile", q=0.97).summary_frame().round(1
 
 print("\nThe correlation of height and weight falls with age")
 print(res.get_prediction(ages, which="correlation").summary_frame().round(2))
-
-print("\nThe share of girls below the outer centiles, by age")
-print(diagnostics.coverage(res, [0.03, 0.97], by=pd.cut(girls["age"], [1, 7, 13, 19])).round(3))
 
 print("\nTwo girls of ten with the same weight")
 new = pd.DataFrame({"age": 10, "height": [132, 156], "weight": 50}, index=["short", "tall"])

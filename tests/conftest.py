@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import statsmodels.formula
 from scipy import stats
 
 from bcell import families
@@ -29,3 +30,14 @@ FAMILIES = {
 def family(request):
     """One instance of every kind of family, with its shapes set."""
     return FAMILIES[request.param]()
+
+
+@pytest.fixture(params=["patsy", "formulaic"])
+def engine(request, monkeypatch):
+    options = getattr(statsmodels.formula, "options", None)
+    if options is not None:
+        pytest.importorskip(request.param)
+        monkeypatch.setattr(options, "formula_engine", request.param)
+    elif request.param != "patsy":
+        pytest.skip("this statsmodels has only patsy")
+    return request.param

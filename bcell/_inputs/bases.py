@@ -29,13 +29,15 @@ _SHARES = {"mu": 1.0, "scale": 0.6, "zero": 0.5}
 _OTHER_SHARE = 0.35
 #: Each margin of a surface has this power of a curve's number of functions.
 _OF_SURFACE = 0.62
-#: Where one end may be rougher than the other, the penalty passes between two weights as this
-#: power of the rank. A growth curve's second derivative falls about as age to the power -1.5.
-_ADAPTIVE, _TAPER = ("mu", "scale"), 3
+#: One end of mu's curve may be rougher than the other, so its penalty passes between two weights,
+#: as this power of the rank. A growth curve's second derivative falls about as age to the -1.5.
+_TAPER = 3
 #: The penalty is weaker where the cases are dense, as this power of the distance between them.
 _BY_DENSITY = 1.5
-#: In these parameters a straight line is penalised too: a small sample says little about it.
-_SHRUNK = ("lmbda", "shape")
+#: A few extreme cases can tilt these parameters, so their straight line has a normal prior, with
+#: this standard deviation for one of the covariate. A fixed one predicted real curves better than
+#: an estimated one, which follows those cases.
+_LINE_SD = {"lmbda": 0.3, "shape": 0.3}
 #: A function that the cases show less than this share as well as the smoothest is left out.
 _INVISIBLE = 1e-7
 #: Knots are at least this share of the range apart.
@@ -166,15 +168,13 @@ def _smooth(
     penalties = first.roughness[None]
     if second:
         penalties = np.reshape(np.meshgrid(penalties, second[0].roughness, indexing="ij"), (2, -1))
-    elif predictor in _ADAPTIVE and not (term.cyclic or term.df) and len(first.left) > 2:
+    elif predictor == "mu" and not (term.cyclic or term.df) and len(first.left) > 2:
         margins[0], penalties = _adaptive(first)
     penalties = penalties[:, 1:]
     if term.df is not None:
         if term.df > penalties.shape[1]:
             raise ValueError(f"df={term.df:g} is more than its {penalties.shape[1]} columns")
         penalties = penalties.sum(axis=0, keepdims=True)
-    elif predictor in _SHRUNK:
-        penalties = np.vstack([penalties, ~penalties.any(axis=0)])
     centre = np.zeros(penalties.shape[1])
     if second:
         products = reduce(
@@ -187,6 +187,7 @@ def _smooth(
         np.arange(1, 1 + len(centre)),
         centre,
         penalties[penalties.any(axis=1)],
+        0.0 if term.df else _LINE_SD.get(predictor, math.inf) ** -2,
         by,
         None if term.df is None else float(term.df),
         term.monotone,

@@ -98,7 +98,8 @@ class Design:
     def penalties(self) -> Array:
         """Each column's weight in all the penalties together; 0 if it is free."""
         ordinary = len(self.names) - sum(len(smooth.columns) for smooth in self.smooths)
-        return np.concatenate([np.zeros(ordinary), *(s.penalties.sum(0) for s in self.smooths)])
+        weights = (own.penalties.sum(axis=0) + own.fixed_penalty for own in self.smooths)
+        return np.concatenate([np.zeros(ordinary), *weights])
 
     @property
     def penalized(self) -> Array:
@@ -159,7 +160,8 @@ def evaluate_complete(
 ) -> tuple[Array, dict[str, Array]]:
     """The positions of a new frame's rows where every factor has a value, and those values."""
     labels = variables_of(factors)
-    require_columns(frame, labels, name)
+    typical = " For the typical group of re(), give any new label."
+    require_columns(frame, labels, name, typical * any(factor.open for factor in factors))
     variables = {label: column_of(frame, label, name) for label in labels}
     complete = np.ones(len(frame), dtype=bool)
     for label, value in variables.items():

@@ -12,8 +12,10 @@ from bcell._inputs.bases import smooths_of
 from bcell._inputs.checks import check_finite
 from bcell._inputs.designs import Block, Design
 from bcell._inputs.language.engines import code_terms
+from bcell._inputs.language.factors import Factor
 from bcell._inputs.language.learning import Learnt
 from bcell._inputs.language.penalized import Side
+from bcell._inputs.language.program import is_bare
 from bcell._inputs.messages import evaluating, listing
 from bcell._inputs.sizes import Part, check_size, check_terms
 from bcell._inputs.smooths import Smooth
@@ -29,6 +31,13 @@ def _explained(column: Array, others: Array) -> bool:
     others = others / (np.abs(others).max(axis=0) + 1e-300)
     left = column - others @ np.linalg.lstsq(others, column, rcond=None)[0]
     return bool(np.abs(left).max() <= _REPEATED * np.abs(column).max())
+
+
+def _opened(factor: Factor) -> Factor:
+    """A factor that takes new levels. If it is a plain column, they may be any label."""
+    bare = factor.code is not None and is_bare(factor.code, tuple(factor.kinds))
+    kinds = dict.fromkeys(factor.kinds, "label") if bare else factor.kinds
+    return replace(factor, open=True, kinds=kinds)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +92,7 @@ class Builder:
     def levels(self) -> Built | None:
         """The design with a column of level codes for each ``re`` term. A new level comes last."""
         names = list(dict.fromkeys(name for side in self.sides.values() for name, _ in side.random))
-        factors = [replace(self.learnt[name].factor, open=True) for name in names]
+        factors = [_opened(self.learnt[name].factor) for name in names]
         for factor in factors:
             if not 1 < len(factor.levels or ()) < self._cases:
                 raise ValueError(

@@ -63,6 +63,8 @@ class Smooth:
     penalties : ndarray
         (penalties, columns): the weights. They are scaled to leave about half of the columns
         free if the information about a coefficient is 1.
+    line : float
+        The fixed weight of the columns that those leave free, which make a straight line.
     by : (str, int) or None
         The factor and the level outside which it is 0.
     df : float or None
@@ -80,6 +82,7 @@ class Smooth:
     columns: Array
     centre: Array
     penalties: Array
+    line: float
     by: tuple[str, int] | None
     df: float | None
     monotone: int
@@ -100,6 +103,11 @@ class Smooth:
         out, rows = np.zeros((n, len(self.columns))), self.rows(values)
         out[rows] = self.at(*(values[margin.factor][rows, 0] for margin in self.margins))
         return out
+
+    @property
+    def fixed_penalty(self) -> Array:
+        """Each column's weight that no smoothing parameter multiplies."""
+        return np.asarray(self.line * ~self.penalties.any(axis=0))
 
     @property
     def constraints(self) -> Array:

@@ -131,7 +131,9 @@ def column_of(frame: pd.DataFrame, label: Hashable, name: str) -> pd.Series:
     return column
 
 
-def require_columns(frame: pd.DataFrame, labels: Iterable[Hashable], name: str) -> None:
+def require_columns(
+    frame: pd.DataFrame, labels: Iterable[Hashable], name: str, advice: str = ""
+) -> None:
     """Refuse a frame that lacks any of the labels."""
     absent = [label for label in labels if label not in frame.columns]
     if absent:
@@ -139,7 +141,7 @@ def require_columns(frame: pd.DataFrame, labels: Iterable[Hashable], name: str) 
         raise ValueError(
             f"{name} lacks {plural(len(absent), 'column')} that the model needs: "
             f"{listing(absent)}.{near_match(absent[0], columns)} Add or rename columns; it has "
-            f"{listing(columns) or 'none'}.{unsplit_header(columns)}"
+            f"{listing(columns) or 'none'}.{unsplit_header(columns)}{advice}"
         )
 
 

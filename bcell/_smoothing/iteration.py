@@ -185,7 +185,7 @@ class _Iteration:
         self.fixing[: len(x)] += _VAGUE / unknowns.objective.units(x) ** 2
         model = self._model(_working(unknowns, self.evaluation))
         model = Quadratic(*(self.share * part for part in model))
-        model = model.concave(np.exp(self.logs) @ unknowns.penalties)
+        model = model.concave(unknowns.penalty(self.logs))
         return Selection(unknowns, model, self.at, self.fixing).best(self.logs, reach)
 
     def step(self, choice: Choice) -> tuple[Array, float]:

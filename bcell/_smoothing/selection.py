@@ -44,13 +44,10 @@ class Choice:
 
     logs: Array
     weights: Array  #: the penalties, each times its rho
+    penalty: Array  #: their sum, with the fixed one
     solution: Solution
     maximum: Array
     criterion: float
-
-    @cached_property
-    def penalty(self) -> Array:
-        return np.asarray(self.weights.sum(axis=0))
 
     @cached_property
     def edf(self) -> Array:
@@ -89,14 +86,14 @@ class Selection:
 
     def at(self, logs: Array) -> Choice | None:
         weights = np.exp(logs)[:, None] * self.unknowns.penalties
-        penalty = weights.sum(axis=0)
+        penalty = self.unknowns.penalty(logs)
         if (solution := self.model.solved(penalty + self.held)) is None:
             return None
         pull = self.model.gradient - penalty * self.centre
         step = solution.times(pull)
         fit = (penalty * self.centre) @ self.centre - pull @ step
         criterion = 0.5 * (fit + solution.log_det - np.log(penalty[penalty > 0]).sum())
-        return Choice(logs, weights, solution, self.centre + step, float(criterion))
+        return Choice(logs, weights, penalty, solution, self.centre + step, float(criterion))
 
     def _limits(self) -> tuple[Array, Array]:
         """Return the range of each log rho beyond which nothing changes."""

@@ -98,6 +98,17 @@ class Unknowns:
         return out
 
     @cached_property
+    def fixed_penalty(self) -> Array:
+        out = np.zeros(self.size)
+        for own in self.problem.smooths():
+            out[own.positions] = own.smooth.fixed_penalty
+        return out
+
+    def penalty(self, logs: Array) -> Array:
+        """Return the whole weight of each unknown's square."""
+        return np.asarray(np.exp(logs) @ self.penalties + self.fixed_penalty)
+
+    @cached_property
     def constraints(self) -> tuple[Array, Array]:
         """``G`` and ``h`` of ``G @ unknowns >= h``: the bounds of x, then the monotone smooths."""
         lower, upper = self.objective.lower, self.objective.upper

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bcell._inputs import LEVELS, PREDICTORS, Sample, Schema
+from bcell._inputs.language.program import is_bare
 from bcell._inputs.messages import listing, show
 from bcell._inputs.newdata import labelled
 from bcell._prediction.empirical import quantiles
@@ -44,7 +45,8 @@ def _table(sample: Sample) -> pd.DataFrame:
 
 def _given_apart(schema: Schema, keywords: Mapping[str, Any]) -> set[Hashable]:
     """Return the covariates that are read from the `exog_*` tables, and not from `exog`."""
-    from_exog = {variable for design in schema.location for variable in design.variables}
+    always = filter(None, (*schema.location, *schema.designs.get(LEVELS, ())))
+    from_exog = {variable for design in always for variable in design.variables}
     for name, predictor in PREDICTORS.items():
         if keywords.get(predictor.table) is None:
             from_exog.update(v for d in schema.designs[name] if d and d.named for v in d.variables)
@@ -55,7 +57,7 @@ def _only_random(schema: Schema) -> list[Hashable]:
     """Return the variables that are the groups of random intercepts, and nothing else."""
     designs = [design for design in schema.designs.get(LEVELS, ()) if design]
     others = {v for d in schema.distinct_designs if d not in designs for v in d.variables}
-    bare = (f for d in designs for f in d.factors if set(f.kinds.values()) == {"label"})
+    bare = (f for d in designs for f in d.factors if is_bare(f.code or "", tuple(f.kinds)))
     return [name for factor in bare for name in factor.kinds if name not in others]
 
 

@@ -1,18 +1,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.formula
-
-
-@pytest.fixture(params=["patsy", "formulaic"])
-def engine(request, monkeypatch):
-    options = getattr(statsmodels.formula, "options", None)
-    if options is not None:
-        pytest.importorskip(request.param)
-        monkeypatch.setattr(options, "formula_engine", request.param)
-    elif request.param != "patsy":
-        pytest.skip("this statsmodels has only patsy")
-    return request.param
 
 
 @pytest.fixture

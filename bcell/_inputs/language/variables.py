@@ -167,6 +167,10 @@ def level_codes(
     """
     codes, distinct = factorize(value)
     position = {level: i for i, level in enumerate(levels)}
+    if open:
+        # A site's number may come back as text.
+        read = ((item, parse_number(item)) for item in distinct if item not in position)
+        position |= {item: position[number] for item, number in read if number in position}
     found = np.array([*(position.get(item, -2) for item in distinct), -1])[codes]
     if open:
         warn_of_new_twins([item for item in distinct if item not in position], levels, title)
