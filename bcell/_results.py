@@ -18,7 +18,7 @@ from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTes
 from bcell._fitting.fit import Fit
 from bcell._inference import covariance, ratios, wald
 from bcell._inference.bootstrap import BootstrapResults, bootstrap
-from bcell._prediction import answers, reference, terms
+from bcell._prediction import answers, components, reference
 from bcell._prediction.intervals import PredictionResults, get_prediction
 from bcell._prediction.quantities import predict
 from bcell._report.summary import COVARIANCES, summarize
@@ -159,7 +159,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
         """For each ``re`` term, the "effect" of each level and its "se", on the link's scale."""
-        return terms.random_effects(self._fit)
+        return components.random_effects(self._fit)
 
     @property
     def aic(self) -> float:

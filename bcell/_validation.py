@@ -16,7 +16,7 @@ from bcell._fitting.problem import Problem
 from bcell._inference.replicates import check_refit
 from bcell._model import BoxCoxElliptical, problem_of
 from bcell._prediction import empirical, scores
-from bcell._prediction.checks import coverage_table
+from bcell._prediction.calibration import coverage_table
 from bcell._prediction.quantities import probabilities
 from bcell._prediction.query import Query, own_rows
 from bcell._prediction.reference import CENTILES

@@ -18,7 +18,7 @@ from bcell._fitting.fit import Fit
 from bcell._inference.covariance import at_estimate
 from bcell._inputs import ROW_KEYWORDS, as_frame, column_of, common_rows, index_of
 from bcell._likelihood.incomplete import IncompleteTerm, by_count
-from bcell._prediction import checks, empirical, scores
+from bcell._prediction import calibration, empirical, scores
 from bcell._prediction.quantities import probabilities
 from bcell._prediction.query import Query, is_new, own_rows, read_cases
 from bcell._prediction.reference import CENTILES
@@ -210,7 +210,9 @@ def coverage(
     elif by is not None:
         labels = _new_groups(by, (endog, exog), query)
     title = by if isinstance(by, str) else getattr(by, "name", None) or "group"
-    return checks.coverage_table(z, query.labels, levels, alpha, (weights, counts), labels, title)
+    return calibration.coverage_table(
+        z, query.labels, levels, alpha, (weights, counts), labels, title
+    )
 
 
 def _curves_df(fit: Fit, k: int, by: Any) -> list[float]:
@@ -279,7 +281,7 @@ def q_statistics(
     for column, df in zip(z.T, used, strict=True):
         kept = {name: at[~np.isnan(column[at])] for name, at in ranges.items()}
         tables.append(
-            checks.q_table({n: column[at].repeat(counts[at]) for n, at in kept.items()}, df)
+            calibration.q_table({n: column[at].repeat(counts[at]) for n, at in kept.items()}, df)
         )
     title = by if isinstance(by, str) else getattr(by, "name", None) or "group"
     return pd.concat(tables, keys=list(fit.problem.schema.labels), names=["response", title])

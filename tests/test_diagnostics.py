@@ -115,10 +115,13 @@ def test_coverage_uses_sampling_weights(data):
     assert_allclose(diagnostics.coverage(res, 0.5)["observed"], share)
 
 
+FURTHER = {"q_statistics": ["age"]}
+
+
 def test_diagnostics_need_a_fit(log_t):
     for name in diagnostics.__all__:
         with pytest.raises(TypeError, match=r"fit\(\), not a BoxCoxElliptical"):
-            getattr(diagnostics, name)(log_t.model)
+            getattr(diagnostics, name)(log_t.model, *FURTHER.get(name, []))
 
 
 def test_diagnostics_need_the_data(data):
@@ -126,5 +129,5 @@ def test_diagnostics_need_the_data(data):
     res.remove_data()
     for name in diagnostics.__all__:
         with pytest.raises(ValueError, match="remove_data"):
-            getattr(diagnostics, name)(res)
+            getattr(diagnostics, name)(res, *FURTHER.get(name, []))
     assert diagnostics.coverage(res, 0.5, endog=data)["n"].tolist() == [300]

@@ -59,7 +59,7 @@ def test_exports():
     assert set(bcell.__all__) == {
         *("BoxCoxElliptical", "BoxCoxEllipticalResults", "BoundaryWarning", "__version__"),
         *("BoxCoxEllipticalDistribution", "TruncatedEllipticalDistribution"),
-        *("fit_candidates", "compare", "load", "from_state"),
+        *("fit_candidates", "compare", "cross_validate", "load", "from_state"),
         *("families", "datasets", "transform", "diagnostics", "resampling", "plots"),
     }
     assert all(hasattr(bcell, name) for name in bcell.__all__)

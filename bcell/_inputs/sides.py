@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from bcell._inputs.arrays import Built
-from bcell._inputs.bases import smooths_of
 from bcell._inputs.checks import check_finite
 from bcell._inputs.designs import Block, Design
 from bcell._inputs.language.engines import code_terms
@@ -17,6 +16,7 @@ from bcell._inputs.language.learning import Learnt
 from bcell._inputs.language.penalized import Side
 from bcell._inputs.language.program import is_bare
 from bcell._inputs.messages import evaluating, listing
+from bcell._inputs.roughness import smooths_of
 from bcell._inputs.sizes import Part, check_size, check_terms
 from bcell._inputs.smooths import Smooth
 from bcell._inputs.tables import Table, unique_names

@@ -16,7 +16,7 @@ from bcell._likelihood.links import LOG_INFINITY
 from bcell._likelihood.objective import Objective
 from bcell._likelihood.predictors import Parameters, Predictors
 from bcell._likelihood.public import correlations_at_zero, to_public
-from bcell._likelihood.smoothing import Smoothing
+from bcell._likelihood.shrinkage import Smoothing
 from bcell._likelihood.whitening import level_codes, stacked
 from bcell._typing import Array
 from bcell.families.base import Family

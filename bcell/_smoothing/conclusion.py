@@ -13,9 +13,9 @@ from bcell._fitting.information import summed_products
 from bcell._fitting.problem import Curve, Sandwich
 from bcell._inputs import evaluate_complete
 from bcell._likelihood.estimate import Estimate
-from bcell._likelihood.smoothing import Intercepts, Smoothing, TermSummary
+from bcell._likelihood.shrinkage import Intercepts, Smoothing, TermSummary
 from bcell._smoothing.iteration import End, tempering
-from bcell._smoothing.selection import LEAST_CURVATURE
+from bcell._smoothing.marginal import LEAST_CURVATURE
 from bcell._smoothing.unknowns import Term
 from bcell._typing import Array
 

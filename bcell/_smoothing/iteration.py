@@ -20,14 +20,15 @@ from bcell._fitting.starts import usual_start
 from bcell._likelihood import limits
 from bcell._likelihood.links import LOG_INFINITY
 from bcell._smoothing.leverage import allowance
+from bcell._smoothing.marginal import Choice, Selection
 from bcell._smoothing.quadratic import Quadratic, Solution, absolute
-from bcell._smoothing.selection import Choice, Selection
 from bcell._smoothing.unknowns import Evaluation, Unknowns
 from bcell._typing import Array
 
 #: Curves other than mu's start this many times as stiff as their own scale, so nearly straight.
 _STIFF = 300.0
-#: How far log rho may move in one iteration. After so many that shrinks, which ends any cycle.
+#: How far log rho may move in one iteration. After so many, that and the change of the scale's
+#: allowance shrink by this factor each time, which ends any cycle.
 _REACH, _PATIENCE, _SHRINKING = 4.0, 12, 0.6
 #: The smoothness has settled when its change moves the fit by this squared number of standard
 #: errors, for all the unknowns together.
@@ -205,7 +206,8 @@ class _Iteration:
             unknowns.x(trial)[:] = landed(surface_of(objective), unknowns.x(trial))
             cost = move @ (choice.penalty / self.share * (self.at + move / 2) - self.allowance)
             new = unknowns.evaluate(trial)
-            if new and new.value - old.value - cost > _ENOUGH * length * decrement - slack:
+            gain = new.value - new.cost - old.value + old.cost - cost if new else -math.inf
+            if new and gain > _ENOUGH * length * decrement - slack:
                 self.at = _to_normal(unknowns, trial)
                 moved = not np.array_equal(self.at, trial)
                 self.evaluation = (moved and unknowns.evaluate(self.at)) or new
@@ -220,12 +222,13 @@ def maximize(
     state, settled = _Iteration(unknowns, options.start, logs), False
     reach, most = _REACH * (logs is None), MAXITER if options.maxiter is None else options.maxiter
     for iteration in count():
-        reach *= _SHRINKING if iteration > _PATIENCE else 1
-        choice = state.choose(0 if settled else reach)
+        damping = _SHRINKING ** max(iteration - _PATIENCE, 0)
+        choice = state.choose(0 if settled else damping * reach)
         # A penalty that is far too stiff can weaken a good deal before the fit shows it.
         falling = iteration <= _PATIENCE and (choice.logs < state.logs - _REACH / 2).any()
         if not settled:
-            state.logs, state.allowance = choice.logs, allowance(unknowns, choice, state.at)
+            state.logs = choice.logs
+            state.allowance += damping * (allowance(unknowns, choice, state.at) - state.allowance)
         step, decrement = state.step(choice)
         settled = settled or (iteration > 0 and decrement < _SETTLED and not falling)
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from bcell._smoothing.selection import Choice
+from bcell._smoothing.marginal import Choice
 from bcell._smoothing.unknowns import Unknowns
 from bcell._typing import Array
 

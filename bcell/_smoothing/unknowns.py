@@ -22,6 +22,11 @@ from bcell._likelihood.predictors import Derivatives, Parameters, through_links
 from bcell._smoothing.quadratic import Quadratic
 from bcell._typing import Array
 
+#: As sigma grows without end, slight slopes in it or in lambda can bend the median, and so escape
+#: mu's penalty. So beyond this many times the spread of the log residuals, the mean case's log
+#: sigma has a normal prior with this standard deviation.
+_WIDEST, _BEYOND_SD = 2.5, 0.25
+
 
 class Term(NamedTuple):
     """A smooth or a set of random intercepts, for one response, pair or shape."""
@@ -39,6 +44,7 @@ class Evaluation(NamedTuple):
 
     value: float
     error: float
+    cost: float  #: of a sigma beyond `_WIDEST`. The value lacks it, and the quadratic has it
     quadratic: Quadratic
     scores: dict[str, Array]  #: each case's, in the linear predictors; without K's part
 
@@ -148,7 +154,19 @@ class Unknowns:
         found = objective.coordinates.chain(x, coefficients, found)
         jacobian = objective.coordinates.jacobian(x, coefficients)
         quadratic = self._assembled(found.gradient, found.hessian, sums, jacobian)
-        return Evaluation(found.value, found.error, quadratic, scores)
+        at = self.layout.where["scale"][:, 0]
+        excess = np.maximum(x[at] - self._widest, 0) / _BEYOND_SD
+        quadratic.gradient[at] -= excess / _BEYOND_SD
+        quadratic.dense[at, at] += (excess > 0) / _BEYOND_SD**2
+        return Evaluation(found.value, found.error, excess @ excess / 2, quadratic, scores)
+
+    @cached_property
+    def _widest(self) -> Array:
+        """The log sigma at which each response's prior begins; none where the ridge ends it."""
+        cases = self.objective.cases
+        residuals = cases.residuals(cases.least_squares)
+        spread = np.sqrt(np.average(residuals**2, axis=1, weights=cases.weights))
+        return np.where(self.objective.coordinates.has_ridge, np.inf, np.log(_WIDEST * spread))
 
     def _assembled(
         self, gradient: Array, hessian: Array, sums: EffectSums, jacobian: Array

@@ -14,7 +14,7 @@ from bcell._fitting.problem import Problem, layout_for
 from bcell._inputs import Sample, Schema, baselines, design_rows, listing, plain, warn
 from bcell._likelihood.estimate import Estimate
 from bcell._likelihood.layout import Layout
-from bcell._likelihood.smoothing import Intercepts, Smoothing, TermSummary
+from bcell._likelihood.shrinkage import Intercepts, Smoothing, TermSummary
 from bcell._storage import format1
 from bcell._storage.fingerprint import fingerprint_of
 from bcell._storage.packing import pack, pack_sample, unpack, unpack_sample

@@ -11,7 +11,7 @@ from bcell._fitting.fit import Fit
 from bcell._fitting.problem import Curve
 from bcell._inputs import listing
 from bcell._likelihood.layout import Effect
-from bcell._prediction.terms import curve_at, random_effects
+from bcell._prediction.components import curve_at, random_effects
 from bcell._results import BoxCoxEllipticalResults, fit_of
 from bcell._typing import Array
 from bcell.plots import _canvas

@@ -81,7 +81,7 @@ def test_what_is_meant_stays_silent(read, side):
         ("y ~ relevel(g, 'b')", "Treatment("),
         ("y ~ ns(x, 3)", "cr(x, df=3, constraints='center')"),
         ("y ~ splines::ns(x, 3)", "cr(x"),
-        ("y ~ pb(x)", "bs(x, df=5)"),
+        ("y ~ pb(x)", "write s(x)"),
         ("cbind(y, w) ~ x", "'lead + selenium ~ age'"),
         ("y, w ~ x", "with +"),
         ("y ~ offset(np.log(x))", "offset="),

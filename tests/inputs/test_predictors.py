@@ -254,7 +254,7 @@ def test_upgrading_format_1_leaves_its_state_alone():
         "shape": [None],
         "correlation": [None],
     }
-    assert new.keys() >= Schema.from_state(new).to_state().keys() - {"incomplete"}
+    assert new.keys() >= Schema.from_state(new).to_state().keys() - {"incomplete", "random"}
 
 
 @each

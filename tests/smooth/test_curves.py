@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
+from statsmodels import datasets
 from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
 from bcell import BoxCoxElliptical, diagnostics
@@ -231,3 +232,17 @@ def test_rows_beyond_the_range_are_extrapolated_with_one_warning(lms):
     with pytest.warns(ValueWarning):
         scale = np.ravel(lms.predict(new, "scale"))
     assert_allclose(scale[3:5], scale[2], rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "formula", "family"),
+    [("sunspots", "SUNACTIVITY ~ s(YEAR)", "normal"), ("star98", "PERSPENK ~ s(LOWINC)", "t")],
+)
+@pytest.mark.filterwarnings("ignore::bcell.BoundaryWarning")
+def test_a_fit_does_not_drift_towards_infinite_dispersion(name, formula, family):
+    data, (y, side) = getattr(datasets, name).load_pandas().data, formula.split(" ~")
+    data = data[(data[y] > 0) & (data.index % 5 != 1)]
+    curves = dict.fromkeys(["dispersion", "lmbda"] + ["shape"] * (family == "t"), "~" + side)
+    res = BoxCoxElliptical.from_formula(formula, data, family=family, **curves).fit()
+    assert res.converged and res.dispersion.iloc[0, 0] < 16 * np.log(data[y]).var()
+    assert stats.kstest(res.resid[y], "norm").pvalue > 0.05
