@@ -53,17 +53,16 @@ def chart(truth: str, family: str, n: int, seed: np.random.SeedSequence) -> list
     data = pd.DataFrame({"x": x, "y": quantile(truth, family, x, rng.random(n))})
     others = dict.fromkeys(["dispersion", "lmbda"] + ["shape"] * (family == "t"), "~ s(x)")
     res, warned = fitted("y ~ s(x)", data, family=family, **others)
-    band = res.get_prediction({"x": GRID}, "quantile", LEVELS).summary_frame()
+    band = res.get_prediction({"x": GRID}, "quantile", LEVELS).conf_int()
     true = quantile(truth, family, GRID[:, None], LEVELS)
-    low, high = (band[end].to_numpy().reshape(true.shape) for end in ("ci_lower", "ci_upper"))
+    low, high = np.moveaxis(np.reshape(np.asarray(band), (*true.shape, 2)), -1, 0)
     pvalues = res.wald_test_terms(scalar=True).table["pvalue"].filter(like="s(x)")
     covered = ((low < true) & (true < high)).mean(axis=0)
     return [*covered, res.converged, warned, *(pvalues.iloc[:3] < 0.05)]
 
 
 def bands(replicates: int, jobs: int) -> None:
-    print("| truth | family | n | 3rd | 50th | 97th | converged | basis too small | mu, scale and")
-    print("lambda vary at 5% |")
+    print("| truth | family | n | 3rd | 50th | 97th | converged | basis warns | 3 tests at 5% |")
     for i, truth in enumerate(TRUTHS):
         for family, n in ("normal", 300), ("normal", 3000), ("t", 300), ("t", 3000):
             seeds = np.random.SeedSequence([i, n]).spawn(replicates)

@@ -95,6 +95,8 @@ def ranges_of(sample: Sample, by: Any, bins: int) -> dict[str, Array]:
         return dict(zip(map(str, groups), rows, strict=True))
     for digits in range(4, 18):
         ends = [[f"{x:.{digits}g}" for x in (labels[at].min(), labels[at].max())] for at in rows]
-        if len(found := dict(zip(map(" to ".join, ends), rows, strict=True))) == len(rows):
+        if len(
+            found := dict(zip((" to ".join(dict.fromkeys(e)) for e in ends), rows, strict=True))
+        ) == len(rows):
             break
     return found

@@ -51,7 +51,7 @@ _ABSURD_LOG_SCALE = 20
 _WORTH_TELLING = 1e-3
 #: Random intercepts that use more degrees of freedom than this for each case change the shape of
 #: the residuals' law.
-_MANY_GROUPS = 0.1
+_MANY_GROUPS = 0.05
 
 _UNUSABLE = "Do not use its estimates, standard errors, centiles or AIC."
 _TIES = (

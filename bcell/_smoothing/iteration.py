@@ -24,6 +24,7 @@ from bcell._smoothing.marginal import Choice, Selection
 from bcell._smoothing.quadratic import Quadratic, Solution, absolute
 from bcell._smoothing.unknowns import Evaluation, Unknowns
 from bcell._typing import Array
+from bcell.families import Normal
 
 #: Curves other than mu's start this many times as stiff as their own scale, so nearly straight.
 _STIFF = 300.0
@@ -33,6 +34,8 @@ _REACH, _PATIENCE, _SHRINKING = 4.0, 12, 0.6
 #: The smoothness has settled when its change moves the fit by this squared number of standard
 #: errors, for all the unknowns together.
 _SETTLED = 0.01
+#: With a gradient test below this, the random intercepts are near enough to show the law's shape.
+_NEAR = 4.0
 #: No step moves the log of a scale or a shape, or Fisher's z, by more than this for the mean case.
 _LONGEST = 1.0
 #: Tails whose 1 / df is below this for every case are taken as normal.
@@ -41,6 +44,8 @@ _NORMAL = 1e-3
 _DRIFTING = 1e-4
 #: Added to the information about each coordinate, per unit squared, so that level ones stay put.
 _VAGUE = 1e-5
+#: A few cases' outer product is noisy, so a group's curvature is raised only to this share of it.
+_OF_GROUP = 0.5
 #: The information that holds a coordinate at its limit.
 _KNOWN = 1e20
 #: The share of the promised gain at which a step is taken, and the relative error of a sum.
@@ -105,24 +110,35 @@ def _to_normal(unknowns: Unknowns, at: Array) -> Array:
     return at
 
 
+def _raised(curvature: Array, floor: Array) -> Array:
+    """Return symmetric matrices raised to a floor, in each direction in which they are less."""
+    return np.asarray(0.5 * (curvature + floor + absolute(floor - curvature)))
+
+
 def _working(unknowns: Unknowns, evaluation: Evaluation) -> Quadratic:
     """Return the quadratic model by which smoothness and uncertainty are judged.
 
     The observed curvature of a weakly determined curve can be near 0 by chance, which would pass
     for strong evidence of a bend. So it is raised to the outer product of the scores wherever that
-    is larger. Mu is left alone unless it has a cusp, whose curvature few cases make.
+    is larger. Mu is left alone unless it has a cusp, whose curvature few cases make. A small
+    group's intercepts are treated likewise, except in mu alone under the normal family.
     """
     model, weights = evaluation.quadratic, unknowns.objective.cases.weights
-    dense = model.dense.copy()
+    scores = {k: x if weights is None else x / weights**0.5 for k, x in evaluation.scores.items()}
+    dense, blocks = model.dense.copy(), model.blocks
     for name, k in {(term.predictor, term.member) for term in unknowns.terms}:
         at, columns = unknowns.design(name, k)
         if (name != "mu" or unknowns.rounded) and len(at) > 1:
             at, columns = (at, columns) if name == "mu" else (at[1:], columns[1:])
-            scaled = columns * evaluation.scores[name][k] / (1 if weights is None else weights**0.5)
-            outer, block = scaled @ scaled.T, np.ix_(at, at)
-            gap = outer - dense[block]
-            dense[block] += 0.5 * (gap + absolute(gap))
-    return model._replace(dense=dense)
+            scaled, block = columns * scores[name][k], np.ix_(at, at)
+            dense[block] = _raised(dense[block], scaled @ scaled.T)
+    effects, normal = unknowns.eliminated, isinstance(unknowns.layout.family, Normal)
+    if any(own.predictor != "mu" or not normal for own in effects):
+        codes = unknowns.objective.likelihood.predictors.codes(effects[0])
+        own = [scores[effect.predictor][effect.member] for effect in effects]
+        outer = np.array([[np.bincount(codes, a * b, len(blocks)) for a in own] for b in own])
+        blocks = _raised(blocks, _OF_GROUP * outer.T)
+    return model._replace(dense=dense, blocks=blocks)
 
 
 def _step(unknowns: Unknowns, solution: Solution, pull: Array, at: Array) -> Array:
@@ -173,6 +189,8 @@ class _Iteration:
         self.at, self.evaluation = _start(unknowns, start)
         self.logs = _first_logs(unknowns, unknowns.x(self.at)) if logs is None else logs
         self.allowance = np.zeros(unknowns.size)
+        #: Whether lambda and the tails wait for the random intercepts, which start at 0.
+        self.waiting = bool(unknowns.layout.random)
 
     def _model(self, quadratic: Quadratic) -> Quadratic:
         return quadratic._replace(gradient=quadratic.gradient + self.allowance).holding(self.held)
@@ -181,6 +199,9 @@ class _Iteration:
         """Choose the smoothness for the present quadratic model, within `reach` of the last."""
         unknowns, x = self.unknowns, self.unknowns.x(self.at)
         self.held = _held(unknowns, self.at, self.evaluation.quadratic.gradient + self.allowance)
+        for name in ("lmbda", "shape") if self.waiting else ():
+            at = unknowns.layout.where[name]
+            self.held[at[at >= 0]] = True
         self.fixing = np.zeros(unknowns.size)
         self.fixing[: len(self.held)] = self.held * _KNOWN
         self.fixing[: len(x)] += _VAGUE / unknowns.objective.units(x) ** 2
@@ -225,12 +246,14 @@ def maximize(
         damping = _SHRINKING ** max(iteration - _PATIENCE, 0)
         choice = state.choose(0 if settled else damping * reach)
         # A penalty that is far too stiff can weaken a good deal before the fit shows it.
-        falling = iteration <= _PATIENCE and (choice.logs < state.logs - _REACH / 2).any()
+        moving = iteration <= _PATIENCE and bool((choice.logs < state.logs - _REACH / 2).any())
         if not settled:
             state.logs = choice.logs
             state.allowance += damping * (allowance(unknowns, choice, state.at) - state.allowance)
         step, decrement = state.step(choice)
-        settled = settled or (iteration > 0 and decrement < _SETTLED and not falling)
+        moving |= state.waiting
+        settled = settled or (iteration > 0 and decrement < _SETTLED and not moving)
+        state.waiting &= decrement > _NEAR and iteration < _PATIENCE // 2
 
         drifting = "shape" in unknowns.layout.varying or iteration > 2 * _PATIENCE
         status: Status | None = None

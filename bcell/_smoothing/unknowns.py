@@ -60,6 +60,7 @@ class Unknowns:
         largest = max(effects, key=lambda own: own.levels).column if effects else None
         #: Which effects are eliminated level by level.
         self._by_level = [r for r, own in enumerate(effects) if own.column == largest]
+        self.eliminated = [effects[r] for r in self._by_level]
         #: The positions of each effect's levels.
         self.places: list[Array] = [np.empty(0)] * len(effects)
         for r, own in enumerate(effects):

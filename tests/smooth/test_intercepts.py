@@ -95,3 +95,21 @@ def test_a_misspelt_level_is_named(lognormal, wave):
 def test_one_level_or_a_level_a_case(lognormal, wave, site):
     with pytest.raises(ValueError, match="two or more levels, and some with several cases"):
         lognormal("y ~ re(site)", wave.assign(site=site))
+
+
+@pytest.mark.filterwarnings("ignore:The groups of", "ignore::bcell.BoundaryWarning")
+def test_a_group_whose_curvature_is_near_zero_does_not_pass_for_variation():
+    rng, site = np.random.default_rng(0), np.arange(2000) % 400
+    centre, _ = rng.normal(0, 0.3, (2, 400))
+    data = {"y": np.exp(centre[site] + 0.3 * rng.standard_t(8, 2000)), "site": site}
+    res = BoxCoxElliptical.from_formula("y ~ re(site)", data, dispersion="~ re(site)").fit()
+    assert res.random_effects["dispersion[y]:re(site)"]["se"].mean() < 0.25
+
+
+@pytest.mark.parametrize("seed", [8, 34])
+@pytest.mark.filterwarnings("ignore:The groups of")
+def test_small_groups_do_not_throw_lambda_to_the_ridge(seed):
+    rng, site = np.random.default_rng(seed), np.arange(900) // 3
+    y = np.exp(rng.normal(0, 0.3, 900) + rng.normal(0, 0.3, 900)[site])
+    res = BoxCoxElliptical.from_formula("y ~ re(site)", {"y": y, "site": site}, family="normal")
+    assert abs(res.fit().lmbda.iloc[0]) < 0.4
