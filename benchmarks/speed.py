@@ -202,6 +202,26 @@ def with_limits(copies: int) -> None:
     report(f"five metals with limits, n = {len(y):,}, against none", ours, theirs, note)
 
 
+def with_smooths(copies: int) -> None:
+    """Time blood lead with a smooth of age in every parameter, against straight lines."""
+    metals, rng = pd.concat([bcell.datasets.load_metals()] * copies), np.random.default_rng(0)
+    data = {
+        name: metals[name].to_numpy() * rng.lognormal(0, 0.01, len(metals))
+        for name in ("lead", "age")
+    }
+
+    def fit(side: str) -> Any:
+        others = dict.fromkeys(["dispersion", "lmbda", "shape"], side)
+        return with_errors(BoxCoxElliptical.from_formula("lead " + side, data, **others))
+
+    (ours, res), theirs = timed(lambda: fit("~ s(age)")), timed(lambda: fit("~ age"))[0]
+    tracemalloc.start()
+    fit("~ s(age)")
+    note = f"converged {res.converged}; peak {tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB"
+    tracemalloc.stop()
+    report(f"four smooths, n = {len(metals):,}, against straight lines", ours, theirs, note)
+
+
 PARTS: dict[str, Callable[[], Any]] = {
     "gamlss": against_gamlss,
     "typed": against_typed,
@@ -209,6 +229,7 @@ PARTS: dict[str, Callable[[], Any]] = {
     "long": lambda: [against_lstsq(n, 4, 10) for n in (10**5, 10**6)],
     "varying": lambda: [against_lstsq(n, 4, 10, 1) for n in (10**5, 10**6)],
     "limits": lambda: [with_limits(copies) for copies in (1, 10, 100)],
+    "smooth": lambda: [with_smooths(copies) for copies in (1, 10, 40)],
     "longest": lambda: against_lstsq(10**7, 4, 10),
     "wide": lambda: [against_lstsq(2000, p, 0) for p in (8, 20)],
 }

@@ -28,6 +28,11 @@ _RANGES, _UNLIKELY, _PATTERN = 3, 1e-5, 0.01
 _LEAST_CASES = 8
 #: A monotone curve is level where its step is less than this many standard errors.
 _LEVEL = 1e-4
+#: A penalty is plausible if the log marginal likelihood is down by no more than this, and one
+#: that is this much weaker on the log scale has come from infinity to nothing.
+_PLAUSIBLE, _FARTHEST = 1.0, 35
+#: With less curvature than this in its log, a penalty is too vague for a first derivative alone.
+_VAGUE = 1.0
 #: A test's rank is its degrees of freedom rounded up, unless they are this near a whole number.
 _ROUNDED_DOWN = 0.1
 
@@ -69,12 +74,40 @@ def _robust(end: End, sandwich: Sandwich) -> Array:
     return np.asarray(root @ (vectors * np.sqrt(np.maximum(values, 0))))
 
 
+def _doubt_of_stiffness(end: End, j: int) -> Array:
+    """Return a root of what a smooth gains in covariance if a vaguely known penalty is weaker.
+
+    Where the marginal likelihood levels off towards infinity, no derivative shows any doubt. So
+    the fit is taken as an even mixture with that at the weakest penalty that is still plausible.
+    """
+    choice, at, weaker = end.choice, end.unknowns.owners[j].at, None
+    for drop in range(1, _FARTHEST):
+        logs = choice.logs - drop * (np.arange(len(choice.logs)) == j)
+        trial = end.selection.at(logs)
+        if trial is None or trial.criterion > choice.criterion + _PLAUSIBLE:
+            break
+        weaker = trial
+    if weaker is None:
+        return np.empty((len(end.at), 0))
+    # The difference of two inverses: W - V = V (D + D W D) V, where D is that of the penalties.
+    less, root = (choice.penalty - weaker.penalty)[at], weaker.solution.root[at]
+    inner = np.linalg.qr(np.vstack([np.diag(np.sqrt(np.maximum(less, 0))), root.T * less]))[1]
+    wider = choice.solution.root @ (choice.solution.root[at].T @ inner.T)
+    return np.asarray(np.column_stack([wider, weaker.maximum - choice.maximum]) / math.sqrt(2))
+
+
 def _from_smoothness(end: End) -> Array:
     """Return a root of the covariance that the uncertainty of the smoothing parameters adds."""
-    free = np.array([term.df is None for term in end.unknowns.owners], dtype=bool)
-    values, vectors = np.linalg.eigh(end.choice.slopes()[1][free][:, free])
-    spread = vectors / np.sqrt(np.maximum(values, LEAST_CURVATURE))
-    return np.asarray(end.choice.changes[:, free] @ spread)
+    owners, hessian = end.unknowns.owners, end.choice.slopes()[1]
+    free = np.array([term.df is None for term in owners], dtype=bool)
+    smooth = np.array([term.at[0] < end.unknowns.layout.free.size for term in owners], dtype=bool)
+    level = free & smooth & (hessian.diagonal() < _VAGUE)
+    free &= ~(smooth & (hessian.diagonal() < LEAST_CURVATURE))
+    values, vectors = np.linalg.eigh(hessian[free][:, free])
+    spread = end.choice.changes[:, free] @ (vectors / np.sqrt(np.maximum(values, LEAST_CURVATURE)))
+    return np.hstack(
+        [spread, *(_doubt_of_stiffness(end, j) for j in np.flatnonzero(level).tolist())]
+    )
 
 
 def _test_of_smooth(end: End, term: Term, root: Array) -> tuple[float, float]:

@@ -60,6 +60,7 @@ class End(NamedTuple):
     unknowns: Unknowns
     at: Array
     evaluation: Evaluation
+    selection: Selection
     choice: Choice
     held: Array  #: which of the dense unknowns are at a limit
     status: Status
@@ -208,7 +209,8 @@ class _Iteration:
         model = self._model(_working(unknowns, self.evaluation))
         model = Quadratic(*(self.share * part for part in model))
         model = model.concave(unknowns.penalty(self.logs))
-        return Selection(unknowns, model, self.at, self.fixing).best(self.logs, reach)
+        self.selection = Selection(unknowns, model, self.at, self.fixing)
+        return self.selection.best(self.logs, reach)
 
     def step(self, choice: Choice) -> tuple[Array, float]:
         """Return Newton's step and the gradient test, by the observed curvature if that serves."""
@@ -270,5 +272,5 @@ def maximize(
         if options.visit:
             options.visit(unknowns.x(state.at))
     assert status is not None
-    found = state.at, state.evaluation, choice, state.held
+    found = state.at, state.evaluation, state.selection, choice, state.held
     return End(unknowns, *found, status, iteration, decrement)
