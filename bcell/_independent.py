@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from statsmodels.iolib.summary import Summary
 
 from bcell._fitting.fit import Fit
 from bcell._inputs import TABLE_KEYWORDS, as_table, column_names, offset_matrix
+from bcell._prediction.intervals import PredictionResults
 from bcell._report.summary import summarize_independent
 from bcell._results import BoxCoxEllipticalResults, fit_of, state_for_pickle
 from bcell._storage.files import File, Stored
@@ -27,7 +29,7 @@ class IndependentResults:
     ----------
     fits : dict
         Each response's `BoxCoxEllipticalResults`, for everything that is not here.
-    params, bse, pvalues : Series or ndarray
+    params, bse, tvalues, pvalues : Series or ndarray
         Those of the fits, one after another. Shapes are named as ``df[lead]``.
     llf, aic, bic, nobs, df_model, df_modelwc, df_resid, converged, at_boundary, lmbda, edf
         As for a joint fit.
@@ -58,10 +60,12 @@ class IndependentResults:
         self.bic = math.fsum(fit.bic for fit in fits)
         at_limit = np.concatenate([record.estimate.at_limit for record in records])
         self.at_boundary = [self._names[i] for i in np.flatnonzero(at_limit)]
-        self.params, self.bse, self.pvalues = (
+        self.params, self.bse, self.tvalues, self.pvalues = (
             self._stacked([getattr(fit, name) for fit in fits], self._names)
-            for name in ("params", "bse", "pvalues")
+            for name in ("params", "bse", "tvalues", "pvalues")
         )
+        # statsmodels' summary_col takes its labels from here.
+        self.model = SimpleNamespace(endog_names=list(self.fits), exog_names=self._names)
         self.edf = pd.concat([fit.edf for fit in fits])
         self.lmbda = self._stacked([fit.lmbda for fit in fits], list(self.fits))
 
@@ -116,8 +120,10 @@ class IndependentResults:
         columns = offset_matrix(table, list(self.fits)).T
         return [x if table.index is None else pd.Series(x, table.index) for x in columns]
 
-    def predict(self, exog: Any = None, which: str = "median", q: Any = None, **kwargs: Any) -> Any:
-        """Return the fits' predictions side by side; see `BoxCoxEllipticalResults.predict`."""
+    def _each(
+        self, method: str, exog: Any, which: str, q: Any, kwargs: dict[str, Any]
+    ) -> list[Any]:
+        """Return each fit's prediction, from its part of the arguments."""
         if kwargs.get("given") is not None:
             raise ValueError("These responses are independent, so given has no effect. Omit it.")
         if which == "correlation":
@@ -125,10 +131,29 @@ class IndependentResults:
         offsets, parts = self._offsets(kwargs.pop("offset", None)), []
         for (label, fit), offset in zip(self.fits.items(), offsets, strict=True):
             own = {key: self._table(label, key, value) for key, value in kwargs.items()}
-            parts.append(fit.predict(self._covariates(fit, exog), which, q, offset=offset, **own))
-            if which == "shape" and isinstance(parts[-1], pd.DataFrame):
-                parts[-1] = parts[-1].add_suffix(f"[{label}]")
-        return pd.concat(parts, axis=1) if isinstance(parts[0], pd.DataFrame) else np.hstack(parts)
+            predict = getattr(fit, method)
+            parts.append(predict(self._covariates(fit, exog), which, q, offset=offset, **own))
+        return parts
+
+    def _columns(self, which: str) -> list[Hashable]:
+        shapes = self._parts[0].family.shapes
+        by_shape = [f"{shape.name}[{label}]" for label in self.fits for shape in shapes]
+        return list(by_shape if which == "shape" else self.fits)
+
+    def predict(self, exog: Any = None, which: str = "median", q: Any = None, **kwargs: Any) -> Any:
+        """Return the fits' predictions side by side; see `BoxCoxEllipticalResults.predict`."""
+        parts = self._each("predict", exog, which, q, kwargs)
+        if not isinstance(parts[0], pd.DataFrame):
+            return np.hstack(parts)
+        table = pd.concat(parts, axis=1)
+        return table.set_axis(self._columns(which), axis=1) if which == "shape" else table
+
+    def get_prediction(
+        self, exog: Any = None, which: str = "median", q: Any = None, **kwargs: Any
+    ) -> PredictionResults:
+        """Return `predict` with standard errors and intervals."""
+        parts = self._each("get_prediction", exog, which, q, kwargs)
+        return PredictionResults.side_by_side(parts, self._columns(which))
 
     def summary(self, title: str | None = None, alpha: float = 0.05) -> Summary:
         """Summarise the fits under one header."""

@@ -19,6 +19,7 @@ from bcell._fitting.fit import Fit, Settings, conclude, find, penalized
 from bcell._fitting.maximum import Options
 from bcell._fitting.optimizers import METHODS
 from bcell._fitting.problem import Problem, problem_for
+from bcell._fitting.robust import COV_TYPES, sandwich_for
 from bcell._fitting.starts import usual_start
 from bcell._inference.sandwich import CountedScores
 from bcell._inputs import (
@@ -451,12 +452,16 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
             Called with the parameters at each iteration of the first run, and at the end.
         retall : bool, default False
             Keep those parameters in ``mle_retvals["allvecs"]``.
-        cov_type : {"nonrobust", "HC0", "cluster"}, optional
+        cov_type : {"nonrobust", "HC0", "HC1", "cluster", "survey"}, optional
             By default the observed information, or "HC0" with sampling weights.
         cov_kwds : dict, optional
-            For "cluster": ``groups``, one label a row, and ``use_correction`` (default True).
+            For "cluster": ``groups``, a label a row or a column's name, or two of those for
+            two-way clustering; and ``use_correction`` (default True). For "survey": ``strata``,
+            and the sampling units within them as ``groups``. Labelled rows that the fit leaves
+            out, as `subset` does, still count in the design.
         use_t : bool, optional
-            Refer tests and intervals to t and F laws instead of normal and chi-squared.
+            Refer tests and intervals to t and F laws instead of normal and chi-squared. A
+            survey does by default, with the design's degrees of freedom.
         skip_hessian : bool, default False
             Leave the standard errors NaN.
         warn_convergence : bool, default True
@@ -495,9 +500,9 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
         cov_type = _options.one_of(
             cov_type or ("HC0" if weighted else "nonrobust"),
             "With sampling weights, cov_type" if weighted else "cov_type",
-            ("nonrobust", "HC0", "cluster")[weighted:],
+            list(COV_TYPES)[weighted:],
         )
-        sandwich = problem.sandwich(cov_type, cov_kwds or {})
+        sandwich = sandwich_for(problem, cov_type, cov_kwds or {})
         start = None if start_params is None else self._point(start_params)
         path: list[Array] = []
 
@@ -521,12 +526,12 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
             estimate, outcome = conclude(problem, found, sandwich, errors=not skip_hessian)
         if watched and not np.array_equal(path[-1:], [estimate.params]):
             see(estimate.params)
-        clusters = None if sandwich is None else sandwich.clusters
-        groups = None if clusters is None else int(clusters.max()) + 1
+        groups, strata = sandwich.counts if sandwich else (None, 1)
+        use_t = cov_type == "survey" if use_t is None else bool(use_t)
         settings = Settings(
-            problem.nobs, weighted, method, maxiter, cov_type, groups, bool(use_t), cautions
+            problem.nobs, weighted, method, maxiter, cov_type, groups, use_t, cautions, strata
         )
-        fit = Fit(problem, estimate, outcome, settings)
+        fit = Fit(problem, estimate, outcome, settings, sandwich=sandwich if groups else None)
         results = BoxCoxEllipticalResults(self, fit)
         if retall:
             results.mle_retvals["allvecs"] = path

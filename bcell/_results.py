@@ -12,16 +12,20 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 from statsmodels.base.model import GenericLikelihoodModelResults
+from statsmodels.iolib import summary2
 from statsmodels.iolib.summary import Summary
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
+from statsmodels.tools import eval_measures
 
+from bcell import _options
 from bcell._fitting.fit import Fit
 from bcell._inference import covariance, ratios, wald
 from bcell._inference.bootstrap import BootstrapResults, bootstrap
+from bcell._inference.influence import Influence
 from bcell._prediction import answers, components, reference
 from bcell._prediction.intervals import PredictionResults, get_prediction
 from bcell._prediction.quantities import predict
-from bcell._report.summary import COVARIANCES, summarize
+from bcell._report.summary import COVARIANCES, summarize, summarize_in_frames
 from bcell._storage import files, state
 from bcell._storage.files import File
 from bcell._storage.fingerprint import fingerprint_of
@@ -105,6 +109,11 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         """Refuse: results are made by ``fit`` and do not change."""
         raise NotImplementedError("Use model.fit(start_params=params, maxiter=0) instead.")
 
+    @property
+    def _results(self) -> BoxCoxEllipticalResults:
+        """What statsmodels' MICE takes out of the wrapper that its own results have."""
+        return self
+
     def _by_param(self, values: Array) -> Any:
         """Label a vector or a square matrix by parameter, if pandas went in."""
         if not self._fit.problem.schema.pandas:
@@ -161,15 +170,33 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         """For each ``re`` term, the "effect" of each level and its "se", on the link's scale."""
         return components.random_effects(self._fit)
 
+    def info_criteria(self, crit: str, dk_params: float = 0) -> float:
+        """Return "aic", "bic", "aicc" or "hqic", for `dk_params` more than the free parameters.
+
+        They are NaN with sampling weights.
+
+        Examples
+        --------
+        >>> from bcell import BoxCoxElliptical, datasets
+        >>> res = BoxCoxElliptical(datasets.load_metals()["lead"]).fit()
+        >>> res.info_criteria("aic") < res.info_criteria("aicc") < res.info_criteria("bic")
+        True
+        """
+        own = getattr(eval_measures, _options.one_of(crit, "crit", ("aic", "bic", "aicc", "hqic")))
+        weighted = self._fit.settings.weighted
+        return (
+            math.nan if weighted else float(own(self.llf, self.nobs, self.df_modelwc + dk_params))
+        )
+
     @property
     def aic(self) -> float:
         """Akaike's criterion, counting every free parameter; NaN with sampling weights."""
-        return math.nan if self._fit.settings.weighted else float(2 * (self.df_modelwc - self.llf))
+        return self.info_criteria("aic")
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, counting every free parameter; NaN with sampling weights."""
-        return float(self.aic + (math.log(self.nobs) - 2) * self.df_modelwc)
+        return self.info_criteria("bic")
 
     @property
     def at_boundary(self) -> list[str]:
@@ -270,16 +297,50 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         """
         return summarize(self, self._fit, yname, xname, title, alpha)
 
+    def summary2(
+        self,
+        yname: Any = None,
+        xname: Any = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> summary2.Summary:
+        """Summarise the fit in DataFrames. The arguments are those of `summary`, and a format.
+
+        Examples
+        --------
+        >>> from bcell import BoxCoxElliptical, datasets
+        >>> res = BoxCoxElliptical.from_formula("lead ~ age", datasets.load_metals()).fit()
+        >>> res.summary2().tables[1].shape
+        (5, 6)
+        """
+        return summarize_in_frames(self, self._fit, yname, xname, title, alpha, float_format)
+
+    def get_influence(self) -> Influence:
+        """Return each case's influence, with the attributes and plots that statsmodels has.
+
+        Examples
+        --------
+        >>> from bcell import BoxCoxElliptical, datasets
+        >>> res = BoxCoxElliptical.from_formula("lead ~ age", datasets.load_metals()).fit()
+        >>> res.get_influence().dfbetas.shape
+        (5021, 5)
+        """
+        return Influence(self, self._fit)
+
     # Wald inference.
 
-    def conf_int(self, alpha: float = 0.05) -> Any:
+    def conf_int(self, alpha: float = 0.05, *, cols: Any = None) -> Any:
         """Return Wald intervals, one row a parameter. See also `profile_interval`.
 
         If the fit is strongly truncated and a milder maximum is nearly as high,
         each interval also spans the Wald interval there. The summary says so.
+        `cols` chooses parameters, by name or by position.
         """
-        limits, problem = covariance.conf_int(self._fit, alpha), self._fit.problem
-        return pd.DataFrame(limits, index=problem.names) if problem.schema.pandas else limits
+        problem = self._fit.problem
+        at = problem.positions(problem.names if cols is None else cols)
+        limits, names = covariance.conf_int(self._fit, alpha)[at], [problem.names[i] for i in at]
+        return pd.DataFrame(limits, index=names) if problem.schema.pandas else limits
 
     def cov_params(
         self,
@@ -330,7 +391,8 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         ----------
         r_matrix : str, list of str, dict, array_like or tuple
             Constraints in the parameters' names, such as ``"protein:age = fiber:age"``; a
-            dict of names and values; a matrix R with one column a parameter; or ``(R, q)``.
+            dict of names and values; a matrix R with one column a parameter; ``(R, q)``; or
+            patsy's ``LinearConstraint``.
         cov_p : array_like, optional
             A covariance to use in place of the fit's.
         use_t : bool, optional
@@ -452,7 +514,8 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
             intercept. "exact" is False if the law is truncated and other parameters have
             covariates too. The ratio is then one of mu, and of medians only for a covariate that
             is in mu alone; divide two predictions for the others. It is also False for a
-            response with a zero model, whose ratios describe its positive values.
+            response with a zero model, whose ratios describe its positive values, and for a
+            covariate that has a smooth too.
 
         Examples
         --------
@@ -581,6 +644,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         method: str | None = None,
         *,
         groups: Any = None,
+        strata: Any = None,
         random_state: Any = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -591,12 +655,14 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         ----------
         nrep : int, default 1000
             The number of replicates.
-        method : {"cases", "clusters", "parametric"}, optional
+        method : {"cases", "clusters", "parametric", "survey"}, optional
             Draw cases or whole clusters with replacement, or draw new responses from the fitted
-            law at the same covariates, censored and missing as the data were. By default
-            "clusters" with `groups`, else "cases".
-        groups : array_like or str, optional
-            A cluster label for each row, or the name of a column of a formula's data.
+            law at the same covariates, censored and missing as the data were. "survey" draws
+            sampling units within strata, and is the default with `strata` or after
+            ``cov_type="survey"``, whose design it uses. Otherwise the default is "clusters" with
+            `groups`, else "cases".
+        groups, strata : array_like or str, optional
+            A label for each row, or the name of a column of a formula's data.
         random_state : int or Generator, optional
             The same seed gives the same numbers for any `n_jobs` and any joblib backend.
         n_jobs : int, optional
@@ -619,7 +685,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         >>> boot.get_prediction({"age": [30, 60]}, which="quantile", q=0.9).conf_int().shape
         (2, 2)
         """
-        return bootstrap(self._fit, nrep, method, groups, random_state, n_jobs, progress)
+        return bootstrap(self._fit, nrep, method, groups, strata, random_state, n_jobs, progress)
 
     # Predictions and scores.
 
@@ -756,6 +822,9 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         lower: Any = None,
         upper: Any = None,
         joint: bool = False,
+        alpha: float | None = None,
+        average: bool = False,
+        agg_weights: Any = None,
         **kwargs: Any,
     ) -> Any:
         """Return the probability of lying between thresholds.
@@ -770,13 +839,21 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
             ``upper=0`` gives the probability of a zero.
         joint : bool, default False
             Whether every response must lie between its thresholds at once.
+        alpha : float, optional
+            Add standard errors and intervals; 0.05 gives 95%.
+        average : bool, default False
+            Give the mean over the rows. Over the fit's own, with their weights, that is the share
+            of the population, and its error allows for their being a sample, as `cov_type` says.
+        agg_weights : array_like, optional
+            The weights of new rows in that mean, such as a census's counts.
         **kwargs
             The `exog_*` tables, `offset` and `transform`, as for `predict`.
 
         Returns
         -------
         DataFrame, Series or ndarray
-            One column a response, or one value a row if `joint`.
+            One column a response, or one value a row if `joint`; an average has one value for
+            each of those. With `alpha` each has "predicted", "se", "ci_lower" and "ci_upper".
 
         Examples
         --------
@@ -786,8 +863,12 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
            lead
         0  0.01
         1  0.05
+        >>> res.probability(lower=3.5, average=True, alpha=0.05).round(3)
+              predicted     se  ci_lower  ci_upper
+        lead      0.042  0.002     0.038     0.046
         """
-        return answers.probability(self._fit, exog, lower, upper, joint, kwargs)
+        options = joint, alpha, average, agg_weights
+        return answers.probability(self._fit, exog, lower, upper, *options, kwargs)
 
     def zscores(
         self,
@@ -1027,5 +1108,6 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         """
         fit = self._fit
         state.warn_of_tables(fit.problem.schema)
-        self._fit = replace(fit, problem=fit.problem.on(None), fingerprint=fingerprint_of(fit))
+        bare = fit.problem.on(None)
+        self._fit = replace(fit, problem=bare, fingerprint=fingerprint_of(fit), sandwich=None)
         self.model = type(self.model)(self._fit.problem)

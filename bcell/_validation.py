@@ -14,6 +14,7 @@ from bcell import _options, _parallel
 from bcell._fitting.fit import solve
 from bcell._fitting.problem import Problem
 from bcell._inference.replicates import check_refit
+from bcell._inputs import clusters_of
 from bcell._model import BoxCoxElliptical, problem_of
 from bcell._prediction import empirical, scores
 from bcell._prediction.calibration import coverage_table
@@ -104,7 +105,7 @@ def _assign(problem: Problem, folds: Any, groups: Any) -> Array:
         _options.count(len(labels), "The number of folds", 2)
         return np.asarray(codes)
     count, n = _options.count(folds, "folds", 2), len(problem.sample.endog)
-    units = np.arange(n) if groups is None else problem.clusters(groups)
+    units = np.arange(n) if groups is None else clusters_of(problem.sample, groups)
     if count > (most := int(units.max()) + 1):
         what = "rows" if groups is None else "groups"
         raise ValueError(f"folds is {count}, but there are only {most} {what}. Use fewer.")
@@ -121,6 +122,8 @@ def cross_validate(
     progress: bool | None = None,
 ) -> CrossValidation:
     """Refit without each fold in turn, and score the cases that were held out.
+
+    The cases that one row of `freq_weights` counts are held out together.
 
     Smoothness is chosen anew in each fit. Knots and levels stay those of the whole model, so no
     case is extrapolated. A level of ``re`` that a fit has not seen has the effect 0.

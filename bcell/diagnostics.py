@@ -13,9 +13,7 @@ import pandas as pd
 
 from bcell import _options
 from bcell._distributions.algebra import groups
-from bcell._fitting import information
 from bcell._fitting.fit import Fit
-from bcell._inference.covariance import at_estimate
 from bcell._inputs import ROW_KEYWORDS, as_frame, column_of, common_rows, index_of
 from bcell._likelihood.incomplete import IncompleteTerm, by_count
 from bcell._prediction import calibration, empirical, scores
@@ -127,19 +125,8 @@ def cooks_distance(results: BoxCoxEllipticalResults) -> Any:
     >>> bool(diagnostics.cooks_distance(res).max() < 0.1)
     True
     """
-    problem = fit_of(results).problem
-    (x, scored, matrix, inside), counts = at_estimate(fit_of(results)), problem.sample.freq_weights
-    root = information.root(matrix, inside)
-    if np.isnan(root).any():
-        raise ValueError(
-            "The information is not positive definite at this fit, so it has no Cook's "
-            "distances. Check `converged`, or fit a simpler model."
-        )
-    values = np.concatenate([((block @ root) ** 2).sum(axis=1) for _, block in scored.scores(x)])
-    values /= fit_of(results).n_params - np.sum(~inside & ~problem.in_smooth)
-    if problem.weights is not None:
-        values *= (problem.weights / (1 if counts is None else counts)) ** 2
-    return own_rows(problem).series(values, "cooks_distance")
+    query = own_rows(fit_of(results).problem)
+    return query.series(results.get_influence().cooks_distance[0], "cooks_distance")
 
 
 def _new_groups(by: Any, tables: tuple[Any, Any], query: Query) -> Any:
@@ -257,7 +244,8 @@ def q_statistics(
         By response and range, a z-score for the residuals' "mean", "variance", "skewness" and
         "kurtosis", and the number of cases "n". A score beyond 2 in size points to a fault there
         in mu, the scale, lambda or the tails. It is NaN with fewer than 20 cases. Each response
-        ends with the rows "Q", the sum of their squares, its "df" and its "pvalue".
+        ends with the rows "Q", the sum of their squares, its "df" and its "pvalue". Those two
+        are NaN if the curve has as many degrees of freedom as there are ranges: raise `bins`.
 
     Examples
     --------

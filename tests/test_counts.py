@@ -126,7 +126,7 @@ def test_a_clustered_error_does_not_depend_on_the_other_responses(formula):
 @pytest.mark.parametrize(
     "groups", [DATA[["site", "age"]], ["site", "sex"], (DATA["site"], DATA["age"])]
 )
-def test_two_cluster_variables_are_not_to_be_crossed(groups):
-    with pytest.raises(ValueError, match=r"two-way.*cov_cluster_2groups") as caught:
-        clustered("lead ~ age", DATA, groups=groups)
+def test_two_cluster_variables_are_not_to_be_crossed_in_a_bootstrap(groups):
+    with pytest.raises(ValueError, match="two-way") as caught:
+        clustered("lead ~ age").bootstrap(5, groups=groups)
     assert "ngroup" not in str(caught.value)

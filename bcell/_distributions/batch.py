@@ -23,6 +23,8 @@ from bcell.transform import from_log, to_log
 
 #: Beyond this, a polynomial tail is a pure power whatever the other limits are.
 POWER = 1e50
+#: A probability with a smaller log than this is 0 as a float.
+UNDERFLOW = -750.0
 
 
 def transform_range(lmbda: Array) -> tuple[Array, Array]:
@@ -269,8 +271,13 @@ class Batch:
         limits = np.where(np.isinf(limits), overflowed, np.ldexp(limits, -halvings[:, None]))
         return limits[0], limits[1], np.ldexp(q, -2 * halvings), excess
 
-    def log_probability(self, first: Array, last: Array, keep: Sequence[int]) -> Array:
-        """Return the log probability that the coordinates `keep` lie between two points."""
+    def log_probability(
+        self, first: Array, last: Array, keep: Sequence[int], floor: float = UNDERFLOW
+    ) -> Array:
+        """Return the log probability that the coordinates `keep` lie between two points.
+
+        A result below `floor` may be given as ``-inf``, which saves the costliest integrals.
+        """
         low, high, q = self.limits(len(first))
         low[:, keep], high[:, keep], narrow = self._interval(first, last, keep)
         shift = narrow - self.log_mass
@@ -282,7 +289,7 @@ class Batch:
             line = marginal(self.law, self.law.dim - self.p + 1)
             for k in keep:
                 alone = log_box(line, np.ones((1, 1)), low[:, [k]], high[:, [k]], q)
-                high[alone + shift < -750] = -np.inf
+                high[alone + shift < floor] = -np.inf
         return np.asarray(np.minimum(log_box(self.law, self.corr, low, high, q) + shift, 0))
 
     def log_tail(self, t: Array, k: int, upper: Array) -> Array:

@@ -16,8 +16,9 @@ from bcell._fitting.climb import climb
 from bcell._fitting.maximum import Maximum, Options, maximum
 from bcell._fitting.newton import Run
 from bcell._fitting.optimizers import run_method
-from bcell._fitting.problem import Problem, Sandwich
+from bcell._fitting.problem import Problem
 from bcell._fitting.remote import is_remote
+from bcell._fitting.robust import Sandwich, independent_cases
 from bcell._fitting.starts import usual_start
 from bcell._likelihood import limits
 from bcell._likelihood.density import NO_SMOOTHING
@@ -69,9 +70,10 @@ class Settings(NamedTuple):
     method: str = "newton"
     maxiter: int | None = None
     cov_type: str = "nonrobust"
-    groups: int | None = None  #: the number of clusters
+    groups: int | None = None  #: the number of clusters or sampling units
     use_t: bool = False
     cautions: tuple[str, ...] = ()  #: what was wrong with the data, as the fit warned
+    strata: int = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +85,7 @@ class Fit:
     outcome: Outcome
     settings: Settings
     fingerprint: str | None = None  #: of the data, kept for when that is gone
+    sandwich: Sandwich | None = None  #: kept, as part of the data, if it has clusters or units
 
     @property
     def n_params(self) -> Any:
@@ -99,8 +102,8 @@ class Fit:
     @property
     def df_resid_inference(self) -> Any:
         """The degrees of freedom of t and F laws."""
-        groups = self.settings.groups
-        return self.settings.nobs - self.n_params if groups is None else groups - 1
+        groups, strata = self.settings.groups, self.settings.strata
+        return self.settings.nobs - self.n_params if groups is None else groups - strata
 
     def critical(self, alpha: float) -> float:
         """Return the number of standard errors on each side of an interval."""
@@ -139,7 +142,7 @@ def _estimate(
     if errors and run.status != "unbounded":
         scored, matrix = information.information(objective, run.x, run.at.hessian)
     if sandwich and errors:
-        meat = information.outer_product(scored, run.x, sandwich.weights, sandwich.clusters)
+        meat = sandwich.meat(scored.scores(run.x), len(run.x))
     root = information.root(matrix, limits.inside(objective, run.x), meat)
     if sandwich:
         root *= np.sqrt(np.reshape(sandwich.factor, (-1, 1)))
@@ -217,7 +220,7 @@ def solve(
     problem: Problem, errors: bool = True, logs: Array | None = None
 ) -> tuple[Estimate, Outcome]:
     """Fit with every default, and no warnings. `logs` are as for `penalized`."""
-    sandwich = None if problem.sample.weights is None else problem.sandwich("HC0", {})
+    sandwich = None if problem.sample.weights is None else independent_cases(problem)
     if problem.schema.penalized:
         return penalized(problem, Options(), sandwich, errors, logs)
     return conclude(problem, find(problem, Options(), "newton", {}), sandwich, errors)

@@ -6,12 +6,11 @@ are close to collinear. Coordinates on a bound count as known, so their rows are
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-
 import numpy as np
 from scipy.linalg import lapack
 
 from bcell._fitting import cusp
+from bcell._fitting.robust import Sandwich
 from bcell._likelihood import limits
 from bcell._likelihood.objective import Objective
 from bcell._typing import Array
@@ -21,27 +20,6 @@ _KNOWN = 1e9
 #: Where the tails are normal, the likelihood is level in some coefficients of the shape. This much
 #: information gives those a standard error of 300, and leaves the others' as they are.
 _VAGUE = 1e-5
-
-
-def summed_products(
-    blocks: Iterable[tuple[slice, Array]], width: int, weights: Array | None, clusters: Array | None
-) -> Array:
-    """Return the weighted sum of the rows' outer products, or that of the clusters' sums."""
-    total = np.zeros((width if clusters is None else clusters.max() + 1, width))
-    for rows, scores in blocks:
-        weighted = scores if weights is None else scores * weights[rows, None]
-        if clusters is None:
-            total += weighted.T @ scores
-        else:
-            np.add.at(total, clusters[rows], weighted)
-    return total if clusters is None else total.T @ total
-
-
-def outer_product(
-    objective: Objective, x: Array, weights: Array | None, clusters: Array | None = None
-) -> Array:
-    """Return `summed_products` of the scores."""
-    return summed_products(objective.scores(x), len(x), weights, clusters)
 
 
 def completed(objective: Objective, x: Array, matrix: Array) -> Array:
@@ -66,7 +44,9 @@ def information(objective: Objective, x: Array, hessian: Array) -> tuple[Objecti
     if not cusp.rests_on_cusp(objective, x):
         return objective, completed(objective, x, -hessian)
     scored = cusp.smoothed_for_scores(objective, x)
-    return scored, completed(objective, x, outer_product(scored, x, objective.cases.weights))
+    return scored, completed(
+        objective, x, Sandwich(objective.cases.weights).meat(scored.scores(x), len(x))
+    )
 
 
 def root(information: Array, inside: Array, meat: Array | None = None) -> Array:

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, cast
 
 import numpy as np
-import pandas as pd
 
 from bcell._fitting.starts import shape_starts
 from bcell._inputs import (
@@ -32,16 +31,10 @@ from bcell._likelihood.layout import SHARED, Effect, Layout
 from bcell._likelihood.objective import Objective
 from bcell._normalizer import Rule, supports
 from bcell._normalizer.boxes import most_unseen
-from bcell._options import one_of, refuse_unknown
+from bcell._options import one_of
 from bcell._typing import Array
 from bcell.families.base import Family
 from bcell.families.registry import resolve
-
-_TWO_WAY = (
-    "If one is nested in the other, pass the coarser. Otherwise you need two-way clustering, "
-    "which statsmodels.stats.sandwich_covariance.cov_cluster_2groups(results, first, second) "
-    "gives. One label for each pair would leave the standard errors too small."
-)
 
 
 class Cautions(NamedTuple):
@@ -49,14 +42,6 @@ class Cautions(NamedTuple):
 
     relations: list[Relation]
     levels: list[SmallLevel]
-
-
-class Sandwich(NamedTuple):
-    """How the scores enter a robust covariance."""
-
-    weights: Array | None  #: of each case's outer product, or of its score within a cluster
-    clusters: Array | None = None  #: codes from 0
-    factor: Array | float = 1.0  #: on the variance of each parameter
 
 
 class Regression(NamedTuple):
@@ -189,6 +174,12 @@ class Problem:
             )
         return self.names.index(parameter)
 
+    def positions(self, parameters: Any) -> list[int]:
+        """Return the `position` of one parameter or of several, or those that a mask has."""
+        if np.asarray(parameters).dtype == bool:
+            return list(np.arange(len(self.names))[np.asarray(parameters)])
+        return [self.position(own) for own in np.array(parameters, dtype=object, ndmin=1)]
+
     @cached_property
     def nobs(self) -> int:
         return self.sample.nobs
@@ -228,49 +219,6 @@ class Problem:
         """The weighted sum of `log_jacobians`: add it to an objective's value to get llf."""
         values = self.log_jacobians()
         return float(values.sum() if self.weights is None else values @ self.weights)
-
-    def sandwich(self, cov_type: str, keywords: Mapping[str, Any]) -> Sandwich | None:
-        """Return the recipe of a robust covariance, or None for the observed information."""
-        known = ("groups", "use_correction") if cov_type == "cluster" else ()
-        refuse_unknown(keywords, f"cov_kwds for cov_type={cov_type!r}", known or ["no keywords"])
-        counts, weights = self.sample.freq_weights, self.weights
-        if cov_type == "nonrobust":
-            return None
-        if cov_type == "HC0":
-            return Sandwich(
-                None if weights is None else weights**2 / (1 if counts is None else counts)
-            )
-        if keywords.get("groups") is None:
-            raise ValueError("cov_type='cluster' needs cov_kwds={'groups': ...}, a label a row.")
-        codes = self.clusters(keywords["groups"])
-        corrected = keywords.get("use_correction", True)
-        return Sandwich(weights, codes, self._small_sample(codes.max() + 1) if corrected else 1.0)
-
-    def _small_sample(self, groups: int) -> Array:
-        """Return statsmodels' factor G / (G - 1) (n - 1) / (n - k) for each parameter.
-
-        A case gives a value of every response, so k counts the parameters that the response
-        would have alone. Correlations and shapes take the mean over the responses.
-        """
-        layout, n = self.layout, self.nobs
-        counted = layout.free[~self.in_smooth]
-        own = np.isin(layout.blocks, counted).sum(1) + np.isin(layout.index["shape"], counted).sum()
-        k = np.full(layout.size, own.mean())
-        k[layout.blocks] = own[:, None]
-        return np.asarray(groups / (groups - 1) * (n - 1) / (n - k[layout.free]))
-
-    def clusters(self, groups: Any) -> Array:
-        """Return cluster labels, one a row, as codes from 0."""
-        codes, labels = pd.factorize(self.sample.align(groups, "groups", _TWO_WAY))
-        if (missing := np.flatnonzero(codes < 0)).size:
-            index = self.sample.rows.index
-            raise ValueError(
-                f"'groups' has {missing.size} missing labels (first at row "
-                f"{missing[0] if index is None else index[missing[0]]}). Label or drop those rows."
-            )
-        if len(labels) < 2:
-            raise ValueError("'groups' has a single cluster. Clustering needs at least two.")
-        return np.asarray(codes)
 
     @cached_property
     def cautions(self) -> Cautions:

@@ -19,7 +19,7 @@ from bcell._inference.replicates import (
     refit,
     spread,
 )
-from bcell._inputs import censored_again
+from bcell._inputs import Units, censored_again, clusters_of, survey_units
 from bcell._likelihood.estimate import Estimate
 from bcell._prediction.intervals import PredictionResults
 from bcell._prediction.quantities import read_request
@@ -29,10 +29,10 @@ from bcell._typing import Array
 
 @dataclass(frozen=True, eq=False)
 class _Resample:
-    """Refit to cases or clusters drawn with replacement. Repeats become counts."""
+    """Refit to cases, clusters or a survey's units, drawn with replacement and counted."""
 
     problem: Problem
-    clusters: Array | None
+    clusters: Array | Units | None
     logs: Array | None  #: of the smoothing parameters. Repeated cases would pass for detail
 
     def __call__(self, seed: np.random.SeedSequence) -> Refit:
@@ -41,6 +41,8 @@ class _Resample:
         counts: Array
         if self.clusters is None:
             counts = rng.multinomial(self.problem.nobs, own / own.sum())
+        elif isinstance(self.clusters, Units):
+            counts = self.clusters.resampled(rng) * own
         else:
             size = self.clusters.max() + 1
             counts = np.bincount(rng.integers(size, size=size), minlength=size)[self.clusters] * own
@@ -130,23 +132,27 @@ class BootstrapResults(Replicates):
         return PredictionResults(quantity, query, linked, spread(draws), limits)
 
 
-def _scheme(fit: Fit, method: str | None, groups: Any) -> str:
+def _scheme(fit: Fit, method: str | None, groups: Any, strata: Any) -> str:
     if fit.problem.layout.random:
         raise ValueError(
             "A bootstrap would keep the random intercepts of re() as they are, and so has no valid "
             "meaning. Use conf_int and get_prediction, or leave out re() and resample clusters."
         )
-    if method is None and groups is None and fit.settings.cov_type == "cluster":
+    if method is None and groups is None and strata is None and fit.settings.cov_type == "cluster":
         raise ValueError(
             "The fit has clustered standard errors. Pass the same groups to resample the "
             "clusters, or method='cases' to ignore them."
         )
-    method = ("cases" if groups is None else "clusters") if method is None else method
-    method = _options.one_of(method, "method", ("cases", "clusters", "parametric"))
+    if method is None:
+        survey = strata is not None or fit.settings.cov_type == "survey"
+        method = "survey" if survey else "cases" if groups is None else "clusters"
+    method = _options.one_of(method, "method", ("cases", "clusters", "parametric", "survey"))
     if method == "clusters" and groups is None:
         raise ValueError("method='clusters' needs groups: a label a row, or a column's name.")
-    if method != "clusters" and groups is not None:
+    if method not in ("clusters", "survey") and groups is not None:
         raise ValueError(f"method={method!r} would ignore groups. Use method='clusters'.")
+    if method != "survey" and strata is not None:
+        raise ValueError(f"method={method!r} would ignore strata. Use method='survey'.")
     if method == "parametric" and fit.settings.weighted:
         raise ValueError(
             "Draws from the fitted law would ignore the design behind the sampling weights. "
@@ -157,19 +163,35 @@ def _scheme(fit: Fit, method: str | None, groups: Any) -> str:
     return method
 
 
+def _units(fit: Fit, method: str, groups: Any, strata: Any) -> Array | Units | None:
+    """Return what is resampled, unless that is the cases."""
+    if method != "survey":
+        return None if groups is None else clusters_of(fit.problem.sample, groups)
+    if fit.settings.cov_type == "survey" and fit.sandwich and strata is None:
+        (design,) = fit.sandwich.units
+        if groups is not None:
+            raise ValueError(
+                "The fit has its survey's design. Leave out groups, or pass strata too, or use "
+                "method='clusters' to ignore the strata."
+            )
+        return design
+    return survey_units(fit.problem.sample, strata, groups)
+
+
 def bootstrap(
     fit: Fit,
     nrep: int,
     method: str | None,
     groups: Any,
+    strata: Any,
     random_state: Any,
     n_jobs: int | None,
     progress: bool | None,
 ) -> BootstrapResults:
     """Return the refits; the arguments are those of the results' `bootstrap`."""
     problem, sample = fit.problem, fit.problem.sample
-    nrep, method = _options.count(nrep, "nrep", 2), _scheme(fit, method, groups)
-    clusters = None if groups is None else problem.clusters(groups)
+    nrep, method = _options.count(nrep, "nrep", 2), _scheme(fit, method, groups, strata)
+    clusters = _units(fit, method, groups, strata)
     # Workers need the matrices, and none of the labels.
     rows = replace(sample.rows, index=None)
     problem = problem.on(replace(sample, rows=rows, frame=None, given_index=None, source=None))

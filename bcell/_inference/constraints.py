@@ -51,7 +51,12 @@ def linear_constraints(given: Any, names: Sequence[str]) -> tuple[Array, Array]:
     if isinstance(given, str):
         given = [given]
     values: Any = 0.0
-    if isinstance(given, Mapping):
+    if hasattr(given, "coefs") and hasattr(given, "constants"):
+        # A LinearConstraint, whose columns may be some of the parameters, in any order.
+        own = list(given.variable_names)
+        columns = None if len(own) == len(names) and not set(own) & set(names) else own
+        given, values = pd.DataFrame(given.coefs, columns=columns), given.constants
+    elif isinstance(given, Mapping):
         given, values = _by_name(list(given), names), list(given.values())
     elif _all_text(given):
         given, values = _from_text(list(given), names)

@@ -11,6 +11,7 @@ from scipy import special
 from bcell._fitting import information
 from bcell._fitting.fit import Fit
 from bcell._fitting.refinement import rounded
+from bcell._fitting.robust import independent_cases
 from bcell._likelihood import limits
 from bcell._likelihood.estimate import Estimate
 from bcell._likelihood.objective import Objective
@@ -32,7 +33,7 @@ def cov_params(
     if column is not None:
         if r_matrix is not None or other is not None:
             raise ValueError("Give either column or r_matrix, not both.")
-        at = [fit.problem.position(c) for c in np.atleast_1d(np.array(column, dtype=object))]
+        at = fit.problem.positions(column)
         return cov[np.ix_(at, at) if np.ndim(column) else (at[0], at[0])]
     if r_matrix is None:
         if other is not None:
@@ -81,9 +82,10 @@ def median_ratios(fit: Fit, alpha: float) -> pd.DataFrame:
     with np.errstate(over="ignore"):
         table = pd.DataFrame(np.exp(logs), index=index, columns=["ratio", "ci_lower", "ci_upper"])
     hurdles = [label for k, label in enumerate(problem.schema.labels) if k in layout.hurdles]
-    exact = [
-        (not layout.varying or not layout.walls.size) and key[0] not in hurdles for key in keys
-    ]
+    curves = (own for own in problem.smooths() if own.predictor == "mu")
+    bent = {(problem.schema.labels[c.member], m.factor) for c in curves for m in c.smooth.margins}
+    plain = not layout.varying or not layout.walls.size
+    exact = [plain and key[0] not in hurdles and key not in bent for key in keys]
     return table.assign(pvalue=pvalues(fit)[at], exact=np.array(exact, dtype=bool))
 
 
@@ -111,8 +113,8 @@ def from_scores(fit: Fit, sandwich: bool) -> Array:
             "The scores' outer product has no valid meaning as the covariance of a penalised fit. "
             "Use cov_params(), after fit(cov_type='HC0') for a sandwich."
         )
-    (x, scored, matrix, inside), recipe = at_estimate(fit), fit.problem.sandwich("HC0", {})
-    meat = information.outer_product(scored, x, recipe.weights if recipe else None)
+    x, scored, matrix, inside = at_estimate(fit)
+    meat = independent_cases(fit.problem).meat(scored.scores(x), len(x))
     root = information.root(matrix, inside, meat) if sandwich else information.root(meat, inside)
     root = Estimate.of(scored, x, root).params_root
     return np.asarray(root @ root.T)

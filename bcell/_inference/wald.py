@@ -64,7 +64,7 @@ def _wald(fit: Fit, matrix: Array, values: Array, cov_p: Any = None) -> tuple[fl
     # Standardising first keeps the rank free of the parameters' units.
     vectors, sizes, _ = np.linalg.svd(root / sd[:, None], full_matrices=False)
     # A sandwich's root comes from eigenvalues, so its zeros are only about 1e-8.
-    kept = sizes > (1e-11 if fit.settings.cov_type != "cluster" else 1e-6) * sizes[0]
+    kept = sizes > (1e-11 if fit.settings.groups is None else 1e-6) * sizes[0]
     if kept.sum() < len(matrix):
         warnings.warn(
             f"Only {kept.sum()} of the {len(matrix)} constraints can be tested (their "

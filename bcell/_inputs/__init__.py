@@ -31,6 +31,7 @@ from bcell._inputs.rows import Rows, offset_matrix
 from bcell._inputs.sample import Covariates, Sample
 from bcell._inputs.schema import Schema, column_names
 from bcell._inputs.smooths import Smooth
+from bcell._inputs.surveys import Units, cluster_variables, clusters_of, survey_units
 from bcell._inputs.tables import Table, as_frame, as_table, column_of, common_rows, index_of
 
 __all__ = [
@@ -54,6 +55,7 @@ __all__ = [
     "SmallLevel",
     "Smooth",
     "Table",
+    "Units",
     "as_frame",
     "as_table",
     "baselines",
@@ -61,6 +63,8 @@ __all__ = [
     "check_pairs",
     "check_rows",
     "check_sample",
+    "cluster_variables",
+    "clusters_of",
     "column_names",
     "column_of",
     "common_rows",
@@ -81,6 +85,7 @@ __all__ = [
     "read_formula",
     "show",
     "small_levels",
+    "survey_units",
     "tally",
     "warn",
 ]

@@ -44,6 +44,9 @@ _INVISIBLE = 1e-7
 _LEAST_GAP = 1e-5
 #: A factor with more levels is more likely a covariate or a site than a set of curves.
 _MOST_LEVELS = 30
+#: Among at least so many distinct values, the outermost few are isolated if the gap before them is
+#: this many times the range of the rest.
+_ENOUGH_VALUES, _OUTERMOST, _ISOLATED = 10, 3, 2.0
 #: The days of a week and of a year, the months, the hours and the weeks.
 _CALENDAR = (7, 12, 24, 52, 365)
 
@@ -77,7 +80,9 @@ def _functions(
         x = period[0] + (x - period[0]) % (period[1] - period[0])
     values, at = np.unique(x, return_inverse=True)
     if len(values) < 2:
-        raise ValueError(f"{name} is constant, so it has no curve")
+        raise ValueError(
+            f"{name} is constant{' within its period' * bool(period)}, so it has no curve"
+        )
     shares = np.bincount(at.ravel(), counts) / counts.sum()
     # Halfway between the ranks of cases and of distinct values, so that a heap takes few knots.
     ranks = np.cumsum(shares) - shares / 2 + np.linspace(0, 1, len(values))
@@ -145,6 +150,22 @@ def _period(term: SmoothTerm, x: Array) -> tuple[float, float] | None:
     return (low, high) if term.cyclic else None
 
 
+def _warn_of_isolated(term: SmoothTerm, name: str, x: Array) -> None:
+    values = np.unique(x)
+    for own in (values, values[::-1]) if len(values) >= _ENOUGH_VALUES else ():
+        for count in range(_OUTERMOST, 0, -1):
+            # The other end may have such a value too.
+            rest = own[count:-1]
+            if abs(own[count] - own[count - 1]) > _ISOLATED * np.ptp(rest):
+                warn(
+                    f"In {term.name!r}, {name} has the value {own[count - 1]:g}, far from the "
+                    f"others, which begin at {own[count]:g}. It can distort the whole curve. If it "
+                    f"is an error or a code for missing, mend it; else smooth np.log({name}).",
+                    SpecificationWarning,
+                )
+                return
+
+
 def _sizes(term: SmoothTerm, predictor: str, cases: float) -> tuple[tuple[int, ...], int]:
     """The number of functions of each margin, and that from which they are chosen."""
     count, richest = len(term.covariates), np.clip(_PER_ROOT * cases**0.25, _FEWEST, _MOST)
@@ -207,6 +228,8 @@ def smooths_of(
                 f"s(x, by=group), and for random intercepts re(group)"
             )
     x = [learnt[name].values[:, 0] for name, _ in term.covariates]
+    for (name, _), own in zip(term.covariates, x, strict=True):
+        _warn_of_isolated(term, name, own)
     if term.by is None:
         yield "", _smooth(term, predictor, x, counts, None)
         return

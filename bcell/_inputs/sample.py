@@ -148,6 +148,14 @@ class Sample:
                 found.setdefault(id(x), Covariates(design, x, [])).members.append(k)
         return list(found.values())
 
+    def named(self, values: Any, name: str) -> Any:
+        """The whole column of a formula's data that `values` names, or else `values`."""
+        if not isinstance(values, str):
+            return values
+        if (table := self.frame if self.source is None else self.source) is None:
+            raise ValueError(f"{name} is a name, but there is no table. Pass the values.")
+        return column_of(table, values, "data")
+
     def align(self, values: Any, name: str, several: str = _CROSS) -> Array:
         """One value for each row used, such as cluster labels.
 
@@ -155,12 +163,7 @@ class Sample:
         or for those used, or the name of a column of a formula's data. ``several`` is the advice to
         someone who passes more than one column.
         """
-        if isinstance(values, str):
-            table = self.frame if self.source is None else self.source
-            if table is None:
-                raise ValueError(f"{name} is a name, but there is no table. Pass the values.")
-            values = column_of(table, values, "data")
-        aligned = self._match(values, name, several)
+        aligned = self._match(self.named(values, name), name, several)
         gaps = gaps_in(aligned)
         if gaps.any():
             raise ValueError(

@@ -15,6 +15,7 @@ class TermSummary(NamedTuple):
     df: float
     sd: float | None  #: of random intercepts
     cramped: bool  #: whether the data ask for a larger basis
+    contradicted: bool = False  #: whether they run against its being monotone
 
 
 class Intercepts(NamedTuple):

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bcell import _options
+from bcell._bounds import Bounds
 from bcell._distributions.arguments import generator
 from bcell._fitting.fit import Fit
-from bcell._inputs import ROW_KEYWORDS, show, tally
-from bcell._prediction import scores
+from bcell._inputs import ROW_KEYWORDS, as_table, common_rows, show, tally
+from bcell._prediction import empirical, scores
 from bcell._prediction.imputation import imputed
-from bcell._prediction.query import Query, read_cases, read_rows, read_thresholds
+from bcell._prediction.query import Query, is_new, read_cases, read_rows, read_thresholds
+from bcell._prediction.shares import probabilities_of
+from bcell._typing import Array
 
 Keywords = Mapping[str, Any]
 
@@ -33,9 +37,40 @@ def distribution(fit: Fit, exog: Any, kwargs: Keywords) -> Any:
     return Query(fit.problem.schema, rows).laws(fit.estimate).distribution(0)
 
 
-def probability(fit: Fit, exog: Any, lower: Any, upper: Any, joint: bool, kwargs: Keywords) -> Any:
+def _averaging(fit: Fit, query: Query, own: bool, average: bool, given: Any) -> Array | None:
+    """Return the rows' weights in an average, if one is wanted."""
+    if given is not None and (own or not average):
+        raise ValueError(
+            "agg_weights is for average=True over new rows. The fit's rows have their own weights."
+        )
+    if not average:
+        return None
+    if given is None:
+        return empirical.weights_of(fit.problem)[0] if own else np.ones(len(query.rows))
+    table = as_table(given, "agg_weights")
+    common_rows(
+        [("exog", len(query.rows), query.rows.index), (table.name, len(table), table.index)]
+    )
+    weights = table.values[:, 0]
+    if table.width > 1 or not (np.isfinite(weights).all() and weights.min() >= 0 < weights.sum()):
+        raise ValueError("agg_weights must be one number a row, none negative and not all 0.")
+    return weights
+
+
+def probability(
+    fit: Fit,
+    exog: Any,
+    lower: Any,
+    upper: Any,
+    joint: bool,
+    alpha: Any,
+    average: bool,
+    agg_weights: Any,
+    kwargs: Keywords,
+) -> Any:
     """Return the probabilities of lying between thresholds."""
-    _options.refuse_unknown(kwargs, "probability", ("lower", "upper", "joint", *ROW_KEYWORDS))
+    known = ("lower", "upper", "joint", "alpha", "average", "agg_weights", *ROW_KEYWORDS)
+    _options.refuse_unknown(kwargs, "probability", known)
     if lower is None and upper is None:
         raise ValueError("probability needs thresholds. Pass lower, upper or both.")
     schema = fit.problem.schema
@@ -50,10 +85,16 @@ def probability(fit: Fit, exog: Any, lower: Any, upper: Any, joint: bool, kwargs
                 f"lower is above upper for {show(label)} in {tally(crossed, index, 'row{s}')}. "
                 f"Swap or correct the thresholds."
             )
-    if not joint:
-        return query.table(scores.marginal_probabilities(fit.estimate, query, low, high))
-    values = scores.joint_probabilities(fit.estimate, query, low, high)
-    return query.series(values, "probability")
+    own = (
+        fit.problem.data is not None
+        and not is_new(exog, kwargs)
+        and n == len(fit.problem.data.endog)
+    )
+    weights, query = (
+        _averaging(fit, query, own, average, agg_weights),
+        replace(query, between=Bounds(low, high)),
+    )
+    return probabilities_of(fit, query, joint, alpha, weights, own)
 
 
 def zscores(fit: Fit, endog: Any, exog: Any, given: Any, randomize: bool, kwargs: Keywords) -> Any:

@@ -72,6 +72,6 @@ def q_table(groups: dict[str, Array], used: Sequence[float]) -> pd.DataFrame:
     table = pd.DataFrame([_moment_scores(z) for z in groups.values()], list(groups), columns)
     total = (table**2).sum(min_count=1)
     df = table.count() - np.array([used[0], (used[1] + 1) / 2, used[2], used[3]])
-    pvalues = special.chdtrc(df.where(df > 0), total)
+    pvalues = special.chdtrc(df := df.where(df > 0), total)
     table["n"] = [len(z) for z in groups.values()]
     return pd.concat([table, pd.DataFrame({"Q": total, "df": df, "pvalue": pvalues}).T])

@@ -8,8 +8,9 @@ differences does not grow with the number of covariates.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -76,7 +77,7 @@ class _Differences:
         return self._slope(moved, step, one_sided)
 
     def mu(self, k: int) -> Array:
-        if k not in self.query.given:
+        if k not in self.query.given and self.query.between is None:
             own = np.equal(self.query.targets, k)[:, None]
             return np.broadcast_to(0 if self.quantity.which in PARAMETERS else own, self.here.shape)
 
@@ -132,29 +133,54 @@ class _Differences:
         return {name: values for name, values in found.items() if len(values)}
 
 
-def _lengths(estimate: Estimate, predictors: Predictors, gradient: dict[str, Array]) -> Array:
-    """Return each row's standard error, given its gradient in the linear predictors."""
-    shared, own = predictors.by_case(gradient).T @ estimate.root, np.zeros((1, 1))
+class ByLevel(NamedTuple):
+    """The part of some rows' error that only rows of the same level of ``re`` share."""
+
+    codes: Array
+    size: int
+    root: Array
+
+
+def _carried(
+    estimate: Estimate, predictors: Predictors, gradient: dict[str, Array]
+) -> tuple[Array, ByLevel | None]:
+    """Return each row's gradient in the linear predictors times a root of their covariance."""
+    shared, levels = predictors.by_case(gradient).T @ estimate.root, None
     intercepts = estimate.smoothing.intercepts if estimate.smoothing else ()
     for effect, found in zip(estimate.layout.random, intercepts, strict=True):
         slope, codes = gradient[effect.predictor][effect.member, :, None], predictors.codes(effect)
-        shared, own = shared + slope * found.shared[codes], own + slope * found.own[codes]
-    return np.asarray(np.hypot(np.linalg.norm(shared, axis=1), np.linalg.norm(own, axis=1)))
+        shared += slope * found.shared[codes]
+        if found.own.any():
+            own = slope * found.own[codes] + (levels.root if levels else 0)
+            levels = ByLevel(codes, len(found.own), own)
+    return shared, levels
 
 
-def standard_errors(quantity: Quantity, estimate: Estimate, query: Query, linked: Array) -> Array:
-    """Return the standard errors of `linked`; NaN where they or their neighbours are infinite."""
-    errors = np.full(linked.shape, np.nan)
+def gradients(
+    quantity: Quantity, estimate: Estimate, query: Query, linked: Array
+) -> Iterator[tuple[Array, tuple[int, int], Array, ByLevel | None]]:
+    """Yield some rows, a column and level of `linked`, and its gradients there as by `_carried`."""
     usable = np.flatnonzero(query.usable & np.isfinite(linked).any(axis=(1, 2)))
     if np.isnan(estimate.root).any():
-        return errors
-    size = max(1, _BLOCK // (math.prod(linked.shape[1:]) * estimate.layout.size))
+        return
+    width = max(math.prod(linked.shape[1:]) * estimate.layout.size, estimate.root.shape[1])
+    size = max(1, _BLOCK // width)
     for start in range(0, len(usable), size):
         part = query.take(at := usable[start : start + size])
         predictors = estimate.predictors(part.rows.designs)
         with np.errstate(invalid="ignore"):
             gradient = _Differences(quantity, estimate, predictors, part, linked[at]).gradient()
-            for j, level in np.ndindex(*linked.shape[1:]):
+        for j, level in np.ndindex(*linked.shape[1:]):
+            with np.errstate(invalid="ignore"):
                 own = {name: values[:, :, j, level] for name, values in gradient.items()}
-                errors[at, j, level] = _lengths(estimate, predictors, own)
+                found = _carried(estimate, predictors, own)
+            yield at, (j, level), *found
+
+
+def standard_errors(quantity: Quantity, estimate: Estimate, query: Query, linked: Array) -> Array:
+    """Return the standard errors of `linked`; NaN where they or their neighbours are infinite."""
+    errors = np.full(linked.shape, np.nan)
+    for at, (j, level), shared, levels in gradients(quantity, estimate, query, linked):
+        whole = np.hstack([shared, levels.root]) if levels else shared
+        errors[at, j, level] = np.linalg.norm(whole, axis=1)
     return np.where(np.isfinite(linked) & np.isfinite(errors), errors, np.nan)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, cast
 
@@ -16,6 +16,8 @@ from bcell._prediction.delta import standard_errors
 from bcell._prediction.quantities import Quantity, read_request
 from bcell._prediction.query import Query
 from bcell._typing import Array
+
+SUMMARY = ["predicted", "se", "ci_lower", "ci_upper"]
 
 
 class PredictionResults:
@@ -48,9 +50,33 @@ class PredictionResults:
     ) -> None:
         """`limits` gives the ends of the intervals on a new last axis, at a given alpha."""
         self._query, self._quantity, self._limits = query, quantity, limits
-        self._values, self._errors = quantity.natural(linked), errors
+        self._linked, self._values, self._errors = linked, quantity.natural(linked), errors
         self.predicted = query.table(self._values.copy(), quantity.levels, quantity.labels)
         self.se = query.table(errors.copy(), quantity.levels, quantity.labels)
+
+    @property
+    def predicted_mean(self) -> Any:
+        """statsmodels' name for `predicted`. It is a mean only with ``which="mean"``."""
+        return self.predicted
+
+    @property
+    def se_mean(self) -> Any:
+        """statsmodels' name for `se`."""
+        return self.se
+
+    @classmethod
+    def side_by_side(
+        cls, parts: Sequence[PredictionResults], labels: list[Hashable]
+    ) -> PredictionResults:
+        """Join the columns of predictions for the same rows."""
+        links = [link for part in parts for link in part._quantity.links]
+        return cls(
+            replace(parts[0]._quantity, labels=labels, links=links),
+            parts[0]._query,
+            np.hstack([part._linked for part in parts]),
+            np.hstack([part._errors for part in parts]),
+            lambda alpha: np.hstack([part._limits(alpha) for part in parts]),
+        )
 
     def __repr__(self) -> str:
         rows, columns = self.predicted.shape
@@ -93,8 +119,7 @@ class PredictionResults:
             One less the level.
         """
         parts = [self._values[..., None], self._errors[..., None], self._limits(alpha)]
-        names = ["predicted", "se", "ci_lower", "ci_upper"]
-        return self._frame(np.concatenate(parts, axis=-1), names)
+        return self._frame(np.concatenate(parts, axis=-1), SUMMARY)
 
 
 def get_prediction(
@@ -112,11 +137,16 @@ def get_prediction(
         natural, errors = np.where(zero, 0, natural), np.where(zero, 0, errors)
 
     def limits(alpha: float) -> Array:
-        critical = fit.critical(alpha)
-        ends = linked[..., None] + critical * errors[..., None] * [-1, 1]
-        return quantity.natural(ends if reach is None else reach(critical))
+        if reach is None:
+            return wald_limits(fit, quantity, linked, errors, alpha)
+        return quantity.natural(reach(fit.critical(alpha)))
 
     return PredictionResults(quantity, query, linked, natural, limits)
+
+
+def wald_limits(fit: Fit, quantity: Quantity, linked: Array, errors: Array, alpha: float) -> Array:
+    """Return the ends, on a new last axis, of intervals that are symmetric on the link's scale."""
+    return quantity.natural(linked[..., None] + fit.critical(alpha) * errors[..., None] * [-1, 1])
 
 
 def _beside_zeros(

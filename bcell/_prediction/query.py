@@ -36,6 +36,7 @@ class Query:
     rows: Rows
     given: tuple[int, ...] = ()
     known: Bounds | None = None  #: (n, p), in which all but the given responses are missing
+    between: Bounds | None = None  #: (n, p): the thresholds of a probability
 
     @cached_property
     def usable(self) -> Array:
@@ -55,8 +56,8 @@ class Query:
         """Return the rows at these increasing positions."""
         if len(positions) == len(self.rows):
             return self
-        known = self.known and self.known.take(positions)
-        return replace(self, rows=self.rows.take(positions), known=known)
+        known, between = (own and own.take(positions) for own in (self.known, self.between))
+        return replace(self, rows=self.rows.take(positions), known=known, between=between)
 
     def laws(self, estimate: Estimate) -> RowLaws:
         """Return the laws of these rows, all of which must be usable."""

@@ -1,4 +1,4 @@
-"""Where values lie in the fitted laws: z-scores, joint scores and probabilities."""
+"""Where values lie in the fitted laws: z-scores, joint scores and log-likelihoods."""
 
 from __future__ import annotations
 
@@ -86,37 +86,6 @@ def joint_scores(estimate: Estimate, query: Query, cells: Bounds, randomize: boo
         keep = np.flatnonzero(seen).tolist()
         distances, *tails = laws.take(rows).joint_scores(cells.lower[rows], keep)
         out[at[rows]] = np.column_stack([distances, np.exp(tails[1]), normal_scores(*tails)])
-    return out
-
-
-def marginal_probabilities(estimate: Estimate, query: Query, lower: Array, upper: Array) -> Array:
-    """Return each response's probability of lying between its thresholds."""
-    out = np.full(lower.shape, np.nan)
-    if not (at := np.flatnonzero(query.usable)).size:
-        return out
-    laws = query.take(at).laws(estimate)
-
-    def tails(y: Array) -> Array:
-        inside = ((y > 0) & (y < np.inf)) | ((y == 0) & (laws.zero_odds > -np.inf))
-        edge = np.where(np.isnan(y), np.nan, [y > 0, y <= 0])
-        if not inside.any():
-            return edge
-        logs = laws.log_tails(np.where(inside, y, np.exp(laws.log_nu)))
-        return np.where(inside, np.exp(logs), edge)
-
-    (cdf_low, sf_low), (cdf_high, sf_high) = tails(lower[at]), tails(upper[at])
-    # Subtracting within the smaller tail keeps a small probability's relative accuracy.
-    out[at] = np.maximum(np.where(cdf_high < sf_low, cdf_high - cdf_low, sf_low - sf_high), 0)
-    return out
-
-
-def joint_probabilities(estimate: Estimate, query: Query, lower: Array, upper: Array) -> Array:
-    """Return the probability that every response lies between its thresholds."""
-    out = np.full(len(lower), np.nan)
-    known = ~(np.isnan(lower) | np.isnan(upper)).any(axis=1)
-    if (at := np.flatnonzero(query.usable & known)).size:
-        laws = query.take(at).laws(estimate)
-        out[at] = laws.probability(lower[at], upper[at])
     return out
 
 

@@ -278,6 +278,13 @@ def _penalized(fit: Fit, responses: Sequence[str]) -> Iterator[Remark]:
                 f"{len(curve.positions)}), so its curve and centiles may miss real detail. Fit "
                 f"again with k={k}, or transform the covariate to spread out its steep part.",
             )
+        if term.contradicted:
+            yield (
+                SpecificationWarning,
+                f"The data clearly run against the direction that {curve.name} is held to, so it "
+                f"is level where they are not, and its centiles and bands are wrong there. Check "
+                f"the direction, or leave out monotone.",
+            )
     first = len(terms) - len(layout.random)
     for effect, name, term in zip(layout.random, names[first:], terms[first:], strict=True):
         exact = not (layout.shapes or layout.walls.size) and effect.predictor == "mu"

@@ -6,7 +6,9 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import chdtrc
+from statsmodels.iolib import summary2
 from statsmodels.iolib.table import SimpleTable
 
 from bcell._fitting.fit import Fit
@@ -17,7 +19,7 @@ from bcell._prediction.query import Query
 from bcell._report import remarks
 from bcell._report.tabulation import Report, block, facts, number
 
-_NOT_APPLICABLE = "n/a"
+_NOT_APPLICABLE, _TITLE = "n/a", "Box-Cox Elliptical Model Results"
 #: The titles of each response's tables of coefficients.
 _TITLES = {"mu": "log mu", "scale": "log scale", "lmbda": "lambda"}
 _NOUNS = {
@@ -30,12 +32,14 @@ _NOUNS = {
 COVARIANCES = {
     "nonrobust": "Standard errors come from the observed information.",
     "HC0": "Standard errors are robust (sandwich, HC0).",
+    "HC1": "Standard errors are robust (sandwich, HC1).",
     "cluster": "Standard errors are robust to correlation within clusters.",
+    "survey": "Standard errors allow for the survey's design.",
 }
 
 
-def _header(results: Any, fit: Fit, title: str) -> SimpleTable:
-    """Return the table of facts at the top, from the public attributes of any results."""
+def _facts(results: Any, fit: Fit) -> tuple[list[tuple[str, str]], list[tuple[str, str]]]:
+    """Return the two columns of facts at the top, from the public attributes of any results."""
     weighted, family, cov_type = (
         fit.settings.weighted,
         fit.estimate.family.name,
@@ -57,7 +61,7 @@ def _header(results: Any, fit: Fit, title: str) -> SimpleTable:
         ("Converged", str(results.converged)),
         ("Covariance Type", cov_type),
     ]
-    return facts(title, left, right)
+    return left, right
 
 
 def _cells(fits: Sequence[Fit], responses: Sequence[str]) -> list[SimpleTable]:
@@ -142,7 +146,7 @@ class _Sections:
             rows = [
                 [name, f"{edf:.2f}", number(statistic), f"{df:.0f}", f"{chdtrc(df, statistic):.3f}"]
                 + ([] if sd is None else [number(sd)])
-                for name, (edf, statistic, df, sd, _) in zip(
+                for name, (edf, statistic, df, sd, *_) in zip(
                     self.fit.problem.term_names(self.responses), smoothing.terms, strict=True
                 )
             ]
@@ -268,6 +272,11 @@ class _Sections:
             yield "With sampling weights this is a pseudo-likelihood, so AIC and BIC do not apply."
         if settings.cov_type != "nonrobust":
             count = f" There are {settings.groups}." if settings.groups else ""
+            if settings.cov_type == "survey":
+                count = (
+                    f" It has {settings.groups} sampling units with cases in {settings.strata} "
+                    f"strata, and so {self.fit.df_resid_inference} degrees of freedom."
+                )
             yield COVARIANCES[settings.cov_type] + count
 
 
@@ -291,16 +300,44 @@ def _labels(given: Any, count: int, argument: str, what: str) -> list[str] | Non
     return labels
 
 
+def _named(fit: Fit, yname: Any, xname: Any, alpha: float) -> _Sections:
+    problem = fit.problem
+    responses = _labels(yname, problem.layout.p, "yname", "response") or problem.schema.responses
+    names = _labels(xname, len(problem.names), "xname", "parameter") or problem.names_for(responses)
+    return _Sections(fit, alpha, responses, names, own_names=xname is not None)
+
+
+def summarize_in_frames(
+    results: Any, fit: Fit, yname: Any, xname: Any, title: str | None, alpha: float, style: str
+) -> summary2.Summary:
+    """Return the summary in statsmodels' second form, whose tables are DataFrames."""
+    sections, out, (left, right) = (
+        _named(fit, yname, xname, alpha),
+        summary2.Summary(),
+        _facts(results, fit),
+    )
+    left.insert(0, ("Dependent Variable", ", ".join(sections.responses)))
+    out.add_dict({f"{name}:": value for name, value in left + right})
+    table = summary2.summary_params(results, xname=sections.names, alpha=alpha, use_t=results.use_t)
+    out.add_df(table[~fit.problem.in_smooth], float_format=style)
+    if smoothing := fit.estimate.smoothing:
+        terms = pd.DataFrame(smoothing.terms, fit.problem.term_names(sections.responses))
+        terms["P>chi2"] = chdtrc(terms["df"], terms["statistic"])
+        shown = ["edf", "statistic", "df", "P>chi2"] + ["sd"] * bool(fit.problem.layout.random)
+        out.add_df(terms[shown].astype(float), float_format=style)
+    out.add_title(_TITLE if title is None else title)
+    for note in *sections.remarks(), *_dropped(fit), *sections.legend():
+        out.add_text(note)
+    return out
+
+
 def summarize(
     results: Any, fit: Fit, yname: Any, xname: Any, title: str | None, alpha: float
 ) -> Report:
     """Return the summary of a fit."""
-    problem = fit.problem
-    responses = _labels(yname, problem.layout.p, "yname", "response") or problem.schema.responses
-    names = _labels(xname, len(problem.names), "xname", "parameter") or problem.names_for(responses)
-    sections = _Sections(fit, alpha, responses, names, own_names=xname is not None)
-    top = _header(results, fit, "Box-Cox Elliptical Model Results" if title is None else title)
-    tables = [top, *_cells([fit], responses), *sections.tables()]
+    sections = _named(fit, yname, xname, alpha)
+    top = facts(_TITLE if title is None else title, *_facts(results, fit))
+    tables = [top, *_cells([fit], sections.responses), *sections.tables()]
     return Report(tables, [*sections.remarks(), *_dropped(fit), *sections.legend()])
 
 
@@ -319,6 +356,7 @@ def summarize_independent(
         tables += sections.tables()
         notes += [f"{sections.responses[0]}: {text}" for text in sections.remarks()]
         legend |= dict.fromkeys(sections.legend())
-    top = _header(results, fits[0], "Independent Box-Cox Model Results" if title is None else title)
+    title = "Independent Box-Cox Model Results" if title is None else title
+    top = facts(title, *_facts(results, fits[0]))
     cells = _cells(fits, [fit.problem.schema.responses[0] for fit in fits])
     return Report([top, *cells, *tables], [*notes, *_dropped(fits[0]), *legend])

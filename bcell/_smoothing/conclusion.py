@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg, special
 
-from bcell._fitting.information import summed_products
-from bcell._fitting.problem import Curve, Sandwich
+from bcell._fitting.problem import Curve
+from bcell._fitting.robust import Sandwich
 from bcell._inputs import evaluate_complete
 from bcell._likelihood.estimate import Estimate
 from bcell._likelihood.shrinkage import Intercepts, Smoothing, TermSummary
@@ -24,8 +24,10 @@ _CRAMPED = 0.95
 #: So is one whose scores, summed over this many ranges for each column, show a pattern that is
 #: this unlikely by chance and is this share of their variance.
 _RANGES, _UNLIKELY, _PATTERN = 3, 1e-5, 0.01
-#: The fewest cases in such a range.
-_LEAST_CASES = 8
+#: The fewest cases in such a range, and the least share of the mean variance that theirs is given.
+_LEAST_CASES, _LEAST_SHARE = 8, 0.25
+#: The data contradict a monotone curve if the free one differs from it with a p-value below this.
+_CONTRADICTED = 1e-3
 #: A monotone curve is level where its step is less than this many standard errors.
 _LEVEL = 1e-4
 #: A penalty is plausible if the log marginal likelihood is down by no more than this, and one
@@ -68,22 +70,21 @@ def _robust(end: End, sandwich: Sandwich) -> Array:
                 out += own[:, None] * root[at[objective.likelihood.predictors.codes(effect)[rows]]]
             yield rows, out
 
-    meat = summed_products(influences(), root.shape[1], sandwich.weights, sandwich.clusters)
+    meat = sandwich.meat(influences(), root.shape[1])
     meat *= tempering(unknowns) ** 2 * np.mean(sandwich.factor)
     values, vectors = np.linalg.eigh(meat + (root.T * end.choice.penalty) @ root)
     return np.asarray(root @ (vectors * np.sqrt(np.maximum(values, 0))))
 
 
-def _doubt_of_stiffness(end: End, j: int) -> Array:
+def _doubt_of_stiffness(end: End, term: Term, own: Array) -> Array:
     """Return a root of what a smooth gains in covariance if a vaguely known penalty is weaker.
 
     Where the marginal likelihood levels off towards infinity, no derivative shows any doubt. So
     the fit is taken as an even mixture with that at the weakest penalty that is still plausible.
     """
-    choice, at, weaker = end.choice, end.unknowns.owners[j].at, None
+    choice, at, weaker = end.choice, term.at, None
     for drop in range(1, _FARTHEST):
-        logs = choice.logs - drop * (np.arange(len(choice.logs)) == j)
-        trial = end.selection.at(logs)
+        trial = end.selection.at(choice.logs - drop * own)
         if trial is None or trial.criterion > choice.criterion + _PLAUSIBLE:
             break
         weaker = trial
@@ -98,16 +99,15 @@ def _doubt_of_stiffness(end: End, j: int) -> Array:
 
 def _from_smoothness(end: End) -> Array:
     """Return a root of the covariance that the uncertainty of the smoothing parameters adds."""
-    owners, hessian = end.unknowns.owners, end.choice.slopes()[1]
-    free = np.array([term.df is None for term in owners], dtype=bool)
-    smooth = np.array([term.at[0] < end.unknowns.layout.free.size for term in owners], dtype=bool)
-    level = free & smooth & (hessian.diagonal() < _VAGUE)
-    free &= ~(smooth & (hessian.diagonal() < LEAST_CURVATURE))
+    unknowns, hessian = end.unknowns, end.choice.slopes()[1]
+    free = np.array([term.df is None for term in unknowns.owners], dtype=bool)
     values, vectors = np.linalg.eigh(hessian[free][:, free])
-    spread = end.choice.changes[:, free] @ (vectors / np.sqrt(np.maximum(values, LEAST_CURVATURE)))
-    return np.hstack(
-        [spread, *(_doubt_of_stiffness(end, j) for j in np.flatnonzero(level).tolist())]
-    )
+    parts = [end.choice.changes[:, free] @ (vectors / np.sqrt(np.maximum(values, LEAST_CURVATURE)))]
+    for term in unknowns.terms[: len(unknowns.terms) - len(unknowns.places)]:
+        own = free * np.array([owner is term for owner in unknowns.owners], dtype=float)
+        if own.any() and own @ hessian @ own < _VAGUE:
+            parts.append(_doubt_of_stiffness(end, term, own))
+    return np.hstack(parts)
 
 
 def _test_of_smooth(end: End, term: Term, root: Array) -> tuple[float, float]:
@@ -166,10 +166,21 @@ def _leaves_a_pattern(end: End, curve: Curve) -> bool:
     ranges = max(min(_RANGES * max(len(smooth.columns), 10), len(x) // _LEAST_CASES), 2)
     at = np.searchsorted(np.quantile(x, np.arange(1, ranges) / ranges), x)
     sums, squares = np.bincount(at, scores), np.bincount(at, scores * scores / counts)
+    # Where nearly all cases are censored the scores are tiny, and all have one sign.
+    squares = np.maximum(
+        squares, _LEAST_SHARE * np.bincount(at, counts) * squares.sum() / counts.sum()
+    )
     statistic, df = (sums[squares > 0] ** 2 / squares[squares > 0]).sum(), (squares > 0).sum()
     return bool(
         special.chdtrc(df, statistic) < _UNLIKELY and statistic - df > _PATTERN * counts.sum()
     )
+
+
+def _contradicted(end: End, term: Term) -> bool:
+    """Tell whether a monotone curve is far from where it would be without its constraint."""
+    gap = (end.choice.maximum - end.at)[term.at]
+    white = np.linalg.lstsq(end.choice.solution.root[term.at], gap, rcond=None)[0]
+    return bool(special.chdtrc(len(gap), white @ white) < _CONTRADICTED)
 
 
 def _summaries(end: End, root: Array, edfs: list[float]) -> Iterator[TermSummary]:
@@ -183,7 +194,8 @@ def _summaries(end: End, root: Array, edfs: list[float]) -> Iterator[TermSummary
         free = not (smooth.saturated or smooth.df) and end.status == "converged"
         full = edf > _CRAMPED * len(term.at)
         cramped = free and (full or _leaves_a_pattern(end, curves[i]))
-        yield TermSummary(edf, *_test_of_smooth(end, term, root), None, cramped)
+        contradicted = bool(smooth.monotone) and _contradicted(end, term)
+        yield TermSummary(edf, *_test_of_smooth(end, term, root), None, cramped, contradicted)
 
 
 def estimate_of(end: End, sandwich: Sandwich | None, errors: bool) -> Estimate:

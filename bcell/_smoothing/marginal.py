@@ -34,6 +34,9 @@ _LEAST_SLOPE = 1e-8
 _REPAIRS = (1e-12, 1e-8, 1e-4, 1.0)
 #: A penalty this many times the information leaves nothing, and this many times less does nothing.
 _STIFFEST, _SLACKEST = 1e6, 1e9
+#: The logs of the penalties at a curve's two ends differ with this prior standard deviation, so
+#: that it takes more than a case or two to bend one end alone.
+_BETWEEN_ENDS = 4.0
 #: Fixed degrees of freedom are met to this.
 _DF_ERROR = 1e-6
 
@@ -48,6 +51,7 @@ class Choice:
     solution: Solution
     maximum: Array
     criterion: float
+    prior: Array  #: the precision of the logs, whose part the criterion includes
 
     @cached_property
     def edf(self) -> Array:
@@ -72,7 +76,7 @@ class Choice:
         hessian = (self.weights * self.maximum) @ self.changes + 0.5 * (
             shares @ shares.T - self.traces
         )
-        return gradient, hessian + np.diag(gradient)
+        return gradient + self.prior @ self.logs, hessian + np.diag(gradient) + self.prior
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,8 +96,10 @@ class Selection:
         pull = self.model.gradient - penalty * self.centre
         step = solution.times(pull)
         fit = (penalty * self.centre) @ self.centre - pull @ step
+        prior = self.unknowns.ends.T @ self.unknowns.ends / _BETWEEN_ENDS**2
+        fit += logs @ prior @ logs
         criterion = 0.5 * (fit + solution.log_det - np.log(penalty[penalty > 0]).sum())
-        return Choice(logs, weights, penalty, solution, self.centre + step, float(criterion))
+        return Choice(logs, weights, penalty, solution, self.centre + step, float(criterion), prior)
 
     def _limits(self) -> tuple[Array, Array]:
         """Return the range of each log rho beyond which nothing changes."""

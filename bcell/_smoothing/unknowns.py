@@ -105,6 +105,15 @@ class Unknowns:
         return out
 
     @cached_property
+    def ends(self) -> Array:
+        """For each curve with a penalty at each end, the contrast of their logs, as a row."""
+        pairs = [c.name for c in self.problem.smooths() if len(c.smooth.margins) == 1]
+        own = np.array([[t.name == name for t in self.owners] for name in pairs], dtype=float)
+        own = own.reshape(len(pairs), len(self.owners))
+        own = own[own.sum(axis=1) == 2]
+        return np.asarray(own * (3 - 2 * own.cumsum(axis=1)))
+
+    @cached_property
     def fixed_penalty(self) -> Array:
         out = np.zeros(self.size)
         for own in self.problem.smooths():

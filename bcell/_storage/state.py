@@ -11,7 +11,8 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bcell._fitting.fit import Fit, Outcome, Settings
 from bcell._fitting.problem import Problem, layout_for
-from bcell._inputs import Sample, Schema, baselines, design_rows, listing, plain, warn
+from bcell._fitting.robust import Sandwich
+from bcell._inputs import Sample, Schema, Units, baselines, design_rows, listing, plain, warn
 from bcell._likelihood.estimate import Estimate
 from bcell._likelihood.layout import Layout
 from bcell._likelihood.shrinkage import Intercepts, Smoothing, TermSummary
@@ -78,6 +79,18 @@ def _estimate(state: Mapping[str, Any], layout: Layout) -> Estimate:
     )
 
 
+def _sandwich_state(sandwich: Sandwich) -> dict[str, Any]:
+    return {
+        "units": [{k: pack(x) for k, x in own._asdict().items()} for own in sandwich.units],
+        "multipliers": list(sandwich.multipliers),
+    }
+
+
+def _sandwich(state: Mapping[str, Any], problem: Problem) -> Sandwich:
+    units = (Units(**{k: unpack(x) for k, x in own.items()}) for own in state["units"])
+    return Sandwich(problem.weights, tuple(units), tuple(state["multipliers"]))
+
+
 def _encoded(record: Outcome | Settings | TermSummary) -> dict[str, Any]:
     return {name: plain.encode(value) for name, value in record._asdict().items()}
 
@@ -99,6 +112,7 @@ def to_state(fit: Fit, llnull: float | None, data: bool, live: bool = False) -> 
         "settings": _encoded(fit.settings),
         "fingerprint": fingerprint_of(fit),
         "llnull": plain.encode(llnull),
+        "sandwich": _sandwich_state(fit.sandwich) if data and fit.sandwich else None,
         "data": pack_sample(problem.data, live) if data and problem.data is not None else None,
     }
 
@@ -141,11 +155,12 @@ def from_state(state: Mapping[str, Any]) -> tuple[Fit, float | None]:
     if sample is not None:
         _check_terms(sample)
     outcome = Outcome(*(plain.decode(state["outcome"][name]) for name in Outcome._fields))
-    settings = Settings(*(plain.decode(state["settings"][name]) for name in Settings._fields))
+    stored = {"strata": 1, **state["settings"]}
+    settings = Settings(*(plain.decode(stored[name]) for name in Settings._fields))
     problem = Problem(schema, layout, model["normalizer"], sample)
-    return Fit(problem, estimate, outcome, settings, state["fingerprint"]), plain.decode(
-        state["llnull"]
-    )
+    sandwich = _sandwich(state["sandwich"], problem) if state.get("sandwich") else None
+    fit = Fit(problem, estimate, outcome, settings, state["fingerprint"], sandwich)
+    return fit, plain.decode(state["llnull"])
 
 
 def _check(estimate: Estimate, state: Mapping[str, Any]) -> None:

@@ -28,12 +28,12 @@ def test_a_log_normal_smooth_is_the_typed_reml_fit(lognormal, wave):
     x, penalties = basis_and_penalties(res)
 
     def solved(logs):
-        penalty = np.exp(logs) @ penalties
+        penalty, prior = np.exp(logs) @ penalties, (np.ptp(logs) / 4) ** 2
         matrix = x.T @ x + np.diag(penalty)
         beta, free = np.linalg.solve(matrix, x.T @ y), len(y) - np.sum(penalty == 0)
         variance = (np.sum((y - x @ beta) ** 2) + penalty @ beta**2) / free
         logs = np.linalg.slogdet(matrix)[1] - np.log(penalty[penalty > 0]).sum()
-        return free * np.log(variance) + logs, beta, variance, matrix
+        return free * np.log(variance) + logs + prior, beta, variance, matrix
 
     best = optimize.minimize(lambda t: solved(t)[0], [3.0, 3.0], method="Nelder-Mead")
     _, beta, variance, matrix = solved(best.x)
@@ -246,3 +246,23 @@ def test_a_fit_does_not_drift_towards_infinite_dispersion(name, formula, family)
     res = BoxCoxElliptical.from_formula(formula, data, family=family, **curves).fit()
     assert res.converged and res.dispersion.iloc[0, 0] < 16 * np.log(data[y]).var()
     assert stats.kstest(res.resid[y], "norm").pvalue > 0.05
+
+
+def test_an_isolated_value_of_the_covariate_is_named(lognormal, wave):
+    with pytest.warns(SpecificationWarning, match="x has the value -99, far from the others"):
+        lognormal("y ~ s(x)", wave.assign(x=wave["x"].mask(wave.index == 9, -99)))
+
+
+def test_a_wrong_direction_warns(lognormal, wave):
+    with pytest.warns(SpecificationWarning, match="run against the direction"):
+        lognormal("grouped ~ s(z, monotone='decreasing')")
+
+
+def test_a_wholly_censored_stretch_is_no_sign_of_a_small_basis(lognormal, wave):
+    data = wave.assign(y=np.exp(2 - 5 * wave["x"] + 2 * wave["noise"]))
+    found = log_mu(lognormal("y ~ s(x)", data, censor_below=0.5), x=GRID[:20])
+    assert_allclose(found, 2 - 5 * GRID[:20], atol=0.12)
+
+
+def test_a_slope_beside_its_own_smooth_is_no_ratio_of_medians(lognormal):
+    assert lognormal("y ~ x + z + s(x)").median_ratios()["exact"].tolist() == [False, True]

@@ -85,6 +85,14 @@ def test_any_label_is_a_new_level_and_a_number_may_be_text(lognormal, wave, dtyp
         res.predict({"x": [1]})
 
 
+def test_a_level_is_known_in_the_type_that_a_file_gives_it(lognormal, wave):
+    expected = lognormal("grouped ~ re(site)").predict({"site": [7]})
+    coded, dated = wave["site"].map("{:03}".format), pd.to_datetime(wave["site"], unit="D")
+    for column, label in (coded, 7), (dated, "1970-01-08"):
+        res = lognormal("grouped ~ re(site)", wave.assign(site=column))
+        assert_allclose(res.predict({"site": [label]}), expected)
+
+
 def test_a_misspelt_level_is_named(lognormal, wave):
     res = lognormal("grouped ~ re(g)")
     with pytest.warns(ValueWarning, match="new level 'U'.*'u'"):

@@ -97,7 +97,7 @@ def test_what_has_no_meaning_says_so(lognormal, call):
         ("s(x):g", "interaction"),
         ("s(x) - 1", "needs its intercept"),
         ("s(0 * x)", "is constant"),
-        ("re(site, ward)", "one variable"),
+        *((f"re(site{sign}ward)", "for nested ones") for sign in ",/*+|:"),
     ],
 )
 def test_bad_terms(lognormal, side, message):

@@ -15,6 +15,14 @@ _DIRECTIONS = {None: 0, "increasing": 1, "decreasing": -1}
 #: A cubic spline needs this many functions, and the second is far more than any curve does.
 _LEAST_K, _MOST_K = 3, 400
 
+_ONE_GROUPING = (
+    "re() takes one variable, whose labels are the groups, as in re(site). For crossed ones write "
+    "re(site) + re(year), and for nested ones re(site) + re(ward), with a label for each ward from "
+    "data.groupby(['site', 'ward']).ngroup(). There are no random slopes."
+)
+#: R's ways to combine groupings, which here would be arithmetic on their codes.
+_COMBINING = (ast.Add, ast.Mult, ast.Div, ast.BitOr)
+
 Source = tuple[str, str]  # a factor's name and its code
 
 
@@ -52,6 +60,12 @@ def _call(code: str | None, scope: Scope) -> ast.Call | None:
     try:
         tree = ast.parse(code.strip(), mode="eval").body
     except SyntaxError:
+        if (
+            code.lstrip().startswith("re")
+            and ":" in code
+            and not callable(scope.namespace.get("re"))
+        ):
+            raise ValueError(f"In {code!r}, {_ONE_GROUPING}") from None
         return None
     named = isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name)
     return tree if named and not callable(scope.namespace.get(tree.func.id)) else None  # type: ignore[attr-defined,return-value]
@@ -114,8 +128,12 @@ def side_of(text: str, scope: Scope) -> Side:
         elif ast.unparse(call.func) == "s":
             with evaluating(name):
                 smooths.append(_smooth(name, call, scope))
-        elif len(call.args) != 1 or call.keywords:
-            raise ValueError(f"In {name!r}, re() takes one variable, whose labels are the groups.")
+        elif (
+            len(call.args) != 1
+            or call.keywords
+            or isinstance(getattr(call.args[0], "op", None), _COMBINING)
+        ):
+            raise ValueError(f"In {name!r}, {_ONE_GROUPING}")
         else:
             random.append((name, _labels(call.args[0])))
     return Side(tuple(terms), tuple(smooths), tuple(random))

@@ -4,6 +4,7 @@ A kind is "float", "int", "bool", "label" (left as it is), "matrix", or a dict w
 ``categories`` and ``ordered`` of a pandas Categorical.
 """
 
+import datetime
 import re
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
@@ -158,6 +159,15 @@ def observed_levels(value: Any) -> list[Any]:
         return sorted(levels, key=lambda level: (type(level).__name__, str(level)))
 
 
+def _meaning(label: Any) -> Any:
+    """The number or the date that a label is or spells out, or else the label."""
+    if (number := parse_number(label)) is not None:
+        return number
+    dated = isinstance(label, str) and re.fullmatch(r"\d{4}-\d\d-\d\d([ T][\d:]+)?", label)
+    is_date = isinstance(label, datetime.date | np.datetime64)
+    return pd.to_datetime(label, errors="coerce") if dated or is_date else label
+
+
 def level_codes(
     value: Any, levels: Sequence[Any], title: str, index: pd.Index, open: bool = False
 ) -> Array:
@@ -168,9 +178,18 @@ def level_codes(
     codes, distinct = factorize(value)
     position = {level: i for i, level in enumerate(levels)}
     if open:
-        # A site's number may come back as text.
-        read = ((item, parse_number(item)) for item in distinct if item not in position)
-        position |= {item: position[number] for item, number in read if number in position}
+        # A site's number or date may come back from a file in another type.
+        meanings = (
+            {_meaning(level): i for i, level in enumerate(levels)}
+            if set(distinct) - set(levels)
+            else {}
+        )
+        read = ((item, _meaning(item)) for item in distinct if item not in position)
+        position |= {
+            item: meanings[own]
+            for item, own in read
+            if own in meanings and len(meanings) == len(levels)
+        }
     found = np.array([*(position.get(item, -2) for item in distinct), -1])[codes]
     if open:
         warn_of_new_twins([item for item in distinct if item not in position], levels, title)
