@@ -1,12 +1,23 @@
-"""Pictures of fits and of laws. They need matplotlib: ``pip install "bcell[plot]"``.
+"""Pictures of data, fits and laws. They need matplotlib: ``pip install "bcell[plot]"``.
 
 Each function draws on `ax` (one Axes, or one for each panel) or in `fig`, or else makes a
 figure. It returns the figure and never shows it.
 """
 
+from bcell.plots._bagplot import bagplot
 from bcell.plots._curves import centiles, profile
 from bcell.plots._densities import contours, marginals, surface
 from bcell.plots._residuals import qq, worm
 from bcell.plots._terms import terms
 
-__all__ = ["centiles", "contours", "marginals", "profile", "qq", "surface", "terms", "worm"]
+__all__ = [
+    "bagplot",
+    "centiles",
+    "contours",
+    "marginals",
+    "profile",
+    "qq",
+    "surface",
+    "terms",
+    "worm",
+]

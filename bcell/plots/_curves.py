@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,16 +14,50 @@ from bcell._prediction.empirical import copies, weights_of
 from bcell._prediction.quantities import probabilities
 from bcell._prediction.reference import CENTILES
 from bcell._results import BoxCoxEllipticalResults, fit_of
-from bcell.plots import _canvas
+from bcell._typing import Array
+from bcell.plots import _axes, _canvas, _lettering
 from bcell.plots._moving import cases_beside
 from bcell.plots._path import path_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+#: A log axis with zeros turns linear below all but this share of the positive values.
+_RARE = 0.02
 
-def _describe(name: Any, value: Any) -> str:
-    return f"{name} = {value:.4g}" if isinstance(value, numbers.Real) else f"{name} = {value}"
+
+def _positive(values: Array) -> Array:
+    return np.asarray(values[np.isfinite(values) & (values > 0)])
+
+
+def _response_axis(
+    label: str, curves: Array, cases: Array, bands: Array | None, zeros: bool, log: bool | None
+) -> _axes.Axis:
+    """Return an axis for the curves, the cases and the bands, with a place for any zeros."""
+    curves, cases = _positive(curves), _positive(cases)
+    typical = next(own for own in (cases, curves, np.ones(1)) if own.size)
+    log = _axes.wants_log(log, typical)
+    axis = _axes.Axis(label, _axes.span(np.append(typical, curves), log), log)
+    axis = axis if bands is None else axis.widened(bands)
+    if not zeros:
+        return axis
+    if log:
+        return axis._replace(linear_below=10 ** np.floor(np.log10(np.quantile(typical, _RARE))))
+    return axis._replace(limits=_axes.span(np.array([0, axis.limits[1]]), False, -np.inf))
+
+
+def _draw_centiles(ax: Any, x: Array, levels: Array, curves: Array, bands: Array | None) -> None:
+    labels = []
+    for j, level in enumerate(levels):
+        colour = _canvas.VERMILION if level == 0.5 else _canvas.BLUE
+        if bands is not None:
+            ax.fill_between(x, *bands[:, j].T, color=colour, alpha=0.2, lw=0)
+        text, end = _lettering.percent(level), curves[-1, j]
+        ax.plot(x, curves[:, j], color=colour, lw=1.2, label=text)
+        # Of the centiles that end at 0, only the highest is named.
+        if np.isfinite(end) and (end or level == levels[curves[-1] == 0].max()):
+            labels.append((end, text, colour))
+    _lettering.label_ends(ax, x[-1], labels)
 
 
 def centiles(
@@ -66,7 +99,8 @@ def centiles(
     points : bool, default True
         Whether to draw the cases.
     log : bool, optional
-        Whether the response's axis is logarithmic; by default, if it is very skewed.
+        Whether the response's axis is logarithmic; by default, if it is very skewed. With
+        zeros, its lowest part stays linear.
     ax, fig : optional
         Where to draw: an Axes for each panel, or a figure.
     **kwargs
@@ -89,16 +123,19 @@ def centiles(
         kwargs, "centiles", ("responses", "q", "alpha", *TABLE_KEYWORDS, "offset")
     )
     schema, problem, levels = fit.problem.schema, fit.problem, probabilities(q)
-    shown = _canvas.chosen(schema, responses)
+    shown = _canvas.chosen(schema.known_as, responses)
     path = path_of(schema, problem.data, x, exog, kwargs)
     along = np.asarray(path.rows[path.x], dtype=float)
     order = np.argsort(along)
     along, shape = along[order], (len(along), len(schema.labels), len(levels))
-    curves = np.reshape(np.asarray(results.predict(path.rows, "quantile", levels, **kwargs)), shape)
-    curves, bands, beside = curves[order], None, None
-    if alpha is not None:
-        limits = results.get_prediction(path.rows, "quantile", levels, **kwargs).conf_int(alpha)
-        bands = np.asarray(limits).reshape(*shape, 2)[order]
+    bands, beside, adjusted = None, None, False
+    if alpha is None:
+        curves = results.predict(path.rows, "quantile", levels, **kwargs)
+    else:
+        prediction = results.get_prediction(path.rows, "quantile", levels, **kwargs)
+        curves = prediction.predicted
+        bands = np.asarray(prediction.conf_int(alpha)).reshape(*shape, 2)[order]
+    curves = np.asarray(curves).reshape(shape)[order]
     if points and problem.data is not None and path.cases is not None:
         at, y, adjusted = cases_beside(fit.estimate, problem.sample, path, kwargs)
         drawn = copies(weights_of(problem)[1][at])[0]
@@ -106,39 +143,21 @@ def centiles(
         marks = _canvas.markers(problem.sample.cells.take(at[drawn]))
 
     axes = _canvas.panels(len(shown), ax, fig, size=(5, 4))
+    across = _axes.Axis(_lettering.literal(path.x), _axes.span(along, False, -np.inf), False)
+    note = _lettering.footnote(axes, ax, _lettering.adjustment("the curves' covariates") * adjusted)
     for panel, k in zip(axes, shown, strict=True):
-        label, values = _canvas.literal(schema.responses[k]), curves[:, k].ravel()
+        label = _lettering.literal(schema.responses[k]) + " (adjusted)" * adjusted
+        cases, zeros = np.empty(0) if beside is None else y[:, k], k in problem.layout.hurdles
+        own, entries = None if bands is None else bands[:, k], {}
+        across.apply(panel, "x")
+        _response_axis(label, curves[:, k], cases, own, zeros, log).apply(panel, "y")
         if beside is not None:
-            label, values = label + " (adjusted)" * adjusted, np.append(values, y[:, k])
-        values = values[np.isfinite(values) & (values > 0)]
-        zeros, width = k in problem.layout.hurdles, along[-1] - along[0]
-        values = values if values.size else np.ones(1)
-        logged = _canvas.wants_log(False if zeros and log is None else log, values)
-        low, high = _canvas.span(values, logged)
-        low = -0.03 * high if zeros and not logged else low
-        _canvas.set_axis(panel, "y", label, (low, high), logged)
-        if beside is not None:
-            # A log axis has no 0, so zeros stand on its edge.
-            _canvas.scatter(panel, beside, np.maximum(y[:, k], low), marks[:, k])
-            _canvas.key_to_marks(panel, marks[:, k])
-        for j, level in enumerate(levels):
-            colour = _canvas.VERMILION if level == 0.5 else _canvas.BLUE
-            if bands is not None:
-                panel.fill_between(along, *bands[:, k, j].T, color=colour, alpha=0.2, lw=0)
-            text = _canvas.percent(level)
-            panel.plot(along, curves[:, k, j], color=colour, lw=1.2, label=text)
-            place = {"xytext": (4, 0), "textcoords": "offset points", "va": "center"}
-            # Of the centiles that end at 0, only the highest is named.
-            if curves[-1, k, j] or level == levels[curves[-1, k] == 0].max():
-                end = along[-1], curves[-1, k, j]
-                panel.annotate(text, end, color=colour, size="x-small", **place)
-        panel.set(
-            xlabel=_canvas.literal(path.x), xlim=(along[0] - 0.03 * width, along[-1] + 0.11 * width)
-        )
-        _canvas.round_ticks(panel)
-        title = ", ".join(_describe(*item) for item in path.held.items())
-        panel.set_title(_canvas.literal(title), fontsize="medium")
-    return _canvas.figure_of(axes)
+            _canvas.scatter(panel, beside, cases, marks[:, k])
+            entries = _canvas.key_to_marks(marks[:, k])
+        _draw_centiles(panel, along, levels, curves[:, k], own)
+        _lettering.key(panel, entries, note * (panel is axes[0]))
+        _lettering.title(panel, _lettering.settings(path.held))
+    return _lettering.finish(axes)
 
 
 def _profile_of(
@@ -203,15 +222,18 @@ def profile(
     for panel, name, (table, interval) in zip(axes, names, profiles, strict=True):
         at = table["value"].to_numpy()
         panel.plot(at, table["llf"].to_numpy() - results.llf, color=_canvas.BLUE)
+        _axes.round_ticks(panel)
         panel.axhline(-cut, color=_canvas.VERMILION, lw=1, ls="--")
         low, high = np.asarray(interval, dtype=float)
         if len(at):
             panel.axvspan(*np.clip([low, high], at[0], at[-1]), color=_canvas.SKY, alpha=0.3, lw=0)
             if name in [shape.name for shape in layout.shapes] and at[-1] > 4 * at[0] > 0:
-                _canvas.set_axis(panel, "x", "", (at[0], at[-1]), log=True)
+                _axes.Axis("", (at[0], at[-1]), log=True).apply(panel, "x")
         name = fit.problem.names[fit.problem.position(name)]
         at_zero = " at covariates of 0" * any(n.startswith(f"{name}:") for n in fit.problem.names)
-        panel.set(xlabel=_canvas.literal(name) + at_zero, ylabel="log-likelihood less its maximum")
-        title = f"{_canvas.percent(1 - alpha)} interval: {low:.3g} to {high:.3g}"
-        panel.set_title(title, fontsize="medium")
-    return _canvas.figure_of(axes)
+        panel.set(
+            xlabel=_lettering.literal(name) + at_zero, ylabel="log-likelihood less its maximum"
+        )
+        title = f"{_lettering.percent(1 - alpha)} interval: {low:.3g} to {high:.3g}"
+        _lettering.title(panel, title)
+    return _lettering.finish(axes)

@@ -2,29 +2,27 @@
 
 from __future__ import annotations
 
+from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import special
 
 from bcell import _options
 from bcell._prediction.quantities import probabilities
 from bcell._typing import Array
-from bcell.plots import _canvas
+from bcell.plots import _axes, _canvas, _lettering, _matrix
+from bcell.plots._heights import Contours, contours_of, pair_density, quantile_grid
 from bcell.plots._subject import Subject, subject_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def _pair_density(subject: Subject, pair: tuple[int, int], x: Array, y: Array) -> Array:
-    """Return the joint density of two responses, one row for each of `y`."""
-    points = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
-    return np.asarray(subject.law.marginal(list(pair)).pdf(points)).reshape(len(y), len(x))
-
-
-def _draw_margin(ax: Any, subject: Subject, k: int, log: bool | None, bins: int | None) -> None:
-    limits, log = subject.axis(k, log)
+def _draw_margin(
+    ax: Any, subject: Subject, k: int, axis: _axes.Axis, bins: int | None
+) -> dict[str, Any]:
+    """Draw a density over its histogram, and return what the key should name."""
+    log, entries = axis.log, {}
     spaced = np.geomspace if log else np.linspace
     if subject.filled is not None and subject.cells is not None and subject.weights is not None:
         at = ~subject.cells.blank[:, k]
@@ -39,60 +37,28 @@ def _draw_margin(ax: Any, subject: Subject, k: int, log: bool | None, bins: int 
         if subject.cells.censored[:, k].any():
             style = {"color": _canvas.GREEN, "alpha": 0.3, "hatch": "///", "lw": 0}
             bars = ax.stairs(every, edges, baseline=seen, fill=True, **style)
-            ax.legend([bars], ["censored,\nspread as fitted"], fontsize="x-small", frameon=False)
-    grid = spaced(*limits, 401)[1:]
+            entries["censored, spread as fitted"] = bars
+    grid = axis.grid(400)
     ax.plot(grid, subject.law.marginal(k).pdf(grid) * (grid if log else 1), color=_canvas.VERMILION)
-    _canvas.set_axis(ax, "x", subject.labels[k], limits, log)
-    ax.set(ylabel="density of the log" if log else "density", ylim=(0, None))
+    ax.set_ylim(0, None)
+    return entries
 
 
 def _draw_pair(
-    ax: Any,
-    subject: Subject,
-    pair: tuple[int, int],
-    log: bool | None,
-    shares: Array,
-    heights: Array | None,
-    key: bool = True,
-) -> None:
-    # A grid of quantiles holds nearly all the mass, however heavy the tails are.
-    levels = special.ndtr(np.linspace(-4.2, 4.2, 141 if len(subject.labels) == 2 else 71))
-    x, y = (np.unique(_canvas.within_reach(subject.law.marginal(k).ppf(levels))) for k in pair)
-    density = _pair_density(subject, pair, x, y)
-    (x_limits, x_log), (y_limits, y_log) = (subject.axis(k, log) for k in pair)
-    if heights is None:
-        mass = density * np.outer(y * np.gradient(np.log(y)), x * np.gradient(np.log(x)))
-        density = density * (x if x_log else 1) * (y[:, None] if y_log else 1)
-        order = np.argsort(density, axis=None)[::-1]
-        inside = np.cumsum(mass.ravel()[order]) / mass.sum()
-        found = np.interp(shares, inside, density.ravel()[order]).tolist()
-        texts = dict(zip(found, map(_canvas.percent, shares), strict=True))
-    else:
-        texts = {height: f"{height:g}" for height in heights.tolist()}
+    ax: Any, subject: Subject, pair: tuple[int, int], own: Contours
+) -> tuple[dict[str, Any], Array]:
+    """Draw the cases and the contours. Return the lines by name, and the marks used."""
+    marks = np.array(["o"])
     if subject.points is not None and subject.cells is not None:
         across, up = (
             _canvas.markers(subject.cells, a)[:, k] for a, k in zip("xy", pair, strict=True)
         )
         marks = np.where(up == "o", across, up)
         _canvas.scatter(ax, subject.points[:, pair[0]], subject.points[:, pair[1]], marks)
-        _canvas.key_to_marks(ax, marks)
-    _canvas.set_axis(ax, "x", subject.labels[pair[0]], x_limits, x_log)
-    _canvas.set_axis(ax, "y", subject.labels[pair[1]], y_limits, y_log)
-    drawn, (colours, dashes) = sorted(texts), _canvas.contour_styles(len(texts))
-    lines = ax.contour(x, y, density, drawn, colors=colours, linestyles=dashes, linewidths=1.4)
-    if key:
-        # Labels on the lines would be lost among the cases. The key takes the emptiest corner.
-        columns = np.searchsorted(x[:-1], (np.geomspace if x_log else np.linspace)(*x_limits, 9))
-        rows = np.searchsorted(y[:-1], (np.geomspace if y_log else np.linspace)(*y_limits, 9))
-        corner = density[np.ix_(rows[[2, -3]], columns[[1, -2]])].argmin()
-        ax.legend(
-            lines.legend_elements()[0][::-1],
-            [texts[height] for height in reversed(drawn)],
-            title="inside" if heights is None else "density",
-            loc=["lower left", "lower right", "upper left", "upper right"][corner],
-            fontsize="x-small",
-            title_fontsize="x-small",
-        )
+    heights, (colours, dashes) = sorted(own.names), _canvas.contour_styles(len(own.names))
+    style = {"colors": colours, "linestyles": dashes, "linewidths": 1.2}
+    lines = ax.contour(own.x, own.y, own.density, heights, **style).legend_elements()[0]
+    return {own.names[h]: line for h, line in zip(heights[::-1], lines[::-1], strict=True)}, marks
 
 
 def contours(
@@ -149,23 +115,33 @@ def contours(
     shown, p = subject.shown, len(subject.shown)
     if p < 2:
         raise ValueError("Contours need at least two responses. For one, use plots.marginals.")
-    if p == 2:
-        axes = _canvas.panels(1, ax, fig)
-        _draw_pair(axes[0], subject, (shown[0], shown[1]), log, shares, heights)
-        return _canvas.figure_of(axes)
-    places = [(i, j) for i in range(p) for j in range(i + 1)]
-    cells = [i * p + j for i, j in places]
-    axes = _canvas.panels(len(cells), ax, fig, columns=p, cells=cells, size=(3.2, 2.9))
-    for panel, (i, j) in zip(axes, places, strict=True):
+    axes, grids = (
+        [subject.axis(k, log) for k in shown],
+        [quantile_grid(subject.law, k) for k in shown],
+    )
+    found = {}
+    for j, i in combinations(range(p), 2):
+        density = pair_density(subject.law, (shown[j], shown[i]), grids[j], grids[i])
+        own = contours_of(grids[j], grids[i], density, (axes[j].log, axes[i].log), shares, heights)
+        found[i, j] = own
+    extents: list[list[Array]] = [[] for _ in axes]
+    for (i, j), own in found.items():
+        for k, values in zip((j, i), own.extent((axes[j], axes[i])), strict=True):
+            extents[k].append(values)
+    axes = [axis.widened(np.concatenate(own)) for axis, own in zip(axes, extents, strict=True)]
+    panels, marks = _matrix.panels(axes, ax, fig), []
+    entries: dict[str, Any] = {}
+    bars: dict[str, Any] = {}
+    for (i, j), panel in panels.items():
         if i == j:
-            _draw_margin(panel, subject, shown[i], log, None)
-            panel.set(yticks=[], ylabel="")
-            panel.set_title(subject.labels[shown[i]], fontsize="medium")
+            bars |= _draw_margin(panel, subject, shown[i], axes[i], None)
         else:
-            _draw_pair(panel, subject, (shown[j], shown[i]), log, shares, heights, key=i == 1)
-        panel.tick_params(labelleft=j == 0, labelbottom=i == p - 1)
-        panel.set(xlabel=panel.get_xlabel() * (i == p - 1), ylabel=panel.get_ylabel() * (j == 0))
-    return _canvas.figure_of(axes)
+            entries, used = _draw_pair(panel, subject, (shown[j], shown[i]), found[i, j])
+            marks.append(used)
+    entries |= _canvas.key_to_marks(np.concatenate(marks)) | bars
+    note = _lettering.footnote(list(panels.values()), ax, subject.note)
+    heading = "probability inside" if heights is None else "density"
+    return _matrix.finish(panels, entries, f"{note}\n{heading}".strip())
 
 
 def surface(
@@ -207,25 +183,28 @@ def surface(
     first, second = subject.shown
     grids, places, logs = [], [], []
     for name, k in (("x", first), ("y", second)):
-        limits, logged = subject.axis(k, log, tail=0.005)
-        grid = (np.geomspace if logged else np.linspace)(*limits, 61)[1:]
+        axis = subject.axis(k, log, tail=0.005)
+        grid, logged = axis.grid(60), axis.log
         grids.append(grid)
         places.append(np.log(grid) if logged else grid)
         logs.append(logged)
         axes[0].set(**{f"{name}label": subject.labels[k]})
         axes[0].locator_params(name, nbins=4, steps=[1, 2, 5, 10])
         if logged:  # 3-D Axes have no log scale of their own.
-            ticks = _canvas.log_ticks(*limits)
+            ticks = _axes.log_ticks(*axis.limits)
             getattr(axes[0], f"set_{name}ticks")(np.log(ticks), [f"{tick:g}" for tick in ticks])
     x, y = grids
-    density = _pair_density(subject, (first, second), x, y)
+    density = pair_density(subject.law, (first, second), x, y)
     density = density * (x if logs[0] else 1) * (y[:, None] if logs[1] else 1)
     axes[0].plot_surface(*np.meshgrid(*places), density, cmap="viridis", rcount=60, ccount=60)
     axes[0].locator_params("z", nbins=4)
+    axes[0].zaxis.set_major_formatter("{x:g}")
     axes[0].tick_params("z", pad=7)
     axes[0].set_zlabel("density on these axes" if any(logs) else "density", labelpad=16)
     axes[0].set_box_aspect(None, zoom=0.85)
-    return _canvas.figure_of(axes)
+    if note := _lettering.footnote(axes, ax, subject.note):
+        axes[0].set_title(note, fontsize="x-small")
+    return _lettering.finish(axes)
 
 
 def marginals(
@@ -259,6 +238,11 @@ def marginals(
     subject = subject_of(source, exog, responses, kwargs)
     bins = None if bins is None else _options.count(bins, "bins")
     axes = _canvas.panels(len(subject.shown), ax, fig)
+    note = _lettering.footnote(axes, ax, subject.note)
     for panel, k in zip(axes, subject.shown, strict=True):
-        _draw_margin(panel, subject, k, log, bins)
-    return _canvas.figure_of(axes)
+        axis = subject.axis(k, log)
+        axis.apply(panel, "x")
+        panel.set_ylabel("density of the log" if axis.log else "density")
+        entries = _draw_margin(panel, subject, k, axis, bins)
+        _lettering.key(panel, entries, note * (panel is axes[0]))
+    return _lettering.finish(axes)

@@ -15,7 +15,7 @@ from bcell._likelihood.estimate import Estimate
 from bcell._prediction.query import Query
 from bcell._prediction.scores import uniforms
 from bcell._typing import Array
-from bcell.plots import _canvas
+from bcell.plots import _axes
 from bcell.plots._path import Path
 
 #: Values this close, relative to their size, differ only by the rounding of a design.
@@ -46,7 +46,7 @@ def moved(own: RowLaws, y: Array, there: RowLaws, levels: Array | None = None) -
     gaps = np.isnan(y)
     y = own.moved(np.where(gaps, np.exp(own.log_nu), y), there, levels)
     zero = (y == 0) & (there.zero_odds > -np.inf)
-    return np.select([gaps, zero], [np.nan, 0], _canvas.within_reach(y))
+    return np.select([gaps, zero], [np.nan, 0], _axes.within_reach(y))
 
 
 def _rows_on_curve(

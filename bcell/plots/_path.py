@@ -18,6 +18,8 @@ from bcell._typing import Array
 
 #: The label of a level that no fit has seen, whose random intercept is 0.
 _NEW_LEVEL = "(typical)"
+#: A curve has this many steps over the range of x, and as many again where the cases are.
+_STEPS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +80,13 @@ def _is_coded(schema: Schema, name: Hashable, column: pd.Series) -> bool:
     return coded or column.dtype.kind not in "fiu" or column.nunique() <= 2
 
 
+def _grid(column: pd.Series) -> Array:
+    """Return points that cover a covariate's range, and crowd where its values do: in infancy."""
+    values = np.unique(column.to_numpy(dtype=float))
+    progress = np.linspace(0, 1, len(values)) + np.interp(values, values[[0, -1]], [0, 1])
+    return np.asarray(np.interp(np.linspace(0, 2, 2 * _STEPS + 1), progress, values))
+
+
 def path_of(
     schema: Schema, sample: Sample | None, x: Any, exog: Any, keywords: Mapping[str, Any]
 ) -> Path:
@@ -130,8 +139,11 @@ def path_of(
                 held[name] = _typical(column, coded[name], sample.freq_weights)
             elif coded[name]:
                 along[x] = np.sort(column.unique())
+            elif any(np.ndim(given) for given in keywords.values()):
+                # Arrays along the curve can only have been made for an even grid.
+                along[x] = np.linspace(column.min(), column.max(), _STEPS + 1)
             else:
-                along[x] = np.linspace(column.min(), column.max(), 101)
+                along[x] = _grid(column)
         alike = np.ones(len(table), dtype=bool)
         for name in set(held) & set(names):
             if coded[name]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,12 +12,15 @@ from bcell import _options
 from bcell._prediction import empirical
 from bcell._results import BoxCoxEllipticalResults, fit_of
 from bcell._typing import Array
-from bcell.plots import _canvas
+from bcell.plots import _canvas, _lettering
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+#: More groups than this are more likely to be a mistake, such as a column of names, than meant.
 _MOST_GROUPS = 12
+#: A page has room for this many panels across, and as many down.
+_MOST_IN_LINE = 7
 
 
 def _residuals(results: BoxCoxEllipticalResults, responses: Any) -> list[tuple[str, Array, Array]]:
@@ -24,8 +28,8 @@ def _residuals(results: BoxCoxEllipticalResults, responses: Any) -> list[tuple[s
     problem = fit_of(results).problem
     z, names, cells = np.asarray(results.resid), problem.schema.responses, problem.sample.cells
     marks = np.where(cells.zero, "v", _canvas.markers(cells))
-    shown = _canvas.chosen(problem.schema, responses)
-    series = [(_canvas.literal(names[k]), z[:, k], marks[:, k]) for k in shown]
+    shown = _canvas.chosen(problem.schema.known_as, responses)
+    series = [(names[k], z[:, k], marks[:, k]) for k in shown]
     if responses is None and len(names) > 1:
         joint = results.joint_score()["zscore"].to_numpy()
         series.append(("joint score", joint, np.where(cells.censored.any(axis=1), "d", "o")))
@@ -42,7 +46,7 @@ def _groups(results: BoxCoxEllipticalResults, by: Any, bins: int) -> list[tuple[
         raise ValueError(
             f"by has {len(groups)} groups. Merge some, or raise bins to draw them all."
         )
-    return [(_canvas.literal(f", {name} {group}"), at) for group, at in groups.items()]
+    return [(f", {name} {group}", at) for group, at in groups.items()]
 
 
 def _draw(
@@ -60,8 +64,17 @@ def _draw(
     ax.fill_between(grid, low - trend, -low[::-1] - trend, color=_canvas.SKY, alpha=0.35, lw=0)
     ax.plot(grid, grid - trend, color=_canvas.VERMILION, lw=1)
     _canvas.scatter(ax, expected, z - expected * detrend, marks[rows], _canvas.BLUE, faintest=0.8)
-    _canvas.key_to_marks(ax, marks, "randomised")
     ax.set(xlabel="normal quantile", ylabel="deviation" if detrend else "quantile residual")
+
+
+def _arrangement(series: int, groups: int) -> tuple[int, list[int]]:
+    """Return the columns of a grid and the cells used. Each series starts a row of its groups."""
+    if min(series, groups) == 1:
+        return _canvas.columns_for(series * groups), list(range(series * groups))
+    lines = math.ceil(groups / _MOST_IN_LINE)
+    lines = lines if lines * series <= _MOST_IN_LINE else 1
+    columns = math.ceil(groups / lines)
+    return columns, [i * lines * columns + j for i in range(series) for j in range(groups)]
 
 
 def _plot(
@@ -77,20 +90,29 @@ def _plot(
     alpha, series = _options.significance(alpha), _residuals(results, responses)
     groups = _groups(results, by, _options.count(bins, "bins"))
     weights, counts = empirical.weights_of(problem)
-    columns = len(groups) if min(len(groups), len(series)) > 1 else None
-    axes = _canvas.panels(len(series) * len(groups), *where, columns=columns)
-    panels = iter(axes)
-    for name, z, marks in series:
-        for suffix, rows in groups:
-            panel, at = next(panels), rows[~np.isnan(z[rows])]
-            if at.size:
+    columns, cells = _arrangement(len(series), len(groups))
+    axes = _canvas.panels(len(cells), *where, columns=columns, cells=cells)
+    names = [name for name, _, _ in series]
+    names = _lettering.shortened(names) if min(len(series), len(groups)) > 1 else names
+    grid = np.reshape(axes, (len(series), -1))
+    for name, (_, z, marks), row in zip(names, series, grid, strict=True):
+        for (suffix, rows), panel in zip(groups, row, strict=True):
+            if (at := rows[~np.isnan(z[rows])]).size:
                 _draw(panel, z[at], marks[at], weights[at], counts[at], alpha, detrend)
-            panel.set_title(name + suffix, fontsize="medium")
-    for row in np.reshape(axes, (len(series), len(groups))):
-        reach = max(np.abs(panel.get_ylim()).max() for panel in row)
-        for panel in row:
-            panel.set_ylim(-reach, reach)
-    return _canvas.figure_of(axes)
+            _lettering.title(panel, _lettering.literal(name + suffix))
+        reach = np.abs([panel.get_ylim() for panel in row]).max()
+        row[0].set_ylim(-reach, reach)
+        _lettering.key(row[0], _canvas.key_to_marks(marks, "randomised"))
+        for panel in row[1:]:
+            panel.set_ylim(row[0].get_ylim())
+    if where[0] is None and len(groups) > 1:
+        across = max(panel.get_xlim()[1] for panel in axes)
+        for cell, panel in zip(cells, axes, strict=True):
+            panel.set_xlim(-across, across)
+            _lettering.only_outer(
+                panel, left=not cell % columns, bottom=cell + columns not in cells
+            )
+    return _lettering.finish(axes)
 
 
 def qq(

@@ -7,17 +7,19 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from bcell import _options
 from bcell._bounds import Bounds
 from bcell._distributions import BoxCoxEllipticalDistribution, Given, ZeroAdjustedDistribution
-from bcell._inputs import LEVELS, ROW_KEYWORDS, Responses, Rows, Schema
+from bcell._inputs import LEVELS, ROW_KEYWORDS, Responses, Rows, Schema, as_frame
 from bcell._prediction import empirical
 from bcell._prediction.query import Query, is_new, own_rows
 from bcell._prediction.scores import uniforms
 from bcell._results import BoxCoxEllipticalResults, fit_of
 from bcell._typing import Array
-from bcell.plots import _canvas
+from bcell.plots import _axes, _canvas, _lettering
+from bcell.plots._heights import rough_quantiles
 from bcell.plots._moving import moved
 
 
@@ -32,22 +34,23 @@ class Subject:
     weights: Array | None = None
     cells: Bounds | None = None  #: of the points, which are NaN where these are missing or zero
     filled: Array | None = None  #: the points, with a draw in place of each limit
+    note: str = ""  #: how the points were adjusted
 
-    def axis(self, k: int, log: bool | None, tail: float = 0.0) -> tuple[tuple[float, float], bool]:
-        """Return a response's limits, and whether its axis is logarithmic."""
+    def axis(self, k: int, log: bool | None, tail: float = 0.0) -> _axes.Axis:
+        """Return a response's axis, which may leave out a `tail` of the cases at each end."""
         if self.filled is None:
-            values = self.law.marginal(k).ppf(np.linspace(0.005, 0.995, 21))
+            values = rough_quantiles(self.law, k, special.ndtri(np.linspace(0.005, 0.995, 101)))
         else:
-            values = np.nanquantile(self.filled[:, k], np.linspace(tail, 1 - tail, 21))
-        values = _canvas.within_reach(values)
-        log = _canvas.wants_log(log, values)
+            values = np.nanquantile(self.filled[:, k], np.linspace(tail, 1 - tail, 101))
+        values = _axes.within_reach(values)
+        log = _axes.wants_log(log, values)
         if not log and (tail or self.points is None):
             # A heavy tail would leave nearly all of a linear axis to a density too low to see.
             grid = np.geomspace(values[0], values[-1], 200)
             density = self.law.marginal(k).pdf(grid)
-            visible = grid[density >= 0.02 * density[grid >= values[1]].max()]
-            values = np.minimum(values, max(visible[-1], values[-5]))
-        return _canvas.span(values, log), log
+            visible = grid[density >= 0.02 * density[grid >= values[5]].max()]
+            values = np.minimum(values, max(visible[-1], values[80]))
+        return _axes.Axis(self.labels[k], _axes.span(values, log), log)
 
 
 def _average_row(schema: Schema, rows: Rows, weights: Array | None) -> Rows:
@@ -71,12 +74,23 @@ def _positive(law: Any, shown: list[int], labels: list[str]) -> Subject:
     return Subject(law.positive, shown, [f"{name} > 0" if zero else name for name, zero in pairs])
 
 
+def _covariates(schema: Schema, exog: Any, keywords: Mapping[str, Any]) -> str:
+    """Say at which covariates the law is drawn."""
+    if not is_new(exog, keywords):
+        return "the average covariates"
+    row = as_frame(exog, "exog")
+    names = [] if row is None else [name for name in schema.variables if name in row.columns]
+    if row is None or not names:
+        return "the covariates given"
+    return _lettering.settings({name: row[name].iloc[0] for name in names})
+
+
 def _of_fit(
     results: BoxCoxEllipticalResults, exog: Any, shown: list[int], keywords: Mapping[str, Any]
 ) -> Subject:
     fit = fit_of(results)
     schema, estimate, problem = fit.problem.schema, fit.estimate, fit.problem
-    labels = [_canvas.literal(name) for name in schema.responses]
+    labels = [_lettering.literal(name) for name in schema.responses]
     if problem.data is None:
         return _positive(results.get_distribution(exog, **keywords), shown, labels)
     sample, (weights, counts) = problem.sample, empirical.weights_of(problem)
@@ -90,7 +104,10 @@ def _of_fit(
     drawn = Given(own, cells).drawn(cells.censored, uniforms(query, cells))
     points, filled = (np.where(cells.blank, np.nan, known.values) for known in (cells, drawn))
     if not schema.is_constant:
-        subject = replace(subject, labels=[f"{name} (adjusted)" for name in subject.labels])
+        note = _lettering.adjustment(_covariates(schema, exog, keywords))
+        subject = replace(
+            subject, labels=[f"{own} (adjusted)" for own in subject.labels], note=note
+        )
         points = moved(own, points, there)
         filled = moved(own, filled, there) if cells.censored.any() else points
     at, shares = empirical.copies(counts)
@@ -105,7 +122,10 @@ def subject_of(source: Any, exog: Any, responses: Any, keywords: Mapping[str, An
     _options.refuse_unknown(keywords, "The plot", ("responses", "log", *ROW_KEYWORDS))
     if isinstance(source, BoxCoxEllipticalResults):
         return _of_fit(
-            source, exog, _canvas.chosen(fit_of(source).problem.schema, responses), keywords
+            source,
+            exog,
+            _canvas.chosen(fit_of(source).problem.schema.known_as, responses),
+            keywords,
         )
     if not isinstance(source, BoxCoxEllipticalDistribution | ZeroAdjustedDistribution):
         raise TypeError(
@@ -116,6 +136,5 @@ def subject_of(source: Any, exog: Any, responses: Any, keywords: Mapping[str, An
         raise ValueError("A distribution has no covariates. Leave out exog.")
     every = list(range(np.size(source.median())))
     names = [f"y{k + 1}" for k in every]
-    asked = every if responses is None else np.atleast_1d(responses).tolist()
     known = Responses(tuple(every), tuple(names))
-    return _positive(source, _canvas.distinct([known.position(r) for r in asked]), names)
+    return _positive(source, _canvas.chosen(known, responses), names)

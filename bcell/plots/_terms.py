@@ -6,15 +6,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 
 from bcell._fitting.fit import Fit
 from bcell._fitting.problem import Curve
-from bcell._inputs import listing
+from bcell._inputs import Smooth, evaluate_complete, listing
 from bcell._likelihood.layout import Effect
 from bcell._prediction.components import curve_at, random_effects
 from bcell._results import BoxCoxEllipticalResults, fit_of
 from bcell._typing import Array
-from bcell.plots import _canvas
+from bcell.plots import _axes, _canvas, _lettering
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,6 +29,8 @@ _LINKS = {
 }
 #: More levels than this have no room for their names.
 _MOST_NAMED = 25
+#: A surface is hidden where no case is this near, with each covariate's range as its unit.
+_NEAR = 0.08
 
 
 def _grid(knots: Array, count: int) -> Array:
@@ -41,19 +44,43 @@ def _draw_curve(ax: Any, fit: Fit, curve: Curve, reach: float) -> None:
     band = values - reach * errors, values + reach * errors
     ax.fill_between(x, *band, color=_canvas.SKY, alpha=0.35, lw=0)
     ax.plot(x, values, color=_canvas.BLUE)
-    ax.set(xlabel=_canvas.literal(margin.factor))
-    _canvas.round_ticks(ax)
+    ax.set(xlabel=_lettering.literal(margin.factor))
+    _axes.round_ticks(ax)
+
+
+def _cases_of(fit: Fit, smooth: Smooth) -> Array | None:
+    """Return the covariates of the cases that a smooth applies to, if the fit has its data."""
+    sample = fit.problem.data
+    if sample is None or sample.frame is None:
+        return None
+    design = next(d for d in sample.schema.distinct_designs if any(s is smooth for s in d.smooths))
+    values = evaluate_complete(design.factors, sample.frame, "data")[1]
+    return np.hstack([values[margin.factor][smooth.rows(values)] for margin in smooth.margins])
 
 
 def _draw_surface(ax: Any, fit: Fit, curve: Curve, reach: float) -> None:
-    """Draw contours, and grey out where the band includes 0."""
-    x, y = np.meshgrid(*(_grid(margin.knots, 60) for margin in curve.smooth.margins))
+    """Draw contours near the cases, and shade where the band includes 0."""
+    margins = curve.smooth.margins
+    # Knots alone would leave the sparse parts too coarse to show where the cases end.
+    x, y = np.meshgrid(
+        *(np.union1d(_grid(m.knots, 40), np.linspace(m.knots[0], m.knots[-1], 80)) for m in margins)
+    )
     values, errors = (own.reshape(x.shape) for own in curve_at(fit, curve, x.ravel(), y.ravel()))
-    unsure = np.abs(values) - reach * errors
-    ax.contourf(x, y, unsure, [min(unsure.min(), -1e-300), 0], colors=_canvas.GREY, alpha=0.15)
-    ax.clabel(ax.contour(x, y, values, 8, colors=_canvas.BLUE, linewidths=1), fontsize="x-small")
-    first, second = (_canvas.literal(margin.factor) for margin in curve.smooth.margins)
-    ax.set(xlabel=f"{first} (grey: the band includes 0)", ylabel=second)
+    if (cases := _cases_of(fit, curve.smooth)) is not None:
+        unit = [np.ptp(margin.knots) for margin in margins]
+        distance = KDTree(cases / unit).query(np.stack([x, y], axis=-1) / unit)[0]
+        values = np.ma.masked_where(distance > _NEAR, values)
+        _canvas.scatter(ax, cases[:, 0], cases[:, 1])
+    unsure, shade = np.abs(values) - reach * errors, {"alpha": 0.25, "zorder": 0.5}
+    ax.contourf(x, y, unsure, [min(unsure.min(), -1e-300), 0], colors=_canvas.SKY, **shade)
+    lines = ax.contour(x, y, values, 8, colors=_canvas.BLUE, linewidths=1)
+    for label in ax.clabel(lines, fontsize="x-small"):
+        label.set_bbox({"facecolor": "white", "lw": 0, "pad": 0.5})
+    for name, margin in zip("xy", margins, strict=True):
+        limits = _axes.span(margin.knots, False, -np.inf)
+        _axes.Axis(_lettering.literal(margin.factor), limits, False).apply(ax, name)
+    patch = _canvas.matplotlib("patches").Patch(color=_canvas.SKY, lw=0, **shade)
+    _lettering.key(ax, {"the band includes 0": patch})
 
 
 def _draw_intercepts(ax: Any, table: pd.DataFrame, reach: float) -> None:
@@ -63,7 +90,8 @@ def _draw_intercepts(ax: Any, table: pd.DataFrame, reach: float) -> None:
     ax.plot(ranks, table["effect"], ".", color=_canvas.BLUE, ms=5 if len(table) < 100 else 2)
     ax.set(xlabel="levels, in order of their effect")
     if len(table) <= _MOST_NAMED:
-        ax.set_xticks(ranks, map(_canvas.literal, table.index), rotation=90, fontsize="small")
+        names = map(_lettering.literal, _lettering.shortened(table.index))
+        ax.set_xticks(ranks, names, rotation=90, fontsize="x-small")
 
 
 def terms(
@@ -77,7 +105,8 @@ def terms(
     """Draw each smooth and each set of random intercepts, on the scale of its link.
 
     A smooth averages 0 over the cases. Its pointwise band includes the uncertainty of its
-    smoothness. To see a parameter itself, use ``get_prediction(which=...)``.
+    smoothness. A surface is drawn over its cases and only near them, if the fit has its data.
+    To see a parameter itself, use ``get_prediction(which=...)``.
 
     Parameters
     ----------
@@ -113,7 +142,7 @@ def terms(
     axes = _canvas.panels(len(names), ax, fig, size=(4.2, 3.2))
     for panel, name in zip(axes, names, strict=True):
         own = owners[name]
-        panel.set_title(f"{_canvas.literal(name)}, edf {edf[name]:.1f}", fontsize="medium")
+        _lettering.title(panel, f"{_lettering.literal(name)}, edf {edf[name]:.1f}")
         if isinstance(own, Curve) and len(own.smooth.margins) > 1:
             _draw_surface(panel, fit, own, reach)
             continue
@@ -125,4 +154,4 @@ def terms(
         shape = layout.shapes[own.member] if own.predictor == "shape" else None
         link = f"{'logit' if shape.link == 'logit' else 'log'} {shape.name}" if shape else None
         panel.set_ylabel(f"effect on {link or _LINKS[own.predictor]}")
-    return _canvas.figure_of(axes)
+    return _lettering.finish(axes)
