@@ -12,7 +12,9 @@ from scipy import special
 from bcell._distributions import arguments, zeros
 from bcell._distributions.algebra import groups
 from bcell._distributions.boxcox import BoxCoxEllipticalDistribution
+from bcell._distributions.frozen import tail_share
 from bcell._distributions.means import checked_trim
+from bcell._quadrature import log_difference
 from bcell._typing import Array
 
 
@@ -73,6 +75,30 @@ class ZeroAdjustedDistribution:
         """Return the probability that every coordinate exceeds its value in `x`."""
         return self.probability(lower=x)
 
+    def _log_beyond(self, x: Array, upper: bool) -> Array:
+        joint, far = self.positive.marginal(range(self.dim)), np.full(x.shape, np.inf)
+        if upper:
+            return zeros.log_box_probability(lambda a, _: joint.logsf(a), x, far, self._odds)
+        return zeros.log_box_probability(lambda _, b: joint.logcdf(b), -far, x, self._odds)
+
+    def _log_tail(self, value: ArrayLike, upper: bool) -> Array:
+        x = arguments.points(value, "x", self.dim, self.positive.univariate)
+        rows = x.reshape(-1, self.dim)
+        logs = self._log_beyond(rows, upper)
+        if self.dim == 1:
+            # The log of a probability near 1 takes its digits from the other tail.
+            larger = logs > np.log(0.5)
+            logs[larger] = log_difference(np.zeros(1), self._log_beyond(rows[larger], not upper))
+        return logs.reshape(x.shape[:-1])[()]
+
+    def logcdf(self, x: ArrayLike) -> Array:
+        """Return the log of `cdf`, even where that underflows."""
+        return self._log_tail(x, upper=False)
+
+    def logsf(self, x: ArrayLike) -> Array:
+        """Return the log of `sf`, even where that underflows."""
+        return self._log_tail(x, upper=True)
+
     def probability(self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> Array:
         """Return the probability of the box ``lower < X <= upper``."""
         low, high = arguments.corners(lower, upper, self.dim, self.positive.univariate)
@@ -102,6 +128,15 @@ class ZeroAdjustedDistribution:
         """Return the marginal medians."""
         return self.ppf(0.5)
 
+    def interval(self, confidence: ArrayLike) -> tuple[Array, Array]:
+        """Return the ends of each coordinate's central interval, which may start at 0."""
+        share = tail_share(confidence)
+        return self.ppf(share), self.isf(share)
+
+    def support(self) -> tuple[Array, Array]:
+        """Return the lower and the upper end of each coordinate's range."""
+        return self.positive.support()
+
     def mean(self, trim: float | tuple[float, float] | None = None) -> Array:
         """Return the means, or those between quantiles of the whole law."""
         means = [
@@ -119,12 +154,28 @@ class ZeroAdjustedDistribution:
             return np.inf
         return self.positive.moment(orders) * float(special.expit(-self._odds[orders != 0]).prod())
 
+    def _spreads(self, positive: Array) -> Array:
+        """Return the standard deviations, given those of the positive values."""
+        zero, spreads = special.expit(self._odds), np.array(positive, ndmin=1)
+        for k in np.flatnonzero((zero > 0) & np.isfinite(spreads)).tolist():
+            spreads[k] = np.hypot(spreads[k], np.sqrt(zero[k]) * self.positive.marginal(k).mean())
+        return np.asarray(np.sqrt(special.expit(-self._odds)) * spreads)
+
+    def var(self) -> Array:
+        """Return the variances. One that does not exist is ``inf``, and a warning says why."""
+        with np.errstate(over="ignore"):
+            return self.std() ** 2
+
+    def std(self) -> Array:
+        """Return the standard deviations, the roots of `var`."""
+        return self._shaped(self._spreads(self.positive.std()))
+
     def cov(self) -> Array:
         """Return the covariance matrix."""
-        share, means = special.expit(-self._odds), np.ravel(self.positive.mean())
-        cov = np.reshape(self.positive.cov(), (self.dim,) * 2) * np.outer(share, share)
-        for k in np.flatnonzero(share < 1):
-            cov[k, k] = cov[k, k] / share[k] + share[k] * (1 - share[k]) * means[k] ** 2
+        share = special.expit(-self._odds)
+        positive = np.reshape(self.positive.cov(), (self.dim,) * 2)
+        cov = positive * np.outer(share, share)
+        np.fill_diagonal(cov, self._spreads(np.sqrt(positive.diagonal())) ** 2)
         return np.asarray(cov)[0, 0] if self.positive.univariate else np.asarray(cov)
 
     def corr(self) -> Array:

@@ -13,6 +13,7 @@ from bcell._distributions.batch import Batch
 from bcell._distributions.frozen import Frozen
 from bcell._distributions.means import checked_trim, log_means, warn_no_mean
 from bcell._distributions.truncated import TruncatedEllipticalDistribution
+from bcell._distributions.variances import relative_variances
 from bcell._typing import Array
 from bcell.families.base import Family
 from bcell.families.registry import resolve
@@ -125,6 +126,10 @@ class BoxCoxEllipticalDistribution(Frozen):
 
     def _log_slope(self, x: Array) -> Array:
         return np.asarray(-np.log(x).sum(axis=1))
+
+    def _log_variances(self) -> tuple[Array, list[str]]:
+        log_means, logs, causes = relative_variances(self._batch, self._keep)
+        return logs + 2 * (log_means + self._log_nu), causes
 
     def _part(
         self, own: Sequence[int], batch: Batch, keep: list[int]

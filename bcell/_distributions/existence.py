@@ -1,4 +1,4 @@
-"""Which moments of a Box-Cox elliptical law exist, decided from the powers and the tails."""
+"""Which moments of a law exist, decided from its powers or walls and its tails."""
 
 from __future__ import annotations
 
@@ -40,6 +40,15 @@ def obstacle(h: Array, lmbda: Array, dispersion: Array, tail: Tail) -> str | Non
             f"of {growth:.4g})"
         )
     return None
+
+
+def marginal_index(k: int, lower: Array, upper: Array, tail: Tail) -> float:
+    """Return the order below which coordinate `k` of a truncated law has moments.
+
+    Each other coordinate that is confined on both sides thins a polynomial tail by one power.
+    """
+    confined = np.isfinite(lower) & np.isfinite(upper)
+    return np.inf if confined[k] else tail.index + int(confined.sum())
 
 
 def _steepest(tilt: Array, lmbda: Array, dispersion: Array) -> float:

@@ -14,10 +14,11 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from bcell._distributions import arguments
-from bcell._distributions.batch import Batch
+from bcell._distributions.batch import UNDERFLOW, Batch
 from bcell._distributions.centiles import quantile
 from bcell._distributions.draws import draw
 from bcell._distributions.gibbs import gibbs
+from bcell._distributions.variances import warn_no_variance
 from bcell._typing import Array
 from bcell.families.base import Family
 from bcell.families.derived import conditional_family, marginal_family
@@ -25,6 +26,17 @@ from bcell.transform import as_floats
 
 _Law = TypeVar("_Law", bound="Frozen")
 _BURN_IN = 500
+
+
+def tail_share(confidence: ArrayLike) -> Array:
+    """Return the probability that a central interval leaves on each side. NaN passes."""
+    inside = as_floats(confidence, "confidence")
+    if len(wrong := inside[(inside < 0) | (inside > 1)]):
+        raise ValueError(
+            f"'confidence' holds {wrong[0]:g}, which is not a probability. Give values between 0 "
+            f"and 1, such as 0.95 for the central 95%."
+        )
+    return np.asarray((1 - inside) / 2)
 
 
 class Frozen(ABC):
@@ -48,6 +60,10 @@ class Frozen(ABC):
     @abstractmethod
     def _log_slope(self, x: Array) -> Array | float:
         """Return the log Jacobian of `_inward` at points of the support."""
+
+    @abstractmethod
+    def _log_variances(self) -> tuple[Array, list[str]]:
+        """Return the log of each coordinate's variance, and why any is infinite."""
 
     @classmethod
     def _like(cls: type[_Law], other: Frozen) -> _Law:
@@ -114,23 +130,47 @@ class Frozen(ABC):
         with np.errstate(over="ignore"):
             return np.exp(self.logpdf(x))
 
-    def _beyond(self, value: ArrayLike, upper: bool) -> Array:
+    def _log_beyond(self, value: ArrayLike, upper: bool, floor: float) -> Array:
         x = self._points(value, "x")
         if self.dim > 1:
-            return self.probability(x, np.inf) if upper else self.probability(-np.inf, x)
+            return self._log_probability(x if upper else -np.inf, np.inf if upper else x, floor)
         logs = self._batch.log_tails(self._rows(x)[:, 0], self._keep[0])[upper]
-        return np.asarray(np.exp(logs)).reshape(x.shape[:-1])[()]
+        return logs.reshape(x.shape[:-1])[()]
 
     def cdf(self, x: ArrayLike) -> Array:
         """Return the probability that every coordinate is at most its value in `x`."""
-        return self._beyond(x, upper=False)
+        return np.exp(self._log_beyond(x, upper=False, floor=UNDERFLOW))
 
     def sf(self, x: ArrayLike) -> Array:
         """Return the probability that every coordinate exceeds its value in `x`.
 
         This is ``1 - cdf(x)`` in one dimension only.
         """
-        return self._beyond(x, upper=True)
+        return np.exp(self._log_beyond(x, upper=True, floor=UNDERFLOW))
+
+    def logcdf(self, x: ArrayLike) -> Array:
+        """Return the log of `cdf`, even where that underflows.
+
+        In one dimension it also keeps its digits where `cdf` rounds to 1.
+
+        Examples
+        --------
+        >>> from bcell import BoxCoxEllipticalDistribution
+        >>> BoxCoxEllipticalDistribution(1, 0, 0.01).logcdf([0.001, 1]).round(2).tolist()
+        [-2391.01, -0.69]
+        """
+        return self._log_beyond(x, upper=False, floor=-np.inf)
+
+    def logsf(self, x: ArrayLike) -> Array:
+        """Return the log of `sf`, as accurately as `logcdf`.
+
+        Examples
+        --------
+        >>> from bcell import TruncatedEllipticalDistribution
+        >>> round(float(TruncatedEllipticalDistribution(0, 1, lower=0).logsf(50)), 2)
+        -1254.14
+        """
+        return self._log_beyond(x, upper=True, floor=-np.inf)
 
     def probability(self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> Array:
         """Return the probability of the box ``lower < X <= upper``.
@@ -146,11 +186,14 @@ class Frozen(ABC):
         float or ndarray
             A probability for each box.
         """
+        return np.exp(self._log_probability(lower, upper, UNDERFLOW))
+
+    def _log_probability(self, lower: ArrayLike, upper: ArrayLike, floor: float) -> Array:
         low, high = arguments.corners(lower, upper, self.dim, self._univariate)
         first, last = self._rows(low), self._rows(high)
         out = np.full(len(first), np.nan)
         rows = np.flatnonzero(~(np.isnan(first) | np.isnan(last)).any(axis=1))
-        out[rows] = np.exp(self._batch.log_probability(first[rows], last[rows], self._keep))
+        out[rows] = self._batch.log_probability(first[rows], last[rows], self._keep, floor)
         return out.reshape(low.shape[:-1])[()]
 
     def _log_quantiles(self, odds: Array) -> Array:
@@ -168,6 +211,63 @@ class Frozen(ABC):
     def median(self) -> Array:
         """Return the marginal medians."""
         return self.ppf(0.5)
+
+    def interval(self, confidence: ArrayLike) -> tuple[Array, Array]:
+        """Return the ends of each coordinate's central interval, shaped as by `ppf`.
+
+        Parameters
+        ----------
+        confidence : float or array_like
+            The probability of each interval by itself. The box that they form has less.
+
+        Examples
+        --------
+        >>> from bcell import BoxCoxEllipticalDistribution
+        >>> [round(float(end), 2) for end in BoxCoxEllipticalDistribution(1, 0, 1).interval(0.95)]
+        [0.14, 7.1]
+        """
+        share = tail_share(confidence)
+        return self.ppf(share), self.isf(share)
+
+    def support(self) -> tuple[Array, Array]:
+        """Return the lower and the upper end of each coordinate's range.
+
+        Examples
+        --------
+        >>> from bcell import TruncatedEllipticalDistribution
+        >>> TruncatedEllipticalDistribution([0, 0], [[1, 0], [0, 1]], lower=[1, 2]).support()
+        (array([1., 2.]), array([inf, inf]))
+        """
+        low, high = (self._shaped(self._outward(end)) for end in self._batch.support(self._keep))
+        return low, high
+
+    def _variances_to(self, power: float) -> Array:
+        logs, causes = self._log_variances()
+        warn_no_variance(causes, 3)
+        with np.errstate(over="ignore"):
+            return self._shaped(np.exp(power * logs))
+
+    def var(self) -> Array:
+        """Return the variances. One that does not exist is ``inf``, and a warning says why.
+
+        Examples
+        --------
+        >>> from bcell import TruncatedEllipticalDistribution
+        >>> round(float(TruncatedEllipticalDistribution(0, 1, lower=0).var()), 6)  # 1 - 2 / pi
+        0.36338
+        """
+        return self._variances_to(1)
+
+    def std(self) -> Array:
+        """Return the standard deviations, the roots of `var`.
+
+        Examples
+        --------
+        >>> from bcell import BoxCoxEllipticalDistribution
+        >>> round(float(BoxCoxEllipticalDistribution(100, 1, 0.01).std()), 6)
+        10.0
+        """
+        return self._variances_to(0.5)
 
     def marginal(self: _Law, index: int | Sequence[int]) -> _Law:
         """Return the exact law of some coordinates.

@@ -71,9 +71,16 @@ def _unwalled(batch: Batch, k: int) -> Batch:
 
 
 def log_average(
-    batch: Batch, k: int, weight: Callable[[Array], Array], trim: Trim | Array = WHOLE
+    batch: Batch,
+    k: int,
+    weight: Callable[[Array], Array],
+    trim: Trim | Array = WHOLE,
+    ends: Array | None = None,
 ) -> Array:
-    """Return ``log E[exp(weight(t_k))]`` between two quantiles, for rows where it is finite."""
+    """Return ``log E[exp(weight(t_k))]`` between two quantiles, for rows where it is finite.
+
+    The integral stops at the two `ends`. The default suits the tails of ``t`` in a Box-Cox law.
+    """
     batch, (k,) = batch.without_free([k])
     count, (low, high) = len(batch), trim
     levels = low, 0.75 * low + 0.25 * high, 0.25 * low + 0.75 * high, high
@@ -98,7 +105,8 @@ def log_average(
     # A generator can have a cusp at the centre, which is best met at the start of a panel.
     centre = batch.point(np.zeros((count, 1)), [k])[:, 0]
     start = np.where(np.abs(centre - start) < 0.5 * scale, centre, start)
-    first, last = np.maximum(first, start - 1e9 * scale), np.minimum(last, start + 1e9 * scale)
+    ends = np.array([start - 1e9 * scale, start + 1e9 * scale]) if ends is None else ends
+    first, last = np.maximum(first, ends[0]), np.minimum(last, ends[1])
     tolerance = 1e-11 if batch.p <= 3 else 1e-8
     return np.asarray(
         outwards(integrand, first, last, start, scale, tolerance) - np.log(high - low)

@@ -16,6 +16,7 @@ from bcell._distributions.centiles import quantile
 from bcell._distributions.generators import local_scale
 from bcell._distributions.means import log_average, why_infinite
 from bcell._distributions.unfolding import unfold
+from bcell._distributions.variances import relative_variances
 from bcell._quadrature import outwards
 from bcell._typing import Array
 
@@ -132,17 +133,10 @@ def relative_covariance(batch: Batch, keep: Sequence[int]) -> tuple[Array, Array
     Deviations are squared before they are averaged, so a small spread loses no digits.
     """
     p, total = len(keep), partial(np.sum, axis=1)
-    log_means, out, causes = np.zeros(p), np.full((p, p), np.inf), []
+    log_means, log_variances, causes = relative_variances(batch, keep)
+    with np.errstate(over="ignore"):
+        out = np.diag(np.exp(log_variances))
     has_mean = np.array([_obstacle(batch, [k], 1) is None for k in keep])
-    for i, k in enumerate(keep):
-        if has_mean[i]:
-            log_means[i] = _log_expectation(batch, [k], total)
-        if reason := _obstacle(batch, [k], 2):
-            causes.append(f"The variance of response {i} is infinite: {reason}.")
-        else:
-            square = partial(_log_square, log_means=log_means[[i]], spreads=np.ones(1))
-            with np.errstate(over="ignore"):
-                out[i, i] = np.exp(_log_expectation(batch, [k], square))
     for i, j in itertools.combinations(range(p), 2):
         pair, own = [keep[i], keep[j]], [i, j]
         spreads = np.sqrt(out[own, own])

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from bcell._distributions import arguments
 from bcell._distributions.batch import Batch
 from bcell._distributions.frozen import Frozen
+from bcell._distributions.variances import truncated_variances
 from bcell._typing import Array
 from bcell.families.base import Family
 from bcell.families.registry import resolve
@@ -86,6 +87,9 @@ class TruncatedEllipticalDistribution(Frozen):
 
     def _log_slope(self, x: Array) -> float:
         return 0.0
+
+    def _log_variances(self) -> tuple[Array, list[str]]:
+        return truncated_variances(self._batch, self._keep)
 
     @property
     def loc(self) -> Array:

@@ -6,7 +6,7 @@ These functions carry a question about such a law over to its positive part, and
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import product
 
 import numpy as np
@@ -38,6 +38,26 @@ def positive_trim(trim: Trim, zero: Array) -> tuple[Array, Array, Array]:
     return low, high, special.expit(-zero) * (high - low) / (trim[1] - trim[0])
 
 
+def _patterns(
+    lower: Array, upper: Array, zero: Array
+) -> Iterator[tuple[Array, Array, tuple[Array, Array]]]:
+    """Split boxes by which responses are 0. Yield rows, their chance, and the positive corners."""
+    atom, rest = special.expit(zero) * ((lower < 0) & (upper >= 0)), special.expit(-zero)
+    # A response without limits is inside whether it is 0 or not.
+    free = (lower < 0) & (upper == np.inf)
+    atom, rest = np.where(free, 0, atom), np.where(free, 1, rest * (upper > 0))
+    known = ~_has_nan(lower, upper)
+    for choice in product(*([False, True] if own.any() else [False] for own in atom.T)):
+        share = np.where(choice, atom, rest).prod(axis=1)
+        if (rows := np.flatnonzero((share > 0) & known)).size:
+            corners = np.where(choice, 0, lower[rows]), np.where(choice, np.inf, upper[rows])
+            yield rows, share[rows], corners
+
+
+def _has_nan(lower: Array, upper: Array) -> Array:
+    return np.asarray((np.isnan(lower) | np.isnan(upper)).any(axis=1))
+
+
 def box_probability(
     positive: Callable[[Array, Array, Array], Array], lower: Array, upper: Array, zero: Array
 ) -> Array:
@@ -45,17 +65,20 @@ def box_probability(
 
     `positive` takes some rows with their corners, and gives it for the positive part.
     """
-    atom, rest = special.expit(zero) * ((lower < 0) & (upper >= 0)), special.expit(-zero)
-    # A response without limits is inside whether it is 0 or not.
-    free = (lower < 0) & (upper == np.inf)
-    atom, rest = np.where(free, 0, atom), np.where(free, 1, rest * (upper > 0))
-    total = np.where((np.isnan(lower) | np.isnan(upper)).any(axis=1), np.nan, 0)
-    for choice in product(*([False, True] if own.any() else [False] for own in atom.T)):
-        share = np.where(choice, atom, rest).prod(axis=1)
-        if (rows := np.flatnonzero((share > 0) & ~np.isnan(total))).size:
-            corners = np.where(choice, 0, lower[rows]), np.where(choice, np.inf, upper[rows])
-            total[rows] += share[rows] * positive(rows, *corners)
-    return np.asarray(total)
+    total = np.where(_has_nan(lower, upper), np.nan, 0)
+    for rows, share, corners in _patterns(lower, upper, zero):
+        total[rows] += share * positive(rows, *corners)
+    return total
+
+
+def log_box_probability(
+    positive: Callable[[Array, Array], Array], lower: Array, upper: Array, zero: Array
+) -> Array:
+    """Return the log of `box_probability`. `positive` takes corners, and gives a log too."""
+    total = np.where(_has_nan(lower, upper), np.nan, -np.inf)
+    for rows, share, corners in _patterns(lower, upper, zero):
+        total[rows] = np.logaddexp(total[rows], np.log(share) + positive(*corners))
+    return np.asarray(np.minimum(total, 0))
 
 
 def zeroed(y: Array, zero: Array, rng: np.random.Generator) -> Array:

@@ -1,0 +1,110 @@
+"""The variance of one coordinate of one law, to full accuracy however small it is.
+
+Deviations are taken before anything is averaged, so the errors of quadrature are shares of the
+spread and not of the mean. Those of a Box-Cox law are relative: ``y / origin - 1``.
+"""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bcell._distributions.batch import Batch
+from bcell._distributions.centiles import quantile
+from bcell._distributions.existence import marginal_index
+from bcell._distributions.means import WHOLE, Trim, log_average, why_infinite
+from bcell._quadrature import FAR, log_difference
+from bcell._typing import Array
+
+#: This many times as far out as every wall, a polynomial tail is a pure power to eight digits.
+#: Further out, rounding would hide the widths of the other coordinates' intervals.
+_PURE_POWER = 1e8
+#: A wall that is further out than this, in scale units, is as good as none.
+_NO_WALL = 1e40
+
+
+def _tail_index(batch: Batch, k: int) -> float:
+    return marginal_index(k, batch.lower, batch.upper, batch.law.tail)
+
+
+def _log_deviation(batch: Batch, k: int, origin: float, order: int, trim: Trim = WHOLE) -> float:
+    """Return ``log E[|deviation|**order]``, counting as 0 what lies outside the levels `trim`."""
+    share = math.log(trim[1] - trim[0])
+
+    def weight(t: Array) -> Array:
+        if batch.lmbda is not None:
+            return order * log_difference(np.maximum(t - origin, 0), np.minimum(t - origin, 0))
+        with np.errstate(divide="ignore"):
+            return np.asarray(order * np.log(np.abs(t - origin)))
+
+    if batch.lmbda is not None:
+        return float(log_average(batch, k, weight, trim)[0]) + share
+    walls, index = np.abs([batch.lower, batch.upper]), _tail_index(batch, k)
+    reach = _PURE_POWER * walls[walls < _NO_WALL].max(initial=1) if index < math.inf else FAR
+    is_open = np.isinf(walls[:, k])
+    ends = np.where(is_open, [-reach, reach], [batch.lower[k], batch.upper[k]])
+    parts = log_average(batch, k, weight, trim, ends) + share
+    # Where the moment barely exists, much of it lies beyond any end. That has a closed form.
+    if index < math.inf and len(cuts := ends[is_open & np.equal(trim, WHOLE)]):
+        heights = weight(cuts) + batch.log_density(cuts[:, None], [k])
+        parts = np.append(parts, heights + math.log(reach / (index - order)))
+    return float(np.logaddexp.reduce(parts))
+
+
+def _mean(batch: Batch, k: int) -> float:
+    """Return the value of ``t`` at the mean, which must exist."""
+    median = float(quantile(batch, k, np.zeros(1))[0])
+    below, above = (_log_deviation(batch, k, median, 1, half) for half in ((0, 0.5), (0.5, 1)))
+    if batch.lmbda is None:
+        return median + (math.exp(above) - math.exp(below))
+    shortfall = math.log1p(-math.exp(below))
+    return median + shortfall + float(np.logaddexp(0, above - shortfall))
+
+
+def relative_variances(batch: Batch, keep: Sequence[int]) -> tuple[Array, Array, list[str]]:
+    """Return the log means of ``exp(t[keep])``, and the logs of its variances over squared means.
+
+    The third result says why any variance is infinite. A mean that does not exist stands as 1.
+    """
+    log_means, logs, causes = np.zeros(len(keep)), np.full(len(keep), np.inf), []
+    for i, k in enumerate(keep):
+        h = np.eye(batch.p)[k]
+        if not why_infinite(batch, h):
+            log_means[i] = _mean(batch, k)
+        if reason := why_infinite(batch, 2 * h):
+            causes.append(f"The variance of response {i} is infinite: {reason}.")
+        else:
+            logs[i] = _log_deviation(batch, k, log_means[i], 2)
+    return log_means, logs, causes
+
+
+def truncated_variances(batch: Batch, keep: Sequence[int]) -> tuple[Array, list[str]]:
+    """Return the log variances of ``W[keep]``, and why any of them is infinite."""
+    # In standard units a centre that is large beside the scale rounds nothing.
+    centre, (low, high) = np.zeros((1, batch.p)), batch.walls
+    standard = replace(batch, centre=centre, scale=centre + 1, lower=low[0], upper=high[0])
+    logs, causes = np.full(len(keep), np.inf), []
+    for i, k in enumerate(keep):
+        if (index := _tail_index(batch, k)) <= 2:
+            causes.append(
+                f"The variance of coordinate {i} is infinite: the family's tails make extreme "
+                f"values too likely (only powers below {index:.4g} have an average)."
+            )
+        else:
+            logs[i] = _log_deviation(standard, k, _mean(standard, k), 2)
+    return logs + 2 * np.log(batch.scale[0, keep]), causes
+
+
+def warn_no_variance(causes: Sequence[str], stacklevel: int) -> None:
+    """Explain infinite variances, in one warning."""
+    if causes:
+        warnings.warn(
+            f"{' '.join(causes)} Medians, centiles and probabilities are not affected. Use "
+            f"interval(0.5), the quartiles, for the spread.",
+            RuntimeWarning,
+            stacklevel=stacklevel + 1,
+        )
