@@ -1,5 +1,8 @@
 """Box-Cox elliptical models for positive, skewed, heavy-tailed responses."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from bcell import datasets, diagnostics, families, plots, resampling, transform
 from bcell._distributions import BoxCoxEllipticalDistribution, TruncatedEllipticalDistribution
 from bcell._loading import from_state, load
@@ -29,3 +32,13 @@ __all__ = [
     "resampling",
     "transform",
 ]
+
+# scikit-learn is optional and slow to import, so bcell.sklearn loads when it is first used.
+if TYPE_CHECKING:
+    from bcell import sklearn as sklearn
+else:
+
+    def __getattr__(name: str) -> object:
+        if name == "sklearn":
+            return import_module("bcell.sklearn")
+        raise AttributeError(f"module 'bcell' has no attribute {name!r}")

@@ -20,7 +20,7 @@ LAYERS = [
     "_inference _prediction",
     "_report _storage",
     "_model _results _independent _loading",
-    "_selection _validation diagnostics resampling plots datasets",
+    "_selection _validation diagnostics resampling plots datasets sklearn",
     "__init__",
 ]
 LAYER = {name: i for i, names in enumerate(LAYERS) for name in names.split()}
@@ -71,9 +71,23 @@ def test_the_numerical_layers_know_no_tables():
     assert not used & {"pandas", "statsmodels", "patsy", "formulaic"}
 
 
+def test_optional_libraries_stay_optional():
+    pairs = {(place(m), other.split(".")[0]) for m in TREES for other, _ in imports(m)}
+    optional = {pair for pair in pairs if pair[1] in ("sklearn", "polars", "pyarrow")}
+    assert optional == {("sklearn", "sklearn")}
+
+
 def test_the_listing_shows_what_is_public():
     public = {place(module) for module in TREES if not place(module).startswith("_")}
-    assert public == {"datasets", "diagnostics", "families", "plots", "resampling", "transform"}
+    assert public == {
+        "datasets",
+        "diagnostics",
+        "families",
+        "plots",
+        "resampling",
+        "sklearn",
+        "transform",
+    }
 
 
 def test_no_two_modules_share_a_name():

@@ -1,0 +1,295 @@
+"""A scikit-learn regressor. It needs the extra ``bcell[sklearn]``."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from bcell._inputs import as_table, listing, tally
+from bcell._inputs.checks import check_weights
+from bcell._model import BoxCoxElliptical
+from bcell._typing import Array
+from bcell.families.base import Family
+
+try:
+    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        "bcell.sklearn needs scikit-learn 1.6 or later. Install it with the extra: "
+        "pip install 'bcell[sklearn]'."
+    ) from error
+
+__all__ = ["BoxCoxEllipticalRegressor"]
+
+# Both limits are ten times those at which the model refuses a design, so it takes what is left.
+#: A feature whose range is this small a share of its size is constant but for rounding.
+_CONSTANT = 1e-11
+#: A feature is a combination of others if they leave this share of its spread, as float32 does.
+_COLLINEAR = 1e-6
+#: The formats whose values scikit-learn can check for NaN. It converts the others to the first.
+_SPARSE = ("csr", "csc", "coo")
+_WEIGHT = "sample_weight"
+
+
+class _Basis(NamedTuple):
+    """Features that span all the others in the training rows, together with an intercept.
+
+    A new row may break the relations of the training rows, as an unseen category does. It is
+    projected on their span, which gives it the prediction of the slopes of least norm. So no
+    prediction depends on which of some collinear features were left out.
+    """
+
+    kept: Array  #: their positions
+    centre: Array  #: the mean of each feature
+    relations: Array  #: orthonormal columns, to which centred training rows are orthogonal
+
+    @classmethod
+    def of(cls, x: Array) -> _Basis:
+        centre = x.mean(axis=0)
+        varying = np.flatnonzero(np.ptp(x, axis=0) > _CONSTANT * np.abs(x).max(axis=0))
+        if not len(varying):
+            return cls(varying, centre, np.empty((len(centre), 0)))
+        centred = x[:, varying] - centre[varying]
+        spread = np.linalg.norm(centred, axis=0)
+        r, order = linalg.qr(centred / spread, mode="r", pivoting=True)
+        rank = int((np.abs(r.diagonal()) > _COLLINEAR).sum())
+        multipliers = linalg.solve_triangular(r[:rank, :rank], r[:rank, rank:])
+        null = np.vstack([multipliers, -np.eye(len(varying) - rank)]) / spread[order, None]
+        relations = np.zeros((len(centre), null.shape[1]))
+        relations[varying[order]] = np.linalg.qr(null)[0]
+        return cls(np.sort(varying[order[:rank]]), centre, relations)
+
+    def columns(self, x: Array) -> Array:
+        """Return the kept features of the projected rows."""
+        excess = (x - self.centre) @ self.relations
+        return np.asarray(x[:, self.kept] - excess @ self.relations[self.kept].T)
+
+    def coefficients(self, fitted: Array) -> tuple[Array, Array]:
+        """Return the intercepts and every feature's slopes, given those of the kept features."""
+        slopes = -self.relations @ (self.relations[self.kept].T @ fitted[1:])
+        intercepts = fitted[0] - self.centre @ slopes
+        slopes[self.kept] += fitted[1:]
+        return intercepts, slopes
+
+
+def _checked_weights(sample_weight: Any, n: int) -> Array:
+    """Return a weight for each of `n` rows."""
+    if sample_weight is None:
+        return np.ones(n)
+    table = as_table([sample_weight] * n if np.isscalar(sample_weight) else sample_weight, _WEIGHT)
+    check_weights(table)
+    weights = table.values[:, 0]
+    if len(weights) != n:
+        raise ValueError(f"{_WEIGHT} has {len(weights)} values, but X has {n} rows. Give one each.")
+    if np.isnan(weights).any():
+        raise ValueError(f"{_WEIGHT} has NaN. Give numbers; a weight of 0 leaves a row out.")
+    if not weights.any():
+        raise ValueError(f"Every {_WEIGHT} is zero, which leaves no rows. Give some a weight.")
+    return weights
+
+
+class BoxCoxEllipticalRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
+    """Box-Cox elliptical regression of one or several positive targets, for scikit-learn.
+
+    It fits `bcell.BoxCoxElliptical` with ``log mu = intercept_ + X @ coef_.T``. It predicts
+    medians or other quantiles, and its score is the mean log density. Features may be sparse,
+    constant or collinear.
+
+    Parameters
+    ----------
+    family : str or Family, default "t"
+        "normal", "t", "slash", "powerexp", or an instance from `bcell.families`.
+    lmbda : float, sequence or dict, optional
+        None estimates each target's power and a number fixes them all; 0 is the logarithm.
+        A sequence, with None for those to estimate, or a dict by target fixes some.
+    heteroscedastic : bool, default False
+        Let the log of each target's scale be linear in the features too.
+    diagonal : bool, default False
+        Hold the correlations between the targets at 0.
+    max_iter : int, optional
+        The most iterations of each run of the optimiser.
+
+    Attributes
+    ----------
+    coef_ : ndarray, (n_features,) or (n_targets, n_features)
+        The slopes of log mu. Where features are collinear they are those of least norm, and
+        a constant feature has 0.
+    intercept_ : float or ndarray, (n_targets,)
+        Its intercept.
+    results_ : BoxCoxEllipticalResults
+        The fit, with its summary, tests and training data. Its covariates are "Intercept" and
+        a subset of the features that is not collinear.
+    n_iter_ : int
+        The iterations of the run that found the maximum; 1 if its start was the maximum.
+    n_features_in_ : int
+        The number of features.
+    feature_names_in_ : ndarray of str
+        Their names, if `X` had any.
+
+    Examples
+    --------
+    >>> from bcell import datasets
+    >>> from bcell.sklearn import BoxCoxEllipticalRegressor
+    >>> metals = datasets.load_metals().dropna(subset="lead")
+    >>> X, y = metals[["age"]].to_numpy(), metals["lead"]
+    >>> model = BoxCoxEllipticalRegressor().fit(X, y)
+    >>> model.predict([[30], [60]], q=0.9).round(1)
+    array([1.5, 2.5])
+    """
+
+    def __init__(
+        self,
+        *,
+        family: str | Family = "t",
+        lmbda: Any = None,
+        heteroscedastic: bool = False,
+        diagonal: bool = False,
+        max_iter: int | None = None,
+    ) -> None:
+        self.family = family
+        self.lmbda = lmbda
+        self.heteroscedastic = heteroscedastic
+        self.diagonal = diagonal
+        self.max_iter = max_iter
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.target_tags.multi_output = tags.target_tags.positive_only = True
+        # Without this tag the score is taken for R squared, and expected to exceed 0.5.
+        tags.regressor_tags.poor_score = True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "results_")
+
+    def _read(self, X: Any, y: Any, sample_weight: Any, fitting: bool) -> tuple[Array, ...]:
+        """Return the features, the targets and the weights, checked and dense."""
+        options = {"accept_sparse": _SPARSE, "multi_output": True, "y_numeric": True}
+        x, y = validate_data(self, X, y, reset=fitting, ensure_min_samples=1 + fitting, **options)
+        x, targets = as_table(x, "X").values, as_table(y, "y").values
+        weights = _checked_weights(sample_weight, len(x))
+        if (bad := (targets <= 0).any(axis=1) & (weights > 0)).any():
+            raise ValueError(
+                f"y has {tally(bad, None, 'row{s} with a value <= 0')}. Box-Cox models need "
+                f"positive targets, so do not centre them. For zeros or limits of detection, use "
+                f"bcell.BoxCoxElliptical."
+            )
+        return x, targets.reshape(y.shape), weights
+
+    def _covariates(self, x: Array) -> dict[str, Any]:
+        """Return the model's tables, by keyword."""
+        exog = pd.DataFrame(np.insert(self._basis.columns(x), 0, 1, axis=1), columns=self._names)
+        return {"exog": exog, "exog_dispersion": exog if self._scale_varies else None}
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> BoxCoxEllipticalRegressor:
+        """Maximise the likelihood.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix, (n_samples, n_features)
+            The features, without missing values.
+        y : array_like, (n_samples,) or (n_samples, n_targets)
+            The targets, all positive.
+        sample_weight : array_like, (n_samples,), optional
+            Weights of the rows' log-likelihoods. The standard errors in `results_` take whole
+            numbers for counts of repeated rows, and any others for sampling weights.
+
+        Returns
+        -------
+        self
+        """
+        # A fit that fails must not leave the last one's results to go with its own features.
+        self.__dict__.pop("results_", None)
+        for name in "heteroscedastic", "diagonal":
+            if not isinstance(value := getattr(self, name), bool | np.bool_):
+                raise ValueError(f"{name} is {value!r}. Give True or False.")
+        x, targets, weights = self._read(X, y, sample_weight, fitting=True)
+        self._targets = as_table(y, "y").labels
+        self._basis = _Basis.of(x[weights > 0])
+        features = getattr(self, "feature_names_in_", [f"x{j}" for j in range(x.shape[1])])
+        self._names = ["Intercept", *(features[j] for j in self._basis.kept)]
+        self._scale_varies = self.heteroscedastic and len(self._basis.kept) > 0
+        kind = "weights" if (weights % 1).any() else "freq_weights"
+        results = BoxCoxElliptical(
+            targets if self._targets is None else pd.DataFrame(targets, columns=self._targets),
+            family=self.family,
+            lmbda=self.lmbda,
+            diagonal=self.diagonal,
+            **self._covariates(x),
+            **{kind: None if sample_weight is None else weights},  # type: ignore[arg-type]
+        ).fit(maxiter=self.max_iter)
+        intercepts, slopes = self._basis.coefficients(np.asarray(results.coef))
+        self._target_shape = targets.shape[1:]
+        self.intercept_ = intercepts.reshape(self._target_shape)[()]
+        self.coef_ = slopes.T.reshape(*self._target_shape, -1)
+        self.n_iter_, self.results_ = max(results.mle_retvals["iterations"], 1), results
+        return self
+
+    def predict(self, X: Any, *, q: Any = None) -> Array:
+        """Return each target's median, or its quantiles.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix, (n_samples, n_features)
+            The features.
+        q : float or sequence of float, optional
+            As for `predict_quantiles`, which a `Pipeline` does not have. It passes `q` on.
+
+        Returns
+        -------
+        ndarray, (n_samples,) or (n_samples, n_targets)
+            With the axes of the training `y`, and a last one for a sequence of levels.
+        """
+        return self.predict_quantiles(X, 0.5 if q is None else q)
+
+    def predict_quantiles(self, X: Any, q: Any) -> Array:
+        """Return each target's marginal quantiles, which never cross.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix, (n_samples, n_features)
+            The features.
+        q : float or sequence of float
+            Levels strictly between 0 and 1.
+
+        Returns
+        -------
+        ndarray
+            With the axes of the training `y`, and a last one for a sequence of levels.
+        """
+        check_is_fitted(self)
+        x = as_table(validate_data(self, X, accept_sparse=_SPARSE, reset=False), "X").values
+        found = self.results_.predict(which="quantile", q=q, **self._covariates(x))
+        return np.array(found).reshape(len(x), *self._target_shape, *np.shape(q))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Return the mean log density of the targets, jointly. Higher is better.
+
+        It is not R squared: it may have either sign, and it shifts with the units of `y`.
+
+        Parameters
+        ----------
+        X, y, sample_weight
+            As for `fit`.
+
+        Returns
+        -------
+        float
+        """
+        check_is_fitted(self)
+        x, targets, weights = self._read(X, y, sample_weight, fitting=False)
+        labels, fitted = as_table(y, "y").labels, self._targets
+        if labels and fitted and len(fitted) > 1 and labels != fitted:
+            raise ValueError(
+                f"y has the columns {listing(labels)}, but the fit had {listing(fitted)}. Pass "
+                f"those, in that order."
+            )
+        used = weights > 0
+        rows = targets.reshape(len(x), -1)[used]
+        logs = self.results_.logpdf(rows, **self._covariates(x[used]))
+        return float(np.average(logs, weights=weights[used]))
