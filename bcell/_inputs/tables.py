@@ -1,5 +1,6 @@
 """Turn whatever holds numbers into a float64 matrix with its labels."""
 
+import sys
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -87,6 +88,33 @@ def as_numbers(column: Any, title: str, index: pd.Index | None, advice: str = ""
     return numbers
 
 
+def _is_from(package: str, data: Any, *classes: str) -> bool:
+    """Whether data has one of these classes. If so, the caller has imported their package."""
+    module = sys.modules.get(package)
+    return module is not None and isinstance(data, tuple(getattr(module, c) for c in classes))
+
+
+def _from_polars(column: Any) -> pd.Series:
+    """Convert as polars' own ``to_pandas`` does, but without its need for pyarrow."""
+    values, dtype = column.to_numpy(), column.dtype
+    if _is_from("polars", dtype, "Enum"):
+        values = pd.Categorical(values, dtype.categories.to_list(), ordered=True)
+    elif _is_from("polars", dtype, "Categorical"):
+        values = pd.Categorical(values, pd.unique(values[~pd.isna(values)]))
+    elif zone := getattr(dtype, "time_zone", None):
+        values = pd.to_datetime(values, utc=True).tz_convert(zone)
+    return pd.Series(list(values) if values.ndim > 1 else values, name=column.name or None)
+
+
+def foreign_column(data: Any) -> pd.Series | None:
+    """A polars Series or an Arrow array as a Series, with row numbers; None for anything else."""
+    if _is_from("polars", data, "Series"):
+        # A Series of fixed-size arrays is a matrix.
+        return None if _is_from("polars", data.dtype, "Array") else _from_polars(data)
+    # NumPy would read the nulls of a chunked dictionary array as one of its labels.
+    return data.to_pandas() if _is_from("pyarrow", data, "Array", "ChunkedArray") else None
+
+
 def as_frame(data: Any, name: str) -> pd.DataFrame | None:
     """Data whose columns have names, as a DataFrame; None for anything else."""
     if isinstance(data, pd.DataFrame):
@@ -97,6 +125,10 @@ def as_frame(data: Any, name: str) -> pd.DataFrame | None:
         return pd.DataFrame(np.atleast_1d(data)) if data.dtype.names else None
     if isinstance(data, list | tuple) and data and all(isinstance(r, Mapping) for r in data):
         return pd.DataFrame(list(data))
+    if _is_from("polars", data, "LazyFrame"):
+        raise TypeError(f"{name} is a LazyFrame, which has no rows yet. Call its collect().")
+    if _is_from("polars", data, "DataFrame"):
+        return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
     if hasattr(data, "to_pandas") and hasattr(data, "columns"):
         return data.to_pandas()
     return None
@@ -110,7 +142,8 @@ def _frame_of_mapping(data: Mapping[Any, Any], name: str) -> pd.DataFrame:
     n, index = common_rows(
         (f"{name}[{show(key)}]", len(value), index_of(value)) for key, value in columns.items()
     )
-    return pd.DataFrame(dict(data), index=pd.RangeIndex(n) if index is None else index)
+    foreign = {k: own.array for k, v in columns.items() if (own := foreign_column(v)) is not None}
+    return pd.DataFrame({**data, **foreign}, index=pd.RangeIndex(n) if index is None else index)
 
 
 def index_of(data: Any) -> pd.Index | None:
@@ -151,10 +184,10 @@ def as_table(
     """Read a matrix; a vector becomes one column. `convert` reads columns that may hold text."""
     if getattr(data, "ndim", 1) == 2:
         check_size(data.shape[0], data.shape[1], name)
-    if isinstance(data, pd.Series):
-        labels = None if data.name is None else (data.name,)
-        values = convert(data, _title(name, labels, 0, 1), data.index, advice)
-        return Table(name, values[:, None], labels, data.index)
+    if (series := data if isinstance(data, pd.Series) else foreign_column(data)) is not None:
+        labels = None if series.name is None else (series.name,)
+        values = convert(series, _title(name, labels, 0, 1), series.index, advice)
+        return Table(name, values[:, None], labels, index_of(data))
     frame = as_frame(data, name)
     if frame is None:
         return Table(name, _matrix(as_array(data, name), name, advice, convert))
