@@ -43,7 +43,7 @@ for letter, change, panel in zip("abcdefghi", changes, fig.subfigures(3, 3).flat
     flat, solid = panel.add_subplot(1, 2, 1), panel.add_subplot(1, 2, 2, projection="3d")
     plots.contours(law, levels=[0.04, 0.02, 0.01, 0.005], log=False, ax=flat)
     plots.surface(law, log=False, ax=solid)
-    flat.set(xlim=(0, 13), ylim=(0, 10), title=f"({letter}) {describe(change)}")
+    flat.set(xlim=(0, 14), ylim=(0, 14), title=f"({letter}) {describe(change)}")
     flat.get_legend().set_visible(letter == "a")
     solid.set_zlabel("")
     print(f"({letter}) mass {law.mass:.4f}, medians {law.median().round(2)}")

@@ -95,8 +95,8 @@ class Axis(NamedTuple):
         if any(own.has_data() for own in getattr(ax, f"get_shared_{name}_axes")().get_siblings(ax)):
             limits += list(axis.get_view_interval())
         if self.linear_below:
-            getattr(ax, f"set_{name}scale")("symlog", linthresh=self.linear_below, linscale=0.4)
-            limits.append(-self.linear_below / 4)
+            getattr(ax, f"set_{name}scale")("symlog", linthresh=self.linear_below, linscale=0.5)
+            limits.append(-self.linear_below / 5)
         elif self.log:
             ax.set(**{f"{name}scale": "log"})
         if axis.get_scale() == "log":

@@ -22,8 +22,9 @@ from bcell.plots._path import path_of
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-#: A log axis with zeros turns linear below all but this share of the positive values.
-_RARE = 0.02
+#: A log axis with zeros turns linear below about this quantile of the positive values. Lower, it
+#: would be filled by the centiles that rise from 0.
+_LINEAR_PART = 0.25
 
 
 def _positive(values: Array) -> Array:
@@ -42,7 +43,8 @@ def _response_axis(
     if not zeros:
         return axis
     if log:
-        return axis._replace(linear_below=10 ** np.floor(np.log10(np.quantile(typical, _RARE))))
+        low = np.quantile(typical, _LINEAR_PART)
+        return axis._replace(linear_below=10 ** np.floor(np.log10(low)))
     return axis._replace(limits=_axes.span(np.array([0, axis.limits[1]]), False, -np.inf))
 
 

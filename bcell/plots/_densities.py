@@ -199,9 +199,10 @@ def surface(
     axes[0].plot_surface(*np.meshgrid(*places), density, cmap="viridis", rcount=60, ccount=60)
     axes[0].locator_params("z", nbins=4)
     axes[0].zaxis.set_major_formatter("{x:g}")
-    axes[0].tick_params("z", pad=7)
-    axes[0].set_zlabel("density on these axes" if any(logs) else "density", labelpad=16)
-    axes[0].set_box_aspect(None, zoom=0.85)
+    digits = len(f"{density.max():.1g}") + 1  # 3-D Axes centre even long tick labels.
+    axes[0].tick_params("z", pad=1.8 * digits)
+    axes[0].set_zlabel("density on these axes" if any(logs) else "density", labelpad=3.8 * digits)
+    axes[0].set_box_aspect(None, zoom=0.82)
     if note := _lettering.footnote(axes, ax, subject.note):
         axes[0].set_title(note, fontsize="x-small")
     return _lettering.finish(axes)

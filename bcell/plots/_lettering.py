@@ -22,6 +22,8 @@ _CLAUSES = re.compile(r"(?<=, )")
 _PIECES = re.compile(r"[^ _:]*[ _:]+|[^ _:]+")
 #: A label may be this many times as long as its panel, since it can run into the margins.
 _OVERHANG = 1.05
+#: An edge of the floor of 3-D Axes is about this share of the panel.
+_FLOOR = 0.6
 #: Where room is short, a name keeps this many letters at each end, which is where names differ.
 _KEPT = 8
 #: A key never takes more of its panel's height than this.
@@ -173,6 +175,9 @@ def finish(axes: Sequence[Any]) -> Figure:
     """Wrap long names to their panels. Return the whole figure, also from within a subfigure."""
     for ax in axes:
         width, height = _OVERHANG * _canvas.size_of(ax)
-        for text, room in ((ax.title, width), (ax.xaxis.label, width), (ax.yaxis.label, height)):
-            _wrap(text, 0.6 * room if ax.name == "3d" and text is not ax.title else room)
+        _wrap(ax.title, width)
+        for axis, room in ((ax.xaxis, width), (ax.yaxis, height)):
+            _wrap(axis.label, room * _FLOOR if ax.name == "3d" else room)
+            if ax.name == "3d":  # There a label grows both ways, and so into its ticks.
+                axis.labelpad += axis.label.get_size() * axis.label.get_text().count("\n")
     return axes[0].figure.figure  # type: ignore[no-any-return]
