@@ -50,7 +50,7 @@ levels = [0.1, 0.5, 0.75, 0.9, 0.97]
 plots.centiles(blood, "age", {"sex": "Female"}, responses="mercury", q=levels, ax=axes[0])
 plots.centiles(intake, "age", {"sex": "Male"}, responses="alcohol", q=levels, ax=axes[1])
 axes[0].set(xlabel="age (years)", ylabel="blood mercury (µg/L)")
-axes[1].set(xlabel="age (years)", ylabel="alcohol (g)", ylim=(-5, 200))
+axes[1].set(xlabel="age (years)", ylabel="alcohol (g)")
 fig.savefig(path, dpi=90)
 plt.close(fig)
 print(f"\nWrote {path}")

@@ -12,7 +12,7 @@ from scipy import special
 
 from bcell._distributions.algebra import block, split, times
 from bcell._distributions.generators import alike, marginal, pick, tail_index, varies
-from bcell._distributions.margin_table import log_odds_shift
+from bcell._distributions.margin_table import MANY_WALLS, MarginTable, margin_table
 from bcell._distributions.rectangles import log_box, log_slice
 from bcell._interpolation import interpolated
 from bcell._normalizer import is_exact, probability
@@ -319,17 +319,26 @@ class Batch:
             odds = tail - np.log1p(-np.exp(tail))
         return np.where(upper, -odds, odds)
 
+    def table(self, k: int) -> MarginTable | None:
+        """Return coordinate `k`'s table, if this is one Box-Cox law with many walls."""
+        plain = len(self) == 1 and self.lmbda is not None and self.law.dim == self.p
+        if not plain or self.ends is not None or self.bounded.sum() < MANY_WALLS:
+            return None
+        part, (k,) = self.without_free([k])
+        return margin_table(part.law, part.corr, part.walls[0][0], part.walls[1][0], k)
+
     def log_tails(self, t: Array, k: int) -> tuple[Array, Array]:
         """Return the log cdf and log sf of coordinate `k`, at any values."""
         first, last = (end[..., 0] for end in self.support([k]))
         odds = np.where(np.isnan(t), np.nan, np.where(t <= first, -np.inf, np.inf))
         rows = np.flatnonzero((t > first) & (t < last))
-        plain = len(self) == 1 and self.lmbda is not None and self.law.dim == self.p
-        if plain and not self.exact and len(rows) > 20:
-            z, (low, high) = self.standard(t[rows, None], [k])[:, 0], self.walls
-            odds[rows] = self.only([k]).log_odds(t[rows], 0)
-            odds[rows] += log_odds_shift(self.law, self.corr, low[0], high[0], k, z)
-        elif len(self) == 1 and self.law.dim > 1:
+        if len(rows) and (table := self.table(k)):
+            own = self.only([k]).log_odds(t[rows], 0)
+            odds[rows] = own + table.by_own(own)
+            rows = rows[np.isnan(odds[rows])]
+            if not len(rows):
+                return special.log_expit(odds), special.log_expit(-odds)
+        if len(self) == 1 and self.law.dim > 1:
             found = interpolated(lambda x: self.log_odds(x[:, 0], k)[:, None], t[rows, None])
             odds[rows] = found[:, 0]
         else:

@@ -18,6 +18,9 @@ def quantile(batch: Batch, k: int, odds: Array) -> Array:
     first, last = (end[..., 0] for end in batch.support([k]))
     out = np.where(np.isnan(odds), np.nan, np.where(odds < 0, first, last))
     rows = np.flatnonzero(np.isfinite(odds))
+    if len(rows) and (table := batch.table(k)):
+        out[rows] = quantile(batch.only([k]), 0, odds[rows] - table.by_whole(odds[rows]))
+        rows = rows[np.isnan(out[rows])]
     if not len(rows):
         return out
     part, (k,) = batch.take(rows).without_free([k])

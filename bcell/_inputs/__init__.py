@@ -32,7 +32,15 @@ from bcell._inputs.sample import Covariates, Sample
 from bcell._inputs.schema import Schema, column_names
 from bcell._inputs.smooths import Smooth
 from bcell._inputs.surveys import Units, cluster_variables, clusters_of, survey_units
-from bcell._inputs.tables import Table, as_frame, as_table, column_of, common_rows, index_of
+from bcell._inputs.tables import (
+    Table,
+    as_frame,
+    as_table,
+    by_name,
+    column_of,
+    common_rows,
+    index_of,
+)
 
 __all__ = [
     "FORMULA_KEYWORDS",
@@ -59,6 +67,7 @@ __all__ = [
     "as_frame",
     "as_table",
     "baselines",
+    "by_name",
     "censored_again",
     "check_pairs",
     "check_rows",

@@ -11,7 +11,7 @@ from bcell._bounds import Bounds
 from bcell._inputs.checks import check_positive
 from bcell._inputs.messages import show, tally, warn
 from bcell._inputs.responses import Responses
-from bcell._inputs.tables import Table, as_table, parse_number
+from bcell._inputs.tables import Table, as_table, by_name, parse_number
 from bcell._typing import Array
 
 LIMIT_KEYWORDS = _BELOW, _ABOVE = ("censor_below", "censor_above")
@@ -44,6 +44,7 @@ def limit_arguments(below: Any, above: Any, responses: Responses) -> dict[tuple[
     """Sort `censor_below` and `censor_above` by response."""
     found = {}
     for name, given in zip(LIMIT_KEYWORDS, (below, above), strict=True):
+        given = by_name(given, ())
         if isinstance(given, pd.DataFrame):
             given = dict(given.items())
         if given is not None and not isinstance(given, Mapping):

@@ -33,6 +33,7 @@ from bcell._inputs.tables import (
     as_table,
     column_of,
     common_rows,
+    foreign_values,
     index_of,
     unique_names,
 )
@@ -208,7 +209,9 @@ def _subset(data: pd.DataFrame, subset: Any) -> Array | None:
     if callable(subset):
         subset = subset(data)
     try:
-        return np.atleast_1d(pd.Series(np.arange(len(data)), data.index).loc[subset])
+        return np.atleast_1d(
+            pd.Series(np.arange(len(data)), data.index).loc[foreign_values(subset)]
+        )
     except (KeyError, IndexError, TypeError, ValueError, pd.errors.IndexingError) as error:
         raise ValueError(
             f"subset does not select rows of data ({error}). Pass one boolean per row, or labels "

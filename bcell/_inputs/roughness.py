@@ -23,7 +23,7 @@ from bcell._typing import Array
 
 #: Mu's curve has this many functions times the fourth root of the cases, within these limits. A
 #: curve's effective df grow about as that root does, and stay well below.
-_PER_ROOT, _FEWEST, _MOST = 3.3, 12, 50
+_PER_ROOT, _FEWEST, _MOST = 3.3, 12, 40
 #: The data say less about the other parameters, whose curves have this share of those functions.
 _SHARES = {"mu": 1.0, "scale": 0.6, "zero": 0.5}
 _OTHER_SHARE = 0.35
@@ -64,7 +64,9 @@ def _knots(values: Array, ranks: Array, count: int, ends: tuple[float, float]) -
     """Knots at quantiles, closer towards both ends, where a curve's steepest part tends to be."""
     even = np.linspace(0, 1, count)
     levels = 0.4 * even + 0.3 * (1 - np.cos(math.pi * even))
-    knots = values if len(values) <= count else np.interp(levels, ranks, values)
+    # A knot between two whole ages would allow a bend that no case sees.
+    nearest = np.rint(np.interp(levels, ranks, np.arange(len(values)))).astype(int)
+    knots = values if len(values) <= count else values[nearest]
     kept, gap = [ends[0]], _LEAST_GAP * (ends[1] - ends[0])
     for knot in knots.tolist():
         if kept[-1] + gap < knot < ends[1] - gap:

@@ -15,7 +15,7 @@ from bcell._inputs.parameters import PREDICTORS, of_response, without
 from bcell._inputs.rows import Rows
 from bcell._inputs.schema import Schema
 from bcell._inputs.spelling import warn_of_twins
-from bcell._inputs.tables import column_of
+from bcell._inputs.tables import column_of, foreign_values
 from bcell._typing import Array
 
 _CROSS = "Choose one column, or cross several with data.groupby(columns).ngroup()."
@@ -175,7 +175,7 @@ class Sample:
         return aligned
 
     def _match(self, values: Any, name: str, several: str) -> Array:
-        n, index = len(self.endog), self.rows.index
+        n, index, values = len(self.endog), self.rows.index, foreign_values(values)
         # NumPy would turn the NaN in a list of strings into the label "nan".
         mixed = isinstance(values, list | tuple) and any(isinstance(v, str) for v in values)
         array = np.array(values, dtype=object if mixed else None, ndmin=1)

@@ -33,7 +33,7 @@ from bcell._inputs.parameters import (
 from bcell._inputs.plain import decode, encode
 from bcell._inputs.responses import Responses
 from bcell._inputs.rows import Rows, offset_matrix
-from bcell._inputs.tables import Table, as_table, column_of, common_rows
+from bcell._inputs.tables import Table, as_table, by_name, column_of, common_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -284,6 +284,7 @@ class Schema:
         """
         at = range(len(self.labels)) if responses is None else responses
         factors = None if self.left is None else [self.left[k] for k in at]
+        endog = by_name(endog, self.labels) if self.named else endog
         if self.named and isinstance(endog, pd.Series) and endog.name in self.labels:
             # One response's column must not pass for another's.
             endog = endog if any(self.labels[k] in endog.index for k in at) else endog.to_frame()

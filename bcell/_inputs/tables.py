@@ -134,6 +134,23 @@ def as_frame(data: Any, name: str) -> pd.DataFrame | None:
     return None
 
 
+def by_name(data: Any, labels: Sequence[Hashable]) -> Any:
+    """A polars or Arrow table, or a column with one of the labels, as a dict of columns.
+
+    Its rows are then matched by position and its columns by name. Other data is left as it is.
+    """
+    if (column := foreign_column(data)) is not None:
+        return {column.name: column.array} if column.name in labels else data
+    frame = as_frame(data, "The table") if hasattr(data, "to_pandas") else None
+    return data if frame is None else {label: own.array for label, own in frame.items()}
+
+
+def foreign_values(data: Any) -> Any:
+    """A polars Series or an Arrow array as a NumPy array. Other data is left as it is."""
+    column = foreign_column(data)
+    return data if column is None else column.to_numpy()
+
+
 def _frame_of_mapping(data: Mapping[Any, Any], name: str) -> pd.DataFrame:
     columns = {key: value for key, value in data.items() if pd.api.types.is_list_like(value)}
     for key, value in columns.items():
@@ -190,7 +207,10 @@ def as_table(
         return Table(name, values[:, None], labels, index_of(data))
     frame = as_frame(data, name)
     if frame is None:
-        return Table(name, _matrix(as_array(data, name), name, advice, convert))
+        # patsy's design matrices are arrays that know their columns' names.
+        info = getattr(data, "design_info", None)
+        labels = None if info is None else tuple(info.column_names)
+        return Table(name, _matrix(as_array(data, name), name, advice, convert), labels)
     if _is_numeric(frame):
         values = frame.to_numpy(dtype=float, copy=True)
     else:

@@ -21,6 +21,9 @@ from bcell.families.spherical import Spherical, log_sphere
 #: Log2 of the number of directions in a face, by its number of walls.
 _POWERS = {1: 12, 2: 9, 3: 6, 4: 4}
 _RADII = 100
+#: Faces of three or four walls bend K only in the correlations, about which a case has an
+#: information of order 1. One whose density is below this share of K is left out.
+_FAINT = 1e-6
 
 
 def _log_kernels(law: Spherical) -> tuple[Array, dict[int, Array]]:
@@ -58,8 +61,8 @@ def _chords(level: Level, faces: Array, z: Array, squares: Array) -> tuple[Array
     return enter, np.maximum(enter, leave)
 
 
-def sampled_hessian(limits: Array, corr: Array, law: Spherical, effort: int) -> Array:
-    """Return the Hessian for a single row of limits."""
+def sampled_hessian(limits: Array, corr: Array, law: Spherical, effort: int, whole: float) -> Array:
+    """Return the Hessian for a single row of limits, whose K is `whole`."""
     m = limits.shape[1]
     levels, root = sweep(limits, corr, 4), np.linalg.cholesky(corr)
     log_u, tables = _log_kernels(law)
@@ -75,6 +78,9 @@ def sampled_hessian(limits: Array, corr: Array, law: Spherical, effort: int) -> 
         keys = [key for key in needed(m, 2) if key[0] == size]
         faces.update({key: np.zeros((1, 1, len(level.det))) for key in keys})
         near = np.flatnonzero(level.square[0] < high**2)
+        if size > 2 and len(near):
+            density = law.marginal(size).log_density(level.square[0, near])
+            near = near[np.exp(density) > _FAINT * whole * np.sqrt(level.det[near])]
         for i, part in enumerate(np.array_split(near, 1 + len(near) * count * m // 100_000)):
             if not len(part):
                 continue

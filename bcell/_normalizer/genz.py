@@ -8,7 +8,7 @@ gradient is that of the average itself, and the error comes from independent scr
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -17,7 +17,7 @@ from scipy.stats import qmc
 
 from bcell._normalizer.curvature import sampled_hessian
 from bcell._normalizer.faces import Orthant
-from bcell._normalizer.surrogate import Remainder, fitted, shortened
+from bcell._normalizer.surrogate import Remainder, fitted, reweighted, shortened
 from bcell._typing import Array
 from bcell.families.spherical import Mixing, Spherical
 
@@ -25,46 +25,53 @@ _SCRAMBLINGS = 8
 #: With so few scramblings, the error passes this many standard errors once in 200 times.
 _STANDARD_ERRORS = 4
 _BLOCK = 2048
+#: A wall this many standard deviations away cuts off less than 1e-12.
+_BEYOND = 7.1
+#: Nearby laws share one's nodes unless their weights there add up, in size, to more than this.
+_TAME = 1.2
 
 
 @lru_cache(maxsize=3)
 def _points(dim: int, power: int) -> Array:
-    """Return (scramblings, dim, 2**power) points inside the unit cube."""
+    """Return (2, dim, scramblings, 2**power): points in the unit cube, and their normal scores."""
     sets = [qmc.Sobol(dim, seed=seed).random_base2(power).T for seed in range(_SCRAMBLINGS)]
-    return np.asarray(np.array(sets) + 2.0**-31)
+    points = np.stack(sets, axis=1) + 2.0**-31
+    return np.array([points, special.ndtri(points)])
 
 
 def _conditioned(h: Array, root: Array, points: Array, order: int) -> tuple[Array, Array, Array]:
     """Return Genz's integrand for a normal law, and the slopes of its sum in `h` and `root`."""
-    m, count = points.shape
+    (points, scores), (m, count) = points, points.shape[1:]
     a, y, e = np.empty((3, m, count))
     for i in range(m):
         a[i] = np.minimum(np.maximum((h[i] - root[i, :i] @ y[:i]) / root[i, i], -30), 30)
-        e[i] = special.ndtr(a[i])
-        y[i] = special.ndtri(points[i] * e[i])
+        if a[i].min() > _BEYOND:
+            e[i], y[i] = 1, scores[i]
+        else:
+            e[i] = special.ndtr(a[i])
+            y[i] = special.ndtri(points[i] * e[i])
     product, pull = e.prod(axis=0), np.zeros((m, count))
     if order:
         direct = np.exp(-0.5 * a * a) / e * (product / math.sqrt(2 * math.pi))
         through = points * np.exp(0.5 * (y * y - a * a))
         for i in reversed(range(m)):
             pull[i] = (direct[i] - through[i] * (root[i + 1 :, i] @ pull[i + 1 :])) / root[i, i]
-    in_root = np.tril(pull @ y.T, -1) + np.diag((pull * a).sum(axis=1))
+    in_root = np.tril(pull @ y.T, -1) + np.diag((pull * a).sum(axis=1)) if order else 0 * root
     return product, pull.sum(axis=1), -in_root
 
 
 def _mixed(h: Array, root: Array, points: Array, rule: Mixing) -> float:
     """Return the mean of Genz's integrand under a mixing rule, with all its nodes at once."""
-    limits = np.outer(h, np.repeat(rule.nodes, points.shape[1]))
+    limits = np.outer(h, np.repeat(rule.nodes, points.shape[2]))
     product = _conditioned(limits, root, np.tile(points, len(rule.nodes)), 0)[0]
     return float(rule.weights @ product.reshape(len(rule.nodes), -1).mean(axis=1))
 
 
 def _along_rays(
-    h: Array, root: Array, points: Array, radial: Remainder, order: int
+    h: Array, root: Array, normal: Array, radial: Remainder, order: int
 ) -> tuple[float, Array, Array]:
     """Sum the radial mass between the walls along directions and their opposites."""
     m = len(h)
-    normal = special.ndtri(points)
     unit = normal[:m] / np.linalg.norm(normal, axis=0)
     unit = np.hstack([unit, -unit])
     along = root @ unit
@@ -84,46 +91,70 @@ def _along_rays(
     return 0.5 * total, 0.5 * pull.sum(axis=1), -0.5 * np.tril(stretch @ unit.T)
 
 
-def _blocks(points: Array) -> Iterator[tuple[int, Array]]:
-    for i, own in enumerate(points):
+def _over_points(h: Array, root: Array, points: Array, order: int) -> tuple[Array, Array]:
+    """Return a normal law's K by scrambling, and its summed slopes: in `h`, then in `root`."""
+    m, count = len(h), points.shape[3]
+    flat, slopes = points.reshape(2, m, -1), np.zeros((m + 1, m))
+    values = np.empty(flat.shape[2])
+    for start in range(0, len(values), _BLOCK):
+        block = slice(start, start + _BLOCK)
+        values[block], by_h, by_root = _conditioned(h, root, flat[..., block], order)
+        slopes += np.vstack([by_h, by_root])
+    return values.reshape(-1, count).mean(axis=1), slopes / count
+
+
+def _remainder(
+    h: Array, root: Array, radial: Remainder, directions: Array, order: int
+) -> tuple[Array, Array]:
+    """Return the same for what the normal laws leave of another."""
+    means, slopes = np.zeros(_SCRAMBLINGS), np.zeros((len(h) + 1, len(h)))
+    for i, own in enumerate(directions):
         for start in range(0, own.shape[1], _BLOCK):
-            yield i, own[:, start : start + _BLOCK]
+            total, *found = _along_rays(h, root, own[:, start : start + _BLOCK], radial, order)
+            means[i] += total
+            slopes += np.vstack(found)
+    return means / directions.shape[2], slopes / directions.shape[2]
 
 
-def _average(
-    h: Array, root: Array, law: Spherical, order: int, effort: int
-) -> tuple[float, Array, float]:
-    """Return K, its gradient in `h` and the correlation matrix, and its error, for one law."""
-    m, rule = len(h), law.mixing()
-    means, in_h, in_root = np.zeros(_SCRAMBLINGS), np.zeros(m), np.zeros((m, m))
-    points = _points(m, 9 + 2 * effort)
-    if rule is None:
-        short, remainder = fitted(law, 12 + 2 * effort)
-        directions = _points(law.dim, 11 + 2 * effort)
-        for i, block in _blocks(directions):
-            total, by_h, by_root = _along_rays(h, root, block, remainder, order)
-            means[i] += total / directions.shape[2]
-            in_h += by_h / directions.shape[2]
-            in_root += by_root / directions.shape[2]
+def _averages(
+    h: Array, root: Array, laws: Sequence[Spherical], order: int, effort: int
+) -> list[tuple[Array, Array, float]]:
+    """Return `_over_points` for each law, and the error that its short mixing rule adds."""
+    (law, *others), points = laws, _points(len(h), 9 + 2 * effort)
+    rest: tuple[Array | float, Array | float] = 0.0, 0.0
+    if (rule := law.mixing()) is None:
+        (short, radial), error = fitted(law, 12 + 2 * effort), 0.0
+        rest = _remainder(
+            h, root, radial, _points(law.dim, 11 + 2 * effort)[1].swapaxes(0, 1), order
+        )
     else:
         short = shortened(rule, 8 + 3 * effort)
-    for i, block in _blocks(points):
-        for t, weight in zip(short.nodes, short.weights / points.shape[2], strict=True):
-            values, by_h, by_root = _conditioned(t * h, root, block, order)
-            means[i] += weight * values.sum()
-            in_h += weight * t * by_h
-            in_root += weight * by_root
-    error = _STANDARD_ERRORS * float(means.std(ddof=1)) / math.sqrt(_SCRAMBLINGS)
-    if rule is not None:
         # The short rule's own error shows against the full one, here on a few of the points.
-        exact, rough = (_mixed(h, root, points[0, :, :64], own) for own in (rule, short))
-        error += 1.5 * abs(exact - rough)
+        both = (_mixed(h, root, points[:, :, 0, :64], own) for own in (rule, short))
+        error = 1.5 * abs(next(both) - next(both)) if effort >= 0 else math.nan
+    found = [_over_points(t * h, root, points, order) for t in short.nodes]
+    means, slopes = (np.array(part) for part in zip(*found, strict=True))
+    slopes[:, 0] *= short.nodes[:, None]
 
-    # From the Cholesky factor back to the correlations.
-    inverse = linalg.solve_triangular(root, np.eye(m), lower=True)
+    def under(weights: Array) -> tuple[Array, Array, float]:
+        return weights @ means + rest[0], np.tensordot(weights, slopes, 1) + rest[1], error
+
+    results = [under(short.weights)]
+    for other in others:
+        near = other.mixing() if rule and len(short.nodes) == 8 + 3 * effort else None
+        weights = reweighted(short, near) if near else None
+        if weights is not None and np.abs(weights).sum() < _TAME:
+            results.append(under(weights))
+        else:
+            return [*results[:1], *(_averages(h, root, [own], order, effort)[0] for own in others)]
+    return results
+
+
+def _in_correlations(root: Array, in_root: Array) -> Array:
+    """Carry slopes from the Cholesky factor back to the correlations."""
+    inverse = linalg.solve_triangular(root, np.eye(len(root)), lower=True)
     lower = np.tril(root.T @ in_root)
-    in_corr = inverse.T @ (lower + np.tril(lower, -1).T) @ inverse
-    return float(means.mean()), np.vstack([in_h, in_corr]) / _SCRAMBLINGS, error
+    return np.asarray(inverse.T @ (lower + np.tril(lower, -1).T) @ inverse)
 
 
 def sampled(
@@ -136,19 +167,27 @@ def sampled(
 ) -> Orthant:
     """Return K for a single row of limits. Each step of `effort` uses four times the points.
 
+    Below an effort of 0 the error is not estimated.
+
     Taking the nearest walls first cuts the error tenfold. A fixed `priority`, lowest first,
     stands in for the limits in that choice, so that K does not jump when two of them cross.
     """
     first = np.argsort(limits[0] if priority is None else priority, kind="stable")
     root, back = np.linalg.cholesky(corr[np.ix_(first, first)]), np.argsort(first)
-    values, slopes, errors = zip(
-        *(_average(limits[0, first], root, law, order, effort) for law in laws), strict=True
+    means, slopes, errors = zip(
+        *_averages(limits[0, first], root, laws, order, effort), strict=True
     )
-    j, k = np.triu_indices(len(first), 1)
-    gradients = [np.append(own[0, back], own[1 + back[j], back[k]]) for own in slopes]
+    (j, k), values = np.triu_indices(len(first), 1), np.mean(means, axis=1)[:, None]
+    gradients = [
+        np.append(own[0, back], _in_correlations(root, own[1:])[back[j], back[k]]) / _SCRAMBLINGS
+        for own in slopes
+        if order
+    ]
     return Orthant(
-        np.array(values)[:, None],
+        values,
         np.array(gradients)[:, None] if order else None,
-        sampled_hessian(limits, corr, laws[0], min(effort, 1)) if order == 2 else None,
-        errors[0],
+        sampled_hessian(limits, corr, laws[0], min(effort, 1), values[0, 0])
+        if order == 2
+        else None,
+        errors[0] + _STANDARD_ERRORS * float(means[0].std(ddof=1)) / math.sqrt(_SCRAMBLINGS),
     )

@@ -115,9 +115,9 @@ def _faces(plan: Lattice, curves: _Curves, weights: Array, grid: Grid, order: in
 
 
 def _batch(
-    limits: Array, corr: Array, averages: Averages, order: int, first: int, centred: Array | None
+    limits: Array, corr: Array, averages: Averages, order: int, places: Array, centred: Array | None
 ) -> Orthant:
-    """Return the averages of K for rows that start at row `first` of the whole."""
+    """Return the averages of K for rows that have these `places` in the whole."""
     rows, m = limits.shape
     plan, swept = lattice(m), sweep_all(limits, corr)
     b, sizes = swept.distances, np.abs(swept.distances)
@@ -141,11 +141,11 @@ def _batch(
     # Rows that need similar grids go together, in blocks sized for the usual 64 nodes.
     size = max(_BLOCK // (64 * len(b)), 1)
     if rows <= size:
-        table = integrate(slice(None), slice(first, first + rows))
+        table = integrate(slice(None), places)
     else:
         ranked = np.argsort(least)
         blocks = np.array_split(ranked, math.ceil(rows / size))
-        table = np.concatenate([integrate(own, first + own) for own in blocks], axis=1)
+        table = np.concatenate([integrate(own, places[own]) for own in blocks], axis=1)
         table = table[:, np.argsort(ranked)]
 
     table *= (plan.heights[: len(table)] / np.sqrt(swept.det[: len(table)]))[:, :, None, None]
@@ -167,11 +167,23 @@ def _batch(
 def mixture(limits: Array, corr: Array, averages: Averages, order: int) -> Orthant:
     """Return each of the `averages` of the normal K, in place of the laws of an `Orthant`."""
     rows, m = limits.shape
-    shared = corr.ndim == 2
-    centred = _at_zero(lattice(m), corr) if shared and rows >= _MANY and limits.min() >= 0 else None
-    size, parts = max(_BLOCK >> (m + 2), 1), []
-    for first in range(0, rows, size):
-        own = slice(first, first + size)
-        matrices = corr if shared else corr[own]
-        parts.append(_batch(limits[own], matrices, averages, order, first, centred))
-    return joined(parts)
+    shared, signed, parts = corr.ndim == 2, limits.min(axis=1) < 0, []
+    many = shared and (~signed).sum() >= _MANY
+    # Rows with negative limits start from infinity, and must not cost the others their short grids.
+    kinds = [np.flatnonzero(~signed), np.flatnonzero(signed)] if many else [np.arange(rows)]
+    size = max(_BLOCK >> (m + 2), 1)
+    for kind, centred in zip(
+        kinds, [_at_zero(lattice(m), corr) if many else None, None], strict=False
+    ):
+        for first in range(0, len(kind), size):
+            own = kind[first : first + size]
+            parts.append(
+                _batch(limits[own], corr if shared else corr[own], averages, order, own, centred)
+            )
+    whole = joined(parts)
+    if not (many and signed.any()):
+        return whole
+    back = np.argsort(np.concatenate(kinds))
+    gradient = None if whole.gradient is None else whole.gradient[:, back]
+    hessian = None if whole.hessian is None else whole.hessian[back]
+    return Orthant(whole.value[:, back], gradient, hessian, whole.error)

@@ -14,11 +14,23 @@ from bcell.families.atoms import gauss_rule
 from bcell.families.spherical import Mixing, Spherical
 
 
+def _unit(rule: Mixing) -> float:
+    return 0.5 * float(rule.nodes @ rule.weights)
+
+
 def shortened(rule: Mixing, count: int) -> Mixing:
     """Return a Gauss rule of `count` nodes, in a bounded function of t."""
-    unit = 0.5 * float(rule.nodes @ rule.weights)
+    unit = _unit(rule)
     y, weights = gauss_rule(rule.nodes / (rule.nodes + unit), rule.weights, count)
     return Mixing(unit * y / (1 - y), weights)
+
+
+def reweighted(short: Mixing, rule: Mixing) -> Array:
+    """Return the weights on a `shortened` rule's nodes that average by another, nearby rule."""
+    own, other = (x.nodes / (x.nodes + _unit(short)) for x in (short, rule))
+    apart = own[:, None] - own + np.eye(len(own))
+    factors = np.where(np.eye(len(own), dtype=bool), 1, (other[:, None, None] - own) / apart)
+    return np.asarray(rule.weights @ factors.prod(axis=2))
 
 
 class Remainder:

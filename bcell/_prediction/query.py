@@ -20,6 +20,7 @@ from bcell._inputs import (
     Table,
     as_frame,
     as_table,
+    by_name,
     common_rows,
     listing,
     show,
@@ -139,6 +140,7 @@ def positions(schema: Schema, names: Any) -> tuple[int, ...]:
 def read_query(problem: Problem, exog: Any, given: Any, keywords: Mapping[str, Any]) -> Query:
     """Read the rows of a prediction. `given` holds values by response, or only names."""
     schema = problem.schema
+    given = by_name(given, schema.labels)
     if isinstance(given, pd.Series):
         by_row = given.name in schema.labels and not set(given.index) <= set(schema.responses)
         given = given.to_frame() if by_row else given.to_dict()
@@ -192,7 +194,7 @@ def read_cases(
 
 def read_thresholds(schema: Schema, value: Any, name: str, default: float) -> list[Table]:
     """Return a column for each response, of one threshold or of one a row."""
-    p = len(schema.labels)
+    p, value = len(schema.labels), by_name(value, schema.labels)
     if isinstance(value, pd.Series):
         keyed = len(value) <= p and all(key in schema.labels for key in value.index)
         if p == 1 and not keyed:

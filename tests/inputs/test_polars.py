@@ -142,6 +142,29 @@ def test_groups(table, columns, data):
         clustered(given, table(with_nulls(columns, "g"))["g"])
 
 
+def test_a_null_among_dictionary_groups_is_no_label(columns, data):
+    groups = dictionary(with_nulls(columns, "g")["g"], ["a", "b", "c"])
+    with pytest.raises(ValueError, match="1 missing"):
+        BoxCoxElliptical(data["y"], **QUICK).fit(cov_type="cluster", cov_kwds={"groups": groups})
+
+
+def test_subsets_and_tables_of_limits(table, columns, data):
+    given, limits = table(columns), table({"w": [0.3] * 90})
+    found = fit("y + w ~ x", given, subset=given["flag"], censor_below=limits)
+    assert_same(found, fit("y + w ~ x", data, subset=data["flag"], censor_below={"w": 0.3}))
+
+
+def test_values_of_responses_are_matched_by_name(table, data):
+    res, new, values = fit("y + w ~ x", data), data[:2], {"w": [1.0, 2.0], "y": [9.0, 8.0]}
+    assert_allclose(res.probability(new, upper=table(values)), res.probability(new, upper=values))
+    alone = {"w": values["w"]}
+    for given in table(alone), table(alone)["w"]:
+        assert_allclose(res.probability(new, upper=given), res.probability(new, upper=alone))
+        assert_allclose(res.predict(new, given=given), res.predict(new, given=alone))
+        with pytest.raises(ValueError, match="lacks 1 column that the model needs: 'y'"):
+            res.zscores(given, {"x": 1.0})
+
+
 def test_decimals_and_local_times(table, columns):
     start = datetime.datetime(2020, 1, 1, tzinfo=datetime.timezone.utc)
     times = pl.Series([start + datetime.timedelta(hours=age) for age in columns["age"]])
