@@ -33,6 +33,7 @@ from bcell._inputs import (
 from bcell._likelihood.estimate import Estimate
 from bcell._likelihood.public import PublicLikelihood, fault_in
 from bcell._prediction.quantities import predict
+from bcell._progress import working
 from bcell._report import remarks
 from bcell._results import BoxCoxEllipticalResults
 from bcell._typing import Array
@@ -516,14 +517,15 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
 
         cautions, watched = remarks.warn_of_data(problem.cautions), callback is not None or retall
         options = Options(start, maxiter, visit if watched else None, highest)
-        if problem.schema.penalized:
-            tolerance = kwargs.get("tol", math.inf)
-            estimate, outcome = penalized(
-                problem, options, sandwich, not skip_hessian, None, tolerance
-            )
-        else:
-            found = find(problem, options, method, kwargs)
-            estimate, outcome = conclude(problem, found, sandwich, errors=not skip_hessian)
+        with working("fit", show=False if disp else None):
+            if problem.schema.penalized:
+                tolerance = kwargs.get("tol", math.inf)
+                estimate, outcome = penalized(
+                    problem, options, sandwich, not skip_hessian, None, tolerance
+                )
+            else:
+                found = find(problem, options, method, kwargs)
+                estimate, outcome = conclude(problem, found, sandwich, errors=not skip_hessian)
         if watched and not np.array_equal(path[-1:], [estimate.params]):
             see(estimate.params)
         groups, strata = sandwich.counts if sandwich else (None, 1)

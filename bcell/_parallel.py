@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import numbers
-import sys
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
+from bcell._progress import working
+
 _Job = TypeVar("_Job")
 _Result = TypeVar("_Result")
-
-#: Seconds before a bar that was not asked for appears.
-_PATIENCE = 2.0
 
 
 def seeds(random_state: Any, count: int) -> list[np.random.SeedSequence]:
@@ -34,9 +32,10 @@ def seeds(random_state: Any, count: int) -> list[np.random.SeedSequence]:
     return np.random.SeedSequence(entropy).spawn(count)
 
 
-def _watched() -> bool:
-    """Tell whether a person is likely to see a bar: on a terminal or in a notebook."""
-    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+def _quietly(work: Callable[[_Job], _Result], job: _Job) -> _Result:
+    """Keep a worker from drawing bars of its own."""
+    with working("", show=False):
+        return work(job)
 
 
 def run(
@@ -53,15 +52,15 @@ def run(
     # Only long work pays for these imports.
     from joblib import Parallel, delayed
     from joblib.parallel import get_active_backend
-    from tqdm import tqdm
 
     whole = isinstance(n_jobs, numbers.Integral) and not isinstance(n_jobs, bool)
     if n_jobs is not None and not (whole and n_jobs):
         raise ValueError(f"n_jobs is {n_jobs!r}. Give a number of workers, or -1 for every core.")
     streams = getattr(get_active_backend()[0], "supports_return_generator", False)
     parallel = Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list")
-    results = parallel(delayed(work)(job) for job in jobs)
-    if progress or (progress is None and _watched()):
-        delay = 0 if progress else _PATIENCE
-        results = tqdm(results, label, len(jobs), unit="fit", delay=delay)
-    return list(results)
+    results = []
+    with working(label, "fit", len(jobs), progress) as done:
+        for result in parallel(delayed(_quietly)(work, job) for job in jobs):
+            results.append(result)
+            done()
+    return results

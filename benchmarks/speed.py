@@ -202,24 +202,50 @@ def with_limits(copies: int) -> None:
     report(f"five metals with limits, n = {len(y):,}, against none", ours, theirs, note)
 
 
-def with_smooths(copies: int) -> None:
-    """Time blood lead with a smooth of age in every parameter, against straight lines."""
-    metals, rng = pd.concat([bcell.datasets.load_metals()] * copies), np.random.default_rng(0)
-    data = {
-        name: metals[name].to_numpy() * rng.lognormal(0, 0.01, len(metals))
-        for name in ("lead", "age")
-    }
+def with_smooths(n: int) -> None:
+    """Time a simulated curve with a smooth of age in every parameter, against straight lines."""
+    rng = np.random.default_rng(0)
+    age = rng.uniform(0, 20, n)
+    w = (0.1 + 0.04 * np.sin(age / 4)) * rng.standard_t(8, n)
+    y = np.sqrt(1 + age) * special.inv_boxcox(w, 0.4 * np.cos(age / 6))
+    data = pd.DataFrame({"age": age, "y": y}).dropna()
 
     def fit(side: str) -> Any:
         others = dict.fromkeys(["dispersion", "lmbda", "shape"], side)
-        return with_errors(BoxCoxElliptical.from_formula("lead " + side, data, **others))
+        return with_errors(BoxCoxElliptical.from_formula("y " + side, data, **others))
 
     (ours, res), theirs = timed(lambda: fit("~ s(age)")), timed(lambda: fit("~ age"))[0]
     tracemalloc.start()
     fit("~ s(age)")
     note = f"converged {res.converged}; peak {tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB"
     tracemalloc.stop()
-    report(f"four smooths, n = {len(metals):,}, against straight lines", ours, theirs, note)
+    report(f"four smooths, n = {n:,}, against straight lines", ours, theirs, note)
+
+
+def six_responses() -> None:
+    """Time the slower methods of an ordinary fit, against the fit."""
+    names, diet = [*NUTRIENTS, "carbohydrate", "bmi"], bcell.datasets.load_diet().dropna()
+    diet = diet[(diet[names] > 0).all(axis=1)][:2000]
+    model = BoxCoxElliptical.from_formula(" + ".join(names) + " ~ age + sex", diet)
+    unit, res = timed(lambda: with_errors(model))
+    new, short = diet[:3], {"upper": {"protein": 50, "fiber": 10}, "average": True, "alpha": 0.05}
+    methods = {
+        "zscores": res.zscores,
+        "zscores given one response": lambda: res.zscores(given="bmi"),
+        "centiles with intervals": lambda: res.get_prediction(which="quantile", q=0.9).se,
+        "the same for 3 rows, given one": lambda: res.get_prediction(new, given="bmi").se,
+        "trimmed means with intervals": lambda: res.get_prediction(new, "mean", trim=0.99).se,
+        "two shares with intervals": lambda: res.probability(**short),
+        "their joint share with its interval": lambda: res.probability(joint=True, **short),
+        "profile_interval": lambda: res.profile_interval("df"),
+        "plots.profile": lambda: bcell.plots.profile(res),
+        "plots.contours": lambda: bcell.plots.contours(res, new[:1]),
+        "cross_validate": lambda: bcell.cross_validate(model),
+        "20 bootstrap fits": lambda: res.bootstrap(20, random_state=0),
+        "the law's cov": res.get_distribution(new[:1]).cov,
+    }
+    for name, work in methods.items():
+        report(f"{name}, against the fit", timed(work, 1e-9)[0], unit, "")
 
 
 PARTS: dict[str, Callable[[], Any]] = {
@@ -229,9 +255,10 @@ PARTS: dict[str, Callable[[], Any]] = {
     "long": lambda: [against_lstsq(n, 4, 10) for n in (10**5, 10**6)],
     "varying": lambda: [against_lstsq(n, 4, 10, 1) for n in (10**5, 10**6)],
     "limits": lambda: [with_limits(copies) for copies in (1, 10, 100)],
-    "smooth": lambda: [with_smooths(copies) for copies in (1, 10, 40)],
+    "smooth": lambda: [with_smooths(n) for n in (2000, 20_000, 200_000)],
     "longest": lambda: against_lstsq(10**7, 4, 10),
-    "wide": lambda: [against_lstsq(2000, p, 0) for p in (8, 20)],
+    "wide": lambda: [against_lstsq(2000, p, 0) for p in (10, 20)],
+    "methods": six_responses,
 }
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ import bcell
 PACKAGE = Path(bcell.__file__).parent
 #: Each layer imports only from itself and those before it.
 LAYERS = [
-    "_typing _bounds _version _options _parallel _interpolation _quadrature",
+    "_typing _bounds _version _options _progress _parallel _interpolation _quadrature",
     "transform families",
     "_normalizer",
     "_distributions",

@@ -22,7 +22,7 @@ from bcell._typing import Array
 from bcell.families.spherical import Spherical
 
 #: From this many walls on, one orthant for each point costs more than the table.
-MANY_WALLS = 7
+MANY_WALLS = 5
 #: The series' first and last number of intervals, which double, and the size of its last terms.
 #: They oscillate, and so leave about a hundredth of that in the integrals.
 _FEWEST, _MOST, _ERROR = 32, 256, 1e-7

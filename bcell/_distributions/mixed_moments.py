@@ -17,6 +17,7 @@ from bcell._distributions.generators import local_scale
 from bcell._distributions.means import log_average, why_infinite
 from bcell._distributions.unfolding import unfold
 from bcell._distributions.variances import relative_variances
+from bcell._progress import working
 from bcell._quadrature import outwards
 from bcell._typing import Array
 
@@ -137,19 +138,21 @@ def relative_covariance(batch: Batch, keep: Sequence[int]) -> tuple[Array, Array
     with np.errstate(over="ignore"):
         out = np.diag(np.exp(log_variances))
     has_mean = np.array([_obstacle(batch, [k], 1) is None for k in keep])
-    for i, j in itertools.combinations(range(p), 2):
-        pair, own = [keep[i], keep[j]], [i, j]
-        spreads = np.sqrt(out[own, own])
-        if np.isfinite(spreads).all():
-            square = partial(_log_square, log_means=log_means[own], spreads=spreads)
-            value = (0.5 * np.exp(_log_expectation(batch, pair, square)) - 1) * spreads.prod()
-        elif not has_mean[own].all():
-            value = np.nan
-        elif _obstacle(batch, pair, 1):
-            value = np.inf
-        else:
-            value = np.expm1(_log_expectation(batch, pair, total) - log_means[own].sum())
-        out[i, j] = out[j, i] = value
+    with working("covariances", " pairs", p * (p - 1) // 2) as done:
+        for i, j in itertools.combinations(range(p), 2):
+            pair, own = [keep[i], keep[j]], [i, j]
+            spreads = np.sqrt(out[own, own])
+            if np.isfinite(spreads).all():
+                square = partial(_log_square, log_means=log_means[own], spreads=spreads)
+                value = (0.5 * np.exp(_log_expectation(batch, pair, square)) - 1) * spreads.prod()
+            elif not has_mean[own].all():
+                value = np.nan
+            elif _obstacle(batch, pair, 1):
+                value = np.inf
+            else:
+                value = np.expm1(_log_expectation(batch, pair, total) - log_means[own].sum())
+            out[i, j] = out[j, i] = value
+            done()
     if causes:
         warnings.warn(
             f"{' '.join(causes)} Entries that need an infinite variance or mean are inf or NaN, "

@@ -19,6 +19,7 @@ from bcell._distributions.centiles import at_odds, quantiles
 from bcell._distributions.draws import draw
 from bcell._distributions.generators import VaryingLaw, marginal, varies
 from bcell._distributions.means import Trim, log_means
+from bcell._progress import working
 from bcell._typing import Array
 from bcell.families.base import Family
 
@@ -113,8 +114,9 @@ class RowLaws:
     def map(self, f: Callable[..., Array], shape: tuple[int, ...], *data: Array) -> Array:
         """Return ``f(batch, *data)``, which has this shape for each row, batch by batch."""
         out = np.empty((len(self), *shape))
-        for rows in self._groups():
-            out[rows] = f(self.take(rows)._batch(), *(column[rows] for column in data))
+        with working("integrals"):
+            for rows in self._groups():
+                out[rows] = f(self.take(rows)._batch(), *(column[rows] for column in data))
         return out
 
     def _by_law(self, f: Callable[[Batch], Array], shape: tuple[int, ...]) -> Array:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from bcell._fitting.problem import Problem
 from bcell._fitting.remote import is_remote
 from bcell._fitting.robust import Sandwich, independent_cases
 from bcell._fitting.starts import usual_start
+from bcell._fitting.summits import Summit, summits
 from bcell._likelihood import limits
 from bcell._likelihood.density import NO_SMOOTHING
 from bcell._likelihood.estimate import Estimate
@@ -104,6 +106,13 @@ class Fit:
         """The degrees of freedom of t and F laws."""
         groups, strata = self.settings.groups, self.settings.strata
         return self.settings.nobs - self.n_params if groups is None else groups - strata
+
+    @cached_property
+    def summits(self) -> list[Summit]:
+        """The maximum and its strongly truncated rivals, if they can spare refits their search."""
+        if self.estimate.smoothing:
+            return []
+        return summits(self.problem.objective, self.estimate.point_in(self.problem.objective))
 
     def critical(self, alpha: float) -> float:
         """Return the number of standard errors on each side of an interval."""

@@ -26,7 +26,7 @@ from bcell._typing import Array
 #: From this size of kappa, with the wall a standard deviation away, truncation is strong.
 STRONG = 0.6
 #: From this size, a maximum with slighter truncation may lie beside the fit.
-_MODERATE = 0.45
+MODERATE = 0.45
 #: With more responses, a run for each of them costs more than fitting each alone.
 MOST_PROBED = 6
 #: The size of kappa from which a run reaches a strongly truncated maximum, if there is one.
@@ -153,7 +153,7 @@ def other_truncations(
     A start is added to those `tried`, and comes again only once another response has changed.
     """
     layout, own = objective.layout, objective.kappa(best.x)
-    if not (sides.any() or (np.abs(own) > _MODERATE).any()):
+    if not (sides.any() or (np.abs(own) > MODERATE).any()):
         return
     doubt = layout.p <= MOST_PROBED and in_doubt(objective, best)
     starts, every = starts_near(objective, best.x), _shapes_to_try(objective, best, doubt)
@@ -161,7 +161,7 @@ def other_truncations(
     for k in np.flatnonzero(layout.estimated).tolist():
         values = [v for v in _PROBE * np.array([1, -1])[sides[k]] if doubt or not walled[k]]
         held = np.arange(len(best.x)) == objective.coordinates.truncating[k]
-        for value, shapes in product(values + [0.0] * bool(abs(own[k]) > _MODERATE), every):
+        for value, shapes in product(values + [0.0] * bool(abs(own[k]) > MODERATE), every):
             if (key := (k, value, shapes, *np.delete(walled, k))) in tried:
                 continue
             tried.add(key)

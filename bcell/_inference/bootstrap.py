@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 from bcell import _options, _parallel
 from bcell._fitting.fit import Fit
 from bcell._fitting.problem import Problem
+from bcell._fitting.summits import Summit, reweighted
 from bcell._inference.replicates import (
     Refit,
     Replicates,
@@ -34,6 +36,7 @@ class _Resample:
     problem: Problem
     clusters: Array | Units | None
     logs: Array | None  #: of the smoothing parameters. Repeated cases would pass for detail
+    known: list[Summit]  #: of the original cases' likelihood, if they can spare a search
 
     def __call__(self, seed: np.random.SeedSequence) -> Refit:
         rng, sample = np.random.default_rng(seed), self.problem.sample
@@ -48,7 +51,12 @@ class _Resample:
             counts = np.bincount(rng.integers(size, size=size), minlength=size)[self.clusters] * own
         drawn = np.flatnonzero(counts)
         sample = replace(sample.take(drawn), freq_weights=counts[drawn].astype(float))
-        return refit(self.problem.on(sample), self.logs)
+        problem = self.problem.on(sample)
+        assert problem.weights is not None
+        if not self.known:
+            return refit(problem, self.logs)
+        quick = partial(reweighted, self.problem.objective, self.known, drawn, problem.weights)
+        return refit(problem, quick=quick)
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,8 +203,11 @@ def bootstrap(
     # Workers need the matrices, and none of the labels.
     rows = replace(sample.rows, index=None)
     problem = problem.on(replace(sample, rows=rows, frame=None, given_index=None, source=None))
-    parametric = method == "parametric"
-    logs = fit.estimate.smoothing.logs if fit.estimate.smoothing else None
-    work = _Redraw(problem, fit.estimate) if parametric else _Resample(problem, clusters, logs)
+    work: _Redraw | _Resample
+    if method == "parametric":
+        work = _Redraw(problem, fit.estimate)
+    else:
+        logs = fit.estimate.smoothing.logs if fit.estimate.smoothing else None
+        work = _Resample(problem, clusters, logs, fit.summits)
     refits = _parallel.run(work, _parallel.seeds(random_state, nrep), n_jobs, progress, "bootstrap")
     return BootstrapResults(fit, refits, method)

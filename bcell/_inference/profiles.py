@@ -16,6 +16,7 @@ from bcell._fitting.fit import Fit
 from bcell._fitting.maximum import Maximum, Options, local_maximum, maximum
 from bcell._fitting.nested import embed
 from bcell._fitting.newton import Run, newton_holding
+from bcell._fitting.summits import is_plain, rival_height
 from bcell._likelihood.estimate import Estimate
 from bcell._likelihood.links import LOG_INFINITY
 from bcell._likelihood.objective import Objective
@@ -173,6 +174,8 @@ class _OfConstant(Profile):
         else:
             self.bounds = self.shape.bounds
             self._limit_step(0.5 if self.step > 0 else 1.0)
+        #: A refit that ends above this needs no search.
+        self._rivals = rival_height(self.objective, fit.summits)
 
     def _holding(self, value: float) -> Objective:
         layout = self.objective.layout
@@ -185,9 +188,14 @@ class _OfConstant(Profile):
 
     def _refit(self, value: float, near: Array | None) -> Run:
         held, start = self._holding(value), np.delete(self.x, self.at) if near is None else near
-        return maximum(held, Options(np.clip(start, held.lower, held.upper))).run
+        start = np.clip(start, held.lower, held.upper)
+        if self._rivals < self.fit.outcome.llf - self.fit.problem.log_jacobian:
+            run = local_maximum(held, start).run
+            if run.value > self._rivals and is_plain(held, run):
+                return run
+        return maximum(held, Options(start)).run
 
-    def summits(self) -> Iterator[Maximum]:
+    def other_modes(self) -> Iterator[Maximum]:
         """Yield the maxima uphill from the profile at values that are typical of rival modes.
 
         These differ in the sign of lambda, in how strongly they truncate, or in their tails.
@@ -201,9 +209,11 @@ class _OfConstant(Profile):
 
     def _modes(self, drop: float) -> list[float]:
         layout, found = self.objective.layout, [self.centre]
+        if self._rivals + self.fit.problem.log_jacobian < self.fit.outcome.llf - drop:
+            return found
         shapes = [] if "shape" in layout.varying else layout.where["shape"][:, 0].tolist()
         for profile in [self, *(_OfConstant(self.fit, at) for at in shapes if at != self.at)]:
-            for top in profile.summits():
+            for top in profile.other_modes():
                 llf = top.run.value + self.fit.problem.log_jacobian
                 if (
                     top.run.status != "converged"

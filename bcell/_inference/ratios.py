@@ -18,6 +18,7 @@ from bcell._fitting.problem import Problem
 from bcell._inference.profiles import Profile, profile_of
 from bcell._inference.restrictions import check_nested
 from bcell._inputs import intercept_design, mu_alone
+from bcell._progress import each, working
 
 #: Log-likelihoods closer than this are the same maximum.
 _SAME = 1e-3
@@ -141,8 +142,8 @@ def profile_table(fit: Fit, parameter: str | int, values: Any) -> pd.DataFrame:
         raise ValueError(f"values has shape {points.shape}. Give one list of numbers.")
     llf, estimate = np.empty(len(points)), profile.value(profile.centre)
     # Going outwards lets each refit start from its neighbour.
-    for i in np.argsort(np.abs(np.arctan(points) - math.atan(estimate))):
-        llf[i] = profile.llf(float(points[i]))
+    order = np.argsort(np.abs(np.arctan(points) - math.atan(estimate)))
+    llf[order] = each(profile.llf, points[order].tolist(), "profile")
     _report(profile)
     return pd.DataFrame({"value": points, "llf": llf})
 
@@ -152,7 +153,8 @@ def profile_interval(fit: Fit, parameter: str | int, alpha: float) -> tuple[floa
     need_no_penalty(fit, "a profile interval")
     drop, profile = stats.chi2.isf(_options.significance(alpha), 1) / 2, profile_of(fit, parameter)
     need_likelihood(fit, "a profile interval")
-    ranges = profile.ranges(float(drop))
+    with working("profile interval"):
+        ranges = profile.ranges(float(drop))
     _report(profile)
     if len(ranges) > 1:
         listed = " and ".join(f"[{low:.4g}, {high:.4g}]" for low, high in ranges)

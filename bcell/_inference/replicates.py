@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from bcell._fitting.fit import solve
+from bcell._fitting.maximum import Maximum
 from bcell._fitting.problem import Problem
 from bcell._inputs import check_pairs, check_sample
 from bcell._likelihood.estimate import Estimate
@@ -37,8 +38,13 @@ def check_refit(problem: Problem) -> None:
         check_pairs(problem.sample)
 
 
-def refit(problem: Problem, logs: Array | None = None) -> Refit:
-    """Fit one sample as the original was fitted. `logs` hold any smoothing parameters."""
+def refit(
+    problem: Problem, logs: Array | None = None, quick: Callable[[], Maximum | None] = lambda: None
+) -> Refit:
+    """Fit one sample as the original was fitted, unless `quick` finds its maximum.
+
+    `logs` hold any smoothing parameters.
+    """
     cells = problem.sample.cells
     if (np.isinf(cells.lower) | (cells.zero & ~np.array(problem.schema.hurdles))).any():
         return Refit(None, "a simulated value was too large or too small to hold")
@@ -47,6 +53,8 @@ def refit(problem: Problem, logs: Array | None = None) -> Refit:
     except ValueError:
         return Refit(None, "the sample could not identify the model, as when it lacks a level")
     try:
+        if found := quick():
+            return Refit(Estimate.of(found.objective, found.run.x))
         estimate, outcome = solve(problem, False, logs)
     except (ValueError, ArithmeticError) as error:
         return Refit(None, f"the fit raised {error!r}")

@@ -20,6 +20,7 @@ from bcell._likelihood.predictors import Derivatives, Parameters, Predictors
 from bcell._likelihood.truncation import covariate_space, truncation
 from bcell._likelihood.whitening import BLOCK, row_blocks
 from bcell._normalizer import Rule
+from bcell._progress import pulse
 from bcell._typing import Array
 
 #: Takes the weights of some rows, their parameters, and the order of the derivatives wanted.
@@ -167,6 +168,7 @@ class Likelihood:
                     term, _, predictors, weights = block
                     parameters = predictors(coefficients)
                     found = term(weights, parameters, order)
+                    pulse()
                     predictors.pull_back(parameters, found, gradient, half)
                     if collect:
                         collect(block, parameters, found, blocks is self._of_cases)

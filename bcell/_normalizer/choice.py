@@ -15,6 +15,7 @@ from bcell._normalizer.owen import line, plane
 from bcell._normalizer.recursion import mixture
 from bcell._normalizer.scales import under_rules
 from bcell._normalizer.volumes import solid
+from bcell._progress import each, pulse
 from bcell._typing import Array
 from bcell.families.spherical import Spherical
 
@@ -73,7 +74,7 @@ def _in_batches(
 ) -> Orthant:
     rule, size = _rule(limits.shape[1], len(limits), laws, order, sampling)
     batches = (slice(start, start + size) for start in range(0, len(limits), size))
-    return joined([rule(limits[own], _of_rows(corr, own)) for own in batches])
+    return joined(each(lambda own: rule(limits[own], _of_rows(corr, own)), batches, "integrals"))
 
 
 def _pruned(
@@ -129,6 +130,7 @@ def orthant(
     the first one's grid. With the method "scipy" the
     values are SciPy's; it has no derivatives, so those remain our own.
     """
+    pulse()
     result = _pruned(limits, corr, laws, order, Sampling(effort, priority))
     result = result._replace(value=np.minimum(np.maximum(result.value, 0), 1))
     if method == "scipy" and (df := laws[0].student_df) is not None:

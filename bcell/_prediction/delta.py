@@ -19,6 +19,7 @@ from bcell._likelihood.estimate import Estimate, laws_of
 from bcell._likelihood.predictors import Predictors
 from bcell._prediction.quantities import PARAMETERS, Quantity
 from bcell._prediction.query import Query
+from bcell._progress import each
 from bcell._typing import Array
 
 #: Of a difference, relative to a change that matters.
@@ -125,11 +126,14 @@ class _Differences:
 
     def gradient(self) -> dict[str, Array]:
         """Return the derivatives by predictor, as (members, rows, columns, levels)."""
-        found = {}
+        found, wanted = {}, []
         for name, index in self.layout.index.items():
             found[name] = np.zeros((len(index), *self.here.shape))
-            for k in np.flatnonzero(self.estimate.root[index].any(axis=(1, 2))).tolist():
-                found[name][k] = getattr(self, name)(k)
+            uncertain = self.estimate.root[index].any(axis=(1, 2))
+            wanted += [(name, k) for k in np.flatnonzero(uncertain).tolist()]
+        slopes = each(lambda own: getattr(self, own[0])(own[1]), wanted, "standard errors")
+        for (name, k), slope in zip(wanted, slopes, strict=True):
+            found[name][k] = slope
         return {name: values for name, values in found.items() if len(values)}
 
 
@@ -168,8 +172,10 @@ def gradients(
     for start in range(0, len(usable), size):
         part = query.take(at := usable[start : start + size])
         predictors = estimate.predictors(part.rows.designs)
+        gradient = quantity.slopes(predictors, estimate.coefficients, part, linked[at])
         with np.errstate(invalid="ignore"):
-            gradient = _Differences(quantity, estimate, predictors, part, linked[at]).gradient()
+            if gradient is None:
+                gradient = _Differences(quantity, estimate, predictors, part, linked[at]).gradient()
         for j, level in np.ndindex(*linked.shape[1:]):
             with np.errstate(invalid="ignore"):
                 own = {name: values[:, :, j, level] for name, values in gradient.items()}

@@ -15,7 +15,9 @@ from bcell._fitting.problem import Problem
 from bcell._inputs import ROW_KEYWORDS, show
 from bcell._likelihood.estimate import Estimate
 from bcell._likelihood.links import LOG_INFINITY
+from bcell._likelihood.predictors import Predictors
 from bcell._prediction.query import Query, read_query
+from bcell._progress import each
 from bcell._typing import Array
 
 #: The values of `which` that are proportional to each response's mu, and those free of it.
@@ -69,11 +71,18 @@ class Quantity:
         if self.which == "quantile":
             return laws.log_quantiles(self.q)
         if self.which == "mean":
-            found = {k: laws.log_means(k, self.trim) for k in query.targets}
+            means = each(lambda k: laws.log_means(k, self.trim), query.targets, "means")
+            found = dict(zip(query.targets, means, strict=True))
             self.reasons.update({k: reason for k, (_, reason) in found.items() if reason})
             return np.column_stack([logs for logs, _ in found.values()])[..., None]
         with np.errstate(divide="ignore"):
             return np.broadcast_to(self._parameter(laws), (len(laws), len(self.labels)))[..., None]
+
+    def slopes(
+        self, predictors: Predictors, coefficients: Array, query: Query, linked: Array
+    ) -> dict[str, Array] | None:
+        """Return the derivatives of `linked` by predictor, if they need no differences."""
+        return None
 
     def _parameter(self, laws: RowLaws) -> Array:
         if self.which == "mu":

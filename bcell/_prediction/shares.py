@@ -13,8 +13,10 @@ from scipy import special
 from bcell._distributions import RowLaws
 from bcell._fitting.fit import Fit
 from bcell._fitting.robust import independent_cases
+from bcell._likelihood.predictors import Predictors
 from bcell._prediction.delta import gradients, standard_errors
 from bcell._prediction.intervals import SUMMARY, PredictionResults, wald_limits
+from bcell._prediction.joint_slopes import slopes_of_odds
 from bcell._prediction.quantities import Quantity
 from bcell._prediction.query import Query
 from bcell._typing import Array
@@ -30,7 +32,7 @@ def _marginal(laws: RowLaws, lower: Array, upper: Array) -> tuple[Array, Array]:
         edge = np.where(np.isnan(y), np.nan, [y > 0, y <= 0])
         if not inside.any():
             return edge
-        logs = laws.log_tails(np.where(inside, y, np.exp(laws.log_nu)))
+        logs = laws.log_tails(np.where(inside, y, np.nan))
         return np.where(inside, np.exp(logs), edge)
 
     (cdf_low, sf_low), (cdf_high, sf_high) = tails(lower), tails(upper)
@@ -57,6 +59,12 @@ class Probability(Quantity):
             inside, outside = _marginal(laws, lower, upper)
         with np.errstate(divide="ignore"):
             return np.asarray(np.log(inside) - np.log(outside))[..., None]
+
+    def slopes(
+        self, predictors: Predictors, coefficients: Array, query: Query, linked: Array
+    ) -> dict[str, Array] | None:
+        found = self.joint and slopes_of_odds(predictors, coefficients, query, linked[:, 0, 0])
+        return {name: own[..., None, None] for name, own in found.items()} if found else None
 
 
 def _mean_and_error(

@@ -13,6 +13,7 @@ from bcell._inputs import TABLE_KEYWORDS
 from bcell._prediction.empirical import copies, weights_of
 from bcell._prediction.quantities import probabilities
 from bcell._prediction.reference import CENTILES
+from bcell._progress import each
 from bcell._results import BoxCoxEllipticalResults, fit_of
 from bcell._typing import Array
 from bcell.plots import _axes, _canvas, _lettering
@@ -219,7 +220,7 @@ def profile(
     names = lambdas if parameter is None else [parameter]
     if not names:
         raise ValueError("Every lambda is fixed. Name a shape to profile, or fit with lmbda=None.")
-    profiles = [_profile_of(results, name, values, alpha) for name in names]
+    profiles = each(lambda name: _profile_of(results, name, values, alpha), names, "profiles")
     axes = _canvas.panels(len(names), ax, fig)
     for panel, name, (table, interval) in zip(axes, names, profiles, strict=True):
         at = table["value"].to_numpy()
