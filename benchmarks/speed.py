@@ -203,23 +203,23 @@ def with_limits(copies: int) -> None:
 
 
 def with_smooths(n: int) -> None:
-    """Time a simulated curve with a smooth of age in every parameter, against straight lines."""
+    """Time a simulated curve with a smooth of age in every parameter, against one in mu."""
     rng = np.random.default_rng(0)
     age = rng.uniform(0, 20, n)
     w = (0.1 + 0.04 * np.sin(age / 4)) * rng.standard_t(8, n)
     y = np.sqrt(1 + age) * special.inv_boxcox(w, 0.4 * np.cos(age / 6))
     data = pd.DataFrame({"age": age, "y": y}).dropna()
 
-    def fit(side: str) -> Any:
-        others = dict.fromkeys(["dispersion", "lmbda", "shape"], side)
-        return with_errors(BoxCoxElliptical.from_formula("y " + side, data, **others))
+    def fit(*parameters: str) -> Any:
+        others = dict.fromkeys(parameters, "~ s(age)")
+        return with_errors(BoxCoxElliptical.from_formula("y ~ s(age)", data, **others))
 
-    (ours, res), theirs = timed(lambda: fit("~ s(age)")), timed(lambda: fit("~ age"))[0]
+    (ours, res), theirs = timed(lambda: fit("dispersion", "lmbda", "shape")), timed(fit)[0]
     tracemalloc.start()
-    fit("~ s(age)")
+    fit("dispersion", "lmbda", "shape")
     note = f"converged {res.converged}; peak {tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB"
     tracemalloc.stop()
-    report(f"four smooths, n = {n:,}, against straight lines", ours, theirs, note)
+    report(f"four smooths, n = {n:,}, against one", ours, theirs, note)
 
 
 def six_responses() -> None:

@@ -49,3 +49,7 @@ def test_the_reference_lists_every_public_name():
     modules = [getattr(bcell, name) for name in bcell.__all__]
     names = bcell.__all__ + [name for module in modules for name in getattr(module, "__all__", [])]
     assert [name for name in names if not re.search(rf"[`.]{name}\b", reference)] == []
+
+
+def test_the_citation_has_this_version():
+    assert f"\nversion: {bcell.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
