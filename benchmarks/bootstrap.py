@@ -16,8 +16,9 @@ from bcell import BoxCoxElliptical
 from bcell._fitting.maximum import maximum
 from bcell._fitting.summits import reweighted
 
-#: Values differ if they are this many standard errors apart.
-APART = 0.01
+#: Values differ if they are this many standard errors apart, and this share of their size. The
+#: share allows for a df or a dispersion that is so large that the likelihood is level in it.
+APART, SHARE = 0.01, 0.02
 
 
 def fits(rng: np.random.Generator) -> Iterator[tuple[str, Any]]:
@@ -43,8 +44,7 @@ def timed(res: Any, nrep: int) -> tuple[float, Any]:
 
 def apart(ours: Any, theirs: Any, unit: np.ndarray) -> np.ndarray:
     """Tell which values differ, given their standard errors. Equal limits do not."""
-    ours, theirs = np.asarray(ours), np.asarray(theirs)
-    return np.asarray((ours != theirs) & (np.abs(ours - theirs) > APART * unit))
+    return ~np.isclose(ours, theirs, SHARE, APART * unit, equal_nan=True)
 
 
 def compared(res: Any, nrep: int) -> tuple[float, float, int, int, int, int]:
@@ -59,7 +59,7 @@ def compared(res: Any, nrep: int) -> tuple[float, float, int, int, int, int]:
         seconds, boot = timed(res, nrep)
     with mock.patch("bcell._inference.bootstrap.reweighted", return_value=None):
         slow, full = timed(res, nrep)
-    unit = np.nan_to_num(res.bse.to_numpy(), nan=np.inf)
+    unit = np.nan_to_num(res.bse.to_numpy(), nan=0.0)
     others = [found[i] for i in np.flatnonzero(apart(boot.params, full.params, unit).any(axis=1))]
     lower = sum(own.run.value < maximum(own.objective).run.value for own in others)
     moved = apart(boot.conf_int().T, full.conf_int().T, unit)

@@ -43,6 +43,7 @@ class Summit(NamedTuple):
     x: Array
     root: Array  #: of the inverse information
     cases: Array  #: a row for each: its log-likelihood, then its score times the root
+    side: tuple[int, int] = (0, 0)  #: of a rival, its place among `restarts.promising_sides`
 
     @classmethod
     def at(cls, objective: Objective, run: Run, held: Array) -> Summit:
@@ -84,7 +85,7 @@ def summits(objective: Objective, x: Array) -> list[Summit]:
             run = climb(objective, starts.holding(k, side * kappa), hold=held, tolerance=_ROUGH)
             if run.value < fit.value - _OUT_OF_REACH:
                 break
-            found.append(Summit.at(objective, run, held))
+            found.append(Summit.at(objective, run, held)._replace(side=(k, int(side < 0))))
     return found if all(np.isfinite(own.cases).all() for own in found) else []
 
 
@@ -108,9 +109,17 @@ def reweighted(
     first = search.run(np.clip(start, objective.lower, objective.upper))
     if not is_plain(objective, first):
         return None
-    for height, start in rivals:
-        if height > first.value - _LEAD:
-            search.run(np.clip(start, objective.lower, objective.upper))
+    near = [
+        (summit.side, start)
+        for summit, (height, start) in zip(known[1:], rivals, strict=True)
+        if height > first.value - _LEAD
+    ]
+    if near:
+        # A replicate stands for a fit, which tries the other sides only once a rival has won.
+        sides = restarts.promising_sides(objective, first)
+        for side, start in sorted(near, key=lambda own: not sides[own[0]]):
+            if sides[side] or search.best is not first:
+                search.run(np.clip(start, objective.lower, objective.upper))
     best = search.best
     # Once one response is strongly truncated, another may follow it.
     if best.status != "converged" or (best is not first and objective.layout.p > 1):
