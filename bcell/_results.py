@@ -515,7 +515,8 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
             covariates too. The ratio is then one of mu, and of medians only for a covariate that
             is in mu alone; divide two predictions for the others. It is also False for a
             response with a zero model, whose ratios describe its positive values, and for a
-            covariate that has a smooth too.
+            covariate that has a smooth too. For the `by` of a smooth, the ratio is the average
+            over the range that its levels share.
 
         Examples
         --------
@@ -834,9 +835,9 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         exog : DataFrame, dict or array_like, optional
             The covariates of new rows; by default, the rows of the fit.
         lower, upper : dict, DataFrame, float or array_like, optional
-            Thresholds by response name, or in the responses' order; each is one number or
-            one a row. A side that is left out is open. The event is ``lower < y <= upper``, so
-            ``upper=0`` gives the probability of a zero.
+            Thresholds by response name, or in the responses' order; each is one number, one a row,
+            or the name of a column. A side that is left out is open. The event is ``lower < y <=
+            upper``, so ``upper=0`` gives the probability of a zero.
         joint : bool, default False
             Whether every response must lie between its thresholds at once.
         alpha : float, optional
@@ -854,6 +855,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         DataFrame, Series or ndarray
             One column a response, or one value a row if `joint`; an average has one value for
             each of those. With `alpha` each has "predicted", "se", "ci_lower" and "ci_upper".
+            Averages and intervals leave out the responses that have no threshold.
 
         Examples
         --------

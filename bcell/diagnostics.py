@@ -5,6 +5,7 @@ Quantile residuals and fitted medians are the results' ``resid`` and ``fittedval
 
 from __future__ import annotations
 
+import math
 import re
 from typing import Any
 
@@ -202,6 +203,12 @@ def coverage(
     )
 
 
+def _is_along(term: str, by: Any) -> bool:
+    """Tell whether a term may change with `by`, which any can if that has no name."""
+    named = not isinstance(by, str) or re.search(rf"(?<!\w){re.escape(by)}(?!\w)", term)
+    return bool(named) and term not in ("Intercept", "const")
+
+
 def _curves_df(fit: Fit, k: int, by: Any) -> list[float]:
     """Return the degrees of freedom of a response's mu, scale, lambda and tails along `by`."""
     problem, layout, smoothing = fit.problem, fit.problem.layout, fit.estimate.smoothing
@@ -212,12 +219,25 @@ def _curves_df(fit: Fit, k: int, by: Any) -> list[float]:
         "shape": len(layout.shapes),
     }
     edf = dict(zip(problem.term_names(), smoothing.terms if smoothing else (), strict=True))
+    weights = empirical.weights_of(problem)[1]
     for name, member, prefix, design, _ in problem.regressions():
-        for term, columns in design.terms.items() if name in used else ():
-            along = not isinstance(by, str) or re.search(rf"(?<!\w){re.escape(by)}(?!\w)", term)
-            if along and (member == k or name == "shape") and term not in ("Intercept", "const"):
-                own = edf.get(f"{prefix}:{term}")
-                used[name] += len(columns) if own is None else own.edf
+        if name not in used or not (member == k or name == "shape"):
+            continue
+        terms = {term: at for term, at in design.terms.items() if _is_along(term, by)}
+        smooths = {smooth.name: smooth for smooth in design.smooths}
+        levels = {factor.name: len(factor.levels or [0]) for factor in design.factors}
+        # The ranges pool all other covariates, so curves for several groups count as their mean.
+        for term, columns in terms.items():
+            parts = term.split(":")
+            if smooth := smooths.get(term):
+                matrix = problem.sample.rows.designs[name][0 if name == "shape" else k]
+                share = np.average(np.asarray(matrix)[:, columns].any(axis=1), weights=weights)
+                used[name] += share * edf[f"{prefix}:{term}"].edf ** (1 / len(smooth.margins))
+            elif len(parts) == 1 or not levels.keys() >= set(parts) or not isinstance(by, str):
+                used[name] += len(columns)
+            elif not terms.keys() & set(parts):
+                pooled = (levels[part] for part in parts if not _is_along(part, by))
+                used[name] += len(columns) / math.prod(pooled)
     return list(used.values())
 
 

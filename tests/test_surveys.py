@@ -155,3 +155,29 @@ def test_sure_events_and_missing_rows():
         res.probability({"age": [40, np.nan]}, upper=1, average=True)
     with pytest.raises(ValueError, match="own weights"):
         res.probability(upper=1, average=True, agg_weights=DATA["w"])
+
+
+def test_a_subset_may_be_flags_of_0_and_1():
+    old = DATA["age"] >= 60
+    for flags in old.astype(int), old.to_numpy(float):
+        res = BoxCoxElliptical.from_formula("lead ~ 1", DATA, flags, family="normal", lmbda=0).fit()
+        assert_allclose(res.params.iloc[0], np.log(DATA["lead"][old]).mean())
+
+
+def test_a_threshold_may_be_a_column_of_a_table_that_lost_rows():
+    data = DATA.assign(age=DATA["age"].mask(np.arange(len(DATA)) < 5), need=DATA["age"] / 40)
+    res = BoxCoxElliptical.from_formula(
+        "lead + selenium ~ age", data, family="normal", lmbda=0
+    ).fit()
+    used = data[5:]
+    law = stats.lognorm(res.dispersion.iloc[0, 0] ** 0.5, scale=res.predict()["lead"])
+    expected = law.cdf(used["need"]).mean()
+    for rows, need in (None, "need"), (None, data["need"]), (None, used["need"]), (used, "need"):
+        found = res.probability(rows, upper={"lead": need}, average=True, alpha=0.05)
+        assert_allclose(found["predicted"], [expected])
+    assert list(res.probability(used, upper={"lead": 1}, alpha=0.05).columns.unique(0)) == ["lead"]
+
+
+def test_a_design_without_its_cov_type_is_pointed_there():
+    with pytest.raises(TypeError, match="pass cov_type='survey'"):
+        BoxCoxElliptical(DATA["lead"]).fit(cov_kwds={"strata": DATA["sex"]})

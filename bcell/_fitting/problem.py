@@ -197,7 +197,7 @@ class Problem:
     def objective(self) -> Objective:
         sample, rows = self.sample, self.sample.rows
         penalties = {
-            name: [design.penalties if design and design.smooths else None for design in designs]
+            name: [design.ridges if design and design.smooths else None for design in designs]
             for name, designs in self.schema.designs.items()
             if any(design and design.smooths for design in designs)
         }

@@ -72,6 +72,11 @@ def _small_sample(problem: Problem, less: int) -> Array:
 
 def sandwich_for(problem: Problem, cov_type: str, keywords: Mapping[str, Any]) -> Sandwich | None:
     """Return the recipe of a robust covariance, or None for the observed information."""
+    if keywords and not COV_TYPES[cov_type] and keywords.keys() <= {"strata", "groups"}:
+        wanted = "survey" if "strata" in keywords else "cluster"
+        raise TypeError(
+            f"cov_type={cov_type!r} takes no keywords. For these cov_kwds pass cov_type={wanted!r}."
+        )
     known = COV_TYPES[cov_type] or ["no keywords"]
     refuse_unknown(keywords, f"cov_kwds for cov_type={cov_type!r}", known)
     if cov_type == "nonrobust":

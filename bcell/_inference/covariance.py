@@ -82,8 +82,8 @@ def median_ratios(fit: Fit, alpha: float) -> pd.DataFrame:
     with np.errstate(over="ignore"):
         table = pd.DataFrame(np.exp(logs), index=index, columns=["ratio", "ci_lower", "ci_upper"])
     hurdles = [label for k, label in enumerate(problem.schema.labels) if k in layout.hurdles]
-    curves = (own for own in problem.smooths() if own.predictor == "mu")
-    bent = {(problem.schema.labels[c.member], m.factor) for c in curves for m in c.smooth.margins}
+    designs = zip(problem.schema.labels, problem.schema.location, strict=True)
+    bent = {(label, name) for label, design in designs for name in design.bent}
     plain = not layout.varying or not layout.walls.size
     exact = [plain and key[0] not in hurdles and key not in bent for key in keys]
     return table.assign(pvalue=pvalues(fit)[at], exact=np.array(exact, dtype=bool))

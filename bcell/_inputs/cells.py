@@ -72,8 +72,8 @@ def read_cells(
     if (bad := np.array([*commas, False])[codes]).any():
         raise ValueError(
             f"{title} has {tally(bad, index, 'non-numeric value{s}', objects)}, with a comma that "
-            f"may mark decimals or thousands. Pass column.str.replace(',', '.') for a decimal "
-            f"point, or column.str.replace(',', '') for thousands."
+            f"may mark decimals or thousands. Pass column.replace(',', '.', regex=True) for a "
+            f"decimal point, or column.replace(',', '', regex=True) for thousands."
         )
     if (bad := np.array([ends is None for ends in found] + [False])[codes]).any():
         raise ValueError(

@@ -82,6 +82,16 @@ class Design:
         return len(self.names) == 1 and self.constant == (0, 1.0)
 
     @property
+    def bent(self) -> list[str]:
+        """The columns of the terms with a variable that a smooth reads too, as `by` or else."""
+        read = {m.factor for smooth in self.smooths for m in smooth.margins}
+        read |= {smooth.by[0] for smooth in self.smooths if smooth.by}
+        variables = {v for factor in self.factors if factor.name in read for v in factor.kinds}
+        factors = {factor.name for factor in self.factors if variables & factor.kinds.keys()}
+        terms = (at for term, at in self.terms.items() if factors & {term, *term.split(":")})
+        return [self.names[j] for at in terms for j in at]
+
+    @property
     def named(self) -> bool:
         """Whether its variables can be found in new data by name."""
         return self.labels is not None or self.formula is not None
@@ -100,6 +110,16 @@ class Design:
         ordinary = len(self.names) - sum(len(smooth.columns) for smooth in self.smooths)
         weights = (own.penalties.sum(axis=0) + own.fixed_penalty for own in self.smooths)
         return np.concatenate([np.zeros(ordinary), *weights])
+
+    @property
+    def ridges(self) -> Array:
+        """The `penalties`, but above 0 in a smooth's straight part too.
+
+        That keeps it from being mixed with other columns, where no test or constraint could see it.
+        """
+        weights, count = self.penalties, sum(len(smooth.columns) for smooth in self.smooths)
+        weights[len(weights) - count :] += np.finfo(float).tiny
+        return weights
 
     @property
     def penalized(self) -> Array:

@@ -203,15 +203,21 @@ def _equations(formulas: Sequence[str], engine: str) -> list[tuple[str, str, str
 
 
 def _subset(data: pd.DataFrame, subset: Any) -> Array | None:
-    """The positions of ``data.loc[subset]``."""
+    """The positions of ``data.loc[subset]``, where a 0 or 1 for each row is a boolean."""
     if subset is None:
         return None
     if callable(subset):
         subset = subset(data)
+    values = np.asarray(subset := foreign_values(subset))
+    if (
+        values.shape == (len(data),)
+        and values.dtype.kind in "fiu"
+        and np.isin(values, (0, 1)).all()
+    ):
+        # As labels these would be copies of two rows, which nobody means.
+        subset = subset == 1 if isinstance(subset, pd.Series) else values == 1
     try:
-        return np.atleast_1d(
-            pd.Series(np.arange(len(data)), data.index).loc[foreign_values(subset)]
-        )
+        return np.atleast_1d(pd.Series(np.arange(len(data)), data.index).loc[subset])
     except (KeyError, IndexError, TypeError, ValueError, pd.errors.IndexingError) as error:
         raise ValueError(
             f"subset does not select rows of data ({error}). Pass one boolean per row, or labels "

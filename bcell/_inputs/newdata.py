@@ -101,7 +101,8 @@ def design_rows(
                 x, (low, high) = values[margin.factor][at, 0], margin.knots[[0, -1]]
                 if beyond is not None and (outside := margin.outside(x)).any():
                     found = tally(outside, frame.index[rows][at], "value{s}", x)
-                    text = f"{found} outside its fitted range, {low:g} to {high:g}"
+                    where = f" for {smooth.name}" if smooth.by else ""
+                    text = f"{found} outside its fitted range{where}, {low:g} to {high:g}"
                     beyond.setdefault(margin.factor, f"{margin.factor!r} has {text}")
     table = Table(name, matrix, design.names, index)
     check_finite(table)

@@ -7,7 +7,9 @@ penalty (Demmler and Reinsch), and the smoothest of these are kept.
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import reduce
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -219,6 +221,14 @@ def _smooth(
     )
 
 
+def _within_every_range(x: list[Array], groups: list[Array]) -> Array:
+    """Tell which rows have covariates that lie within the ranges of each group of rows."""
+    inside = np.ones(len(x[0]), dtype=bool)
+    for own, rows in product(x, groups):
+        inside &= (own >= own[rows].min(initial=np.inf)) & (own <= own[rows].max(initial=-np.inf))
+    return inside
+
+
 def smooths_of(
     term: SmoothTerm, predictor: str, learnt: Mapping[str, Learnt], counts: Array
 ) -> Iterator[tuple[str, Smooth]]:
@@ -241,10 +251,15 @@ def smooths_of(
             f"by has {len(levels)} levels, and the limit is {_MOST_LEVELS}. For a number write "
             f"s(x, z), and for many sites s(x) + re(site)"
         )
-    for code, level in enumerate(levels):
-        at = learnt[name].values == code
+    rows = [learnt[name].values == code for code in range(len(levels))]
+    shared = _within_every_range(x, rows)
+    for code, (level, at) in enumerate(zip(levels, rows, strict=True)):
         try:
             found = _smooth(term, predictor, [own[at] for own in x], counts[at], (name, code))
         except ValueError as error:
             raise ValueError(f"in the level {show(level)}, {error}") from error
+        if shared.any():
+            # The levels' intercepts then compare them at the same values of the covariates.
+            means = np.average(found.at(*(own[shared] for own in x)), 0, counts[shared])
+            found = replace(found, centre=found.centre + means)
         yield f"[{level}]", found

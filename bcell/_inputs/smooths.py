@@ -59,7 +59,8 @@ class Smooth:
     columns : ndarray
         Those products of the margins' functions that it has. The constant is never one.
     centre : ndarray
-        Their means over the fitted cases, which are taken off.
+        Their means over the fitted cases, which are taken off. With `by`, those are the cases of
+        all levels, in the range that the levels share.
     penalties : ndarray
         (penalties, columns): the weights. They are scaled to leave about half of the columns
         free if the information about a coefficient is 1.

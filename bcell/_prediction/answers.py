@@ -74,8 +74,8 @@ def probability(
     if lower is None and upper is None:
         raise ValueError("probability needs thresholds. Pass lower, upper or both.")
     schema = fit.problem.schema
-    tables = read_thresholds(schema, lower, "lower", -np.inf)
-    tables += read_thresholds(schema, upper, "upper", np.inf)
+    tables = read_thresholds(fit.problem, exog, lower, "lower", -np.inf)
+    tables += read_thresholds(fit.problem, exog, upper, "upper", np.inf)
     query = Query(schema, read_rows(fit.problem, exog, kwargs, tables))
     n, index = len(query.rows), query.rows.index
     low, high = np.hsplit(np.hstack([np.broadcast_to(t.values, (n, 1)) for t in tables]), 2)
@@ -94,7 +94,12 @@ def probability(
         _averaging(fit, query, own, average, agg_weights),
         replace(query, between=Bounds(low, high)),
     )
-    return probabilities_of(fit, query, joint, alpha, weights, own)
+    found = probabilities_of(fit, query, joint, alpha, weights, own)
+    unasked = ((low == -np.inf) & (high == np.inf)).all(axis=0)
+    if joint or unasked.all() or not unasked.any() or (alpha is None and not average):
+        return found
+    labels = [label for label, left in zip(schema.labels, unasked, strict=True) if left]
+    return found.drop(labels) if average else found.drop(columns=labels, level=0)
 
 
 def zscores(fit: Fit, endog: Any, exog: Any, given: Any, randomize: bool, kwargs: Keywords) -> Any:

@@ -192,8 +192,25 @@ def read_cases(
     return Query(schema, rows, at, y.only(at) if at else None), y
 
 
-def read_thresholds(schema: Schema, value: Any, name: str, default: float) -> list[Table]:
+def _on_rows(problem: Problem, exog: Any, column: Any, name: str) -> Any:
+    """Return a column of the table that a name stands for, or the fit's rows of a whole one."""
+    if exog is not None:
+        named = isinstance(column, str) and isinstance(exog, Mapping | pd.DataFrame)
+        return exog[column] if named and column in exog else column
+    if (sample := problem.data) is None:
+        return column
+    table = sample.frame if sample.source is None else sample.source
+    if isinstance(column, str):
+        return sample.align(column, name) if table is not None and column in table else column
+    whole = np.shape(column) == (sample.n_given,) and sample.n_given != len(sample.endog)
+    return sample.align(column, name) if whole and not problem.schema.is_constant else column
+
+
+def read_thresholds(
+    problem: Problem, exog: Any, value: Any, name: str, default: float
+) -> list[Table]:
     """Return a column for each response, of one threshold or of one a row."""
+    schema = problem.schema
     p, value = len(schema.labels), by_name(value, schema.labels)
     if isinstance(value, pd.Series):
         keyed = len(value) <= p and all(key in schema.labels for key in value.index)
@@ -221,8 +238,9 @@ def read_thresholds(schema: Schema, value: Any, name: str, default: float) -> li
         )
     tables = []
     for label, column in zip(schema.labels, columns, strict=True):
-        column = default if column is None else column
-        table = as_table([column] if isinstance(column, str) else column, f"{name}[{show(label)}]")
+        title = f"{name}[{show(label)}]"
+        column = default if column is None else _on_rows(problem, exog, column, title)
+        table = as_table([column] if isinstance(column, str) else column, title)
         if table.width != 1:
             raise ValueError(f"{table.name} must be one threshold, or one a row.")
         tables.append(table)

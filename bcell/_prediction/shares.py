@@ -76,7 +76,7 @@ def _mean_and_error(
     """
     rows, shares = special.expit(odds), weights / weights.sum()
     mean, slopes = (
-        np.tensordot(shares, rows, 1),
+        np.minimum(np.tensordot(shares, rows, 1), 1),
         shares[:, None, None] * rows * special.expit(-odds),
     )
     shared = np.zeros((*mean.shape, fit.estimate.root.shape[1]))

@@ -118,6 +118,9 @@ def _test_of_smooth(end: End, term: Term, root: Array) -> tuple[float, float]:
     """
     choice, (positions, columns) = end.choice, end.unknowns.design(term.predictor, term.member)
     own, weights = columns[np.isin(positions, term.at)], end.unknowns.objective.cases.weights
+    # One level's curve is tested about its mean there. Elsewhere its columns are 0.
+    level = own.any(axis=0)
+    own = level * (own - np.average(own, 1, level * (1 if weights is None else weights))[:, None])
     values, vectors = np.linalg.eigh((own if weights is None else own * weights) @ own.T)
     to_cases = (vectors * np.sqrt(np.maximum(values, 0))).T
     directions, sizes, _ = np.linalg.svd(to_cases @ root[term.at], full_matrices=False)

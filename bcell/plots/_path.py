@@ -63,6 +63,13 @@ def _only_random(schema: Schema) -> list[Hashable]:
     return [name for factor in bare for name in factor.kinds if name not in others]
 
 
+def _by_variables(schema: Schema) -> set[Hashable]:
+    """Return the variables whose levels have smooths of their own, each with its own range."""
+    designs = schema.distinct_designs
+    by = {smooth.by[0] for design in designs for smooth in design.smooths if smooth.by}
+    return {name for d in designs for f in d.factors if f.name in by for name in f.kinds}
+
+
 def _typical(column: pd.Series, coded: bool, counts: Array | None) -> Any:
     """Return a covariate's commonest level, or its median."""
     column = column.dropna()
@@ -134,21 +141,23 @@ def path_of(
         coded = {name: _is_coded(schema, name, table[name]) for name in names}
         coded |= dict.fromkeys(shifts, False)
         for name in absent:
-            column = table[name].dropna()
             if name != x:
-                held[name] = _typical(column, coded[name], sample.freq_weights)
-            elif coded[name]:
+                held[name] = _typical(table[name], coded[name], sample.freq_weights)
+        # A new label for random intercepts is the typical one.
+        unseen = [v for v in _only_random(schema) if v in held and not (table[v] == held[v]).any()]
+        levels = [name for name in held if name in names and coded[name] and name not in unseen]
+        alike = pd.DataFrame({name: table[name].isin([held[name]]) for name in levels}, table.index)
+        if x in absent:
+            own = alike[[name for name in levels if name in _by_variables(schema)]].all(axis=1)
+            column = (table[x][own] if own.any() else table[x]).dropna()
+            if coded[x]:
                 along[x] = np.sort(column.unique())
             elif any(np.ndim(given) for given in keywords.values()):
                 # Arrays along the curve can only have been made for an even grid.
                 along[x] = np.linspace(column.min(), column.max(), _STEPS + 1)
             else:
                 along[x] = _grid(column)
-        alike = np.ones(len(table), dtype=bool)
-        for name in set(held) & set(names):
-            if coded[name]:
-                alike &= table[name].isin([held[name]]).to_numpy()
-        beside = table[x][alike].dropna() if x in table.columns else None
+        beside = table[x][alike.all(axis=1)].dropna() if x in table.columns else None
     rows = pd.DataFrame(along | held | typical)
     if rows[x].dtype.kind not in "fiu" or rows[x].nunique() < 2 or rows[x].isna().any():
         raise ValueError(f"{show(x)} must hold two or more numbers, and no NaN, to draw a curve.")
