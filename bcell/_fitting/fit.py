@@ -28,7 +28,7 @@ from bcell._likelihood.estimate import Estimate
 from bcell._likelihood.expansion import OUTSIDE
 from bcell._likelihood.objective import Objective
 from bcell._options import significance
-from bcell._smoothing.conclusion import estimate_of
+from bcell._smoothing.conclusion import estimate_of, variance_ratio
 from bcell._smoothing.iteration import maximize
 from bcell._smoothing.unknowns import Unknowns
 from bcell._typing import Array
@@ -37,6 +37,9 @@ from bcell._typing import Array
 _THEIR_MAXITER = 500
 #: From a maximum, so many more steps reach any gradient test that rounding allows.
 _POLISHING = 10
+#: A few sampling units give a design effect up to the first by chance. Above it the smoothness is
+#: chosen again, and then above the others, since a curve that follows the clusters hides some.
+_ALIKE = (1.5, 1.1, 1.1, 1.1)
 
 
 class Outcome(NamedTuple):
@@ -209,6 +212,14 @@ def penalized(
 ) -> tuple[Estimate, Outcome]:
     """Fit a model with penalised terms, and record it. `logs` hold the smoothing parameters."""
     end = maximize(unknowns := Unknowns(problem), options, logs, tolerance)
+    clustered = sandwich and sandwich.units and logs is None and not problem.layout.random
+    for least in _ALIKE if clustered else ():
+        assert sandwich is not None
+        if end.status != "converged" or (ratio := variance_ratio(end, sandwich)) < least:
+            break
+        # Else the curves would follow the clusters' own noise.
+        unknowns = Unknowns(problem, unknowns.design_effect * ratio)
+        end = maximize(unknowns, options, None, tolerance)
     objective, x = unknowns.objective_at(end.at), unknowns.x(end.at)
     value = objective.but(smoothing=NO_SMOOTHING).value(x) if unknowns.rounded else None
     return estimate_of(end, sandwich, errors), Outcome(

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 from statsmodels.stats.multitest import multipletests
 from statsmodels.tools.sm_exceptions import ValueWarning
@@ -84,6 +85,22 @@ def _joint(fit: Fit, statistic: Any, df: float, use_f: bool) -> ContrastResults:
     return ContrastResults(statistic=statistic, df_denom=df, distribution="chi2")
 
 
+def penalized_pvalues(fit: Fit) -> list[float]:
+    """Return the p-value of each smooth, and then of each set of random intercepts."""
+    found, random = [], fit.problem.layout.random
+    summaries = fit.estimate.smoothing.terms if fit.estimate.smoothing else ()
+    for term, effect in zip(
+        summaries, [None] * (len(summaries) - len(random)) + [*random], strict=True
+    ):
+        pvalue = float(_joint(fit, term.statistic, term.df, fit.settings.use_t).pvalue)
+        if effect and effect.predictor == "mu":
+            # As in the analysis of variance, the scale comes from within the groups.
+            within = max(fit.settings.nobs - term.df - 1, 1)
+            pvalue = max(pvalue, float(stats.f.sf(term.statistic / term.df, term.df, within)))
+        found.append(pvalue)
+    return found
+
+
 def wald_test(
     fit: Fit,
     r_matrix: Any,
@@ -125,7 +142,7 @@ def wald_test_terms(
     approximate = dict(zip(penalized, smoothing.terms if smoothing else (), strict=True))
     tests = [(t.name, eye[t.parameters]) for t in every if len(t.parameters) > skip_single]
     tests += [(name, eye[:0]) for name in fit.problem.effect_names()]
-    own = len(tests)
+    own, pvalues = len(tests), dict(zip(penalized, penalized_pvalues(fit), strict=True))
     for text in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
         # A response's name can contain a covariate's, so prefixes are tried second.
         found = [t for t in every if text in t.own] or [t for t in every if text in t.name]
@@ -142,7 +159,8 @@ def wald_test_terms(
         else:
             statistic, rank = _wald(fit, *linear_constraints(given, fit.problem.names))
         test = _joint(fit, statistic, rank, fit.settings.use_t)
-        rows.append([test.statistic, float(test.pvalue), rank, fit.df_resid_inference])
+        pvalue = pvalues[name] if i < own and name in approximate else float(test.pvalue)
+        rows.append([test.statistic, pvalue, rank, fit.df_resid_inference])
     columns = ["statistic", "pvalue", "df_constraint", "df_denom"]
     table = pd.DataFrame(rows, index=[name for name, _ in tests], columns=columns)
     if not fit.settings.use_t:

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
 from statsmodels.iolib import summary2
 from statsmodels.iolib.table import SimpleTable
 
 from bcell._fitting.fit import Fit
 from bcell._inference import covariance
+from bcell._inference.wald import penalized_pvalues
 from bcell._inputs import Dropped, Rows, mu_alone, plural
 from bcell._likelihood.public import shape_scales
 from bcell._prediction.query import Query
@@ -143,14 +143,15 @@ class _Sections:
 
     def _penalized(self) -> Iterator[SimpleTable]:
         if smoothing := self.estimate.smoothing:
+            names = self.fit.problem.term_names(self.responses)
             rows = [
-                [name, f"{edf:.2f}", number(statistic), f"{df:.0f}", f"{chdtrc(df, statistic):.3f}"]
+                [name, f"{edf:.2f}", number(statistic), f"{df:.0f}", f"{pvalue:.3f}"]
                 + ([] if sd is None else [number(sd)])
-                for name, (edf, statistic, df, sd, *_) in zip(
-                    self.fit.problem.term_names(self.responses), smoothing.terms, strict=True
+                for name, (edf, statistic, df, sd, *_), pvalue in zip(
+                    names, smoothing.terms, penalized_pvalues(self.fit), strict=True
                 )
             ]
-            header = ["Penalised terms", "edf", "chi2", "df", "P>chi2"]
+            header = ["Penalised terms", "edf", "chi2", "df", "p-value"]
             yield block(header + ["std dev"] * bool(self.layout.random), rows)
 
     def _lambdas(self) -> SimpleTable:
@@ -322,8 +323,8 @@ def summarize_in_frames(
     out.add_df(table[~fit.problem.in_smooth], float_format=style)
     if smoothing := fit.estimate.smoothing:
         terms = pd.DataFrame(smoothing.terms, fit.problem.term_names(sections.responses))
-        terms["P>chi2"] = chdtrc(terms["df"], terms["statistic"])
-        shown = ["edf", "statistic", "df", "P>chi2"] + ["sd"] * bool(fit.problem.layout.random)
+        terms["p-value"] = penalized_pvalues(fit)
+        shown = ["edf", "statistic", "df", "p-value"] + ["sd"] * bool(fit.problem.layout.random)
         out.add_df(terms[shown].astype(float), float_format=style)
     out.add_title(_TITLE if title is None else title)
     for note in *sections.remarks(), *_dropped(fit), *sections.legend():

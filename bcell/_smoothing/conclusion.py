@@ -56,8 +56,8 @@ def _effective(end: End) -> Array:
     return edf
 
 
-def _robust(end: End, sandwich: Sandwich) -> Array:
-    """Return a root of the sandwich, in which the penalty counts as information that is exact."""
+def _meat(end: End, sandwich: Sandwich) -> Array:
+    """Return the covariance of the score, in units in which the posterior's is the identity."""
     unknowns, root, weights = end.unknowns, end.choice.solution.root, end.unknowns.problem.weights
 
     def influences() -> Iterator[tuple[slice, Array]]:
@@ -71,9 +71,26 @@ def _robust(end: End, sandwich: Sandwich) -> Array:
             yield rows, out
 
     meat = sandwich.meat(influences(), root.shape[1])
-    meat *= tempering(unknowns) ** 2 * np.mean(sandwich.factor)
-    values, vectors = np.linalg.eigh(meat + (root.T * end.choice.penalty) @ root)
+    return np.asarray(meat * tempering(unknowns) ** 2 * np.mean(sandwich.factor))
+
+
+def _robust(end: End, sandwich: Sandwich) -> Array:
+    """Return a root of the sandwich, in which the penalty counts as information that is exact."""
+    root = end.choice.solution.root
+    values, vectors = np.linalg.eigh(_meat(end, sandwich) + (root.T * end.choice.penalty) @ root)
     return np.asarray(root @ (vectors * np.sqrt(np.maximum(values, 0))))
+
+
+def variance_ratio(end: End, sandwich: Sandwich) -> float:
+    """Return the most by which any curve varies more under the sandwich than the fit assumed."""
+    root, meat, ratios = end.choice.solution.root, _meat(end, sandwich), [1.0]
+    assumed = np.eye(len(meat)) - (root.T * end.choice.penalty) @ root
+    for term in end.unknowns.terms:
+        # The columns have about the same size, so the coefficients stand for the curve.
+        gram = root[term.at].T @ root[term.at]
+        if term.df is None and (expected := (gram * assumed).sum()) > 0:
+            ratios.append(float((gram * meat).sum() / expected))
+    return max(ratios)
 
 
 def _doubt_of_stiffness(end: End, term: Term, own: Array) -> Array:
@@ -131,11 +148,21 @@ def _test_of_smooth(end: End, term: Term, root: Array) -> tuple[float, float]:
     return float(scores @ scores), rank
 
 
+def _gain_from_intercepts(end: End, term: Term) -> float:
+    """Return twice the log marginal likelihood that random intercepts add."""
+    own = np.array([owner is term for owner in end.unknowns.owners])
+    without = end.selection.at(end.choice.logs + _FARTHEST * own)
+    return math.nan if without is None else max(2 * (without.criterion - end.choice.criterion), 0)
+
+
 def _test_of_intercepts(end: End, term: Term) -> tuple[float, float]:
-    """Return the sum of squares of the intercepts, each over its variance if all are 0.
+    """Return the sum of squares of mu's intercepts, each over its variance if all are 0.
 
     That variance is ``V - V S V``. For groups of equal size the sum is the usual one between them.
+    A few cases say too little of another parameter for that, so there the gain is tested, on 1 df.
     """
+    if term.predictor != "mu":
+        return _gain_from_intercepts(end, term), 1
     solution, penalty = end.choice.solution, end.choice.penalty[term.at[0]]
     root, variances = solution.root[term.at], solution.variances[term.at]
     shared = (root * root).sum(axis=1)
@@ -174,6 +201,7 @@ def _leaves_a_pattern(end: End, curve: Curve) -> bool:
         squares, _LEAST_SHARE * np.bincount(at, counts) * squares.sum() / counts.sum()
     )
     statistic, df = (sums[squares > 0] ** 2 / squares[squares > 0]).sum(), (squares > 0).sum()
+    statistic /= end.unknowns.design_effect
     return bool(
         special.chdtrc(df, statistic) < _UNLIKELY and statistic - df > _PATTERN * counts.sum()
     )
@@ -198,7 +226,11 @@ def _summaries(end: End, root: Array, edfs: list[float]) -> Iterator[TermSummary
         full = edf > _CRAMPED * len(term.at)
         cramped = free and (full or _leaves_a_pattern(end, curves[i]))
         contradicted = bool(smooth.monotone) and _contradicted(end, term)
-        yield TermSummary(edf, *_test_of_smooth(end, term, root), None, cramped, contradicted)
+        test = _test_of_smooth(end, term, root)
+        if end.unknowns.design_effect > 1:
+            # In some of a curve's directions a few clusters give far too small a variance.
+            test = min(test, _test_of_smooth(end, term, end.choice.solution.root))
+        yield TermSummary(edf, *test, None, cramped, contradicted)
 
 
 def estimate_of(end: End, sandwich: Sandwich | None, errors: bool) -> Estimate:
@@ -218,6 +250,7 @@ def estimate_of(end: End, sandwich: Sandwich | None, errors: bool) -> Estimate:
         for at in unknowns.places
     )
     penalty = unknowns.x(choice.penalty) / tempering(unknowns)
-    smoothing = Smoothing(choice.logs, float(effective.sum()), penalty, terms, intercepts)
+    logs = choice.logs + math.log(unknowns.design_effect)
+    smoothing = Smoothing(logs, float(effective.sum()), penalty, terms, intercepts)
     estimate = Estimate.of(unknowns.objective_at(end.at), unknowns.x(end.at), unknowns.x(root))
     return replace(estimate, smoothing=smoothing)

@@ -69,12 +69,12 @@ class End(NamedTuple):
 
 
 def tempering(unknowns: Unknowns) -> float:
-    """Return the share of their number that cases with sampling weights are worth (Kish)."""
+    """Return the share of their number that weighted or clustered cases are worth (Kish)."""
     sample, weights = unknowns.problem.sample, unknowns.problem.weights
     if sample.weights is None or weights is None:
-        return 1.0
+        return 1 / unknowns.design_effect
     counts = 1 if sample.freq_weights is None else sample.freq_weights
-    return float(weights.sum() / (weights**2 / counts).sum())
+    return float(weights.sum() / (weights**2 / counts).sum()) / unknowns.design_effect
 
 
 def _first_logs(unknowns: Unknowns, x: Array) -> Array:

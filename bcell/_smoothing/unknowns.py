@@ -52,7 +52,9 @@ class Evaluation(NamedTuple):
 class Unknowns:
     """The unknowns of a problem, with their penalties and constraints."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, design_effect: float = 1.0) -> None:
+        #: How many cases of a clustered sample are worth one, for choosing the smoothness.
+        self.design_effect = design_effect
         self.problem, self.layout, objective = problem, problem.layout, problem.objective
         self.rounded = cusp.has_cusp(self.layout)
         self.objective = objective.but(smoothing=cusp.ROUNDED) if self.rounded else objective

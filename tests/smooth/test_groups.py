@@ -1,5 +1,7 @@
 """A smooth beside groups, sites and other covariates."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -89,3 +91,32 @@ def test_a_smooth_is_monotone_beside_a_correlated_covariate(confounded):
         slopes[direction] = np.diff(np.log(res.predict({"x": [-2, -1, 0, 1, 2], "z": 3})["y"]))
     assert slopes["increasing"].min() > -1e-7
     assert slopes["decreasing"] == pytest.approx(line.params["x"], abs=0.005)
+
+
+def test_sites_that_do_not_differ_in_spread_are_seldom_said_to():
+    def pvalue(seed, sd):
+        rng, site = np.random.default_rng(seed), np.arange(400) // 4
+        y = rng.lognormal(0, 0.3 * rng.lognormal(0, sd, 100)[site])
+        data, plain = {"site": site, "y": y}, {"family": "normal", "lmbda": 0}
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The groups of .* are small")
+            res = BoxCoxElliptical.from_formula(
+                "y ~ 1", data, dispersion="~ re(site)", **plain
+            ).fit()
+        return res.wald_test_terms(scalar=True).table["pvalue"].iloc[-1]
+
+    assert sum(pvalue(seed, 0) < 0.05 for seed in range(20)) <= 3
+    assert pvalue(0, 0.6) < 1e-3
+
+
+def test_a_curve_does_not_follow_the_noise_of_clusters():
+    found, site = [], np.arange(1000) // 10
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        v, level = rng.normal(size=(2, 100))[:, site]
+        data = {"site": site, "v": v, "y": rng.lognormal(0.3 * level, 0.3)}
+        model = BoxCoxElliptical.from_formula("y ~ s(v)", data, family="normal", lmbda=0)
+        res = model.fit(cov_type="cluster", cov_kwds={"groups": "site"}, use_t=True)
+        found.append([res.edf.iloc[0], res.wald_test_terms(scalar=True).table["pvalue"].iloc[-1]])
+    edf, pvalues = np.transpose(found)
+    assert np.median(edf) < 2 and (pvalues < 0.05).sum() <= 4

@@ -40,6 +40,7 @@ def test_groups_of_three_give_the_analysis_of_variance(lognormal):
     assert_allclose(res.edf.iloc[0], 299 * (1 - within / between), rtol=5e-3)
     test = res.wald_test_terms(scalar=True).table.loc["y:re(site)"]
     assert_allclose(test["statistic"], 299 * stats.f_oneway(*logs).statistic, rtol=0.01)
+    assert_allclose(np.log(test["pvalue"]), np.log(stats.f_oneway(*logs).pvalue), rtol=0.03)
     with pytest.warns(SpecificationWarning, match="groups of y:re.site. are small"):
         BoxCoxElliptical.from_formula("y ~ re(site)", data, family="normal").fit()
 
