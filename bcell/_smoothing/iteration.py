@@ -139,7 +139,16 @@ def _working(unknowns: Unknowns, evaluation: Evaluation) -> Quadratic:
         own = [scores[effect.predictor][effect.member] for effect in effects]
         outer = np.array([[np.bincount(codes, a * b, len(blocks)) for a in own] for b in own])
         blocks = _raised(blocks, _OF_GROUP * outer.T)
-    return model._replace(dense=dense, blocks=blocks)
+    # The curvature between mu's intercepts and the scale is 0 on average. As observed in small
+    # groups, it makes the choice of their variance overshoot, and go round in a cycle.
+    cross, scales = model.cross.copy(), unknowns.layout.where["scale"]
+    scales = scales[scales >= 0]
+    for own, at in zip(unknowns.layout.random, unknowns.places, strict=True):
+        if own.predictor == "mu" and own in effects:
+            cross[:, effects.index(own), scales] = 0
+        elif own.predictor == "mu":
+            dense[np.ix_(at, scales)] = dense[np.ix_(scales, at)] = 0
+    return model._replace(dense=dense, cross=cross, blocks=blocks)
 
 
 def _step(unknowns: Unknowns, solution: Solution, pull: Array, at: Array) -> Array:

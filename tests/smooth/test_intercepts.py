@@ -122,3 +122,11 @@ def test_small_groups_do_not_throw_lambda_to_the_ridge(seed):
     y = np.exp(rng.normal(0, 0.3, 900) + rng.normal(0, 0.3, 900)[site])
     res = BoxCoxElliptical.from_formula("y ~ re(site)", {"y": y, "site": site}, family="normal")
     assert abs(res.fit().lmbda.iloc[0]) < 0.4
+
+
+def test_pairs_that_hardly_differ_still_give_the_analysis_of_variance():
+    rng, pair = np.random.default_rng(1), np.arange(400) // 2
+    for _ in range(3):
+        logs = rng.normal(0, 0.15, (200, 1)) + rng.normal(0, 0.3, (200, 2))
+        res = lognormal("y ~ re(pair)", {"y": np.exp(logs.ravel()), "pair": pair})
+        assert_allclose(res.dispersion.iloc[0, 0], logs.var(axis=1, ddof=1).mean(), rtol=0.01)
