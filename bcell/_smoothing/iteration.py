@@ -143,10 +143,10 @@ def _working(unknowns: Unknowns, evaluation: Evaluation) -> Quadratic:
     # groups, it makes the choice of their variance overshoot, and go round in a cycle.
     cross, scales = model.cross.copy(), unknowns.layout.where["scale"]
     scales = scales[scales >= 0]
-    for own, at in zip(unknowns.layout.random, unknowns.places, strict=True):
-        if own.predictor == "mu" and own in effects:
-            cross[:, effects.index(own), scales] = 0
-        elif own.predictor == "mu":
+    for effect, at in zip(unknowns.layout.random, unknowns.places, strict=True):
+        if effect.predictor == "mu" and effect in effects:
+            cross[:, effects.index(effect), scales] = 0
+        elif effect.predictor == "mu":
             dense[np.ix_(at, scales)] = dense[np.ix_(scales, at)] = 0
     return model._replace(dense=dense, cross=cross, blocks=blocks)
 

@@ -147,7 +147,7 @@ def apart(t):
     [
         (put("a", "ND", first), {}, r"'a' has 1 non-detect without a limit.*row 5.*censor_below"),
         (put("a", "<LOD", first), {}, "non-detect without a limit"),
-        (put("a", "<0,28", first), {}, r"'a' has.*'<0,28'.*comma.*str\.replace"),
+        (put("a", "<0,28", first), {}, r"'a' has.*'<0,28'.*comma.*regex=True"),
         (put("a", "1,234", first), {}, "decimals or thousands"),
         (put("a", ">ULOQ", first), {}, "above an unstated limit.*censor_above"),
         (put("a", "(4, 2]", first), {}, "'a' has 1 reversed range"),

@@ -128,5 +128,6 @@ def test_pairs_that_hardly_differ_still_give_the_analysis_of_variance():
     rng, pair = np.random.default_rng(1), np.arange(400) // 2
     for _ in range(3):
         logs = rng.normal(0, 0.15, (200, 1)) + rng.normal(0, 0.3, (200, 2))
-        res = lognormal("y ~ re(pair)", {"y": np.exp(logs.ravel()), "pair": pair})
+        data = {"y": np.exp(logs.ravel()), "pair": pair}
+        res = BoxCoxElliptical.from_formula("y ~ re(pair)", data, family="normal", lmbda=0).fit()
         assert_allclose(res.dispersion.iloc[0, 0], logs.var(axis=1, ddof=1).mean(), rtol=0.01)
