@@ -121,7 +121,10 @@ def test_one_response_against_scipy():
     z = special.boxcox(y / nu, lmbda) / scale
     cdf = (stats.t.cdf(z, df) - cut * (lmbda > 0)) / (1 - cut)
     density = stats.t.pdf(z, df) * (y / nu) ** lmbda / (y * scale * (1 - cut))
-    points = stats.t.ppf(Q * (1 - cut) + cut * (lmbda > 0), df)
+    levels = Q * (1 - cut) + cut * (lmbda > 0)
+    points = stats.t.ppf(levels, df)
+    # Older releases of SciPy solve for that to eight digits only.
+    points -= (stats.t.cdf(points, df) - levels) / stats.t.pdf(points, df)
     assert_allclose(np.exp(laws.log_tails(y)), [cdf, 1 - cdf], rtol=1e-9)
     assert_allclose(np.exp(laws.logpdf(y)), density[:, 0], rtol=1e-9)
     assert_allclose(laws.quantile(Q)[:, 0], nu * special.inv_boxcox(scale * points, lmbda), 1e-9)

@@ -90,7 +90,7 @@ def test_the_ordinary_maximum_is_the_one_that_scipy_climbs_to():
     x = np.c_[np.ones(len(y)), z]
     model = BoxCoxElliptical(y, x, exog_dispersion=z, family="normal")
     res, highest = quietly(model), quietly(model, highest=True)
-    start = [*np.linalg.lstsq(x, np.log(y))[0], 1, 0.01, 0]
+    start = [*np.linalg.lstsq(x, np.log(y), rcond=None)[0], 1, 0.01, 0]
     options = {"xatol": 1e-7, "fatol": 1e-8, "maxfev": 5000}
     typed = optimize.minimize(
         lambda v: -typed_llf(v, y, x, z), start, method="Nelder-Mead", options=options

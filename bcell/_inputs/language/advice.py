@@ -117,7 +117,7 @@ def _pointers(text: str, columns: Iterable[Hashable], engine: str, failure: str)
         yield "Join responses and terms with +, not with commas."
     if "|" in outline(code) and "|" in failure:
         yield BAR
-    if "Series" in failure or "scalar" in failure:
+    if "series" in failure.lower() or "scalar" in failure:
         names = re.findall(r"(?<![\w.])(?:math\.)?(log|log2|log10|sqrt|exp)\(", code)
         yield from (f"Write np.{name}, which takes a whole column." for name in names)
     # An operator that failed is quoted in the message. The rest never works.
