@@ -117,9 +117,11 @@ def _in_distances(
         return
     products = v[j] * v[k]
     if precision.shape[2] == 1:
-        # One matrix product, since an array of this size for each step would leave the cache.
-        unit = np.eye(len(v))
-        mixed = -(precision[:, j] * unit[k] + precision[:, k] * unit[j]) @ pulled
+        # One stack of products, since an array of this size for each step would leave the cache.
+        pairs, mixed = np.column_stack([j, k]), np.empty((len(v), *products.shape))
+        np.matmul(
+            -precision[pairs, :, 0].swapaxes(1, 2), pulled[pairs[:, ::-1]], mixed.swapaxes(0, 1)
+        )
         count = len(pull) if np.ndim(w) == 0 else w.sum()
         moments = (pulled @ v.T)[:, :, None] + 0.5 * count * precision
         own = ((bend * products) @ products.T)[:, :, None]

@@ -50,13 +50,13 @@ def _chords(level: Level, faces: Array, z: Array, squares: Array) -> tuple[Array
     rows, own = np.arange(len(faces))[:, None], z[members]
     swept = matrix[rows, members].swapaxes(1, 2) @ own
     length = np.sqrt(np.maximum(squares + (swept[rows, members] * own).sum(axis=1), 1e-300))
-    rest = level.sets.rest[1][faces]
-    limits = level.vector[0, faces][rows, rest][:, :, None]
-    # The reciprocal of the radius at which the direction meets each wall.
-    meets = (z - swept)[rows, rest] / np.where(limits == 0, 1e-100, limits)
-    leave = np.where(limits >= 0, meets, 0).max(axis=1)
-    enter = np.where(limits < 0, meets, np.inf).min(axis=1)
+    limits, along = level.vector[0, faces], z - swept
+    limits = np.where(limits == 0, 1e-100, limits)
+    # These are reciprocals of the radii at which a direction meets the other walls.
+    leave = (along * np.where(~inside & (limits > 0), 1 / limits, 0)[:, :, None]).max(axis=1)
     # A wall with the foot behind it bounds the radius from below, and only from below.
+    enter, (face, wall) = np.full(leave.shape, np.inf), np.nonzero(~inside & (limits < 0))
+    np.minimum.at(enter, face, along[face, wall] / limits[face, wall, None])
     enter, leave = (np.log(length / np.clip(end, 1e-200, 1e200)) for end in (enter, leave))
     return enter, np.maximum(enter, leave)
 
@@ -88,14 +88,15 @@ def sampled_hessian(limits: Array, corr: Array, law: Spherical, effort: int, who
             own = slice(start := i * count % len(squares), start + count)
             ends = np.array(_chords(level, part, z[:, own], squares[own]))
             place = np.clip((ends - x[0]) / (x[1] - x[0]), 0, len(x) - 1.000001)
-            cell, rows = place.astype(int), np.arange(len(part))[:, None]
+            cell = place.astype(int)
+            share, cell = place - cell, cell + len(x) * np.arange(len(part))[:, None]
             at = np.log(level.square[0, part, None] + np.exp(2 * x))
             for key in keys:
                 shell = np.exp(
                     np.interp(at, log_u, tables[key[1]], right=-1e4) + n * x + log_sphere(n)
                 )
                 mass = integrate.cumulative_trapezoid(shell, x, initial=0)
-                below = mass[rows, cell] + (place - cell) * np.diff(mass)[rows, cell]
+                below = mass.take(cell) + share * np.diff(mass.ravel()).take(cell)
                 faces[key][0, 0, part] = (below[1] - below[0]).mean(axis=1) / np.sqrt(
                     level.det[part]
                 )

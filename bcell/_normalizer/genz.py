@@ -27,6 +27,8 @@ _STANDARD_ERRORS = 4
 _BLOCK = 2048
 #: A wall this many standard deviations away cuts off less than 1e-12.
 _BEYOND = 7.1
+#: Out to this many standard deviations, the normal density does not underflow.
+_FARTHEST = 30
 #: Nearby laws share one's nodes unless their weights there add up, in size, to more than this.
 _TAME = 1.2
 
@@ -43,15 +45,17 @@ def _conditioned(h: Array, root: Array, points: Array, order: int) -> tuple[Arra
     """Return Genz's integrand for a normal law, and the slopes of its sum in `h` and `root`."""
     (points, scores), (m, count) = points, points.shape[1:]
     a, y, e = np.empty((3, m, count))
-    for i in range(m):
-        a[i] = np.minimum(np.maximum((h[i] - root[i, :i] @ y[:i]) / root[i, i], -30), 30)
-        if a[i].min() > _BEYOND:
+    slopes = root / root.diagonal()[:, None]
+    for i, limit in enumerate(a):
+        np.subtract(h[i] / root[i, i], slopes[i, :i] @ y[:i], out=limit)
+        if (least := limit.min()) > _BEYOND:
             e[i], y[i] = 1, scores[i]
         else:
-            e[i] = special.ndtr(a[i])
-            y[i] = special.ndtri(points[i] * e[i])
+            special.ndtr(limit if least > -_FARTHEST else np.maximum(limit, -_FARTHEST), out=e[i])
+            special.ndtri(points[i] * e[i], out=y[i])
     product, pull = e.prod(axis=0), np.zeros((m, count))
     if order:
+        a = np.clip(a, -_FARTHEST, _FARTHEST)
         direct = np.exp(-0.5 * a * a) / e * (product / math.sqrt(2 * math.pi))
         through = points * np.exp(0.5 * (y * y - a * a))
         for i in reversed(range(m)):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cache
 from itertools import combinations, pairwise
 from typing import NamedTuple
@@ -25,19 +26,25 @@ class Sets(NamedTuple):
     rank: Array  #: 0, ..., n - 1
 
 
+def _positions(m: int, members: Array) -> Array:
+    """Return the lexicographic positions of sets, whose sorted members are on the last axis."""
+    size = members.shape[-1]
+    binomials = np.array([[math.comb(n, k) for k in range(size + 1)] for n in range(m)])
+    later = binomials[m - 1 - members, size - np.arange(size)].sum(axis=-1)
+    return np.asarray(math.comb(m, size) - 1 - later)
+
+
 @cache
 def sets(m: int, size: int) -> Sets:
     """Return the index arrays for the subsets of this size."""
-    own = list(combinations(range(m), size))
-    smaller, larger = (
-        {s: i for i, s in enumerate(combinations(range(m), max(k, 0)))}
-        for k in (size - 1, size + 1)
-    )
-    inside = np.array([[j in s for j in range(m)] for s in own], dtype=bool)
-    child = np.array([[larger.get(tuple(sorted((*s, j))), -1) for j in range(m)] for s in own])
-    index = np.arange(len(own))
-    rest = np.nonzero(~inside)[1].reshape(len(own), m - size)
-    last, parent = np.array([[s[-1] if s else 0, smaller[s[:-1]]] for s in own]).T
+    members = np.array(list(combinations(range(m), size)), dtype=int)
+    index = np.arange(len(members))
+    inside, child = np.zeros((len(index), m), dtype=bool), np.full((len(index), m), -1)
+    inside[index[:, None], members] = True
+    rest = np.nonzero(~inside)[1].reshape(len(index), m - size)
+    for wall in rest.T:
+        child[index, wall] = _positions(m, np.sort(np.column_stack([members, wall])))
+    last, parent = members.max(axis=1, initial=0), _positions(m, members[:, :-1])
     return Sets(inside, last, parent, child, (index[:, None], rest), index)
 
 
