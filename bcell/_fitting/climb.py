@@ -10,6 +10,7 @@ import numpy as np
 from bcell._fitting.newton import Run, Surface, landed, newton
 from bcell._likelihood import limits
 from bcell._likelihood.objective import Objective
+from bcell._normalizer import is_exact
 from bcell._typing import Array
 
 #: The iterations of one run, unless the user says otherwise.
@@ -23,6 +24,10 @@ _AT_LIMIT = 2e-6
 #: Beyond the ridge of a lambda with slopes the likelihood drifts up for hundreds of iterations,
 #: by a few hundredths in all, while the law stays as it is.
 _DRIFTING = 2e-3
+#: The gradient test for a sampled K, whose slope in a shape is not quite that of its values.
+_SAMPLED = 1e-5
+#: The least test for SciPy's K, and that for each case, since its error is multiplied by n.
+_SCIPY, _SCIPY_BY_CASE = 1e-4, 1e-7
 
 
 def _move(objective: Objective, box: Surface, x: Array, step: Array) -> Array:
@@ -44,6 +49,14 @@ def _limit_tolerance(objective: Objective, x: Array) -> float:
     return _AT_LIMIT if cornered or to_ridge.any() or "shape" in layout.varying else 0.0
 
 
+def _noise(objective: Objective) -> float:
+    """Return the tightest gradient test that the rule for K allows, or 0 if that is exact."""
+    method = objective.likelihood.rule.method
+    if method == "scipy":
+        return max(_SCIPY, _SCIPY_BY_CASE * objective.cases.total)
+    return 0.0 if is_exact(len(objective.layout.walls), method) else _SAMPLED
+
+
 def surface_of(objective: Objective) -> Surface:
     """Return the objective as Newton's method sees it."""
     surface = Surface(
@@ -55,6 +68,7 @@ def surface_of(objective: Objective) -> Surface:
         unbounded=partial(limits.collapsed, objective),
         terms=objective.cases.total,
         inexact=objective.cases.ends is not None,
+        noise=_noise(objective),
     )
     if "scale" not in objective.layout.varying:
         return surface

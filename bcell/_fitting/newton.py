@@ -32,6 +32,8 @@ _CORRECTIONS = 4
 _FIRST_RADIUS, _LARGEST_RADIUS, _LEAST_RADIUS = 1.5, 4.0, 1e-13
 #: The shares of the promised gain at which a step is taken, keeps the region, and lets it grow.
 _ENOUGH, _FAIR, _GOOD = 1e-4, 0.2, 0.7
+#: A change of fewer than this many estimated errors may be no change.
+_ERRORS = 3
 #: A gradient of fewer standard errors than this does not hold a coordinate on its bound.
 _PRESSURE = 1e-5
 #: The least curvature, per unit squared, that a coordinate is scaled by.
@@ -54,6 +56,8 @@ class Surface(NamedTuple):
     unbounded: Callable[[Array], bool] = lambda x: False
     terms: float = 1.0  #: how many make up the value, each with its rounding error
     inexact: bool = False  #: whether it may seem to fall by its estimated error
+    #: If the derivatives are inexact too, the tightest gradient test that they can bear.
+    noise: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,21 +173,19 @@ def newton(
     maxiter: int,
     tolerance: float = TOLERANCE,
     hold: Array | None = None,
-    noisy: bool = False,
     follow_valleys: bool = True,
     visit: Callable[[Array], None] | None = None,
     give_up: GiveUp | None = None,
 ) -> Run:
     """Climb from `x` to a local maximum.
 
-    Coordinates in the mask `hold` stay put. A `noisy` function is inexact in its
-    derivatives too. Unless `follow_valleys` is false, a slow run climbs back to its valley after
-    each step.
+    Coordinates in the mask `hold` stay put. Unless `follow_valleys` is false, a slow run climbs
+    back to its valley after each step.
     """
     at = surface.expand(x, -math.inf)
     if at is OUTSIDE:
         return Run(x, at, "stalled", 0, math.inf)
-    radius, iteration = _FIRST_RADIUS, 0
+    radius, iteration, tolerance = _FIRST_RADIUS, 0, max(tolerance, surface.noise)
     while True:
         # 1. Find the step to the maximum of a concave quadratic model.
         units, barred, slow = surface.units(x), surface.barred(x), iteration > _SLOW
@@ -212,8 +214,8 @@ def newton(
 
         # 3. Shorten the step until the function rises.
         slack = 1e-14 * (abs(at.value) + surface.terms)
-        slack += 3 * at.error if noisy or surface.inexact else 0
-        creeping = follow_valleys and slow and decrement < _CREEPING and not noisy
+        slack += _ERRORS * at.error if surface.inexact and not surface.noise else 0
+        creeping = follow_valleys and slow and decrement < _CREEPING and not surface.noise
         while True:
             if (length := float(np.abs(step / units).max())) > radius:
                 reach = radius * units
@@ -227,7 +229,11 @@ def newton(
                 enough = (1 - _GOOD) * gain
                 back = newton(surface, trial, maxiter=_CORRECTIONS, tolerance=enough, hold=kept)
                 trial, new = back.x, back.at
-            if (rise := new.value - at.value) >= _ENOUGH * gain - slack:
+            rise = new.value - at.value
+            if surface.noise and abs(rise) < _ERRORS * at.error:
+                # The values cannot judge so small a step, but the slopes at its ends can.
+                rise = 0.5 * float((at.gradient + new.gradient) @ (trial - x))
+            if rise >= _ENOUGH * gain - slack:
                 break
             if (radius := length / 3) < _LEAST_RADIUS:
                 return Run(

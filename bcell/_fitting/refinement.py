@@ -20,8 +20,8 @@ from bcell._typing import Array
 _SAME_MAXIMUM = 0.02
 #: A coordinate this near its bound is tried on it, and kept there unless it loses the second.
 _NEAR_BOUND, _NO_LOSS = 5e-3, 1e-7
-#: Gradient tests that suit a sampled K, and a run that only hands on to the next stand-in.
-_SAMPLED, _ON_ALL_CASES, _ON_A_SUBSAMPLE = 1e-5, 1e-3, 1.0
+#: Gradient tests for a run that only hands on to the next stand-in.
+_ON_ALL_CASES, _ON_A_SUBSAMPLE = 1e-3, 1.0
 #: The error of K counts twice in the AIC, which should be good to 0.1.
 LARGEST_ERROR = 0.05
 
@@ -76,14 +76,9 @@ def contenders(objective: Objective, runs: list[Run], margin: float) -> list[Run
 def finish(objective: Objective, x: Array, maxiter: int, visit: Visit = None) -> Run:
     """Climb from a point near a maximum, as precisely as the rule for K allows."""
     layout, rule = objective.layout, objective.likelihood.rule
-    exact = is_exact(len(layout.walls), rule.method)
-    if cusp.has_cusp(layout) and exact:
+    if cusp.has_cusp(layout) and is_exact(len(layout.walls), rule.method):
         return cusp.sharpen(objective, x, maxiter)
-    if exact and rule.method == "auto":
-        return climb(objective, x, maxiter, visit=visit)
-    # SciPy's error of about 1e-4 in each derivative of K is multiplied by n.
-    tolerance = max(1e-4, 1e-7 * objective.cases.total) if rule.method == "scipy" else _SAMPLED
-    return climb(objective, x, maxiter, tolerance=tolerance, noisy=True, visit=visit)
+    return climb(objective, x, maxiter, visit=visit)
 
 
 def follow(
