@@ -50,13 +50,13 @@ def _chords(level: Level, faces: Array, z: Array, squares: Array) -> tuple[Array
     rows, own = np.arange(len(faces))[:, None], z[members]
     swept = matrix[rows, members].swapaxes(1, 2) @ own
     length = np.sqrt(np.maximum(squares + (swept[rows, members] * own).sum(axis=1), 1e-300))
-    limits, along = level.vector[0, faces], z - swept
-    limits = np.where(limits == 0, 1e-100, limits)
-    # These are reciprocals of the radii at which a direction meets the other walls.
-    leave = (along * np.where(~inside & (limits > 0), 1 / limits, 0)[:, :, None]).max(axis=1)
+    limits, others = level.vector[0, faces, :, None], ~inside[:, :, None]
+    # The reciprocal of the radius at which the direction meets each wall.
+    meets = np.subtract(z, swept, out=swept)
+    meets *= 1 / np.where(limits == 0, 1e-100, limits)
+    leave = meets.max(axis=1, where=others & (limits >= 0), initial=0)
     # A wall with the foot behind it bounds the radius from below, and only from below.
-    enter, (face, wall) = np.full(leave.shape, np.inf), np.nonzero(~inside & (limits < 0))
-    np.minimum.at(enter, face, along[face, wall] / limits[face, wall, None])
+    enter = meets.min(axis=1, where=others & (limits < 0), initial=np.inf)
     enter, leave = (np.log(length / np.clip(end, 1e-200, 1e200)) for end in (enter, leave))
     return enter, np.maximum(enter, leave)
 
