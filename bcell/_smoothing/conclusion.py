@@ -33,8 +33,6 @@ _LEVEL = 1e-4
 #: A penalty is plausible if the log marginal likelihood is down by no more than this, and one
 #: that is this much weaker on the log scale has come from infinity to nothing.
 _PLAUSIBLE, _FARTHEST = 1.0, 35
-#: With less curvature than this in its log, a penalty is too vague for a first derivative alone.
-_VAGUE = 1.0
 #: A test's rank is its degrees of freedom rounded up, unless they are this near a whole number.
 _ROUNDED_DOWN = 0.1
 
@@ -94,10 +92,10 @@ def variance_ratio(end: End, sandwich: Sandwich) -> float:
 
 
 def _doubt_of_stiffness(end: End, term: Term, own: Array) -> Array:
-    """Return a root of what a smooth gains in covariance if a vaguely known penalty is weaker.
+    """Return a root of what a smooth gains in covariance if its penalty is weaker.
 
     Where the marginal likelihood levels off towards infinity, no derivative shows any doubt. So
-    the fit is taken as an even mixture with that at the weakest penalty that is still plausible.
+    the fit is mixed with that at the weakest plausible penalty, by their marginal likelihoods.
     """
     choice, at, weaker = end.choice, term.at, None
     for drop in range(1, _FARTHEST):
@@ -111,20 +109,27 @@ def _doubt_of_stiffness(end: End, term: Term, own: Array) -> Array:
     less, root = (choice.penalty - weaker.penalty)[at], weaker.solution.root[at]
     inner = np.linalg.qr(np.vstack([np.diag(np.sqrt(np.maximum(less, 0))), root.T * less]))[1]
     wider = choice.solution.root @ (choice.solution.root[at].T @ inner.T)
-    return np.asarray(np.column_stack([wider, weaker.maximum - choice.maximum]) / math.sqrt(2))
+    share = special.expit(-_PLAUSIBLE)
+    return np.asarray(np.column_stack([wider, weaker.maximum - choice.maximum]) * math.sqrt(share))
 
 
 def _from_smoothness(end: End) -> Array:
-    """Return a root of the covariance that the uncertainty of the smoothing parameters adds."""
+    """Return a root of the covariance that the choice of the smoothing parameters adds.
+
+    That is their uncertainty, and the estimated bias ``V S b`` of the smooths. The posterior
+    allows for bias evenly along a curve, which is too little at a sharp bend.
+    """
     unknowns, hessian = end.unknowns, end.choice.slopes()[1]
     free = np.array([term.df is None for term in unknowns.owners], dtype=bool)
     values, vectors = np.linalg.eigh(hessian[free][:, free])
     parts = [end.choice.changes[:, free] @ (vectors / np.sqrt(np.maximum(values, LEAST_CURVATURE)))]
+    smooths = np.zeros(len(free))
     for term in unknowns.terms[: len(unknowns.terms) - len(unknowns.places)]:
         own = free * np.array([owner is term for owner in unknowns.owners], dtype=float)
-        if own.any() and own @ hessian @ own < _VAGUE:
+        if own.any():
             parts.append(_doubt_of_stiffness(end, term, own))
-    return np.hstack(parts)
+            smooths += own
+    return np.column_stack([*parts, end.choice.changes @ smooths])
 
 
 def _test_of_smooth(end: End, term: Term, root: Array) -> tuple[float, float]:
