@@ -101,7 +101,7 @@ if __name__ == "__main__":
     parts = {"bands": bands, "groups": groups}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--replicates", type=int, default=500)
     parser.add_argument("--jobs", type=int, default=-1)
     args = parser.parse_args()
     for part in args.parts:
