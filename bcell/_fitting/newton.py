@@ -33,7 +33,7 @@ _FIRST_RADIUS, _LARGEST_RADIUS, _LEAST_RADIUS = 1.5, 4.0, 1e-13
 #: The shares of the promised gain at which a step is taken, keeps the region, and lets it grow.
 _ENOUGH, _FAIR, _GOOD = 1e-4, 0.2, 0.7
 #: A change of fewer than this many estimated errors may be no change.
-_ERRORS = 3
+ERRORS = 3
 #: A gradient of fewer standard errors than this does not hold a coordinate on its bound.
 _PRESSURE = 1e-5
 #: The least curvature, per unit squared, that a coordinate is scaled by.
@@ -214,7 +214,7 @@ def newton(
 
         # 3. Shorten the step until the function rises.
         slack = 1e-14 * (abs(at.value) + surface.terms)
-        slack += _ERRORS * at.error if surface.inexact and not surface.noise else 0
+        slack += ERRORS * at.error if surface.inexact and not surface.noise else 0
         creeping = follow_valleys and slow and decrement < _CREEPING and not surface.noise
         while True:
             if (length := float(np.abs(step / units).max())) > radius:
@@ -230,7 +230,7 @@ def newton(
                 back = newton(surface, trial, maxiter=_CORRECTIONS, tolerance=enough, hold=kept)
                 trial, new = back.x, back.at
             rise = new.value - at.value
-            if surface.noise and abs(rise) < _ERRORS * at.error:
+            if surface.noise and abs(rise) < ERRORS * at.error:
                 # The values cannot judge so small a step, but the slopes at its ends can.
                 rise = 0.5 * float((at.gradient + new.gradient) @ (trial - x))
             if rise >= _ENOUGH * gain - slack:

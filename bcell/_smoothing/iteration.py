@@ -15,7 +15,7 @@ from scipy import optimize
 
 from bcell._fitting.climb import MAXITER, surface_of
 from bcell._fitting.maximum import Options
-from bcell._fitting.newton import TOLERANCE, Status, landed
+from bcell._fitting.newton import ERRORS, TOLERANCE, Status, landed
 from bcell._fitting.starts import usual_start
 from bcell._likelihood import limits
 from bcell._likelihood.links import LOG_INFINITY
@@ -232,7 +232,7 @@ class _Iteration:
     def climb(self, choice: Choice, step: Array, decrement: float) -> bool:
         """Take the step, shortened until the penalised likelihood rises. Tell whether it did."""
         unknowns, old, objective = self.unknowns, self.evaluation, self.unknowns.objective
-        slack = _ROUNDING * (abs(old.value) + objective.cases.total) + 3 * old.error
+        slack = _ROUNDING * (abs(old.value) + objective.cases.total) + ERRORS * old.error
         for length in _SHARES * _longest_share(unknowns, step):
             trial, move = self.at + length * step, length * step
             unknowns.x(trial)[:] = landed(surface_of(objective), unknowns.x(trial))
