@@ -183,10 +183,22 @@ def gradients(
             yield at, (j, level), *found
 
 
-def standard_errors(quantity: Quantity, estimate: Estimate, query: Query, linked: Array) -> Array:
-    """Return the standard errors of `linked`; NaN where they or their neighbours are infinite."""
-    errors = np.full(linked.shape, np.nan)
+def errors_and_contrasts(
+    quantity: Quantity, estimate: Estimate, query: Query, linked: Array, *, contrasted: bool
+) -> tuple[Array, Array]:
+    """Return the `standard_errors`, and if asked those of each later level less the first."""
+    errors, contrasts = np.full((2, *linked.shape), np.nan)
     for at, (j, level), shared, levels in gradients(quantity, estimate, query, linked):
         whole = np.hstack([shared, levels.root]) if levels else shared
+        if level == 0:
+            first = whole
+        elif contrasted:
+            with np.errstate(invalid="ignore"):
+                contrasts[at, j, level] = np.linalg.norm(whole - first, axis=1)
         errors[at, j, level] = np.linalg.norm(whole, axis=1)
-    return np.where(np.isfinite(linked) & np.isfinite(errors), errors, np.nan)
+    return np.where(np.isfinite(linked) & np.isfinite(errors), errors, np.nan), contrasts
+
+
+def standard_errors(quantity: Quantity, estimate: Estimate, query: Query, linked: Array) -> Array:
+    """Return the standard errors of `linked`; NaN where they or their neighbours are infinite."""
+    return errors_and_contrasts(quantity, estimate, query, linked, contrasted=False)[0]

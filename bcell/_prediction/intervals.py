@@ -8,16 +8,21 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from bcell._distributions import HurdleLaws
 from bcell._fitting.fit import Fit
 from bcell._likelihood.estimate import Estimate
-from bcell._prediction.delta import standard_errors
+from bcell._prediction.delta import errors_and_contrasts, standard_errors
 from bcell._prediction.quantities import Quantity, read_request
 from bcell._prediction.query import Query
 from bcell._typing import Array
 
 SUMMARY = ["predicted", "se", "ci_lower", "ci_upper"]
+#: A centile's distance from the median may be mere rounding below this many standard errors.
+_AT_MEDIAN = 1e-6
+#: The ends of some intervals on the scale of their link, on a new last axis, by critical value.
+Reach = Callable[[float], Array]
 
 
 class PredictionResults:
@@ -25,7 +30,8 @@ class PredictionResults:
 
     The intervals are for the predicted quantity, such as a centile, not for a new case. They
     are formed on the log scale, so they are positive and reach further up than down; those of
-    lambda, a share and a correlation on the scales of their own links.
+    lambda, a share and a correlation on the scales of their own links. With ``s`` or ``re``
+    in the model, a centile's interval also reaches further away from the median than towards it.
 
     Attributes
     ----------
@@ -125,13 +131,16 @@ class PredictionResults:
 def get_prediction(
     fit: Fit, exog: Any, which: str, keywords: Mapping[str, Any]
 ) -> PredictionResults:
-    """Return predictions with Wald intervals on the scale of their link."""
+    """Return predictions with intervals from their standard errors on the link's scale."""
     quantity, query = read_request(fit.problem, exog, which, keywords)
     linked = quantity.at(fit.estimate, query)
-    errors = standard_errors(quantity, fit.estimate, query, linked)
+    reach = _beside_zeros(quantity, fit.estimate, query, linked)
+    if reach is None and fit.estimate.smoothing and (quantity.q != 0.5).any():
+        errors, reach = _from_median(quantity, fit.estimate, query, linked)
+    else:
+        errors = standard_errors(quantity, fit.estimate, query, linked)
 
     natural, zero = quantity.natural(linked, derivative=True) * errors, linked == -np.inf
-    reach = _beside_zeros(quantity, fit.estimate, query, linked)
     if quantity.which in ("quantile", "mean", "zero"):
         # A prediction of exactly 0 stays so under any small change in the estimates.
         natural, errors = np.where(zero, 0, natural), np.where(zero, 0, errors)
@@ -149,10 +158,37 @@ def wald_limits(fit: Fit, quantity: Quantity, linked: Array, errors: Array, alph
     return quantity.natural(linked[..., None] + fit.critical(alpha) * errors[..., None] * [-1, 1])
 
 
+def _from_median(
+    quantity: Quantity, estimate: Estimate, query: Query, linked: Array
+) -> tuple[Array, Reach]:
+    """Return the standard errors of log centiles, and the ends of intervals that allow for skew.
+
+    A curve of the scale rests on few cases at each age, and where it comes out too low, so do both
+    a centile's distance from the median and its standard error. So the error is taken to grow with
+    that distance, by the distance's share of the variance, and the interval is symmetric on the
+    scale that makes it constant.
+    """
+    median = replace(quantity, q=np.array([0.5])).at(estimate, query)
+    both = replace(quantity, q=np.append(0.5, quantity.q))
+    values = np.concatenate([median, linked], axis=2)
+    found = errors_and_contrasts(both, estimate, query, values, contrasted=True)
+    errors, of_distance = (own[..., 1:] for own in found)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        distance = linked - median
+        growth = (of_distance / errors) ** 2 / distance
+    growth = np.where((np.abs(distance) > _AT_MEDIAN * errors) & np.isfinite(growth), growth, 0)
+
+    def ends(critical: float) -> Array:
+        margin = critical * errors[..., None] * [-1, 1]
+        return np.asarray(linked[..., None] + margin * special.exprel(growth[..., None] * margin))
+
+    return errors, ends
+
+
 def _beside_zeros(
     quantity: Quantity, estimate: Estimate, query: Query, linked: Array
-) -> Callable[[float], Array] | None:
-    """Return the ends of the intervals, by critical value, of what can be 0 in a zero model.
+) -> Reach | None:
+    """Return the ends of the intervals of what can be 0 in a zero model.
 
     A quantile leaves 0 abruptly as the share of zeros falls below its level, which no derivative
     shows. So it is found again at each end of that share's own interval, and this change is added

@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 #: A log axis with zeros turns linear below about this quantile of the positive values. Lower, it
 #: would be filled by the centiles that rise from 0.
 _LINEAR_PART = 0.25
+#: A band is cut at this many times the top of its axis, since an endless one would not be drawn.
+_FAR_ABOVE = 100
 
 
 def _positive(values: Array) -> Array:
@@ -54,7 +56,8 @@ def _draw_centiles(ax: Any, x: Array, levels: Array, curves: Array, bands: Array
     for j, level in enumerate(levels):
         colour = _canvas.VERMILION if level == 0.5 else _canvas.BLUE
         if bands is not None:
-            ax.fill_between(x, *bands[:, j].T, color=colour, alpha=0.2, lw=0)
+            band = np.minimum(bands[:, j], _FAR_ABOVE * ax.get_ylim()[1])
+            ax.fill_between(x, *band.T, color=colour, alpha=0.2, lw=0)
         text, end = _lettering.percent(level), curves[-1, j]
         ax.plot(x, curves[:, j], color=colour, lw=1.2, label=text)
         # Of the centiles that end at 0, only the highest is named.

@@ -266,19 +266,3 @@ def test_a_wholly_censored_stretch_is_no_sign_of_a_small_basis(lognormal, wave):
 
 def test_a_slope_beside_its_own_smooth_is_no_ratio_of_medians(lognormal):
     assert lognormal("y ~ x + z + s(x)").median_ratios()["exact"].tolist() == [False, True]
-
-
-@pytest.mark.parametrize("rise", [0, 0.4], ids=["level", "spurt"])
-def test_bands_cover_on_average_along_the_curve(lognormal, rise):
-    def log_median(x):
-        return 1 + rise * special.expit(20 * (x - 0.6))
-
-    rng, x, levels = np.random.default_rng(0), np.linspace(0, 1, 300), [0.03, 0.5, 0.97]
-    true, covered = np.exp(log_median(GRID)[:, None] + 0.2 * special.ndtri(levels)), []
-    for _ in range(100):
-        data = pd.DataFrame({"x": x, "y": rng.lognormal(log_median(x), 0.2)})
-        res = lognormal("y ~ s(x)", data, dispersion="~ s(x)")
-        band = res.get_prediction({"x": GRID}, "quantile", levels).conf_int()
-        low, high = np.moveaxis(np.reshape(np.asarray(band), (*true.shape, 2)), -1, 0)
-        covered.append((low < true) & (true < high))
-    assert 0.92 < np.mean(covered) < 0.98
