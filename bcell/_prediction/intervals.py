@@ -168,11 +168,16 @@ def _from_median(
     that distance, by the distance's share of the variance, and the interval is symmetric on the
     scale that makes it constant.
     """
-    median = replace(quantity, q=np.array([0.5])).at(estimate, query)
-    both = replace(quantity, q=np.append(0.5, quantity.q))
-    values = np.concatenate([median, linked], axis=2)
+    outer = quantity.q != 0.5
+    if outer.all():
+        median = replace(quantity, q=np.array([0.5])).at(estimate, query)
+    else:
+        median = linked[..., ~outer][..., :1]
+    both = replace(quantity, q=np.append(0.5, quantity.q[outer]))
+    values = np.concatenate([median, linked[..., outer]], axis=2)
     found = errors_and_contrasts(both, estimate, query, values, contrasted=True)
-    errors, of_distance = (own[..., 1:] for own in found)
+    places = np.where(outer, np.cumsum(outer), 0)  # of the levels asked for, in `both`
+    errors, of_distance = (own[..., places] for own in found)
     with np.errstate(divide="ignore", invalid="ignore"):
         distance = linked - median
         growth = (of_distance / errors) ** 2 / distance
