@@ -89,7 +89,7 @@ class Coordinates:
 
     def _log_scale(self, shapes: Array) -> Array:
         """Return the family's `log_scale` at intercepts of the shapes, a column for each point."""
-        layout, shapes = self.layout, working_shapes(self.layout, shapes)
+        layout, shapes = self.layout, shapes_at(self.layout, shapes)
         return np.asarray(layout.family.log_scale(layout.p, *layout.family.values_at(shapes)))
 
     def _log_scale_slopes(self, shapes: Array) -> tuple[Array, Array]:
@@ -200,14 +200,14 @@ def shape_intercepts(layout: Layout, values: Sequence[float]) -> Array:
     return np.array([min(shape.working(value), LOG_INFINITY) for shape, value in pairs])
 
 
-def working_shapes(layout: Layout, intercepts: Array) -> Array:
+def shapes_at(layout: Layout, intercepts: Array) -> Array:
     """Return the shapes' working coordinates at values of their intercepts, a row a shape."""
     return shape_link(layout.shapes, intercepts).values if "shape" in layout.varying else intercepts
 
 
 def shapes_at_mean(layout: Layout, coefficients: Array) -> Array:
     """Return the working coordinates of the shapes at the intercepts, as a column."""
-    return working_shapes(layout, coefficients[layout.intercepts["shape"], None])
+    return shapes_at(layout, coefficients[layout.intercepts["shape"], None])
 
 
 def correlation_intercepts(layout: Layout, matrix: Array) -> Array:

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special
 
 from bcell._fitting import cusp
-from bcell._likelihood.coordinates import working_shapes
+from bcell._likelihood.coordinates import shapes_at
 from bcell._likelihood.layout import Layout
 from bcell._smoothing.marginal import Choice
 from bcell._smoothing.unknowns import Unknowns
@@ -36,7 +36,7 @@ def _log_information(layout: Layout, shapes: Array) -> Array:
     `shapes` has their intercepts, as a column. A cusp is rounded off as it is in the fit.
     """
     family, p = layout.family, layout.p
-    values = family.values_at(working_shapes(layout, shapes))
+    values = family.values_at(shapes_at(layout, shapes))
     typical, u = np.exp(2 * family.log_scale(p, *values)), p * np.exp(np.sinh(_NODES))
     with np.errstate(over="ignore", invalid="ignore"):
         log_g, slope, _ = family.slopes(p, typical * (u + cusp.ROUNDED), *values)
