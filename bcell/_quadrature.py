@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
+from scipy import special
 
 from bcell._typing import Array
 
@@ -18,7 +19,8 @@ FAR = 1e150
 
 _COUNT = 20
 # Lobatto nodes: neighbouring panels share an end, so neither can overlook a peak beside it.
-_X: Array = np.concatenate([[-1], legendre.Legendre.basis(_COUNT - 1).deriv().roots(), [1]])
+# The inner ones are the zeros of a Legendre polynomial's derivative, which is Jacobi's with (1, 1).
+_X: Array = np.concatenate([[-1], special.roots_jacobi(_COUNT - 2, 1, 1)[0], [1]])
 _SERIES: Array = np.linalg.inv(legendre.legvander(_X, _COUNT - 1))
 _RULE = _SERIES[[0, -3, -2, -1]].T
 _NODES = 0.5 * (1 + _X)
