@@ -21,7 +21,8 @@ from bcell._normalizer.boxes.segments import OPEN, at_limits, under_integral
 from bcell._quadrature import nodes_for
 from bcell._typing import Array
 
-#: A side is moved this far from the origin, which decides on which side of it that lies.
+#: A side through the origin is moved this far outwards, so that the origin is inside it. The ends
+#: of the other sides must move with it: at a corner, only the ratio of the two sets the angles.
 _NEAREST = 1e-100
 #: The relative error of a piece.
 _ERROR = 1e-13
@@ -72,7 +73,8 @@ def polygon(box: Box, generator: Generator, order: int, rule: Rule) -> Logs:
     root, signs = np.sqrt((1 - rho) * (1 + rho)), np.array([-1.0, 1.0])
     # By row, coordinate and side; then by the end of that side.
     limits = np.stack([box.lower, box.upper], axis=2)
-    height = np.where(np.abs(limits) < _NEAREST, _NEAREST, limits * signs)
+    limits = np.where(np.abs(limits) < _NEAREST, _NEAREST * signs, limits)
+    height = limits * signs
     finite = np.where(np.abs(limits) < OPEN, limits, 0)
     ends = (limits[:, ::-1, None] - (rho * finite)[..., None]) / root[..., None]
     behind, turns = -np.sign(height), np.where(ends < 0, -1.0, 1.0) * signs
