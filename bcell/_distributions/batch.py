@@ -267,7 +267,7 @@ class Batch:
         halvings = halvings.astype(np.int32)
         excess = math.log(2) * halvings
         with np.errstate(over="ignore"):
-            overflowed = np.sign(limits) * np.exp(sizes - excess[:, None])
+            overflowed = np.copysign(np.exp(sizes - excess[:, None]), limits)
         limits = np.where(np.isinf(limits), overflowed, np.ldexp(limits, -halvings[:, None]))
         return limits[0], limits[1], np.ldexp(q, -2 * halvings), excess
 

@@ -49,7 +49,9 @@ class VaryingLaw(Spherical):
 
     @cached_property
     def tail(self) -> Tail:  # type: ignore[override]
-        """The first row's tail, which is of the same kind as the others."""
+        """The first row's tail, which is of the same kind as the others. Any serves no rows."""
+        if not len(self.shapes):
+            return Tail()
         return self.family.with_values(self.shapes[0].tolist()).law(self.whole).tail
 
     def marginal(self, dim: int) -> VaryingLaw:

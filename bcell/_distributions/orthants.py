@@ -59,4 +59,4 @@ def by_shapes(
             *([] if logs.gradient is None else logs.gradient),
         ]
         table = np.nan_to_num(np.exp(logs.value) * np.array(relative))
-    return table[1:].T, float(table[0].max())
+    return table[1:].T, float(table[0].max(initial=0))

@@ -121,6 +121,8 @@ def probabilities_of(
         limits = partial(wald_limits, fit, quantity, odds, errors)
         return PredictionResults(quantity, query, odds, natural, limits).summary_frame(alpha)
 
+    if not len(values):
+        raise ValueError("'exog' has no rows, so there is nothing to average. Give at least one.")
     if np.isnan(values).any():
         raise ValueError(
             "Some rows lack a covariate or a threshold, so the rows have no average. Drop them."

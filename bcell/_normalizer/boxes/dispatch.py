@@ -32,6 +32,8 @@ def most_unseen(family: Family) -> int:
 def log_box_density(box: Box, generator: Generator, order: int) -> Logs:
     """Return the log density of the seen coordinates, times the chance of the box given those."""
     rows, m = box.lower.shape
+    if not rows:
+        return Logs.empty(0, box.size, order)
     if (block := max(_ENTRIES // max(box.size**2, _NODES * m), 1)) >= rows:
         with np.errstate(all="ignore"):
             rule = partial(_unseen, generator)
@@ -80,7 +82,7 @@ def _limited(generator: Generator, box: Box, order: int) -> Logs:
         return generator.logs(box.held, box.shapes, order)
     if m == 1:
         if isinstance(generator.family, Normal):
-            return normal(box, generator.dim, order)
+            return normal(box, generator, order)
         closed = isinstance(generator.family, StudentT)
         return (student if closed else integrated)(box, generator, order)
     if m > most_unseen(generator.family):

@@ -24,6 +24,8 @@ OPEN = 1e70
 #: Differences in df of a t law's log chance are accurate if it is at least this, and at least this
 #: share of the tail that it was cut from.
 _LEAST_CHANCE, _LEAST_SHARE = 1e-4, 0.02
+#: A difference of normal tails that is a smaller share of them is less accurate than `EXACT`.
+_THIN_SHARE = 1e-5
 
 #: Gives the logs of an integrand for some integrals, at a point each, up to some order.
 Integrand = Callable[[Array, Array, int], Logs]
@@ -112,20 +114,23 @@ def _at_point(box: Box, generator: Generator, order: int) -> Logs:
     return found._replace(gradient=np.hstack([in_x, found.gradient]))
 
 
-def normal(box: Box, dim: int, order: int) -> Logs:
+def normal(box: Box, generator: Generator, order: int) -> Logs:
     """Return `integrated` for one coordinate of the normal law, in closed form."""
     ends, log_root = np.hstack([box.lower, box.upper]), 0.5 * math.log(2 * math.pi)
     # The difference is taken within the smaller tail.
     low, high = np.where(box.lower > -box.upper, -ends[:, ::-1], ends).T
-    chance = log_difference(special.log_ndtr(high), special.log_ndtr(low))
+    tail = special.log_ndtr(high)
+    chance = log_difference(tail, special.log_ndtr(low))
     out = Logs.empty(len(ends), box.size, order)
-    out.value[:] = chance - 0.5 * box.held - (dim - 1) * log_root
+    out.value[:] = chance - 0.5 * box.held - (generator.dim - 1) * log_root
     if order:
         shares = np.array([-1, 1]) * np.exp(-0.5 * ends * ends - log_root - chance[:, None])
         out.gradient[:] = np.column_stack([shares, np.full(len(ends), -0.5)])
     if order == 2:
         out.hessian[:, :2, :2] = -outer(shares)
         out.hessian[:, [0, 1], [0, 1]] -= np.where(shares, ends * shares, 0)
+    if (rows := np.flatnonzero(chance < tail + math.log(_THIN_SHARE))).size:
+        out.fill(rows, integrated(box.take(rows), generator, order))
     return out
 
 
