@@ -185,8 +185,10 @@ def test_intervals_with_zeros(hurdle, spoilt):
     shares = hurdle.get_prediction(new, "zero").summary_frame()
     assert_allclose(shares["c"], logit.get_prediction(new).summary_frame(), rtol=1e-4)
     assert (shares["a"] == 0).all(axis=None)
-    rng, level = np.random.default_rng(0), shares["c", "predicted"][1] - 0.01
-    draws = rng.multivariate_normal(hurdle.params, hurdle.cov_params(), 4000)
+    level = shares["c", "predicted"][1] - 0.01
+    # Plain random draws would miss the upper end by as much as the tolerance.
+    normal = stats.qmc.MultivariateNormalQMC(hurdle.params, hurdle.cov_params(), seed=0)
+    draws = normal.random(2**15)
     own = pd.DataFrame(draws, columns=hurdle.params.index).to_dict("series")
     zero, law = parts(own, 1.0)
     for q in level, 0.9:
