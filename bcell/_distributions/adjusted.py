@@ -11,9 +11,9 @@ from scipy import special
 
 from bcell._distributions import arguments, zeros
 from bcell._distributions.algebra import groups
-from bcell._distributions.boxcox import BoxCoxEllipticalDistribution
+from bcell._distributions.boxcox import BoxCoxEllipticalDistribution, trimmed_means
 from bcell._distributions.frozen import tail_share
-from bcell._distributions.means import checked_trim
+from bcell._distributions.means import checked_trim, warn_no_mean
 from bcell._quadrature import log_difference
 from bcell._typing import Array
 
@@ -139,13 +139,12 @@ class ZeroAdjustedDistribution:
 
     def mean(self, trim: float | tuple[float, float] | None = None) -> Array:
         """Return the means, or those between quantiles of the whole law."""
-        means = [
-            share * self.positive.marginal(k).mean((low, high)) if share else 0.0
-            for k, (low, high, share) in enumerate(
-                zip(*zeros.positive_trim(checked_trim(trim), self._odds), strict=True)
-            )
-        ]
-        return self._shaped(np.array(means))
+        levels = checked_trim(trim)
+        low, high, share = zeros.positive_trim(levels, self._odds)
+        trims = {k: (low[k], high[k]) for k in np.flatnonzero(share).tolist()}
+        means, reasons = trimmed_means(self.positive, trims)
+        warn_no_mean(reasons, 2, levels)
+        return self._shaped(share * means)
 
     def moment(self, h: ArrayLike) -> float:
         """Return ``E[prod(Y**h)]``, which is infinite for a negative power of a possible 0."""

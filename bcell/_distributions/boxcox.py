@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +11,7 @@ from scipy import special
 from bcell._distributions import arguments, mixed_moments
 from bcell._distributions.batch import Batch
 from bcell._distributions.frozen import Frozen
-from bcell._distributions.means import checked_trim, log_means, warn_no_mean
+from bcell._distributions.means import Trim, checked_trim, log_means, warn_no_mean
 from bcell._distributions.truncated import TruncatedEllipticalDistribution
 from bcell._distributions.variances import relative_variances
 from bcell._typing import Array
@@ -224,7 +224,8 @@ class BoxCoxEllipticalDistribution(Frozen):
         ----------
         trim : float or pair of float, optional
             Average each response below its quantile at this level, such as 0.99, or between
-            its quantiles at two levels. That mean always exists. A lone level must exceed 0.5.
+            its quantiles at two levels. That mean exists if the upper level is below 1.
+            A lone level must exceed 0.5.
 
         Examples
         --------
@@ -233,9 +234,9 @@ class BoxCoxEllipticalDistribution(Frozen):
         2.718282
         """
         levels = checked_trim(trim)
-        found = [log_means(self._batch, k, levels) for k in self._keep]
-        warn_no_mean({f"response {k}": why for k, (_, why) in enumerate(found) if why}, 2)
-        return self._shaped(self._outward(np.concatenate([logs for logs, _ in found])))
+        means, reasons = trimmed_means(self, dict.fromkeys(range(self.dim), levels))
+        warn_no_mean(reasons, 2, levels)
+        return self._shaped(means)
 
     def moment(self, h: ArrayLike) -> float:
         """Return ``E[prod(Y**h)]``. If it does not exist it is ``inf``, and a warning says why.
@@ -278,6 +279,22 @@ class BoxCoxEllipticalDistribution(Frozen):
 
     def __repr__(self) -> str:
         return self._described("mu", "lmbda", "dispersion")
+
+
+def trimmed_means(
+    law: BoxCoxEllipticalDistribution, trims: Mapping[int, Trim]
+) -> tuple[Array, dict[str, str]]:
+    """Return each response's mean between its own levels, and by name why any is infinite.
+
+    The mean of a response that has no entry in `trims` is 0.
+    """
+    logs = np.full(law.dim, -np.inf)
+    reasons = {}
+    for k, trim in trims.items():
+        (logs[k],), reason = log_means(law._batch, law._keep[k], trim)
+        if reason:
+            reasons[f"response {k}"] = reason
+    return law._outward(logs), reasons
 
 
 def from_batch(batch: Batch, log_nu: Array, family: Family) -> BoxCoxEllipticalDistribution:

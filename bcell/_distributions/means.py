@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -51,16 +52,45 @@ def why_infinite(batch: Batch, h: Array) -> str | None:
     return obstacle(h, batch.lmbda, dispersion, batch.law.tail)
 
 
-def warn_no_mean(reasons: dict[str, str], stacklevel: int) -> None:
-    """Explain, in one warning, the infinite means of the responses with these names."""
-    if reasons:
-        causes = " ".join(f"The mean of {name} is infinite: {r}." for name, r in reasons.items())
-        warnings.warn(
-            f"{causes} Medians, centiles and probabilities are not affected. Use the median, or "
-            f"the mean without the highest 1% of values, which trim=0.99 gives.",
-            RuntimeWarning,
-            stacklevel=stacklevel + 1,
+def trim_advice(trim: Trim, lower_tail: bool, upper_tail: bool) -> str:
+    """Say what to ask for instead of a mean between these levels, which these tails make infinite.
+
+    The advice stays within the levels, and cuts about 1% of their range from each such tail.
+    """
+    low, high = trim
+    if trim == WHOLE and not lower_tail:
+        return (
+            "Use the median, or the mean without the highest 1% of values, which trim=0.99 gives."
         )
+    decimals = 2 - round(math.log10(high - low))
+    if lower_tail:
+        low = 10.0**-decimals
+    if upper_tail:
+        high = min(round(1 - 10.0**-decimals, decimals), math.nextafter(1, 0))
+    middle = round(sum(trim) / 2, decimals + 1)
+    return (
+        f"Use the quantile at {middle}, the median of the values asked for, or leave out the "
+        f"most extreme of them with trim=({low}, {high})."
+    )
+
+
+def warn_no_mean(reasons: dict[str, str], stacklevel: int, trim: Trim = WHOLE) -> None:
+    """Explain, in one warning, the infinite means of the responses with these names.
+
+    `trim` holds the levels that the user asked for.
+    """
+    if not reasons:
+        return
+    part = ""
+    if trim != WHOLE:
+        part = f" above its quantile at {trim[0]}"
+    causes = [f"The mean of {name}{part} is infinite: {why}." for name, why in reasons.items()]
+    warnings.warn(
+        f"{' '.join(causes)} Medians, centiles and probabilities are not affected. "
+        f"{trim_advice(trim, lower_tail=False, upper_tail=True)}",
+        RuntimeWarning,
+        stacklevel=stacklevel + 1,
+    )
 
 
 def _unwalled(batch: Batch, k: int) -> Batch:

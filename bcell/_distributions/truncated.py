@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from bcell._distributions import arguments
 from bcell._distributions.batch import Batch
 from bcell._distributions.frozen import Frozen
-from bcell._distributions.variances import truncated_variances
+from bcell._distributions.means import checked_trim
+from bcell._distributions.variances import truncated_means, truncated_variances
 from bcell._typing import Array
 from bcell.families.base import Family
 from bcell.families.registry import resolve
@@ -90,6 +91,31 @@ class TruncatedEllipticalDistribution(Frozen):
 
     def _log_variances(self) -> tuple[Array, list[str]]:
         return truncated_variances(self._batch, self._keep)
+
+    def mean(self, trim: float | tuple[float, float] | None = None) -> Array:
+        """Return the means, which truncation moves away from `loc`.
+
+        A mean that does not exist is ``inf`` or ``-inf`` if only that side is open, and NaN if
+        both are. A warning says why.
+
+        Parameters
+        ----------
+        trim : float or pair of float, optional
+            Average each coordinate below its quantile at this level, such as 0.99, or between
+            its quantiles at two levels. A lone level must exceed 0.5.
+
+        Returns
+        -------
+        float or ndarray
+            A mean for each coordinate.
+
+        Examples
+        --------
+        >>> from bcell import TruncatedEllipticalDistribution
+        >>> round(float(TruncatedEllipticalDistribution(0, 1, lower=0).mean()), 6)  # sqrt(2 / pi)
+        0.797885
+        """
+        return self._shaped(truncated_means(self._batch, self._keep, checked_trim(trim)))
 
     @property
     def loc(self) -> Array:
