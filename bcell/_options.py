@@ -4,12 +4,41 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bcell._typing import Array
+
+
+class Limit(NamedTuple):
+    """The most work of one kind that a call may ask for. It lies far above any real use."""
+
+    most: int
+    unit: str  #: what is counted, in the plural
+
+    def check(self, amount: int, request: str) -> None:
+        """Refuse an `amount` above the limit. `request` names the arguments that ask for it."""
+        if amount > self.most:
+            raise ValueError(
+                f"{request} asks for {amount:,} {self.unit}, and the limit is {self.most:,}. "
+                f"Ask for fewer."
+            )
+
+
+#: The quickest fit takes milliseconds, so this many take an hour or more.
+FITS = Limit(1_000_000, "fits")
+#: Multiple imputation uses hundreds of tables at most, and each takes milliseconds.
+TABLES = Limit(100_000, "tables")
+#: An answer of this many numbers takes 4 GB, and computing it takes several times that.
+VALUES = Limit(500_000_000, "values")
+#: A Gibbs chain runs one cycle at a time, so this many take hours.
+CYCLES = Limit(100_000_000, "cycles of the chain")
+#: A figure is a few thousand pixels wide, so more bins than this cannot be told apart.
+BINS = Limit(10_000, "bins")
+#: Each worker is a process of some 200 MB, and the largest machines have about 1,000 cores.
+WORKERS = Limit(4096, "workers")
 
 
 def one_of(value: Any, name: str, choices: Collection[str]) -> str:
@@ -20,10 +49,12 @@ def one_of(value: Any, name: str, choices: Collection[str]) -> str:
     raise ValueError(f"{name}={value!r} is unknown. Use one of {', '.join(map(repr, choices))}.")
 
 
-def count(value: Any, name: str, least: int = 1) -> int:
-    """Return a whole number of at least `least`."""
+def count(value: Any, name: str, least: int = 1, limit: Limit | None = None) -> int:
+    """Return a whole number of at least `least`, and within the `limit` if there is one."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
+    if limit is not None:
+        limit.check(int(value), name)
     return int(value)
 
 

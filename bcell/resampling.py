@@ -157,7 +157,9 @@ def simulate(
             f"distribution must be a BoxCoxEllipticalDistribution, but is a "
             f"{type(distribution).__name__}. A fit gives one through get_distribution()."
         )
-    nobs, nrep = _options.count(nobs, "nobs"), _options.count(nrep, "nrep", 2)
+    nobs = _options.count(nobs, "nobs")
+    nrep = _options.count(nrep, "nrep", 2, _options.FITS)
+    _options.VALUES.check(nobs * distribution.dim, "nobs")
     keywords = dict(rvs_kwds or {})
     if {"size", "random_state"} & set(keywords):
         raise TypeError("rvs_kwds cannot set size or random_state. Pass nobs and random_state.")

@@ -130,6 +130,8 @@ class BootstrapResults(Replicates):
         """Predict as the fit's `get_prediction` does, but with percentile intervals."""
         quantity, query = read_request(self._fit.problem, exog, which, {"q": q, **kwargs})
         linked = quantity.at(self._fit.estimate, query)
+        request = f"exog, with {len(linked):,} rows in each of {len(self._estimates):,} replicates,"
+        _options.VALUES.check(len(self._estimates) * linked.size, request)
         draws = np.empty((len(self._estimates), *linked.shape))
         for draw, estimate in zip(draws, self._estimates, strict=True):
             draw[:] = quantity.natural(quantity.at(estimate, query))
@@ -198,7 +200,8 @@ def bootstrap(
 ) -> BootstrapResults:
     """Return the refits; the arguments are those of the results' `bootstrap`."""
     problem, sample = fit.problem, fit.problem.sample
-    nrep, method = _options.count(nrep, "nrep", 2), _scheme(fit, method, groups, strata)
+    nrep = _options.count(nrep, "nrep", 2, _options.FITS)
+    method = _scheme(fit, method, groups, strata)
     clusters = _units(fit, method, groups, strata)
     # Workers need the matrices, and none of the labels.
     rows = replace(sample.rows, index=None)
