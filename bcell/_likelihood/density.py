@@ -11,7 +11,7 @@ from bcell._likelihood.layout import Layout
 from bcell._likelihood.predictors import Derivatives, Parameters
 from bcell._likelihood.standardized import standardize
 from bcell._typing import Array
-from bcell.families.differences import log_generator
+from bcell.families.differences import log_generator, nearby
 
 #: Added to every u, so that a generator's slopes are finite at the very centre.
 NO_SMOOTHING = 1e-100
@@ -45,18 +45,39 @@ def distances(layout: Layout, parameters: Parameters, z: Array) -> tuple[Array, 
     return u, v, precision, half_log_det
 
 
+def added_to_u(layout: Layout, shape: Array, smoothing: float) -> tuple[Array, Array, Array]:
+    """Return what `smoothing` adds to u, with its gradient and Hessian in the shapes.
+
+    `shape` is (shapes, n or 1), and the results are (n,), (shapes, n) and (shapes, shapes, n).
+    """
+    family, count = layout.family, len(shape)
+    values, weights = nearby(family, shape, 2)
+    typical = np.exp(2 * family.log_scale(layout.p, *values))
+    rows = weights @ np.broadcast_to(smoothing * typical, (weights.shape[1], shape.shape[1]))
+    return rows[0], rows[1 : 1 + count], rows[1 + count :].reshape(count, count, shape.shape[1])
+
+
 def _generator(
     layout: Layout, u: Array, shape: Array, smoothing: float, order: int
 ) -> tuple[Array, ...]:
     """Return log g with two derivatives in u, then those in the shapes: s, ss and su."""
     family, p = layout.family, layout.p
+    typical = np.exp(2 * family.log_scale(p, *family.values_at(shape)))
+    smoothed = u * (u >= _AT_CENTRE * typical) + smoothing * typical
+    value, slope, bend, *in_shape = log_generator(family, p, lambda _: smoothed, shape, order)
+    if smoothing == NO_SMOOTHING or not in_shape:
+        return value, slope, bend, *in_shape
 
-    def smoothed(values: list[Any]) -> Array:
-        typical = np.exp(2 * family.log_scale(p, *values))
-        return np.asarray(u * (u >= _AT_CENTRE * typical) + smoothing * typical)
-
-    # The closed forms hold u fixed, while smoothing moves it with the typical size.
-    return log_generator(family, p, smoothed, shape, order, smoothing == NO_SMOOTHING)
+    # The amount m that is added to u moves with the shapes. With L for log g, and subscripts for
+    # derivatives, the chain rule gives
+    #     s:   L_s + L_u m_s
+    #     su:  L_su + L_uu m_s
+    #     st:  L_st + L_su m_t + (L_tu + L_uu m_t) m_s + L_u m_st.
+    first, second, mixed = in_shape  # (shapes, n), (shapes, shapes, n), (shapes, n)
+    _, m_s, m_st = added_to_u(layout, shape, smoothing)
+    total_mixed = mixed + bend * m_s
+    total_second = second + mixed[:, None] * m_s + m_s[:, None] * total_mixed + slope * m_st
+    return value, slope, bend, first + slope * m_s, total_second, total_mixed
 
 
 def density(

@@ -116,15 +116,19 @@ def _raised(curvature: Array, floor: Array) -> Array:
     return np.asarray(0.5 * (curvature + floor + absolute(floor - curvature)))
 
 
-def _working(unknowns: Unknowns, evaluation: Evaluation) -> Quadratic:
+def _working(unknowns: Unknowns, point: Array, evaluation: Evaluation) -> Quadratic:
     """Return the quadratic model by which smoothness and uncertainty are judged.
 
     The observed curvature of a weakly determined curve can be near 0 by chance, which would pass
     for strong evidence of a bend. So it is raised to the outer product of the scores wherever that
-    is larger. Mu is left alone unless it has a cusp, whose curvature few cases make. A small
-    group's intercepts are treated likewise, except in mu alone under the normal family.
+    is larger. Mu is left alone unless it has a cusp, whose curvature few cases make, and which is
+    first averaged over a window. A small group's intercepts are treated likewise, except in mu
+    alone under the normal family.
     """
     model, weights = evaluation.quadratic, unknowns.objective.cases.weights
+    window = unknowns.window(point)
+    if window and (averaged := unknowns.evaluate(point, window)):
+        model = averaged.quadratic._replace(gradient=model.gradient)
     scores = {k: x if weights is None else x / weights**0.5 for k, x in evaluation.scores.items()}
     dense, blocks = model.dense.copy(), model.blocks
     for name, k in {(term.predictor, term.member) for term in unknowns.terms}:
@@ -215,9 +219,11 @@ class _Iteration:
         self.fixing = np.zeros(unknowns.size)
         self.fixing[: len(self.held)] = self.held * _KNOWN
         self.fixing[: len(x)] += _VAGUE / unknowns.objective.units(x) ** 2
-        model = self._model(_working(unknowns, self.evaluation))
+        model = self._model(_working(unknowns, self.at, self.evaluation))
         model = Quadratic(*(self.share * part for part in model))
-        model = model.concave(unknowns.penalty(self.logs))
+        # Where a curvature vanishes its log determinant is minus infinity, which would pass for the
+        # best of all choices. So the model must have a maximum at the weakest penalty in reach.
+        model = model.concave(unknowns.penalty(self.logs - reach))
         self.selection = Selection(unknowns, model, self.at, self.fixing)
         return self.selection.best(self.logs, reach)
 

@@ -26,6 +26,11 @@ from bcell._typing import Array
 #: mu's penalty. So beyond this many times the spread of the log residuals, the mean case's log
 #: sigma has a normal prior with this standard deviation.
 _WIDEST, _BEYOND_SD = 2.5, 0.25
+#: A cusp's curvature is averaged over at most this u, in typical sizes. For one response that is
+#: about a third of the cases; a wider window would blur the law itself.
+_WIDEST_WINDOW = 0.1
+#: Where the log generator falls as a lower power of u, a case's curvature has no finite variance.
+_ERRATIC = 0.75
 
 
 class Term(NamedTuple):
@@ -145,9 +150,29 @@ class Unknowns:
         effects = tuple(np.append(unknowns[at], 0) for at in self.places)
         return self.objective.but(effects=effects) if effects else self.objective
 
-    def evaluate(self, unknowns: Array) -> Evaluation | None:
-        """Return the likelihood with its derivatives, or None outside the model."""
+    def window(self, unknowns: Array) -> float:
+        """Return the range of u over which to average a cusp's curvature, or 0 without a cusp.
+
+        That curvature comes from the few cases that happen to lie next to the curves, so it leaps
+        with the least change in them. Averaged over ``|z| < d``, it has a bias of order d and a
+        variance of order ``1 / (d m)``, where m is the number of cases for each unknown. These
+        balance at ``d = m**(-1/3)``. The window closes as the generator becomes the normal one.
+        """
+        if not self.rounded:
+            return 0.0
+        power = cusp.sharpness_at(self.objective_at(unknowns), self.x(unknowns))
+        opening = np.clip((1 - power) / (1 - _ERRATIC), 0, 1)
+        half_width = (self.size / self.objective.cases.total) ** (1 / 3)
+        return float(opening * min(half_width**2, _WIDEST_WINDOW))
+
+    def evaluate(self, unknowns: Array, window: float = 0.0) -> Evaluation | None:
+        """Return the likelihood with its derivatives, or None outside the model.
+
+        A `window` rounds the cusp off by that much more than the fit does.
+        """
         objective, x, sums = self.objective_at(unknowns), self.x(unknowns), EffectSums(self.layout)
+        if window:
+            objective = objective.but(smoothing=cusp.ROUNDED + window)
         shapes = {name: (len(at), objective.cases.n) for name, at in self.layout.index.items()}
         scores = {name: np.zeros(shapes[name]) for name in {t.predictor for t in self.terms}}
 
