@@ -111,13 +111,27 @@ def test_one_response_against_scipy_through_lambda_zero(draw, lmbda):
 
 
 def test_interpolating_between_rows_loses_nothing(draw, monkeypatch):
-    z = np.linspace(-2, 2, 150)[:, None]
-    model = BoxCoxElliptical(draw(4, 150, [0.9, -0.6, 0.5]), exog_dispersion=z)
-    params = np.append(model.start_params[:-3], [0.3, -0.2, 0.1])
-    quick = model.loglikeobs(params), model.hessian(params)
+    y, z = draw(4, 150, [0.9, -0.6, 0.5]), np.linspace(-2, 2, 150)[:, None]
+    params = np.append(BoxCoxElliptical(y).start_params, [0.3, -0.2, 0.1])
+    integrated, log_mass = [], truncation.log_mass
+
+    def counted(limits, *arguments):
+        integrated.append(limits.shape[1])
+        return log_mass(limits, *arguments)
+
+    def evaluate():
+        """A model chooses its route once, so each route needs a new model."""
+        model = BoxCoxElliptical(y, exog_dispersion=z)
+        integrated.clear()
+        return model.loglikeobs(params), model.hessian(params), max(integrated)
+
+    monkeypatch.setattr(truncation, "log_mass", counted)
+    values, hessian, rows = evaluate()
     monkeypatch.setattr(truncation, "_MANY", 1000)
-    assert_allclose(quick[0], model.loglikeobs(params), rtol=0, atol=1e-10)
-    assert_allclose(quick[1], model.hessian(params), rtol=1e-7, atol=1e-6)
+    exact_values, exact_hessian, exact_rows = evaluate()
+    assert rows < exact_rows == len(y)
+    assert_allclose(values, exact_values, rtol=0, atol=1e-10)
+    assert_allclose(hessian, exact_hessian, rtol=1e-7, atol=1e-6)
 
 
 @pytest.mark.parametrize("wrong", [{2: -1.0}, {3: 0.0}, {0: np.nan}])
