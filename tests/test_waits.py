@@ -82,6 +82,7 @@ def test_long_work_shows_one_bar_to_a_person(monkeypatch, capsys):
         "profile": lambda: res.profile("lambda[fiber]"),
         "profile interval": lambda: res.profile_interval("lambda[fiber]"),
         "integrals": res.zscores,
+        "means": lambda: res.predict(which="mean", trim=0.99),  # with integrals inside
         "bootstrap": lambda: res.bootstrap(3),
     }.items():
         work()
