@@ -59,8 +59,7 @@ def test_an_orthant_at_the_centre_is_the_same_in_every_family(family, loadings, 
         log_mass(abs(upper.T), corr[:, :, None], family, m, NO_SHAPES.T, 0, Rule()).value,
         log_box(family.law(m), corr, upper, -lower, np.zeros(3)),
     ]
-    # Outside the scale mixtures three coordinates take nested integrals, which are slow.
-    if family.consistent or m < 3:
+    if m <= most_unseen(family):
         for ends in (lower, upper), (upper, -lower):
             box = Box(upper[:, :0], *ends, np.array([corr] * 3), np.zeros(3), NO_SHAPES)
             found.append(log_box_density(box, Generator(family, m), 0).value)
@@ -160,7 +159,7 @@ def test_special_positions_against_quadrature(name, o, m):
         low, high = np.append(seen, lower)[None], np.append(seen, upper)[None]
         found = log_slice(law, corr, low, high, np.zeros(1), range(o), seen[None])
         assert_close(found, expected, loose)
-        if not loose:
+        if m <= most_unseen(family):
             box = one_box(seen, lower, upper, corr, shapes[None])
             value, _, (gradient,), (hessian,) = log_box_density(box, Generator(family, p), 2)
             d = np.concatenate([d_seen, d_lower, d_upper, d_corr, [0], d_shapes])
