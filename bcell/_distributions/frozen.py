@@ -19,6 +19,7 @@ from bcell._distributions.centiles import quantile
 from bcell._distributions.draws import draw
 from bcell._distributions.gibbs import gibbs
 from bcell._distributions.variances import warn_no_variance
+from bcell._options import CYCLES, VALUES
 from bcell._typing import Array
 from bcell.families.base import Family
 from bcell.families.derived import conditional_family, marginal_family
@@ -341,7 +342,7 @@ class Frozen(ABC):
         Parameters
         ----------
         size : int or tuple of int, optional
-            How many. By default, one.
+            How many. By default, one. A call may draw 500 million values, over all coordinates.
         random_state : int, Generator or RandomState, optional
             The same seed gives the same draws.
         method : {"exact", "gibbs"}
@@ -349,15 +350,20 @@ class Frozen(ABC):
         burn_in : int, default 500
             The cycles of the chain that are discarded first.
         thin : int, default 1
-            The cycles of the chain from one draw to the next.
+            The cycles of the chain from one draw to the next. A chain may run 100 million in all.
         """
         sizes = () if size is None else size if isinstance(size, Iterable) else (size,)
         shape = [arguments.count(n, "size", 0) for n in sizes]
+        count = math.prod(shape)
+        # A margin draws its other truncated coordinates too. An axis of 0 excuses no other axis.
+        VALUES.check(math.prod(filter(None, shape)) * self._batch.p, f"size={size}")
         rng = arguments.generator(random_state)
         if method == "gibbs":
             burn_in = arguments.count(_BURN_IN if burn_in is None else burn_in, "burn_in", 0)
             thin = arguments.count(1 if thin is None else thin, "thin", 1)
-            t = gibbs(self._batch, math.prod(shape), burn_in, thin, rng)
+            request = f"A chain with size={size}, burn_in={burn_in} and thin={thin}"
+            CYCLES.check(burn_in + count * thin, request)
+            t = gibbs(self._batch, count, burn_in, thin, rng)
         elif method != "exact":
             raise ValueError(f"'method' is {method!r}. Use 'exact' or 'gibbs'.")
         elif burn_in is not None or thin is not None:
@@ -366,7 +372,7 @@ class Frozen(ABC):
                 "Leave them out, or use method='gibbs'."
             )
         else:
-            t = draw(self._batch, math.prod(shape), rng)
+            t = draw(self._batch, count, rng)
         return self._shaped(self._outward(t[:, self._keep]).reshape(*shape, self.dim))
 
     def _require_whole(self, name: str) -> None:
