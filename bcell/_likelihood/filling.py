@@ -72,7 +72,7 @@ def filled(
         residuals = y - fitted
         cov = moment(residuals, residuals, weights)
         precision = np.linalg.inv(cov + np.diag(_NUGGET * cov.diagonal() + _NUGGET**3))
-        for k in np.flatnonzero((lower < upper).any(axis=1)):
+        for k in np.flatnonzero((lower < upper).any(axis=1)).tolist():
             # Given the other responses, this one is its centre plus an error with this sd.
             errors = precision[k] @ residuals / precision[k, k]
             sd = precision[k, k] ** -0.5

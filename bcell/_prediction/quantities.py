@@ -123,7 +123,8 @@ class Quantity:
             k for k in self.reasons.keys() - self.warned if np.isposinf(out[:, k]).any()
         ]:
             self.warned.update(lacking)
-            warn_no_mean({show(self.labels[k]): self.reasons[k] for k in sorted(lacking)}, 4)
+            reasons = {show(self.labels[k]): self.reasons[k] for k in sorted(lacking)}
+            warn_no_mean(reasons, 4, self.trim)
         return out
 
 
