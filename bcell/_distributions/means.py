@@ -74,7 +74,7 @@ def trim_advice(trim: Trim, lower_tail: bool, upper_tail: bool) -> str:
     )
 
 
-def warn_no_mean(reasons: dict[str, str], stacklevel: int, trim: Trim = WHOLE) -> None:
+def warn_no_mean(reasons: dict[str, str], stacklevel: int, trim: Trim) -> None:
     """Explain, in one warning, the infinite means of the responses with these names.
 
     `trim` holds the levels that the user asked for.

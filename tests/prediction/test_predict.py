@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
-from bcell import BoxCoxElliptical, datasets
+from bcell import BoxCoxElliptical, datasets, families
 
 
 @pytest.mark.parametrize(
@@ -184,3 +184,14 @@ def test_a_distribution_needs_one_whole_row(lognormal, new):
     for exog, message in [(new, "one row"), ({"x": np.nan}, "missing"), (None, "Pass exog")]:
         with pytest.raises(ValueError, match=message):
             lognormal.get_distribution(exog)
+
+
+def test_an_upper_tail_without_a_mean_is_not_advised_away():
+    y = np.exp(np.random.default_rng(0).standard_t(4, 100))
+    res = BoxCoxElliptical(y, family=families.StudentT(4), lmbda=0).fit()
+    with pytest.warns(RuntimeWarning, match=r"at 0\.99 is infinite.* trim=\(0\.99, 0\.9999\)"):
+        assert np.isposinf(res.predict(which="mean", trim=(0.99, 1))).all()
+    law = stats.t(4, res.params[0], np.sqrt(res.params[1]))
+    low, high = law.ppf([0.99, 0.9999])
+    expected = law.expect(np.exp, lb=low, ub=high, conditional=True)
+    assert_allclose(res.predict(which="mean", trim=(0.99, 0.9999)), expected, rtol=1e-6)
