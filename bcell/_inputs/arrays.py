@@ -10,9 +10,9 @@ import pandas as pd
 from bcell._inputs.cells import cells_at, response_table
 from bcell._inputs.censoring import (
     Reported,
-    check_flags,
     limit_arguments,
     limits_at,
+    limits_beside_blanks,
     read_limits,
 )
 from bcell._inputs.checks import (
@@ -25,6 +25,7 @@ from bcell._inputs.checks import (
     usable_rows,
 )
 from bcell._inputs.designs import Design, intercept_design, table_design
+from bcell._inputs.doubts import warn_of_doubts
 from bcell._inputs.estimable import check_sample, warn_of_few_values
 from bcell._inputs.keywords import Requested, refuse_by_response, requested
 from bcell._inputs.messages import listing, show
@@ -90,7 +91,9 @@ def read_arrays(
 
     censoring = limit_arguments(censor_below, censor_above, responses)
     limits = read_limits(censoring, labels, n, by_row)
-    check_flags(limits, lambda k: np.isnan(y.values[:, k]), replace(y, index=index))
+    blanks = limits_beside_blanks(
+        limits, lambda k: np.isnan(y.values[:, k]), replace(y, index=index)
+    )
     weighting = [replace(extras[name], index=index) for name in WEIGHTS if name in extras]
     check_selection(n, weighting, missing)
     kept, dropped = usable_rows(n, index, gaps_of(tables), weighting, missing)
@@ -102,7 +105,8 @@ def read_arrays(
     for k, column in enumerate(y.values.T):
         warn_of_total(column, y.title(k), index, kept)
     y = y.take(kept, row_labels)
-    reported = Reported(y, cells_at(cells, kept), limits_at(limits, kept), censoring, asked.zeros)
+    limits = limits_at(limits, kept)
+    reported = Reported(y, cells_at(cells, kept), limits, censoring, asked.zeros, blanks)
     location = {key: _location(table.take(kept, row_labels)) for key, table in designs.items()}
     if any(source is None for source in sources):
         location[id(None)] = (intercept_design(), np.ones((len(y), 1)))
@@ -149,7 +153,7 @@ def checked_sample(
     sample = Sample(schema, endog, rows, counts, sampling, bounds=bounds, **origin)
     check_sample(sample)
     warn_of_few_values(sample)
-    return sample
+    return replace(sample, doubts=warn_of_doubts(sample, reported))
 
 
 def per_row_arguments(

@@ -9,9 +9,12 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bcell._bounds import Bounds
 from bcell._inputs.checks import check_positive
-from bcell._inputs.messages import show, tally, warn
+from bcell._inputs.laboratory import ESTIMATED, decoded, says_not_detected, says_off_scale
+from bcell._inputs.messages import listing, show, tally, warn
 from bcell._inputs.responses import Responses
+from bcell._inputs.sas import with_true_zeros
 from bcell._inputs.tables import Table, as_table, by_name, parse_number
+from bcell._inputs.tiny import doubts_of_tiny_values
 from bcell._typing import Array
 
 LIMIT_KEYWORDS = _BELOW, _ABOVE = ("censor_below", "censor_above")
@@ -60,6 +63,27 @@ def limit_arguments(below: Any, above: Any, responses: Responses) -> dict[tuple[
     return found
 
 
+def _refuse_qualifiers(value: Any, title: str) -> None:
+    """Refuse a laboratory's column of qualifiers in place of limits, and say what to pass."""
+    if np.ndim(value) != 1 or np.asarray(value).dtype.kind not in "OUS":
+        return
+    cells = pd.unique(np.asarray(value, dtype=object))
+    texts = {cell: decoded(cell).strip() for cell in cells if isinstance(cell, str | bytes)}
+    marks_censoring = says_not_detected if title.startswith(_BELOW) else says_off_scale
+    censored = [cell for cell, text in texts.items() if marks_censoring(text)]
+    if not censored and not any(text in ESTIMATED for text in texts.values()):
+        return
+    if any(parse_number(text) is not None for text in texts.values()):
+        return
+    column = "column" if getattr(value, "name", None) is None else f"data[{show(value.name)}]"
+    marks = listing(censored or ["U", "UJ"], limit=len(texts) + 2)
+    raise ValueError(
+        f"{title} holds a laboratory's qualifiers, but takes limits or booleans. Pass "
+        f"{column}.isin([{marks}]), which flags the cases whose own value is the limit. First set "
+        f"any result that was rejected (R) to NaN."
+    )
+
+
 def read_limit(value: Any, title: str, n: int, read: Callable[[Any, str], Table]) -> Limit:
     """Read a number, or by `read` a value for each row."""
     if isinstance(value, bool | np.bool_):
@@ -68,6 +92,7 @@ def read_limit(value: Any, title: str, n: int, read: Callable[[Any, str], Table]
         if (number := parse_number(value)) is None or not 0 < number < np.inf:
             raise ValueError(f"{title} is {show(value)}, but a limit is a positive number.")
         return Limit(np.full(n, number), False)
+    _refuse_qualifiers(value, title)
     table = read(value, title)
     if table.width != 1:
         raise ValueError(f"{title} has {table.width} columns. Give one limit a row.")
@@ -119,6 +144,21 @@ def check_flags(limits: Limits, lacking: Callable[[int], Array], table: Table) -
             )
 
 
+def limits_beside_blanks(
+    limits: Limits, lacking: Callable[[int], Array], table: Table
+) -> dict[tuple[str, int], Array]:
+    """Return the limits of the rows in which a response is `lacking`, before those are dropped.
+
+    A flag on such a row is refused.
+    """
+    check_flags(limits, lacking, table)
+    found = {}
+    for (name, k), limit in limits.items():
+        if not limit.flags and (blank := lacking(k) & (limit.values > 0)).any():
+            found[name, k] = limit.values[blank]
+    return found
+
+
 def _at_limit(cells: Bounds, below: bool, limit: Limit, intervals: bool) -> Bounds:
     """Return a response's cells, with those at or beyond a limit censored there.
 
@@ -156,6 +196,10 @@ def bounds_of(
     bounds = Bounds.of(table.values)
     for k, own in cells.items():
         bounds.lower[:, k], bounds.upper[:, k] = own
+    for k in range(table.width):
+        if allowed[k] or (_BELOW, k) in limits:
+            bounds.lower[:, k] = with_true_zeros(bounds.lower[:, k])
+            bounds.upper[:, k] = with_true_zeros(bounds.upper[:, k])
     check_flags(limits, lambda k: ~(bounds.values[:, k] > 0) | np.isnan(bounds.upper[:, k]), table)
     for k in range(table.width):
         own, title = bounds.take(np.s_[:, k]), table.title(k)
@@ -229,7 +273,10 @@ def new_bounds(
             elif reach is not None and k not in cells:
                 _warn_of_exact(table, k, name, reach, given)
     zeros = [own.zeros for own in fitted] or [False] * table.width
-    return bounds_of(table, cells, limits, zeros, fitted) or Bounds(table.values, table.values)
+    bounds = bounds_of(table, cells, limits, zeros, fitted) or Bounds(table.values, table.values)
+    for message in doubts_of_tiny_values(table, bounds.upper):
+        warn(message, ValueWarning)
+    return bounds
 
 
 class Reported(NamedTuple):
@@ -240,6 +287,7 @@ class Reported(NamedTuple):
     limits: Limits
     arguments: Mapping[tuple[str, int], Any]  #: from which the limits were read
     zeros: Sequence[bool | None]  #: as for `bounds_of`
+    beside_blanks: Mapping[tuple[str, int], Array] = {}  #: from `limits_beside_blanks`
 
     def bounds(self) -> Bounds | None:
         """Their checked bounds, or None if they are positive values and nothing more is said."""

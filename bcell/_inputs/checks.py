@@ -16,7 +16,10 @@ _ZEROS = (
     "If those are true zeros, model them with zeros=True. If they are non-detects, give the "
     "limit as censor_below. Or drop those rows."
 )
-_NEGATIVE = "Correct the negative values, or drop those rows."
+_NEGATIVE = (
+    "Correct the negative values, or drop those rows. If {lowest:g} is a code for no answer, set "
+    "it to NaN."
+)
 
 
 def check_response_count(p: int) -> None:
@@ -61,9 +64,11 @@ def check_positive(table: Table) -> None:
     for j, column in enumerate(table.values.T):
         bad = column <= 0
         if bad.any():
+            lowest = column[bad].min()
+            way_out = _ZEROS if lowest == 0 else _NEGATIVE.format(lowest=lowest)
             raise ValueError(
                 f"{table.title(j)} has {tally(bad, table.index, 'value{s} <= 0')}. Box-Cox models "
-                "need positive responses. " + (_ZEROS if column[bad].min() == 0 else _NEGATIVE)
+                f"need positive responses. {way_out}"
             )
 
 

@@ -57,6 +57,8 @@ class Sample:
     bounds, limits : Bounds or None
         What is known of each cell, and the range within which it would have been seen. None
         when every cell is a positive value.
+    doubts : tuple of str
+        The warnings about what may have been misread, which a fit repeats in its summary.
     """
 
     schema: Schema
@@ -71,6 +73,7 @@ class Sample:
     source: pd.DataFrame | None = field(default=None, repr=False)
     bounds: Bounds | None = None
     limits: Bounds | None = None
+    doubts: tuple[str, ...] = ()
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"source": None}

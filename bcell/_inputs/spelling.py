@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from bcell._inputs.laboratory import decoded
 from bcell._inputs.messages import show, warn
 
 #: Spaces, and characters that do not print: controls, the byte-order mark, the soft hyphen.
@@ -20,11 +21,12 @@ _TYPOGRAPHY = str.maketrans("‐‑‒–—−‘’“”", "------''\"\"")
 _MOST_SEARCHED = 5000
 _MOST_LISTED = 4
 _TRIFLES = "case, spacing, Unicode form or a final stop"
+_BYTES = "that one is bytes, which pandas.read_sas gives for text unless it has encoding='latin-1'"
 
 
 def _folded(label: Any) -> str:
     """A label without its case, its spaces, the choices of its Unicode form and a final stop."""
-    text = str(label)
+    text = str(decoded(label))
     if not (text.isascii() and text.isprintable()):
         text = unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", text).casefold())
         seen = (char for char in text if unicodedata.category(char) not in _UNSEEN)
@@ -36,6 +38,15 @@ def _spelt_out(label: Any, twins: Iterable[Any]) -> str:
     """A label's repr, with escapes if it would print just as one of its twins does."""
     printed = {unicodedata.normalize("NFKC", show(twin)) for twin in twins if twin != label}
     return ascii(label) if unicodedata.normalize("NFKC", show(label)) in printed else show(label)
+
+
+def _difference(label: Any, twin: Any) -> str:
+    """Say what alone tells apart two labels that read the same."""
+    if isinstance(label, bytes) != isinstance(twin, bytes):
+        return _BYTES
+    if isinstance(label, str) != isinstance(twin, str):
+        return "that one of them is text"
+    return _TRIFLES
 
 
 def _untidiness(label: Any) -> tuple[int, bool]:
@@ -57,9 +68,10 @@ def warn_of_twins(levels: Iterable[Any], title: str, groups: str = "levels") -> 
         listed = [" and ".join(_spelt_out(x, same) for x in same) for same in sets[:_MOST_LISTED]]
         pairs = [(x, min(same, key=_untidiness)) for same in sets[:_MOST_LISTED] for x in same]
         recoded = [f"{_spelt_out(x, [y])}: {_spelt_out(y, [x])}" for x, y in pairs if x != y]
+        mixed = any(_difference(same[0], x) == _BYTES for same in sets for x in same)
         more = f"; and {len(sets) - _MOST_LISTED} more" * (len(sets) > _MOST_LISTED)
         warn(
-            f"{title} has labels that differ only in {_TRIFLES}: "
+            f"{title} has labels that differ only in {_BYTES if mixed else _TRIFLES}: "
             f"{'; '.join(listed)}{more}. They count as separate {groups}, which splits their "
             "cases. If they mean the same, recode them with "
             f".replace({{{', '.join(recoded)}}})."
@@ -85,9 +97,7 @@ def near_match(label: Any, known: Sequence[Any]) -> str:
     by_key = {_folded(item): item for item in reversed(known)}
     if (key := _folded(label)) in by_key:
         twin = by_key[key]
-        how = _TRIFLES
-        if isinstance(twin, str) != isinstance(label, str):
-            how = "that one of them is text"
+        how = _difference(label, twin)
         return f" Did you mean {_spelt_out(twin, [label])}? The two differ only in {how}."
     if not isinstance(label, str):
         return ""
@@ -128,7 +138,7 @@ def _tests_of_labels(code: str) -> list[tuple[Hashable, ast.expr]]:
     return found
 
 
-def _strings(node: ast.expr, constants: Mapping[str, Any]) -> list[str]:
+def _strings(node: ast.expr, constants: Mapping[str, Any]) -> list[str | bytes]:
     values: list[Any] = []
     for item in ast.walk(node):
         if isinstance(item, ast.Constant):
@@ -136,7 +146,7 @@ def _strings(node: ast.expr, constants: Mapping[str, Any]) -> list[str]:
         elif isinstance(item, ast.Name):
             value = constants.get(item.id)
             values += list(value) if isinstance(value, list | tuple | set | dict) else [value]
-    return [value for value in values if isinstance(value, str)]
+    return [value for value in values if isinstance(value, str | bytes)]
 
 
 def warn_of_unmatched_labels(
@@ -152,8 +162,9 @@ def warn_of_unmatched_labels(
             if value not in exact and (twin := by_key.get(_folded(value))) is not None:
                 warn(
                     f"The term {term!r} looks for {_spelt_out(twin, [value])}, and {show(label)} "
-                    f"has {_spelt_out(value, [twin])}, which differs only in {_TRIFLES}. "
-                    "Those rows do not match. If they should, recode them.",
+                    f"has {_spelt_out(value, [twin])}, which differs only in "
+                    f"{_difference(value, twin)}. Those rows do not match. If they should, recode "
+                    f"them.",
                     ValueWarning,
                 )
                 return

@@ -8,13 +8,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bcell._inputs.laboratory import is_laboratory_result
 from bcell._inputs.messages import listing, plural, show, tally
+from bcell._inputs.sas import with_true_zeros
 from bcell._inputs.sizes import check_size
 from bcell._inputs.spelling import near_match, unsplit_header
 from bcell._typing import Array
 
 #: Pandas joins this many cells in less time than it takes to list the columns' types.
 _FEW_CELLS = 5000
+_LABORATORY_TEXT = (
+    "A laboratory's text is read only in a response that stands by itself, and not in a covariate "
+    "or a term such as I(y * 1000). Convert text to numbers. To change a response's units, put "
+    "each limit in its cell as a number, scale the column, and flag those cases with booleans in "
+    "censor_below or censor_above."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,9 +87,12 @@ def as_numbers(column: Any, title: str, index: pd.Index | None, advice: str = ""
     bad = present.copy()
     bad[present] = [value is None for value in parsed]
     if bad.any():
+        found = f"{title} has {tally(bad, index, 'non-numeric value{s}', objects)}."
+        if is_laboratory_result(objects[bad.argmax()]):
+            raise ValueError(f"{found} {_LABORATORY_TEXT}")
         raise ValueError(
-            f"{title} has {tally(bad, index, 'non-numeric value{s}', objects)}. Convert text to "
-            f"numbers (with a decimal point, not a comma) or to NaN{advice}."
+            f"{found} Convert text to numbers (with a decimal point, not a comma) or to "
+            f"NaN{advice}."
         )
     numbers = np.full(len(objects), np.nan)
     numbers[present] = parsed
@@ -195,9 +206,13 @@ def require_columns(
         )
 
 
-def as_table(
-    data: Any, name: str, advice: str = "", convert: Callable[..., Array] = as_numbers
-) -> Table:
+def as_table(data: Any, name: str, advice: str = "") -> Table:
+    """Read a matrix of numbers, with 0 for SAS's zero. A vector becomes one column."""
+    table = table_as_given(data, name, advice, as_numbers)
+    return Table(name, with_true_zeros(table.values), table.labels, table.index)
+
+
+def table_as_given(data: Any, name: str, advice: str, convert: Callable[..., Array]) -> Table:
     """Read a matrix; a vector becomes one column. `convert` reads columns that may hold text."""
     if getattr(data, "ndim", 1) == 2:
         check_size(data.shape[0], data.shape[1], name)

@@ -1,0 +1,211 @@
+"""Doubt numbers that look like a questionnaire's codes for "no answer", such as 99 or -9.
+
+A value is doubted if it is spelt like a code, is among the largest or smallest of its column, and
+lies too far beyond the rest to belong to their tail. A heap that the rest run up to, such as an
+age top-coded at 99, is sound.
+"""
+
+import re
+from collections.abc import Hashable, Iterator
+
+import numpy as np
+from pandas.io.stata import StataMissingValue
+
+from bcell._inputs.messages import plural, show
+from bcell._inputs.sample import Sample
+from bcell._typing import Array
+
+#: 7, 8, 9; 77, 88, 96 to 99; 555 to 999, 9996 to 9999 and longer; 9.99, 99.9, 999.99 and so on.
+_CODE = re.compile(r"[789]|77+|88+|555+|666+|9+[6-9]|9\.99+|99+\.9+|777+\.7+|888+\.8+")
+#: How Stata stores its missing values, which some readers and exports pass on as numbers. Of those
+#: for bytes only the plain "." is taken, since 102 to 127 are ordinary numbers.
+_STATA = [v for v in StataMissingValue.MISSING_VALUES if v == 101 or v > 127]
+_STATA_CODES = {f"{value:.7g}" for value in _STATA if value > 2**31}
+_STATA_CODES |= {str(value) for value in _STATA if value < 2**31}
+
+#: The tail of the rest is judged by this many of its distinct values.
+_TAIL = 20
+#: With fewer other cases than this, there is no tail to judge by.
+_FEWEST_OTHERS = 10
+#: The chance below which a gap is too wide for a heap, and for one case. A sound column seldom
+#: ends in a code's digits at all, so false alarms are far rarer than this.
+_CHANCE_OF_HEAP = 0.01
+_CHANCE_OF_ONE = 0.002
+#: One case of two digits may be a real person of 99, unless it is this many times the next.
+_LONE_RATIO = 2.0
+#: Counts and designed levels often end in 9, so one digit is a code only in a minority this small.
+_MOST_OF_ONE_DIGIT = 0.1
+#: A term with one of these may already deal with the codes.
+_RECODES = re.compile(r"[<>]|[=!]=|\b(clip|f?min|f?max|minimum|maximum|replace|map|mask|isin)\(")
+
+
+def _digits(value: float) -> str:
+    """Return a number as it was typed, without the noise that float32 adds."""
+    if value.is_integer() and abs(value) < 2**53:
+        return str(int(value))
+    return f"{value:.7g}"
+
+
+def _is_code(value: float) -> bool:
+    if value == -1:
+        return True
+    return bool(_CODE.fullmatch(_digits(abs(value)))) or _digits(value) in _STATA_CODES
+
+
+def _chance_of_gap(rest: Array, rest_counts: Array, code: float, code_count: float) -> float:
+    """Return the chance that a Pareto tail leaves so wide a gap below its `code_count` top cases.
+
+    `rest` are the other distinct values, from the largest down. In a Pareto tail the spacings of
+    the logarithms, each times the number of cases above it, are independent exponentials of one
+    mean (Renyi's representation). If m of them add up to S, another exceeds G with the chance
+
+        (1 + G / S)^-m.
+
+    Lighter tails leave such gaps less often. One step of rounding is taken off the gap.
+    """
+    tail = rest[:_TAIL]
+    # Values that are not all positive are measured from one step below the lowest.
+    origin = 0.0
+    if rest[-1] <= 0:
+        origin = 2 * rest[-1] - rest[-2]
+    logs = np.log(np.append(code, tail) - origin)
+    gap = logs[0] - logs[1]
+    spacings = -np.diff(logs[1:])
+    step = np.median(spacings)
+    if step <= 0 or gap < 2 * step:
+        return 1.0
+    cases = np.cumsum(rest_counts[: len(spacings)])
+    total = (code_count + cases) @ spacings
+    return float((1 + code_count * (gap - step) / total) ** -cases[-1])
+
+
+def _lie_apart(values: Array, counts: Array, n_codes: int) -> bool:
+    """Return whether the first `n_codes` of the descending `values` lie far beyond the others."""
+    rest = values[n_codes:]
+    nearest_code = values[n_codes - 1]
+    code_count = counts[:n_codes].sum()
+    if len(rest) < 2 or counts[n_codes:].sum() < _FEWEST_OTHERS:
+        return False
+    if values[0] < 10 and not 1 < code_count < _MOST_OF_ONE_DIGIT * counts.sum():
+        return False
+    if code_count == 1 and nearest_code < min(100, _LONE_RATIO * rest[0]):
+        return False
+    chance = _chance_of_gap(rest, counts[n_codes:], nearest_code, code_count)
+    return chance < (_CHANCE_OF_ONE if code_count == 1 else _CHANCE_OF_HEAP)
+
+
+def _are_the_only_negatives(values: Array, counts: Array) -> bool:
+    """Return whether codes are all that is negative in a column with many other values.
+
+    The `values` ascend. Beside incomes, -9 is no distance from 0, and only its sign gives it away.
+    """
+    negative = values < 0
+    if not all(_is_code(value) for value in values[negative].tolist()):
+        return False
+    heaped = counts[negative].sum() > 2 or values[0] < -10
+    return bool(heaped and values[0] < -1 and np.count_nonzero(~negative) >= _TAIL)
+
+
+def _codes_at_one_end(values: Array, counts: Array, sign: int) -> list[float]:
+    """Return the codes that the distinct `values` start with, from the top (1) or bottom (-1)."""
+    run = 0
+    while run < len(values) and sign * values[run] > 0 and _is_code(float(values[run])):
+        run += 1
+    # A real age of 88 may come next to the code 999, so shorter runs are tried too.
+    for n_codes in range(run, 0, -1):
+        if _lie_apart(sign * values, counts, n_codes):
+            return sorted(values[:n_codes].tolist())
+    return []
+
+
+def codes_in(column: Array, counts: Array | None = None) -> list[float]:
+    """Return the values of a column that are probably codes. A row stands for `counts` cases."""
+    lowest = float(np.fmin.reduce(column))
+    highest = float(np.fmax.reduce(column))
+    # Among small counts, 7 and 8 are codes only beside a 9.
+    high = highest >= 9 and _is_code(highest)
+    low = lowest < 0 and _is_code(lowest)
+    if not (high or low):
+        return []
+    present = np.isfinite(column)
+    values, positions = np.unique(column[present], return_inverse=True)
+    cases = np.bincount(positions, None if counts is None else counts[present])
+    found = []
+    if low and _are_the_only_negatives(values, cases):
+        found = values[values < 0].tolist()
+    elif low:
+        # Codes at the other end are no part of the rest.
+        n_top = len(_codes_at_one_end(values[::-1], cases[::-1], 1))
+        found = _codes_at_one_end(values[: len(values) - n_top], cases[: len(values) - n_top], -1)
+    if high:
+        found += _codes_at_one_end(values[len(found) :][::-1], cases[len(found) :][::-1], 1)
+    return found
+
+
+def _numeric_variables(sample: Sample) -> Iterator[Hashable]:
+    """Yield the variables that a formula reads as numbers, without recoding any of them."""
+    schema = sample.schema
+    factors = [factor for design in schema.distinct_designs for factor in design.factors]
+    pairs = zip(schema.labels, schema.left or (), strict=False)
+    factors += [factor for label, factor in pairs if label not in factor.kinds]
+    for factor in factors:
+        if factor.levels is None and not _RECODES.search(factor.name):
+            yield from (label for label, kind in factor.kinds.items() if kind in ("float", "int"))
+
+
+def _columns(sample: Sample, responses: Array) -> dict[str, Array]:
+    """Return the columns of numbers that the user gave, by their titles in messages."""
+    columns = {}
+    pairs = zip(sample.schema.labels, sample.schema.left or (), strict=False)
+    computed = {label for label, factor in pairs if label not in factor.kinds}
+    for label, column in zip(sample.schema.labels, responses.T, strict=True):
+        if label not in computed:
+            columns[show(label)] = column
+    if sample.frame is not None:
+        for label in _numeric_variables(sample):
+            if show(label) not in columns and label in sample.frame:
+                columns[show(label)] = np.asarray(sample.frame[label], dtype=float)
+    for predictor in sample.schema.designs:
+        for design, matrix, _ in sample.covariates(predictor):
+            if design.formula is None and not design.intercept_only:
+                for name, column in zip(design.names, matrix.T, strict=True):
+                    columns.setdefault(show(name), column)
+    if sample.rows.offset is not None:
+        for column in sample.rows.offset.T:
+            if codes_in(column):
+                columns["The offset"] = column
+    return columns
+
+
+def _is_singled_out(sample: Sample, title: str, codes: list[float]) -> bool:
+    """Return whether a term such as ``I(age == 99)`` shows that the user knows of the codes."""
+    typed = {_digits(abs(code)) for code in codes}
+    for design in sample.schema.distinct_designs:
+        for factor in design.factors:
+            reads_it = title in map(show, factor.kinds)
+            if reads_it and typed & set(re.findall(r"\b\d+(?:\.\d+)?", factor.name)):
+                return True
+    return False
+
+
+def doubts_of_codes(sample: Sample, responses: Array) -> Iterator[str]:
+    """Yield a message for each response or numeric covariate that seems to hold codes.
+
+    `responses` (n, p) are the numbers as they were given, before any was censored.
+    """
+    counts = sample.freq_weights
+    for title, column in _columns(sample, responses).items():
+        codes = codes_in(column, counts)
+        if not codes or _is_singled_out(sample, title, codes):
+            continue
+        coded = np.isin(column, codes)
+        typed = [_digits(code) for code in codes]
+        # Only the exact value matches, and that has more digits if it came from float32.
+        exact = ", ".join(repr(code).removesuffix(".0") for code in codes)
+        rest = column[~coded]
+        yield (
+            f"{title} has {' or '.join(typed)} in {plural(int(coded.sum()), 'row')}, while its "
+            f"other values run from {np.nanmin(rest):g} to {np.nanmax(rest):g}. That looks like a "
+            f"code for no answer, but it is fitted as data. If it is a code, make it missing with "
+            f"column.replace([{exact}], np.nan)."
+        )
