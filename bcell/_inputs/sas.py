@@ -94,7 +94,7 @@ def _holds_floats(column: pd.Series) -> bool:
 
 def variables_with_true_zeros(
     variables: Mapping[Hashable, Any], but: Collection[Hashable] = ()
-) -> dict[Hashable, Any]:
+) -> Mapping[Hashable, Any]:
     """Return a formula's variables with 0 for SAS's zero, leaving those in `but` as they are."""
     return {
         label: value if label in but else with_true_zeros(value)
