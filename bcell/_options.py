@@ -58,6 +58,13 @@ def count(value: Any, name: str, least: int = 1, limit: Limit | None = None) -> 
     return int(value)
 
 
+def flag(value: Any, name: str, default: bool = False) -> bool:
+    """Return a yes or no, or the `default` for None. Text is refused, since "no" would be true."""
+    if isinstance(value, str):
+        raise TypeError(f"{name} must be True or False, but is {value!r}.")
+    return default if value is None else bool(value)
+
+
 def significance(alpha: Any) -> float:
     """Return the `alpha` of an interval."""
     if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:

@@ -3,22 +3,44 @@
 from __future__ import annotations
 
 import itertools
-import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Collection, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 from statsmodels.stats.multitest import multipletests
-from statsmodels.tools.sm_exceptions import ValueWarning
+from statsmodels.tools.sm_exceptions import InvalidTestWarning, ValueWarning
 
 from bcell import _options
 from bcell._fitting.fit import Fit
-from bcell._inference.constraints import level_coding, linear_constraints, terms
+from bcell._inference.constraints import Term, level_coding, linear_constraints, terms
 from bcell._inference.covariance import cov_params
+from bcell._inference.joint_tests import (
+    describe_design,
+    design_df,
+    exceeds_design,
+    joint_test,
+    plain_test,
+    size_caution,
+)
+from bcell._inputs import listing, warn
 from bcell._typing import Array
+
+
+class _Row(NamedTuple):
+    """One joint test, with the columns of statsmodels' table of terms."""
+
+    statistic: float
+    pvalue: float
+    df_constraint: float
+    df_denom: float
+
+    @classmethod
+    def of(cls, test: ContrastResults, constraints: float) -> _Row:
+        return cls(test.statistic, float(test.pvalue), constraints, test.df_denom)
 
 
 def _product(matrix: Array, values: Array) -> Array:
@@ -51,9 +73,14 @@ def t_test(
     sd = np.hypot.reduce(root, axis=1)
     statistic = (effect - values) / np.where(sd > 0, sd, np.nan)
     common = {"effect": effect, "sd": sd, "df_denom": fit.df_resid_inference}
-    if fit.settings.use_t if use_t is None else use_t:
+    if _options.flag(use_t, "use_t", default=fit.settings.use_t):
         return ContrastResults(t=statistic, **common)
     return ContrastResults(statistic=statistic, distribution="norm", **common)
+
+
+def _independent_rows(matrix: Array) -> int:
+    """Return the number of constraints that do not follow from the others."""
+    return int(np.linalg.matrix_rank(matrix / np.abs(matrix).max(axis=1, keepdims=True)))
 
 
 def _wald(fit: Fit, matrix: Array, values: Array, cov_p: Any = None) -> tuple[float, int]:
@@ -67,38 +94,46 @@ def _wald(fit: Fit, matrix: Array, values: Array, cov_p: Any = None) -> tuple[fl
     # A sandwich's root comes from eigenvalues, so its zeros are only about 1e-8.
     kept = sizes > (1e-11 if fit.settings.groups is None else 1e-6) * sizes[0]
     if kept.sum() < len(matrix):
-        warnings.warn(
+        warn(
             f"Only {kept.sum()} of the {len(matrix)} constraints can be tested (their "
             f"covariance has rank {kept.sum()}), and the test has that many degrees of "
             f"freedom. If some constraints repeat others, it is still right. If there are "
             f"too few clusters, do not rely on its p-value: test fewer constraints at a time.",
             ValueWarning,
-            stacklevel=4,
         )
     scores = ((effect - values) / sd) @ vectors[:, kept] / sizes[kept]
     return float(scores @ scores), int(kept.sum())
 
 
-def _joint(fit: Fit, statistic: Any, df: float, use_f: bool) -> ContrastResults:
-    if use_f:
-        return ContrastResults(F=statistic / df, df_denom=fit.df_resid_inference, df_num=df)
-    return ContrastResults(statistic=statistic, df_denom=df, distribution="chi2")
+def _penalized_tests(fit: Fit) -> list[_Row]:
+    """Return the test of each smooth, and then of each set of random intercepts."""
+    summaries = fit.estimate.smoothing.terms if fit.estimate.smoothing else ()
+    effects = fit.problem.layout.random
+    smooths = len(summaries) - len(effects)
+    use_f = fit.settings.use_t
+    rows = []
+    for term in summaries[:smooths]:
+        row = _Row.of(joint_test(fit, term.statistic, term.df, use_f), term.df)
+        if design_df(fit) is not None:
+            # The statistic has no exact law to keep to, so either form takes the better one.
+            adjusted = joint_test(fit, term.statistic, term.df, use_f=True)
+            row = row._replace(pvalue=float(adjusted.pvalue))
+        rows.append(row)
+    for term, effect in zip(summaries[smooths:], effects, strict=True):
+        # These statistics do not use the sandwich.
+        row = _Row.of(plain_test(fit, term.statistic, term.df, use_f), term.df)
+        if effect.predictor == "mu":
+            # As in the analysis of variance, the scale comes from within the groups.
+            within = max(fit.settings.nobs - term.df - 1, 1)
+            anova = float(stats.f.sf(term.statistic / term.df, term.df, within))
+            row = row._replace(pvalue=max(row.pvalue, anova))
+        rows.append(row)
+    return rows
 
 
 def penalized_pvalues(fit: Fit) -> list[float]:
     """Return the p-value of each smooth, and then of each set of random intercepts."""
-    found, random = [], fit.problem.layout.random
-    summaries = fit.estimate.smoothing.terms if fit.estimate.smoothing else ()
-    for term, effect in zip(
-        summaries, [None] * (len(summaries) - len(random)) + [*random], strict=True
-    ):
-        pvalue = float(_joint(fit, term.statistic, term.df, fit.settings.use_t).pvalue)
-        if effect and effect.predictor == "mu":
-            # As in the analysis of variance, the scale comes from within the groups.
-            within = max(fit.settings.nobs - term.df - 1, 1)
-            pvalue = max(pvalue, float(stats.f.sf(term.statistic / term.df, term.df, within)))
-        found.append(pvalue)
-    return found
+    return [row.pvalue for row in _penalized_tests(fit)]
 
 
 def wald_test(
@@ -112,11 +147,25 @@ def wald_test(
 ) -> ContrastResults:
     """Test linear constraints jointly."""
     matrix, values = linear_constraints(r_matrix, fit.problem.names)
+    use_f = _options.flag(use_f, "use_f", default=fit.settings.use_t)
+    if df_constraints is not None and not df_constraints > 0:
+        raise ValueError(f"df_constraints must be positive, but is {df_constraints!r}.")
+    if cov_p is not None and invcov is not None:
+        warn("invcov takes the place of cov_p, which is not used. Pass only one.", ValueWarning)
+    # Only the F form supposes that a covariance of the user's has the design's degrees of freedom.
+    from_design = use_f or (cov_p is None and invcov is None)
+    constraints = df_constraints or _independent_rows(matrix)
+    if from_design and exceeds_design(fit, constraints):
+        raise ValueError(
+            f"There is no joint test of {constraints} constraints, since {describe_design(fit)}. "
+            f"Test at most {design_df(fit)} at a time, or each alone with t_test."
+        )
     if invcov is None:
         statistic, rank = _wald(fit, matrix, values, cov_p)
     else:
         gap = _contrast(fit, matrix, None)[0] - values
-        statistic, rank = float(gap @ np.atleast_2d(invcov) @ gap), len(matrix)
+        statistic = float(gap @ np.atleast_2d(invcov) @ gap)
+        rank = len(matrix)
     if np.isnan(statistic):
         lacking = matrix.any(axis=0) & np.isnan(fit.estimate.bse)
         names = ", ".join(fit.problem.names[i] for i in np.flatnonzero(lacking))
@@ -124,10 +173,46 @@ def wald_test(
             f"There is no standard error for {names or 'these constraints'}, so there is no "
             f"Wald test. Leave out parameters that are at a limit, or use compare_lr_test."
         )
+    constraints = df_constraints or rank
+    if from_design and (caution := size_caution(fit, constraints, use_f)):
+        warn(caution, InvalidTestWarning)
     shaped = statistic if scalar else np.full((1, 1), statistic)
-    return _joint(
-        fit, shaped, df_constraints or rank, fit.settings.use_t if use_f is None else use_f
-    )
+    return joint_test(fit, shaped, constraints, use_f)
+
+
+def _test_of_term(fit: Fit, given: Any) -> _Row:
+    """Return one row of the table of terms. It is NaN if the design cannot test so much."""
+    matrix, values = linear_constraints(given, fit.problem.names)
+    if exceeds_design(fit, constraints := _independent_rows(matrix)):
+        return _Row(np.nan, np.nan, constraints, np.nan)
+    statistic, rank = _wald(fit, matrix, values)
+    return _Row.of(joint_test(fit, statistic, rank, fit.settings.use_t), rank)
+
+
+def _terms_containing(text: str, every: Sequence[Term]) -> list[Term]:
+    # A response's name can contain a covariate's, so prefixes are tried second.
+    found = [t for t in every if text in t.own] or [t for t in every if text in t.name]
+    if not found:
+        raise ValueError(
+            f"No term contains {text!r}. The terms are: {', '.join(t.name for t in every)}."
+        )
+    return found
+
+
+def _warn_of_design(fit: Fit, table: pd.DataFrame, penalized: Collection[str]) -> None:
+    """Warn of the rows of a table of tests for which the clusters or units are too few."""
+    constraints = table["df_constraint"]
+    beyond = constraints.map(partial(exceeds_design, fit)).astype(bool) & table["pvalue"].isna()
+    if beyond.any():
+        warn(
+            f"There is no joint test of {listing(list(table.index[beyond]))}, since "
+            f"{describe_design(fit)}, and a test needs one for each constraint. Their p-values "
+            f"are NaN. Use terms with fewer columns, or test single ones with t_test.",
+            InvalidTestWarning,
+        )
+    ordinary = constraints[~beyond & ~table.index.isin(penalized)]
+    if caution := size_caution(fit, max(ordinary, default=0), fit.settings.use_t):
+        warn(caution, InvalidTestWarning)
 
 
 def wald_test_terms(
@@ -137,32 +222,22 @@ def wald_test_terms(
     combine_terms: Sequence[str] | None = None,
 ) -> WaldTestResults:
     """Test each term of each response, all its columns at once; a penalised one as the summary."""
-    eye, every = np.eye(len(fit.problem.names)), list(terms(fit.problem))
-    smoothing, penalized = fit.estimate.smoothing, fit.problem.term_names()
-    approximate = dict(zip(penalized, smoothing.terms if smoothing else (), strict=True))
-    tests = [(t.name, eye[t.parameters]) for t in every if len(t.parameters) > skip_single]
-    tests += [(name, eye[:0]) for name in fit.problem.effect_names()]
-    own, pvalues = len(tests), dict(zip(penalized, penalized_pvalues(fit), strict=True))
+    identity = np.eye(len(fit.problem.names))
+    every = list(terms(fit.problem))
+    penalized = dict(zip(fit.problem.term_names(), _penalized_tests(fit), strict=True))
+    tests = []
+    for term in every:
+        if len(term.parameters) > skip_single:
+            row = penalized.get(term.name) or _test_of_term(fit, identity[term.parameters])
+            tests.append((term.name, row))
+    tests += [(name, penalized[name]) for name in fit.problem.effect_names()]
     for text in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
-        # A response's name can contain a covariate's, so prefixes are tried second.
-        found = [t for t in every if text in t.own] or [t for t in every if text in t.name]
-        if not found:
-            raise ValueError(
-                f"No term contains {text!r}. The terms are: {', '.join(t.name for t in every)}."
-            )
-        tests.append((text, np.vstack([eye[term.parameters] for term in found])))
-    tests += extra_constraints or ()
-    rows = []
-    for i, (name, given) in enumerate(tests):
-        if i < own and name in approximate:
-            statistic, rank = approximate[name].statistic, approximate[name].df
-        else:
-            statistic, rank = _wald(fit, *linear_constraints(given, fit.problem.names))
-        test = _joint(fit, statistic, rank, fit.settings.use_t)
-        pvalue = pvalues[name] if i < own and name in approximate else float(test.pvalue)
-        rows.append([test.statistic, pvalue, rank, fit.df_resid_inference])
-    columns = ["statistic", "pvalue", "df_constraint", "df_denom"]
-    table = pd.DataFrame(rows, index=[name for name, _ in tests], columns=columns)
+        positions = np.concatenate([term.parameters for term in _terms_containing(text, every)])
+        tests.append((text, _test_of_term(fit, identity[positions])))
+    tests += [(name, _test_of_term(fit, given)) for name, given in extra_constraints or ()]
+    names = [name for name, _ in tests]
+    table = pd.DataFrame([row for _, row in tests], index=names, columns=list(_Row._fields))
+    _warn_of_design(fit, table, list(penalized))
     if not fit.settings.use_t:
         table = table.drop(columns="df_denom")
     return WaldTestResults(None, "F" if fit.settings.use_t else "chi2", None, table=table)

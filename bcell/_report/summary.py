@@ -12,6 +12,7 @@ from statsmodels.iolib.table import SimpleTable
 
 from bcell._fitting.fit import Fit
 from bcell._inference import covariance
+from bcell._inference.joint_tests import describe_design, design_df, exceeds_design
 from bcell._inference.wald import penalized_pvalues
 from bcell._inputs import Dropped, Rows, mu_alone, plural
 from bcell._likelihood.public import shape_scales
@@ -279,6 +280,19 @@ class _Sections:
                     f"strata, and so {self.fit.df_resid_inference} degrees of freedom."
                 )
             yield COVARIANCES[settings.cov_type] + count
+        yield from self._tests_of_smooths()
+
+    def _tests_of_smooths(self) -> Iterator[str]:
+        """Yield the note on how clusters or a survey enter the tests of smooths."""
+        smooths = len(list(self.fit.problem.smooths()))
+        if not (smooths and self.estimate.smoothing and design_df(self.fit)):
+            return
+        note = (
+            f"A smooth's p-value is that of the adjusted F test, since {describe_design(self.fit)}."
+        )
+        if any(exceeds_design(self.fit, t.df) for t in self.estimate.smoothing.terms[:smooths]):
+            note += " A smooth with more df than that has no test; a smaller k gives it one."
+        yield note
 
 
 def _dropped(fit: Fit) -> list[str]:
