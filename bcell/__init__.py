@@ -39,6 +39,10 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> object:
-        if name == "sklearn":
+        if name != "sklearn":
+            raise AttributeError(f"module 'bcell' has no attribute {name!r}")
+        try:
             return import_module("bcell.sklearn")
-        raise AttributeError(f"module 'bcell' has no attribute {name!r}")
+        except ImportError as error:
+            # hasattr, and the tools that list a module's members, expect no other error.
+            raise AttributeError(str(error)) from error

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import linalg
-from statsmodels.iolib.summary import Summary
 
 from bcell._fitting.fit import Fit
 from bcell._inputs import TABLE_KEYWORDS, as_table, column_names, offset_matrix
 from bcell._prediction.intervals import PredictionResults
 from bcell._report.summary import summarize_independent
-from bcell._results import BoxCoxEllipticalResults, fit_of, state_for_pickle
+from bcell._report.tabulation import Report
+from bcell._results import BoxCoxEllipticalResults, Table, fit_of, state_for_pickle
 from bcell._storage.files import File, Stored
 from bcell._storage.fingerprint import fingerprint_of
 from bcell._storage.state import heading, warn_of_tables
@@ -81,11 +81,11 @@ class IndependentResults:
             hint = f" It is a separate fit for each response: use .fits[response].{name}."
         raise AttributeError(f"An independence model has no attribute {name!r}.{hint}")
 
-    def conf_int(self, alpha: float = 0.05) -> Any:
+    def conf_int(self, alpha: float = 0.05) -> Table:
         """Return Wald intervals, one row a parameter."""
         return self._stacked([fit.conf_int(alpha) for fit in self._parts], self._names)
 
-    def cov_params(self) -> Any:
+    def cov_params(self) -> Table:
         """Return the covariance of `params`, which is 0 between responses under this model."""
         cov = linalg.block_diag(*(np.asarray(fit.cov_params()) for fit in self._parts))
         return pd.DataFrame(cov, index=self._names, columns=self._names) if self._pandas else cov
@@ -140,7 +140,9 @@ class IndependentResults:
         by_shape = [f"{shape.name}[{label}]" for label in self.fits for shape in shapes]
         return list(by_shape if which == "shape" else self.fits)
 
-    def predict(self, exog: Any = None, which: str = "median", q: Any = None, **kwargs: Any) -> Any:
+    def predict(
+        self, exog: Any = None, which: str = "median", q: Any = None, **kwargs: Any
+    ) -> Table:
         """Return the fits' predictions side by side; see `BoxCoxEllipticalResults.predict`."""
         parts = self._each("predict", exog, which, q, kwargs)
         if not isinstance(parts[0], pd.DataFrame):
@@ -155,7 +157,7 @@ class IndependentResults:
         parts = self._each("get_prediction", exog, which, q, kwargs)
         return PredictionResults.side_by_side(parts, self._columns(which))
 
-    def summary(self, title: str | None = None, alpha: float = 0.05) -> Summary:
+    def summary(self, title: str | None = None, alpha: float = 0.05) -> Report:
         """Summarise the fits under one header."""
         return summarize_independent(self, records_of(self)[0], self._own_names, title, alpha)
 

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import inspect
 import math
-import sys
 from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, HessianInversionWarning
+from statsmodels.tools.sm_exceptions import (
+    ConvergenceWarning,
+    HessianInversionWarning,
+    ValueWarning,
+)
 
 from bcell import _options
 from bcell._fitting.fit import Fit, Settings, conclude, find, penalized
@@ -21,7 +25,12 @@ from bcell._fitting.optimizers import METHODS
 from bcell._fitting.problem import Problem, problem_for
 from bcell._fitting.robust import COV_TYPES, sandwich_for
 from bcell._fitting.starts import usual_start
-from bcell._inference.sandwich import CountedScores
+from bcell._inference.sandwich import (
+    USE_COV_TYPE,
+    CountedScores,
+    need_no_penalty,
+    need_regular_point,
+)
 from bcell._inputs import (
     FORMULA_KEYWORDS,
     LIMIT_KEYWORDS,
@@ -29,13 +38,14 @@ from bcell._inputs import (
     Sample,
     read_arrays,
     read_formula,
+    warn,
 )
 from bcell._likelihood.estimate import Estimate
 from bcell._likelihood.public import PublicLikelihood, fault_in
 from bcell._prediction.quantities import predict
 from bcell._progress import working
 from bcell._report import remarks
-from bcell._results import BoxCoxEllipticalResults
+from bcell._results import BoxCoxEllipticalResults, Table
 from bcell._typing import Array
 from bcell.families.base import Family
 
@@ -51,7 +61,14 @@ def caller_namespace(eval_env: Any, depth: int) -> Mapping[str, Any]:
         return eval_env.namespace  # type: ignore[no-any-return]
     if eval_env == -1:
         return {}
-    frame = sys._getframe(1 + depth + (eval_env or 0))
+    further = 0 if eval_env is None else _options.count(eval_env, "eval_env, unless a dict,", 0)
+    frame = inspect.currentframe()
+    for _ in range(1 + depth + further):
+        if frame is None:
+            break
+        frame = frame.f_back
+    if frame is None:
+        raise ValueError(f"eval_env is {eval_env}, but the caller has fewer frames above it.")
     return ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
@@ -196,9 +213,6 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
                 exog = pd.DataFrame(exog, index=sample.rows.index, columns=list(own), copy=False)
             super().__init__(endog, exog, hasconst=False)
             self.data.frame = sample.frame
-            if sample.freq_weights is not None:
-                # statsmodels' sandwich functions take this in place of score_obs.
-                self.jac = self._counted_scores
         self.data.xnames = list(names)
         self.data.ynames = list(schema.responses) if layout.p > 1 else schema.responses[0]
         self.family, self.diagonal = layout.family, layout.diagonal
@@ -223,6 +237,21 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
         correlation: str | None = None,
         zeros: bool | str | Mapping[Any, bool | str | None] | None = None,
         eval_env: Any = None,
+        family: str | Family = "t",
+        lmbda: Any = None,
+        diagonal: bool = False,
+        normalizer: str = "auto",
+        missing: str = "drop",
+        offset: Any = None,
+        freq_weights: Any = None,
+        weights: Any = None,
+        censor_below: Any = None,
+        censor_above: Any = None,
+        exog_dispersion: Any = None,
+        exog_lmbda: Any = None,
+        exog_shape: Any = None,
+        exog_correlation: Any = None,
+        exog_zeros: Any = None,
         **kwargs: Any,
     ) -> BoxCoxElliptical:
         """Create a model from a formula and a table.
@@ -252,10 +281,17 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
             either of those by response.
         eval_env : int or mapping, optional
             Where names that are not in `data` are found; by default, in the caller.
-        **kwargs
-            As for the class. `lmbda` may also be a formula, or mix formulas and fixed values, as
-            in ``{"weight": "~ age", "height": 1}``. `missing` defaults to "drop", and `offset`,
-            the weights and the limits may name columns.
+        family, diagonal, normalizer
+            As for the class.
+        lmbda : float, str, sequence or dict, optional
+            As for the class, or a formula, or a mix of formulas and fixed values, as in
+            ``{"weight": "~ age", "height": 1}``.
+        missing : {"drop", "none", "raise", "marginalize"}
+            As for the class, but the default is "drop".
+        offset, freq_weights, weights, censor_below, censor_above : optional
+            As for the class, or the names of columns.
+        exog_dispersion, exog_lmbda, exog_shape, exog_correlation, exog_zeros : optional
+            As for the class: tables of covariates, in place of those parameters' formulas.
 
         Examples
         --------
@@ -274,16 +310,26 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
             formula,
             data,
             dispersion=dispersion,
-            lmbda=kwargs.get("lmbda"),
+            lmbda=lmbda,
             shape=shape,
             correlation=correlation,
             zeros=zeros,
             subset=subset,
             drop_cols=drop_cols,
             namespace=caller_namespace(eval_env, 1),
-            **{key: kwargs.pop(key) for key in DATA_KEYWORDS if key in kwargs},
+            missing=missing,
+            offset=offset,
+            freq_weights=freq_weights,
+            weights=weights,
+            censor_below=censor_below,
+            censor_above=censor_above,
+            exog_dispersion=exog_dispersion,
+            exog_lmbda=exog_lmbda,
+            exog_shape=exog_shape,
+            exog_correlation=exog_correlation,
+            exog_zeros=exog_zeros,
         )
-        return cls(sample, **kwargs)
+        return cls(sample, family=family, lmbda=lmbda, diagonal=diagonal, normalizer=normalizer)
 
     def initialize(self) -> None:
         """Do nothing: the designs were checked when they were read."""
@@ -346,9 +392,23 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
         scores = np.vstack([block for _, block in self._at(params).scores()])
         return scores if self._problem.weights is None else scores * self._problem.weights[:, None]
 
-    def _counted_scores(self, params: Any) -> CountedScores:
+    def jac(self, params: Any) -> Array | CountedScores:
+        """Return the scores for statsmodels' sandwich functions, or refuse if they do not apply.
+
+        Those functions take this in place of `score_obs`. Prefer the `cov_type` of `fit`.
+        """
+        need_no_penalty(self._problem)
+        need_regular_point(self._problem, self._point(params))
+        scores = self.score_obs(params)
+        if self._problem.sample.freq_weights is None:
+            return scores
         counts = np.asarray(self._problem.sample.freq_weights, dtype=np.int64)
-        return CountedScores(self.score_obs(params) / counts[:, None], counts)
+        return CountedScores(scores / counts[:, None], counts)
+
+    @property
+    def pinv_wexog(self) -> NoReturn:
+        """Absent: statsmodels' ``cov_hc0`` and ``cov_hc1``, which ask for it, are not for this."""
+        raise AttributeError(f"Only a least-squares model has 'pinv_wexog'. {USE_COV_TYPE}")
 
     def score(self, params: Any) -> Array:
         """Return the gradient of the log-likelihood."""
@@ -358,7 +418,10 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
         return total
 
     def hessian(self, params: Any) -> Array:
-        """Return the Hessian of the log-likelihood."""
+        """Return the Hessian of the log-likelihood.
+
+        It leaves out the penalty of any ``s()``, and its inverse is then not the covariance.
+        """
         return self._at(params).hessian()
 
     def information(self, params: Any) -> Array:
@@ -393,7 +456,13 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
     def reduceparams(self, params: Any) -> Array:
         """Invert `expandparams`."""
         names = self._unrestricted().names
-        return np.asarray(params, dtype=float)[[names.index(name) for name in self._problem.names]]
+        values = _options.in_order(params, names)
+        if values.shape != (len(names),):
+            raise ValueError(
+                f"With nothing fixed the model has {len(names)} parameters, but got an array of "
+                f"shape {values.shape}. They are, in order: {', '.join(names)}."
+            )
+        return values[[names.index(name) for name in self._problem.names]]
 
     def _unrestricted(self) -> Problem:
         layout, family = (
@@ -408,7 +477,22 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
         found = PublicLikelihood(objective.likelihood, self._in_order(params))
         return objective.coordinates.of(found.coefficients)
 
-    def predict(self, params: Any, exog: Any = None, which: str = "median", **kwargs: Any) -> Any:
+    def _start(self, params: Any) -> Array:
+        """Return `start_params` as a point, with a warning if a shape had to move to its limit."""
+        point = self._point(params)
+        given = self._in_order(params)
+        start = Estimate.of(self._problem.objective, point)
+        moved = start.at_limit & np.isfinite(start.params) & ~np.isclose(start.params, given)
+        for at in self._problem.layout.where["shape"][:, 0]:
+            if moved[at]:
+                warn(
+                    f"start_params has {self._problem.names[at]} = {given[at]:g}, which is beyond "
+                    f"the range that is searched. The fit starts from {start.params[at]:g}.",
+                    ValueWarning,
+                )
+        return point
+
+    def predict(self, params: Any, exog: Any = None, which: str = "median", **kwargs: Any) -> Table:
         """Predict at any parameters; the keywords are those of the results' `predict`."""
         self._need_no_effects()
         estimate = Estimate.of(self._problem.objective, self._point(params))
@@ -462,7 +546,8 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
             out, as `subset` does, still count in the design.
         use_t : bool, optional
             Refer tests and intervals to t and F laws instead of normal and chi-squared. A
-            survey does by default, with the design's degrees of freedom.
+            survey does by default, with the design's degrees of freedom. With clusters or a
+            survey, a joint test then uses the adjusted F of Korn and Graubard.
         skip_hessian : bool, default False
             Leave the standard errors NaN.
         warn_convergence : bool, default True
@@ -471,7 +556,8 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
             With covariates in the dispersion or in lambda the highest maximum can be a remote one,
             where huge slopes cancel those of mu and none can be interpreted. By
             default the fit is then the best ordinary maximum, with a warning, unless that may be
-            below the fit of a nested model. True takes the highest.
+            below the fit of a nested model. True takes the highest. It does not apply with
+            ``s()`` or ``re()``.
         **kwargs
             Options of statsmodels' optimiser, such as ``gtol``. For "newton", a ``tol``
             below 1e-8 tightens the gradient test, ``mle_retvals["decrement"] < tol``.
@@ -495,16 +581,27 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
         own = ("start_params", "method", "maxiter", "disp", "callback", "cov_type", "cov_kwds")
         _options.refuse_unknown(kwargs, f"fit(method={method!r})", own + METHODS[method])
         maxiter = None if maxiter is None else _options.count(maxiter, "maxiter", 0)
-        if not kwargs.get("tol", 1) > 0:
-            raise ValueError(f"tol must be positive, but is {kwargs['tol']!r}.")
+        tolerance = kwargs.get("tol", math.inf)
+        if not tolerance > 0:
+            raise ValueError(f"tol must be positive, but is {tolerance!r}.")
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a function of the parameters, but is {callback!r}.")
+        highest = _options.flag(highest, "highest")
+        if highest and problem.schema.penalized:
+            warn(
+                "highest=True has no effect with s() or re(), since such a fit makes one run and "
+                "has no maxima to choose from. To look for another, pass start_params.",
+                ValueWarning,
+            )
         weighted = problem.sample.weights is not None
         cov_type = _options.one_of(
             cov_type or ("HC0" if weighted else "nonrobust"),
             "With sampling weights, cov_type" if weighted else "cov_type",
             list(COV_TYPES)[weighted:],
         )
-        sandwich = sandwich_for(problem, cov_type, cov_kwds or {})
-        start = None if start_params is None else self._point(start_params)
+        use_t = _options.flag(use_t, "use_t", default=cov_type == "survey")
+        sandwich = sandwich_for(problem, cov_type, {} if cov_kwds is None else cov_kwds)
+        start = None if start_params is None else self._start(start_params)
         path: list[Array] = []
 
         def see(params: Array) -> None:
@@ -515,11 +612,11 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
         def visit(x: Array) -> None:
             see(Estimate.of(problem.objective, x).params)
 
-        cautions, watched = remarks.warn_of_data(problem.cautions), callback is not None or retall
+        cautions = (*problem.sample.doubts, *remarks.warn_of_data(problem.cautions))
+        watched = callback is not None or retall
         options = Options(start, maxiter, visit if watched else None, highest)
         with working("fit", show=False if disp else None):
             if problem.schema.penalized:
-                tolerance = kwargs.get("tol", math.inf)
                 estimate, outcome = penalized(
                     problem, options, sandwich, not skip_hessian, None, tolerance
                 )
@@ -529,7 +626,6 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
         if watched and not np.array_equal(path[-1:], [estimate.params]):
             see(estimate.params)
         groups, strata = sandwich.counts if sandwich else (None, 1)
-        use_t = cov_type == "survey" if use_t is None else bool(use_t)
         settings = Settings(
             problem.nobs, weighted, method, maxiter, cov_type, groups, use_t, cautions, strata
         )

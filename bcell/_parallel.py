@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from bcell import _options
 from bcell._progress import working
 
 _Job = TypeVar("_Job")
@@ -51,13 +52,20 @@ def run(
     """
     # Only long work pays for these imports.
     from joblib import Parallel, delayed
-    from joblib.parallel import get_active_backend
 
     whole = isinstance(n_jobs, numbers.Integral) and not isinstance(n_jobs, bool)
     if n_jobs is not None and not (whole and n_jobs):
         raise ValueError(f"n_jobs is {n_jobs!r}. Give a number of workers, or -1 for every core.")
-    streams = getattr(get_active_backend()[0], "supports_return_generator", False)
-    parallel = Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list")
+    _options.WORKERS.check(n_jobs or 1, "n_jobs")
+    _options.FITS.check(len(jobs), label)
+    if n_jobs is not None:
+        # A worker without a job would only take time to start. One alone would not be a worker.
+        n_jobs = min(n_jobs, max(len(jobs), 2))
+    try:
+        parallel = Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:
+        # This backend returns its results all at once, so the bar moves only at the end.
+        parallel = Parallel(n_jobs=n_jobs)
     results = []
     with working(label, "fit", len(jobs), progress) as done:
         for result in parallel(delayed(_quietly)(work, job) for job in jobs):

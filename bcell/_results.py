@@ -6,18 +6,18 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 from statsmodels.base.model import GenericLikelihoodModelResults
 from statsmodels.iolib import summary2
-from statsmodels.iolib.summary import Summary
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 from statsmodels.tools import eval_measures
 
 from bcell import _options
+from bcell._distributions import BoxCoxEllipticalDistribution
 from bcell._fitting.fit import Fit
 from bcell._inference import covariance, ratios, wald
 from bcell._inference.bootstrap import BootstrapResults, bootstrap
@@ -26,11 +26,27 @@ from bcell._prediction import answers, components, reference
 from bcell._prediction.intervals import PredictionResults, get_prediction
 from bcell._prediction.quantities import predict
 from bcell._report.summary import COVARIANCES, summarize, summarize_in_frames
+from bcell._report.tabulation import Report
 from bcell._storage import files, state
 from bcell._storage.files import File
 from bcell._storage.fingerprint import fingerprint_of
 from bcell._typing import Array
 from bcell.families.base import Family
+
+# Answers are labelled if pandas or a formula went in, and are arrays otherwise. No annotation can
+# tell which. A union with Any lets an editor complete the usual kind, without an assertion first.
+Table: TypeAlias = pd.DataFrame | Any
+Vector: TypeAlias = pd.Series | Any
+
+
+class FittedFamily(Family):
+    """What a type checker may assume of a fit's family. It has those shapes that its kind has."""
+
+    df: float
+    q: float
+    beta: float
+    share: float
+    inflation: float
 
 
 def fit_of(results: object) -> Fit:
@@ -69,7 +85,9 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
     at_boundary : list of str
         The parameters at a limit of their range. Their standard errors are NaN.
     fittedvalues, resid : DataFrame or ndarray
-        The medians and the quantile residuals.
+        The medians and the quantile residuals, with a column for each response. Unlike those of
+        statsmodels they have that column with one response too, so take ``.squeeze()`` before
+        subtracting them from a one-dimensional ``y``.
     mle_retvals : dict
         How the optimiser ended.
 
@@ -144,7 +162,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         return self.model.exog  # type: ignore[no-any-return]
 
     @property
-    def params(self) -> Any:
+    def params(self) -> Vector:
         """The free parameters: beta, lambda, Sigma's upper triangle, shapes, other slopes."""
         return self._by_param(self._fit.estimate.params.copy())
 
@@ -154,9 +172,9 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         return self._fit.outcome.llf
 
     @property
-    def df_modelwc(self) -> Any:
+    def df_modelwc(self) -> float:
         """The number of free parameters; with penalised terms, their effective number."""
-        return self._fit.n_params
+        return cast(float, self._fit.n_params)
 
     @property
     def edf(self) -> pd.Series:
@@ -204,7 +222,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         return [self._fit.problem.names[i] for i in np.flatnonzero(self._fit.estimate.at_limit)]
 
     @property
-    def coef(self) -> Any:
+    def coef(self) -> Table:
         """Beta, one column a response; 0 where a response does not have the covariate."""
         layout, designs = self._fit.problem.layout, self._fit.problem.schema.location
         full = layout.expand(self._fit.estimate.params)
@@ -216,12 +234,12 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         return self._by_response(coef, names)
 
     @property
-    def lmbda(self) -> Any:
+    def lmbda(self) -> Vector:
         """Each response's lambda, fixed ones included; at covariates of 0 if it has any."""
         return self._by_response(self._fit.estimate.lmbda)
 
     @property
-    def dispersion(self) -> Any:
+    def dispersion(self) -> Table:
         """The matrix Sigma, at covariates of 0 if the dispersion has any."""
         layout = self._fit.problem.layout
         full = layout.expand(self._fit.estimate.params)
@@ -230,34 +248,34 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         return self._by_response(matrix, list(self._fit.problem.schema.labels))
 
     @property
-    def correlation(self) -> Any:
+    def correlation(self) -> Table:
         """The correlation matrix of `dispersion`, which keeps its meaning at every limit."""
         return self._by_response(
             self._fit.estimate.correlation[0].copy(), list(self._fit.problem.schema.labels)
         )
 
     @property
-    def family(self) -> Family:
+    def family(self) -> FittedFamily:
         """The family, with its shapes at their estimated or fixed values at covariates of 0."""
-        return self._fit.estimate.family
+        return cast(FittedFamily, self._fit.estimate.family)
 
     @property
-    def normalized_cov_params(self) -> Any:
+    def normalized_cov_params(self) -> Table:
         """The covariance of `params`."""
         return self.cov_params()
 
     @property
-    def bse(self) -> Any:
+    def bse(self) -> Vector:
         """Standard errors; NaN for a parameter at a limit."""
         return self._by_param(self._fit.estimate.bse)
 
     @property
-    def tvalues(self) -> Any:
+    def tvalues(self) -> Vector:
         """`params` divided by `bse`."""
         return self.params / self.bse
 
     @property
-    def pvalues(self) -> Any:
+    def pvalues(self) -> Vector:
         """Two-sided Wald tests against 0, which make no sense for variances and shapes."""
         return self._by_param(covariance.pvalues(self._fit))
 
@@ -268,11 +286,12 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
 
     @use_t.setter
     def use_t(self, value: bool) -> None:
-        self._fit = replace(self._fit, settings=self._fit.settings._replace(use_t=bool(value)))
+        use_t = _options.flag(value, "use_t")
+        self._fit = replace(self._fit, settings=self._fit.settings._replace(use_t=use_t))
 
     def summary(
         self, yname: Any = None, xname: Any = None, title: str | None = None, alpha: float = 0.05
-    ) -> Summary:
+    ) -> Report:
         """Summarise the fit, in at most 100 columns.
 
         Parameters
@@ -330,7 +349,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
 
     # Wald inference.
 
-    def conf_int(self, alpha: float = 0.05, *, cols: Any = None) -> Any:
+    def conf_int(self, alpha: float = 0.05, *, cols: Any = None) -> Table:
         """Return Wald intervals, one row a parameter. See also `profile_interval`.
 
         If the fit is strongly truncated and a milder maximum is nearly as high,
@@ -349,7 +368,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         scale: float | None = None,
         cov_p: Any = None,
         other: Any = None,
-    ) -> Any:
+    ) -> Table:
         """Return the covariance of the parameters, of some, or of linear combinations.
 
         The arguments are statsmodels'; `column` may also hold names. A parameter at a limit
@@ -378,7 +397,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         """The sandwich covariance, as ``cov_type="HC0"`` gives."""
         return covariance.from_scores(self._fit, sandwich=True)
 
-    def get_nlfun(self, fun: Any) -> Any:
+    def get_nlfun(self, fun: Any) -> NoReturn:
         """Refuse, as statsmodels does; `get_prediction` and `bootstrap` cover its uses."""
         raise NotImplementedError("Use get_prediction or bootstrap for functions of the fit.")
 
@@ -425,6 +444,10 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
 
         `r_matrix` and `cov_p` are as in `t_test`, and the other arguments are statsmodels'.
 
+        Clusters or a survey give d degrees of freedom. The F form of k constraints is then Korn
+        and Graubard's ``W (d - k + 1) / (d k)``, on k and ``d - k + 1``. The chi-squared form warns
+        if d is too small for it, and more than d constraints are refused.
+
         Examples
         --------
         >>> from bcell import BoxCoxElliptical, datasets
@@ -436,7 +459,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         return wald.wald_test(self._fit, r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
 
     def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> ContrastResults:
-        """Return `wald_test` in its F form."""
+        """Return `wald_test` in its F form, which is adjusted for clusters or a survey."""
         return wald.wald_test(self._fit, r_matrix, cov_p, invcov, use_f=True)
 
     def wald_test_terms(
@@ -446,7 +469,9 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         combine_terms: Sequence[str] | None = None,
         scalar: bool = True,
     ) -> WaldTestResults:
-        """Test each term of each response, all its columns at once.
+        """Test each term of each response, all its columns at once, as `wald_test` does.
+
+        A term with more columns than a design has degrees of freedom gives NaN, with a warning.
 
         Parameters
         ----------
@@ -655,7 +680,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         Parameters
         ----------
         nrep : int, default 1000
-            The number of replicates.
+            The number of replicates, at most 1,000,000.
         method : {"cases", "clusters", "parametric", "survey"}, optional
             Draw cases or whole clusters with replacement, or draw new responses from the fitted
             law at the same covariates, censored and missing as the data were. "survey" draws
@@ -690,7 +715,9 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
 
     # Predictions and scores.
 
-    def predict(self, exog: Any = None, which: str = "median", q: Any = None, **kwargs: Any) -> Any:
+    def predict(
+        self, exog: Any = None, which: str = "median", q: Any = None, **kwargs: Any
+    ) -> Table:
         """Predict medians, other quantiles, means, or the parameters of each row.
 
         Parameters
@@ -792,7 +819,9 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         """
         return reference.reference_table(self._fit, exog, q, z, kwargs)
 
-    def get_distribution(self, exog: Any = None, **kwargs: Any) -> Any:
+    def get_distribution(
+        self, exog: Any = None, **kwargs: Any
+    ) -> BoxCoxEllipticalDistribution | Any:
         """Return the fitted law at one row of covariates.
 
         Parameters
@@ -827,7 +856,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         average: bool = False,
         agg_weights: Any = None,
         **kwargs: Any,
-    ) -> Any:
+    ) -> Table:
         """Return the probability of lying between thresholds.
 
         Parameters
@@ -880,7 +909,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         given: Any = None,
         randomize: bool = True,
         **kwargs: Any,
-    ) -> Any:
+    ) -> Table:
         """Return the normal quantile of each response's marginal CDF.
 
         Parameters
@@ -943,7 +972,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
 
     def logpdf(
         self, endog: Any = None, exog: Any = None, *, given: Any = None, **kwargs: Any
-    ) -> Any:
+    ) -> Vector:
         """Return each case's log-likelihood. The arguments are those of `zscores`.
 
         On the cases of the fit they add up to `llf`, once weighted. On new cases their sum is the
@@ -972,7 +1001,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         n: int | None = None,
         random_state: Any = None,
         **kwargs: Any,
-    ) -> Any:
+    ) -> Table:
         """Fill the censored and missing cells, given the rest of each case.
 
         Parameters
@@ -980,9 +1009,9 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         endog, exog : DataFrame, dict or array_like, optional
             New cases, as for `zscores`; by default, the cases of the fit.
         n : int, optional
-            The number of tables for multiple imputation. Each has its own draw of the estimates,
-            and then of the cells. By default there is one table of conditional medians, whose
-            spread is too small for any further analysis.
+            The number of tables for multiple imputation, at most 100,000. Each has its own draw of
+            the estimates, and then of the cells. By default there is one table of conditional
+            medians, whose spread is too small for any further analysis.
         random_state : int or Generator, optional
         **kwargs
             The `exog_*` tables, `offset` and `transform`, as for `predict`.
@@ -1007,7 +1036,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
 
     def rvs(
         self, exog: Any = None, size: int | None = None, random_state: Any = None, **kwargs: Any
-    ) -> Any:
+    ) -> Table:
         """Draw responses from the fitted laws, taking the estimates as known.
 
         Parameters
@@ -1015,7 +1044,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         exog : DataFrame, dict or array_like, optional
             The covariates of new rows; by default, the rows of the fit.
         size : int, optional
-            The number of draws for each row.
+            The number of draws for each row. The answer may have 500,000,000 values in all.
         random_state : int or Generator, optional
         **kwargs
             The `exog_*` tables, `offset` and `transform`, as for `predict`.
@@ -1036,15 +1065,21 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         return answers.rvs(self._fit, exog, size, random_state, kwargs)
 
     @property
-    def fittedvalues(self) -> Any:
-        """The fitted medians, one column a response."""
+    def fittedvalues(self) -> Table:
+        """The fitted medians, one column a response, even if there is only one.
+
+        statsmodels' are one-dimensional. Here ``y - res.fittedvalues`` would broadcast to n by n,
+        so write ``y - res.fittedvalues.squeeze()``.
+        """
         return self.predict()
 
     @property
-    def resid(self) -> Any:
+    def resid(self) -> Table:
         """Quantile residuals: the `zscores` of the fit, standard normal if the model holds.
 
         Those of censored cells and zeros are randomised, and those of missing cells are NaN.
+        There is a column for each response, even if there is only one; ``res.resid.squeeze()`` is
+        then one-dimensional, as in statsmodels.
         """
         return self.zscores()
 
@@ -1071,6 +1106,8 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
     def save(self, fname: File, remove_data: bool = False) -> None:
         """Write the fit as a pickle, which `bcell.load` opens in any later release.
 
+        A save that fails leaves an existing file as it was.
+
         Parameters
         ----------
         fname : str, path or binary file
@@ -1091,9 +1128,9 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         files.Stored(state_for_pickle(self, not remove_data)).write(fname)
 
     @classmethod
-    def load(cls, fname: File) -> Any:
+    def load(cls, fname: File) -> BoxCoxEllipticalResults:
         """Read a fit from a source that you trust; see `bcell.load`."""
-        return files.read(fname)
+        return cast(BoxCoxEllipticalResults, files.read(fname))
 
     def remove_data(self) -> None:
         """Drop every case's data. The summary, Wald tests and new predictions still work.

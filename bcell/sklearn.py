@@ -10,6 +10,7 @@ from scipy import linalg
 
 from bcell._inputs import as_table, listing, tally
 from bcell._inputs.checks import check_weights
+from bcell._inputs.sas import HOW_SAS_ZEROS_ARISE, sas_zeros
 from bcell._model import BoxCoxElliptical
 from bcell._typing import Array
 from bcell.families.base import Family
@@ -33,6 +34,7 @@ _COLLINEAR = 1e-6
 #: The formats whose values scikit-learn can check for NaN. It converts the others to the first.
 _SPARSE = ("csr", "csc", "coo")
 _WEIGHT = "sample_weight"
+_INTERCEPT = "Intercept"
 
 
 class _Basis(NamedTuple):
@@ -92,6 +94,14 @@ def _checked_weights(sample_weight: Any, n: int) -> Array:
     return weights
 
 
+def _covariate_names(features: list[str]) -> list[str]:
+    """Return the names of the design's columns. A feature named "Intercept" gets an underscore."""
+    renamed = _INTERCEPT + "_"
+    while renamed in features:
+        renamed += "_"
+    return [_INTERCEPT, *(renamed if name == _INTERCEPT else name for name in features)]
+
+
 class BoxCoxEllipticalRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     """Box-Cox elliptical regression of one or several positive targets, for scikit-learn.
 
@@ -122,7 +132,7 @@ class BoxCoxEllipticalRegressor(RegressorMixin, BaseEstimator):  # type: ignore[
         Its intercept.
     results_ : BoxCoxEllipticalResults
         The fit, with its summary, tests and training data. Its covariates are "Intercept" and
-        a subset of the features that is not collinear.
+        a subset of the features that is not collinear. A feature of that name is "Intercept_".
     n_iter_ : int
         The iterations of the run that found the maximum; 1 if its start was the maximum.
     n_features_in_ : int
@@ -174,10 +184,12 @@ class BoxCoxEllipticalRegressor(RegressorMixin, BaseEstimator):  # type: ignore[
         x, targets = as_table(x, "X").values, as_table(y, "y").values
         weights = _checked_weights(sample_weight, len(x))
         if (bad := (targets <= 0).any(axis=1) & (weights > 0)).any():
+            from_sas = sas_zeros(np.asarray(y, dtype=float)) is not None
+            note = f" Note that {HOW_SAS_ZEROS_ARISE}." if from_sas else ""
             raise ValueError(
                 f"y has {tally(bad, None, 'row{s} with a value <= 0')}. Box-Cox models need "
                 f"positive targets, so do not centre them. For zeros or limits of detection, use "
-                f"bcell.BoxCoxElliptical."
+                f"bcell.BoxCoxElliptical.{note}"
             )
         return x, targets.reshape(y.shape), weights
 
@@ -212,7 +224,7 @@ class BoxCoxEllipticalRegressor(RegressorMixin, BaseEstimator):  # type: ignore[
         self._targets = as_table(y, "y").labels
         self._basis = _Basis.of(x[weights > 0])
         features = getattr(self, "feature_names_in_", [f"x{j}" for j in range(x.shape[1])])
-        self._names = ["Intercept", *(features[j] for j in self._basis.kept)]
+        self._names = _covariate_names([features[j] for j in self._basis.kept])
         self._scale_varies = self.heteroscedastic and len(self._basis.kept) > 0
         kind = "weights" if (weights % 1).any() else "freq_weights"
         results = BoxCoxElliptical(

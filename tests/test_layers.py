@@ -5,6 +5,8 @@ from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
+import joblib
+
 import bcell
 
 PACKAGE = Path(bcell.__file__).parent
@@ -107,8 +109,32 @@ def test_private_names_stay_in_their_module():
         own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
         own |= {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
         for node in attributes:
-            inherited = ast.unparse(node.value) in ("self", "cls", "super()", "sys")
+            inherited = ast.unparse(node.value) in ("self", "cls", "super()")
             if is_private(node.attr) and not inherited and node.attr not in own:
                 faults.append((module, ast.unparse(node)))
         faults += [(module, n) for other, n in imports(module) if other in TREES and is_private(n)]
     assert faults == []
+
+
+def test_no_private_name_of_another_library_is_imported():
+    foreign = [pair for module in TREES for pair in imports(module) if pair[0] not in TREES]
+    parts = {part for module, name in foreign for part in [*module.split("."), name]}
+    assert [part for part in parts if is_private(part)] == []
+    # joblib has no underscores to go by: what it supports is what its top level lists.
+    from_joblib = {pair for pair in foreign if pair[0].split(".")[0] == "joblib"}
+    assert from_joblib <= {("joblib", name) for name in joblib.__all__}
+
+
+def test_no_private_attribute_of_another_library_is_used():
+    defined = set()
+    used = set()
+    for node in (node for tree in TREES.values() for node in ast.walk(tree)):
+        if isinstance(node, ast.FunctionDef):
+            defined.add(node.name)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            defined.add(node.id)
+        elif isinstance(node, ast.Attribute):
+            (defined if isinstance(node.ctx, ast.Store) else used).add(node.attr)
+        elif isinstance(node, ast.Call) and ast.unparse(node.func) in ("getattr", "hasattr"):
+            used |= {arg.value for arg in node.args[1:2] if isinstance(arg, ast.Constant)}
+    assert [name for name in used - defined if is_private(name)] == []

@@ -254,6 +254,13 @@ try:
     import bcell.sklearn
 except ImportError as error:
     print(error)
+import inspect, pydoc
+assert not hasattr(bcell, "sklearn")
+assert "plots" in dict(inspect.getmembers(bcell)) and pydoc.render_doc(bcell)
+try:
+    bcell.sklearn
+except AttributeError as error:
+    assert "bcell[sklearn]" in str(error)
 del sys.modules["sklearn"]
 print(bcell.sklearn.BoxCoxEllipticalRegressor())
 """
@@ -265,3 +272,18 @@ def test_scikit_learn_is_optional_and_loaded_on_first_use():
     message, estimator = done.stdout.splitlines()
     assert "pip install 'bcell[sklearn]'" in message
     assert estimator == "BoxCoxEllipticalRegressor()"
+
+
+def test_a_feature_may_be_named_intercept():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(60, 2)), columns=["Intercept", "Intercept_"])
+    y = rng.lognormal(X["Intercept"])
+    model = Regressor(family="normal", lmbda=0, heteroscedastic=True)
+    expected = model.fit(X.to_numpy(), y).predict(X.to_numpy())
+    assert_allclose(model.fit(X, y).predict(X), expected)
+    assert list(model.results_.coef.index) == ["Intercept", "Intercept__", "Intercept_"]
+
+
+def test_a_zero_from_a_sas_file_is_explained():
+    with pytest.raises(ValueError, match=r"value <= 0.*read_sas"):
+        Regressor().fit(np.arange(20.0)[:, None], np.r_[16.0**-65, 1:20])

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from statsmodels.imputation import mice
 from statsmodels.iolib.summary2 import summary_col
-from statsmodels.stats.sandwich_covariance import cov_cluster_2groups
+from statsmodels.stats import sandwich_covariance as sandwich
 
 import bcell
 from bcell import BoxCoxElliptical, diagnostics
@@ -103,7 +103,9 @@ def test_robust_errors_against_least_squares(options):
 @pytest.mark.parametrize("groups", [["a", "b"], DATA[["a", "b"]], (DATA["a"], DATA["b"])])
 def test_two_way_clusters(groups):
     res = MODEL.fit(cov_type="cluster", cov_kwds={"groups": groups, "use_correction": False})
-    expected = cov_cluster_2groups(res, DATA[["a", "b"]].to_numpy(), use_correction=False)[0]
+    expected = sandwich.cov_cluster_2groups(res, DATA[["a", "b"]].to_numpy(), use_correction=False)[
+        0
+    ]
     assert_allclose(res.cov_params(), expected, rtol=1e-5)
     assert res.df_resid_inference == 36
 
@@ -144,3 +146,99 @@ def test_independent_fits_predict_with_intervals(independent, which, q):
     alone = (BoxCoxElliptical.from_formula(f"{y} ~ age", DATA).fit() for y in ("lead", "selenium"))
     expected = np.hstack([res.get_prediction(DATA[:3], which, q).summary_frame() for res in alone])
     assert_allclose(found.summary_frame(), expected, rtol=1e-4)
+
+
+SANDWICHES = [
+    lambda res: sandwich.cov_white_simple(res),
+    lambda res: sandwich.cov_hac(res),
+    lambda res: sandwich.cov_cluster(res, DATA["b"].to_numpy()),
+    lambda res: sandwich.cov_cluster_2groups(res, DATA[["a", "b"]].to_numpy()),
+    lambda res: sandwich.cov_nw_panel(res, 1, [(0, 200), (200, 400)]),
+    lambda res: sandwich.cov_nw_groupsum(res, 1, DATA["a"].to_numpy()),
+]
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "cause"),
+    [
+        ("lead ~ s(age)", LOG_NORMAL, "penalty"),
+        ("lead ~ age", LOG_NORMAL | {"dispersion": "~ s(age)"}, "penalty"),
+        ("lead ~ age + re(b)", LOG_NORMAL, "penalty"),
+        ("lead ~ 1", {"family": bcell.families.PowerExponential(0.5), "lmbda": 0}, "cusp"),
+        ("I(b + 20) ~ 1", {"lmbda": 0}, "limit of 'df'"),
+    ],
+)
+def test_sandwich_functions_refuse_a_fit_that_is_not_regular(formula, options, cause):
+    res = BoxCoxElliptical.from_formula(formula, DATA, **options).fit()
+    for covariance in SANDWICHES:
+        with pytest.raises(ValueError, match=f"{cause}.*cov_type"):
+            covariance(res)
+
+
+def test_sandwich_functions_refuse_the_ridge():
+    y = np.random.default_rng(0).exponential(size=400)
+    with pytest.warns(bcell.BoundaryWarning):
+        res = BoxCoxElliptical(y, pd.DataFrame({"one": 1, "age": DATA["age"]}), lmbda=1).fit()
+    with pytest.raises(ValueError, match=r"infinite dispersion.*cov_type"):
+        sandwich.cov_white_simple(res)
+
+
+@pytest.mark.parametrize("options", [{"weights": "age"}, {"zeros": "~ age"}, {"censor_below": 0.5}])
+def test_sandwich_functions_agree_with_cov_type(options):
+    data = DATA.assign(lead=DATA["lead"] * (DATA["b"] > 5)) if "zeros" in options else DATA
+    model = BoxCoxElliptical.from_formula("lead ~ age", data, family="normal", **options)
+    res = model.fit(cov_type="cluster", cov_kwds={"groups": "a"})
+    assert_allclose(sandwich.cov_cluster(res, DATA["a"].to_numpy()), res.cov_params(), rtol=1e-4)
+
+
+def test_the_sandwiches_of_least_squares_name_cov_type():
+    for covariance in sandwich.cov_hc0, sandwich.cov_hc1:
+        with pytest.raises(AttributeError, match="cov_type"):
+            covariance(MODEL.fit())
+
+
+def drawn(influence, *args, **options):
+    """Return the heights of each set of points in an index plot, and its labels."""
+    (ax,) = influence.plot_index(*args, ax=Figure().subplots(), **options).axes
+    return [points.get_offsets()[:, 1] for points in ax.collections], [
+        t.get_text() for t in ax.texts
+    ]
+
+
+def test_index_plots(joint):
+    res = MODEL.fit()
+    found = res.get_influence()
+    for name, idx, expected in [
+        ("resid", None, res.resid["lead"]),
+        ("cooks", None, diagnostics.cooks_distance(res)),
+        ("leverage", None, OLS.fit().get_influence().hat_matrix_diag),
+        ("resid_studentized", None, found.resid_studentized),
+        ("d_fittedvalues", None, found.d_fittedvalues),
+        ("dfbeta", 2, found.dfbetas[:, 2]),
+        ("d_params", "lead:age", found.d_params[:, 2]),
+    ]:
+        assert_allclose(drawn(found, name, idx=idx)[0], [expected])
+    far = DATA.index[res.resid["lead"].abs() > 2.5]
+    assert drawn(found, "resid", threshold=2.5)[1] == [str(label) for label in far]
+    assert len(drawn(found)[1]) == 5
+    assert len(drawn(found, threshold="all")[1]) == 400
+    assert_allclose(drawn(joint.get_influence(), "resid")[0], joint.resid.T)
+    assert_allclose(drawn(joint.get_influence(), "resid", idx=1)[0], [joint.resid["selenium"]])
+
+
+def test_influence_plots_name_what_they_cannot_draw():
+    found = MODEL.fit().get_influence()
+    for job, name in [
+        (lambda: found.plot_index("residuals"), "y_var"),
+        (lambda: found.plot_index("dfbeta", idx=9), "idx"),
+        (lambda: found.plot_influence(external=True), "external"),
+        (lambda: found.plot_influence(criterion="dffits"), "criterion"),
+    ]:
+        with pytest.raises(ValueError, match=name):
+            job()
+
+
+def test_an_object_column_of_integers_is_a_slope_here_and_a_factor_there():
+    data = DATA.assign(visit=(DATA["b"] % 3).astype(object))
+    assert "lead:visit" in BoxCoxElliptical.from_formula("lead ~ visit", data).exog_names
+    assert "visit[T.2]" in smf.ols("lead ~ visit", data).exog_names

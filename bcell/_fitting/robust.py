@@ -9,7 +9,7 @@ import numpy as np
 
 from bcell._fitting.problem import Problem
 from bcell._inputs import Units, cluster_variables, survey_units
-from bcell._options import refuse_unknown
+from bcell._options import flag, refuse_unknown
 from bcell._typing import Array
 
 #: Each type of covariance, with its `cov_kwds`.
@@ -72,6 +72,10 @@ def _small_sample(problem: Problem, less: int) -> Array:
 
 def sandwich_for(problem: Problem, cov_type: str, keywords: Mapping[str, Any]) -> Sandwich | None:
     """Return the recipe of a robust covariance, or None for the observed information."""
+    if not isinstance(keywords, Mapping):
+        raise TypeError(
+            f"cov_kwds must be a dict, such as {{'groups': ...}}, not a {type(keywords).__name__}."
+        )
     if keywords and not COV_TYPES[cov_type] and keywords.keys() <= {"strata", "groups"}:
         wanted = "survey" if "strata" in keywords else "cluster"
         raise TypeError(
@@ -94,7 +98,7 @@ def sandwich_for(problem: Problem, cov_type: str, keywords: Mapping[str, Any]) -
     units = tuple(map(Units.of, cluster_variables(problem.sample, groups)))
     # Two variables each count the cases that they share (Cameron, Gelbach and Miller 2011).
     signs = (1.0, 1.0, -1.0)[: len(units)]
-    if keywords.get("use_correction", True):
+    if flag(keywords.get("use_correction", True), "use_correction"):
         return Sandwich(problem.weights, units, signs, _small_sample(problem, 1))
     plain = (sign * (1 - 1 / len(own.strata)) for sign, own in zip(signs, units, strict=True))
     return Sandwich(problem.weights, units, tuple(plain))

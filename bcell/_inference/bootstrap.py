@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bcell import _options, _parallel
 from bcell._fitting.fit import Fit
@@ -21,7 +22,7 @@ from bcell._inference.replicates import (
     refit,
     spread,
 )
-from bcell._inputs import Units, censored_again, clusters_of, survey_units
+from bcell._inputs import Units, censored_again, clusters_of, survey_units, warn
 from bcell._likelihood.estimate import Estimate
 from bcell._prediction.intervals import PredictionResults
 from bcell._prediction.quantities import read_request
@@ -177,14 +178,22 @@ def _units(fit: Fit, method: str, groups: Any, strata: Any) -> Array | Units | N
     """Return what is resampled, unless that is the cases."""
     if method != "survey":
         return None if groups is None else clusters_of(fit.problem.sample, groups)
-    if fit.settings.cov_type == "survey" and fit.sandwich and strata is None:
-        (design,) = fit.sandwich.units
+    if fit.settings.cov_type != "survey" or fit.sandwich is None:
+        return survey_units(fit.problem.sample, strata, groups)
+    (design,) = fit.sandwich.units
+    if strata is None:
         if groups is not None:
             raise ValueError(
                 "The fit has its survey's design. Leave out groups, or pass strata too, or use "
                 "method='clusters' to ignore the strata."
             )
         return design
+    if groups is None and design.counts[0] < len(design.codes):
+        warn(
+            "With strata alone each row is resampled by itself, and the fit's sampling units are "
+            "not used. Pass groups too, or leave out strata to use the fit's design.",
+            ValueWarning,
+        )
     return survey_units(fit.problem.sample, strata, groups)
 
 

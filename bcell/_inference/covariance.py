@@ -2,21 +2,46 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from scipy import special
+from statsmodels.tools.sm_exceptions import ValueWarning
 
+from bcell import _options
 from bcell._fitting import information
 from bcell._fitting.fit import Fit
 from bcell._fitting.refinement import rounded
 from bcell._fitting.robust import independent_cases
+from bcell._inputs import warn
 from bcell._likelihood import limits
 from bcell._likelihood.estimate import Estimate
 from bcell._likelihood.objective import Objective
 from bcell._smoothing.quadratic import absolute
 from bcell._typing import Array
+
+
+def _by_parameter(table: Any, names: Sequence[str]) -> Array:
+    """Return a vector or matrix with the parameters last, matched by name if it has names."""
+    if not isinstance(table, pd.DataFrame):
+        return _options.in_order(table, names)
+    positions = _options.in_order(pd.Series(range(table.shape[1]), table.columns), names)
+    return np.asarray(table, dtype=float)[:, positions.astype(int)]
+
+
+def _given_covariance(cov_p: Any, names: Sequence[str]) -> Array:
+    """Return a covariance of the user's, in the order of the parameters."""
+    if np.shape(cov_p) != (len(names), len(names)):
+        raise ValueError(
+            f"cov_p has shape {np.shape(cov_p)}, but needs a row and a column for each of the "
+            f"{len(names)} parameters: {', '.join(names)}."
+        )
+    columns_in_order = _by_parameter(cov_p, names)
+    if not isinstance(cov_p, pd.DataFrame):
+        return columns_in_order
+    return _by_parameter(pd.DataFrame(columns_in_order.T, columns=cov_p.index), names).T
 
 
 def cov_params(
@@ -28,19 +53,25 @@ def cov_params(
     other: Any = None,
 ) -> Array:
     """Return the covariance of the parameters, of some, or of linear combinations."""
-    root = fit.estimate.params_root
-    cov = root @ root.T * (scale or 1) if cov_p is None else np.asarray(cov_p)
+    names = fit.problem.names
+    if cov_p is None:
+        root = fit.estimate.params_root
+        cov = root @ root.T * (1 if scale is None else scale)
+    else:
+        cov = _given_covariance(cov_p, names)
+        if scale is not None:
+            warn("scale is not applied to cov_p. Multiply cov_p by it instead.", ValueWarning)
     if column is not None:
         if r_matrix is not None or other is not None:
             raise ValueError("Give either column or r_matrix, not both.")
         at = fit.problem.positions(column)
-        return cov[np.ix_(at, at) if np.ndim(column) else (at[0], at[0])]
+        return cast(Array, cov[np.ix_(at, at) if np.ndim(column) else (at[0], at[0])])
     if r_matrix is None:
         if other is not None:
             raise ValueError("other can only be given with r_matrix.")
         return np.asarray(cov)
-    left = np.asarray(r_matrix, dtype=float)
-    right = left if other is None else np.asarray(other, dtype=float)
+    left = _by_parameter(r_matrix, names)
+    right = left if other is None else _by_parameter(other, names)
     unknown = np.isnan(cov)
     touched = (left != 0) @ unknown @ (right != 0).T
     return np.where(touched, np.nan, left @ np.where(unknown, 0, cov) @ right.T)

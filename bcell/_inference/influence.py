@@ -2,25 +2,35 @@
 
 from __future__ import annotations
 
+import numbers
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 from scipy import stats
-from statsmodels.stats.outliers_influence import _BaseInfluenceMixin
 
 from bcell._fitting import information
 from bcell._fitting.fit import Fit
 from bcell._inference.covariance import at_estimate
+from bcell._inference.influence_plots import index_plot
+from bcell._inputs import warn
 from bcell._likelihood.estimate import Estimate
 from bcell._prediction.delta import gradients
 from bcell._prediction.quantities import quantity_of
 from bcell._prediction.query import own_rows
 from bcell._typing import Array
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-class Influence(_BaseInfluenceMixin):  # type: ignore[misc]
+#: The measures with a column for each parameter, and those with one for each of several responses.
+_BY_PARAMETER = ("dfbetas", "d_params", "params_one")
+_BY_RESPONSE = ("resid", "endog", "d_fittedvalues", "d_fittedvalues_scaled")
+
+
+class Influence:
     """What ``get_influence`` returns, with the names of statsmodels' ``MLEInfluence``.
 
     Every attribute is an array with a row for each case. With `freq_weights` it is for one copy of
@@ -34,6 +44,8 @@ class Influence(_BaseInfluenceMixin):  # type: ignore[misc]
         The estimates less those without the case, the same in standard errors, and those estimates.
     hat_matrix_diag : ndarray
         The leverage of the case's covariates of mu, as in least squares; the mean over responses.
+    resid : ndarray
+        The quantile residuals.
     resid_studentized : ndarray
         The quantile residual over ``sqrt(1 - h)``; with several responses, the joint score's.
     d_fittedvalues, d_fittedvalues_scaled : ndarray
@@ -94,9 +106,14 @@ class Influence(_BaseInfluenceMixin):  # type: ignore[misc]
         return np.asarray(np.mean(found, axis=0) * self._of_case)
 
     @cached_property
+    def resid(self) -> Array:
+        values = np.asarray(self.results.resid)
+        return values[:, 0] if self._fit.problem.layout.p == 1 else values
+
+    @cached_property
     def resid_studentized(self) -> Array:
         one = self._fit.problem.layout.p == 1
-        z = np.ravel(self.results.resid if one else self.results.joint_score()["zscore"])
+        z = self.resid if one else self.results.joint_score()["zscore"].to_numpy()
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.asarray(z / np.sqrt(1 - self.hat_matrix_diag))
 
@@ -129,3 +146,110 @@ class Influence(_BaseInfluenceMixin):  # type: ignore[misc]
         own = self.cooks_distance[0], self.resid_studentized, self.hat_matrix_diag
         values = np.column_stack([self.dfbetas, *own, scaled])
         return pd.DataFrame(values, index=problem.sample.rows.index, columns=names)
+
+    def _measure(self, y_var: str) -> tuple[str, Array, Sequence[str]]:
+        """Return the axis label of a measure, its values, and the names of its columns."""
+        problem = self._fit.problem
+        if y_var.startswith("cook"):
+            return "Cook's distance", self.cooks_distance[0], [y_var]
+        if y_var.startswith(("hat", "lever")):
+            return "Leverage (diagonal of hat matrix)", self.hat_matrix_diag, [y_var]
+        if y_var.startswith("resid_stu"):
+            return "Internally Studentized Residuals", self.resid_studentized, [y_var]
+        if y_var == "dfbeta":
+            return "DFBETA", self.dfbetas, problem.names
+        if y_var not in (*_BY_PARAMETER, *_BY_RESPONSE):
+            known = ("cooks", "hat", "resid_studentized", "dfbeta", *_BY_PARAMETER, *_BY_RESPONSE)
+            raise ValueError(f"y_var is {y_var!r}. Use one of {', '.join(map(repr, known))}.")
+        names = problem.names if y_var in _BY_PARAMETER else problem.schema.responses
+        return y_var, getattr(self, y_var), names
+
+    def plot_index(
+        self,
+        y_var: str = "cooks",
+        threshold: float | str | None = None,
+        title: str | None = None,
+        ax: Any = None,
+        idx: int | str | None = None,
+        **kwds: Any,
+    ) -> Figure:
+        """Plot a measure of influence against the position of each case.
+
+        Parameters
+        ----------
+        y_var : str, default "cooks"
+            Or "hat", "dfbeta", or the name of an attribute, such as "resid".
+        threshold : float or "all", optional
+            Label the cases whose absolute value exceeds this. By default, the five largest.
+        title : str, optional
+        ax : matplotlib.axes.Axes, optional
+        idx : int or str, optional
+            The parameter or response to show, by position or by name. By default, all of them.
+        **kwds
+            Passed to matplotlib's ``scatter``.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        label, values, names = self._measure(y_var)
+        columns = dict(zip(names, np.reshape(values, (len(values), -1)).T, strict=True))
+        if idx is not None:
+            name = _column_named(idx, names)
+            columns = {name: columns[name]}
+            label = f"{label} for {name}" if len(names) > 1 else label
+        if ax is None:
+            # Importing bcell must not need matplotlib.
+            from matplotlib import pyplot
+
+            ax = pyplot.subplots(layout="constrained")[1]
+        index = self._fit.problem.sample.rows.index
+        index_plot(ax, columns, range(len(values)) if index is None else index, threshold, kwds)
+        ax.set_ylabel(label)
+        ax.set_title("Index Plot" if title is None else title)
+        return cast("Figure", ax.figure)
+
+    def plot_influence(
+        self,
+        external: bool | None = None,
+        alpha: float = 0.05,
+        criterion: str = "cooks",
+        size: float = 48,
+        plot_alpha: float = 0.75,
+        ax: Any = None,
+        **kwargs: Any,
+    ) -> Figure:
+        """Plot the studentised residuals against the leverage, with Cook's distance as the size.
+
+        The arguments are those of `statsmodels.graphics.regressionplots.influence_plot`, which
+        draws it. As for any model fitted by maximum likelihood there, `external` cannot be true,
+        and the only `criterion` is "cooks".
+        """
+        # This module takes long to import.
+        from statsmodels.graphics.regressionplots import influence_plot
+
+        if external and "resid" not in kwargs:
+            raise ValueError(
+                "Externally studentised residuals would need a refit for each case. Leave out "
+                "external."
+            )
+        if not criterion.lower().startswith("coo"):
+            raise ValueError(
+                f"criterion is {criterion!r}, but only 'cooks' is available. For DFFITS use "
+                f"plot_index('d_fittedvalues_scaled')."
+            )
+        if unused := sorted(kwargs.keys() - {"leverage", "resid"}):
+            warn(f"plot_influence does not use {', '.join(unused)}.", UserWarning)
+        figure = influence_plot(
+            self.results, False, alpha, criterion, size, plot_alpha, ax, **kwargs
+        )
+        return cast("Figure", figure)
+
+
+def _column_named(idx: int | str, names: Sequence[str]) -> str:
+    """Return the name of the column that `idx` gives by name or by position."""
+    if isinstance(idx, str) and idx in names:
+        return idx
+    if isinstance(idx, numbers.Integral) and -len(names) <= idx < len(names):
+        return names[int(idx)]
+    raise ValueError(f"idx is {idx!r}. Give one of {', '.join(names)}, or its position.")

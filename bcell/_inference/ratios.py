@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import replace
+from operator import length_hint
 from typing import Any
 
 import numpy as np
@@ -137,6 +138,8 @@ def profile_table(fit: Fit, parameter: str | int, values: Any) -> pd.DataFrame:
     """Return the profile log-likelihood at some values, or around the estimate."""
     need_no_penalty(fit, "a profile")
     profile = profile_of(fit, parameter)
+    if np.iterable(values):
+        _options.FITS.check(length_hint(values), "values")
     points = profile.grid() if values is None else np.array(values, dtype=float, ndmin=1)
     if points.ndim != 1:
         raise ValueError(f"values has shape {points.shape}. Give one list of numbers.")

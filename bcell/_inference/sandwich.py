@@ -1,4 +1,8 @@
-"""Make statsmodels' own sandwich functions count the cases behind `freq_weights`."""
+"""What the functions of `statsmodels.stats.sandwich_covariance` get from a model.
+
+They compute ``H^-1 S H^-1`` from ``model.hessian`` and the scores of ``model.jac``. That is the
+covariance only at a regular maximum of the likelihood itself, so other fits are refused.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +11,43 @@ from typing import Any
 
 import numpy as np
 
+from bcell._fitting.cusp import rests_on_cusp
+from bcell._fitting.problem import Problem
+from bcell._inputs import listing
+from bcell._likelihood import limits
+from bcell._likelihood.estimate import Estimate
 from bcell._typing import Array
+
+USE_COV_TYPE = (
+    "Use fit(cov_type='HC0'), or cov_type='cluster' with cov_kwds={'groups': ...}, and then "
+    "cov_params()."
+)
+
+
+def _not_applicable(reason: str) -> ValueError:
+    return ValueError(
+        f"statsmodels' sandwich functions do not apply, since {reason}. {USE_COV_TYPE}"
+    )
+
+
+def need_no_penalty(problem: Problem) -> None:
+    """Refuse a penalised model, whose smoothness is not among the parameters."""
+    if problem.schema.penalized:
+        raise _not_applicable("they would leave out the penalty of s() or re()")
+
+
+def need_regular_point(problem: Problem, x: Array) -> None:
+    """Refuse a point, in the optimiser's coordinates, at which the Hessian is no information."""
+    objective = problem.objective
+    if rests_on_cusp(objective, x):
+        raise _not_applicable("the density has a cusp, so that a few cases make up the Hessian")
+    # The ridge's parameters are finite stand-ins, which lie just short of it.
+    near_ridge = 1 - np.abs(objective.kappa(x)) < 2 * limits.LEAST_GAP
+    if (objective.coordinates.has_ridge & near_ridge).any():
+        raise _not_applicable("the fit is at the limit of infinite dispersion")
+    if (at_limit := np.flatnonzero(Estimate.of(objective, x).at_limit)).size:
+        names = listing([problem.names[i] for i in at_limit])
+        raise _not_applicable(f"the fit is at a limit of {names}")
 
 
 @dataclass(frozen=True, eq=False)
