@@ -57,9 +57,14 @@ def limit_arguments(below: Any, above: Any, responses: Responses) -> dict[tuple[
                     f"{{{show(responses.labels[0])}: limit}}."
                 )
             given = {responses.labels[0]: given}
-        for key, value in (given or {}).items():
+        by_position = {responses.position(key): value for key, value in (given or {}).items()}
+        if len(by_position) < len(given or {}):
+            raise ValueError(
+                f"Two of {name}'s keys, {listing(given)}, are the same response. Drop one."
+            )
+        for k, value in by_position.items():
             if value is not None:
-                found[name, responses.position(key)] = value
+                found[name, k] = value
     return found
 
 

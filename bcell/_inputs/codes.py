@@ -23,8 +23,15 @@ _STATA = [v for v in StataMissingValue.MISSING_VALUES if v == 101 or v > 127]
 _STATA_CODES = {f"{value:.7g}" for value in _STATA if value > 2**31}
 _STATA_CODES |= {str(value) for value in _STATA if value < 2**31}
 
-#: The tail of the rest is judged by this many of its distinct values.
+#: The tail of the rest is judged by this many of its distinct values. Where values are much tied,
+#: fewer serve once they hold enough cases, since a long stretch would no longer be the tail.
 _TAIL = 20
+_SHORTEST_TAIL = 6
+_TAIL_CASES = 30
+#: Levels that were designed, as doses are, lie no farther apart than this many of their steps.
+_FEWEST_STEPS = 1.5
+#: In logarithms. A heap within a tenth of the next value is a cap, however dense the rest.
+_NARROWEST_GAP = 0.1
 #: With fewer other cases than this, there is no tail to judge by.
 _FEWEST_OTHERS = 10
 #: The chance below which a gap is too wide for a heap, and for one case. A sound column seldom
@@ -33,7 +40,8 @@ _CHANCE_OF_HEAP = 0.01
 _CHANCE_OF_ONE = 0.002
 #: One case of two digits may be a real person of 99, unless it is this many times the next.
 _LONE_RATIO = 2.0
-#: Counts and designed levels often end in 9, so one digit is a code only in a minority this small.
+#: Counts and designed levels often end in 9, so one digit is a code only among whole numbers,
+#: and in a minority this small.
 _MOST_OF_ONE_DIGIT = 0.1
 #: A term with one of these may already deal with the codes.
 _RECODES = re.compile(r"[<>]|[=!]=|\b(clip|f?min|f?max|minimum|maximum|replace|map|mask|isin)\(")
@@ -63,7 +71,11 @@ def _chance_of_gap(rest: Array, rest_counts: Array, code: float, code_count: flo
 
     Lighter tails leave such gaps less often. One step of rounding is taken off the gap.
     """
-    tail = rest[:_TAIL]
+    counts = rest_counts[:_TAIL].astype(float)
+    # A top code, such as the age 80, is a heap that says nothing of the tail's spacings.
+    counts[0] = min(counts[0], counts[1:].max())
+    enough = np.searchsorted(np.cumsum(counts), _TAIL_CASES) + 1
+    tail = rest[: min(max(enough, _SHORTEST_TAIL), _TAIL)]
     # Values that are not all positive are measured from one step below the lowest.
     origin = 0.0
     if rest[-1] <= 0:
@@ -72,9 +84,9 @@ def _chance_of_gap(rest: Array, rest_counts: Array, code: float, code_count: flo
     gap = logs[0] - logs[1]
     spacings = -np.diff(logs[1:])
     step = np.median(spacings)
-    if step <= 0 or gap < 2 * step:
+    if step <= 0 or gap < max(_FEWEST_STEPS * step, _NARROWEST_GAP):
         return 1.0
-    cases = np.cumsum(rest_counts[: len(spacings)])
+    cases = np.cumsum(counts[: len(spacings)])
     total = (code_count + cases) @ spacings
     return float((1 + code_count * (gap - step) / total) ** -cases[-1])
 
@@ -86,8 +98,10 @@ def _lie_apart(values: Array, counts: Array, n_codes: int) -> bool:
     code_count = counts[:n_codes].sum()
     if len(rest) < 2 or counts[n_codes:].sum() < _FEWEST_OTHERS:
         return False
-    if values[0] < 10 and not 1 < code_count < _MOST_OF_ONE_DIGIT * counts.sum():
-        return False
+    if values[0] <= 9:
+        minority = 1 < code_count < _MOST_OF_ONE_DIGIT * counts.sum()
+        if not minority or np.any(rest % 1):
+            return False
     if code_count == 1 and nearest_code < min(100, _LONE_RATIO * rest[0]):
         return False
     chance = _chance_of_gap(rest, counts[n_codes:], nearest_code, code_count)
