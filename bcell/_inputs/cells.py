@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.io.stata import StataMissingValue
 
 from bcell._bounds import Bounds
 from bcell._inputs.laboratory import (
@@ -117,13 +116,13 @@ def _fault(cell: Any, categorical: bool) -> str:
             "column.replace(',', '.', regex=True) for a decimal point, or "
             "column.replace(',', '', regex=True) for thousands."
         )
+    if number in UNSAFE:
+        qualifier = number
     if qualifier in UNSAFE:
         return (
             f". The qualifier {qualifier} {UNSAFE[qualifier]}, so it is not read. Set such cells "
             f"to NaN, or write the number or the limit that you trust."
         )
-    if isinstance(cell, StataMissingValue):
-        return ". That is one of Stata's missing values: read the file without convert_missing."
     advice = (
         ". A response holds numbers, text such as '<0.28' or '>500', or pandas.Interval cells. "
         "Convert other text to one of those, or to NaN."

@@ -14,7 +14,7 @@ from bcell._inputs.messages import listing, show, tally, warn
 from bcell._inputs.responses import Responses
 from bcell._inputs.sas import with_true_zeros
 from bcell._inputs.tables import Table, as_table, by_name, parse_number
-from bcell._inputs.tiny import doubts_of_tiny_values
+from bcell._inputs.tiny import doubts_of_tiny_responses
 from bcell._typing import Array
 
 LIMIT_KEYWORDS = _BELOW, _ABOVE = ("censor_below", "censor_above")
@@ -109,7 +109,7 @@ def read_limit(value: Any, title: str, n: int, read: Callable[[Any, str], Table]
         )
     flags = pd.api.types.infer_dtype(np.asarray(value, dtype=object).ravel()) == "boolean"
     distinct = set() if flags else set(np.unique(values[~np.isnan(values)]).tolist())
-    booleans = "For flags pass booleans, with True for the censored cases."
+    booleans = "For flags pass booleans, such as column == 1, with True for the censored cases."
     if distinct == {0, 1}:
         raise ValueError(
             f"{title} holds only 0 and 1, which may be limits or flags. {booleans} For limits "
@@ -279,7 +279,7 @@ def new_bounds(
                 _warn_of_exact(table, k, name, reach, given)
     zeros = [own.zeros for own in fitted] or [False] * table.width
     bounds = bounds_of(table, cells, limits, zeros, fitted) or Bounds(table.values, table.values)
-    for message in doubts_of_tiny_values(table, bounds.upper):
+    for message in doubts_of_tiny_responses(table, bounds.upper):
         warn(message, ValueWarning)
     return bounds
 

@@ -6,13 +6,13 @@ age top-coded at 99, is sound.
 """
 
 import re
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 from pandas.io.stata import StataMissingValue
 
-from bcell._inputs.messages import plural, show
-from bcell._inputs.sample import Sample
+from bcell._inputs.given_columns import GivenColumn
+from bcell._inputs.messages import plural
 from bcell._typing import Array
 
 #: 7, 8, 9; 77, 88, 96 to 99; 555 to 999, 9996 to 9999 and longer; 9.99, 99.9, 999.99 and so on.
@@ -36,15 +36,16 @@ _NARROWEST_GAP = 0.1
 _FEWEST_OTHERS = 10
 #: The chance below which a gap is too wide for a heap, and for one case. A sound column seldom
 #: ends in a code's digits at all, so false alarms are far rarer than this.
-_CHANCE_OF_HEAP = 0.01
+_CHANCE_OF_HEAP = 0.005
 _CHANCE_OF_ONE = 0.002
 #: One case of two digits may be a real person of 99, unless it is this many times the next.
 _LONE_RATIO = 2.0
-#: Counts and designed levels often end in 9, so one digit is a code only among whole numbers,
-#: and in a minority this small.
+#: Counts and designed levels often end in 9 or -1, so those are codes only in a minority this
+#: small, and 9 only among whole numbers.
 _MOST_OF_ONE_DIGIT = 0.1
 #: A term with one of these may already deal with the codes.
 _RECODES = re.compile(r"[<>]|[=!]=|\b(clip|f?min|f?max|minimum|maximum|replace|map|mask|isin)\(")
+_NUMERAL = re.compile(r"\b\d+(?:\.\d+)?")
 
 
 def _digits(value: float) -> str:
@@ -92,16 +93,20 @@ def _chance_of_gap(rest: Array, rest_counts: Array, code: float, code_count: flo
 
 
 def _lie_apart(values: Array, counts: Array, n_codes: int) -> bool:
-    """Return whether the first `n_codes` of the descending `values` lie far beyond the others."""
+    """Return whether the first `n_codes` of the descending `values` lie far beyond the others.
+
+    For negative codes the values come with their signs reversed.
+    """
     rest = values[n_codes:]
     nearest_code = values[n_codes - 1]
     code_count = counts[:n_codes].sum()
     if len(rest) < 2 or counts[n_codes:].sum() < _FEWEST_OTHERS:
         return False
-    if values[0] <= 9:
-        minority = 1 < code_count < _MOST_OF_ONE_DIGIT * counts.sum()
-        if not minority or np.any(rest % 1):
-            return False
+    minority = 1 < code_count < _MOST_OF_ONE_DIGIT * counts.sum()
+    if values[0] == 1 and not minority:
+        return False
+    if values[0] <= 9 and rest[0] > 0 and not (minority and np.all(rest % 1 == 0)):
+        return False
     if code_count == 1 and nearest_code < min(100, _LONE_RATIO * rest[0]):
         return False
     chance = _chance_of_gap(rest, counts[n_codes:], nearest_code, code_count)
@@ -156,70 +161,29 @@ def codes_in(column: Array, counts: Array | None = None) -> list[float]:
     return found
 
 
-def _numeric_variables(sample: Sample) -> Iterator[Hashable]:
-    """Yield the variables that a formula reads as numbers, without recoding any of them."""
-    schema = sample.schema
-    factors = [factor for design in schema.distinct_designs for factor in design.factors]
-    pairs = zip(schema.labels, schema.left or (), strict=False)
-    factors += [factor for label, factor in pairs if label not in factor.kinds]
-    for factor in factors:
-        if factor.levels is None and not _RECODES.search(factor.name):
-            yield from (label for label, kind in factor.kinds.items() if kind in ("float", "int"))
-
-
-def _columns(sample: Sample, responses: Array) -> dict[str, Array]:
-    """Return the columns of numbers that the user gave, by their titles in messages."""
-    columns = {}
-    pairs = zip(sample.schema.labels, sample.schema.left or (), strict=False)
-    computed = {label for label, factor in pairs if label not in factor.kinds}
-    for label, column in zip(sample.schema.labels, responses.T, strict=True):
-        if label not in computed:
-            columns[show(label)] = column
-    if sample.frame is not None:
-        for label in _numeric_variables(sample):
-            if show(label) not in columns and label in sample.frame:
-                columns[show(label)] = np.asarray(sample.frame[label], dtype=float)
-    for predictor in sample.schema.designs:
-        for design, matrix, _ in sample.covariates(predictor):
-            if design.formula is None and not design.intercept_only:
-                for name, column in zip(design.names, matrix.T, strict=True):
-                    columns.setdefault(show(name), column)
-    if sample.rows.offset is not None:
-        for column in sample.rows.offset.T:
-            if codes_in(column):
-                columns["The offset"] = column
-    return columns
-
-
-def _is_singled_out(sample: Sample, title: str, codes: list[float]) -> bool:
-    """Return whether a term such as ``I(age == 99)`` shows that the user knows of the codes."""
+def _is_fitted_as_data(column: GivenColumn, codes: list[float]) -> bool:
+    """Return whether the codes reach the fit as numbers, with no term that provides for them."""
     typed = {_digits(abs(code)) for code in codes}
-    for design in sample.schema.distinct_designs:
-        for factor in design.factors:
-            reads_it = title in map(show, factor.kinds)
-            if reads_it and typed & set(re.findall(r"\b\d+(?:\.\d+)?", factor.name)):
-                return True
-    return False
+    # A term such as I(age == 99) shows that the user knows of them.
+    if any(typed & set(_NUMERAL.findall(factor.name)) for factor in column.factors):
+        return False
+    numeric = [factor.name for factor in column.factors if factor.levels is None]
+    return not column.factors or not all(map(_RECODES.search, numeric))
 
 
-def doubts_of_codes(sample: Sample, responses: Array) -> Iterator[str]:
-    """Yield a message for each response or numeric covariate that seems to hold codes.
-
-    `responses` (n, p) are the numbers as they were given, before any was censored.
-    """
-    counts = sample.freq_weights
-    for title, column in _columns(sample, responses).items():
-        codes = codes_in(column, counts)
-        if not codes or _is_singled_out(sample, title, codes):
-            continue
-        coded = np.isin(column, codes)
-        typed = [_digits(code) for code in codes]
-        # Only the exact value matches, and that has more digits if it came from float32.
-        exact = ", ".join(repr(code).removesuffix(".0") for code in codes)
-        rest = column[~coded]
-        yield (
-            f"{title} has {' or '.join(typed)} in {plural(int(coded.sum()), 'row')}, while its "
-            f"other values run from {np.nanmin(rest):g} to {np.nanmax(rest):g}. That looks like a "
-            f"code for no answer, but it is fitted as data. If it is a code, make it missing with "
-            f"column.replace([{exact}], np.nan)."
-        )
+def doubts_of_codes(column: GivenColumn, counts: Array | None) -> Iterator[str]:
+    """Yield a message if a column seems to hold codes. A row stands for `counts` cases."""
+    codes = codes_in(column.values, counts)
+    if not codes or not _is_fitted_as_data(column, codes):
+        return
+    coded = np.isin(column.values, codes)
+    rest = column.values[~coded]
+    typed = " or ".join(map(_digits, codes))
+    # Only the exact value matches, and that has more digits if it came from float32.
+    exact = ", ".join(repr(code).removesuffix(".0") for code in codes)
+    yield (
+        f"{column.title} has {typed} in {plural(int(coded.sum()), 'row')}, while its other values "
+        f"run from {np.nanmin(rest):g} to {np.nanmax(rest):g}. That looks like a code for no "
+        f"answer, but it is fitted as data. If it is a code, make it missing with "
+        f"column.replace([{exact}], np.nan)."
+    )

@@ -21,7 +21,7 @@ _TYPOGRAPHY = str.maketrans("‐‑‒–—−‘’“”", "------''\"\"")
 _MOST_SEARCHED = 5000
 _MOST_LISTED = 4
 _TRIFLES = "case, spacing, Unicode form or a final stop"
-_BYTES = "that one is bytes, which pandas.read_sas gives for text unless it has encoding='latin-1'"
+_BYTES = "that one of them is bytes (pandas.read_sas gives text only with an encoding=)"
 
 
 def _folded(label: Any) -> str:

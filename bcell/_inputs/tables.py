@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.io.stata import StataMissingValue
 
 from bcell._inputs.laboratory import is_laboratory_result
 from bcell._inputs.messages import listing, plural, show, tally
@@ -88,7 +89,13 @@ def as_numbers(column: Any, title: str, index: pd.Index | None, advice: str = ""
     bad[present] = [value is None for value in parsed]
     if bad.any():
         found = f"{title} has {tally(bad, index, 'non-numeric value{s}', objects)}."
-        if is_laboratory_result(objects[bad.argmax()]):
+        first = objects[bad.argmax()]
+        if isinstance(first, StataMissingValue):
+            raise ValueError(
+                f"{found} That is a missing value of Stata's. Read the file without "
+                f"convert_missing, which makes them NaN."
+            )
+        if is_laboratory_result(first):
             raise ValueError(f"{found} {_LABORATORY_TEXT}")
         raise ValueError(
             f"{found} Convert text to numbers (with a decimal point, not a comma) or to "

@@ -1,0 +1,78 @@
+"""The columns of numbers that went into a sample, as the user gave them, for doubts to examine."""
+
+from collections.abc import Hashable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from bcell._inputs.censoring import Reported
+from bcell._inputs.language.factors import Factor
+from bcell._inputs.messages import show
+from bcell._inputs.sample import Sample
+from bcell._typing import Array
+
+
+class GivenColumn(NamedTuple):
+    """A response, a numeric covariate or an offset, on the fitted rows."""
+
+    title: str  #: its name in messages
+    values: Array
+    #: The factors of the formulas that read it. There are none if it is fitted as it is.
+    factors: tuple[Factor, ...] = ()
+
+
+def given_columns(sample: Sample, reported: Reported) -> list[GivenColumn]:
+    """Return each column once."""
+    found: dict[str, GivenColumn] = {}
+    for column in (*_responses(sample, reported), *_variables(sample), *_arrays(sample)):
+        found.setdefault(column.title, column)
+    return list(found.values())
+
+
+def _computed_responses(sample: Sample) -> dict[Hashable, Factor]:
+    """Return by label the responses that are expressions, such as ``I(lead * 10)``."""
+    pairs = zip(sample.schema.labels, sample.schema.left or (), strict=False)
+    return {label: factor for label, factor in pairs if label not in factor.kinds}
+
+
+def _responses(sample: Sample, reported: Reported) -> Iterator[GivenColumn]:
+    """Yield the responses before censoring, with NaN where a cell is a limit or a range."""
+    numbers = reported.table.values
+    if sample.bounds is not None:
+        is_limit = sample.bounds.censored & (numbers == sample.endog)
+        numbers = np.where(is_limit, np.nan, numbers)
+    computed = _computed_responses(sample)
+    for label, column in zip(sample.schema.labels, numbers.T, strict=True):
+        if label not in computed:
+            yield GivenColumn(show(label), column)
+
+
+def _variables(sample: Sample) -> Iterator[GivenColumn]:
+    """Yield the numeric variables that the formulas read."""
+    if sample.frame is None:
+        return
+    factors = [factor for design in sample.schema.distinct_designs for factor in design.factors]
+    readers: dict[Hashable, list[Factor]] = {}
+    for factor in (*factors, *_computed_responses(sample).values()):
+        for label, kind in factor.kinds.items():
+            if kind in ("float", "int") and label in sample.frame:
+                readers.setdefault(label, []).append(factor)
+    for label, its_factors in readers.items():
+        values = sample.frame[label].to_numpy(dtype=float, na_value=np.nan)
+        yield GivenColumn(show(label), values, tuple(its_factors))
+
+
+def _arrays(sample: Sample) -> Iterator[GivenColumn]:
+    """Yield the columns of the designs that were given as tables, and of the offset."""
+    for predictor in sample.schema.designs:
+        for design, matrix, _ in sample.covariates(predictor):
+            if design.formula is None and not design.intercept_only:
+                for name, column in zip(design.names, matrix.T, strict=True):
+                    yield GivenColumn(show(name), column)
+    if (offset := sample.rows.offset) is None:
+        return
+    if (offset == offset[:, :1]).all():
+        yield GivenColumn("The offset", offset[:, 0])
+        return
+    for label, column in zip(sample.schema.labels, offset.T, strict=True):
+        yield GivenColumn(f"The offset of {show(label)}", column)
