@@ -13,17 +13,23 @@ from bcell._inputs.censoring import LIMIT_KEYWORDS, Reported
 from bcell._inputs.messages import plural
 from bcell._typing import Array
 
-#: Values run up to a limit if it is no farther off than this many of them extend. Where they were
-#: cut off at the limit, that fails about once in 2**10 tables.
-_NEAREST = 10
+#: The tail is carried on from at least this many cases and distinct values next to the limit, but
+#: from no more than this share of the cases.
+_NEAREST_CASES = 30
+_NEAREST_VALUES = 5
+_LARGEST_SHARE = 1 / 3
+#: With fewer cases than this there is no tail to carry on.
+_FEWEST_CASES = 10
+#: The tail must account for this share of the blanks, or of as many as a flat density would.
+_ENOUGH = 0.25
+#: Rounding ties a few values with the limit, and they are censored there. The tail may well end in
+#: them, unless it has this share of the cases beyond that a flat density would have.
+_NEARLY_FLAT = 0.7
+#: A nearest value with this many times the cases of the next ones, and this many more, is a heap:
+#: the limit, or a fraction of it, has been filled in for the non-detects.
+_HEAP = 2
 #: Limits by row are examined one by one if there are no more than this, as for batches or methods.
 _MOST_BATCHES = 20
-#: Rounding ties some values with the limit. More than this many times the ties of its neighbours
-#: are non-detects for which the limit was filled in.
-_MOST_TIES = 2
-_NEIGHBOURS = 3
-#: Neighbours with no more cases each than this are a thin tail, which may well end at the limit.
-_FEWEST_TIES = 2
 
 
 def doubts_of_blanks(reported: Reported) -> Iterator[str]:
@@ -57,31 +63,47 @@ def _blanks_beyond_limits(cells: Bounds, limits: Array, blank_limits: Array, bel
     if not (has_limit & is_number & within).any():
         return blank_limits
     if len(np.unique(limits[has_limit])) > _MOST_BATCHES:
-        if _is_cut_off(cells.take(has_limit), limits[has_limit], below):
+        if _is_cut_off(cells.take(has_limit), limits[has_limit], len(blank_limits), below):
             return blank_limits
         return np.empty(0)
     doubted = []
     for limit in np.unique(blank_limits):
         rows = has_limit & (limits == limit)
-        if _is_cut_off(cells.take(rows), limits[rows], below):
+        n_blanks = int(np.count_nonzero(blank_limits == limit))
+        if _is_cut_off(cells.take(rows), limits[rows], n_blanks, below):
             doubted.append(limit)
     return blank_limits[np.isin(blank_limits, doubted)]
 
 
-def _is_cut_off(cells: Bounds, limits: Array, below: bool) -> bool:
-    """Return whether values run up to their limits, and yet none lies beyond."""
+def _is_cut_off(cells: Bounds, limits: Array, n_blanks: int, below: bool) -> bool:
+    """Return whether the values' tail should go on beyond their limits, and yet does not.
+
+    Let d be the distance of a logarithm from its limit's. If r cases lie nearer than D, by theta on
+    average, an exponential tail has
+
+        r exp(-D / theta)
+
+    cases beyond the limit. A flat density gives r exp(-2), and a tail that has died out about 0.
+    """
     open_ended = cells.lower == 0 if below else cells.upper == np.inf
-    if open_ended.any() or len(limits) < _NEAREST:
+    # Negative values have been refused, and a zero is far from any upper limit.
+    positive = cells.values > 0
+    distances = np.log(cells.values[positive] / limits[positive])
+    if not below:
+        distances = -distances
+    if open_ended.any() or (distances < 0).any():
         return False
-    with np.errstate(invalid="ignore"):
-        log_ratios = np.log(cells.values / limits)
-    # The distance of each value from its limit is positive on the side that is seen.
-    distances, ties = np.unique(log_ratios if below else -log_ratios, return_counts=True)
-    if distances[0] < 0:
+    distinct, ties = np.unique(distances, return_counts=True)
+    if len(distances) < _FEWEST_CASES or len(distinct) < 3:
         return False
-    if distances[0] == 0:
-        # A value at the limit is censored there, but it may be a mere tie with it.
-        neighbours = ties[1 : 1 + _NEIGHBOURS]
-        usual_ties = neighbours.sum() / _NEIGHBOURS
-        return bool(usual_ties > _FEWEST_TIES and ties[0] <= _MOST_TIES * usual_ties)
-    return bool(2 * distances[0] <= distances[:_NEAREST][-1])
+    if ties[0] > _HEAP * np.mean(ties[1:_NEAREST_VALUES]) + _HEAP:
+        return False
+    distances = np.sort(distances[distances > 0])
+    rank = min(max(_NEAREST_CASES, n_blanks), int(_LARGEST_SHARE * len(distances)))
+    reach = max(distances[rank], distinct[distinct > 0][:_NEAREST_VALUES][-1])
+    nearest = distances[distances < reach]
+    expected = len(nearest) * np.exp(-reach / np.mean(reach - nearest))
+    if_flat = len(nearest) * np.exp(-2)
+    if distinct[0] == 0:
+        return bool(n_blanks > ties[0] and expected >= _NEARLY_FLAT * if_flat)
+    return bool(expected >= _ENOUGH * min(n_blanks, if_flat))
