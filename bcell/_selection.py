@@ -16,7 +16,7 @@ from bcell import _options, _parallel
 from bcell._fitting.fit import Fit, Outcome, Settings, solve
 from bcell._fitting.problem import Problem, problem_for
 from bcell._independent import IndependentResults, records_of
-from bcell._inputs import FORMULA_KEYWORDS, Sample, read_arrays, read_formula
+from bcell._inputs import FORMULA_KEYWORDS, Sample, read_arrays, read_formula, with_ranges
 from bcell._likelihood.estimate import Estimate
 from bcell._model import DATA_KEYWORDS, BoxCoxElliptical, caller_namespace
 from bcell._report import remarks
@@ -82,7 +82,7 @@ def _suffixes(families: Any) -> dict[str, Family]:
 def _problem(sample: Sample, family: Family, lmbda: float | None, normalizer: str) -> Problem:
     """Return a candidate, without the covariates of any parameter that it does not estimate."""
     lacking = ["lmbda"] * (lmbda is not None) + ["shape"] * (not family.estimated)
-    return problem_for(sample.without(*lacking), family, lmbda, False, normalizer)
+    return problem_for(with_ranges(sample.without(*lacking)), family, lmbda, False, normalizer)
 
 
 def _results(problem: Problem, estimate: Estimate, outcome: Outcome) -> BoxCoxEllipticalResults:
@@ -147,7 +147,9 @@ def fit_candidates(
     """
     suffixes, sample = _suffixes(families), _read(endog, exog, kwargs)
     p = len(sample.schema.responses)
-    groups = {"": [sample]} | ({"Ind-": [sample.response(k) for k in range(p)]} if p > 1 else {})
+    groups = {"": [sample]}
+    if p > 1:
+        groups["Ind-"] = [sample.response(k) for k in range(p)]
     candidates = {
         prefix + kind + suffix: [_problem(part, family, lmbda, normalizer) for part in parts]
         for prefix, parts in groups.items()

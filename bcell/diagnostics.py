@@ -15,7 +15,14 @@ import pandas as pd
 from bcell import _options
 from bcell._distributions.algebra import groups
 from bcell._fitting.fit import Fit
-from bcell._inputs import ROW_KEYWORDS, as_frame, column_of, common_rows, index_of
+from bcell._inputs import (
+    ROW_KEYWORDS,
+    as_frame,
+    column_of,
+    common_rows,
+    index_of,
+    without_expressions,
+)
 from bcell._likelihood.incomplete import IncompleteTerm, by_count
 from bcell._prediction import calibration, empirical, scores
 from bcell._prediction.quantities import probabilities
@@ -132,8 +139,9 @@ def cooks_distance(results: BoxCoxEllipticalResults) -> Any:
 
 def _new_groups(by: Any, tables: tuple[Any, Any], query: Query) -> Any:
     """Return a label for each new case."""
+    frames = [frame for t in tables if (frame := as_frame(t, "endog")) is not None]
+    by = without_expressions(by, frames[-1] if frames else None, "by")
     if isinstance(by, str):
-        frames = [frame for t in tables if (frame := as_frame(t, "endog")) is not None]
         holding = [frame for frame in frames if by in frame.columns] or frames
         if not holding:
             raise ValueError("by is a name, but there is no table. Pass the values.")
@@ -284,7 +292,7 @@ def q_statistics(
     if bins is None:
         wanted = max(_RANGES, round(max(own[0] for own in used)) + _SPARE_RANGES)
         bins = max(min(wanted, sample.nobs // _RANGE_CASES), 2)
-    ranges = empirical.ranges_of(sample, by, _options.count(bins, "bins", 2))
+    ranges = empirical.ranges_of(sample, by, _options.count(bins, "bins", 2, _options.BINS))
     counts, tables = empirical.weights_of(fit.problem)[1].astype(int), []
     for column, df in zip(z.T, used, strict=True):
         kept = {name: at[~np.isnan(column[at])] for name, at in ranges.items()}

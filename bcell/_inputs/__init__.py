@@ -3,15 +3,18 @@
 from bcell._inputs.arrays import read_arrays
 from bcell._inputs.censoring import LIMIT_KEYWORDS
 from bcell._inputs.checks import MAX_RESPONSES, Dropped
+from bcell._inputs.columns import column_names, has_expression, without_expressions
 from bcell._inputs.designs import Design, evaluate_complete, intercept_design
 from bcell._inputs.estimable import check_pairs, check_sample
 from bcell._inputs.formulas import read_formula
 from bcell._inputs.identification import check_rows
+from bcell._inputs.informed import informing_rows, own_extrapolations, with_ranges
 from bcell._inputs.keywords import fixed_lambdas
 from bcell._inputs.language import baselines
 from bcell._inputs.levels import SmallLevel, small_levels
 from bcell._inputs.messages import listing, plural, show, tally, warn
 from bcell._inputs.newdata import design_rows, labelled
+from bcell._inputs.offsets import sorted_offset
 from bcell._inputs.parameters import (
     FORMULA_KEYWORDS,
     LEVELS,
@@ -24,12 +27,13 @@ from bcell._inputs.parameters import (
     mapped,
     mu_alone,
 )
+from bcell._inputs.ranges import Extrapolation, FittedRange
 from bcell._inputs.relations import Relation, derived_responses
 from bcell._inputs.reporting import censored_again
 from bcell._inputs.responses import Responses
 from bcell._inputs.rows import Rows, offset_matrix
 from bcell._inputs.sample import Covariates, Sample
-from bcell._inputs.schema import Schema, column_names
+from bcell._inputs.schema import Schema
 from bcell._inputs.smooths import Smooth
 from bcell._inputs.surveys import Units, cluster_variables, clusters_of, survey_units
 from bcell._inputs.tables import (
@@ -54,6 +58,8 @@ __all__ = [
     "Covariates",
     "Design",
     "Dropped",
+    "Extrapolation",
+    "FittedRange",
     "Predictor",
     "Relation",
     "Responses",
@@ -82,19 +88,25 @@ __all__ = [
     "distinct",
     "evaluate_complete",
     "fixed_lambdas",
+    "has_expression",
     "index_of",
+    "informing_rows",
     "intercept_design",
     "labelled",
     "listing",
     "mapped",
     "mu_alone",
     "offset_matrix",
+    "own_extrapolations",
     "plural",
     "read_arrays",
     "read_formula",
     "show",
     "small_levels",
+    "sorted_offset",
     "survey_units",
     "tally",
     "warn",
+    "with_ranges",
+    "without_expressions",
 ]

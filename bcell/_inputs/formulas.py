@@ -11,6 +11,14 @@ from bcell._inputs.arrays import Built, checked_sample, per_row_arguments, table
 from bcell._inputs.cells import read_cells, stand_ins
 from bcell._inputs.censoring import Reported, check_flags, limit_arguments, limits_at, read_limits
 from bcell._inputs.checks import any_response, check_response_count
+from bcell._inputs.columns import (
+    column_names,
+    expression_values,
+    has_expression,
+    named_table,
+    without_expressions,
+)
+from bcell._inputs.informed import with_ranges
 from bcell._inputs.keywords import requested
 from bcell._inputs.language.advice import is_logarithm, on_failure, warn_of_misreadings
 from bcell._inputs.language.engines import current_engine, parse
@@ -21,10 +29,16 @@ from bcell._inputs.language.scope import Expression, Scope, resolve
 from bcell._inputs.language.syntax import check_formula, split
 from bcell._inputs.language.variables import array_of, gaps_in
 from bcell._inputs.messages import show, tally
-from bcell._inputs.parameters import LEVELS, PREDICTORS, Random, distinct, mapped
+from bcell._inputs.offsets import (
+    offset_sources,
+    offset_table,
+    sorted_offset,
+    with_named_columns,
+)
+from bcell._inputs.parameters import LEVELS, PREDICTORS, TABLE_KEYWORDS, Random, distinct, mapped
 from bcell._inputs.responses import Responses
 from bcell._inputs.sample import Sample
-from bcell._inputs.schema import Schema, column_names, named_table
+from bcell._inputs.schema import Schema
 from bcell._inputs.sides import Builder
 from bcell._inputs.tables import (
     Table,
@@ -70,6 +84,12 @@ def read_formula(
         raise TypeError(
             f"data must be a DataFrame or a dict of columns, not {type(data).__name__}."
         )
+    freq_weights = without_expressions(freq_weights, source, "freq_weights")
+    weights = without_expressions(weights, source, "weights")
+    censor_below = without_expressions(censor_below, source, "censor_below")
+    censor_above = without_expressions(censor_above, source, "censor_above")
+    for key in covariates.keys() & TABLE_KEYWORDS:
+        covariates[key] = without_expressions(covariates[key], source, key)
     scope = Scope(source, namespace, engine)
     for text in formulas:
         check_formula(text, engine)
@@ -91,6 +111,11 @@ def read_formula(
 
     chosen = _subset(source, subset)
     index = source.index if chosen is None else source.index[chosen]
+    offset = sorted_offset(without_expressions(offset, source, "offset"), known_as)
+    if (sources := offset_sources(offset, known_as)) is None:
+        offset = with_named_columns(offset, source, "data")
+    else:
+        offset = offset_table(sources, source if chosen is None else source.take(chosen), "data")
     given = per_row_arguments(asked, known_as, offset, freq_weights, weights)
     extras = {name: _extra(value, name, source, chosen, index) for name, value in given.items()}
     censoring = limit_arguments(censor_below, censor_above, known_as)
@@ -124,7 +149,9 @@ def read_formula(
     cells = {k: own for k, own in found.items() if own is not None}
     reported = Reported(endog, cells, limits_at(limits, terms.kept), censoring, asked.zeros)
     counts = extras["freq_weights"].values[:, 0] if "freq_weights" in extras else None
-    builder = Builder(parsed, learnt, engine, index, counts)
+    has_smooths = any(side.smooths for side in parsed.values())
+    bounds = reported.bounds() if has_smooths else None
+    builder = Builder(parsed, learnt, engine, index, counts, bounds)
     builder.check_widths()
     built: dict[str, tuple[Built | None, ...]] = {
         "mu": builder.location(sides, drop_cols),
@@ -149,7 +176,7 @@ def read_formula(
         has_offset=offset is not None,
         formula=formula if isinstance(formula, str) else tuple(formula),
         left=tuple(item.factor for item in responses),
-        offset_columns=column_names(offset),
+        offset_sources=sources,
         dropped=terms.dropped,
         random=random,
     )
@@ -158,11 +185,12 @@ def read_formula(
     columns |= take_all(
         {k: v for k, v in variables.items() if v is not filled[k]}, terms.kept, index
     )
-    wanted = (x for value in (offset, *asked.tables.values()) for x in column_names(value) or ())
+    wanted = [x for value in asked.tables.values() for x in column_names(value) or ()]
+    wanted += schema.offset_columns
     others_read = {x: column_of(source, x, "data") for x in wanted if x not in columns}
     columns |= take_all(others_read, kept, index)
     arrays = {k: array_of(v).copy() for k, v in columns.items() if v.ndim == 1}
-    return checked_sample(
+    sample = checked_sample(
         schema,
         reported,
         built,
@@ -174,6 +202,7 @@ def read_formula(
         given_index=source.index,
         source=source.copy(deep=not _COPY_ON_WRITE),
     )
+    return with_ranges(sample, learnt)
 
 
 def _formulas(formula: Any) -> Sequence[str]:
@@ -206,7 +235,9 @@ def _subset(data: pd.DataFrame, subset: Any) -> Array | None:
     """The positions of ``data.loc[subset]``, where a 0 or 1 for each row is a boolean."""
     if subset is None:
         return None
-    if callable(subset):
+    if has_expression(subset):
+        subset = expression_values(subset, data, "subset")
+    elif callable(subset):
         subset = subset(data)
     values = np.asarray(subset := foreign_values(subset))
     if (
@@ -229,6 +260,8 @@ def _extra(
     value: Any, name: str, data: pd.DataFrame, chosen: Array | None, index: pd.Index
 ) -> Table:
     """A per-row argument, or the columns that it names, on the rows of the subset."""
+    if isinstance(value, Table):
+        return value
     if columns := column_names(value):
         twin = next((p.formula for p in PREDICTORS.values() if name.startswith(p.table)), None)
         if twin and "~" in str(columns[0]) and columns[0] not in data.columns:

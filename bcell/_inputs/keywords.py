@@ -1,5 +1,6 @@
 """Sort the arguments that give covariates to the parameters other than mu, and ``lmbda``."""
 
+import difflib
 import math
 import numbers
 from collections.abc import Mapping
@@ -9,12 +10,22 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
+from bcell._inputs.checks import WEIGHTS
 from bcell._inputs.language.syntax import split
 from bcell._inputs.messages import listing, show, warn
-from bcell._inputs.parameters import FORMULA_KEYWORDS, PREDICTORS, TABLE_KEYWORDS, Predictor
+from bcell._inputs.parameters import (
+    FORMULA_KEYWORDS,
+    PREDICTORS,
+    TABLE_KEYWORDS,
+    Predictor,
+    names_parameter,
+)
 from bcell._inputs.responses import Responses, holds_tables
 from bcell._inputs.schema import Schema
 from bcell._typing import Array
+
+#: A key is taken for a misspelt response if this share of their letters match, as "protien" does.
+_MISSPELT = 0.85
 
 
 class Requested(NamedTuple):
@@ -118,6 +129,7 @@ def _sources(
         return {}
     if not predictor.by_response:
         refuse_by_response(name, table, responses)
+        _warn_of_response_keys(name, table, responses, predictor.by_response)
         return {0: table}
     # With one response, {"y": values} is a column named y.
     if isinstance(table, Mapping) and (
@@ -129,7 +141,7 @@ def _sources(
         sources = {k: given[k] for k in sorted(given) if given[k] is not None}
         held = [k for k in fixed if k in sources]
     else:
-        _warn_of_response_keys(name, table, responses)
+        _warn_of_response_keys(name, table, responses, predictor.by_response)
         sources = {k: table for k in range(p) if k not in fixed}
         held = [] if sources else fixed
     if held:
@@ -141,15 +153,21 @@ def _sources(
     return sources
 
 
-def _warn_of_response_keys(name: str, table: Any, responses: Responses) -> None:
+def _warn_of_response_keys(name: str, table: Any, responses: Responses, by_response: bool) -> None:
     """Warn of a dict of columns whose keys look as if they were meant for responses."""
     p, known = len(responses.names), [own.casefold() for own in responses.names]
     for key in table if isinstance(table, Mapping) and p > 1 else ():
-        if key in range(p) or str(key).strip().casefold() in known:
+        misspelt = difflib.get_close_matches(str(key).strip().casefold(), known, 1, _MISSPELT)
+        if key in range(p) or misspelt:
+            way_out = "They share this parameter, so pass the columns as a DataFrame."
+            if by_response:
+                way_out = (
+                    f"To give covariates to some responses only, use their exact names as keys: "
+                    f"{listing(responses.labels)}."
+                )
             warn(
                 f"{name} is read as a table with the column {show(key)}, which every response "
-                f"gets as a covariate. To give covariates to some responses only, use their exact "
-                f"names as keys: {listing(responses.labels)}.",
+                f"gets as a covariate. {way_out}",
                 SpecificationWarning,
             )
             return
@@ -160,8 +178,24 @@ def refuse_by_response(name: str, value: Any, responses: Responses) -> None:
 
     It would be read as a table of columns, and so fit another model than the one meant.
     """
-    keys = [key for key in value if key in responses.labels] if isinstance(value, Mapping) else []
-    if keys and len(responses.labels) > 1:
+    if not isinstance(value, Mapping):
+        return
+    others = [key for key in value if key not in responses.labels]
+    if name in WEIGHTS and (parameters := [x for x in others if x == "mu" or names_parameter(x)]):
+        raise ValueError(
+            f"{name} is a dict with the key {show(parameters[0])}, but a case has one weight for "
+            "all parameters. Pass the values themselves, as a Series or an array."
+        )
+    keys = [key for key in value if key in responses.labels]
+    if len(responses.labels) == 1:
+        return
+    if name in WEIGHTS and others and not keys:
+        warn(
+            f"{name} is a dict with the key {show(others[0])}, which is not used: the weights "
+            "apply to all responses alike. Pass the values themselves.",
+            SpecificationWarning,
+        )
+    if keys:
         raise ValueError(
             f"{name} is a dict with the key {show(keys[0])}, but it applies to all responses "
             "alike. Pass the values themselves, as a Series, a DataFrame or an array."
@@ -182,6 +216,10 @@ def _lambdas(lmbda: Any, responses: Responses) -> list[Any]:
     values: list[Any]
     if isinstance(lmbda, Mapping):
         by_position = {responses.position(key): value for key, value in lmbda.items()}
+        if len(by_position) < len(lmbda):
+            raise ValueError(
+                f"Two of lmbda's keys, {listing(lmbda)}, are the same response. Drop one."
+            )
         values = [by_position.get(k) for k in range(p)]
     elif np.ndim(lmbda) == 0:
         values = [lmbda.item() if isinstance(lmbda, np.ndarray) else lmbda] * p

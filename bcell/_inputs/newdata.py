@@ -13,7 +13,8 @@ from bcell._inputs.checks import check_finite
 from bcell._inputs.designs import Design, evaluate_complete
 from bcell._inputs.language.factors import Factor
 from bcell._inputs.language.program import is_bare
-from bcell._inputs.messages import listing, plural, show, tally
+from bcell._inputs.messages import listing, plural, show
+from bcell._inputs.ranges import Extrapolation, FittedRange, codes_key, extrapolations
 from bcell._inputs.tables import (
     Table,
     as_array,
@@ -24,6 +25,7 @@ from bcell._inputs.tables import (
     index_of,
     require_columns,
 )
+from bcell._typing import Array
 
 
 def labelled(
@@ -70,21 +72,23 @@ def _row_count(data: Any, name: str) -> tuple[int, pd.Index | None]:
     return len(np.atleast_1d(as_array(data, name)) if frame is None else frame), index_of(data)
 
 
-def design_rows(
-    design: Design, data: Any, name: str, transform: bool, beyond: dict[str, str] | None = None
-) -> Table:
-    """A design's matrix for new cases, with NaN for the rows that lack a covariate.
+def design_rows(design: Design, data: Any, name: str, transform: bool) -> Table:
+    """A design's matrix for new cases, with NaN for the rows that lack a covariate."""
+    return checked_rows(design, data, name, transform, ())[0]
 
-    What is to be said of a covariate that lies outside a smooth's range is put in `beyond`.
-    """
+
+def checked_rows(
+    design: Design, data: Any, name: str, transform: bool, ranges: Sequence[FittedRange]
+) -> tuple[Table, list[Extrapolation]]:
+    """Return the `design_rows`, and those that lie outside these ranges of the design's curves."""
     if design.intercept_only:
         n, index = _row_count(data, name)
-        return Table(name, np.ones((n, 1)), index=index)
+        return Table(name, np.ones((n, 1)), index=index), []
     if design.formula is None or not transform:
         table = _given_columns(design, data, name)
         check_finite(table)
         table.values[np.isnan(table.values).any(axis=1)] = np.nan
-        return table
+        return table, []
     frame, index = labelled(data, name, design.variables)
     if frame is None:
         raise ValueError(
@@ -92,21 +96,23 @@ def design_rows(
             f"{listing(design.variables)}. To pass the design matrix itself, set transform=False."
         )
     rows, values = evaluate_complete(design.factors, frame, name)
-    matrix = np.full((len(frame), len(design.names)), np.nan)
-    if len(rows):
-        matrix[rows] = design.build(values, len(rows))
-        for smooth in design.smooths if beyond is not None else ():
-            at = smooth.rows(values)
-            for margin in smooth.margins:
-                x, (low, high) = values[margin.factor][at, 0], margin.knots[[0, -1]]
-                if beyond is not None and (outside := margin.outside(x)).any():
-                    found = tally(outside, frame.index[rows][at], "value{s}", x)
-                    where = f" for {smooth.name}" if smooth.by else ""
-                    text = f"{found} outside its fitted range{where}, {low:g} to {high:g}"
-                    beyond.setdefault(margin.factor, f"{margin.factor!r} has {text}")
-    table = Table(name, matrix, design.names, index)
+    table = Table(name, np.full((len(frame), len(design.names)), np.nan), design.names, index)
+    if not len(rows):
+        return table, []
+    table.values[rows] = design.build(values, len(rows))
     check_finite(table)
-    return table
+
+    codes = {codes_key(factor): column for factor, column in values.items()}
+    columns: dict[Hashable, Array] = {}
+    for key in {key for fitted in ranges for key in fitted.columns}:
+        columns[key] = np.full(len(frame), np.nan)
+        if key in codes:
+            columns[key][rows] = codes[str(key)]
+        elif key in values:
+            columns[key][rows] = values[str(key)][:, 0]
+        else:
+            columns[key][rows] = as_numbers(frame[key].iloc[rows], show(key), None)
+    return table, extrapolations(ranges, columns)
 
 
 def _given_columns(design: Design, data: Any, name: str) -> Table:

@@ -7,6 +7,7 @@ equal are the same object. Only mu's designs hold a constant. With random interc
 ends with `LEVELS`.
 """
 
+import re
 from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple, TypeVar
 
@@ -46,6 +47,18 @@ FORMULA_KEYWORDS = tuple(predictor.formula for predictor in PREDICTORS.values())
 TABLE_KEYWORDS = tuple(predictor.table for predictor in PREDICTORS.values())
 #: The keywords that describe new rows, besides ``exog``.
 ROW_KEYWORDS = (*TABLE_KEYWORDS, "offset", "transform")
+
+
+#: What users call the parameters other than mu, here and in gamlss.
+_PARAMETER_WORDS = frozenset(
+    {*PREDICTORS, *FORMULA_KEYWORDS, *TABLE_KEYWORDS}
+    | {"sigma", "sd", "cv", "variance", "lambda", "nu", "tau", "df", "rho"}
+)
+
+
+def names_parameter(key: object) -> bool:
+    """Tell whether a key names a parameter other than mu, as "scale" and "lambda[lead]" do."""
+    return isinstance(key, str) and re.split(r"[\[.:]", key.strip().lower())[0] in _PARAMETER_WORDS
 
 
 def mu_alone(mu: tuple[T, ...]) -> dict[str, tuple[T | None, ...]]:

@@ -17,8 +17,8 @@ class Responses(NamedTuple):
     names: tuple[str, ...]
     written: tuple[str, ...] = ()  #: as a formula has them, such as ``Q('a b')``
 
-    def position(self, response: Any) -> int:
-        """A response's position, from its label, else its name, else the position itself."""
+    def find(self, response: Any) -> int | None:
+        """Return the `position` of a response, or None if there is no such response."""
         p = len(self.names)
         if isinstance(response, Hashable) and not isinstance(response, bool):
             for known in self:
@@ -26,9 +26,15 @@ class Responses(NamedTuple):
                     return int(known.index(response))
             if isinstance(response, int | np.integer) and -p <= response < p:
                 return int(response) % p
+        return None
+
+    def position(self, response: Any) -> int:
+        """A response's position, from its label, else its name, else the position itself."""
+        if (found := self.find(response)) is not None:
+            return found
         raise ValueError(
             f"There is no response {show(response)}. Use one of {listing(self.labels)}, or a "
-            f"position from 0 to {p - 1}."
+            f"position from 0 to {len(self.names) - 1}."
         )
 
     def by_position(self, given: Mapping[Any, Any], name: str, tables: bool) -> dict[int, Any]:

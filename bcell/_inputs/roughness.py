@@ -1,4 +1,4 @@
-"""Choose the basis of a smooth term from the fitted rows.
+"""Choose the basis of a smooth term from the rows that inform its parameter.
 
 It starts from cubic B-splines, with the integral of the squared second derivative as the penalty.
 Those are turned into the functions that are orthonormal over the cases and orthogonal in the
@@ -6,6 +6,7 @@ penalty (Demmler and Reinsch), and the smoothest of these are kept.
 """
 
 import math
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import reduce
@@ -19,6 +20,7 @@ from bcell._inputs.language.learning import Learnt
 from bcell._inputs.language.penalized import SmoothTerm
 from bcell._inputs.language.stateful import row_products
 from bcell._inputs.messages import show, warn
+from bcell._inputs.ranges import wrapped
 from bcell._inputs.sizes import check_size
 from bcell._inputs.smooths import Margin, Smooth, b_splines
 from bcell._typing import Array
@@ -45,7 +47,7 @@ _INVISIBLE = 1e-7
 #: Knots are at least this share of the range apart.
 _LEAST_GAP = 1e-5
 #: A factor with more levels is more likely a covariate or a site than a set of curves.
-_MOST_LEVELS = 30
+MOST_LEVELS = 30
 #: Among at least so many distinct values, the outermost few are isolated if the gap before them is
 #: this many times the range of the rest.
 _ENOUGH_VALUES, _OUTERMOST, _ISOLATED = 10, 3, 2.0
@@ -81,7 +83,7 @@ def _functions(
 ) -> _Functions:
     """The `size` smoothest functions of a covariate, out of about `richest`."""
     if period:
-        x = period[0] + (x - period[0]) % (period[1] - period[0])
+        x = wrapped(x, period)
     values, at = np.unique(x, return_inverse=True)
     if len(values) < 2:
         raise ValueError(
@@ -154,6 +156,16 @@ def _period(term: SmoothTerm, x: Array) -> tuple[float, float] | None:
     return (low, high) if term.cyclic else None
 
 
+def _way_to_close_gap(name: str, values: Array, high: bool) -> str:
+    """Advise on a far value that is no error. A log draws in only a high one, and only once."""
+    if high and not re.search(r"\blog(2|10|1p)?\(", name):
+        if values[0] > 0:
+            return f"smooth np.log({name})"
+        if values[0] == 0:
+            return f"smooth np.log1p({name})"
+    return "leave its rows out of this fit with subset"
+
+
 def _warn_of_isolated(term: SmoothTerm, name: str, x: Array) -> None:
     values = np.unique(x)
     for own in (values, values[::-1]) if len(values) >= _ENOUGH_VALUES else ():
@@ -164,7 +176,8 @@ def _warn_of_isolated(term: SmoothTerm, name: str, x: Array) -> None:
                 warn(
                     f"In {term.name!r}, {name} has the value {own[count - 1]:g}, far from the "
                     f"others, which begin at {own[count]:g}. It can distort the whole curve. If it "
-                    f"is an error or a code for missing, mend it; else smooth np.log({name}).",
+                    f"is an error or a code for missing, mend it; else "
+                    f"{_way_to_close_gap(name, values, own[count - 1] > own[count])}.",
                     SpecificationWarning,
                 )
                 return
@@ -181,12 +194,24 @@ def _sizes(term: SmoothTerm, predictor: str, cases: float) -> tuple[tuple[int, .
 
 
 def _smooth(
-    term: SmoothTerm, predictor: str, x: list[Array], counts: Array, by: tuple[str, int] | None
+    term: SmoothTerm,
+    predictor: str,
+    x: list[Array],
+    counts: Array,
+    informing: Array,
+    by: tuple[str, int] | None,
 ) -> Smooth:
+    """Return the smooth whose basis suits the `informing` rows."""
+    # A cycle belongs to the covariate, whichever part of it the response was seen in.
+    period = _period(term, x[0])
+    # Without two values there is no basis. The checks of the sample then name the response.
+    if informing.any() and all(np.ptp(values[informing]) > 0 for values in x):
+        x = [values[informing] for values in x]
+        counts = counts[informing]
     sizes, richest = _sizes(term, predictor, counts.sum())
     check_size(len(counts), math.prod(sizes), "it", "Lower k")
     parts = [
-        _functions(name, own, counts, size, richest, _period(term, own))
+        _functions(name, own, counts, size, richest, period)
         for (name, _), own, size in zip(term.covariates, x, sizes, strict=True)
     ]
     margins, (first, *second) = [part.margin for part in parts], parts
@@ -230,7 +255,7 @@ def _within_every_range(x: list[Array], groups: list[Array]) -> Array:
 
 
 def smooths_of(
-    term: SmoothTerm, predictor: str, learnt: Mapping[str, Learnt], counts: Array
+    term: SmoothTerm, predictor: str, learnt: Mapping[str, Learnt], counts: Array, informing: Array
 ) -> Iterator[tuple[str, Smooth]]:
     """Yield a term's smooth, or that of each level of its `by`, after the level in brackets."""
     for name, _ in term.covariates:
@@ -241,21 +266,22 @@ def smooths_of(
             )
     x = [learnt[name].values[:, 0] for name, _ in term.covariates]
     for (name, _), own in zip(term.covariates, x, strict=True):
-        _warn_of_isolated(term, name, own)
+        _warn_of_isolated(term, name, own[informing])
     if term.by is None:
-        yield "", _smooth(term, predictor, x, counts, None)
+        yield "", _smooth(term, predictor, x, counts, informing, None)
         return
     name, levels = term.by[0], learnt[term.by[0]].factor.levels or []
-    if len(levels) > _MOST_LEVELS:
+    if len(levels) > MOST_LEVELS:
         raise ValueError(
-            f"by has {len(levels)} levels, and the limit is {_MOST_LEVELS}. For a number write "
+            f"by has {len(levels)} levels, and the limit is {MOST_LEVELS}. For a number write "
             f"s(x, z), and for many sites s(x) + re(site)"
         )
     rows = [learnt[name].values == code for code in range(len(levels))]
-    shared = _within_every_range(x, rows)
+    shared = informing & _within_every_range(x, [at & informing for at in rows])
     for code, (level, at) in enumerate(zip(levels, rows, strict=True)):
         try:
-            found = _smooth(term, predictor, [own[at] for own in x], counts[at], (name, code))
+            of_level = [values[at] for values in x]
+            found = _smooth(term, predictor, of_level, counts[at], informing[at], (name, code))
         except ValueError as error:
             raise ValueError(f"in the level {show(level)}, {error}") from error
         if shared.any():

@@ -1,7 +1,7 @@
 """The covariates of some cases, as matrices."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 from bcell._inputs.checks import check_finite
 from bcell._inputs.messages import listing, plural, show
 from bcell._inputs.parameters import ByPredictor, distinct, mapped
+from bcell._inputs.ranges import Extrapolation
 from bcell._inputs.tables import Table
 from bcell._typing import Array
 
@@ -26,11 +27,14 @@ class Rows:
         (n, p), added to log μ.
     index : Index or None
         None when no pandas object went in.
+    extrapolations : tuple of Extrapolation
+        The rows that lie outside the range of some curve, if they have been looked for.
     """
 
     designs: ByPredictor[Array]
     offset: Array | None
     index: pd.Index | None
+    extrapolations: tuple[Extrapolation, ...] = ()
 
     @property
     def exog(self) -> tuple[Array, ...]:
@@ -48,7 +52,10 @@ class Rows:
     def take(self, positions: Array | Sequence[int] | slice) -> "Rows":
         """Some of the rows. Shared designs stay shared."""
         at = positions if isinstance(positions, slice) else np.asarray(positions)
-        return self.map(lambda x: x[at], None if self.index is None else self.index[at])
+        rows = self.map(lambda x: x[at], None if self.index is None else self.index[at])
+        if not self.extrapolations:
+            return rows
+        return replace(rows, extrapolations=tuple(found.take(at) for found in self.extrapolations))
 
     @property
     def complete(self) -> Array:

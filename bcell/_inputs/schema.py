@@ -1,12 +1,12 @@
 """What a fit remembers of its input, so that it can read new data."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bcell._bounds import Bounds
 from bcell._inputs.censoring import (
@@ -14,10 +14,18 @@ from bcell._inputs.censoring import (
     new_bounds,
 )
 from bcell._inputs.checks import Dropped
+from bcell._inputs.columns import has_expression, without_expressions
 from bcell._inputs.designs import Design
 from bcell._inputs.language.factors import Factor
-from bcell._inputs.messages import listing, show, warn
-from bcell._inputs.newdata import design_rows, labelled, response_rows
+from bcell._inputs.messages import listing, show
+from bcell._inputs.newdata import checked_rows, labelled, response_rows
+from bcell._inputs.offsets import (
+    Sources,
+    offset_sources,
+    offset_table,
+    sorted_offset,
+    with_named_columns,
+)
 from bcell._inputs.parameters import (
     LEVELS,
     PREDICTORS,
@@ -31,9 +39,10 @@ from bcell._inputs.parameters import (
     of_response,
 )
 from bcell._inputs.plain import decode, encode
+from bcell._inputs.ranges import UNLIMITED, Extrapolation, FittedRange
 from bcell._inputs.responses import Responses
 from bcell._inputs.rows import Rows, offset_matrix
-from bcell._inputs.tables import Table, as_table, by_name, column_of, common_rows
+from bcell._inputs.tables import Table, as_table, by_name, common_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +63,8 @@ class Schema:
     formula : str, tuple of str or None
     left : tuple of Factor or None
         A formula's responses.
-    offset_columns : tuple or None
-        The columns that the offset was named by.
+    offset_sources : tuple or None
+        The columns that the offset was named by, and the numbers that stood beside them.
     named : bool
         Whether the responses had labels.
     keyed : bool
@@ -65,6 +74,9 @@ class Schema:
     incomplete : tuple of Incomplete or None
         For each response, unless every cell was a positive value and none had a limit.
     random : tuple of Random
+    narrowed : tuple of FittedRange or None
+        Where each curve rests on data, if some cells are censored, missing or zero. With None,
+        that is between the outer knots of each smooth.
     """
 
     responses: tuple[str, ...]
@@ -74,12 +86,13 @@ class Schema:
     has_offset: bool
     formula: str | tuple[str, ...] | None
     left: tuple[Factor, ...] | None = None
-    offset_columns: tuple[Hashable, ...] | None = None
+    offset_sources: Sources | None = None
     named: bool = True
     keyed: bool = False
     dropped: Dropped | None = None
     incomplete: tuple[Incomplete, ...] | None = None
     random: tuple[Random, ...] = ()
+    narrowed: tuple[FittedRange, ...] | None = None
 
     @property
     def penalized(self) -> bool:
@@ -107,6 +120,11 @@ class Schema:
         return tuple(dict.fromkeys(v for design in self.distinct_designs for v in design.variables))
 
     @property
+    def offset_columns(self) -> tuple[str, ...]:
+        """The columns that the offset of new rows is read from."""
+        return _names_among(self.offset_sources or ())
+
+    @property
     def is_constant(self) -> bool:
         """Whether every row has the same law, with no covariate or offset to ask for."""
         return not self.has_offset and all(d.intercept_only for d in self.distinct_designs)
@@ -120,9 +138,43 @@ class Schema:
         """A response's position, from its label, else its name, else the position itself."""
         return self.known_as.position(response)
 
+    def regressions(self) -> Iterator[tuple[str, tuple[int, ...], Design]]:
+        """Yield each predictor that has covariates, with the responses that it is for.
+
+        Those are one response, the pair of a correlation, or none for the shape.
+        """
+        positions = range(len(self.labels))
+        members: dict[str, list[tuple[int, ...]]] = {
+            "shape": [()],
+            "correlation": list(combinations(positions, 2)),
+        }
+        for predictor in ("mu", *PREDICTORS):
+            for entry, design in enumerate(self.designs[predictor]):
+                if design is not None:
+                    for responses in members.get(predictor, [(entry,)]):
+                        yield predictor, responses, design
+
+    def knot_ranges(self) -> list[FittedRange]:
+        """Return the range between the outer knots, for each smooth of each parameter."""
+        ranges = []
+        for predictor, responses, design in self.regressions():
+            for smooth in design.smooths:
+                covariates = tuple(margin.factor for margin in smooth.margins)
+                ends = tuple(margin.ends for margin in smooth.margins)
+                fitted = FittedRange(predictor, responses, covariates, smooth.by, ends)
+                if smooth.margins[0].cyclic:
+                    fitted = fitted._replace(limits=(UNLIMITED,), cycle=ends[0])
+                ranges.append(fitted)
+        return ranges
+
+    @property
+    def ranges(self) -> Sequence[FittedRange]:
+        """Where each curve rests on data."""
+        return self.knot_ranges() if self.narrowed is None else self.narrowed
+
     def response(self, k: int) -> "Schema":
-        """The schema of the response at position ``k`` alone."""
-        columns = self.offset_columns
+        """The schema of the response at position ``k`` alone, before its ranges are narrowed."""
+        sources = self.offset_sources
         left = None if self.left is None else (self.left[k],)
         return replace(
             self,
@@ -131,13 +183,14 @@ class Schema:
             designs=of_response(k, self.designs),
             formula=None if left is None else f"{_written(left[0])} ~ {self.location[k].formula}",
             left=left,
-            offset_columns=(columns[k],) if columns and len(columns) > 1 else columns,
+            offset_sources=(sources[k],) if sources and len(sources) > 1 else sources,
             incomplete=self.incomplete and (self.incomplete[k],),
             random=tuple(
                 own._replace(entry=0)
                 for own in self.random
                 if own.predictor == "shape" or (own.predictor != "correlation" and own.entry == k)
             ),
+            narrowed=None,
         )
 
     def new_rows(
@@ -159,8 +212,23 @@ class Schema:
             raise TypeError(
                 f"New rows take no keyword {listing(unknown)}. Use {', '.join(ROW_KEYWORDS)}."
             )
+        if exog is None and (lacking := [d for d in self.location if not d.intercept_only]):
+            raise ValueError(f"The model has covariates. Pass exog with {_needs(lacking[0])}.")
+        # For each predictor and each of its designs: the data's name in messages, and the data.
+        sources = {"mu": [("exog", source) for source in self._sources(exog)]}
+        for key, predictor in PREDICTORS.items():
+            given = tables.get(predictor.table)
+            sources[key] = self._other_sources(predictor, self.designs[key], exog, given)
+        if LEVELS in self.designs:
+            sources[LEVELS] = [("exog", exog)]
+
+        ranges: dict[tuple[int, int], list[FittedRange]] = {}  # by a design and its data
+        for fitted in self.ranges:
+            design = self.designs[fitted.predictor][fitted.entry]
+            source = sources[fitted.predictor][fitted.entry][1]
+            ranges.setdefault((id(design), id(source)), []).append(fitted)
         done: dict[tuple[int, int], Table] = {}
-        beyond: dict[str, str] = {}
+        outside: list[Extrapolation] = []
 
         def read(design: Design | None, name: str, source: Any) -> Table | None:
             if design is None or (source is None and design.intercept_only):
@@ -168,27 +236,17 @@ class Schema:
             if source is None:
                 raise ValueError(f"The model has covariates. Pass exog with {_needs(design)}.")
             if (key := (id(design), id(source))) not in done:
-                done[key] = design_rows(design, source, name, transform, beyond)
+                done[key], beyond = checked_rows(
+                    design, source, name, transform, ranges.get(key, ())
+                )
+                outside.extend(beyond)
             return done[key]
 
-        pairs = zip(self.location, self._sources(exog), strict=True)
-        found = {"mu": tuple(read(design, "exog", source) for design, source in pairs)}
-        for key, predictor in PREDICTORS.items():
-            designs = self.designs[key]
-            sources = self._other_sources(predictor, designs, exog, tables.get(predictor.table))
-            found[key] = tuple(read(d, *source) for d, source in zip(designs, sources, strict=True))
-        if LEVELS in self.designs:
-            found[LEVELS] = (read(self.designs[LEVELS][0], "exog", exog),)
-        if beyond:
-            warn(
-                f"{'; '.join(beyond.values())}. There a smooth of log mu goes on as a straight "
-                f"line, and any other stays at its last value. No data supports those results. "
-                f"The other rows are unaffected.",
-                ValueWarning,
-            )
-        shift = self._offset_rows(exog, offset)
-        # A single number is the offset of every row.
-        single = offset is not None and np.isscalar(offset) and not isinstance(offset, str)
+        found = {}
+        for key, named_sources in sources.items():
+            pairs = zip(self.designs[key], named_sources, strict=True)
+            found[key] = tuple(read(design, name, source) for design, (name, source) in pairs)
+        shift, single = self._offset_rows(exog, offset)
         parts = [*done.values(), None if single else shift]
         n, index = common_rows(
             ((t.name, len(t), t.index) for t in parts if t is not None),
@@ -198,7 +256,8 @@ class Schema:
         matrices["mu"] = tuple(ones if x is None else x for x in matrices["mu"])
         if shift is not None and single:
             shift = replace(shift, values=shift.values * ones)
-        return Rows(matrices, None if shift is None else offset_matrix(shift, self.labels), index)
+        offsets = None if shift is None else offset_matrix(shift, self.labels)
+        return Rows(matrices, offsets, index, tuple(outside))
 
     def _sources(self, exog: Any) -> list[Any]:
         """The data for each response's design of log μ."""
@@ -261,19 +320,31 @@ class Schema:
         """New ``exog`` as one table of named columns, if it is one."""
         return labelled(exog, "exog", wanted)[0] if self._sources(exog)[0] is exog else None
 
-    def _offset_rows(self, exog: Any, offset: Any) -> Table | None:
+    def _offset_rows(self, exog: Any, offset: Any) -> tuple[Table | None, bool]:
+        """Return the offset of new rows, and whether it is one row of numbers for them all."""
         if not self.has_offset:
             if offset is not None:
                 raise ValueError("The model was fitted without an offset. Leave out offset.")
-            return None
-        columns = self.offset_columns if offset is None else column_names(offset)
-        if offset is not None and columns is None:
-            return as_table(offset, "offset")
+            return None, False
+        sources = self.offset_sources
+        if offset is not None:
+            if has_expression(offset):
+                offset = without_expressions(offset, self._frame(exog, self.variables), "offset")
+            offset = sorted_offset(offset, self.known_as)
+            sources = offset_sources(offset, self.known_as)
+        if offset is not None and sources is None:
+            entries = list(offset.values()) if isinstance(offset, Mapping) else [offset]
+            if names := _names_among(entries):
+                offset = with_named_columns(offset, self._frame(exog, names), "exog")
+            return as_table(offset, "offset"), all(map(np.isscalar, entries))
+        columns = _names_among(sources or ())
+        if sources and not columns:
+            return Table("offset", np.array([sources], dtype=float)), True
         frame = self._frame(exog, columns) if columns else None
-        if frame is None or not columns:
+        if frame is None or sources is None:
             where = f", or give exog the column {listing(columns)}" if columns else ""
             raise ValueError(f"The model has an offset. Pass offset for the new rows{where}.")
-        return replace(named_table(frame, columns, "offset", "exog"), index=None)
+        return replace(offset_table(sources, frame, "exog"), index=None), False
 
     def new_endog(
         self, endog: Any, responses: Sequence[int] | None = None
@@ -312,12 +383,14 @@ class Schema:
             "has_offset": self.has_offset,
             "formula": encode(self.formula),
             "left": None if self.left is None else [f.to_state(live) for f in self.left],
-            "offset_columns": encode(self.offset_columns),
+            "offset_columns": encode(self.offset_columns or None),
+            "offset_sources": encode(self.offset_sources),
             "named": self.named,
             "keyed": self.keyed,
             "dropped": encode(self.dropped),
             "incomplete": encode(self.incomplete),
             "random": encode(self.random),
+            "narrowed": encode(self.narrowed, live),
         }
 
     @classmethod
@@ -331,6 +404,7 @@ class Schema:
             name: tuple(stored[name]) for name in ("mu", *PREDICTORS, LEVELS) if name in stored
         }
         incomplete = decode(state.get("incomplete"))
+        narrowed = decode(state.get("narrowed"))
         return cls(
             tuple(state["responses"]),
             tuple(decode(state["labels"])),
@@ -339,16 +413,21 @@ class Schema:
             state["has_offset"],
             decode(state["formula"]),
             None if state["left"] is None else tuple(map(Factor.from_state, state["left"])),
-            decode(state["offset_columns"]),
+            decode(state.get("offset_sources", state["offset_columns"])),
             state["named"],
             state["keyed"],
             None if dropped is None else Dropped(*dropped),
             incomplete and tuple(Incomplete(*own) for own in incomplete),
             tuple(Random(*own) for own in decode(state.get("random")) or ()),
+            narrowed and tuple(FittedRange(*fields) for fields in narrowed),
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Schema.from_state, (self.to_state(live=True),)
+
+
+def _names_among(sources: Iterable[Any]) -> tuple[str, ...]:
+    return tuple(source for source in sources if isinstance(source, str))
 
 
 def _has_tables(values: Iterable[Any]) -> bool:
@@ -367,18 +446,3 @@ def _written(factor: Factor) -> str:
     """A response as a formula spells it; formulaic's names have lost their backticks."""
     quoted = factor.name in factor.kinds and not factor.name.isidentifier()
     return f"Q({factor.name!r})" if quoted else factor.name
-
-
-def column_names(value: Any) -> tuple[Hashable, ...] | None:
-    """The names in an argument that gives columns by name; None if it holds the values."""
-    if isinstance(value, str):
-        return (value,)
-    if isinstance(value, list | tuple) and value and all(isinstance(v, str) for v in value):
-        return tuple(value)
-    return None
-
-
-def named_table(frame: pd.DataFrame, columns: Sequence[Hashable], name: str, source: str) -> Table:
-    """Columns of a frame in the order named, so never matched to responses by their labels."""
-    parts = [as_table(column_of(frame, label, source), name).values for label in columns]
-    return Table(name, np.hstack(parts), index=frame.index)

@@ -6,16 +6,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
+from bcell._bounds import Bounds
 from bcell._inputs.arrays import Built
 from bcell._inputs.checks import check_finite
 from bcell._inputs.designs import Block, Design
+from bcell._inputs.informed import informing_rows
 from bcell._inputs.language.engines import code_terms
 from bcell._inputs.language.factors import Factor
 from bcell._inputs.language.learning import Learnt
 from bcell._inputs.language.penalized import Side
 from bcell._inputs.language.program import is_bare
-from bcell._inputs.messages import evaluating, listing
+from bcell._inputs.messages import evaluating, listing, warn
+from bcell._inputs.parameters import PREDICTORS
 from bcell._inputs.roughness import smooths_of
 from bcell._inputs.sizes import Part, check_size, check_terms
 from bcell._inputs.smooths import Smooth
@@ -49,6 +53,7 @@ class Builder:
     engine: str
     index: pd.Index
     counts: Array | None
+    cells: Bounds | None  #: of the responses; None if every row informs every smooth
 
     def check_widths(self) -> None:
         """Refuse a design that would be too large, before it is built."""
@@ -62,32 +67,48 @@ class Builder:
         """The design of log mu for each response."""
         given = () if drop_cols is None else drop_cols
         drop = {given} if isinstance(given, str) else set(given)
-        built, known = {}, set[str]()
-        for side, text in {self.sides[text]: text for text in reversed(texts)}.items():
-            if (found := self._built(text, "mu", drop)) is None:
-                raise ValueError(f"The right-hand side {text!r} leaves no column. Write '~ 1'.")
-            built[side] = found
-            known.update(self._ordinary(text, ()).names if drop else ())
+        built: dict[tuple[Side, bytes], Built] = {}
+        known: set[str] = set()
+        designs = []
+        for entry, text in enumerate(texts):
+            informing = self._informing(text, "mu", entry)
+            key = (self.sides[text], informing.tobytes())
+            if key not in built:
+                if (
+                    found := self._built(self._ordinary(text, drop), text, "mu", informing)
+                ) is None:
+                    raise ValueError(f"The right-hand side {text!r} leaves no column. Write '~ 1'.")
+                built[key] = found
+                known.update(self._ordinary(text, ()).names if drop else ())
+            designs.append(built[key])
         if drop - known:
             raise ValueError(
                 f"drop_cols has {listing(drop - known)}, which the design does not. Choose from "
                 f"{listing(sorted(known), 20)}."
             )
-        return tuple(built[self.sides[text]] for text in texts)
+        return tuple(designs)
 
     def slopes(self, texts: Mapping[str, Sequence[str | None]]) -> dict[str, tuple[Any, ...]]:
         """The other predictors' designs, less the constant that each has."""
-        built: dict[tuple[Side, str], Built | None] = {}
+        built: dict[tuple[Side, str, bytes], Built | None] = {}
 
-        def one(text: str, predictor: str) -> Built | None:
+        def one(text: str | None, predictor: str, entry: int) -> Built | None:
+            if not text:
+                return None
+            side = self.sides[text]
+            informing = self._informing(text, predictor, entry)
             # A smooth's basis depends on its predictor. Other designs are shared.
-            key = (side := self.sides[text]), predictor * bool(side.smooths)
+            key = (side, predictor if side.smooths else "", informing.tobytes())
             if key not in built:
-                built[key] = self._built(text, predictor, {"Intercept"})
+                ordinary = self._beside_constant(text, predictor)
+                built[key] = self._built(ordinary, text, predictor, informing)
             return built[key]
 
-        used = {key: own for key, own in texts.items() if any(own)}
-        return {key: tuple(text and one(text, key) for text in own) for key, own in used.items()}
+        return {
+            predictor: tuple(one(text, predictor, entry) for entry, text in enumerate(entries))
+            for predictor, entries in texts.items()
+            if any(entries)
+        }
 
     def levels(self) -> Built | None:
         """The design with a column of level codes for each ``re`` term. A new level comes last."""
@@ -112,10 +133,10 @@ class Builder:
     def _cases(self) -> int:
         return len(self.index) if self.counts is None else int(self.counts.sum())
 
-    def _ordinary(self, text: str, drop: Collection[str]) -> Design:
-        """The design of the terms that the engine codes."""
+    def _ordinary(self, text: str, drop: Collection[str], intercept: bool = False) -> Design:
+        """The design of the terms that the engine codes, after an added `intercept` if asked."""
         side, learnt = self.sides[text], self.learnt
-        terms = list(side.terms)
+        terms = [(), *side.terms] if intercept else list(side.terms)
         # Each level's curve is centred, so the levels need intercepts of their own.
         for by in dict.fromkeys(smooth.by for smooth in side.smooths if smooth.by):
             alone = (learnt[term[0][0]].factor for term in terms if len(term) == 1 and term[0][1])
@@ -138,12 +159,34 @@ class Builder:
             blocks=tuple(block for *_, blocks in coding for block in blocks),
         )
 
-    def _built(self, text: str, predictor: str, drop: Collection[str]) -> Built | None:
-        design = self._ordinary(text, drop)
+    def _beside_constant(self, text: str, predictor: str) -> Design:
+        """Return the ordinary design of a parameter that has a constant apart from its design."""
+        design = self._ordinary(text, {"Intercept"})
+        if () in self.sides[text].terms:
+            return design
+        if design.names and _explained(np.ones(len(self.index)), self._matrix(design)):
+            # As in "0 + C(group)", which is the model of "C(group)" in other coordinates.
+            return self._ordinary(text, {"Intercept"}, intercept=True)
+        warn(
+            f"The {PREDICTORS[predictor].noun} always has a constant, so the 0 or -1 in its "
+            f"formula '~ {text}' has no effect, and the constant is estimated. Write the formula "
+            f"without it, and test the constant with t_test.",
+            SpecificationWarning,
+        )
+        return design
+
+    def _informing(self, text: str, predictor: str, entry: int) -> Array:
+        """Tell which rows a design is made for. Only the basis of a smooth depends on that."""
+        if self.cells is None or not self.sides[text].smooths:
+            return np.ones(len(self.index), dtype=bool)
+        return informing_rows(self.cells, predictor, entry)
+
+    def _built(self, design: Design, text: str, predictor: str, informing: Array) -> Built | None:
+        """Add the smooths to the ordinary terms, and build the matrix."""
         counts = np.ones(len(self.index)) if self.counts is None else self.counts
         for term in self.sides[text].smooths:
             with evaluating(term.name):
-                found = list(smooths_of(term, predictor, self.learnt, counts))
+                found = list(smooths_of(term, predictor, self.learnt, counts, informing))
             for level, smooth in found:
                 design = self._with(design, replace(smooth, name=smooth.name + level))
         if not design.names:
@@ -164,9 +207,11 @@ class Builder:
         if free := np.flatnonzero(~smooth.penalties.any(axis=0)).tolist():
             known = [np.ones((n, 1))]
             known += [self._matrix(design)[:, ~design.penalized]] if design.names else []
+            # Beyond its knots the straight part may stay level, so only those within tell.
+            rows = ~smooth.outside(self._values, n)
             own = replace(smooth, columns=smooth.columns[free], centre=smooth.centre[free])
             for j, column in zip(free, own.build(self._values, n).T, strict=True):
-                keep[j] = not _explained(column, np.hstack(known))
+                keep[j] = not _explained(column[rows], np.hstack(known)[rows])
                 known.append(column[:, None])
         if not keep.any():
             return design

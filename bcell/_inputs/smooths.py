@@ -33,8 +33,13 @@ class Margin(NamedTuple):
     coding: Array  #: the functions' coefficients on the `b_splines`
     cyclic: bool
 
+    @property
+    def ends(self) -> tuple[float, float]:
+        """The outer knots."""
+        return float(self.knots[0]), float(self.knots[-1])
+
     def outside(self, x: Array) -> Array:
-        """Which values lie beyond the fitted range."""
+        """Which values lie beyond the outer knots."""
         return np.asarray(((x < self.knots[0]) | (x > self.knots[-1])) & (not self.cyclic))
 
     def at(self, x: Array, straight: bool) -> Array:
@@ -59,8 +64,8 @@ class Smooth:
     columns : ndarray
         Those products of the margins' functions that it has. The constant is never one.
     centre : ndarray
-        Their means over the fitted cases, which are taken off. With `by`, those are the cases of
-        all levels, in the range that the levels share.
+        Their means over the cases that inform it, which are taken off. With `by`, those are the
+        cases of all levels, in the range that the levels share.
     penalties : ndarray
         (penalties, columns): the weights. They are scaled to leave about half of the columns
         free if the information about a coefficient is 1.
@@ -98,6 +103,14 @@ class Smooth:
     def rows(self, values: Mapping[str, Array]) -> Array | slice:
         """The rows in which it is not 0."""
         return slice(None) if self.by is None else np.flatnonzero(values[self.by[0]] == self.by[1])
+
+    def outside(self, values: Mapping[str, Array], n: int) -> Array:
+        """Tell which of its rows lie beyond its outer knots."""
+        beyond = np.zeros(n, dtype=bool)
+        rows = self.rows(values)
+        for margin in self.margins:
+            beyond[rows] |= margin.outside(values[margin.factor][rows, 0])
+        return beyond
 
     def build(self, values: Mapping[str, Array], n: int) -> Array:
         """The columns, from the values of the formula's factors."""

@@ -13,20 +13,33 @@ from bcell import _options
 from bcell._bounds import Bounds
 from bcell._distributions.arguments import generator
 from bcell._fitting.fit import Fit
-from bcell._inputs import ROW_KEYWORDS, as_table, common_rows, show, tally
+from bcell._inputs import ROW_KEYWORDS, Rows, Schema, as_table, common_rows, show, tally
 from bcell._prediction import empirical, scores
+from bcell._prediction.extrapolation import (
+    EVERY_CELL,
+    JOINT,
+    POSITIVE_PART,
+    needs,
+    warn_of_extrapolation,
+)
 from bcell._prediction.imputation import imputed
-from bcell._prediction.query import Query, is_new, read_cases, read_rows, read_thresholds
+from bcell._prediction.query import (
+    Query,
+    is_new,
+    read_cases,
+    read_rows,
+    read_thresholds,
+    warn_of_unused_responses,
+)
 from bcell._prediction.shares import probabilities_of
 from bcell._typing import Array
 
 Keywords = Mapping[str, Any]
 
 
-def distribution(fit: Fit, exog: Any, kwargs: Keywords) -> Any:
-    """Return the law at one row."""
-    _options.refuse_unknown(kwargs, "get_distribution", ROW_KEYWORDS)
-    rows = fit.problem.schema.new_rows(exog, **kwargs)
+def one_row(schema: Schema, exog: Any, kwargs: Keywords, needed: dict[str, Array]) -> Rows:
+    """Read the row of a law. `needed` is as in `warn_of_extrapolation`."""
+    rows = schema.new_rows(exog, **kwargs)
     if len(rows) != 1:
         raise ValueError(
             f"get_distribution takes one row of covariates, but got {len(rows)}. "
@@ -34,7 +47,17 @@ def distribution(fit: Fit, exog: Any, kwargs: Keywords) -> Any:
         )
     if not rows.complete.all():
         raise ValueError("The row has a missing covariate, so it has no law. Fill it in.")
-    return Query(fit.problem.schema, rows).laws(fit.estimate).distribution(0)
+    warn_of_extrapolation(schema, rows, needed)
+    warn_of_unused_responses(schema, exog)
+    return rows
+
+
+def distribution(fit: Fit, exog: Any, kwargs: Keywords) -> Any:
+    """Return the law at one row."""
+    _options.refuse_unknown(kwargs, "get_distribution", ROW_KEYWORDS)
+    schema = fit.problem.schema
+    rows = one_row(schema, exog, kwargs, needs(EVERY_CELL, JOINT))
+    return Query(schema, rows).laws(fit.estimate).distribution(0)
 
 
 def _averaging(fit: Fit, query: Query, own: bool, average: bool, given: Any) -> Array | None:
@@ -55,6 +78,12 @@ def _averaging(fit: Fit, query: Query, own: bool, average: bool, given: Any) -> 
     if table.width > 1 or not (np.isfinite(weights).all() and weights.min() >= 0 < weights.sum()):
         raise ValueError("agg_weights must be one number a row, none negative and not all 0.")
     return weights
+
+
+def _columns_named(thresholds: Any) -> list[str]:
+    """Return the columns that thresholds are read from."""
+    values = thresholds.values() if isinstance(thresholds, Mapping) else [thresholds]
+    return [value for value in values if isinstance(value, str)]
 
 
 def probability(
@@ -85,6 +114,12 @@ def probability(
                 f"lower is above upper for {show(label)} in {tally(crossed, index, 'row{s}')}. "
                 f"Swap or correct the thresholds."
             )
+    # A threshold of 0 asks about the zero model alone, and an open side about nothing.
+    among_positive = (low > 0) | ((high > 0) & (high < np.inf))
+    needed = needs(among_positive, JOINT if joint else POSITIVE_PART)
+    needed |= needs((low >= 0) | (high < np.inf), ["zero"])
+    warn_of_extrapolation(schema, query.rows, needed)
+    warn_of_unused_responses(schema, exog, _columns_named(lower) + _columns_named(upper))
     own = (
         fit.problem.data is not None
         and not is_new(exog, kwargs)
@@ -112,7 +147,7 @@ def zscores(fit: Fit, endog: Any, exog: Any, given: Any, randomize: bool, kwargs
 def joint_score(fit: Fit, endog: Any, exog: Any, randomize: bool, kwargs: Keywords) -> pd.DataFrame:
     """Return each whole case's score."""
     _options.refuse_unknown(kwargs, "joint_score", ("randomize", *ROW_KEYWORDS))
-    query, y = read_cases(fit.problem, endog, exog, None, kwargs)
+    query, y = read_cases(fit.problem, endog, exog, None, kwargs, "joint")
     values = scores.joint_scores(fit.estimate, query, y, randomize)
     return pd.DataFrame(values, index=query.rows.index, columns=["distance", "pvalue", "zscore"])
 
@@ -120,19 +155,22 @@ def joint_score(fit: Fit, endog: Any, exog: Any, randomize: bool, kwargs: Keywor
 def logpdf(fit: Fit, endog: Any, exog: Any, given: Any, kwargs: Keywords) -> Any:
     """Return each case's log-likelihood."""
     _options.refuse_unknown(kwargs, "logpdf", ("given", *ROW_KEYWORDS))
-    query, y = read_cases(fit.problem, endog, exog, given, kwargs)
+    query, y = read_cases(fit.problem, endog, exog, given, kwargs, "joint")
     return query.series(scores.log_likelihoods(fit.estimate, query, y), "logpdf")
 
 
 def impute(fit: Fit, endog: Any, exog: Any, n: Any, random_state: Any, kwargs: Keywords) -> Any:
     """Return the responses with their cells filled: by medians, or by draws in `n` tables."""
     _options.refuse_unknown(kwargs, "impute", ("n", "random_state", *ROW_KEYWORDS))
-    query, cells = read_cases(fit.problem, endog, exog, None, kwargs)
+    query, cells = read_cases(fit.problem, endog, exog, None, kwargs, "impute")
     if n is None:
         if random_state is not None:
             raise ValueError("Medians are not random. Pass n, the number of tables of draws, too.")
         return query.table(imputed(fit.estimate, query, cells))
-    count, rng = _options.count(n, "n"), generator(random_state)
+    count = _options.count(n, "n", limit=_options.TABLES)
+    request = f"n, with {len(query.rows):,} rows in each table,"
+    _options.VALUES.check(count * cells.lower.size, request)
+    rng = generator(random_state)
     if np.isnan(fit.estimate.root).any():
         raise ValueError(
             "This fit has no standard errors, so draws cannot carry the uncertainty of its "
@@ -146,6 +184,10 @@ def rvs(fit: Fit, exog: Any, size: Any, random_state: Any, kwargs: Keywords) -> 
     _options.refuse_unknown(kwargs, "rvs", ("size", "random_state", *ROW_KEYWORDS))
     count, rng = 1 if size is None else _options.count(size, "size", 0), generator(random_state)
     query = Query(fit.problem.schema, read_rows(fit.problem, exog, kwargs))
+    values = count * len(query.rows) * len(query.labels)
+    _options.VALUES.check(values, f"size, for {len(query.rows):,} rows,")
+    warn_of_extrapolation(query.schema, query.rows, needs(EVERY_CELL, JOINT))
+    warn_of_unused_responses(query.schema, exog)
     draws = np.full((count, len(query.rows), len(query.labels)), np.nan)
     if count and (at := np.flatnonzero(query.usable)).size:
         draws[:, at] = query.take(at).laws(fit.estimate).sample(rng, count)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bcell._bounds import Bounds
 from bcell._distributions import RowLaws
@@ -22,10 +23,22 @@ from bcell._inputs import (
     as_table,
     by_name,
     common_rows,
+    has_expression,
+    labelled,
     listing,
+    own_extrapolations,
     show,
+    warn,
+    without_expressions,
 )
 from bcell._likelihood.estimate import Estimate, laws_of
+from bcell._prediction.extrapolation import (
+    JOINT,
+    MARGINAL,
+    POSITIVE_PART,
+    needs,
+    warn_of_extrapolation,
+)
 from bcell._typing import Array
 
 
@@ -92,6 +105,12 @@ def own_rows(problem: Problem) -> Query:
     return Query(problem.schema, problem.sample.rows)
 
 
+def checked_own_rows(problem: Problem) -> Rows:
+    """Return the rows of the fit, with those marked that lie outside some curve's range."""
+    sample = problem.sample
+    return replace(sample.rows, extrapolations=own_extrapolations(sample))
+
+
 def is_new(exog: Any, keywords: Mapping[str, Any]) -> bool:
     """Tell whether the arguments describe new rows."""
     return exog is not None or any(
@@ -111,7 +130,7 @@ def read_rows(
     if is_new(exog, keywords) or (schema.is_constant and (long or problem.data is None)):
         rows = schema.new_rows(exog, **keywords)
     else:
-        rows = problem.sample.rows
+        rows = checked_own_rows(problem)
     parts = [(table.name, len(table), table.index) for table in long]
     if len(rows) != 1 or not long:
         name = "exog" if is_new(exog, keywords) else "the fit"
@@ -137,8 +156,62 @@ def positions(schema: Schema, names: Any) -> tuple[int, ...]:
     return given
 
 
-def read_query(problem: Problem, exog: Any, given: Any, keywords: Mapping[str, Any]) -> Query:
-    """Read the rows of a prediction. `given` holds values by response, or only names."""
+def unused_responses(schema: Schema, exog: Any, used: Collection[Hashable] = ()) -> list[Hashable]:
+    """Return the responses that have values in new rows, though nothing reads them there."""
+    if exog is None or (schema.keyed and isinstance(exog, Mapping)):
+        return []
+    read = {*schema.variables, *schema.offset_columns, *used}
+    unread = [label for label in schema.labels if label not in read]
+    if not (unread and schema.named):
+        return []
+    frame = labelled(exog, "exog", [*schema.variables, *unread])[0]
+    if frame is None:
+        return []
+    return [label for label in unread if label in frame and frame[label].notna().any(axis=None)]
+
+
+def warn_of_unused_responses(schema: Schema, exog: Any, used: Collection[Hashable] = ()) -> None:
+    """Warn of new rows that hold some responses but not all, as if to condition on those.
+
+    Rows with every response are a table of data, whose responses are not meant as a condition.
+    """
+    if len(schema.labels) == 1 or not (unused := unused_responses(schema, exog, used)):
+        return
+    frame = labelled(exog, "exog", [*schema.variables, *unused])[0]
+    if frame is not None and not all(label in frame for label in schema.labels):
+        warn(
+            f"exog has values of the response {listing(unused)}, which this answer does not use: "
+            f"it is for all cases with those covariates. To condition on a response, call predict "
+            f"with given={show(unused[0])}, or get_distribution(...).conditional. Otherwise leave "
+            f"it out of exog.",
+            SpecificationWarning,
+        )
+
+
+def read_query(
+    problem: Problem, exog: Any, given: Any, keywords: Mapping[str, Any], which: str = "median"
+) -> Query:
+    """Read the rows of a prediction, and warn of any in which no data supports `which`."""
+    schema = problem.schema
+    query = _with_given(problem, exog, given, keywords)
+    asked = np.ones(len(schema.labels), dtype=bool)
+    if query.known is not None:
+        asked[list(query.given)] = False
+        needed = needs(asked | ~query.known.blank, JOINT) | needs(asked, ["zero"])
+    elif which in JOINT:
+        needed = needs(asked, [which])
+    else:
+        needed = needs(asked, MARGINAL)
+    warn_of_extrapolation(schema, query.rows, needed)
+    if which not in JOINT:
+        by_name_only = not pd.api.types.is_dict_like(by_name(given, schema.labels))
+        taken = [schema.labels[k] for k in query.given if by_name_only]
+        warn_of_unused_responses(schema, exog, taken)
+    return query
+
+
+def _with_given(problem: Problem, exog: Any, given: Any, keywords: Mapping[str, Any]) -> Query:
+    """Read rows with what is known of them. `given` holds values by response, or only names."""
     schema = problem.schema
     given = by_name(given, schema.labels)
     if isinstance(given, pd.Series):
@@ -152,8 +225,7 @@ def read_query(problem: Problem, exog: Any, given: Any, keywords: Mapping[str, A
     if with_values:
         source = {label: given[key] for label, key in zip(labels, given, strict=True)}
     elif not is_new(exog, keywords):
-        sample = problem.sample
-        return Query(schema, sample.rows, at, sample.cells.only(at))
+        return Query(schema, checked_own_rows(problem), at, problem.sample.cells.only(at))
     elif isinstance(exog, pd.Series) or as_frame(exog, "exog") is not None:
         source = exog
     else:
@@ -169,15 +241,25 @@ def read_query(problem: Problem, exog: Any, given: Any, keywords: Mapping[str, A
 
 
 def read_cases(
-    problem: Problem, endog: Any, exog: Any, given: Any, keywords: Mapping[str, Any]
+    problem: Problem,
+    endog: Any,
+    exog: Any,
+    given: Any,
+    keywords: Mapping[str, Any],
+    task: Literal["margins", "joint", "impute"] = "margins",
 ) -> tuple[Query, Bounds]:
-    """Read cases with their responses. With a formula, one table may hold everything."""
+    """Read cases with their responses. With a formula, one table may hold everything.
+
+    It warns where no data supports the `task`: to score each response or the whole case, or to
+    impute. The fit's own cases are the data, so their scores need no warning.
+    """
     schema = problem.schema
     if isinstance(given, Mapping | pd.DataFrame | pd.Series):
         raise TypeError("given takes only the names of responses here; endog holds their values.")
     at = positions(schema, given)
     if endog is None and not is_new(exog, keywords):
-        y, rows = problem.sample.cells, problem.sample.rows
+        y = problem.sample.cells
+        rows = checked_own_rows(problem) if task == "impute" else problem.sample.rows
     else:
         if schema.formula is not None and not schema.is_constant:
             endog, exog = exog if endog is None else endog, endog if exog is None else exog
@@ -189,7 +271,28 @@ def read_cases(
             rows = rows.take(np.zeros(len(y.lower), dtype=int))
         _, index = common_rows([("endog", len(y.lower), index), ("exog", len(rows), rows.index)])
         rows = replace(rows, index=index)
+    if rows.extrapolations:
+        warn_of_extrapolation(schema, rows, _needs_of_cases(y, "joint" if at else task))
     return Query(schema, rows, at, y.only(at) if at else None), y
+
+
+def _needs_of_cases(cells: Bounds, task: str) -> dict[str, Array]:
+    """Return, by predictor, the cells whose law a task of `read_cases` depends on."""
+    if task == "impute":
+        to_fill = (cells.missing | cells.censored).any(axis=1, keepdims=True)
+        return needs(to_fill & ~cells.zero, JOINT) | needs(cells.missing, ["zero"])
+    # A zero is judged by the zero model alone.
+    positive = needs(~cells.blank, JOINT if task == "joint" else POSITIVE_PART)
+    return positive | needs(~cells.missing, ["zero"])
+
+
+def _table_of(problem: Problem, exog: Any) -> pd.DataFrame | None:
+    """Return the table in which names of columns are found: that of the new rows, or the fit's."""
+    if exog is not None:
+        return as_frame(exog, "exog")
+    if (sample := problem.data) is None:
+        return None
+    return sample.frame if sample.source is None else sample.source
 
 
 def _on_rows(problem: Problem, exog: Any, column: Any, name: str) -> Any:
@@ -199,7 +302,7 @@ def _on_rows(problem: Problem, exog: Any, column: Any, name: str) -> Any:
         return exog[column] if named and column in exog else column
     if (sample := problem.data) is None:
         return column
-    table = sample.frame if sample.source is None else sample.source
+    table = _table_of(problem, None)
     if isinstance(column, str):
         return sample.align(column, name) if table is not None and column in table else column
     whole = np.shape(column) == (sample.n_given,) and sample.n_given != len(sample.endog)
@@ -211,6 +314,8 @@ def read_thresholds(
 ) -> list[Table]:
     """Return a column for each response, of one threshold or of one a row."""
     schema = problem.schema
+    if has_expression(value):
+        value = without_expressions(value, _table_of(problem, exog), name)
     p, value = len(schema.labels), by_name(value, schema.labels)
     if isinstance(value, pd.Series):
         keyed = len(value) <= p and all(key in schema.labels for key in value.index)

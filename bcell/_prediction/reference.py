@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import special
-from statsmodels.tools.sm_exceptions import ValueWarning
+from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
 from bcell import _options
 from bcell._fitting.fit import Fit
-from bcell._inputs import ROW_KEYWORDS, labelled, show
+from bcell._inputs import ROW_KEYWORDS, Schema, labelled, listing, show, warn
+from bcell._prediction.extrapolation import EVERY_CELL, JOINT, needs, warn_of_extrapolation
 from bcell._prediction.quantities import probabilities, quantity_of
-from bcell._prediction.query import Query, is_new, read_rows
+from bcell._prediction.query import Query, is_new, read_rows, unused_responses
 from bcell._typing import Array
 from bcell.families import Normal
 
@@ -44,13 +45,30 @@ def _lines(q: Any, z: Any) -> dict[str, float]:
 def _covariates(fit: Fit, exog: Any, query: Query) -> pd.DataFrame:
     """Return the grid as it was given, as far as the model reads it."""
     schema = fit.problem.schema
-    wanted = [*schema.variables, *(schema.offset_columns or ())]
+    wanted = [*schema.variables, *schema.offset_columns]
     if exog is None:
         return pd.DataFrame(index=range(len(query.rows)))
     if (frame := labelled(exog, "exog", wanted)[0]) is None:
         frame = pd.DataFrame(query.rows.exog[0], columns=list(schema.location[0].names))
     columns = [column for column in frame.columns if column in wanted]
     return frame[columns].reset_index(drop=True).reindex(range(len(query.rows)), method="ffill")
+
+
+def _warn_of_responses_in_grid(schema: Schema, exog: Any) -> None:
+    if not (unused := unused_responses(schema, exog)):
+        return
+    way_out = "To place a value on the chart, call zscores."
+    if len(unused) < len(schema.labels):
+        given = show(unused[0] if len(unused) == 1 else unused)
+        way_out = (
+            f"For centiles given its values, call predict(grid, 'quantile', q, given={given})."
+        )
+    warn(
+        f"The grid has the response {listing(unused)}, which reference_table does not use: its "
+        f"lines are for all cases with those covariates. {way_out} Otherwise leave it out of the "
+        f"grid.",
+        SpecificationWarning,
+    )
 
 
 def _lms_errors(parameters: dict[str, Array], lines: Array, levels: Array) -> Array:
@@ -71,6 +89,9 @@ def reference_table(fit: Fit, exog: Any, q: Any, z: Any, kwargs: Mapping[str, An
         )
     rows = read_rows(problem, exog, kwargs) if is_new(exog, kwargs) else problem.schema.new_rows()
     query, levels = Query(problem.schema, rows), np.array(list(lines.values()))
+    _options.VALUES.check(len(rows) * layout.p * len(lines), "exog, with these lines,")
+    warn_of_extrapolation(problem.schema, rows, needs(EVERY_CELL, JOINT))
+    _warn_of_responses_in_grid(problem.schema, exog)
 
     def values(which: str, q: Any = None) -> tuple[list[Any], Array]:
         quantity = quantity_of(problem, query, which, q)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import ndimage
 
 from bcell._bounds import Bounds
 from bcell._inputs import Responses
@@ -145,6 +146,17 @@ def scatter(
             linewidths=0,
             rasterized=len(x) > _MOST_VECTORS,
         )
+
+
+def shade_unsupported(ax: Any, x: Array, outside: Array) -> dict[str, Any]:
+    """Shade the stretches of increasing `x` that lie `outside` a curve's range, and name them."""
+    if not outside.any():
+        return {}
+    # The shade reaches the nearest points that are inside.
+    reached = ndimage.binary_dilation(outside)
+    style = {"color": GREY, "alpha": 0.1, "lw": 0, "zorder": 0}
+    shade = ax.fill_between(x, 0, 1, where=reached, transform=ax.get_xaxis_transform(), **style)
+    return {"no data supports the curve": shade}
 
 
 def key_to_marks(marks: Array, text: str = "censored") -> dict[str, Any]:

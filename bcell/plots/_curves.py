@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import ndimage, stats
 
 from bcell import _options
+from bcell._fitting.fit import Fit
 from bcell._inputs import TABLE_KEYWORDS
 from bcell._prediction.empirical import copies, weights_of
-from bcell._prediction.quantities import probabilities
+from bcell._prediction.extrapolation import MARGINAL, needs, unsupported, warn_of_extrapolation
+from bcell._prediction.intervals import get_prediction
+from bcell._prediction.quantities import predict, probabilities
 from bcell._prediction.reference import CENTILES
 from bcell._progress import each
 from bcell._results import BoxCoxEllipticalResults, fit_of
@@ -51,19 +56,43 @@ def _response_axis(
     return axis._replace(limits=_axes.span(np.array([0, axis.limits[1]]), False, -np.inf))
 
 
-def _draw_centiles(ax: Any, x: Array, levels: Array, curves: Array, bands: Array | None) -> None:
+def _draw_centiles(
+    ax: Any, x: Array, levels: Array, curves: Array, bands: Array | None, guessed: Array
+) -> None:
+    """Draw and label the curves. They are dotted where they are `guessed`."""
     labels = []
+    dotted = ndimage.binary_dilation(guessed)
+    bottom, top = ax.get_ylim()
     for j, level in enumerate(levels):
         colour = _canvas.VERMILION if level == 0.5 else _canvas.BLUE
         if bands is not None:
-            band = np.minimum(bands[:, j], _FAR_ABOVE * ax.get_ylim()[1])
+            band = np.minimum(bands[:, j], _FAR_ABOVE * top)
             ax.fill_between(x, *band.T, color=colour, alpha=0.2, lw=0)
         text, end = _lettering.percent(level), curves[-1, j]
-        ax.plot(x, curves[:, j], color=colour, lw=1.2, label=text)
+        ax.plot(x, np.where(guessed, np.nan, curves[:, j]), color=colour, lw=1.2, label=text)
+        if guessed.any():
+            ax.plot(x, np.where(dotted, curves[:, j], np.nan), color=colour, lw=1, ls=":")
+        if guessed[-1] and not bottom <= end <= top:
+            continue
         # Of the centiles that end at 0, only the highest is named.
         if np.isfinite(end) and (end or level == levels[curves[-1] == 0].max()):
             labels.append((end, text, colour))
     _lettering.label_ends(ax, x[-1], labels)
+
+
+def _centiles_along(
+    fit: Fit, rows: pd.DataFrame, levels: Array, alpha: float | None, keywords: Mapping[str, Any]
+) -> tuple[Array, Array | None]:
+    """Return every response's centiles and their bands, with no word about the curves' ranges.
+
+    A prediction would warn of all responses, and the plot may show only some.
+    """
+    unchecked = replace(fit.problem, schema=replace(fit.problem.schema, narrowed=()))
+    request = {"q": levels, **keywords}
+    if alpha is None:
+        return np.asarray(predict(unchecked, fit.estimate, rows, "quantile", request)), None
+    prediction = get_prediction(replace(fit, problem=unchecked), rows, "quantile", request)
+    return np.asarray(prediction.predicted), np.asarray(prediction.conf_int(alpha))
 
 
 def centiles(
@@ -86,6 +115,7 @@ def centiles(
     from the curve in other covariates, or in its offset, is moved to the same centile of the
     curve's law at its own `x`. So it lies beyond a curve just if it lies beyond its own centile.
     A censored case is a triangle at its limit, or a diamond in the middle of its interval.
+    Where no data supports a response's curves they are dotted, on a shade, with a warning.
 
     Parameters
     ----------
@@ -134,14 +164,15 @@ def centiles(
     along = np.asarray(path.rows[path.x], dtype=float)
     order = np.argsort(along)
     along, shape = along[order], (len(along), len(schema.labels), len(levels))
-    bands, beside, adjusted = None, None, False
-    if alpha is None:
-        curves = results.predict(path.rows, "quantile", levels, **kwargs)
-    else:
-        prediction = results.get_prediction(path.rows, "quantile", levels, **kwargs)
-        curves = prediction.predicted
-        bands = np.asarray(prediction.conf_int(alpha)).reshape(*shape, 2)[order]
-    curves = np.asarray(curves).reshape(shape)[order]
+    rows = schema.new_rows(path.rows, **kwargs)
+    positions = np.arange(len(schema.labels))
+    warn_of_extrapolation(schema, rows, needs(np.isin(positions, shown), MARGINAL))
+    curves, bands = _centiles_along(fit, path.rows, levels, alpha, kwargs)
+    curves = curves.reshape(shape)[order]
+    if bands is not None:
+        bands = bands.reshape(*shape, 2)[order]
+    beside = None
+    adjusted = False
     if points and problem.data is not None and path.cases is not None:
         at, y, adjusted = cases_beside(fit.estimate, problem.sample, path, kwargs)
         drawn = copies(weights_of(problem)[1][at])[0]
@@ -154,13 +185,18 @@ def centiles(
     for panel, k in zip(axes, shown, strict=True):
         label = _lettering.literal(schema.responses[k]) + " (adjusted)" * adjusted
         cases, zeros = np.empty(0) if beside is None else y[:, k], k in problem.layout.hurdles
-        own, entries = None if bands is None else bands[:, k], {}
+        guessed = unsupported(rows, needs(positions == k, MARGINAL), len(positions))[order]
+        band = None if bands is None else np.where(guessed[:, None, None], np.nan, bands[:, k])
+        # A guess can be far off, so it must not squeeze the rest of the picture.
+        in_view = curves[:, k] if guessed.all() else curves[~guessed, k]
         across.apply(panel, "x")
-        _response_axis(label, curves[:, k], cases, own, zeros, log).apply(panel, "y")
+        _response_axis(label, in_view, cases, band, zeros, log).apply(panel, "y")
+        entries = {}
         if beside is not None:
             _canvas.scatter(panel, beside, cases, marks[:, k])
             entries = _canvas.key_to_marks(marks[:, k])
-        _draw_centiles(panel, along, levels, curves[:, k], own)
+        entries |= _canvas.shade_unsupported(panel, along, guessed)
+        _draw_centiles(panel, along, levels, curves[:, k], band, guessed)
         _lettering.key(panel, entries, note * (panel is axes[0]))
         _lettering.title(panel, _lettering.settings(path.held))
     return _lettering.finish(axes)

@@ -236,8 +236,8 @@ def marginals(
     >>> plots.marginals(res, fig=Figure()).axes[0].get_xscale()
     'log'
     """
-    subject = subject_of(source, exog, responses, kwargs)
-    bins = None if bins is None else _options.count(bins, "bins")
+    subject = subject_of(source, exog, responses, kwargs, joint=False)
+    bins = None if bins is None else _options.count(bins, "bins", limit=_options.BINS)
     axes = _canvas.panels(len(subject.shown), ax, fig)
     note = _lettering.footnote(axes, ax, subject.note)
     for panel, k in zip(axes, subject.shown, strict=True):

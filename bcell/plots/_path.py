@@ -104,7 +104,7 @@ def path_of(
             "The model has no covariate to draw centiles against. See plots.marginals."
         )
     offset, apart = keywords.get("offset"), _given_apart(schema, keywords)
-    shifts = [c for c in schema.offset_columns or () if offset is None and c not in names]
+    shifts = [c for c in schema.offset_columns if offset is None and c not in names]
     given = None if exog is None else labelled(exog, "exog", names)[0]
     if exog is not None and given is None:
         raise ValueError(f"exog must be a DataFrame or a dict with some of {listing(names)}.")
@@ -113,9 +113,7 @@ def path_of(
     x = choices[0] if x is None and len(choices) == 1 else x
     if not isinstance(x, Hashable) or (x not in names and x not in columns):
         raise ValueError(f"x must name the covariate to draw against: one of {listing(names)}.")
-    if isinstance(exog, dict) and (
-        unknown := set(columns) - {x, *names, *(schema.offset_columns or ())}
-    ):
+    if isinstance(exog, dict) and (unknown := set(columns) - {x, *names, *schema.offset_columns}):
         raise ValueError(
             f"The model has no covariate {listing(list(unknown))}. It has {listing(names)}."
         )

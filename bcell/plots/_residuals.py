@@ -88,7 +88,7 @@ def _plot(
 ) -> Figure:
     problem = fit_of(results).problem
     alpha, series = _options.significance(alpha), _residuals(results, responses)
-    groups = _groups(results, by, _options.count(bins, "bins"))
+    groups = _groups(results, by, _options.count(bins, "bins", limit=_options.BINS))
     weights, counts = empirical.weights_of(problem)
     columns, cells = _arrangement(len(series), len(groups))
     axes = _canvas.panels(len(cells), *where, columns=columns, cells=cells)

@@ -14,6 +14,8 @@ from bcell._bounds import Bounds
 from bcell._distributions import BoxCoxEllipticalDistribution, Given, ZeroAdjustedDistribution
 from bcell._inputs import LEVELS, ROW_KEYWORDS, Responses, Rows, Schema, as_frame
 from bcell._prediction import empirical
+from bcell._prediction.answers import one_row
+from bcell._prediction.extrapolation import JOINT, POSITIVE_PART, needs
 from bcell._prediction.query import Query, is_new, own_rows
 from bcell._prediction.scores import uniforms
 from bcell._results import BoxCoxEllipticalResults, fit_of
@@ -86,19 +88,24 @@ def _covariates(schema: Schema, exog: Any, keywords: Mapping[str, Any]) -> str:
 
 
 def _of_fit(
-    results: BoxCoxEllipticalResults, exog: Any, shown: list[int], keywords: Mapping[str, Any]
+    results: BoxCoxEllipticalResults,
+    exog: Any,
+    shown: list[int],
+    keywords: Mapping[str, Any],
+    joint: bool,
 ) -> Subject:
     fit = fit_of(results)
     schema, estimate, problem = fit.problem.schema, fit.estimate, fit.problem
     labels = [_lettering.literal(name) for name in schema.responses]
-    if problem.data is None:
-        return _positive(results.get_distribution(exog, **keywords), shown, labels)
-    sample, (weights, counts) = problem.sample, empirical.weights_of(problem)
-    if is_new(exog, keywords) or schema.is_constant:
-        law, row = results.get_distribution(exog, **keywords), schema.new_rows(exog, **keywords)
+    if is_new(exog, keywords) or schema.is_constant or problem.data is None:
+        asked = np.isin(range(len(labels)), shown)
+        row = one_row(schema, exog, keywords, needs(asked, JOINT if joint else POSITIVE_PART))
     else:
-        row = _average_row(schema, sample.rows, problem.weights)
-        law = Query(schema, row).laws(estimate).distribution(0)
+        row = _average_row(schema, problem.sample.rows, problem.weights)
+    law = Query(schema, row).laws(estimate).distribution(0)
+    if problem.data is None:
+        return _positive(law, shown, labels)
+    sample, (weights, counts) = problem.sample, empirical.weights_of(problem)
     subject, query, cells = _positive(law, shown, labels), own_rows(problem), sample.cells
     own, there = query.laws(estimate).positive, Query(schema, row).laws(estimate).positive
     drawn = Given(own, cells).drawn(cells.censored, uniforms(query, cells))
@@ -117,8 +124,13 @@ def _of_fit(
     )
 
 
-def subject_of(source: Any, exog: Any, responses: Any, keywords: Mapping[str, Any]) -> Subject:
-    """Return the law to draw. A regression's cases are moved to the covariates of that law."""
+def subject_of(
+    source: Any, exog: Any, responses: Any, keywords: Mapping[str, Any], joint: bool = True
+) -> Subject:
+    """Return the law to draw. A regression's cases are moved to the covariates of that law.
+
+    `joint` says whether the picture shows how the responses depend on each other.
+    """
     _options.refuse_unknown(keywords, "The plot", ("responses", "log", *ROW_KEYWORDS))
     if isinstance(source, BoxCoxEllipticalResults):
         return _of_fit(
@@ -126,6 +138,7 @@ def subject_of(source: Any, exog: Any, responses: Any, keywords: Mapping[str, An
             exog,
             _canvas.chosen(fit_of(source).problem.schema.known_as, responses),
             keywords,
+            joint,
         )
     if not isinstance(source, BoxCoxEllipticalDistribution | ZeroAdjustedDistribution):
         raise TypeError(

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from bcell._fitting.fit import Fit
 from bcell._fitting.problem import Curve
-from bcell._inputs import Smooth, evaluate_complete, listing
+from bcell._inputs import evaluate_complete, informing_rows, listing
 from bcell._likelihood.layout import Effect
 from bcell._prediction.components import curve_at, random_effects
 from bcell._results import BoxCoxEllipticalResults, fit_of
@@ -38,6 +38,25 @@ def _grid(knots: Array, count: int) -> Array:
     return np.asarray(np.interp(np.linspace(0, len(knots) - 1, count), range(len(knots)), knots))
 
 
+def _responses_of(fit: Fit, curve: Curve) -> tuple[int, ...]:
+    """Return whose curve it is: one response, the pair of a correlation, or none for a shape."""
+    if curve.predictor == "correlation":
+        return tuple(int(side[curve.member]) for side in fit.problem.layout.pairs)
+    return () if curve.predictor == "shape" else (curve.member,)
+
+
+def _unsupported(fit: Fit, curve: Curve, *covariates: Array) -> Array:
+    """Tell at which values of its covariates no data supports a smooth."""
+    names = tuple(margin.factor for margin in curve.smooth.margins)
+    wanted = (curve.predictor, _responses_of(fit, curve), names, curve.smooth.by)
+    fitted = next(
+        x
+        for x in fit.problem.schema.ranges
+        if (x.predictor, x.responses, x.covariates, x.by) == wanted
+    )
+    return fitted.excludes(np.column_stack(covariates))
+
+
 def _draw_curve(ax: Any, fit: Fit, curve: Curve, reach: float) -> None:
     (margin,) = curve.smooth.margins
     values, errors = curve_at(fit, curve, x := _grid(margin.knots, 300))
@@ -46,15 +65,20 @@ def _draw_curve(ax: Any, fit: Fit, curve: Curve, reach: float) -> None:
     ax.plot(x, values, color=_canvas.BLUE)
     ax.set(xlabel=_lettering.literal(margin.factor))
     _axes.round_ticks(ax)
+    _lettering.key(ax, _canvas.shade_unsupported(ax, x, _unsupported(fit, curve, x)))
 
 
-def _cases_of(fit: Fit, smooth: Smooth) -> Array | None:
-    """Return the covariates of the cases that a smooth applies to, if the fit has its data."""
+def _cases_of(fit: Fit, curve: Curve) -> Array | None:
+    """Return the covariates of the cases that inform a smooth, if the fit has its data."""
     sample = fit.problem.data
+    smooth = curve.smooth
     if sample is None or sample.frame is None:
         return None
     design = next(d for d in sample.schema.distinct_designs if any(s is smooth for s in d.smooths))
-    values = evaluate_complete(design.factors, sample.frame, "data")[1]
+    informing = informing_rows(sample.cells, curve.predictor, curve.member)
+    if curve.predictor == "correlation":
+        informing = np.asarray(~sample.cells.blank[:, _responses_of(fit, curve)].any(axis=1))
+    values = evaluate_complete(design.factors, sample.frame[informing], "data")[1]
     return np.hstack([values[margin.factor][smooth.rows(values)] for margin in smooth.margins])
 
 
@@ -66,7 +90,10 @@ def _draw_surface(ax: Any, fit: Fit, curve: Curve, reach: float) -> None:
         *(np.union1d(_grid(m.knots, 40), np.linspace(m.knots[0], m.knots[-1], 80)) for m in margins)
     )
     values, errors = (own.reshape(x.shape) for own in curve_at(fit, curve, x.ravel(), y.ravel()))
-    if (cases := _cases_of(fit, curve.smooth)) is not None:
+    values = np.ma.masked_where(
+        _unsupported(fit, curve, x.ravel(), y.ravel()).reshape(x.shape), values
+    )
+    if (cases := _cases_of(fit, curve)) is not None:
         unit = [np.ptp(margin.knots) for margin in margins]
         distance = KDTree(cases / unit).query(np.stack([x, y], axis=-1) / unit)[0]
         values = np.ma.masked_where(distance > _NEAR, values)
@@ -104,8 +131,9 @@ def terms(
 ) -> Figure:
     """Draw each smooth and each set of random intercepts, on the scale of its link.
 
-    A smooth averages 0 over the cases. Its pointwise band includes the uncertainty of its
-    smoothness. A surface is drawn over its cases and only near them, if the fit has its data.
+    A smooth is drawn over the range of the cases that inform it, and averages 0 over those. Its
+    pointwise band includes the uncertainty of its smoothness. A stretch in which the response was
+    not seen is shaded. A surface is drawn only near its cases, if the fit has its data.
     To see a parameter itself, use ``get_prediction(which=...)``.
 
     Parameters

@@ -254,7 +254,8 @@ def test_upgrading_format_1_leaves_its_state_alone():
         "shape": [None],
         "correlation": [None],
     }
-    assert new.keys() >= Schema.from_state(new).to_state().keys() - {"incomplete", "random"}
+    optional = {"incomplete", "random", "narrowed", "offset_sources"}
+    assert new.keys() >= Schema.from_state(new).to_state().keys() - optional
 
 
 @each
@@ -290,7 +291,7 @@ def test_knots_and_levels_are_those_of_the_fitted_cases(engine, data, key, names
 @pytest.mark.parametrize(
     ("side", "message"),
     [
-        ("0 + g", "The {} covariates are collinear with a constant, through .*a.*b.*c"),
+        ("x + I(1 - x)", "The {} covariates are collinear"),
         ("x + I(2 * x)", "The {} covariates are collinear: .* combination of 'x'"),
         ("I(0 * x)", "The {} covariates are collinear: .* is zero"),
         ("bs(x, df=87)", "88 design columns in the {}, which needs at least 91"),

@@ -40,7 +40,7 @@ def test_dispersion_matrix_loses_its_constant(data):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"dispersion": "~ 0 + g"}, "collinear with a constant"),
+        ({"dispersion": "~ 0 + bs(x, df=4, include_intercept=True)"}, "collinear with a constant"),
         ({"dispersion": "~ x + I(2 * x)"}, "dispersion covariates are collinear"),
         ({"dispersion": "y ~ x"}, "no left side"),
         ({"dispersion": "~ x", "exog_dispersion": "x"}, "Pass only one"),

@@ -249,8 +249,8 @@ def test_a_fit_does_not_drift_towards_infinite_dispersion(name, formula, family)
 
 
 def test_an_isolated_value_of_the_covariate_is_named(lognormal, wave):
-    with pytest.warns(SpecificationWarning, match="x has the value -99, far from the others"):
-        lognormal("y ~ s(x)", wave.assign(x=wave["x"].mask(wave.index == 9, -99)))
+    with pytest.warns(SpecificationWarning, match="x has the value -40, far from the others"):
+        lognormal("y ~ s(x)", wave.assign(x=wave["x"].mask(wave.index == 9, -40)))
 
 
 def test_a_wrong_direction_warns(lognormal, wave):

@@ -97,10 +97,13 @@ def _smooth(name: str, call: ast.Call, scope: Scope) -> SmoothTerm:
         k = tuple(k) if isinstance(k, list | tuple) else (k,) * count
         if len(k) != count or not all(map(_whole, k)):
             raise ValueError(f"k must be a whole number from {_LEAST_K} to {_MOST_K} a variable")
-    if df is not None and not (
-        isinstance(df, numbers.Real) and 2**count - 1 <= float(df) < _MOST_K
-    ):
+    if df is not None and not (isinstance(df, numbers.Real) and float(df) >= 2**count - 1):
         raise ValueError(f"df must be a number of at least {2**count - 1}, which is straight")
+    if df is not None and float(df) >= _MOST_K:
+        raise ValueError(
+            f"df must be below {_MOST_K}, and few curves need 20. Lower it, or leave it out to "
+            f"have the smoothness chosen"
+        )
     if not isinstance(cyclic, bool):
         cyclic = (0.0, float(cyclic)) if np.ndim(cyclic) == 0 else tuple(map(float, cyclic))
         if len(cyclic) != 2 or not 0 < cyclic[1] - cyclic[0] < np.inf:
