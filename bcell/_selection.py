@@ -91,7 +91,7 @@ def _results(problem: Problem, estimate: Estimate, outcome: Outcome) -> BoxCoxEl
         problem.nobs,
         weighted,
         cov_type="HC0" if weighted else "nonrobust",
-        cautions=tuple(text for _, text in remarks.on_data(problem.cautions)),
+        cautions=(*problem.sample.doubts, *(text for _, text in remarks.on_data(problem.cautions))),
     )
     # A worker returns a copy of the layout, in which a user's family has lost its identity.
     fit = Fit(problem, replace(estimate, layout=problem.layout), outcome, settings)

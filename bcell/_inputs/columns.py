@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import typing as pandas_types
 
+from bcell._inputs.sas import with_true_zeros
 from bcell._inputs.tables import Table, as_table, column_of
 
 #: The type of ``pandas.col(...)``. Before pandas 3 there is none, and nothing is an instance of ().
@@ -47,7 +48,7 @@ def expression_values(expression: Any, frame: pd.DataFrame | None, name: str) ->
         )
     label = repr(expression)
     try:
-        return frame.assign(**{label: expression})[label]
+        return with_true_zeros(frame).assign(**{label: expression})[label]
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{name}={label} cannot be evaluated: {error}") from error
 

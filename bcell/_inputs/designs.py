@@ -13,6 +13,7 @@ from bcell._inputs.language.stateful import row_products
 from bcell._inputs.language.variables import gaps_in, take_rows
 from bcell._inputs.messages import tally, warn
 from bcell._inputs.plain import decode, encode
+from bcell._inputs.sas import naming_sas_zeros, variables_with_true_zeros
 from bcell._inputs.smooths import Smooth
 from bcell._inputs.spelling import warn_of_unmatched_labels
 from bcell._inputs.tables import Table, column_of, require_columns, unique_names
@@ -182,7 +183,8 @@ def evaluate_complete(
     labels = variables_of(factors)
     typical = " For the typical group of re(), give any new label."
     require_columns(frame, labels, name, typical * any(factor.open for factor in factors))
-    variables = {label: column_of(frame, label, name) for label in labels}
+    given = {label: column_of(frame, label, name) for label in labels}
+    variables = variables_with_true_zeros(given)
     complete = np.ones(len(frame), dtype=bool)
     for label, value in variables.items():
         if any(label in factor.kinds and label not in factor.fills for factor in factors):
@@ -193,7 +195,8 @@ def evaluate_complete(
     if len(rows) < len(frame):
         variables = {label: take_rows(value, rows) for label, value in variables.items()}
         index = index[rows]
-    values = {factor.name: factor.evaluate(variables, index) for factor in factors}
+    with naming_sas_zeros(given):
+        values = {factor.name: factor.evaluate(variables, index) for factor in factors}
     defined = np.ones(len(rows), dtype=bool)
     for factor in factors:
         warn_of_unmatched_labels(factor.name, factor.program.code, factor.constants, variables)

@@ -9,7 +9,13 @@ import pandas as pd
 
 from bcell._inputs.arrays import Built, checked_sample, per_row_arguments, table_designs
 from bcell._inputs.cells import read_cells, stand_ins
-from bcell._inputs.censoring import Reported, check_flags, limit_arguments, limits_at, read_limits
+from bcell._inputs.censoring import (
+    Reported,
+    limit_arguments,
+    limits_at,
+    limits_beside_blanks,
+    read_limits,
+)
 from bcell._inputs.checks import any_response, check_response_count
 from bcell._inputs.columns import (
     column_names,
@@ -38,6 +44,7 @@ from bcell._inputs.offsets import (
 from bcell._inputs.parameters import LEVELS, PREDICTORS, TABLE_KEYWORDS, Random, distinct, mapped
 from bcell._inputs.responses import Responses
 from bcell._inputs.sample import Sample
+from bcell._inputs.sas import naming_sas_zeros, variables_with_true_zeros, with_true_zeros
 from bcell._inputs.schema import Schema
 from bcell._inputs.sides import Builder
 from bcell._inputs.tables import (
@@ -126,14 +133,18 @@ def read_formula(
     limits = read_limits(
         columns_named, labels, len(index), lambda x, name: _extra(x, name, source, chosen, index)
     )
-    variables, unread = _as_numbers(left, right, take_all(scope.variables, chosen, index), index)
+    # A response that stands by itself keeps SAS's zeros until its zero model is known.
+    in_terms = [*right, *(item for item in left if not item.bare)]
+    lone_responses = set(labels) - {label for item in in_terms for label in item.reads}
+    variables = variables_with_true_zeros(scope.variables, but=lone_responses)
+    variables, unread = _as_numbers(left, right, take_all(variables, chosen, index), index)
     named = Table("endog", np.empty((0, len(left))), labels, index)
-    check_flags(limits, lambda k: _gaps(left[k], variables), named)
+    blanks = limits_beside_blanks(limits, lambda k: _gaps(left[k], variables), named)
     filled, gaps, needed = variables, None, extras
     if missing == "marginalize":
         filled, gaps = _without_gaps(left, right, variables)
         needed = {**extras, "responses": any_response(gaps, index)}
-    with on_failure(texts, source.columns, engine):
+    with on_failure(texts, source.columns, engine), naming_sas_zeros(scope.variables):
         terms = learn_terms(left, right, filled, index, needed, missing, engine)
     warn_of_misreadings(texts, source.columns, engine)
     responses, learnt, index, kept = terms.responses, terms.covariates, terms.index, chosen
@@ -147,7 +158,8 @@ def read_formula(
     at = slice(None) if terms.kept is None else terms.kept
     found = {k: read_cells(array_of(x)[at], endog.title(k), index) for k, x in unread.items()}
     cells = {k: own for k, own in found.items() if own is not None}
-    reported = Reported(endog, cells, limits_at(limits, terms.kept), censoring, asked.zeros)
+    limits = limits_at(limits, terms.kept)
+    reported = Reported(endog, cells, limits, censoring, asked.zeros, blanks)
     counts = extras["freq_weights"].values[:, 0] if "freq_weights" in extras else None
     has_smooths = any(side.smooths for side in parsed.values())
     bounds = reported.bounds() if has_smooths else None
@@ -190,18 +202,19 @@ def read_formula(
     others_read = {x: column_of(source, x, "data") for x in wanted if x not in columns}
     columns |= take_all(others_read, kept, index)
     arrays = {k: array_of(v).copy() for k, v in columns.items() if v.ndim == 1}
-    sample = checked_sample(
-        schema,
-        reported,
-        built,
-        extras,
-        index,
-        kept=kept,
-        n_given=len(source),
-        frame=pd.DataFrame(arrays, index=index, copy=False),
-        given_index=source.index,
-        source=source.copy(deep=not _COPY_ON_WRITE),
-    )
+    with naming_sas_zeros(scope.variables):
+        sample = checked_sample(
+            schema,
+            reported,
+            built,
+            extras,
+            index,
+            kept=kept,
+            n_given=len(source),
+            frame=pd.DataFrame(arrays, index=index, copy=False),
+            given_index=source.index,
+            source=source.copy(deep=not _COPY_ON_WRITE),
+        )
     return with_ranges(sample, learnt)
 
 
@@ -238,8 +251,9 @@ def _subset(data: pd.DataFrame, subset: Any) -> Array | None:
     if has_expression(subset):
         subset = expression_values(subset, data, "subset")
     elif callable(subset):
-        subset = subset(data)
-    values = np.asarray(subset := foreign_values(subset))
+        subset = subset(with_true_zeros(data))
+    subset = with_true_zeros(foreign_values(subset))
+    values = np.asarray(subset)
     if (
         values.shape == (len(data),)
         and values.dtype.kind in "fiu"
