@@ -16,13 +16,14 @@ _TOLERANCE = 1e-10
 _BLOCK = 16384
 
 
-def interpolated(f: Callable[[Array], Array], x: Array) -> Array:
+def interpolated(f: Callable[[Array], Array], x: Array, fewest: int = 0) -> Array:
     """Return ``f(x)``, for finite rows of `x`, to about 1e-10. `f` gives a row for each row.
 
     Boxes are halved until a polynomial fits, or until they hold so few points that `f` itself
-    is cheaper, so a function that is not smooth costs time but no accuracy.
+    is cheaper, so a function that is not smooth costs time but no accuracy. If a row costs `f`
+    little beside the call itself, `fewest` gives the number of rows that repay a polynomial.
     """
-    if len(x) < 2:
+    if len(x) < max(fewest, 2):
         return f(x)
     low, high = x.min(axis=0), x.max(axis=0)
     varying = np.flatnonzero(high > low)
@@ -53,9 +54,9 @@ def interpolated(f: Callable[[Array], Array], x: Array) -> Array:
     left = column < 0.5 * (np.median(column) + 0.5 * (column.min() + column.max()))
     if not 0 < left.sum() < len(x):
         return f(x)
-    first = interpolated(f, x[left])
+    first = interpolated(f, x[left], fewest)
     out = np.empty((len(x), first.shape[1]))
-    out[left], out[~left] = first, interpolated(f, x[~left])
+    out[left], out[~left] = first, interpolated(f, x[~left], fewest)
     return out
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from bcell._fitting.newton import Run, Surface, landed, newton
 from bcell._likelihood import limits
+from bcell._likelihood.links import LOG_INFINITY
 from bcell._likelihood.objective import Objective
 from bcell._normalizer import is_exact
 from bcell._typing import Array
@@ -24,6 +25,8 @@ _AT_LIMIT = 2e-6
 #: Beyond the ridge of a lambda with slopes the likelihood drifts up for hundreds of iterations,
 #: by a few hundredths in all, while the law stays as it is.
 _DRIFTING = 2e-3
+#: Beyond this log of sigma over the residuals' spread, every case is on that ridge to rounding.
+_FAR_BEYOND_RIDGE = 40.0
 #: The gradient test for a sampled K, whose slope in a shape is not quite that of its values.
 _SAMPLED = 1e-5
 #: The least test for SciPy's K, and that for each case, since its error is multiplied by n.
@@ -49,6 +52,21 @@ def _limit_tolerance(objective: Objective, x: Array) -> float:
     return _AT_LIMIT if cornered or to_ridge.any() or "shape" in layout.varying else 0.0
 
 
+def _drifts_without_end(objective: Objective, x: Array, decrement: float) -> bool:
+    """Tell whether a run beyond the ridge would overflow a float before it passed `_DRIFTING`.
+
+    On the ridge a law depends on ``log mu + log(sigma) / lambda``. So with an ever larger sigma,
+    an ever slighter slope of lambda can stand in for a slope that mu lacks. The likelihood then
+    nears its limit as ``1 / log(sigma)``, and the gain from a step falls as the square of that.
+    """
+    layout = objective.layout
+    log_sigma = x[layout.where["scale"][:, 0]] - objective.log_spread
+    farthest = log_sigma[layout.has_slopes("lmbda")].max(initial=0)
+    if farthest < _FAR_BEYOND_RIDGE:
+        return False
+    return bool(decrement * (farthest / LOG_INFINITY) ** 2 > _DRIFTING)
+
+
 def _noise(objective: Objective) -> float:
     """Return the tightest gradient test that the rule for K allows, or 0 if that is exact."""
     method = objective.likelihood.rule.method
@@ -66,6 +84,7 @@ def surface_of(objective: Objective) -> Surface:
         objective.units,
         limit_tolerance=partial(_limit_tolerance, objective),
         unbounded=partial(limits.collapsed, objective),
+        endless=partial(_drifts_without_end, objective),
         terms=objective.cases.total,
         inexact=objective.cases.ends is not None,
         noise=_noise(objective),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -12,6 +12,7 @@ import numpy as np
 
 from bcell._fitting import cusp, nested, refinement
 from bcell._fitting.climb import MAXITER, climb
+from bcell._fitting.memory import Memory
 from bcell._fitting.newton import Run
 from bcell._fitting.refinement import contenders, finish, settle
 from bcell._fitting.remote import is_remote, remote_responses
@@ -37,6 +38,8 @@ _BRINK = 0.7
 
 #: Where each run ends on the next stand-in.
 _Ends = dict[Run, Run]
+#: Where the fit of each nested model ended, by `nested.identity`.
+_Fits = dict[Hashable, Run]
 
 
 class Options(NamedTuple):
@@ -63,8 +66,15 @@ def maximum(objective: Objective, options: Options = Options()) -> Maximum:  # n
 
     The best ordinary maximum takes its place, unless the fit of a nested model may be higher.
     """
+    # Only a model with covariates outside mu can have a remote maximum, and so a second search.
+    memory = Memory() if objective.layout.varying else None
+    return _maximum(objective, options, memory, {})
+
+
+def _maximum(objective: Objective, options: Options, memory: Memory | None, fits: _Fits) -> Maximum:
+    """Return the `maximum` of the model itself or of a nested one. `fits` has those so far."""
     stages = _stages(objective, options)
-    search = _search(stages[0], stages[0].cases is objective.cases, options)
+    search = _search(stages[0], stages[0].cases is objective.cases, options, memory)
     followed: _Ends = {}
     found = _follow(search, stages, options, followed)
     remote = remote_responses(objective, found.run.x)
@@ -80,7 +90,7 @@ def maximum(objective: Objective, options: Options = Options()) -> Maximum:  # n
     if options.highest or is_remote(objective, run.x):
         return found
     ceiling = run.value + run.at.error + SAME_VALUE
-    if any(value > ceiling for value in _nested_values(other, remote)):
+    if any(value > ceiling for value in _nested_values(other, remote, memory, fits)):
         return found
     return other._replace(passed_over=max(gain, 0.0))
 
@@ -102,12 +112,12 @@ def _spike_above(chosen: Run, runs: list[Run]) -> bool:
     return chosen.status == "unbounded" or any(r.value > chosen.value + SAME_VALUE for r in runs)
 
 
-def _search(stand_in: Objective, whole: bool, options: Options) -> Search:
+def _search(stand_in: Objective, whole: bool, options: Options, memory: Memory | None) -> Search:
     """Return the search of a stand-in, which has the `whole` of the cases or some."""
     layout, (start, maxiter, visit, _) = stand_in.layout, options
     margin = _CUSP_MARGIN if cusp.has_cusp(layout) else _RIVAL_MARGIN if layout.p == 1 else _MARGIN
     limit = MAXITER if maxiter is None else maxiter
-    search = Search(stand_in, limit, margin if whole else _SUBSAMPLE_MARGIN)
+    search = Search(stand_in, limit, margin if whole else _SUBSAMPLE_MARGIN, memory)
     if start is not None and _cut_short(search.run(start, visit), options):
         return search
     if not _cut_short(search.run(usual_start(stand_in), visit if start is None else None), options):
@@ -194,7 +204,9 @@ def _truncated_fits(objective: Objective, x: Array, responses: Array) -> Iterato
             yield objective.value(run.x)
 
 
-def _nested_values(ordinary: Maximum, remote: Array) -> Iterator[float]:
+def _nested_values(
+    ordinary: Maximum, remote: Array, memory: Memory | None, fits: _Fits
+) -> Iterator[float]:
     """Yield values that the fit of a nested model may reach, the cheapest first.
 
     A spline holds straight lines and parabolas that none of its columns shows, so with several
@@ -207,5 +219,8 @@ def _nested_values(ordinary: Maximum, remote: Array) -> Iterator[float]:
     if (several | on_ridge(objective, x))[remote].any():
         yield from _truncated_fits(objective, x, remote)
     for smaller in (*nested.with_one_constant(objective), *nested.simpler(objective)):
-        if (run := maximum(smaller).run).status == "converged":
-            yield run.value
+        model = nested.identity(smaller.layout)
+        if model not in fits:
+            fits[model] = _maximum(smaller, Options(), memory, fits).run
+        if fits[model].status == "converged":
+            yield fits[model].value

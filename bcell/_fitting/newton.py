@@ -54,6 +54,8 @@ class Surface(NamedTuple):
     #: The gradient test for a slow or barred run, which is looser if its maximum is at infinity.
     limit_tolerance: Callable[[Array], float] = lambda x: 0.0
     unbounded: Callable[[Array], bool] = lambda x: False
+    #: Given a point and its gradient test, whether the run is sure never to pass that test.
+    endless: Callable[[Array, float], bool] = lambda x, decrement: False
     terms: float = 1.0  #: how many make up the value, each with its rounding error
     inexact: bool = False  #: whether it may seem to fall by its estimated error
     #: If the derivatives are inexact too, the tightest gradient test that they can bear.
@@ -209,6 +211,8 @@ def newton(
             return Run(x, at, "maxiter", iteration, decrement)
         if iteration > _SETTLING and surface.unbounded(x):
             return Run(x, at, "unbounded", iteration, decrement)
+        if slow and surface.endless(x, decrement):
+            return Run(x, at, "stalled", iteration, decrement)
         if give_up and give_up(x + step, at.value, gain if model.concave else math.inf, iteration):
             return Run(x, at, "abandoned", iteration, decrement)
 
@@ -275,6 +279,7 @@ def newton_holding(
         barred=lambda y: surface.barred(back @ y),
         limit_tolerance=lambda y: surface.limit_tolerance(back @ y),
         unbounded=lambda y: surface.unbounded(back @ y),
+        endless=lambda y, decrement: surface.endless(back @ y, decrement),
     )
     # The start moves the least, in units, that gives the combination its value.
     lever = weights * surface.units(x) ** 2

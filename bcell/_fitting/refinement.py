@@ -38,7 +38,7 @@ def rounded(objective: Objective) -> Objective:
 def stand_ins(objective: Objective) -> list[Objective]:
     """Return objectives that lead up to this one, from one that is smooth, small and quick."""
     smooth = rounded(objective)
-    parts = subsamples(objective.cases, objective.layout.free.size)
+    parts = subsamples(objective.cases, objective.layout)
     return [
         *(smooth.but(cases=part) for part in parts),
         *[smooth] * (smooth is not objective),

@@ -10,6 +10,7 @@ import numpy as np
 
 from bcell._fitting import nested, restarts
 from bcell._fitting.climb import climb
+from bcell._fitting.memory import Memory
 from bcell._fitting.newton import Run
 from bcell._fitting.remote import is_remote
 from bcell._fitting.spikes import degenerate, merit
@@ -42,7 +43,8 @@ _PATIENCE = 10
 class Search:
     """Runs of Newton's method on one objective. Those that cannot come within `margin` stop early.
 
-    An `ordinary` search ranks remote maxima last. `solved` holds the searches of nested models.
+    An `ordinary` search ranks remote maxima last. `solved` holds the searches of nested models,
+    and `memory` the points at which any search of this fit has evaluated them.
     """
 
     def __init__(
@@ -50,10 +52,13 @@ class Search:
         objective: Objective,
         maxiter: int,
         margin: float,
+        memory: Memory | None = None,
         ordinary: bool = False,
         solved: dict[Hashable, Search] | None = None,
     ) -> None:
-        self.objective, self.maxiter, self.margin = objective, maxiter, margin
+        self.memory = memory
+        self.objective = objective if memory is None else memory.remembering(objective)
+        self.maxiter, self.margin = maxiter, margin
         self.ordinary, self._solved = ordinary, {} if solved is None else solved
         self.runs: list[Run] = []
         #: The highest regular maximum of any nested model.
@@ -81,7 +86,7 @@ class Search:
 
     def continued(self) -> Search:
         """Return the `ordinary` search that goes on from this one's runs."""
-        search = Search(self.objective, self.maxiter, self.margin, True, self._solved)
+        search = Search(self.objective, self.maxiter, self.margin, self.memory, True, self._solved)
         for run in self.runs:
             search._keep(run)
         search.explore()
@@ -163,7 +168,7 @@ class Search:
         key = nested.identity(smaller.layout), ordinary
         if known := self._solved.get((key, True)) or self._solved.get((key, nest)):
             return known
-        search = Search(smaller, self.maxiter, self.margin, ordinary, self._solved)
+        search = Search(smaller, self.maxiter, self.margin, self.memory, ordinary, self._solved)
         search.run(usual_start(smaller))
         search.explore(nest)
         return self._solved.setdefault((key, nest), search)

@@ -8,12 +8,16 @@ from bcell._fitting.climb import surface_of
 from bcell._fitting.newton import Run, newton
 from bcell._likelihood.cases import Cases
 from bcell._likelihood.expansion import OUTSIDE, Expansion
+from bcell._likelihood.layout import Layout
 from bcell._likelihood.objective import Objective
 from bcell._likelihood.whitening import row_blocks
 from bcell._typing import Array
 
 #: The least size of the first subsample, in all and for each parameter.
 _PILOT, _PER_PARAMETER = 5000, 30
+#: With covariates in lambda, the shapes or the correlations, every nested model is searched too,
+#: and K differs from case to case. A smaller first subsample then keeps a hard search to seconds.
+_PILOT_OF_RICH_MODELS = 2000
 #: A subsample saves time only if the next sample is this many times as large.
 _WORTHWHILE = 4
 #: A second subsample is this many times smaller than the whole.
@@ -24,12 +28,14 @@ _EXTREME = 20
 _NEAR, _MOST_STEPS = 1e-6, 8
 
 
-def subsamples(cases: Cases, parameters: int) -> list[Cases]:
+def subsamples(cases: Cases, layout: Layout) -> list[Cases]:
     """Return growing samples, if there are enough cases for them to save time.
 
     Each is a fixed random draw plus the most extreme cases, weighted to total its size.
     """
-    pilot = max(_PILOT, _PER_PARAMETER * parameters)
+    rich = any(name != "scale" for name in layout.varying)
+    least = _PILOT_OF_RICH_MODELS if rich else _PILOT
+    pilot = max(least, _PER_PARAMETER * layout.free.size)
     if cases.n <= _WORTHWHILE * pilot:
         return []
     spread = cases.residuals(cases.least_squares, cases.thinned(pilot)).std(axis=1)[:, None]

@@ -121,7 +121,10 @@ def _interpolated(
         parts = zip(_log_mass(layout, parameters, own, order, rule), stretch(own, count))  # noqa: B905
         return np.vstack([np.reshape(part * factor, (-1, count)) for part, factor in parts]).T
 
-    table = np.split(interpolated(flat, space.covariates).T, [1, 2, 2 + size])
+    # Where lambda crosses 0, K has a kink, and the range of the covariate is split again and again.
+    # One wall costs so little that this soon stops paying.
+    fewest = _VERY_MANY if layout.p == 1 else 0
+    table = np.split(interpolated(flat, space.covariates, fewest).T, [1, 2, 2 + size])
     parts = [part.reshape(by.shape) / by for part, by in zip(table, stretch(limits, n))]  # noqa: B905
     return LogMass(
         parts[0], parts[1], parts[2] if order else None, parts[3] if order == 2 else None

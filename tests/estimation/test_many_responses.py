@@ -9,7 +9,10 @@ from bcell import BoundaryWarning, BoxCoxElliptical
 
 def simulate(p, n, df, variance, seed):
     sigma, lmbda = variance * (0.4 + 0.6 * np.eye(p)), np.resize([0.3, -0.2, 0.5, 0.1], p)
-    w = stats.multivariate_t(shape=sigma, df=df).rvs(6 * n, random_state=seed)
+    # SciPy's draws rest on eigenvectors, which for equal correlations differ between versions.
+    rng = np.random.default_rng(seed)
+    normal = rng.standard_normal((6 * n, p)) @ np.linalg.cholesky(sigma).T
+    w = normal / np.sqrt(rng.chisquare(df, (6 * n, 1)) / df)
     return special.inv_boxcox(w[(1 + w * lmbda > 0).all(1)][:n], lmbda), lmbda, sigma
 
 
@@ -35,7 +38,7 @@ def test_slopes_that_differ_a_little_from_the_values_do_not_stall_the_fit(p, n, 
 
 
 def test_an_inexact_hessian_does_not_make_a_strongly_truncated_fit_cycle():
-    y, lmbda, sigma = simulate(11, 500, 30, 3, 10)
+    y, lmbda, sigma = simulate(11, 500, 30, 3, 4)
     with pytest.warns(BoundaryWarning, match="infinite dispersion"):
         res = BoxCoxElliptical(y, family="normal").fit()
     assert res.converged
