@@ -292,7 +292,7 @@ class Reported(NamedTuple):
     limits: Limits
     arguments: Mapping[tuple[str, int], Any]  #: from which the limits were read
     zeros: Sequence[bool | None]  #: as for `bounds_of`
-    beside_blanks: Mapping[tuple[str, int], Array] = {}  #: from `limits_beside_blanks`
+    beside_blanks: Mapping[tuple[str, int], Array]  #: from `limits_beside_blanks`
 
     def bounds(self) -> Bounds | None:
         """Their checked bounds, or None if they are positive values and nothing more is said."""

@@ -85,7 +85,11 @@ def _series_with_true_zeros(column: pd.Series) -> pd.Series:
     else:
         return column
     found = sas_zeros(values)
-    return column if found is None else column.mask(found, 0.0)
+    if found is None:
+        return column
+    mended = column.copy()
+    mended.iloc[found] = 0.0
+    return mended
 
 
 def _holds_floats(column: pd.Series) -> bool:

@@ -2,6 +2,7 @@
 
 import ast
 import difflib
+import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import lru_cache
@@ -17,6 +18,9 @@ from bcell._inputs.messages import show, warn
 _UNSEEN = {"Zs", "Zl", "Zp", "Cc", "Cf"}
 #: Word processors and spreadsheets put these in place of the hyphen and the quotes that were typed.
 _TYPOGRAPHY = str.maketrans("‐‑‒–—−‘’“”", "------''\"\"")
+#: What a copy from a terminal, a web page or Markdown leaves around a label.
+_MARKUP = re.compile(r"\x1b\[[\d;]*m|</?(b|i|u|em|strong|span|br|p)( [^<>]*|/)?>|&nbsp;")
+_BOLD = re.compile(r"^\*\*(\w.*)\*\*$")
 #: Searching more labels than this for a mistyped one would take seconds.
 _MOST_SEARCHED = 5000
 _MOST_LISTED = 4
@@ -25,8 +29,8 @@ _BYTES = "that one of them is bytes (pandas.read_sas gives text only with an enc
 
 
 def _folded(label: Any) -> str:
-    """A label without its case, its spaces, the choices of its Unicode form and a final stop."""
-    text = str(decoded(label))
+    """A label without its case, spaces, markup, choices of Unicode form and final stop."""
+    text = _BOLD.sub(r"\1", _MARKUP.sub("", str(decoded(label))))
     if not (text.isascii() and text.isprintable()):
         text = unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", text).casefold())
         seen = (char for char in text if unicodedata.category(char) not in _UNSEEN)
@@ -46,6 +50,8 @@ def _difference(label: Any, twin: Any) -> str:
         return _BYTES
     if isinstance(label, str) != isinstance(twin, str):
         return "that one of them is text"
+    if any(_MARKUP.search(str(text)) or _BOLD.match(str(text)) for text in (label, twin)):
+        return "markup"
     return _TRIFLES
 
 
@@ -68,10 +74,10 @@ def warn_of_twins(levels: Iterable[Any], title: str, groups: str = "levels") -> 
         listed = [" and ".join(_spelt_out(x, same) for x in same) for same in sets[:_MOST_LISTED]]
         pairs = [(x, min(same, key=_untidiness)) for same in sets[:_MOST_LISTED] for x in same]
         recoded = [f"{_spelt_out(x, [y])}: {_spelt_out(y, [x])}" for x, y in pairs if x != y]
-        mixed = any(_difference(same[0], x) == _BYTES for same in sets for x in same)
+        differences = dict.fromkeys(_difference(same[0], same[1]) for same in sets)
         more = f"; and {len(sets) - _MOST_LISTED} more" * (len(sets) > _MOST_LISTED)
         warn(
-            f"{title} has labels that differ only in {_BYTES if mixed else _TRIFLES}: "
+            f"{title} has labels that differ only in {', or in '.join(differences)}: "
             f"{'; '.join(listed)}{more}. They count as separate {groups}, which splits their "
             "cases. If they mean the same, recode them with "
             f".replace({{{', '.join(recoded)}}})."
