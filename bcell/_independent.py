@@ -12,7 +12,15 @@ import pandas as pd
 from scipy import linalg
 
 from bcell._fitting.fit import Fit
-from bcell._inputs import TABLE_KEYWORDS, as_table, column_names, offset_matrix
+from bcell._inputs import (
+    TABLE_KEYWORDS,
+    Responses,
+    as_table,
+    column_names,
+    has_expression,
+    offset_matrix,
+    sorted_offset,
+)
 from bcell._prediction.intervals import PredictionResults
 from bcell._report.summary import summarize_independent
 from bcell._report.tabulation import Report
@@ -111,7 +119,14 @@ class IndependentResults:
 
     def _offsets(self, offset: Any) -> list[Any]:
         """Return each fit's part of `offset`, matched as a joint fit would match it."""
-        count, names = len(self._parts), column_names(offset)
+        labels = tuple(self.fits)
+        count = len(labels)
+        offset = sorted_offset(offset, Responses(labels, tuple(map(str, labels))))
+        if isinstance(offset, Mapping) and tuple(offset) == labels:
+            return list(offset.values())
+        if has_expression(offset) and not isinstance(offset, list | tuple):
+            return [offset] * count
+        names = column_names(offset)
         if names is not None and len(names) == count:
             return list(names)
         if names is not None or offset is None or np.isscalar(offset):

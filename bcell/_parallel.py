@@ -59,7 +59,7 @@ def run(
     _options.WORKERS.check(n_jobs or 1, "n_jobs")
     _options.FITS.check(len(jobs), label)
     if n_jobs is not None:
-        # A worker without a job would only take time to start. One alone would not be a worker.
+        # A worker without a job only takes time to start. At 1, joblib would use no workers.
         n_jobs = min(n_jobs, max(len(jobs), 2))
     try:
         parallel = Parallel(n_jobs=n_jobs, return_as="generator")

@@ -25,6 +25,10 @@ LAW = RES.get_distribution({"age": 50})
         (lambda: LAW.rvs((10**6, 10**6)), "size", "500,000,000"),
         (lambda: LAW.rvs(5, method="gibbs", thin=10**10), "thin", "100,000,000"),
         (lambda: bcell.cross_validate(MODEL, n_jobs=10**6), "n_jobs", "4,096"),
+        (lambda: RES.impute(n=10**9), "n", "100,000"),
+        (lambda: RES.rvs(size=10**8), "size", "500,000,000"),
+        (lambda: bcell.plots.worm(RES, by="age", bins=10**10), "bins", ""),
+        (lambda: bcell.diagnostics.q_statistics(RES, "age", bins=10**10), "bins", ""),
     ],
 )
 def test_refusal(job, name, limit):

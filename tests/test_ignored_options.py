@@ -94,3 +94,13 @@ def test_no_method_of_the_results_is_typed_as_anything():
         and not name.startswith("_")
     ]
     assert untyped == []
+
+
+def test_independent_fits_read_a_dict_of_offsets_as_a_joint_fit_does():
+    data = DATA[:60].assign(a=0.1, b=DATA["age"] / 100)
+    fits = bcell.fit_candidates("lead + selenium ~ age", data, families="normal", offset=["a", "b"])
+    offset = {"selenium": "a", "lead": "b"}
+    medians = [fits[name].predict(data[:3], offset=offset) for name in ("Ind-LN", "LN")]
+    assert_allclose(*medians, rtol=1e-6)
+    with pytest.raises(ValueError, match="always added to log mu"):
+        fits["Ind-LN"].predict(data[:3], offset={"dispersion": "a"})

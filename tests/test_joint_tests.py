@@ -126,3 +126,10 @@ def test_a_smooth_beyond_the_design_has_no_test():
     assert "has no test" in " ".join(str(res.summary()).split())
     with pytest.warns(InvalidTestWarning, match=r"s\(x, df=6\)"):
         assert np.isnan(res.wald_test_terms().table["pvalue"].iloc[-1])
+
+
+def test_the_summary_says_when_clusters_are_too_few_for_z_tests():
+    few = {"cov_type": "cluster", "cov_kwds": {"groups": ROW % 5}}
+    assert "use_t=True" in str(fit("y ~ x", **few).summary())
+    assert "use_t=True" not in str(fit("y ~ x", **few, use_t=True).summary())
+    assert "use_t=True" not in str(fit("y ~ x", **SITES).summary())

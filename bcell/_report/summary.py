@@ -29,6 +29,8 @@ _NOUNS = {
     "shape": "the tails",
     "correlation": "the correlation",
 }
+#: With fewer degrees of freedom than this, a z test at 5% rejects over 7.5% of true nulls.
+_FEW_DF = 12
 #: What each type of covariance means, for the notes and for ``cov_kwds``.
 COVARIANCES = {
     "nonrobust": "Standard errors come from the observed information.",
@@ -280,6 +282,11 @@ class _Sections:
                     f"strata, and so {self.fit.df_resid_inference} degrees of freedom."
                 )
             yield COVARIANCES[settings.cov_type] + count
+        if not settings.use_t and (design_df(self.fit) or _FEW_DF) < _FEW_DF:
+            yield (
+                f"The z tests and intervals overstate the evidence, since "
+                f"{describe_design(self.fit)}. Fit with use_t=True."
+            )
         yield from self._tests_of_smooths()
 
     def _tests_of_smooths(self) -> Iterator[str]:
@@ -291,7 +298,7 @@ class _Sections:
             f"A smooth's p-value is that of the adjusted F test, since {describe_design(self.fit)}."
         )
         if any(exceeds_design(self.fit, t.df) for t in self.estimate.smoothing.terms[:smooths]):
-            note += " A smooth with more df than that has no test; a smaller k gives it one."
+            note += " A smooth with more df than that has no test; a smaller k or df gives one."
         yield note
 
 
