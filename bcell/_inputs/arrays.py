@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bcell._inputs.cells import cells_at, response_table
 from bcell._inputs.censoring import (
@@ -24,11 +25,13 @@ from bcell._inputs.checks import (
     gaps_of,
     usable_rows,
 )
+from bcell._inputs.columns import without_expressions
 from bcell._inputs.designs import Design, intercept_design, table_design
 from bcell._inputs.doubts import warn_of_doubts
 from bcell._inputs.estimable import check_sample, warn_of_few_values
 from bcell._inputs.keywords import Requested, refuse_by_response, requested
-from bcell._inputs.messages import listing, show
+from bcell._inputs.messages import listing, show, warn
+from bcell._inputs.offsets import sorted_offset
 from bcell._inputs.parameters import ByPredictor, mapped
 from bcell._inputs.reporting import limits_by_row
 from bcell._inputs.responses import Responses
@@ -60,12 +63,18 @@ def read_arrays(
     ``exog`` is one design for all responses, None for an intercept, or a dict of these by response.
     ``covariates`` are ``lmbda`` and the `TABLE_KEYWORDS`.
     """
+    arguments = {"endog": endog, "exog": exog, "offset": offset, **covariates}
+    arguments |= {"freq_weights": freq_weights, "weights": weights}
+    arguments |= {"censor_below": censor_below, "censor_above": censor_above}
+    for name, value in arguments.items():
+        without_expressions(value, None, name)
     y, cells = response_table(endog, "endog")
     check_response_count(y.width)
     default = ("y",) if y.width == 1 else tuple(f"y{k + 1}" for k in range(y.width))
     labels = y.labels or default
     responses = Responses(labels, unique_names(labels, "endog"))
     asked = requested(covariates, responses, formulas=False)
+    offset = sorted_offset(offset, responses)
 
     sources = _design_sources(exog, responses)
     designs: dict[int, Table] = {}
@@ -144,6 +153,12 @@ def checked_sample(
     if bounds is not None:
         schema = replace(schema, incomplete=reported.account(bounds, counts))
         endog, origin["limits"] = bounds.values, limits_by_row(bounds, reported.limits)
+    if any(built["zero"]) and not any(schema.hurdles):
+        warn(
+            "No response has zeros, so the covariates given as zeros or exog_zeros are not used. "
+            "Leave them out, or check how the zeros are coded.",
+            SpecificationWarning,
+        )
     # A lone formula for the zeros is not for the responses that have none.
     pairs = zip(built["zero"], schema.hurdles, strict=True)
     built = {**built, "zero": tuple(own if has else None for own, has in pairs)}

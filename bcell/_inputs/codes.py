@@ -137,18 +137,18 @@ def _codes_at_one_end(values: Array, counts: Array, sign: int) -> list[float]:
     return []
 
 
+def _ends_like_codes(lowest: float, highest: float) -> tuple[bool, bool]:
+    """Return whether a column's lowest value is spelt like a code, and whether its highest is."""
+    # Among small counts, 7 and 8 are codes only beside a 9.
+    return lowest < 0 and _is_code(lowest), highest >= 9 and _is_code(highest)
+
+
 def codes_in(column: Array, counts: Array | None = None) -> list[float]:
     """Return the values of a column that are probably codes. A row stands for `counts` cases."""
-    lowest = float(np.fmin.reduce(column))
-    highest = float(np.fmax.reduce(column))
-    # Among small counts, 7 and 8 are codes only beside a 9.
-    high = highest >= 9 and _is_code(highest)
-    low = lowest < 0 and _is_code(lowest)
-    if not (high or low):
-        return []
     present = np.isfinite(column)
     values, positions = np.unique(column[present], return_inverse=True)
     cases = np.bincount(positions, None if counts is None else counts[present])
+    low, high = _ends_like_codes(float(values[0]), float(values[-1]))
     found = []
     if low and _are_the_only_negatives(values, cases):
         found = values[values < 0].tolist()
@@ -173,6 +173,8 @@ def _is_fitted_as_data(column: GivenColumn, codes: list[float]) -> bool:
 
 def doubts_of_codes(column: GivenColumn, counts: Array | None) -> Iterator[str]:
     """Yield a message if a column seems to hold codes. A row stands for `counts` cases."""
+    if not any(_ends_like_codes(column.lowest, column.highest)):
+        return
     codes = codes_in(column.values, counts)
     if not codes or not _is_fitted_as_data(column, codes):
         return

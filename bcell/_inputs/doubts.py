@@ -19,7 +19,7 @@ def warn_of_doubts(sample: Sample, reported: Reported) -> tuple[str, ...]:
     doubts = [*doubts_of_tiny_responses(reported.table, sample.endog), *doubts_of_blanks(reported)]
     for column in given_columns(sample, reported):
         terms = [factor.name for factor in column.factors]
-        doubts += doubts_of_tiny_variable(column.title, column.values, terms)
+        doubts += doubts_of_tiny_variable(column.title, column.values, column.lowest, terms)
         doubts += doubts_of_codes(column, sample.freq_weights)
     for message in doubts:
         warn(message, ValueWarning)

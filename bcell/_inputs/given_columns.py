@@ -1,6 +1,6 @@
 """The columns of numbers that went into a sample, as the user gave them, for doubts to examine."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ from bcell._inputs.censoring import Reported
 from bcell._inputs.language.factors import Factor
 from bcell._inputs.messages import show
 from bcell._inputs.sample import Sample
+from bcell._inputs.tables import as_numbers
 from bcell._typing import Array
 
 
@@ -17,8 +18,20 @@ class GivenColumn(NamedTuple):
 
     title: str  #: its name in messages
     values: Array
+    lowest: float
+    highest: float
     #: The factors of the formulas that read it. There are none if it is fitted as it is.
-    factors: tuple[Factor, ...] = ()
+    factors: tuple[Factor, ...]
+
+
+def _columns_of(
+    matrix: Array, titles: Sequence[str], factors: tuple[Factor, ...] = ()
+) -> Iterator[GivenColumn]:
+    # One pass over a matrix is several times as fast as a pass down each column.
+    lowest = np.fmin.reduce(matrix).tolist()
+    highest = np.fmax.reduce(matrix).tolist()
+    for j, title in enumerate(titles):
+        yield GivenColumn(title, matrix[:, j], lowest[j], highest[j], factors)
 
 
 def given_columns(sample: Sample, reported: Reported) -> list[GivenColumn]:
@@ -41,10 +54,10 @@ def _responses(sample: Sample, reported: Reported) -> Iterator[GivenColumn]:
     if sample.bounds is not None:
         is_limit = sample.bounds.censored & (numbers == sample.endog)
         numbers = np.where(is_limit, np.nan, numbers)
-    computed = _computed_responses(sample)
-    for label, column in zip(sample.schema.labels, numbers.T, strict=True):
-        if label not in computed:
-            yield GivenColumn(show(label), column)
+    computed = set(map(show, _computed_responses(sample)))
+    for column in _columns_of(numbers, [show(label) for label in sample.schema.labels]):
+        if column.title not in computed:
+            yield column
 
 
 def _variables(sample: Sample) -> Iterator[GivenColumn]:
@@ -58,8 +71,8 @@ def _variables(sample: Sample) -> Iterator[GivenColumn]:
             if kind in ("float", "int") and label in sample.frame:
                 readers.setdefault(label, []).append(factor)
     for label, its_factors in readers.items():
-        values = sample.frame[label].to_numpy(dtype=float, na_value=np.nan)
-        yield GivenColumn(show(label), values, tuple(its_factors))
+        values = as_numbers(sample.frame[label], show(label), None)
+        yield from _columns_of(values[:, None], [show(label)], tuple(its_factors))
 
 
 def _arrays(sample: Sample) -> Iterator[GivenColumn]:
@@ -67,12 +80,11 @@ def _arrays(sample: Sample) -> Iterator[GivenColumn]:
     for predictor in sample.schema.designs:
         for design, matrix, _ in sample.covariates(predictor):
             if design.formula is None and not design.intercept_only:
-                for name, column in zip(design.names, matrix.T, strict=True):
-                    yield GivenColumn(show(name), column)
+                yield from _columns_of(matrix, [show(name) for name in design.names])
     if (offset := sample.rows.offset) is None:
         return
     if (offset == offset[:, :1]).all():
-        yield GivenColumn("The offset", offset[:, 0])
-        return
-    for label, column in zip(sample.schema.labels, offset.T, strict=True):
-        yield GivenColumn(f"The offset of {show(label)}", column)
+        titles = ["The offset"]
+    else:
+        titles = [f"The offset of {show(label)}" for label in sample.schema.labels]
+    yield from _columns_of(offset, titles)

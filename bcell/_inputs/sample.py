@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bcell._bounds import Bounds
+from bcell._inputs.columns import without_expressions
 from bcell._inputs.designs import Design, intercept_design
 from bcell._inputs.language.variables import gaps_in
 from bcell._inputs.messages import tally
@@ -153,9 +154,11 @@ class Sample:
 
     def named(self, values: Any, name: str) -> Any:
         """The whole column of a formula's data that `values` names, or else `values`."""
+        table = self.frame if self.source is None else self.source
+        values = without_expressions(values, table, name)
         if not isinstance(values, str):
             return values
-        if (table := self.frame if self.source is None else self.source) is None:
+        if table is None:
             raise ValueError(f"{name} is a name, but there is no table. Pass the values.")
         return column_of(table, values, "data")
 

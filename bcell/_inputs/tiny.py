@@ -48,9 +48,10 @@ def doubts_of_tiny_responses(table: Table, fitted: Array) -> Iterator[str]:
             )
 
 
-def doubts_of_tiny_variable(title: str, column: Array, terms: Sequence[str]) -> Iterator[str]:
+def doubts_of_tiny_variable(
+    title: str, column: Array, lowest: float, terms: Sequence[str]
+) -> Iterator[str]:
     """Yield a message if a column that the `terms` read was computed from SAS's zeros."""
-    lowest = float(np.fmin.reduce(column))
     if any(abs(lowest - logarithm) < _SAME_LOGARITHM for logarithm in _LOGARITHMS):
         yield (
             f"{title} is {lowest:g} in {plural(int((column == lowest).sum()), 'row')}. "

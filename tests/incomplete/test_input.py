@@ -122,6 +122,12 @@ def test_zeros_by_response_and_by_table(spoilt):
     assert lone.exog_names[-3:] == ["df", *expected[1:]]
 
 
+def test_covariates_for_zeros_that_no_response_has_warn(whole):
+    with pytest.warns(SpecificationWarning, match="No response has zeros"):
+        model = BoxCoxElliptical.from_formula("a ~ 1", whole, zeros="~ x")
+    assert not any(name.startswith("zero") for name in model.exog_names)
+
+
 def put(column, value, where):
     return lambda t: t.assign(**{column: t[column].astype(object).mask(where(t), value)})
 

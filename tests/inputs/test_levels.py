@@ -32,6 +32,8 @@ def test_the_largest_level_that_is_too_small(data, key, most):
 @pytest.mark.parametrize("key", PREDICTORS)
 def test_a_level_that_shares_its_parameter_is_silent(data, key):
     data["code"] = data["code"].mask(data.index == 100, 4)
+    if key == "zero":
+        data["w"] = data["w"].mask(np.arange(90) % 7 == 3, 0)
     assert not found("y + w ~ C(code)", data, **{PREDICTORS[key].formula: "~ code"})
 
 
@@ -45,7 +47,7 @@ def test_only_the_responses_of_a_design_count(data):
 
 def test_each_parameter_is_reported_once(data):
     dummy = pd.Series(np.arange(90) == 0, data.index, name="first")
-    tables = {predictor.table: dummy for predictor in PREDICTORS.values()}
+    tables = {predictor.table: dummy for key, predictor in PREDICTORS.items() if key != "zero"}
     levels = small_levels(read_arrays(data[["y", "w"]], dummy.to_frame().assign(c=1), **tables))
     assert [(level.parameter, level.exact) for level in levels] == [
         ("scale", True),
