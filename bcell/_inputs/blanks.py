@@ -47,7 +47,8 @@ def doubts_of_blanks(reported: Reported) -> Iterator[str]:
             f"{title} is blank in {plural(len(doubted), 'row')} with a limit in {keyword}, and "
             f"the other rows suggest that those cases lie {side} it. A blank counts as missing and "
             f"is not censored, which would bias every estimate. Put the limit in those cells with "
-            f"column.fillna(limit). If they were never measured, give them a limit of NaN."
+            f"column.fillna(limit). If they were never measured, drop those rows first, or give "
+            f"them a limit of NaN."
         )
 
 

@@ -15,8 +15,8 @@ from bcell._inputs.given_columns import GivenColumn
 from bcell._inputs.messages import plural
 from bcell._typing import Array
 
-#: 7, 8, 9; 77, 88, 96 to 99; 555 to 999, 9996 to 9999 and longer; 9.99, 99.9, 999.99 and so on.
-_CODE = re.compile(r"[789]|77+|88+|555+|666+|9+[6-9]|9\.99+|99+\.9+|777+\.7+|888+\.8+")
+#: 7, 8, 9; 77, 88, 96 to 99; 555 to 888, 990 to 999 and longer; 9.99, 99.9, 999.99 and so on.
+_CODE = re.compile(r"[789]|77+|88+|555+|666+|9[6-9]|99+\d|9\.99+|99+\.9+|777+\.7+|888+\.8+")
 #: How Stata stores its missing values, which some readers and exports pass on as numbers. Of those
 #: for bytes only the plain "." is taken, since 102 to 127 are ordinary numbers.
 _STATA = [v for v in StataMissingValue.MISSING_VALUES if v == 101 or v > 127]
@@ -44,7 +44,7 @@ _LONE_RATIO = 2.0
 #: small, and 9 only among whole numbers.
 _MOST_OF_ONE_DIGIT = 0.1
 #: A term with one of these may already deal with the codes.
-_RECODES = re.compile(r"[<>]|[=!]=|\b(clip|f?min|f?max|minimum|maximum|replace|map|mask|isin)\(")
+_RECODES = re.compile(r"[<>]|[=!]=|\b(clip|f?min|f?max|minimum|maximum|replace|map|mask|isin|eq|ne)\(")
 _NUMERAL = re.compile(r"\b\d+(?:\.\d+)?")
 
 
@@ -165,10 +165,11 @@ def _is_fitted_as_data(column: GivenColumn, codes: list[float]) -> bool:
     """Return whether the codes reach the fit as numbers, with no term that provides for them."""
     typed = {_digits(abs(code)) for code in codes}
     # A term such as I(age == 99) shows that the user knows of them.
-    if any(typed & set(_NUMERAL.findall(factor.name)) for factor in column.factors):
+    recodings = [factor.name for factor in column.factors if _RECODES.search(factor.name)]
+    if any(typed & set(_NUMERAL.findall(name)) for name in recodings):
         return False
-    numeric = [factor.name for factor in column.factors if factor.levels is None]
-    return not column.factors or not all(map(_RECODES.search, numeric))
+    numeric = {factor.name for factor in column.factors if factor.levels is None}
+    return not column.factors or bool(numeric.difference(recodings))
 
 
 def doubts_of_codes(column: GivenColumn, counts: Array | None) -> Iterator[str]:

@@ -151,7 +151,8 @@ def _strings(node: ast.expr, constants: Mapping[str, Any]) -> list[str | bytes]:
             values.append(item.value)
         elif isinstance(item, ast.Name):
             value = constants.get(item.id)
-            values += list(value) if isinstance(value, list | tuple | set | dict) else [value]
+            several = isinstance(value, list | tuple | set | frozenset | dict)
+            values += list(value) if several else [value]
     return [value for value in values if isinstance(value, str | bytes)]
 
 
