@@ -8,6 +8,8 @@ import sys
 from pathlib import Path
 from typing import IO, Any
 
+from bcell._storage.writing import write_file, write_stream
+
 File = str | os.PathLike[str] | IO[bytes]
 
 
@@ -22,7 +24,7 @@ class Stored:
         return sys.modules["bcell"].from_state, (self.state,)
 
     def write(self, fname: File) -> None:
-        """Write the pickle. A failure to pickle leaves an existing file as it was."""
+        """Write the pickle. A failure leaves an existing file as it was."""
         try:
             content = pickle.dumps(self, protocol=4)
         except (pickle.PicklingError, AttributeError, TypeError) as error:
@@ -31,9 +33,9 @@ class Stored:
                 f"that its formula or family uses at the top level of a module."
             ) from error
         if isinstance(fname, str | os.PathLike):
-            Path(fname).write_bytes(content)
+            write_file(fname, content)
         else:
-            fname.write(content)
+            write_stream(fname, content)
 
 
 def read(fname: File) -> Any:
