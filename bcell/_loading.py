@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 from bcell._independent import IndependentResults
 from bcell._model import BoxCoxElliptical
@@ -21,7 +21,7 @@ def _results(state: Mapping[str, Any]) -> BoxCoxEllipticalResults:
     return results
 
 
-def from_state(state: Mapping[str, Any]) -> Any:
+def from_state(state: Mapping[str, Any]) -> BoxCoxEllipticalResults:
     """Rebuild a fit from the plain values that its ``to_state`` returned.
 
     A formula is code that runs at prediction, so read only states that you trust.
@@ -48,12 +48,14 @@ def from_state(state: Mapping[str, Any]) -> Any:
     try:
         if state["kind"] == "fit":
             return _results(state)
-        return IndependentResults([_results(part) for part in state["fits"]], state["fingerprint"])
+        fits = [_results(part) for part in state["fits"]]
+        # With a union as the type, every use of an ordinary loaded fit would need a check first.
+        return cast(BoxCoxEllipticalResults, IndependentResults(fits, state["fingerprint"]))
     except KeyError as error:
         raise ValueError(f"The stored fit lacks the entry {error}. Use a complete copy.") from error
 
 
-def load(fname: File) -> Any:
+def load(fname: File) -> BoxCoxEllipticalResults:
     """Read a fit that ``results.save`` or `pickle` wrote, in this release or an earlier one.
 
     A pickle can run any code when it is opened. Load only files from sources that you trust.
@@ -76,7 +78,7 @@ def load(fname: File) -> Any:
     >>> bcell.load(io.BytesIO(file.getvalue())).llf == res.llf
     True
     """
-    return files.read(fname)
+    return cast(BoxCoxEllipticalResults, files.read(fname))
 
 
 # Pickles name this function, and the public name is the one that is kept for ever.
