@@ -106,6 +106,13 @@ def test_what_fails_names_the_way_that_works(read, formula, advice):
         read(formula)
 
 
+@pytest.mark.parametrize("keyword", ["dispersion", "lmbda", "shape", "correlation", "zeros"])
+def test_an_offset_elsewhere_is_not_sent_to_mu(read, keyword):
+    with pytest.raises(ValueError, match=r"Only mu takes an offset.*ordinary term") as caught:
+        read("y + w ~ x", **{keyword: "~ offset(np.log(x))"})
+    assert "offset=" not in str(caught.value)
+
+
 def test_a_minus_on_the_left(read):
     with pytest.warns(SpecificationWarning, match=re.escape("I(a - b)")):
         assert read("y - w ~ x - 1").schema.responses == ("y",)

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from bcell._inputs.language.syntax import QUOTED, outline, too_many_operations
+from bcell._inputs.language.syntax import QUOTED, outline, split, too_many_operations
 from bcell._inputs.messages import warn
 
 POWER = "For a power write I(x**2), and for all interactions of two variables (a + b + c)**2."
@@ -23,6 +23,14 @@ _SMOOTH = (
 )
 _NATURAL = "For a natural spline write cr(x, df=3, constraints='center')."
 _FACTOR = "For categories write C(x), and to choose the reference C(x, Treatment('level'))."
+_OFFSET_OF_MU = (
+    "To add it to log mu, take it out of the formula and pass offset=, with its values or a "
+    "column's name."
+)
+_OFFSET_ELSEWHERE = (
+    "Only mu takes an offset: dispersion, lmbda, shape, correlation and zeros do not. In their "
+    "formulas write the variable as an ordinary term, whose coefficient is then estimated."
+)
 
 #: R's functions, and what does their job here.
 _FUNCTIONS = {
@@ -30,7 +38,7 @@ _FUNCTIONS = {
     "ns nsk rcs": _NATURAL,
     "s pb pbm pbc pbz ps cs lo ti t2 pspline": _SMOOTH,
     "cbind mvbind": "Join responses with +, as in 'lead + selenium ~ age'.",
-    "offset": "Take it out of the formula and pass offset=, with its values or a column's name.",
+    "offset": "A formula cannot hold an offset.",
     "weights": "Take it out of the formula and pass weights= or freq_weights=.",
     "random re cluster strata frailty Error": BAR,
     "Surv cens": "Write the response by itself, and pass censor_below= or censor_above=.",
@@ -113,6 +121,10 @@ def _pointers(text: str, columns: Iterable[Hashable], engine: str, failure: str)
         yield 'Write Q("its name") in place of backticks.'
     for name in re.findall(r"((?:\b(?:as|is)\.|(?<=::))\w+)\s*\(", code):
         yield _BY_FUNCTION.get(name, "")
+    if "calls 'offset'" in failure and re.search(r"\boffset\s*\(", code):
+        # The formulas of the other parameters name no response.
+        responses = split(text)[0]
+        yield _OFFSET_OF_MU if responses else _OFFSET_ELSEWHERE
     if "," in outline(code):
         yield "Join responses and terms with +, not with commas."
     if "|" in outline(code) and "|" in failure:
