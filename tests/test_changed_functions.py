@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 import sys
 import types
 from pathlib import Path
@@ -13,6 +14,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import bcell
 from bcell import BoxCoxElliptical
+from bcell._inputs.language.program import names_in
 
 DATA = bcell.datasets.load_metals()[:200].assign(patient=[f"p{i}" for i in range(200)])
 NEW = DATA[:3]
@@ -155,6 +157,32 @@ def test_no_alarm_without_a_change(user):
     user.OTHER = user.TABLE["other"] = 2
     for own in copies(res):
         assert_allclose(own.predict(NEW), res.fittedvalues[:3])
+
+
+@pytest.mark.parametrize(
+    "body", ["x['a', 'b']", "{'a': x, 'b': x}", "x['a':'b']", "x in {'a', 'b'}", "x(a=1, b=2)"]
+)
+def test_names_are_found_however_python_folds_them(body):
+    assert names_in(eval(f"lambda x: {body}").__code__) == {"a", "b"}
+
+
+def test_a_mention_that_another_python_did_not_see_is_no_change(user):
+    exec("def twice(age): return in_units(age) * {'UNIT': 2, 'other': age}['UN' + it]", vars(user))
+    user.it = "IT"
+    res = fit(user, "lead ~ twice(age)")
+    text = json.dumps(res.to_state())
+    once = re.sub(r'("UNIT", \["\w+"), "\w+"', r"\1", text)
+    assert once != text
+    assert_allclose(bcell.from_state(json.loads(once)).predict(NEW), res.fittedvalues[:3])
+
+
+def test_a_function_with_a_variable_that_has_no_value_yet(user):
+    def halved(age):
+        return age / 2 if len(age) else later
+
+    user.halved = halved
+    assert_allclose(fit(user, "lead ~ halved(age)").model.exog[:, 1], DATA["age"] / 2)
+    later = None
 
 
 def test_a_file_without_data_has_no_case(user):

@@ -1,7 +1,8 @@
 """Write labels, levels and constants as JSON values, and read them back.
 
 This is part of stored format 1: tags may be added, but none may change its meaning. Whatever JSON
-lacks becomes a dict with the single key that names its type.
+lacks becomes a dict with the single key that names its type. Where that leaves out a unit, a time
+zone or a column's type, the tag "typed" goes around it, with the name of the exact type.
 """
 
 import datetime as dt
@@ -10,11 +11,23 @@ import math
 import sys
 from collections.abc import Callable
 from decimal import Decimal
+from fractions import Fraction
 from types import ModuleType
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
+
+from bcell._inputs.dtypes import (
+    array_from,
+    column_from,
+    dtype_name,
+    dtype_named,
+    frequency_named,
+    zone_name,
+    zone_named,
+)
 
 
 def _find(module: str, name: str = "") -> Any:
@@ -45,6 +58,57 @@ def _address(value: Any) -> list[str] | None:
     return [module, name] if found is value else None
 
 
+def _nanoseconds(duration: dt.timedelta) -> int:
+    """Return a duration's length, even beyond the 292 years that pandas can count."""
+    microseconds = (duration.days * 86_400 + duration.seconds) * 10**6 + duration.microseconds
+    return microseconds * 1000 + int(getattr(duration, "nanoseconds", 0))
+
+
+def _duration(nanoseconds: int) -> Any:
+    if abs(nanoseconds) <= pd.Timedelta.max.value:
+        return pd.Timedelta(nanoseconds)
+    return pd.Timedelta(np.timedelta64(nanoseconds // 1000, "us"))
+
+
+def _interval(left: Any, right: Any, closed: str) -> Any:
+    # Without "typed", the ends of an interval across a change of the clocks differ in their zones.
+    if getattr(left, "tz", None) is not None:
+        right = right.tz_convert(left.tz)
+    return pd.Interval(left, right, closed)
+
+
+def _exact_type(value: Any) -> str | None:
+    """Return the name of a value's type, if its tag alone would not give it back."""
+    if isinstance(value, pd.Series):
+        return None if value.dtype == "category" else dtype_name(value.dtype)
+    if isinstance(value, pd.Timedelta):
+        return f"timedelta64[{value.unit}]"
+    if isinstance(value, dt.timedelta):
+        return "timedelta"
+    if isinstance(value, dt.datetime) and value is not pd.NaT:
+        zone = "" if value.tzinfo is None else f", {zone_name(value.tzinfo)}"
+        if isinstance(value, pd.Timestamp):
+            return f"datetime64[{value.unit}{zone}]"
+        return f"datetime{zone}"
+    return None
+
+
+def _typed(value: Any, name: str) -> Any:
+    """Return a value in the type that `_exact_type` named."""
+    if isinstance(value, pd.Series):
+        return column_from(value.tolist(), name).set_axis(value.index)
+    if name == "timedelta":
+        return value.to_pytimedelta()
+    if name == "datetime":
+        return value.to_pydatetime()
+    if name.startswith("datetime, "):
+        return value.to_pydatetime().astimezone(zone_named(name.removeprefix("datetime, ")))
+    dtype = dtype_named(name)
+    if isinstance(dtype, pd.DatetimeTZDtype):
+        return value.as_unit(dtype.unit).tz_convert(dtype.tz)
+    return value.as_unit(np.datetime_data(dtype)[0])
+
+
 # Subclasses come before their bases.
 _WRITERS: list[tuple[Any, str, Callable[[Any], Any]]] = [
     (tuple, "tuple", list),
@@ -56,10 +120,16 @@ _WRITERS: list[tuple[Any, str, Callable[[Any], Any]]] = [
     (pd.Series, "series", lambda v: [list(v), list(v.index)]),
     (dt.datetime, "timestamp", lambda v: v.isoformat()),
     (dt.date, "date", lambda v: v.isoformat()),
-    (dt.timedelta, "timedelta", lambda v: pd.Timedelta(v).value),
+    (dt.timedelta, "timedelta", _nanoseconds),
+    (dt.time, "time", lambda v: v.isoformat()),
+    (dt.tzinfo, "zone", zone_name),
     (pd.Period, "period", lambda v: [v.ordinal, v.freqstr]),
     (pd.Interval, "interval", lambda v: [v.left, v.right, v.closed]),
     (Decimal, "decimal", str),
+    (Fraction, "fraction", str),
+    (complex, "complex", lambda v: [v.real, v.imag]),
+    (UUID, "uuid", str),
+    (type(pd.NA), "NA", lambda v: None),
     (ModuleType, "module", lambda v: v.__name__),
 ]
 
@@ -67,17 +137,24 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "float": float,
     "tuple": tuple,
     "dict": dict,
-    "set": set,
+    "set": frozenset,  # which, unlike a set, can be a label
     "range": lambda v: range(*v),
     "bytes": bytes.fromhex,
-    "array": lambda v: np.array(v[0], dtype=v[2]).reshape(v[1]),
+    "array": lambda v: array_from(v[0], v[2]).reshape(v[1]),
     "series": lambda v: pd.Series(v[0], index=v[1]),
     "timestamp": pd.Timestamp,
-    "timedelta": pd.Timedelta,
+    "timedelta": _duration,
     "date": dt.date.fromisoformat,
-    "period": lambda v: pd.Period(ordinal=v[0], freq=v[1]),
-    "interval": lambda v: pd.Interval(*v),
+    "period": lambda v: pd.Period(ordinal=v[0], freq=frequency_named(v[1])),
+    "interval": lambda v: _interval(*v),
+    "time": dt.time.fromisoformat,
+    "zone": zone_named,
     "decimal": Decimal,
+    "fraction": Fraction,
+    "complex": lambda v: complex(*v),
+    "uuid": UUID,
+    "NA": lambda v: pd.NA,
+    "typed": lambda v: _typed(*v),
     "module": _find,
     "import": lambda v: _find(*v),
 }
@@ -97,6 +174,8 @@ def encode(value: Any, live: bool = False) -> Any:
         value = value.to_numpy()
     elif isinstance(value, np.floating):
         value = float(value)
+    elif isinstance(value, np.complexfloating):
+        value = complex(value)
     elif isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, float) and not math.isfinite(value):
@@ -107,7 +186,9 @@ def encode(value: Any, live: bool = False) -> Any:
         return [encode(item, live) for item in value]
     for kind, tag, write in _WRITERS:
         if isinstance(value, kind):
-            return {tag: encode(write(value), live)}
+            tagged = {tag: encode(write(value), live)}
+            name = _exact_type(value)
+            return tagged if name is None else {"typed": [tagged, name]}
     if live:
         return {"live": value}
     if address := _address(value):
@@ -116,6 +197,16 @@ def encode(value: Any, live: bool = False) -> Any:
         f"{value!r} cannot be stored: it is neither a plain value nor importable by name. Define "
         "functions at the top level of a module, or compute the column before fitting."
     )
+
+
+def untyped(encoded: Any) -> Any:
+    """Return what `encode` gave, without the names of exact types."""
+    if isinstance(encoded, list):
+        return [untyped(item) for item in encoded]
+    if not isinstance(encoded, dict):
+        return encoded
+    ((tag, content),) = encoded.items()
+    return untyped(content[0]) if tag == "typed" else {tag: untyped(content)}
 
 
 def decode(value: Any) -> Any:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 
 from bcell._bounds import Bounds
 from bcell._inputs import Rows, Sample, Schema, distinct, plain
+from bcell._inputs.dtypes import column_from, dtype_name, zone_name, zone_named
 from bcell._typing import Array
 
 
@@ -39,43 +41,64 @@ def _pack_column(column: pd.Index | pd.Series, live: bool) -> dict[str, Any]:
         categories = _pack_column(dtype.categories, live)
         return {"codes": pack(column.array.codes), "of": categories, "ordered": dtype.ordered}
     if isinstance(dtype, pd.DatetimeTZDtype):
-        return {"array": pack(pd.Index(column).tz_convert(None).to_numpy()), "tz": str(dtype.tz)}
+        in_utc = pd.Index(column).tz_convert(None).to_numpy()
+        return {"array": pack(in_utc), "tz": zone_name(dtype.tz)}
     if isinstance(dtype, np.dtype) and dtype.kind in "biufmM":
         return {"array": pack(column.to_numpy())}
-    # The names of pandas' other types change between its versions, so they are inferred again.
-    items = [None if gap else item for item, gap in zip(column, column.isna(), strict=True)]
-    return {"items": plain.encode(items, live)}
+    gaps = np.asarray(column.isna())
+    items = [None if gap else item for item, gap in zip(column, gaps, strict=True)]
+    return {"items": plain.encode(items, live), "dtype": dtype_name(dtype)}
 
 
-def _unpack_column(state: Mapping[str, Any]) -> pd.Index:
+def _unpack_column(state: Mapping[str, Any]) -> pd.Series:
+    if "codes" in state:
+        categories = _unpack_labels(state["of"])
+        codes = unpack(state["codes"])
+        return pd.Series(pd.Categorical.from_codes(codes, categories, ordered=state["ordered"]))
+    if "items" in state:
+        return column_from(plain.decode(state["items"]), state.get("dtype"))
+    column = pd.Series(unpack(state["array"]))
+    if "tz" in state:
+        return column.dt.tz_localize("UTC").dt.tz_convert(zone_named(state["tz"]))
+    return column
+
+
+def _unpack_labels(state: Mapping[str, Any]) -> pd.Index:
+    """Return a packed column as an index, which not every type of column can be."""
     if "range" in state:
         return pd.RangeIndex(*state["range"])
-    if "codes" in state:
-        codes, categories = unpack(state["codes"]), _unpack_column(state["of"])
-        return pd.Index(pd.Categorical.from_codes(codes, categories, ordered=state["ordered"]))
-    if "items" in state:
-        return pd.Index(plain.decode(state["items"]), tupleize_cols=False)
-    column = pd.Index(unpack(state["array"]))
-    return column.tz_localize("UTC").tz_convert(state["tz"]) if "tz" in state else column
+    column = _unpack_column(state)
+    return pd.Index(column, dtype=column.dtype, tupleize_cols=False)
 
 
 def _pack_index(index: pd.Index | None, live: bool) -> dict[str, Any] | None:
     if index is None:
         return None
-    return {
-        "levels": [_pack_column(index.get_level_values(i), live) for i in range(index.nlevels)],
+    # Pandas would take a level's position for the name of another, if that is a number.
+    unnamed = index.set_names([None] * index.nlevels)
+    state = {
+        "levels": [_pack_column(unnamed.get_level_values(i), live) for i in range(index.nlevels)],
         "names": plain.encode(list(index.names), live),
         "multi": isinstance(index, pd.MultiIndex),
     }
+    if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) and index.freq is not None:
+        state["freq"] = index.freqstr
+    return state
 
 
 def _unpack_index(state: Mapping[str, Any] | None) -> pd.Index | None:
     if state is None:
         return None
-    levels, names = list(map(_unpack_column, state["levels"])), plain.decode(state["names"])
+    levels = [_unpack_labels(level) for level in state["levels"]]
+    names = plain.decode(state["names"])
     if state["multi"]:
         return pd.MultiIndex.from_arrays(levels, names=names)
-    return levels[0].set_names(names)
+    index = levels[0].set_names(names)
+    if "freq" in state:
+        # A frequency's name leaves out its holidays, and may be another in this pandas.
+        with suppress(ValueError):
+            index.freq = state["freq"]
+    return index
 
 
 def pack_sample(sample: Sample, live: bool) -> dict[str, Any]:
@@ -110,8 +133,9 @@ def unpack_sample(state: Mapping[str, Any], schema: Schema) -> Sample:
     designs, index = list(map(unpack, state["designs"])), _unpack_index(state["index"])
     frame = None
     if state["variables"] is not None:
-        columns = {plain.decode(k): _unpack_column(v).array for k, v in state["variables"]}
-        frame = pd.DataFrame(columns, index=index)
+        columns = {plain.decode(k): _unpack_column(v) for k, v in state["variables"]}
+        frame = pd.DataFrame(columns, index=pd.RangeIndex(state["endog"]["shape"][0]))
+        frame.index = index
     positions = {"zero": [None] * len(schema.labels), **state["predictors"]}
     bounds, limits = (
         own and Bounds(*map(unpack, own)) for own in map(state.get, ("bounds", "limits"))

@@ -12,7 +12,19 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from bcell._fitting.fit import Fit, Outcome, Settings
 from bcell._fitting.problem import Problem, layout_for
 from bcell._fitting.robust import Sandwich
-from bcell._inputs import Sample, Schema, Units, baselines, design_rows, listing, plain, warn
+from bcell._inputs import (
+    Sample,
+    Schema,
+    Units,
+    baselines,
+    design_rows,
+    listing,
+    plain,
+    warn,
+    with_ranges,
+)
+from bcell._inputs.language.factors import Factor
+from bcell._inputs.language.times import time_kind
 from bcell._likelihood.estimate import Estimate
 from bcell._likelihood.layout import Layout
 from bcell._likelihood.shrinkage import Intercepts, Smoothing, TermSummary
@@ -153,7 +165,11 @@ def from_state(state: Mapping[str, Any]) -> tuple[Fit, float | None]:
     _check(estimate, state)
     sample = None if state["data"] is None else unpack_sample(state["data"], schema)
     if sample is not None:
+        _recover_time_kinds(sample, state["data"])
         _check_terms(sample)
+        if "narrowed" not in state["schema"]:
+            sample = with_ranges(sample)
+            schema = sample.schema
     outcome = Outcome(*(plain.decode(state["outcome"][name]) for name in Outcome._fields))
     stored = {"strata": 1, **state["settings"]}
     settings = Settings(*(plain.decode(stored[name]) for name in Settings._fields))
@@ -175,6 +191,24 @@ def _check(estimate: Estimate, state: Mapping[str, Any]) -> None:
         f"or its family's code has changed since bcell {state['version']} wrote it. Use another "
         f"copy, or fit again."
     )
+
+
+def _recover_time_kinds(sample: Sample, data: Mapping[str, Any]) -> None:
+    """Take the unit and zone of dates and durations from the stored rows, if no kind has them."""
+    if sample.frame is None:
+        return
+    # Only a column that was stored as an array has kept its unit.
+    arrays = [plain.decode(label) for label, column in data["variables"] if "array" in column]
+    for factor in _factors(sample.schema):
+        for label in arrays:
+            if factor.kinds.get(label) == "label" and not factor.open:
+                factor.kinds[label] = time_kind(sample.frame[label]) or "label"
+
+
+def _factors(schema: Schema) -> list[Factor]:
+    """Return the factors of the responses and of every design."""
+    covariates = [factor for design in schema.distinct_designs for factor in design.factors]
+    return [*(schema.left or ()), *covariates]
 
 
 def _check_terms(sample: Sample) -> None:
@@ -211,10 +245,9 @@ def _check_terms(sample: Sample) -> None:
 
 def warn_of_tables(schema: Schema) -> None:
     """Warn that a fit without its data still holds the large look-up tables of its formula."""
-    designs = schema.distinct_designs
     tables = {
         name
-        for factor in (*(schema.left or ()), *(f for design in designs for f in design.factors))
+        for factor in _factors(schema)
         for name, value in factor.constants.items()
         if pd.api.types.is_list_like(value) and len(value) > _LARGEST_SETTING
     }

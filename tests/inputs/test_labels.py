@@ -4,6 +4,7 @@ import ast
 import io
 import re
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
@@ -152,3 +153,70 @@ def test_a_row_of_units():
     table = pd.read_csv(io.StringIO(f"{header}\n,years,cm,kg,cm\n{rest}"))
     with pytest.warns(ValueWarning, match="'age' was read as text because of the value 'years'"):
         read("height ~ sex + age", table)
+
+
+def from_stata(values, labels):
+    table = pd.DataFrame({"y": np.arange(1.0, len(values) + 1), "x": values})
+    table.to_stata(file := io.BytesIO(), value_labels={"x": labels}, write_index=False)
+    return pd.read_stata(io.BytesIO(file.getvalue()))
+
+
+AGES = np.tile(np.arange(61, 81), 3)
+
+
+@pytest.mark.parametrize("labels", [{80: "80 or older"}, {79: "Refused", 80: "Don't know"}])
+def test_a_label_among_numbers_is_named(labels):
+    table = from_stata(AGES, labels)
+    word = next(iter(labels.values()))
+    with pytest.warns(ValueWarning, match=f"20 categories.*'x' has '{word}'"):
+        read("y ~ x", table)
+    with pytest.warns(ValueWarning, match=f"'x' has '{word}'"):
+        read("y ~ 1", table[AGES < 79], dispersion="~ x")
+    for term in "np.log(x)", "bs(x, df=4)":
+        with pytest.raises(ValueError, match=f"'x' has '{word}'"):
+            read(f"y ~ {term}", table)
+    for column in table["x"].astype(object), table["x"].astype(str):
+        with pytest.raises(ValueError, match=f"'x' has.*{word}"):
+            read("y ~ x", table.assign(x=column))
+    assert read("y ~ C(x)", table).rows.exog[0].shape == (60, 20)
+    numbers = {label: number for number, label in labels.items()}
+    advised = table["x"].map(lambda x: numbers.get(x, x)).astype(float)
+    assert_array_equal(read("y ~ x", table.assign(x=advised)).rows.exog[0][:, 1], AGES)
+
+
+@pytest.mark.parametrize(
+    ("count", "labels"),
+    [
+        (11, {0: "No pain", 10: "Worst pain"}),
+        (13, {0: "Kindergarten"}),
+        (20, {code: f"Region {code}" for code in range(18)}),
+    ],
+)
+def test_honest_factors_are_silent(count, labels):
+    table = from_stata(np.arange(60) % count, labels)
+    assert read("y ~ x", table).rows.exog[0].shape == (60, count)
+    sites = table.assign(x=pd.Categorical(AGES))
+    assert read("y ~ x", sites).rows.exog[0].shape == (60, 20)
+
+
+@pytest.mark.parametrize("form", ["${:,}", "{} kg", "{}%", "{}.0 kg/m2"])
+def test_numbers_with_a_unit_warn_and_the_advice_gives_them_back(form):
+    table = pd.DataFrame({"y": np.arange(1.0, 61), "x": [form.format(age * 20) for age in AGES]})
+    with pytest.warns(ValueWarning, match="'x' holds numbers with a unit") as said:
+        read("y ~ x", table)
+    advised = re.search(r"convert it with (.*float\))", str(said[0].message))[1]
+    assert_array_equal(eval(f"table['x']{advised}"), AGES * 20)
+
+
+def test_text_from_sas_and_laboratories(data):
+    codes = data.assign(x=[b"%d" % code for code in data["code"]])
+    assert read("y ~ x", codes).rows.exog[0].shape == (90, 3)
+    ages = data.assign(x=[b"%d" % age for age in data["age"]])
+    assert_array_equal(read("y ~ x", ages).rows.exog[0][:, 1], data["age"])
+    with pytest.raises(ValueError, match="'x' has 90 non-numeric values"):
+        read("y ~ x", data.assign(x=[f"{x:.2f} J" for x in data["x"]]))
+
+
+def test_bins_that_the_formula_makes_of_a_response(data):
+    with pytest.raises(ValueError, match=r"gives intervals\. Make them a column"):
+        read_formula("pd.cut(y, [0, 1, 2, 50]) ~ x", data, namespace={"pd": pd})

@@ -9,5 +9,7 @@ A term passes through these modules in turn:
    those rows, and makes a recipe for new rows (`factors`).
 5. `engines` codes the factors as columns.
 
-`advice` and `bitwise` catch R's habits, and `baselines` a user's function that has changed.
+`times` and `nullable` give new rows the types that the fit saw. `advice` and `bitwise` catch R's
+habits, `accidental` numbers and dates that became levels, and `baselines` a user's function that
+has changed.
 """

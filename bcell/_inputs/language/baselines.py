@@ -11,21 +11,22 @@ import inspect
 import json
 import re
 import sys
+from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from bcell._inputs.language.program import Program, arguments, names_in
+from bcell._inputs.language.program import Program, arguments, checksum, names_in
 from bcell._inputs.language.stateful import CUSTOM
 from bcell._inputs.language.variables import conform, take_rows
 from bcell._inputs.messages import listing, warn
-from bcell._inputs.plain import encode
+from bcell._inputs.plain import encode, untyped
 from bcell._typing import Array
 
 _LIBRARIES = {"numpy", "scipy", "pandas", "patsy", "formulaic", *sys.stdlib_module_names}
@@ -55,7 +56,7 @@ def _is_library_code(value: Any) -> bool:
 
 def _is_fixed(value: Any) -> bool:
     """Whether the fit's reference to a value, or its shallow copy, will stay as it is."""
-    if isinstance(value, dict | list | tuple | set):
+    if isinstance(value, dict | list | tuple | set | frozenset):
         items = value.values() if isinstance(value, dict) else value
         return all(map(pd.api.types.is_scalar, items))
     copied = isinstance(value, np.ndarray | pd.Series | pd.DataFrame)
@@ -71,9 +72,19 @@ def _digest(value: Any) -> str | None:
     elif isinstance(value, int) and abs(value) < 2**53:
         value = float(value)
     try:
-        return hashlib.sha256(json.dumps(encode(value)).encode()).hexdigest()[:16]
+        return hashlib.sha256(json.dumps(untyped(encode(value))).encode()).hexdigest()[:16]
     except (ValueError, RecursionError):
         return None
+
+
+def _enclosed(function: FunctionType) -> dict[str, Any]:
+    """Return the variables that a function takes from the functions around it."""
+    variables = {}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        # A variable that has no value yet, or has been deleted, leaves its cell empty.
+        with suppress(ValueError):
+            variables[name] = cell.cell_contents
+    return variables
 
 
 def _read(
@@ -88,7 +99,8 @@ def _read(
     elif inspect.isfunction(value):
         mentioned = names_in(value.__code__)
         inner = {key: value.__globals__[key] for key in mentioned & value.__globals__.keys()}
-        inner, names = inner | dict(inspect.getclosurevars(value).nonlocals), names | mentioned
+        inner |= _enclosed(value)
+        names = names | mentioned
     elif isinstance(value, pd.DataFrame):
         used = [column for column in value.columns if column in names] or list(value.columns)
         inner = {f"{name}[{column!r}]": value[column] for column in used}
@@ -130,7 +142,7 @@ def _outline(column: Any, kind: Any) -> dict[str, list[Any]] | None:
     counts = column.value_counts()
     if len(counts) <= _MOST_CODES and counts.max() >= _FEWEST_SHARING:
         return {"codes": counts.index[counts >= _FEWEST_SHARING].tolist()}
-    if kind not in ("float", "int") or len(counts) < 2:
+    if kind not in ("float", "int", "Int64") or len(counts) < 2:
         return None
     deciles = np.nanquantile(column.to_numpy(dtype=float), np.linspace(0, 1, 11))
     # Two digits of each one's distance from the nearer of 0 and the median, rounded inwards.
@@ -155,9 +167,11 @@ def _checksums(program: Program, kinds: Mapping[Hashable, Any], outlines: list[A
             column = pd.Series([codes[int(share * len(codes))] for share in shares])
         else:
             column = pd.Series(np.interp(shares, np.linspace(0, 1, 11), outline["deciles"]))
-        data[label] = conform(column.round() if kind == "int" else column, label, kind, index)
-    codes = arguments(program.code, program.steps)
-    values = np.hstack([replace(program, code=code).values(data, index) for code in codes])
+        if kind in ("int", "Int64"):
+            column = column.round()
+        data[label] = conform(column, label, kind, index)
+    parts = [replace(program, code=code) for code in arguments(program.code, program.steps)]
+    values = np.hstack([part.values(data, index, number_of=checksum) for part in parts])
     finite = np.isfinite(values)
     values = np.hstack([np.where(finite, values / _ROWS, 0), finite])
     weights = np.array([np.ones(_ROWS), _sequence(100) - 0.5, _sequence(101) - 0.5])
@@ -188,7 +202,13 @@ def check_baseline(
 ) -> None:
     """Refuse a term whose values have changed, and warn of one whose variables have."""
     now = _digests(program)
-    changed = [key for key, own in baseline["reads"].items() if now.get(key, own) != own]
+    # A variable has a digest for each function that mentions it. Earlier releases found fewer of
+    # the mentions, depending on the version of Python, so only a digest that is gone counts.
+    changed = [
+        name
+        for name, digests in baseline["reads"].items()
+        if name in now and Counter(digests) - Counter(now[name])
+    ]
     cause = f"{listing(changed)}, which it reads," if changed else "its code, or what that reads,"
     if "checksums" in baseline:
         then, sums = np.array(baseline["checksums"]), _checksums(program, kinds, baseline["of"])

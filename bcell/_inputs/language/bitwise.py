@@ -11,7 +11,7 @@ from bcell._inputs.language.advice import BAR, LOGIC, POWER
 from bcell._inputs.language.domains import Candidates
 from bcell._inputs.language.program import Program, variables_in
 from bcell._inputs.language.scope import Expression
-from bcell._inputs.language.variables import conform, kinds_of, take_rows
+from bcell._inputs.language.variables import conform, take_rows
 from bcell._inputs.messages import warn
 
 _OPERATORS: dict[type[ast.AST], tuple[str, str, str]] = {
@@ -36,7 +36,7 @@ def _value(operand: ast.expr, expression: Expression, candidates: Candidates) ->
     index, steps = candidates.index[rows], [dict(step) for step in expression.steps]
     own = {key: take_rows(candidates.variables[key], rows, index) for key in variables_in(code)}
     try:
-        kinds = kinds_of(own, code, expression.categorical)
+        kinds = expression.kinds_of(own, code)
         data = {key: conform(own[key], key, kind, index) for key, kind in kinds.items()}
         return Program(expression.name, code, expression.constants, steps).run(data, index)
     except ValueError:

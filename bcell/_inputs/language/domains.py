@@ -20,7 +20,7 @@ from bcell._inputs.language.program import (
     variables_in,
 )
 from bcell._inputs.language.scope import Expression
-from bcell._inputs.language.variables import conform, gaps_in, kinds_of, take_rows
+from bcell._inputs.language.variables import conform, gaps_in, take_rows
 from bcell._inputs.messages import show, warn
 from bcell._typing import Array
 
@@ -83,7 +83,7 @@ class _Argument:
         steps = [dict(step) for step in expression.steps]
         self.program = Program(expression.name, self.code, expression.constants, steps)
         own = {label: take_rows(variables[label], rows) for label in self.absent}
-        self.kinds = kinds_of(own, self.code, expression.categorical)
+        self.kinds = expression.kinds_of(own, self.code)
         found = self._on(rows)
         values = np.full((len(self.candidates.index), found.shape[1]), np.nan)
         values[rows] = found

@@ -6,10 +6,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bcell._inputs.language.baselines import check_baseline
 from bcell._inputs.language.program import Program, arguments, is_arithmetic, is_bare, is_row_wise
 from bcell._inputs.language.stateful import Step, as_matrix, refuse_infinities
+from bcell._inputs.language.times import (
+    as_time_kind,
+    comparable,
+    is_time_kind,
+    read_as_ticks,
+    same_values,
+    time_kind,
+)
 from bcell._inputs.language.variables import (
     conform,
     gaps_in,
@@ -17,7 +26,7 @@ from bcell._inputs.language.variables import (
     level_codes,
     take_rows,
 )
-from bcell._inputs.messages import evaluating, plural, show
+from bcell._inputs.messages import evaluating, plural, show, warn
 from bcell._inputs.plain import decode, encode
 from bcell._typing import Array
 
@@ -73,12 +82,67 @@ class Factor:
         """Level codes (n,) or numbers (n, width). A row without a value has -1 or NaN."""
         if self.baseline is not None:
             check_baseline(self.program, self.kinds, self.baseline)
-        values = self._values(variables, index)
+        self._warn_of_unknown_unit(variables, index)
+        factor, variables = self._for_other_times(variables, index)
+        values = factor._values(variables, index)
         # The fitted rows may never have set off what reads the others, such as x.fillna(x.mean()).
         simple = all(map(is_arithmetic, arguments(self.program.code, self.steps)))
-        if len(index) > 1 and not simple and not self.is_row_wise(variables, index, values):
+        if len(index) > 1 and not simple and not factor.is_row_wise(variables, index, values):
             raise self._reads_other_rows()
         return values
+
+    def _for_other_times(
+        self, variables: Mapping[Hashable, Any], index: pd.Index
+    ) -> tuple["Factor", Mapping[Hashable, Any]]:
+        """Return the factor and variables to use if new dates or durations have another type.
+
+        They are converted to the fit's type. If that cuts off some detail, such as the half of
+        1.5 seconds, they keep their own unit, provided that the term does not depend on it.
+        """
+        converted = dict(variables)
+        detailed = {}
+        for label, kind in self.kinds.items():
+            if is_time_kind(kind) and time_kind(variables[label]) != kind:
+                exact = comparable(variables[label], kind, show(label))
+                converted[label] = as_time_kind(exact, kind, show(label))
+                if (comparable(converted[label], kind, show(label)) != exact)[exact.notna()].any():
+                    detailed[label] = exact
+        if detailed:
+            kinds = {label: time_kind(column) for label, column in detailed.items()}
+            finer = replace(self, kinds=self.kinds | kinds)
+            if same_values(self._try(converted, index), finer._try(converted, index)):
+                return finer, converted | detailed
+        return self, converted
+
+    def _warn_of_unknown_unit(self, variables: Mapping[Hashable, Any], index: pd.Index) -> None:
+        """Warn if the term counts ticks, and was stored before fits recorded their length."""
+        labels = [label for label, kind in self.kinds.items() if kind == "label"]
+        code = self.program.code
+        if not labels or is_bare(code, tuple(self.kinds)):
+            return
+        found = read_as_ticks(
+            lambda changed: self._try({**variables, **changed}, index),
+            {label: variables[label] for label in labels},
+        )
+        # A spline of what the fit took for labels, given plain numbers, would take them as ticks.
+        for argument in arguments(code, self.steps) if self.steps else ():
+            bare = (label for label in labels if is_bare(argument, (label,)))
+            found += [label for label in bare if variables[label].dtype.kind in "fiu"]
+        if found:
+            warn(
+                f"The term {self.name!r} counts the dates or durations in {show(found[0])} in "
+                "ticks, and the stored fit does not say how long those were. The results are "
+                "right only if the new rows have the same type and unit as the fitted ones. To "
+                "have them converted, fit again.",
+                ValueWarning,
+            )
+
+    def _try(self, variables: Mapping[Hashable, Any], index: pd.Index) -> Array | None:
+        """Return the values, or None if the term fails on these variables."""
+        try:
+            return self._values(variables, index)
+        except ValueError:
+            return None
 
     def is_row_wise(
         self, variables: Mapping[Hashable, Any], index: pd.Index, values: Array

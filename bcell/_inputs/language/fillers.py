@@ -24,11 +24,14 @@ _MEMBERSHIP = ast.In | ast.NotIn | ast.Is | ast.IsNot
 
 def _only_fills(function: FunctionType) -> bool:
     """Whether a function deals with missing values, and has no way to absorb one unawares."""
-    names = names_in(function.__code__)
-    operations = {op.opname for body in bodies(function.__code__) for op in dis.Bytecode(body)}
-    calls_another = any(isinstance(function.__globals__.get(name), FunctionType) for name in names)
-    absorbs = "COMPARE_OP" in operations or calls_another or any(map(_ABSORBERS.fullmatch, names))
-    return any(map(_FILLERS.fullmatch, names)) and not absorbs
+    for body in bodies(function.__code__):
+        if any(step.opcode in dis.hascompare for step in dis.get_instructions(body)):
+            return False
+        for name in body.co_names:
+            calls_another = isinstance(function.__globals__.get(name), FunctionType)
+            if calls_another or _ABSORBERS.fullmatch(name):
+                return False
+    return any(map(_FILLERS.fullmatch, names_in(function.__code__)))
 
 
 def _name_of(call: ast.Call) -> str:

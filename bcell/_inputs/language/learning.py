@@ -7,18 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import SpecificationWarning
+from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
 from bcell._inputs.checks import refuse_infinite
 from bcell._inputs.counts import FittedRows
 from bcell._inputs.language.baselines import record_baseline
 from bcell._inputs.language.factors import Factor
-from bcell._inputs.language.program import is_categorical
+from bcell._inputs.language.program import Program, is_categorical
 from bcell._inputs.language.scope import Expression
 from bcell._inputs.language.stateful import CUSTOM, Step
+from bcell._inputs.language.times import describe, is_time_kind, read_as_ticks
 from bcell._inputs.language.variables import (
     conform,
-    kinds_of,
     labels_at,
     observed_levels,
     word_codes,
@@ -95,8 +95,13 @@ def _conformed(
     if response and expression.bare and own[expression.needs[0]].ndim == 1:
         kinds: dict[Hashable, Any] = dict.fromkeys(own, "float")
     else:
-        kinds = kinds_of(own, expression.code, expression.categorical)
+        kinds = expression.kinds_of(own, expression.code)
     return kinds, {key: conform(own[key], key, kind, index) for key, kind in kinds.items()}
+
+
+def _holds_bins(result: Any) -> bool:
+    categories = getattr(getattr(result, "dtype", None), "categories", None)
+    return isinstance(categories, pd.IntervalIndex)
 
 
 def learn(
@@ -119,6 +124,7 @@ def learn(
         name, expression.code, needed, expression.fills, expression.constants, expression.steps
     )
     program = replace(factor.program, code=expression.learning_code)
+    unlearnt = [dict(step) for step in expression.steps]
     if context is None:
         rows, at = index, None
         result = program.run(data, index, FittedRows(np.arange(len(index)), counts))
@@ -133,6 +139,11 @@ def learn(
             raise ValueError(f"The term {name!r} must have one value for each row.")
     elif getattr(getattr(result, "dtype", None), "kind", "") in ("m", "M", "c"):
         as_numbers(result, show(name), rows, ", or wrap it in C() to make categories")
+    elif response and _holds_bins(result):
+        raise ValueError(
+            f"The response {name!r} gives intervals. Make them a column of the data, and name "
+            "that column in the formula."
+        )
     if not response and (expression.categorical or is_categorical(result, engine == "patsy")):
         levels = _levels(name, result if at is None else labels_at(result, at), args, options)
         factor = replace(factor, levels=levels)
@@ -152,9 +163,32 @@ def learn(
         )
     if factor.levels is None:
         factor = replace(factor, width=values.shape[1])
+    if not expression.bare and any(map(is_time_kind, kinds.values())):
+        _warn_of_ticks(replace(expression, steps=unlearnt), data, index)
     factor = _for_new_data(factor, expression, data, index, values, context is None)
     options = {key: value for key, value in options.items() if key != "levels"}
     return Learnt(factor, values, result, expression.outer, (args[:1], options), data)
+
+
+def _warn_of_ticks(expression: Expression, data: Mapping[Hashable, Any], index: pd.Index) -> None:
+    """Warn if a term would be another one, had its dates or durations come in another unit."""
+    code = expression.code if expression.categorical else expression.learning_code
+
+    def evaluate(variables: Mapping[Hashable, Any]) -> Array | None:
+        steps = [dict(step) for step in expression.steps]
+        program = Program(expression.name, code, expression.constants, steps)
+        try:
+            return program.values(variables, index)
+        except ValueError:
+            return None
+
+    if labels := read_as_ticks(evaluate, data):
+        warn(
+            f"The term {expression.name!r} takes a count of ticks for a number, so its "
+            "coefficients, and any knots or constants in it, are on that scale. New rows are "
+            f"converted to it. {describe(labels[0], data[labels[0]])}",
+            ValueWarning,
+        )
 
 
 def _for_new_data(
@@ -167,8 +201,10 @@ def _for_new_data(
 ) -> Factor:
     """The factor with what new rows need, and no more. ``alone`` is False if it read other rows."""
     if expression.bare:
-        kinds = {k: "label" if isinstance(kind, dict) else kind for k, kind in factor.kinds.items()}
-        return replace(factor, kinds=kinds, constants={})
+        ((label, kind),) = factor.kinds.items()
+        if isinstance(kind, dict) and not is_time_kind(kind):
+            kind = "label"
+        return replace(factor, kinds={label: kind}, constants={})
     if not (alone and factor.is_row_wise(data, index, values)):
         return replace(factor, code=None, constants={}, steps=[])
     tree = ast.parse(expression.code)

@@ -9,14 +9,16 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bcell._inputs.checks import WEIGHTS, Dropped, check_selection, gaps_of, usable_rows
 from bcell._inputs.counts import FittedRows
+from bcell._inputs.language.accidental import warn_of_accidental_levels
 from bcell._inputs.language.bitwise import warn_of_bit_operators
 from bcell._inputs.language.domains import Candidates, Domain, domain_of
 from bcell._inputs.language.learning import Context, Learnt, learn
+from bcell._inputs.language.nullable import with_filled_kinds
 from bcell._inputs.language.scope import Expression
 from bcell._inputs.language.variables import gaps_in, take_rows
 from bcell._inputs.messages import show, tally, warn
 from bcell._inputs.spelling import warn_of_unmatched_labels
-from bcell._inputs.spreadsheets import warn_of_numbers_as_levels, warn_of_total
+from bcell._inputs.spreadsheets import warn_of_total
 from bcell._inputs.tables import Table
 from bcell._typing import Array
 
@@ -80,17 +82,22 @@ def _warn_of_undefined(domains: Sequence[Domain], left_out: Array, index: pd.Ind
             )
 
 
-def _warn_of_extra_rows(
-    expressions: Sequence[Expression], learnt: Sequence[Learnt], p: int, rows: Candidates, at: Array
-) -> None:
-    """Look for a spreadsheet's totals in the first ``p`` terms, and for its units in the rest."""
-    for item in expressions[:p]:
+def _warn_of_totals(responses: Sequence[Expression], rows: Candidates, at: Array) -> None:
+    """Look for a spreadsheet's row of totals in the responses that are plain columns."""
+    for item in responses:
         if item.bare and (column := np.asarray(rows.variables[item.needs[0]])).ndim == 1:
             warn_of_total(column, show(item.name), rows.index, at)
-    for item, own in zip(expressions[p:], learnt[p:], strict=True):
-        if item.bare and not item.categorical and own.factor.levels:
-            column = rows.variables[item.needs[0]]
-            warn_of_numbers_as_levels(own.factor.levels, column, show(item.name))
+
+
+def _warn_of_levels(
+    covariates: Sequence[Expression], learnt: Sequence[Learnt], rows: Candidates
+) -> None:
+    """Look at the terms that have levels though the formula did not ask for any."""
+    for item, term in zip(covariates, learnt, strict=True):
+        if term.factor.levels and not item.categorical:
+            label = item.needs[0] if item.bare else None
+            column = rows.variables[label] if item.bare else term.result
+            warn_of_accidental_levels(item.name, label, term.factor.levels, column)
 
 
 def learn_terms(
@@ -108,7 +115,7 @@ def learn_terms(
     candidates = _candidates(expressions, variables, index, extras)
     domains = []
     for item in expressions:
-        domains.append(domain_of(item, candidates))
+        domains.append(domain_of(with_filled_kinds(item, candidates), candidates))
         if not item.bare:
             warn_of_bit_operators(item, candidates)
             warn_of_unmatched_labels(item.name, item.code, item.constants, variables)
@@ -126,6 +133,7 @@ def learn_terms(
         learn(d.expression, variables, index, counts, _context(d, candidates, at), engine, response)
         for d, response in zip(domains, [True] * len(left) + [False] * len(right), strict=True)
     ]
-    _warn_of_extra_rows(expressions, learnt, len(left), candidates, at)
+    _warn_of_totals(left, candidates, at)
+    _warn_of_levels(right, learnt[len(left) :], candidates)
     covariates = {item.factor.name: item for item in learnt[len(left) :]}
     return Terms(learnt[: len(left)], covariates, kept, index, dropped)

@@ -7,6 +7,7 @@ is part of stored format 1.
 """
 
 import ast
+import numbers
 import zlib
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ import numpy as np
 import pandas as pd
 
 from bcell._inputs.counts import FittedRows
+from bcell._inputs.language.accidental import why_no_numbers
 from bcell._inputs.language.stateful import CUSTOM, Step, as_matrix, run_step
 from bcell._inputs.language.variables import factorize, gaps_in, take_rows
 from bcell._inputs.messages import evaluating, plural
@@ -96,10 +98,23 @@ def bodies(code: CodeType) -> Iterator[CodeType]:
             yield from bodies(item)
 
 
+def _strings_in(constant: Any) -> Iterator[str]:
+    if isinstance(constant, str):
+        yield constant
+    elif isinstance(constant, slice):
+        yield from _strings_in((constant.start, constant.stop))
+    elif isinstance(constant, tuple | frozenset):
+        for item in constant:
+            yield from _strings_in(item)
+
+
 def names_in(code: CodeType) -> set[str]:
-    """The global names, the attributes and the strings that a function's code mentions."""
-    items = (item for body in bodies(code) for item in (*body.co_names, *body.co_consts))
-    return {item for item in items if isinstance(item, str)}
+    """Return the global names, attributes, keywords and strings that a function's code mentions.
+
+    Each version of Python folds different strings into tuples and slices, such as the keys of a
+    dict. They are all unfolded, so that the answer is the same in every version.
+    """
+    return {name for body in bodies(code) for name in _strings_in((body.co_names, body.co_consts))}
 
 
 @lru_cache(maxsize=256)
@@ -121,6 +136,16 @@ def differ(values: Array, others: Array) -> Array:
     """Which rows of two matrices differ. Missing values are equal to each other."""
     same = np.isclose(values, others, rtol=ROUNDING, atol=0, equal_nan=True)
     return np.asarray(~same.all(axis=1))
+
+
+def checksum(label: Any) -> float:
+    """Return a number that stands for a label's text."""
+    return zlib.crc32(str(label).encode(errors="replace"))
+
+
+def _value_or_checksum(label: Any) -> float:
+    """Return a number for a label. True, 1 and 1.0 are one label, whose type may vary by row."""
+    return float(label) if isinstance(label, numbers.Real | np.bool_) else checksum(label)
 
 
 class _Comparisons:
@@ -177,8 +202,14 @@ class Program:
             "_compare": comparisons or _Comparisons(),
             "_arguments": lambda value, /, *a, **k: (value, a, k),
         }
-        with evaluating(self.name):
-            return eval(_compile(self.code), names)
+        try:
+            with evaluating(self.name):
+                return eval(_compile(self.code), names)
+        except ValueError as error:
+            notes = (why_no_numbers(label, column) for label, column in data.items())
+            if note := next(filter(None, notes), None):
+                raise ValueError(f"{error} {note}") from error
+            raise
 
     def check_rows(self, result: Any, count: int, index: pd.Index) -> None:
         """Refuse a result, of ``count`` values, that is not one value for each row in turn."""
@@ -191,31 +222,35 @@ class Program:
         if not (labels.equals(index) or isinstance(labels, pd.RangeIndex)):
             raise ValueError(f"The term {self.name!r} reorders the rows. Keep their order.")
 
-    def _as_numbers(self, result: Any, index: pd.Index) -> Array:
+    def _as_numbers(self, result: Any, index: pd.Index, number_of: Callable[[Any], float]) -> Array:
         with evaluating(self.name):
             if is_categorical(result, booleans=False):
                 codes, labels = factorize(result)
-                digests = [zlib.crc32(str(label).encode(errors="replace")) for label in labels]
-                matrix = np.array([*digests, np.nan])[codes, None]
+                matrix = np.array([*map(number_of, labels), np.nan])[codes, None]
             else:
                 matrix = as_matrix(result)
         self.check_rows(result, len(matrix), index)
         return matrix if matrix.ndim == 2 else matrix.reshape(len(matrix), -1)
 
     def values(
-        self, data: Mapping[Hashable, Any], index: pd.Index, fitted: FittedRows | None = None
+        self,
+        data: Mapping[Hashable, Any],
+        index: pd.Index,
+        fitted: FittedRows | None = None,
+        number_of: Callable[[Any], float] = _value_or_checksum,
     ) -> Array:
-        """The result as (n, k) numbers, to compare with others. A label becomes its checksum.
+        """The result as (n, k) numbers, to compare with others. ``number_of`` converts a label.
 
         A row is NaN where it depends on the answer to a comparison with a missing value:
         ``age > 50`` is then unknown, while ``smoker & (packs > 10)`` is False for a non-smoker.
         """
         first = _Comparisons()
-        values = self._as_numbers(self.run(data, index, fitted, first), index)
+        values = self._as_numbers(self.run(data, index, fitted, first), index, number_of)
         each = [{number} for number in first.open]
         for true in {*map(frozenset, [first.open, *each, *(first.open - one for one in each)])}:
             if true:
-                other = self._as_numbers(self.run(data, index, fitted, _Comparisons(true)), index)
+                result = self.run(data, index, fitted, _Comparisons(true))
+                other = self._as_numbers(result, index, number_of)
                 values = np.where(differ(values, other)[:, None], np.nan, values)
         return values
 

@@ -16,6 +16,7 @@ from bcell._inputs.language.advice import for_function
 from bcell._inputs.language.fillers import MarkComparisons, filled_in
 from bcell._inputs.language.program import call_of, calls_to, is_bare, labels_in, lambda_of
 from bcell._inputs.language.stateful import CUSTOM, Step, recognise, vocabulary
+from bcell._inputs.language.variables import kinds_of
 from bcell._inputs.messages import evaluating, listing, show
 from bcell._inputs.spelling import near_match, unsplit_header
 from bcell._inputs.tables import column_of, common_rows, index_of
@@ -63,6 +64,13 @@ class Expression:
     steps: list[Step]
     categorical: bool  # wrapped in C()
     outer: Step | None  # the step that is the outermost call
+    #: The kinds that were chosen for variables whose gaps it fills (see `nullable`).
+    filled_kinds: Mapping[Hashable, str] = field(default_factory=dict)
+
+    def kinds_of(self, variables: Mapping[Hashable, Any], code: str) -> dict[Hashable, Any]:
+        """Return the kinds as which `code`, this expression or a part, is given its variables."""
+        kinds = kinds_of(variables, code, self.categorical)
+        return {label: self.filled_kinds.get(label, kind) for label, kind in kinds.items()}
 
     @property
     def bare(self) -> bool:

@@ -2,12 +2,13 @@
 
 The engines keep what they learn in private objects, so their built-in transforms are recognised
 and computed here instead. A step is a dict with its ``kind`` and, once it has seen the fitted rows,
-what it has ``learnt``. Steps are part of stored format 1.
+what it has ``learnt``. If an argument holds dates or durations, ``units`` says in what it is
+counted. Steps are part of stored format 1.
 """
 
 import importlib
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache, partial, reduce
 from typing import Any
 
@@ -17,6 +18,7 @@ import patsy.builtins
 
 from bcell._inputs.counts import FittedRows
 from bcell._inputs.language.splines import apply_bs, apply_cubic, learn_bs, learn_cubic, null_space
+from bcell._inputs.language.times import as_datetime64, ticks, unit_of
 from bcell._inputs.language.variables import take_rows
 from bcell._inputs.messages import tally
 from bcell._inputs.sizes import check_basis
@@ -85,12 +87,36 @@ def row_products(first: Array, second: Array) -> Array:
     return np.asarray((first[:, :, None] * second[:, None, :]).reshape(len(first), -1))
 
 
+def _as_numbers(step: Step, arguments: Sequence[Any]) -> list[Array]:
+    """Return a step's arguments as matrices, with dates and durations in the units of the fit."""
+    times = [as_datetime64(argument) for argument in arguments]
+    units = [None if values is None else unit_of(values) for values in times]
+    if "learnt" not in step and any(units):
+        step["units"] = units
+    matrices = []
+    for argument, values, unit in zip(arguments, times, step.get("units", units), strict=True):
+        if (values is None) != (unit is None):
+            raise ValueError("it needs dates or durations just where the fit had them")
+        matrices.append(as_matrix(argument if values is None else ticks(values, unit)))
+    return matrices
+
+
+def _option_in(unit: str, option: Any) -> Any:
+    """Return knots or a bound that are dates or durations in a unit, and others as they are."""
+    is_single = np.ndim(option) == 0
+    times = as_datetime64([option] if is_single else option)
+    if times is None:
+        return option
+    numbers = ticks(times, unit)
+    return numbers[0] if is_single else numbers
+
+
 def run_step(step: Step, index: pd.Index, fitted: FittedRows, /, *args: Any, **kwargs: Any) -> Any:
     """Apply a step, which learns from the ``fitted`` rows if it is new. NaN gives NaN."""
     kind = step["kind"]
     if kind in CUSTOM:
         return _run_custom(step, len(index), fitted, args, kwargs)
-    parts = [as_matrix(arg) for arg in (args if kind == "te" else args[:1])]
+    parts = _as_numbers(step, args if kind == "te" else args[:1])
     check_basis(len(index), math.prod(part.shape[1] for part in parts))
     x = reduce(row_products, parts)
     if len(x) != len(index):
@@ -104,7 +130,12 @@ def run_step(step: Step, index: pd.Index, fitted: FittedRows, /, *args: Any, **k
         if not known.any():
             raise ValueError(f"{kind} got nothing but missing values")
         counts = None if fitted.counts is None else fitted.counts[known]
-        step["learnt"] = _learn(kind, step.pop("engine"), own[known], counts, args[1:], kwargs)
+        options = args[1:]
+        if "units" in step and kind != "te":
+            (unit,) = step["units"]
+            options = tuple(_option_in(unit, option) for option in options)
+            kwargs = {name: _option_in(unit, option) for name, option in kwargs.items()}
+        step["learnt"] = _learn(kind, step.pop("engine"), own[known], counts, options, kwargs)
     learnt = step["learnt"]
     if kind in ("bs", "cr", "cc"):
         # The other rows may lie beyond the knots.

@@ -1,7 +1,13 @@
 """Decide whether a formula's variable holds numbers or labels, and hold new data to that.
 
-A kind is "float", "int", "bool", "label" (left as it is), "matrix", or a dict with the
-``categories`` and ``ordered`` of a pandas Categorical.
+A kind is one of these, all part of the stored format:
+
+- "float", "int" or "bool". The last two become floats in rows among which a value is missing.
+- "Int64", "boolean" or "bool objects", which stay as they are beside a missing value (`nullable`).
+- "label", which is left as it is, or "matrix".
+- a dict with the ``categories`` and ``ordered`` of a pandas Categorical.
+- a dict with the ``text`` type of a column of strings.
+- a dict that describes dates or durations (`times`).
 """
 
 import datetime
@@ -13,14 +19,17 @@ import numpy as np
 import pandas as pd
 
 from bcell._inputs.checks import check_finite, refuse_infinite
+from bcell._inputs.dtypes import dtype_name, dtype_named
+from bcell._inputs.laboratory import is_laboratory_result
+from bcell._inputs.language.times import as_time_kind, is_time_kind, time_kind
 from bcell._inputs.messages import listing, show, tally
+from bcell._inputs.sas import is_sas_zero
 from bcell._inputs.spelling import near_match, warn_of_new_twins
 from bcell._inputs.tables import Table, as_numbers, as_table, parse_number
 from bcell._typing import Array
 
 _DECIMAL_COMMA = re.compile(r"\s*[-+]?\d[\d. ]*,[\d,.]+\s*")
 _NUMERAL = re.compile(r"[\W_]*(\d|inf|nan)", re.IGNORECASE)
-_CENSORED = re.compile(r"\s*[<>≤≥]=?\s*[-+]?[\d.,]+\s*")
 # Up to this many whole numbers written as text are codes, as in group.astype(str).
 _MAX_CODES = 20
 _PRODUCTS = re.compile(r"\*|power|square|multiply")
@@ -50,6 +59,11 @@ def gaps_in(value: Any) -> Array:
     return gaps if gaps.ndim == 1 else np.asarray(gaps.any(axis=1))
 
 
+def _are_qualified(labels: Sequence[Any]) -> bool:
+    """Return whether labels are laboratory results, and too many to be bands such as "<18"."""
+    return len(labels) > _MAX_CODES and any(map(is_laboratory_result, labels))
+
+
 def kind_of(value: Any, label: Hashable, categorical: bool) -> Any:
     """The kind of a variable. ``categorical`` says that the user wrapped it in C()."""
     if value.ndim == 2:
@@ -59,33 +73,43 @@ def kind_of(value: Any, label: Hashable, categorical: bool) -> Any:
         return {"categories": list(dtype.categories), "ordered": bool(dtype.ordered)}
     if dtype.kind in "fciub":
         return {"f": "float", "c": "float", "b": "bool"}.get(dtype.kind, "int")
-    if dtype.kind in "mM":
-        return "label"
+    if (times := time_kind(value)) is not None:
+        return times
     codes, distinct = pd.factorize(np.asarray(value, dtype=object))
     if all(isinstance(item, bool | np.bool_) for item in distinct):
         return "bool"
     numbers = [parse_number(item) for item in distinct]
     parsed = np.array([number is not None for number in numbers])
+    # SAS files give text as bytes, and a few whole numbers in it are codes as in any other text.
+    are_codes = len(distinct) <= _MAX_CODES and all(
+        isinstance(item, bytes) and item.strip().isdigit() for item in distinct
+    )
+    if are_codes:
+        return "label"
     if parsed.all() and not any(isinstance(item, str) for item in distinct):
         return "int" if all(isinstance(item, int | np.integer) for item in distinct) else "float"
+    labels: Any = "label"
+    if all(isinstance(item, str) for item in distinct):
+        # The types of text differ in what their methods make of a missing value.
+        labels = {"text": dtype_name(dtype)}
     if categorical:
-        return "label"
+        return labels
     advice = f", or write C({label}) if its values are categories"
     if parsed.all():
         if not all(str(item).strip().isdigit() for item in distinct):
             return "float"
         if len(distinct) <= _MAX_CODES:
-            return "label"
+            return labels
         raise ValueError(
             f"{show(label)} holds {len(distinct)} different whole numbers written as text. "
             f"Convert it with pandas.to_numeric{advice}."
         )
     numeric = parsed | [bool(_DECIMAL_COMMA.fullmatch(str(item))) for item in distinct]
-    if numeric.any():
-        numeric |= [bool(_CENSORED.fullmatch(str(item))) for item in distinct]
+    if numeric.any() or _are_qualified(distinct):
+        numeric |= [is_laboratory_result(item) for item in distinct]
         if max(numeric[codes[codes >= 0]].mean(), numeric.mean()) > 0.5:
             as_numbers(value, show(label), value.index, advice)
-    return "label"
+    return labels
 
 
 def kinds_of(
@@ -107,26 +131,61 @@ def conform(value: Any, label: Hashable, kind: Any, index: pd.Index) -> Any:
         if isinstance(value, pd.DataFrame):
             return pd.DataFrame(values, index, value.columns)
         return values
+    if is_time_kind(kind):
+        return as_time_kind(value, kind, title)
+    if isinstance(kind, dict) and "text" in kind:
+        return _as_text(value, kind["text"])
     if isinstance(kind, dict):
         codes = level_codes(value, kind["categories"], title, index)
         return pd.Series(pd.Categorical.from_codes(codes, **kind), index)
     if kind == "label":
         return value.astype(object) if value.dtype == "category" else value.copy()
-    if kind == "int" and value.dtype == np.int64:
-        return value.copy()
+    if kind in ("int", "Int64"):
+        return _as_integers(value, title, index, nullable=kind == "Int64")
+    if kind == "bool objects":
+        flags = conform(value, label, "boolean", index)
+        return pd.Series(flags.to_numpy(object, na_value=np.nan), index)
+    numbers = _finite_numbers(value, title, index)
+    if kind == "boolean" or (kind == "bool" and not numbers.hasnans):
+        bad = np.asarray(numbers.notna() & (numbers != 0) & (numbers != 1))
+        if bad.any():
+            found = tally(bad, index, "value{s} other than True and False", numbers.to_numpy())
+            raise ValueError(f"{title} has {found}. Pass booleans, as in the fit.")
+        return numbers.astype(kind)
+    return numbers
+
+
+def _finite_numbers(value: pd.Series, title: str, index: pd.Index) -> pd.Series:
     numbers = as_numbers(value, title, index)
     refuse_infinite(numbers, title, index)
-    if kind == "bool" and not np.isnan(numbers).any():
-        bad = (numbers != 0) & (numbers != 1)
-        if bad.any():
-            raise ValueError(
-                f"{title} has {tally(bad, index, 'value{s} other than True and False', numbers)}. "
-                "Pass booleans, as in the fit."
-            )
-        numbers = numbers.astype(bool)
-    elif kind == "int" and np.all((numbers == np.floor(numbers)) & (np.abs(numbers) < 2.0**63)):
-        numbers = numbers.astype(np.int64)
     return pd.Series(numbers, index, copy=False)
+
+
+def _as_integers(value: pd.Series, title: str, index: pd.Index, nullable: bool) -> pd.Series:
+    """Return whole numbers as integers if the type can hold the gaps, and others as floats."""
+    if value.dtype == np.int64 and not nullable:
+        return value.copy()
+    numbers = _finite_numbers(value, title, index)
+    gaps = np.isnan(numbers.values)
+    present = numbers.values[~gaps]
+    if (gaps.any() and not nullable) or (present != np.floor(present)).any():
+        return numbers
+    if (np.abs(present) >= 2.0**63).any():
+        return value.copy() if value.dtype.kind == "u" else numbers
+    # As floats, identifiers of more than 15 digits would run together.
+    exact = value if value.dtype.kind in "iu" else numbers
+    return exact.astype("Int64" if nullable else np.int64)
+
+
+def _as_text(value: pd.Series, name: str) -> pd.Series:
+    """Return strings in the named type of text, and other labels as they are."""
+    if dtype_name(value.dtype) == name:
+        return value.copy()
+    objects = value.astype(object)
+    if pd.api.types.infer_dtype(objects.dropna()) not in ("string", "empty"):
+        return objects if value.dtype == "category" else value.copy()
+    objects = pd.Series(np.where(objects.isna(), np.nan, objects), value.index, dtype=object)
+    return objects.astype(dtype_named(name) or "string")
 
 
 def factorize(value: Any) -> tuple[Array, list[Any]]:
@@ -177,6 +236,9 @@ def level_codes(
     """
     codes, distinct = factorize(value)
     position = {level: i for i, level in enumerate(levels)}
+    # New rows have 0 for SAS's zero, which a stored fit may still have as a level.
+    for level in filter(is_sas_zero, levels):
+        position.setdefault(0.0, position[level])
     if open:
         # A site's number or date may come back from a file in another type.
         meanings = (
