@@ -44,7 +44,9 @@ _LONE_RATIO = 2.0
 #: small, and 9 only among whole numbers.
 _MOST_OF_ONE_DIGIT = 0.1
 #: A term with one of these may already deal with the codes.
-_RECODES = re.compile(r"[<>]|[=!]=|\b(clip|f?min|f?max|minimum|maximum|replace|map|mask|isin|eq|ne)\(")
+_RECODES = re.compile(
+    r"[<>]|[=!]=|\b(clip|f?min|f?max|minimum|maximum|replace|map|mask|isin|eq|ne)\("
+)
 _NUMERAL = re.compile(r"\b\d+(?:\.\d+)?")
 
 

@@ -151,8 +151,10 @@ def _strings(node: ast.expr, constants: Mapping[str, Any]) -> list[str | bytes]:
             values.append(item.value)
         elif isinstance(item, ast.Name):
             value = constants.get(item.id)
-            several = isinstance(value, list | tuple | set | frozenset | dict)
-            values += list(value) if several else [value]
+            if isinstance(value, list | tuple | set | frozenset | dict):
+                values.extend(value)
+            else:
+                values.append(value)
     return [value for value in values if isinstance(value, str | bytes)]
 
 
