@@ -11,12 +11,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bcell import _options, _parallel
 from bcell._fitting.fit import Fit, Outcome, Settings, solve
 from bcell._fitting.problem import Problem, problem_for
 from bcell._independent import IndependentResults, records_of
-from bcell._inputs import FORMULA_KEYWORDS, Sample, read_arrays, read_formula, with_ranges
+from bcell._inputs import FORMULA_KEYWORDS, Sample, read_arrays, read_formula, warn, with_ranges
 from bcell._likelihood.estimate import Estimate
 from bcell._model import DATA_KEYWORDS, BoxCoxElliptical, caller_namespace
 from bcell._report import remarks
@@ -146,6 +147,15 @@ def fit_candidates(
     ['LN', 'Lt', 'BCN', 'BCt', 'Ind-LN', 'Ind-Lt', 'Ind-BCN', 'Ind-BCt']
     """
     suffixes, sample = _suffixes(families), _read(endog, exog, kwargs)
+    shape_varies = any(sample.schema.designs["shape"]) or any(
+        term.predictor == "shape" for term in sample.schema.random
+    )
+    if shape_varies and not any(family.estimated for family in suffixes.values()):
+        warn(
+            "The shape has covariates, but none of the families has a shape to estimate, so they "
+            "are not used. Leave them out, or add a family such as 't'.",
+            SpecificationWarning,
+        )
     p = len(sample.schema.responses)
     groups = {"": [sample]}
     if p > 1:

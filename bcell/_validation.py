@@ -14,12 +14,12 @@ from bcell import _options, _parallel
 from bcell._fitting.fit import solve
 from bcell._fitting.problem import Problem
 from bcell._inference.replicates import check_refit
-from bcell._inputs import clusters_of
+from bcell._inputs import clusters_of, without_expressions
 from bcell._model import BoxCoxElliptical, problem_of
 from bcell._prediction import empirical, scores
 from bcell._prediction.calibration import coverage_table
 from bcell._prediction.quantities import probabilities
-from bcell._prediction.query import Query, own_rows
+from bcell._prediction.query import Query, own_rows, table_of
 from bcell._prediction.reference import CENTILES
 from bcell._typing import Array
 
@@ -98,6 +98,8 @@ class CrossValidation:
 
 def _assign(problem: Problem, folds: Any, groups: Any) -> Array:
     """Return each row's fold. Rows or groups are dealt out at random, with a fixed seed."""
+    folds = without_expressions(folds, table_of(problem), "folds")
+    groups = without_expressions(groups, table_of(problem), "groups")
     if np.ndim(folds) or isinstance(folds, str):
         if groups is not None:
             raise ValueError("folds already says where each row belongs. Leave out groups.")
@@ -131,7 +133,7 @@ def cross_validate(
     Parameters
     ----------
     model : BoxCoxElliptical
-        Or its results.
+        Or its results. Their `cov_type` plays no part: to keep clusters together, pass `groups`.
     folds : int, array_like or str, default 5
         Their number; or each row's fold, as labels or a column's name. The same rows always get
         the same folds, so the scores of different models can be compared.

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bcell import _options
 from bcell._distributions.algebra import groups
@@ -20,13 +21,15 @@ from bcell._inputs import (
     as_frame,
     column_of,
     common_rows,
+    has_expression,
     index_of,
+    warn,
     without_expressions,
 )
 from bcell._likelihood.incomplete import IncompleteTerm, by_count
 from bcell._prediction import calibration, empirical, scores
 from bcell._prediction.quantities import probabilities
-from bcell._prediction.query import Query, is_new, own_rows, read_cases
+from bcell._prediction.query import Query, is_new, own_rows, read_cases, table_of
 from bcell._prediction.reference import CENTILES
 from bcell._results import BoxCoxEllipticalResults, fit_of
 
@@ -139,9 +142,8 @@ def cooks_distance(results: BoxCoxEllipticalResults) -> Any:
 
 def _new_groups(by: Any, tables: tuple[Any, Any], query: Query) -> Any:
     """Return a label for each new case."""
-    frames = [frame for t in tables if (frame := as_frame(t, "endog")) is not None]
-    by = without_expressions(by, frames[-1] if frames else None, "by")
     if isinstance(by, str):
+        frames = [frame for t in tables if (frame := as_frame(t, "endog")) is not None]
         holding = [frame for frame in frames if by in frame.columns] or frames
         if not holding:
             raise ValueError("by is a name, but there is no table. Pass the values.")
@@ -199,6 +201,8 @@ def coverage(
     query, y = read_cases(fit.problem, endog, exog, kwargs.pop("given", None), kwargs)
     z = scores.zscores(fit.estimate, query, y)
     weights = counts = np.ones(len(z))
+    if has_expression(by):
+        by = without_expressions(by, table_of(fit.problem, endog if exog is None else exog), "by")
     labels = by
     if endog is None and not is_new(exog, kwargs):
         weights, counts = empirical.weights_of(fit.problem)
@@ -287,6 +291,12 @@ def q_statistics(
     if sample.weights is not None:
         raise ValueError(
             "The Q statistics assume equal weights. With sampling weights use coverage."
+        )
+    by = without_expressions(by, table_of(fit.problem), "by")
+    if bins is not None and empirical.groups_of(sample, by).dtype.kind not in "fiu":
+        warn(
+            "by holds labels, which are the groups, so bins is not used. Leave it out.",
+            SpecificationWarning,
         )
     used = [_curves_df(fit, k, by) for k in range(z.shape[1])]
     if bins is None:

@@ -36,7 +36,7 @@ from bcell._typing import Array
 #: the response was not measured if it is less likely than this.
 _BY_CHANCE = 1e-4
 #: A chance run at one end stays within the range if it is shorter than this share of the rest.
-_SHORT_END = 0.1
+_SHORT_END = 0.25
 #: A curve bridges a stretch up to this share of its range, which is a few of its knots.
 _BRIDGED = 0.15
 #: A surface's range is cut into this many cells a side, so that two cells are about `_BRIDGED`.

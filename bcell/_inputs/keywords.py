@@ -11,6 +11,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bcell._inputs.checks import WEIGHTS
+from bcell._inputs.columns import has_expression
 from bcell._inputs.language.syntax import split
 from bcell._inputs.messages import listing, show, warn
 from bcell._inputs.parameters import (
@@ -65,6 +66,7 @@ def requested(arguments: Mapping[str, Any], responses: Responses, formulas: bool
             raise ValueError(
                 f"Both {predictor.formula} and {predictor.table} are given. Pass only one."
             )
+        _warn_of_parameter_keys(table, predictor, responses)
         sources = _sources(table, predictor, responses, fixed)
         names: dict[int, str] = {}
         for k, source in sources.items():
@@ -153,6 +155,20 @@ def _sources(
     return sources
 
 
+def _warn_of_parameter_keys(table: Any, predictor: Predictor, responses: Responses) -> None:
+    """Warn of a dict of columns whose keys look as if they chose the parameter."""
+    if not isinstance(table, Mapping) or holds_tables(table):
+        return
+    keys = [key for key in table if key not in responses.labels]
+    if parameters := [key for key in keys if key == "mu" or names_parameter(key)]:
+        warn(
+            f"{predictor.table} is read as a table with the column {show(parameters[0])}, which "
+            f"is a covariate of the {predictor.noun} only. If that is meant, pass a DataFrame. "
+            f"Each parameter has its own argument: {', '.join(TABLE_KEYWORDS)}.",
+            SpecificationWarning,
+        )
+
+
 def _warn_of_response_keys(name: str, table: Any, responses: Responses, by_response: bool) -> None:
     """Warn of a dict of columns whose keys look as if they were meant for responses."""
     p, known = len(responses.names), [own.casefold() for own in responses.names]
@@ -173,33 +189,42 @@ def _warn_of_response_keys(name: str, table: Any, responses: Responses, by_respo
             return
 
 
+def _check_keys_of_weights(name: str, value: Any, responses: Responses) -> None:
+    """Refuse or warn of a label that seems to give the weights to one parameter or response."""
+    several = len(responses.labels) > 1
+    if isinstance(value, Mapping):
+        keys = [key for key in value if key not in responses.labels]
+        if parameters := [key for key in keys if key == "mu" or names_parameter(key)]:
+            raise ValueError(
+                f"{name} is a dict with the key {show(parameters[0])}, but a case has one weight "
+                "for all parameters. Pass the values themselves, as a Series or an array."
+            )
+    elif isinstance(value, pd.DataFrame):
+        # A number only labels a column by its position.
+        keys = [key for key in value if isinstance(key, str) and key in responses.labels]
+    else:
+        return
+    if several and keys:
+        warn(
+            f"{name} has the label {show(keys[0])}, which is not used: the weights apply to all "
+            "responses alike. If that is meant, pass a Series or an array.",
+            SpecificationWarning,
+        )
+
+
 def refuse_by_response(name: str, value: Any, responses: Responses) -> None:
     """Refuse a dict by response where all responses share the argument.
 
     It would be read as a table of columns, and so fit another model than the one meant.
     """
-    if not isinstance(value, Mapping):
-        return
-    others = [key for key in value if key not in responses.labels]
-    if name in WEIGHTS and (parameters := [x for x in others if x == "mu" or names_parameter(x)]):
-        raise ValueError(
-            f"{name} is a dict with the key {show(parameters[0])}, but a case has one weight for "
-            "all parameters. Pass the values themselves, as a Series or an array."
-        )
-    keys = [key for key in value if key in responses.labels]
-    if len(responses.labels) == 1:
-        return
-    if name in WEIGHTS and others and not keys:
-        warn(
-            f"{name} is a dict with the key {show(others[0])}, which is not used: the weights "
-            "apply to all responses alike. Pass the values themselves.",
-            SpecificationWarning,
-        )
-    if keys:
+    keys = [key for key in value if key in responses.labels] if isinstance(value, Mapping) else []
+    if keys and len(responses.labels) > 1:
         raise ValueError(
             f"{name} is a dict with the key {show(keys[0])}, but it applies to all responses "
             "alike. Pass the values themselves, as a Series, a DataFrame or an array."
         )
+    if name in WEIGHTS:
+        _check_keys_of_weights(name, value, responses)
 
 
 def _lambdas(lmbda: Any, responses: Responses) -> list[Any]:
@@ -207,7 +232,7 @@ def _lambdas(lmbda: Any, responses: Responses) -> list[Any]:
     p = len(responses.names)
     if lmbda is None:
         return [math.nan] * p
-    if getattr(lmbda, "ndim", 0) > 1:
+    if has_expression(lmbda) or getattr(lmbda, "ndim", 0) > 1:
         raise ValueError(
             "lmbda is a table, but takes numbers or formulas. Covariates go in exog_lmbda."
         )

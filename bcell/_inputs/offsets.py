@@ -45,8 +45,8 @@ def sorted_offset(offset: Any, responses: Responses) -> Any:
             f"out, or add it to the others.",
             SpecificationWarning,
         )
-    elif others and is_dict and len(others) == len(keys) and len(responses.labels) > 1:
-        reading = "applies to every response" if len(keys) == 1 else "goes by its order"
+    elif is_dict and others and keys != ["mu"] and len(responses.labels) > 1:
+        reading = "applies to every response" if len(keys) == 1 else "is matched by its order"
         warn(
             f"offset has the key {show(others[0])}, which is no response, so the dict {reading}. "
             f"Use the keys {listing(responses.labels)}, with 0 for no offset.",
@@ -56,10 +56,10 @@ def sorted_offset(offset: Any, responses: Responses) -> Any:
         return offset
     by_position = responses.by_position(offset, "offset", tables=True)
     if len(by_position) < len(responses.labels):
-        given = listing(responses.labels[k] for k in by_position) or "no response"
+        given = listing(responses.labels[k] for k in by_position)
+        has = f"has a column for {given} alone" if given else "is an empty dict"
         raise ValueError(
-            f"offset has a column for {given} alone. Give one for each of "
-            f"{listing(responses.labels)}, with 0 for no offset."
+            f"offset {has}. Give one for each of {listing(responses.labels)}, with 0 for no offset."
         )
     entries = (by_position[k] for k in range(len(responses.labels)))
     return {
@@ -68,7 +68,7 @@ def sorted_offset(offset: Any, responses: Responses) -> Any:
 
 
 def offset_sources(offset: Any, responses: Responses) -> Sources | None:
-    """Return the entries of a `sorted_offset` that names columns and holds no values by row."""
+    """Return the entries of a `sorted_offset`, if they are all names and single numbers."""
     if isinstance(offset, Mapping):
         by_response = all(label in offset for label in responses.labels)
         entries = [offset[key] for key in (responses.labels if by_response else offset)]
@@ -76,7 +76,8 @@ def offset_sources(offset: Any, responses: Responses) -> Sources | None:
         entries = list(offset)
     else:
         entries = [offset]
-    if not any(isinstance(entry, str) for entry in entries):
+    # Numbers alone are values by row, unless a dict says whose they are.
+    if not (isinstance(offset, Mapping) or any(isinstance(entry, str) for entry in entries)):
         return None
     if not all(isinstance(entry, str | numbers.Real) for entry in entries):
         return None

@@ -7,7 +7,9 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
+from bcell import _options
 from bcell._bounds import Bounds
 from bcell._inputs.censoring import (
     Incomplete,
@@ -17,7 +19,7 @@ from bcell._inputs.checks import Dropped
 from bcell._inputs.columns import has_expression, without_expressions
 from bcell._inputs.designs import Design
 from bcell._inputs.language.factors import Factor
-from bcell._inputs.messages import listing, show
+from bcell._inputs.messages import listing, show, warn
 from bcell._inputs.newdata import checked_rows, labelled, response_rows
 from bcell._inputs.offsets import (
     Sources,
@@ -212,6 +214,9 @@ class Schema:
             raise TypeError(
                 f"New rows take no keyword {listing(unknown)}. Use {', '.join(ROW_KEYWORDS)}."
             )
+        transform = _options.flag(transform, "transform")
+        for key, table in tables.items():
+            without_expressions(table, None, key)  # refuses any, since exog supplies the columns
         if exog is None and (lacking := [d for d in self.location if not d.intercept_only]):
             raise ValueError(f"The model has covariates. Pass exog with {_needs(lacking[0])}.")
         # For each predictor and each of its designs: the data's name in messages, and the data.
@@ -301,6 +306,9 @@ class Schema:
                 table = as_table(source, title)
                 if table.width > 1 or np.any(table.values != table.values[:1]):
                     raise ValueError(f"{what} has no covariates. Leave out {title}.")
+                if np.any(table.values != 1):
+                    text = f"{what} has no covariates, so {title} is not used. Leave it out."
+                    warn(text, SpecificationWarning)
             elif design is not None and source is None:
                 if not design.named or self._frame(exog, design.variables) is None:
                     raise ValueError(f"{what} has covariates. Pass {title} with {_needs(design)}.")
@@ -333,10 +341,9 @@ class Schema:
             offset = sorted_offset(offset, self.known_as)
             sources = offset_sources(offset, self.known_as)
         if offset is not None and sources is None:
-            entries = list(offset.values()) if isinstance(offset, Mapping) else [offset]
-            if names := _names_among(entries):
+            if isinstance(offset, Mapping) and (names := _names_among(offset.values())):
                 offset = with_named_columns(offset, self._frame(exog, names), "exog")
-            return as_table(offset, "offset"), all(map(np.isscalar, entries))
+            return as_table(offset, "offset"), np.isscalar(offset)
         columns = _names_among(sources or ())
         if sources and not columns:
             return Table("offset", np.array([sources], dtype=float)), True

@@ -13,7 +13,19 @@ from bcell import _options
 from bcell._bounds import Bounds
 from bcell._distributions.arguments import generator
 from bcell._fitting.fit import Fit
-from bcell._inputs import ROW_KEYWORDS, Rows, Schema, as_table, common_rows, show, tally
+from bcell._inputs import (
+    ROW_KEYWORDS,
+    Rows,
+    Schema,
+    as_frame,
+    as_table,
+    column_of,
+    common_rows,
+    has_expression,
+    show,
+    tally,
+    without_expressions,
+)
 from bcell._prediction import empirical, scores
 from bcell._prediction.extrapolation import (
     EVERY_CELL,
@@ -80,6 +92,15 @@ def _averaging(fit: Fit, query: Query, own: bool, average: bool, given: Any) -> 
     return weights
 
 
+def _column_of_new_rows(exog: Any, column: Any, name: str) -> Any:
+    """Return the values that a column's name or a ``pandas.col`` expression stands for."""
+    frame = as_frame(exog, "exog")
+    column = without_expressions(column, frame, name)
+    if frame is None or not isinstance(column, str):
+        return column
+    return column_of(frame, column, "exog")
+
+
 def _columns_named(thresholds: Any) -> list[str]:
     """Return the columns that thresholds are read from."""
     values = thresholds.values() if isinstance(thresholds, Mapping) else [thresholds]
@@ -102,6 +123,10 @@ def probability(
     _options.refuse_unknown(kwargs, "probability", known)
     if lower is None and upper is None:
         raise ValueError("probability needs thresholds. Pass lower, upper or both.")
+    joint = _options.flag(joint, "joint")
+    average = _options.flag(average, "average")
+    if exog is not None and (isinstance(agg_weights, str) or has_expression(agg_weights)):
+        agg_weights = _column_of_new_rows(exog, agg_weights, "agg_weights")
     schema = fit.problem.schema
     tables = read_thresholds(fit.problem, exog, lower, "lower", -np.inf)
     tables += read_thresholds(fit.problem, exog, upper, "upper", np.inf)
@@ -140,6 +165,7 @@ def probability(
 def zscores(fit: Fit, endog: Any, exog: Any, given: Any, randomize: bool, kwargs: Keywords) -> Any:
     """Return each response's z-score."""
     _options.refuse_unknown(kwargs, "zscores", ("given", "randomize", *ROW_KEYWORDS))
+    randomize = _options.flag(randomize, "randomize")
     query, y = read_cases(fit.problem, endog, exog, given, kwargs)
     return query.table(scores.zscores(fit.estimate, query, y, randomize))
 
@@ -147,6 +173,7 @@ def zscores(fit: Fit, endog: Any, exog: Any, given: Any, randomize: bool, kwargs
 def joint_score(fit: Fit, endog: Any, exog: Any, randomize: bool, kwargs: Keywords) -> pd.DataFrame:
     """Return each whole case's score."""
     _options.refuse_unknown(kwargs, "joint_score", ("randomize", *ROW_KEYWORDS))
+    randomize = _options.flag(randomize, "randomize")
     query, y = read_cases(fit.problem, endog, exog, None, kwargs, "joint")
     values = scores.joint_scores(fit.estimate, query, y, randomize)
     return pd.DataFrame(values, index=query.rows.index, columns=["distance", "pvalue", "zscore"])

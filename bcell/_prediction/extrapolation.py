@@ -28,13 +28,16 @@ def needs(asked: Array, predictors: Collection[str]) -> dict[str, Array]:
 
 def _relevant(rows: Rows, needed: dict[str, Array], p: int) -> Iterator[Extrapolation]:
     """Yield the extrapolations in the rows in which the answer needs their curve."""
+    if not rows.extrapolations:
+        return
+    complete = rows.complete
     for found in rows.extrapolations:
         if found.fitted.predictor not in needed:
             continue
         asked = np.broadcast_to(needed[found.fitted.predictor], (len(rows), p))
         # A correlation matters if both its responses do, and the shape if any response does.
         used = asked[:, found.fitted.responses].all(axis=1) & asked.any(axis=1)
-        if (outside := found.rows & used & rows.complete).any():
+        if (outside := found.rows & used & complete).any():
             yield found._replace(rows=outside)
 
 

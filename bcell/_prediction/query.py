@@ -171,14 +171,14 @@ def unused_responses(schema: Schema, exog: Any, used: Collection[Hashable] = ())
 
 
 def warn_of_unused_responses(schema: Schema, exog: Any, used: Collection[Hashable] = ()) -> None:
-    """Warn of new rows that hold some responses but not all, as if to condition on those.
+    """Warn of a dict that holds some responses but not all, as if to condition on those.
 
-    Rows with every response are a table of data, whose responses are not meant as a condition.
+    A DataFrame, or a dict with every response, is a table of data that happens to have them.
     """
-    if len(schema.labels) == 1 or not (unused := unused_responses(schema, exog, used)):
+    if not isinstance(exog, Mapping):
         return
-    frame = labelled(exog, "exog", [*schema.variables, *unused])[0]
-    if frame is not None and not all(label in frame for label in schema.labels):
+    present = [label in exog for label in schema.labels]
+    if any(present) and not all(present) and (unused := unused_responses(schema, exog, used)):
         warn(
             f"exog has values of the response {listing(unused)}, which this answer does not use: "
             f"it is for all cases with those covariates. To condition on a response, call predict "
@@ -286,7 +286,7 @@ def _needs_of_cases(cells: Bounds, task: str) -> dict[str, Array]:
     return positive | needs(~cells.missing, ["zero"])
 
 
-def _table_of(problem: Problem, exog: Any) -> pd.DataFrame | None:
+def table_of(problem: Problem, exog: Any = None) -> pd.DataFrame | None:
     """Return the table in which names of columns are found: that of the new rows, or the fit's."""
     if exog is not None:
         return as_frame(exog, "exog")
@@ -302,7 +302,7 @@ def _on_rows(problem: Problem, exog: Any, column: Any, name: str) -> Any:
         return exog[column] if named and column in exog else column
     if (sample := problem.data) is None:
         return column
-    table = _table_of(problem, None)
+    table = table_of(problem)
     if isinstance(column, str):
         return sample.align(column, name) if table is not None and column in table else column
     whole = np.shape(column) == (sample.n_given,) and sample.n_given != len(sample.endog)
@@ -315,7 +315,7 @@ def read_thresholds(
     """Return a column for each response, of one threshold or of one a row."""
     schema = problem.schema
     if has_expression(value):
-        value = without_expressions(value, _table_of(problem, exog), name)
+        value = without_expressions(value, table_of(problem, exog), name)
     p, value = len(schema.labels), by_name(value, schema.labels)
     if isinstance(value, pd.Series):
         keyed = len(value) <= p and all(key in schema.labels for key in value.index)

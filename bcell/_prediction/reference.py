@@ -39,7 +39,14 @@ def _lines(q: Any, z: Any) -> dict[str, float]:
     ):
         raise ValueError(f"z must be one or more z-scores, such as [-2, 0, 2], but is {z!r}.")
     lines = {f"P{100 * level:.6g}": float(level) for level in levels}
-    return lines | {f"z{x:+g}" if x else "z0": float(special.ndtr(x)) for x in scores.tolist()}
+    lines |= {f"z{x:+g}" if x else "z0": float(special.ndtr(x)) for x in scores.tolist()}
+    if len(lines) < np.unique(levels).size + np.unique(scores).size:
+        warn(
+            f"Some of q or z are equal to six digits, and so share one of the columns "
+            f"{listing(lines)}. For such levels call predict with which='quantile'.",
+            ValueWarning,
+        )
+    return lines
 
 
 def _covariates(fit: Fit, exog: Any, query: Query) -> pd.DataFrame:
@@ -52,6 +59,19 @@ def _covariates(fit: Fit, exog: Any, query: Query) -> pd.DataFrame:
         frame = pd.DataFrame(query.rows.exog[0], columns=list(schema.location[0].names))
     columns = [column for column in frame.columns if column in wanted]
     return frame[columns].reset_index(drop=True).reindex(range(len(query.rows)), method="ffill")
+
+
+def _warn_of_other_keys(schema: Schema, exog: Any) -> None:
+    """Warn of a grid that was written out with a covariate that the model does not have."""
+    if not isinstance(exog, Mapping) or schema.formula is None:
+        return
+    known = (*schema.variables, *schema.offset_columns, *schema.labels)
+    if others := [key for key in exog if key not in known]:
+        warn(
+            f"The model has no covariate {listing(others)}, so the table does not depend on it. "
+            f"Leave it out of the grid, or add it to the formula.",
+            SpecificationWarning,
+        )
 
 
 def _warn_of_responses_in_grid(schema: Schema, exog: Any) -> None:
@@ -92,6 +112,7 @@ def reference_table(fit: Fit, exog: Any, q: Any, z: Any, kwargs: Mapping[str, An
     _options.VALUES.check(len(rows) * layout.p * len(lines), "exog, with these lines,")
     warn_of_extrapolation(problem.schema, rows, needs(EVERY_CELL, JOINT))
     _warn_of_responses_in_grid(problem.schema, exog)
+    _warn_of_other_keys(problem.schema, exog)
 
     def values(which: str, q: Any = None) -> tuple[list[Any], Array]:
         quantity = quantity_of(problem, query, which, q)

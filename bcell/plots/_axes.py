@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bcell._options import flag
 from bcell._typing import Array
 from bcell.plots import _canvas
 
@@ -33,7 +34,7 @@ def within_reach(values: Array) -> Array:
 def wants_log(log: bool | None, values: Array) -> bool:
     """Follow `log`, or choose a log axis if a linear one would squeeze the bulk into a corner."""
     if log is not None:
-        return bool(log)
+        return flag(log, "log")
     low, p1, p5, median, p95, p99, high = np.quantile(values, [0, 0.01, 0.05, 0.5, 0.95, 0.99, 1])
     skewed = p99 - median > _VERY_SKEWED * (median - p1)
     squeezed = p95 - p5 < _SQUEEZED * (high - low) and high - median > median - low

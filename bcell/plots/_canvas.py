@@ -13,6 +13,7 @@ from scipy import ndimage
 
 from bcell._bounds import Bounds
 from bcell._inputs import Responses
+from bcell._options import Limit
 from bcell._typing import Array
 
 # Okabe and Ito's colours, which stay apart under every common kind of colour blindness.
@@ -29,6 +30,8 @@ _MOST_STRETCH = 1.5
 _COMPACT = 150
 #: More marks than this are stored as an image, or a PDF would be slow to open.
 _MOST_VECTORS = 2000
+#: The pairs of 50 responses fill 1,275 panels, and so many take minutes to draw.
+_PANELS = Limit(1500, "panels")
 
 
 def matplotlib(module: str) -> Any:
@@ -67,6 +70,7 @@ def panels(
                 f"pass fig instead, or choose fewer responses."
             )
         return axes
+    _PANELS.check(count, "This plot")
     columns = columns or columns_for(count)
     cells = range(count) if cells is None else cells
     rows = max(cells) // columns + 1

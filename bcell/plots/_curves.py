@@ -173,7 +173,7 @@ def centiles(
         bands = bands.reshape(*shape, 2)[order]
     beside = None
     adjusted = False
-    if points and problem.data is not None and path.cases is not None:
+    if _options.flag(points, "points") and problem.data is not None and path.cases is not None:
         at, y, adjusted = cases_beside(fit.estimate, problem.sample, path, kwargs)
         drawn = copies(weights_of(problem)[1][at])[0]
         beside, y = np.asarray(path.cases.loc[at], dtype=float)[drawn], y[drawn]

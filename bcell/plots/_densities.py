@@ -6,8 +6,10 @@ from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bcell import _options
+from bcell._inputs import warn
 from bcell._prediction.quantities import probabilities
 from bcell._typing import Array
 from bcell.plots import _axes, _canvas, _lettering, _matrix
@@ -16,6 +18,9 @@ from bcell.plots._subject import Subject, subject_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+#: The probabilities inside the default contours.
+_SHARES = (0.5, 0.8, 0.95, 0.99)
 
 
 def _draw_margin(
@@ -66,7 +71,7 @@ def contours(
     exog: Any = None,
     *,
     responses: Any = None,
-    q: Any = (0.5, 0.8, 0.95, 0.99),
+    q: Any = _SHARES,
     levels: Any = None,
     log: bool | None = None,
     ax: Any = None,
@@ -112,6 +117,11 @@ def contours(
     heights = None if levels is None else np.asarray(levels, dtype=float).ravel()
     if heights is not None and not (heights.size and (np.isfinite(heights) & (heights > 0)).all()):
         raise ValueError(f"levels must be positive heights of the density, but is {levels!r}.")
+    if heights is not None and q is not _SHARES:
+        warn(
+            "levels is drawn in place of q, so q is not used. Pass one of them.",
+            SpecificationWarning,
+        )
     shown, p = subject.shown, len(subject.shown)
     if p < 2:
         raise ValueError("Contours need at least two responses. For one, use plots.marginals.")

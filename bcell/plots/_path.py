@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bcell._inputs import LEVELS, PREDICTORS, Sample, Schema
+from bcell._inputs import LEVELS, PREDICTORS, Sample, Schema, without_expressions
 from bcell._inputs.language.program import is_bare
 from bcell._inputs.messages import listing, show
 from bcell._inputs.newdata import labelled
@@ -110,6 +110,7 @@ def path_of(
         raise ValueError(f"exog must be a DataFrame or a dict with some of {listing(names)}.")
     columns = {} if given is None else dict(given.reset_index(drop=True).items())
     choices = [name for name in names if name not in (*apart, *_only_random(schema))] or names
+    x = without_expressions(x, pd.DataFrame(columns=list(dict.fromkeys([*names, *columns]))), "x")
     x = choices[0] if x is None and len(choices) == 1 else x
     if not isinstance(x, Hashable) or (x not in names and x not in columns):
         raise ValueError(f"x must name the covariate to draw against: one of {listing(names)}.")

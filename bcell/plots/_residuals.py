@@ -7,9 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bcell import _options
+from bcell._inputs import Sample, warn, without_expressions
 from bcell._prediction import empirical
+from bcell._prediction.query import table_of
 from bcell._results import BoxCoxEllipticalResults, fit_of
 from bcell._typing import Array
 from bcell.plots import _canvas, _lettering
@@ -21,6 +24,8 @@ if TYPE_CHECKING:
 _MOST_GROUPS = 12
 #: A page has room for this many panels across, and as many down.
 _MOST_IN_LINE = 7
+#: The default number of ranges of a covariate.
+_BINS = 4
 
 
 def _residuals(results: BoxCoxEllipticalResults, responses: Any) -> list[tuple[str, Array, Array]]:
@@ -36,9 +41,21 @@ def _residuals(results: BoxCoxEllipticalResults, responses: Any) -> list[tuple[s
     return series
 
 
+def _has_labels(sample: Sample, by: Any) -> bool:
+    return empirical.groups_of(sample, by).dtype.kind not in "fiu"
+
+
 def _groups(results: BoxCoxEllipticalResults, by: Any, bins: int) -> list[tuple[str, Array]]:
     """Return the title and the rows of each group. A covariate is cut at its quantiles."""
-    sample = fit_of(results).problem.sample
+    problem = fit_of(results).problem
+    sample = problem.sample
+    by = without_expressions(by, table_of(problem), "by")
+    # With labels, more bins only allow more groups than usual.
+    if bins != _BINS and (by is None or (bins <= _MOST_GROUPS and _has_labels(sample, by))):
+        warn(
+            "bins is not used, since it cuts only a numeric by. Pass one, or leave out bins.",
+            SpecificationWarning,
+        )
     if by is None:
         return [("", np.arange(len(sample.endog)))]
     name = by if isinstance(by, str) else getattr(by, "name", None) or "group"
@@ -120,7 +137,7 @@ def qq(
     *,
     responses: Any = None,
     by: Any = None,
-    bins: int = 4,
+    bins: int = _BINS,
     alpha: float = 0.05,
     ax: Any = None,
     fig: Any = None,
@@ -164,7 +181,7 @@ def worm(
     *,
     responses: Any = None,
     by: Any = None,
-    bins: int = 4,
+    bins: int = _BINS,
     alpha: float = 0.05,
     ax: Any = None,
     fig: Any = None,
