@@ -1,15 +1,12 @@
-"""Rows that a spreadsheet has besides its cases: totals, and units under the header."""
+"""A spreadsheet's row of totals, which is no case."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bcell._inputs.messages import show, warn
-from bcell._inputs.tables import parse_number
 from bcell._typing import Array
 
 #: Among fewer rows than this, a case may equal the sum of the others by chance.
@@ -35,16 +32,3 @@ def warn_of_total(column: Array, title: str, index: pd.Index | None, kept: Array
         "leave it out.",
         ValueWarning,
     )
-
-
-def warn_of_numbers_as_levels(levels: Sequence[Any], column: Any, title: str) -> None:
-    """Warn if whole numbers became levels because of text in a row that the fit leaves out."""
-    if column.ndim != 1 or not all(isinstance(x, str) and x.strip().isdigit() for x in levels):
-        return
-    if text := [x for x in pd.unique(column.dropna()) if parse_number(x) is None]:
-        warn(
-            f"{title} was read as text because of the value {show(text[0])}, so each of its "
-            f"{len(levels)} numbers is fitted as a category. For a slope, convert it with "
-            f"pandas.to_numeric(..., errors='coerce'). For categories, write C() around it.",
-            ValueWarning,
-        )
