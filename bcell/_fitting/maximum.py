@@ -169,8 +169,7 @@ def _choose(objective: Objective, runs: list[Run], search: Search, followed: _En
     )
     run = next((r for r in level if r.value < best[0].value + SAME_VALUE / 10), best[0])
     spikes = _spike_above(run, runs)
-    whole = search.objective.cases is objective.cases
-    if whole and run.value + run.at.error < search.floor - SAME_VALUE:
+    if run.value + run.at.error < search.floor(objective) - SAME_VALUE:
         # A maximum below a nested model's is of no use, even if all else ends on a spike.
         top = max(search.runs, key=lambda other: other.value)
         run = followed.get(top) or finish(objective, top.x, maxiter)

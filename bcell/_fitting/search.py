@@ -61,14 +61,21 @@ class Search:
         self.maxiter, self.margin = maxiter, margin
         self.ordinary, self._solved = ordinary, {} if solved is None else solved
         self.runs: list[Run] = []
-        #: The highest regular maximum of any nested model.
-        self.floor = -math.inf
+        #: The highest regular maximum of any nested model, and the same law as a point of this one.
+        self._floor = -math.inf
+        self._floor_point: Array | None = None
         self._ranks: list[tuple[bool, float]] = []
         self._tried: set[Hashable] = set()
 
     @property
     def best(self) -> Run:
         return self.runs[self._ranks.index(max(self._ranks))]
+
+    def floor(self, objective: Objective) -> float:
+        """Return a height that a nested model is known to reach on the cases of `objective`."""
+        if self._floor_point is None or objective.cases is self.objective.cases:
+            return self._floor
+        return objective.value(self._floor_point)
 
     def run(self, x: Array, visit: Visit = None) -> Run:
         """Climb from one start, and keep the end unless the run was given up."""
@@ -159,8 +166,9 @@ class Search:
         best, runs = search.best, search.runs
         others = [run for run in runs if SAME_VALUE < best.value - run.value < reach]
         self._try(nested.embed(smaller, run.x, self.objective) for run in (best, *others))
-        if not degenerate(smaller, best):
-            self.floor = max(self.floor, merit(smaller, best))
+        if not degenerate(smaller, best) and merit(smaller, best) > self._floor:
+            self._floor = merit(smaller, best)
+            self._floor_point = nested.embed(smaller, best.x, self.objective)
 
     def _of(self, smaller: Objective, nest: bool) -> Search:
         """Return the search of a nested model, which is made once."""
