@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -64,5 +65,7 @@ def groups(keys: Array) -> Iterator[tuple[Array, Array]]:
         return
     order = np.lexsort(keys.T)
     ordered = keys[order]
-    for rows in np.split(order, 1 + np.flatnonzero((ordered[1:] != ordered[:-1]).any(axis=1))):
-        yield keys[rows[0]], rows
+    starts = 1 + np.flatnonzero((ordered[1:] != ordered[:-1]).any(axis=1))
+    # Each group is cut out only when it is asked for, since callers may stop after a few.
+    for start, end in pairwise([0, *starts.tolist(), len(keys)]):
+        yield ordered[start], order[start:end]

@@ -54,9 +54,9 @@ def _start(batch: Batch, k: int, odds: Array) -> tuple[Array, Array]:
     low, high = low[:, k], high[:, k]
     nearest = np.clip(0, low, high)
     width = np.minimum(local_scale(batch.law, q, nearest), high - low)
-    # A margin that takes quadrature for each row would cost more than the steps that it saves.
-    costly = isinstance(batch.law, VaryingLaw) and batch.law.marginal(1).whole > 1
-    if batch.law.dim == batch.p and not costly:
+    # Where each row has a law of its own, its margin's quantiles take an iteration too, which would
+    # cost more than the steps that it saves.
+    if batch.law.dim == batch.p and not isinstance(batch.law, VaryingLaw):
         line = marginal(batch.law, 1)
         cdf, ppf, unit = line.cdf, line.ppf, np.ones(1)
     else:

@@ -22,8 +22,8 @@ def orthants(limits: Array, corr: Array, law: Spherical) -> tuple[Array, float]:
 
 def working_shapes(family: Family, shapes: Array) -> Array:
     """Return the working coordinates of rows of natural values."""
-    columns = zip(family.shapes, shapes.T.tolist(), strict=True)
-    return np.array([list(map(shape.working, values)) for shape, values in columns]).T
+    columns = zip(family.shapes, shapes.T, strict=True)
+    return np.array([shape.working(values) for shape, values in columns]).T
 
 
 def by_shapes(

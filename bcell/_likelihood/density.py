@@ -64,7 +64,7 @@ def _generator(
     family, p = layout.family, layout.p
     typical = np.exp(2 * family.log_scale(p, *family.values_at(shape)))
     smoothed = u * (u >= _AT_CENTRE * typical) + smoothing * typical
-    value, slope, bend, *in_shape = log_generator(family, p, lambda _: smoothed, shape, order)
+    value, slope, bend, *in_shape = log_generator(family, p, smoothed, shape, order)
     if smoothing == NO_SMOOTHING or not in_shape:
         return value, slope, bend, *in_shape
 

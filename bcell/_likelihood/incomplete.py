@@ -13,13 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from bcell._likelihood.density import NO_SMOOTHING
+from bcell._likelihood.density import NO_SMOOTHING, added_to_u
 from bcell._likelihood.layout import Layout
 from bcell._likelihood.predictors import Derivatives, Parameters
 from bcell._likelihood.standardized import Standardized, standardize, walls
 from bcell._normalizer.boxes import Box, Generator, Logs, log_box_density
 from bcell._typing import Array
-from bcell.families.differences import nearby
 
 #: The most numbers in the Hessians of one block of cases.
 _ENTRIES = 1_000_000
@@ -38,21 +37,18 @@ def by_count(layout: Layout, lower: Array, upper: Array) -> Iterator[Array]:
         yield from np.split(rows, range(size, len(rows), size))
 
 
-def _smoothed(box: Box, generator: Generator, smoothing: float, order: int) -> Logs:
+def _smoothed(box: Box, layout: Layout, smoothing: float, order: int) -> Logs:
     """Return the logs with a share of the typical u added to u, which so moves with the shapes."""
-    (family, p), count = generator, box.shapes.shape[1]
-    values, weights = nearby(family, box.shapes.T, 2)
-    sizes = smoothing * np.exp(2 * family.log_scale(p, *values)) * np.ones((weights.shape[1], 1))
-    held, first, second = np.split((weights @ sizes).T, [1, 1 + count], axis=1)
-    logs, at = (
-        log_box_density(box._replace(held=box.held + held[:, 0]), generator, order),
-        -1 - count,
-    )
+    added, first, second = (part.T for part in added_to_u(layout, box.shapes.T, smoothing))
+    generator = Generator(layout.family, layout.p)
+    logs = log_box_density(box._replace(held=box.held + added), generator, order)
+    # The shapes are the last arguments, and what is held in u stands just before them.
+    count = len(layout.shapes)
+    at = -1 - count
     if order == 2 and count:
         logs.hessian[:, -count:] += first[:, :, None] * logs.hessian[:, at, None]
         logs.hessian[:, :, -count:] += first[:, None] * logs.hessian[:, :, at, None]
-        bends = logs.gradient[:, at, None] * second
-        logs.hessian[:, -count:, -count:] += bends.reshape(-1, count, count)
+        logs.hessian[:, -count:, -count:] += logs.gradient[:, at, None, None] * second
     if order and count:
         logs.gradient[:, -count:] += first * logs.gradient[:, at, None]
     return logs
@@ -102,7 +98,7 @@ class IncompleteTerm:
         box = Box(values[:, :o], values[:, o:], upper, corr, np.zeros(len(at)), parameters.shape.T)
         if self._smoothing == NO_SMOOTHING:
             return log_box_density(box, Generator(layout.family, layout.p), order)
-        return _smoothed(box, Generator(layout.family, layout.p), self._smoothing, order)
+        return _smoothed(box, layout, self._smoothing, order)
 
     @cached_property
     def _places(self) -> tuple[Array, Array, dict[str, slice]]:

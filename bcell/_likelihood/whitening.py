@@ -10,6 +10,8 @@ from bcell._typing import Array
 
 #: So many rows keep the temporaries in the processor's cache.
 BLOCK = 8192
+#: Transposing reads each row of a design once a column, so fewer rows stay in the cache for that.
+_TRANSPOSED = 1024
 #: One pass squares the condition number. Below this eigenvalue another repairs what that loses.
 _ILL_CONDITIONED = 1e-4
 #: A combination of columns that is 1 in every row is so to this, even in single precision.
@@ -81,8 +83,10 @@ def stacked(designs: Sequence[Array | None], n: int, constant: bool) -> Array:
     out = np.zeros((len(designs), first + _widest(designs), n))
     out[:, :first] = 1
     for own, design in zip(out, designs, strict=True):
-        if design is not None:
-            own[first : first + design.shape[1]] = design.T
+        if design is None:
+            continue
+        for rows in row_blocks(n, _TRANSPOSED):
+            own[first : first + design.shape[1], rows] = design[rows].T
     return out
 
 

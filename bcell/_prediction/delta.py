@@ -17,6 +17,7 @@ import numpy as np
 from bcell._distributions import RowLaws
 from bcell._likelihood.estimate import Estimate, laws_of
 from bcell._likelihood.predictors import Predictors
+from bcell._likelihood.whitening import row_blocks
 from bcell._prediction.quantities import PARAMETERS, Quantity
 from bcell._prediction.query import Query
 from bcell._progress import each
@@ -29,6 +30,8 @@ _STEP = 1e-4
 _TOWARDS_SINGULAR = 3e-3
 #: The most gradient entries to hold at once.
 _BLOCK = 4_000_000
+#: So many of their products with the covariance's root stay in the processor's cache.
+_IN_CACHE = 200_000
 
 
 class _Differences:
@@ -176,11 +179,17 @@ def gradients(
         with np.errstate(invalid="ignore"):
             if gradient is None:
                 gradient = _Differences(quantity, estimate, predictors, part, linked[at]).gradient()
-        for j, level in np.ndindex(*linked.shape[1:]):
-            with np.errstate(invalid="ignore"):
-                own = {name: values[:, :, j, level] for name, values in gradient.items()}
-                found = _carried(estimate, predictors, own)
-            yield at, (j, level), *found
+        for rows in row_blocks(len(at), max(1, _IN_CACHE // estimate.root.shape[1])):
+            for j, level in np.ndindex(*linked.shape[1:]):
+                slopes = {name: values[:, rows, j, level] for name, values in gradient.items()}
+                with np.errstate(invalid="ignore"):
+                    found = _carried(estimate, predictors.take(rows), slopes)
+                yield at[rows], (j, level), *found
+
+
+def _lengths(rows: Array) -> Array:
+    """Return the norm of each row, without the large array of squares that `norm` would make."""
+    return np.asarray(np.sqrt(np.einsum("ij,ij->i", rows, rows)))
 
 
 def errors_and_contrasts(
@@ -194,8 +203,8 @@ def errors_and_contrasts(
             first = whole
         elif contrasted:
             with np.errstate(invalid="ignore"):
-                contrasts[at, j, level] = np.linalg.norm(whole - first, axis=1)
-        errors[at, j, level] = np.linalg.norm(whole, axis=1)
+                contrasts[at, j, level] = _lengths(whole - first)
+        errors[at, j, level] = _lengths(whole)
     return np.where(np.isfinite(linked) & np.isfinite(errors), errors, np.nan), contrasts
 
 

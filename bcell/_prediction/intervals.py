@@ -133,12 +133,14 @@ def get_prediction(
 ) -> PredictionResults:
     """Return predictions with intervals from their standard errors on the link's scale."""
     quantity, query = read_request(fit.problem, exog, which, keywords)
-    linked = quantity.at(fit.estimate, query)
-    reach = _beside_zeros(quantity, fit.estimate, query, linked)
-    if reach is None and fit.estimate.smoothing and (quantity.q != 0.5).any():
-        errors, reach = _from_median(quantity, fit.estimate, query, linked)
+    estimate = fit.estimate
+    reach: Reach | None
+    if estimate.smoothing and not estimate.layout.hurdles and (quantity.q != 0.5).any():
+        linked, errors, reach = _from_median(quantity, estimate, query)
     else:
-        errors = standard_errors(quantity, fit.estimate, query, linked)
+        linked = quantity.at(estimate, query)
+        errors = standard_errors(quantity, estimate, query, linked)
+        reach = _beside_zeros(quantity, estimate, query, linked)
 
     natural, zero = quantity.natural(linked, derivative=True) * errors, linked == -np.inf
     if quantity.which in ("quantile", "mean", "zero"):
@@ -159,9 +161,9 @@ def wald_limits(fit: Fit, quantity: Quantity, linked: Array, errors: Array, alph
 
 
 def _from_median(
-    quantity: Quantity, estimate: Estimate, query: Query, linked: Array
-) -> tuple[Array, Reach]:
-    """Return the standard errors of log centiles, and the ends of intervals that allow for skew.
+    quantity: Quantity, estimate: Estimate, query: Query
+) -> tuple[Array, Array, Reach]:
+    """Return log centiles, their standard errors, and the ends of intervals that allow for skew.
 
     A curve of the scale rests on few cases at each age, and where it comes out too low, so do both
     a centile's distance from the median and its standard error. So the error is taken to grow with
@@ -169,17 +171,14 @@ def _from_median(
     scale that makes it constant.
     """
     outer = quantity.q != 0.5
-    if outer.all():
-        median = replace(quantity, q=np.array([0.5])).at(estimate, query)
-    else:
-        median = linked[..., ~outer][..., :1]
     both = replace(quantity, q=np.append(0.5, quantity.q[outer]))
-    values = np.concatenate([median, linked[..., outer]], axis=2)
+    values = both.at(estimate, query)
     found = errors_and_contrasts(both, estimate, query, values, contrasted=True)
     places = np.where(outer, np.cumsum(outer), 0)  # of the levels asked for, in `both`
+    linked = values[..., places]
     errors, of_distance = (own[..., places] for own in found)
     with np.errstate(divide="ignore", invalid="ignore"):
-        distance = linked - median
+        distance = linked - values[..., :1]
         growth = (of_distance / errors) ** 2 / distance
     growth = np.where((np.abs(distance) > _AT_MEDIAN * errors) & np.isfinite(growth), growth, 0)
 
@@ -187,7 +186,7 @@ def _from_median(
         margin = critical * errors[..., None] * [-1, 1]
         return np.asarray(linked[..., None] + margin * special.exprel(growth[..., None] * margin))
 
-    return errors, ends
+    return linked, errors, ends
 
 
 def _beside_zeros(

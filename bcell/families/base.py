@@ -33,11 +33,12 @@ class Shape:
     starts: tuple[float, ...]
     normal_at: float | None = None
 
-    def working(self, value: float) -> float:
-        """Map a natural value to the working coordinate."""
+    def working(self, value: Any) -> Any:
+        """Map a natural value, or an array of them, to the working coordinate."""
         if self.link == "reciprocal":
             return 1 / value
-        return math.log(value) if self.link == "log" else math.log(value / (1 - value))
+        log = np.log if isinstance(value, np.ndarray) else math.log
+        return log(value) if self.link == "log" else log(value / (1 - value))
 
     def natural(self, working: Any) -> Any:
         """Invert `working`, for a number or for an array of them."""

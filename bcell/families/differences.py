@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cache
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -91,27 +90,18 @@ def _stencil(one_sided: tuple[bool, ...]) -> Stencil:
 
 
 def log_generator(
-    family: Family,
-    dim: int,
-    u: Callable[[list[Any]], Array],
-    working: Array,
-    order: int,
-    fixed: bool = True,
+    family: Family, dim: int, u: Array, working: Array, order: int
 ) -> tuple[Array, ...]:
-    """Return log g with two derivatives in u, then any in the shapes: s, ss and su.
-
-    `u` is a function of the shape values, which may ignore them if it is `fixed`.
-    """
+    """Return log g with two derivatives in u, then any in the shapes: s, ss and su."""
     values = family.values_at(working)
-    here = u(values)
-    value, slope, bend = family.slopes(dim, here, *values)
+    value, slope, bend = family.slopes(dim, u, *values)
     if not (order and len(working)):
         return value, slope, bend
-    if fixed and (exact := family.shape_slopes(dim, here, *values)) is not None:
+    if (exact := family.shape_slopes(dim, u, *values)) is not None:
         return value, slope, bend, exact[0][None], exact[1][None, None], exact[2][None]
     steps, first, second = stencil(family, working)
     moved = (family.values_at(working + step) for step in steps)
-    others = [family.slopes(dim, here if fixed else u(own), *own) for own in moved]
+    others = [family.slopes(dim, u, *own) for own in moved]
     changes = np.array([other[0] - value for other in others])
     slopes = np.array([other[1] - slope for other in others])
     return value, slope, bend, first @ changes, second @ changes, first @ slopes

@@ -96,7 +96,7 @@ class Generator(NamedTuple):
     def logs(self, u: Array, shapes: Array, order: int) -> Logs:
         """Return log g, with derivatives in u and the shapes."""
         out, u = Logs.empty(len(u), 1 + shapes.shape[1], order), u + _LEAST_SQUARE
-        parts = log_generator(self.family, self.dim, lambda _: u, shapes.T, order)
+        parts = log_generator(self.family, self.dim, u, shapes.T, order)
         out.value[:] = parts[0]
         if order:
             out.gradient[:, 0] = parts[1]
