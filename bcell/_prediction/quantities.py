@@ -167,9 +167,8 @@ def read_request(
         raise ValueError(f"q does not apply to which={which!r}. Pass which='quantile' with it.")
     if which != "mean" and trim is not None:
         raise ValueError(f"trim does not apply to which={which!r}. Pass which='mean' with it.")
-    query = read_query(
-        problem, exog, given, {k: keywords[k] for k in ROW_KEYWORDS if k in keywords}
-    )
+    row_keywords = {name: keywords[name] for name in ROW_KEYWORDS if name in keywords}
+    query = read_query(problem, exog, given, row_keywords, which)
     if query.given and which not in ("median", "quantile"):
         raise ValueError(
             f"given works with medians and quantiles, not with which={which!r}. For one row, "
