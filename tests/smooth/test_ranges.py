@@ -67,7 +67,7 @@ def test_complete_tables_share_one_design(whole):
     "ask",
     [
         lambda res: res.predict(EARLY),
-        lambda res: res.predict(EARLY, "scale"),
+        lambda res: res.predict(EARLY, "mu"),
         lambda res: res.predict(EARLY, given={"b": 1.0}),
         lambda res: res.predict(given="a"),
         lambda res: res.get_prediction(EARLY, "mean"),
