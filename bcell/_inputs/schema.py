@@ -220,7 +220,8 @@ class Schema:
         if exog is None and (lacking := [d for d in self.location if not d.intercept_only]):
             raise ValueError(f"The model has covariates. Pass exog with {_needs(lacking[0])}.")
         # For each predictor and each of its designs: the data's name in messages, and the data.
-        sources = {"mu": [("exog", source) for source in self._sources(exog)]}
+        of_mu = self._sources(exog) if transform else self._matrices(exog)
+        sources = {"mu": [("exog", source) for source in of_mu]}
         for key, predictor in PREDICTORS.items():
             given = tables.get(predictor.table)
             sources[key] = self._other_sources(predictor, self.designs[key], exog, given)
@@ -279,6 +280,23 @@ class Schema:
         if _has_tables(given) or (self.keyed and given and not columns):
             return [exog.get(key) for key in keys]
         return shared
+
+    def _matrices(self, exog: Any) -> list[Any]:
+        """Return each response's matrix of log μ. They may stand side by side, as in the model."""
+        widths = [len(design.names) for design in self.location]
+        shared = all(design is self.location[0] for design in self.location)
+        if shared or self.formula is None or getattr(exog, "shape", ())[1:] != (sum(widths),):
+            return self._sources(exog)
+        if isinstance(exog, pd.DataFrame) and all(
+            name in exog for design in self.location for name in design.names
+        ):
+            return self._sources(exog)
+        table = as_table(exog, "exog")
+        matrices = np.hsplit(table.values, np.cumsum(widths)[:-1])
+        if table.index is None:
+            return matrices
+        pairs = zip(matrices, self.location, strict=True)
+        return [pd.DataFrame(matrix, table.index, list(design.names)) for matrix, design in pairs]
 
     def _other_sources(
         self, predictor: Predictor, designs: Sequence[Design | None], exog: Any, given: Any

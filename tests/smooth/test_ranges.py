@@ -101,8 +101,22 @@ def test_questions_about_what_was_seen_are_silent(res, late):
     median = np.exp(np.sin(0.4))
     assert_allclose(res.probability(EARLY, upper={"a": median})["a"], 0.5, atol=0.15)
     assert res.predict({"x": [0.5, 1]}).notna().all(axis=None)
+    assert res.predict(EARLY, "correlation").shape == (1, 1)
     assert len(plots.centiles(res, responses="a", alpha=None, fig=Figure()).axes) == 1
     assert len(plots.marginals(res, EARLY, responses="a", fig=Figure()).axes) == 1
+
+
+def test_the_models_own_matrix_predicts(res, late):
+    seen = late["b"].notna()
+    for matrix in res.model.exog, res.model.data.orig_exog:
+        assert_allclose(res.predict(matrix[seen], transform=False), res.predict(late[seen]))
+
+
+def test_a_fit_that_was_stored_without_its_ranges_finds_them(late):
+    state = fit("a + b ~ x + I(x**2)", late).to_state()
+    del state["schema"]["narrowed"]
+    with pytest.warns(ValueWarning, match="'x' has 160 values .* for 'b'"):
+        bcell.from_state(state).impute()
 
 
 def test_centiles_are_dotted_where_they_are_guessed(res):
@@ -154,6 +168,7 @@ def test_other_terms_and_stretches(whole, side, unseen, message):
 def test_zeros_inform_only_the_zero_model(whole):
     zero = (whole["x"] < 0.4) | (whole.index % 3 == 0)
     res = fit("b ~ s(x)", whole.assign(b=whole["b"].mask(zero, 0)), zeros=True)
+    assert_allclose(res.predict(EARLY, "zero"), zero.mean(), 1e-5)
     assert_allclose(res.probability(EARLY, upper=0), zero.mean(), 1e-5)
     assert_allclose(res.logpdf(EARLY | {"b": 0}), np.log(zero.mean()), 1e-5)
     with pytest.warns(ValueWarning, match=OF_B):
@@ -174,7 +189,7 @@ def test_a_correlation_needs_both_responses(late):
     with pytest.warns(
         ValueWarning, match=r"0\.4\d* to 0\.79\d*, for the correlation of 'a' and 'b'"
     ):
-        res.predict(EARLY, given={"a": 1.0})
+        res.predict(EARLY, "correlation")
 
 
 def test_a_wholly_censored_stretch_is_outside_the_range(whole):
