@@ -220,3 +220,10 @@ def test_text_from_sas_and_laboratories(data):
 def test_bins_that_the_formula_makes_of_a_response(data):
     with pytest.raises(ValueError, match=r"gives intervals\. Make them a column"):
         read_formula("pd.cut(y, [0, 1, 2, 50]) ~ x", data, namespace={"pd": pd})
+
+
+def test_statas_missing_values_in_a_covariate_are_named():
+    pd.DataFrame({"y": [1.0, 2, 3], "x": [1.0, np.nan, 2]}).to_stata(file := io.BytesIO())
+    table = pd.read_stata(io.BytesIO(file.getvalue()), convert_missing=True)
+    with pytest.raises(ValueError, match="'x' has 1 non-numeric value"):
+        read("y ~ x", table)

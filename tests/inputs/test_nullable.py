@@ -27,7 +27,7 @@ def table(name, dtype):
 
 
 def read(term, data):
-    return read_formula(f"y ~ {term}", data, namespace={})
+    return read_formula(f"y ~ {term}", data, namespace={"pd": pd})
 
 
 @pytest.mark.parametrize(
@@ -44,6 +44,10 @@ def read(term, data):
         ("count", "I(count.fillna(2).astype(str) == '2')", [0, 1, 1]),
         ("count", "np.where(np.isnan(count), 5, count)", [1, 2, 5]),
         ("count", "np.where(count.isna(), 5, count)", [1, 2, 5]),
+        ("count", "I((count > 1).fillna(True))", [0, 1, 1]),
+        ("count", "I((~(count > 1) & (count * 0.5 > 0)).fillna(False))", [1, 0, 0]),
+        ("count", "count.to_numpy(dtype=float, na_value=5)", [1, 2, 5]),
+        ("count", "count.replace({pd.NA: 5})", [1, 2, 5]),
         ("count", "np.fmax(count, 1)", [1, 2, 1]),
         ("word", "word.str.contains('a').fillna(True)", [1, 0, 1]),
         ("word", "word.str.len().fillna(0)", [2, 1, 0]),
@@ -74,6 +78,15 @@ def test_a_gap_where_the_fit_had_none(name, dtype, term, filled):
     sample = read(term, data.dropna().astype({name: dtype}))
     new = sample.schema.new_rows(data[:3]).exog[0]
     assert_allclose(new, [*sample.rows.exog[0][:2], [1, filled]])
+
+
+@pytest.mark.parametrize(("name", "dtype"), [("flag", "boolean"), ("count", "Int64")])
+def test_text_made_of_a_column_whose_gaps_are_dropped(name, dtype):
+    data = table(name, dtype)
+    schema = read(f"{name}.astype(str)", data).schema
+    complete = read(f"{name}.astype(str)", data.dropna())
+    assert schema.location[0].names == complete.schema.location[0].names
+    assert_allclose(schema.new_rows(data).exog[0][data[name].notna()], complete.rows.exog[0])
 
 
 @pytest.mark.filterwarnings("ignore:.*(fill value|Downcasting)")

@@ -91,8 +91,11 @@ def _mostly(pattern: re.Pattern[str], levels: Sequence[Any]) -> bool:
     return 2 * matches > len(levels)
 
 
-def _as_times(title: str, label: Hashable, levels: Sequence[Any], column: Any) -> str | None:
-    """Say that levels are dates, durations or times, and how to make numbers of them."""
+def _as_times(title: str, source: str, levels: Sequence[Any], column: Any) -> str | None:
+    """Say that levels are dates, durations or times, and how to make numbers of them.
+
+    `source` is the code by which the advice refers to the values.
+    """
     if len(levels) <= _MOST_HARMLESS:
         return None
     # Pandas' own dates are refused as levels, so the same dates as objects always warn. Periods,
@@ -104,17 +107,17 @@ def _as_times(title: str, label: Hashable, levels: Sequence[Any], column: Any) -
     times = as_times(pd.Series(levels, dtype=object))
     if times is not None:
         noun = "durations" if times.dtype.kind == "m" else "dates"
-        return f"{title} holds {noun}. {way_to_numbers(label, times.dtype)}"
+        return f"{title} holds {noun}. {way_to_numbers(source, times.dtype)}"
     if sum(isinstance(level, dt.date) for level in levels) > len(levels) / 2:
         return f"{title} holds dates among other values. Convert it with pandas.to_datetime."
     if _mostly(_DATE_TEXT, levels):
-        way_out = way_to_numbers(label, pd.api.types.pandas_dtype("datetime64[s]"))
+        way_out = way_to_numbers(source, pd.api.types.pandas_dtype("datetime64[s]"))
         return f"{title} holds dates as text. {way_out} If the day comes first, add dayfirst=True."
     if _mostly(_DURATION_TEXT, levels):
-        way_out = way_to_numbers(label, pd.api.types.pandas_dtype("timedelta64[s]"))
+        way_out = way_to_numbers(source, pd.api.types.pandas_dtype("timedelta64[s]"))
         return f"{title} holds durations as text. {way_out}"
     if isinstance(levels[0], dt.time) or _mostly(_CLOCK_TEXT, levels):
-        clock = f"pd.to_datetime('2000-01-01 ' + data[{show(label)}].astype(str), format='mixed')"
+        clock = f"pd.to_datetime('2000-01-01 ' + {source}.astype(str), format='mixed')"
         return (
             f"{title} holds times of day. For a number of hours, make a column of "
             f"({clock} - pd.Timestamp('2000')) / pd.Timedelta(hours=1)."
@@ -142,11 +145,14 @@ def warn_of_accidental_levels(
     rows, or else the term's result.
     """
     if label is None:
-        label = name
-    title = show(label)
+        title = "Its result, x,"
+        source = "x"
+    else:
+        title = show(label)
+        source = f"data[{title}]"
     cause = (
         _as_numbers(title, levels, column)
-        or _as_times(title, label, levels, column)
+        or _as_times(title, source, levels, column)
         or _as_quantities(title, levels)
     )
     if cause is not None:

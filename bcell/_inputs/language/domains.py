@@ -1,6 +1,6 @@
 """Find the rows on which a term has no value. Terms are evaluated before any row is dropped."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -61,19 +61,30 @@ class _Argument:
         self.arithmetic = is_arithmetic(code)
         self.rows, self.values = self._evaluate_widely()
         own = self.values[self.rows]
+        # Beside a gap, flags and integers were floats, so a few rows without one must be too.
+        floats = [
+            label
+            for label, kind in self.kinds.items()
+            if kind in ("bool", "int") and self.absent[label][self.rows].any()
+        ]
         self.row_wise = self.arithmetic or is_row_wise(
-            lambda at: self._on(self.rows[at]),
+            lambda at: self._on(self.rows[at], floats=floats),
             own,
             [gap[self.rows] for gap in self.absent.values()],
         )
 
-    def _on(self, rows: Array, blanks: Mapping[Hashable, Array] | None = None) -> Array:
+    def _on(
+        self,
+        rows: Array,
+        blanks: Mapping[Hashable, Array] | None = None,
+        floats: Collection[Hashable] = (),
+    ) -> Array:
         index, data = self.candidates.index[rows], {}
         for label, kind in self.kinds.items():
             value = take_rows(self.candidates.variables[label], rows, index)
             if blanks and label in blanks:
                 value = value.mask(blanks[label])
-            data[label] = conform(value, label, kind, index)
+            data[label] = conform(value, label, "float" if label in floats else kind, index)
         fitted = np.flatnonzero(self.candidates.complete[rows])
         return self.program.values(data, index, FittedRows(fitted) if len(fitted) else None)
 

@@ -27,6 +27,8 @@ from bcell._typing import Array
 
 #: Values that differ by less than this share of their size are equal but for rounding.
 ROUNDING = 1e-9
+#: The number of each comparison that gives a missing answer for a missing value, to be filled.
+TO_BE_FILLED = 0
 
 
 def is_bare(code: str, variables: tuple[Hashable, ...]) -> bool:
@@ -159,6 +161,8 @@ class _Comparisons:
         if np.ndim(result) != 1:
             return result
         unknown = np.any([gaps_in(side) for side in sides if np.ndim(side) == 1], axis=0)
+        if number == TO_BE_FILLED and isinstance(result, pd.Series):
+            return result.astype("boolean").mask(unknown)
         if not unknown.any():
             return result
         self.open.add(number)

@@ -261,12 +261,12 @@ def describe(label: Hashable, column: Any) -> str | None:
     unit = ""
     if times.dtype.kind in "mM":
         unit = f", counted in {_UNIT_NAMES[times.dt.unit]}"
-    return f"{show(label)} holds {_noun(times.dtype)}{unit}. {way_to_numbers(label, times.dtype)}"
+    way_out = way_to_numbers(f"data[{show(label)}]", times.dtype)
+    return f"{show(label)} holds {_noun(times.dtype)}{unit}. {way_out}"
 
 
-def way_to_numbers(label: Hashable, dtype: Any) -> str:
-    """Say how to turn a column into days. `dtype` is its type in `as_times`."""
-    column = f"data[{show(label)}]"
+def way_to_numbers(column: str, dtype: Any) -> str:
+    """Say how to turn a column, given as code, into days. `dtype` is its type in `as_times`."""
     if dtype.kind == "m":
         code = f"pd.to_timedelta({column})"
     elif isinstance(dtype, pd.PeriodDtype):

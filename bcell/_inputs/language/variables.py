@@ -75,7 +75,12 @@ def kind_of(value: Any, label: Hashable, categorical: bool) -> Any:
         return {"f": "float", "c": "float", "b": "bool"}.get(dtype.kind, "int")
     if (times := time_kind(value)) is not None:
         return times
-    codes, distinct = pd.factorize(np.asarray(value, dtype=object))
+    try:
+        codes, distinct = pd.factorize(np.asarray(value, dtype=object))
+    except TypeError:
+        # Values that cannot be labels, such as lists or Stata's missing values, are named here.
+        as_numbers(value, show(label), value.index)
+        raise
     if all(isinstance(item, bool | np.bool_) for item in distinct):
         return "bool"
     numbers = [parse_number(item) for item in distinct]
