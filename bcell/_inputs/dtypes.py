@@ -43,6 +43,8 @@ def _find_zone(name: str) -> Any:
         return dateutil.gettz(match[1])
     if match := re.fullmatch(r"tzoffset\((?:None|'(.*)'), (-?\d+)\)", name):
         return dateutil.tzoffset(match[1], int(match[2]))
+    if match := re.fullmatch(r"tzstr\('(.*)'\)", name):
+        return dateutil.tzstr(match[1])
     if match := re.fullmatch(r"pytz\.FixedOffset\((-?\d+)\)", name):
         if importlib.util.find_spec("pytz") is None:
             return dt.timezone(dt.timedelta(minutes=int(match[1])))

@@ -65,9 +65,12 @@ def _nanoseconds(duration: dt.timedelta) -> int:
 
 
 def _duration(nanoseconds: int) -> Any:
-    if abs(nanoseconds) <= pd.Timedelta.max.value:
-        return pd.Timedelta(nanoseconds)
-    return pd.Timedelta(np.timedelta64(nanoseconds // 1000, "us"))
+    """Return a duration in the coarsest unit that holds it, so that a sum keeps a column's unit."""
+    if nanoseconds % 10**9 == 0:
+        return pd.Timedelta(np.timedelta64(nanoseconds // 10**9, "s"))
+    if nanoseconds % 1000 == 0:
+        return pd.Timedelta(np.timedelta64(nanoseconds // 1000, "us"))
+    return pd.Timedelta(nanoseconds)
 
 
 def _interval(left: Any, right: Any, closed: str) -> Any:

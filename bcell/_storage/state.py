@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime as dt
 from collections.abc import Mapping
 from typing import Any
 
@@ -211,6 +212,12 @@ def _factors(schema: Schema) -> list[Factor]:
     return [*(schema.left or ()), *covariates]
 
 
+def _may_have_lost_a_unit(factor: Factor) -> bool:
+    """Return whether a transform reads a constant date or duration, and knows no unit itself."""
+    has_times = any(isinstance(x, dt.datetime | dt.timedelta) for x in factor.constants.values())
+    return has_times and any("units" not in step for step in factor.steps)
+
+
 def _check_terms(sample: Sample) -> None:
     """Warn if the user's functions no longer give the stored design.
 
@@ -227,7 +234,8 @@ def _check_terms(sample: Sample) -> None:
         unchecked = [
             factor.name
             for factor in design.factors
-            if factor.baseline is None and baselines.can_change(factor.program)
+            if (factor.baseline is None and baselines.can_change(factor.program))
+            or _may_have_lost_a_unit(factor)
         ]
         if unchecked and set(design.variables) <= set(frame.columns):
             try:

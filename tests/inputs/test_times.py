@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import bcell
-from bcell._inputs import Schema, read_formula
+from bcell._inputs import Schema, plain, read_formula
 
 pytest.importorskip("pyarrow")
 DAYS = np.random.default_rng(0).permutation(40) * 9.0
@@ -189,19 +189,33 @@ def test_levels_that_are_dates_are_found_in_another_type():
     assert_allclose(new_columns(sample, dates), columns(sample))
 
 
-def test_a_fit_that_was_stored_without_its_unit():
-    table = pd.DataFrame({"y": Y, "x": DURATIONS})
-    res = bcell.BoxCoxElliptical.from_formula(
-        f"y ~ {SPLINE}", table, family="normal", lmbda=0
-    ).fit()
+def stored_without_units(term, x):
+    """Return a fit, and its state as releases wrote it before they recorded units."""
+    table = pd.DataFrame({"y": Y, "x": x})
+    options = {"family": "normal", "lmbda": 0, "eval_env": {"lag": dt.timedelta(3)}}
+    res = bcell.BoxCoxElliptical.from_formula(f"y ~ {term}", table, **options).fit()
     state = res.to_state()
     (factor,) = state["schema"]["designs"][0]["factors"]
     factor["kinds"] = {"dict": [["x", "label"]]}
+    factor["constants"] = plain.untyped(factor["constants"])
     (step,) = factor["steps"]
     step["dict"] = [entry for entry in step["dict"] if entry[0] != "units"]
+    return res, state
+
+
+@pytest.mark.parametrize("term", [SPLINE, "standardize(x + lag)"])
+def test_a_fit_that_was_stored_without_its_unit(term):
+    res, state = stored_without_units(term, DURATIONS)
     assert_allclose(bcell.from_state(state).predict({"x": DURATION_FORMS[0]}), res.fittedvalues)
-    without_data = bcell.from_state(state | {"data": None})
     with pytest.warns(ValueWarning, match="does not say how long"):
-        assert_allclose(without_data.predict(table), res.fittedvalues)
+        predicted = bcell.from_state(state | {"data": None}).predict({"x": DURATIONS})
+    assert_allclose(predicted, res.fittedvalues)
+
+
+def test_what_such_a_fit_cannot_convert_warns():
+    state = stored_without_units(SPLINE, DURATIONS)[1]
     with pytest.warns(ValueWarning, match="does not say how long"):
-        without_data.predict({"x": [60]})
+        bcell.from_state(state | {"data": None}).predict({"x": [60]})
+    state = stored_without_units("standardize(x + lag)", DURATIONS.dt.as_unit("s"))[1]
+    with pytest.warns(ValueWarning, match="no longer gives the values"):
+        bcell.from_state(state)

@@ -203,7 +203,10 @@ def word_codes(value: pd.Series) -> tuple[Array, list[str]] | None:
     """The codes and sorted levels of complete text in which nothing looks like a number."""
     if value.dtype != object and not isinstance(value.dtype, pd.StringDtype):
         return None
-    codes, found = value.array.factorize()
+    try:
+        codes, found = value.array.factorize()
+    except TypeError:
+        return None
     distinct = np.asarray(found)
     if not all(type(item) is str and not _NUMERAL.match(item) for item in distinct):
         return None
