@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, cast
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bcell._fitting.starts import shape_starts
 from bcell._inputs import (
@@ -24,6 +25,7 @@ from bcell._inputs import (
     fixed_lambdas,
     small_levels,
     tally,
+    warn,
 )
 from bcell._likelihood.assembly import Likelihood
 from bcell._likelihood.cases import Cases
@@ -242,6 +244,18 @@ def _check_unseen(sample: Sample, layout: Layout) -> None:
         )
 
 
+def _warn_of_unused_effects(schema: Schema, layout: Layout) -> None:
+    """Warn of ``re`` in a shape or a correlation that the model does not estimate."""
+    estimated = {effect.predictor for effect in layout.random}
+    for predictor, _, term in schema.random:
+        if predictor not in estimated:
+            warn(
+                f"{term} in the {predictor} is not used, because this model has no {predictor} to "
+                f"estimate. Leave it out.",
+                SpecificationWarning,
+            )
+
+
 def problem_for(sample: Sample, family: Any, lmbda: Any, diagonal: Any, normalizer: Any) -> Problem:
     """Return a model on a sample, from the user's arguments, or say why there is none."""
     schema, family = sample.schema, resolve(family)
@@ -259,6 +273,7 @@ def problem_for(sample: Sample, family: Any, lmbda: Any, diagonal: Any, normaliz
             "The correlation has covariates, but diagonal=True holds it at 0. Leave out one of "
             "them."
         )
+    _warn_of_unused_effects(schema, layout)
     problem = Problem(schema, layout, normalizer, sample)
     held = sum(int(own.smooth.penalties.any(axis=0).sum()) for own in problem.smooths())
     check_rows(sample, layout.free.size - held)

@@ -61,3 +61,16 @@ def test_a_run_whose_limit_lies_beyond_every_float_stops_early():
     run = climb(objective, np.array([-3.0, 4.0, 18.0, -0.2]))
     assert run.status == "stalled"
     assert run.iterations < MAXITER / 4
+
+
+@pytest.mark.filterwarnings("ignore::bcell.BoundaryWarning")
+def test_a_fit_from_a_subsample_is_not_below_a_nested_model(monkeypatch):
+    """Every higher maximum of the richer model has tails at their limit for some cases."""
+    monkeypatch.setattr(subsamples, "_PILOT_OF_RICH_MODELS", 300)
+    rng = np.random.default_rng(3)
+    age = 20 * rng.random(1300) ** 2
+    y = (35 + 22 * (age / 20) ** 0.25) * np.exp(0.03 * rng.standard_normal(1300))
+    data = {"age": age, "y": y}
+    rich = BoxCoxElliptical.from_formula("y ~ age", data, shape="~ age", **LINES).fit(highest=True)
+    nested = BoxCoxElliptical.from_formula("y ~ age", data, lmbda="~ age").fit(highest=True)
+    assert rich.llf > nested.llf

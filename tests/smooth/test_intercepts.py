@@ -131,3 +131,10 @@ def test_pairs_that_hardly_differ_still_give_the_analysis_of_variance():
         data = {"y": np.exp(logs.ravel()), "pair": pair}
         res = BoxCoxElliptical.from_formula("y ~ re(pair)", data, family="normal", lmbda=0).fit()
         assert_allclose(res.dispersion.iloc[0, 0], logs.var(axis=1, ddof=1).mean(), rtol=0.01)
+
+
+@pytest.mark.parametrize("parameter", ["shape", "correlation"])
+def test_intercepts_in_a_parameter_that_the_model_lacks_are_named(wave, lognormal, parameter):
+    with pytest.warns(SpecificationWarning, match=rf"re\(site\) in the {parameter} is not used"):
+        res = lognormal("y + grouped ~ z", diagonal=True, **{parameter: "~ re(site)"})
+    assert_allclose(res.coef["y"], smf.ols("np.log(y) ~ z", wave).fit().params)
