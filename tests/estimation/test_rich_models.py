@@ -71,6 +71,7 @@ def test_a_fit_from_a_subsample_is_not_below_a_nested_model(monkeypatch):
     age = 20 * rng.random(1300) ** 2
     y = (35 + 22 * (age / 20) ** 0.25) * np.exp(0.03 * rng.standard_normal(1300))
     data = {"age": age, "y": y}
-    rich = BoxCoxElliptical.from_formula("y ~ age", data, shape="~ age", **LINES).fit(highest=True)
-    nested = BoxCoxElliptical.from_formula("y ~ age", data, lmbda="~ age").fit(highest=True)
-    assert rich.llf > nested.llf
+    rich = BoxCoxElliptical.from_formula("y ~ age", data, shape="~ age", **LINES)
+    nested = BoxCoxElliptical.from_formula("y ~ age", data, lmbda="~ age")
+    options = {"highest": True, "skip_hessian": True}
+    assert rich.fit(**options).llf > nested.fit(**options).llf
