@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import special
 
 from bcell._distributions.batch import Batch
 from bcell._distributions.generators import VaryingLaw, local_scale, marginal, median_radius
+from bcell._distributions.orthants import working_shapes
 from bcell._interpolation import interpolated
 from bcell._typing import Array
+from bcell.families.spherical import Spherical
 
 
 def quantile(batch: Batch, k: int, odds: Array) -> Array:
@@ -48,23 +52,50 @@ def quantiles(batch: Batch, keep: Sequence[int], odds: Array) -> Array:
     return at_odds(batch, keep, np.broadcast_to(odds, (len(batch), len(keep), len(odds))))
 
 
+def _both_tails(cdf: Callable[[Array], Array], z: Array) -> tuple[Array, Array]:
+    """Return a symmetric law's probabilities below and above `z`, from the smaller of them."""
+    smaller = cdf(-np.abs(z))
+    return np.where(z < 0, smaller, 1 - smaller), np.where(z > 0, smaller, 1 - smaller)
+
+
+def _lower_quantiles(line: Spherical, levels: Array) -> Array:
+    """Return the quantiles of a law on the line, at levels of at most a half.
+
+    Where each row has its own shape, each quantile takes an iteration. But it is a smooth function
+    of the level's log odds and the shape, so for many rows it is interpolated in those.
+    """
+    if not isinstance(line, VaryingLaw):
+        return line.ppf(levels)
+
+    def exact(points: Array) -> Array:
+        columns = zip(line.family.shapes, points.T[1:], strict=True)
+        shapes = np.column_stack([shape.natural(working) for shape, working in columns])
+        return np.arcsinh(replace(line, shapes=shapes).ppf(special.expit(points[:, 0])))[:, None]
+
+    odds = special.logit(np.maximum(levels, np.finfo(float).tiny))
+    points = np.column_stack([odds, working_shapes(line.family, line.shapes)])
+    return np.asarray(np.sinh(interpolated(exact, points)[:, 0]))
+
+
 def _start(batch: Batch, k: int, odds: Array) -> tuple[Array, Array]:
     """Return the quantiles if the other walls are ignored, and a fair first step."""
     low, high, q = batch.limits(len(odds))
     low, high = low[:, k], high[:, k]
     nearest = np.clip(0, low, high)
     width = np.minimum(local_scale(batch.law, q, nearest), high - low)
-    # Where each row has a law of its own, its margin's quantiles take an iteration too, which would
-    # cost more than the steps that it saves.
-    if batch.law.dim == batch.p and not isinstance(batch.law, VaryingLaw):
+    # A margin that takes quadrature for each row would cost more than the steps that it saves.
+    costly = isinstance(batch.law, VaryingLaw) and batch.law.marginal(1).whole > 1
+    if batch.law.dim == batch.p and not costly:
         line = marginal(batch.law, 1)
-        cdf, ppf, unit = line.cdf, line.ppf, np.ones(1)
+        cdf, ppf, unit = line.cdf, partial(_lower_quantiles, line), np.ones(1)
     else:
         cdf, ppf, unit = special.ndtr, special.ndtri, local_scale(batch.law, q, np.zeros(1))
     share, rest = special.expit(odds), special.expit(-odds)
     with np.errstate(over="ignore"):
-        below = rest * cdf(low / unit) + share * cdf(high / unit)
-        above = rest * cdf(-low / unit) + share * cdf(-high / unit)
+        below_low, above_low = _both_tails(cdf, low / unit)
+        below_high, above_high = _both_tails(cdf, high / unit)
+        below = rest * below_low + share * below_high
+        above = rest * above_low + share * above_high
         z = np.where(below < above, unit, -unit) * ppf(np.minimum(below, above))
     inward = np.where(nearest == high, -width, width)
     z = np.where((z > low) & (z < high), z, nearest + 0.5 * inward)

@@ -113,8 +113,11 @@ class VaryingLaw(Spherical):
     def radial_sf(self, r: Array) -> Array:
         if self.dim < self.whole:
             return np.exp(self.radial_logsf(r))
-        sf = self.family.radial_sf(self.dim, np.minimum(r, FAR), *self._values(r))
-        return np.where(r == np.inf, 0, sf)
+        # Every open side of a box is an infinite radius, and is not worth a special function.
+        sf, finite = np.zeros(r.shape), r != np.inf
+        shapes = self._among(finite).shapes.T
+        sf[finite] = self.family.radial_sf(self.dim, np.minimum(r[finite], FAR), *shapes)
+        return sf
 
     def radial_logsf(self, r: Array) -> Array:
         with np.errstate(divide="ignore"):

@@ -183,3 +183,16 @@ def test_nearby_quantiles_have_the_true_slopes(name, p):
         up, down = (replace(laws, **change(h)) for h in (1e-4, -1e-4))
         expected = up.log_quantiles(Q) - down.log_quantiles(Q)
         assert_allclose(nearby(up) - nearby(down), expected, rtol=1e-4, atol=1e-9)
+
+
+@pytest.mark.parametrize("level", [1e-6, 0.5, 0.97])
+def test_the_quantiles_of_thousands_of_rows_are_scipys(level):
+    """So many rows start from an interpolated quantile."""
+    laws = rows(3000, 1)
+    lmbda, scale, t = laws.lmbda[:, 0], laws.scale[:, 0], stats.t(laws.shapes[:, 0])
+    with np.errstate(divide="ignore"):
+        cut = t.sf(1 / np.abs(lmbda * scale))
+    expected = cut * (lmbda > 0) + level * (1 - cut)
+    log_ratio = laws.log_quantiles(np.array([level]))[:, 0, 0] - laws.log_nu[:, 0]
+    z = log_ratio * special.exprel(lmbda * log_ratio) / scale
+    assert_allclose(t.cdf(z), expected, rtol=1e-9)
