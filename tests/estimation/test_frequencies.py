@@ -47,7 +47,8 @@ def test_standard_errors_on_a_cusp(draw):
 def test_a_subsample_keeps_the_share_of_a_heavy_row(draw, heavy):
     y, counts = draw(2, 21_000, 0.3), np.ones(21_000, dtype=int)
     counts[heavy] = 9000
-    cases = BoxCoxElliptical(y, freq_weights=counts)._problem.objective.cases
-    (part,) = large.subsamples(cases, 4)
+    objective = BoxCoxElliptical(y, freq_weights=counts)._problem.objective
+    cases = objective.cases
+    (part,) = large.subsamples(cases, objective.layout)
     share = part.weights[part.log_y[0] == cases.log_y[0, heavy]].sum() / part.total
     assert_allclose(share, 0.3, atol=0.02)
