@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+import numbers
 import warnings
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from bcell import _options, _parallel
 from bcell._fitting.fit import solve
 from bcell._fitting.problem import Problem
 from bcell._inference.replicates import check_refit
-from bcell._inputs import clusters_of, without_expressions
+from bcell._inputs import beyond_other_folds, clusters_of, tally, warn, without_expressions
 from bcell._model import BoxCoxElliptical, problem_of
 from bcell._prediction import empirical, scores
 from bcell._prediction.calibration import coverage_table
@@ -114,6 +115,18 @@ def _assign(problem: Problem, folds: Any, groups: Any) -> Array:
     return np.asarray(np.random.default_rng(0).permutation(most)[units] % count)
 
 
+def _warn_of_extrapolation(problem: Problem, folds: Array) -> None:
+    """Warn of folds that take a whole stretch of a curve with them, as random ones do not."""
+    beyond = beyond_other_folds(problem.sample, folds)
+    if beyond.any():
+        warn(
+            f"The folds hold out {tally(beyond, problem.sample.rows.index, 'case{s}')} where the "
+            f"other folds have no data for a curve. Their scores measure extrapolation, and can "
+            f"dominate the total. If that is not meant, use folds that each span the covariates.",
+            ValueWarning,
+        )
+
+
 def cross_validate(
     model: BoxCoxElliptical,
     folds: Any = 5,
@@ -127,8 +140,11 @@ def cross_validate(
 
     The cases that one row of `freq_weights` counts are held out together.
 
-    Smoothness is chosen anew in each fit. Knots and levels stay those of the whole model, so no
-    case is extrapolated. A level of ``re`` that a fit has not seen has the effect 0.
+    Smoothness is chosen anew in each fit. Knots and levels stay those of the whole model, so every
+    case gets a score. If your folds or groups hold out a whole stretch of a curve, those scores
+    rest on extrapolation, and a warning counts them.
+
+    A level of ``re`` that a fit has not seen has the effect 0.
 
     Parameters
     ----------
@@ -162,6 +178,8 @@ def cross_validate(
     """
     problem, levels = problem_of(getattr(model, "model", model)), probabilities(q)
     assigned = _assign(problem, folds, groups)
+    if groups is not None or not isinstance(folds, numbers.Integral):
+        _warn_of_extrapolation(problem, assigned)
     # Workers need the matrices and the rows' labels, but no table.
     work = _Fold(problem.on(replace(problem.sample, frame=None, source=None)), assigned)
     parts = _parallel.run(work, range(assigned.max() + 1), n_jobs, progress, "folds")

@@ -202,13 +202,40 @@ def with_limits(copies: int) -> None:
     report(f"five metals with limits, n = {len(y):,}, against none", ours, theirs, note)
 
 
-def with_smooths(n: int) -> None:
-    """Time a simulated curve with a smooth of age in every parameter, against one in mu."""
-    rng = np.random.default_rng(0)
+def curved(n: int, seed: int = 0) -> pd.DataFrame:
+    """Simulate heavy-tailed cases whose median, spread and skewness all bend with age."""
+    rng = np.random.default_rng(seed)
     age = rng.uniform(0, 20, n)
     w = (0.1 + 0.04 * np.sin(age / 4)) * rng.standard_t(8, n)
     y = np.sqrt(1 + age) * special.inv_boxcox(w, 0.4 * np.cos(age / 6))
-    data = pd.DataFrame({"age": age, "y": y}).dropna()
+    return pd.DataFrame({"age": age, "y": y}).dropna()
+
+
+def in_every_parameter(data: pd.DataFrame, term: str) -> Any:
+    """Fit one term in mu, the scale, lambda and the shape."""
+    others = dict.fromkeys(["dispersion", "lmbda", "shape"], f"~ {term}")
+    return with_errors(BoxCoxElliptical.from_formula(f"y ~ {term}", data, **others))
+
+
+def with_straight_lines(n: int, seed: int) -> None:
+    """Time straight lines in every parameter of a curved truth, against smooths."""
+    data = curved(n, seed)
+    ours, res = timed(lambda: in_every_parameter(data, "age"))
+    theirs, _ = timed(lambda: in_every_parameter(data, "s(age)"))
+    report(f"four lines, n = {n:,}, against smooths", ours, theirs, f"converged {res.converged}")
+
+
+def many_bands() -> None:
+    """Time a centile's band at 100,000 ages, against the fit of four smooths to 20,000 rows."""
+    theirs, res = timed(lambda: in_every_parameter(curved(20_000), "s(age)"))
+    ages = {"age": np.linspace(0.1, 19.9, 100_000)}
+    ours, _ = timed(lambda: res.get_prediction(ages, which="quantile", q=0.97).conf_int())
+    report("a band for 100,000 rows, against the fit", ours, theirs, "")
+
+
+def with_smooths(n: int) -> None:
+    """Time a simulated curve with a smooth of age in every parameter, against one in mu."""
+    data = curved(n)
 
     def fit(*parameters: str) -> Any:
         others = dict.fromkeys(parameters, "~ s(age)")
@@ -256,6 +283,8 @@ PARTS: dict[str, Callable[[], Any]] = {
     "varying": lambda: [against_lstsq(n, 4, 10, 1) for n in (10**5, 10**6)],
     "limits": lambda: [with_limits(copies) for copies in (1, 10, 100)],
     "smooth": lambda: [with_smooths(n) for n in (2000, 20_000, 200_000)],
+    "lines": lambda: [with_straight_lines(n, seed) for n in (2000, 20_000) for seed in range(3)],
+    "bands": many_bands,
     "longest": lambda: against_lstsq(10**7, 4, 10),
     "wide": lambda: [against_lstsq(2000, p, 0) for p in (10, 20)],
     "methods": six_responses,

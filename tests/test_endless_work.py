@@ -10,6 +10,8 @@ from bcell.resampling import simulate
 DATA = bcell.datasets.load_metals()[:200]
 MODEL = BoxCoxElliptical.from_formula("lead ~ age", DATA, family="normal")
 RES = MODEL.fit()
+COUNTED = BoxCoxElliptical(DATA["lead"], family="normal", freq_weights=[10**9] * 200).fit()
+MANY = np.linspace(0.01, 0.99, 10**5)
 LAW = RES.get_distribution({"age": 50})
 
 
@@ -25,6 +27,8 @@ LAW = RES.get_distribution({"age": 50})
         (lambda: LAW.rvs((10**6, 10**6)), "size", "500,000,000"),
         (lambda: LAW.rvs(5, method="gibbs", thin=10**10), "thin", "100,000,000"),
         (lambda: bcell.cross_validate(MODEL, n_jobs=10**6), "n_jobs", "4,096"),
+        (lambda: COUNTED.bootstrap(2, "parametric"), "freq_weights", "500,000,000"),
+        (lambda: RES.predict({"age": MANY}, "quantile", MANY), "q", "500,000,000"),
         (lambda: RES.impute(n=10**9), "n", "100,000"),
         (lambda: RES.rvs(size=10**8), "size", "500,000,000"),
         (lambda: bcell.plots.worm(RES, by="age", bins=10**10), "bins", ""),

@@ -169,6 +169,10 @@ def _scheme(fit: Fit, method: str | None, groups: Any, strata: Any) -> str:
             "Draws from the fitted law would ignore the design behind the sampling weights. "
             "Use method='cases' or 'clusters'."
         )
+    if method == "parametric":
+        # Each case that a row counts gets a draw of its own.
+        draws = int(fit.settings.nobs) * fit.problem.layout.p
+        _options.VALUES.check(draws, "method='parametric', with these freq_weights,")
     if not fit.outcome.converged:
         raise ValueError("The fit did not converge, so it has no estimate to bootstrap.")
     return method

@@ -8,7 +8,12 @@ from bcell._inputs.designs import Design, evaluate_complete, intercept_design
 from bcell._inputs.estimable import check_pairs, check_sample
 from bcell._inputs.formulas import read_formula
 from bcell._inputs.identification import check_rows
-from bcell._inputs.informed import informing_rows, own_extrapolations, with_ranges
+from bcell._inputs.informed import (
+    beyond_other_folds,
+    informing_rows,
+    own_extrapolations,
+    with_ranges,
+)
 from bcell._inputs.keywords import fixed_lambdas
 from bcell._inputs.language import baselines
 from bcell._inputs.levels import SmallLevel, small_levels
@@ -73,6 +78,7 @@ __all__ = [
     "as_frame",
     "as_table",
     "baselines",
+    "beyond_other_folds",
     "by_name",
     "censored_again",
     "check_pairs",

@@ -1,5 +1,6 @@
 """Refuse censored, missing or zero cells that leave some parameter without information."""
 
+import re
 from dataclasses import replace
 from itertools import combinations, islice
 
@@ -22,6 +23,8 @@ _CERTAIN = 15.0
 _SEED = 0x9E3779B97F4A7C15
 #: A centre, a spread and a skewness need more values than this.
 _FEW_VALUES = 5
+#: How a message names a column of an unpenalised spline.
+_SPLINE_COLUMN = re.compile(r"\b(bs|cr|cc|te)\(")
 
 
 def check_sample(sample: Sample) -> None:
@@ -41,9 +44,13 @@ def check_sample(sample: Sample) -> None:
             try:
                 check_identified(plain.response(k).without("zero").take(np.flatnonzero(~blank)))
             except ValueError as error:
-                raise ValueError(
-                    f"Among the cases with a positive {show(label)}: {error}"
-                ) from None
+                message = f"Among the cases with a positive {show(label)}: {error}"
+                if _SPLINE_COLUMN.search(message):
+                    message += (
+                        f" A spline's column is lost where {show(label)} was never seen. Use s() "
+                        f"in its place, which takes its knots from these cases."
+                    )
+                raise ValueError(message) from None
         if sample.schema.hurdles[k]:
             _check_zero_model(sample, k, bounds.take(np.s_[:, k]))
 

@@ -215,7 +215,7 @@ def read_formula(
             given_index=source.index,
             source=source.copy(deep=not _COPY_ON_WRITE),
         )
-    return with_ranges(sample, learnt)
+    return with_ranges(sample, {name: item.values for name, item in learnt.items()})
 
 
 def _formulas(formula: Any) -> Sequence[str]:

@@ -15,8 +15,7 @@ import pandas as pd
 from scipy import ndimage
 
 from bcell._bounds import Bounds
-from bcell._inputs.designs import Design
-from bcell._inputs.language.learning import Learnt
+from bcell._inputs.designs import Design, evaluate_complete
 from bcell._inputs.messages import show
 from bcell._inputs.ranges import (
     UNLIMITED,
@@ -186,23 +185,24 @@ def own_extrapolations(sample: Sample) -> tuple[Extrapolation, ...]:
 
 
 def _columns_of(
-    sample: Sample, ranges: Iterable[FittedRange], learnt: Mapping[str, Learnt]
+    sample: Sample, ranges: Iterable[FittedRange], factor_values: Mapping[str, Array]
 ) -> dict[Hashable, Array]:
     """Return what these ranges are compared with, as far as it is known for the fitted rows."""
     keys = dict.fromkeys(key for fitted in ranges for key in fitted.columns)
     columns = _numbers(sample.frame, keys)
-    for name, item in learnt.items():
-        if item.factor.levels is not None and codes_key(name) in keys:
-            columns[codes_key(name)] = item.values
+    for name, values in factor_values.items():
+        # A categorical factor has one code a row, and a numeric one has columns.
+        if values.ndim == 1 and codes_key(name) in keys:
+            columns[codes_key(name)] = values
         elif name in keys:
-            columns[name] = item.values[:, 0]
+            columns[name] = values[:, 0]
     return columns
 
 
-def with_ranges(sample: Sample, learnt: Mapping[str, Learnt] | None = None) -> Sample:
+def with_ranges(sample: Sample, factor_values: Mapping[str, Array] | None = None) -> Sample:
     """Return the sample with each curve's range narrowed to where its response was seen.
 
-    The frame gains the values of the `learnt` factors that those ranges are compared with, so that
+    The frame gains those `factor_values` that those ranges are compared with, so that
     the fit's own rows can be checked without running the formula again.
     """
     schema, cells, frame = sample.schema, sample.bounds, sample.frame
@@ -213,7 +213,7 @@ def with_ranges(sample: Sample, learnt: Mapping[str, Learnt] | None = None) -> S
         ranges += _basis_ranges(design, predictor, responses)
     if not ranges:
         return replace(sample, schema=replace(schema, narrowed=None))
-    columns = _columns_of(sample, ranges, learnt or {})
+    columns = _columns_of(sample, ranges, factor_values or {})
     counts = np.ones(len(frame)) if sample.freq_weights is None else sample.freq_weights
     found = []
     for whole in ranges:
@@ -233,3 +233,25 @@ def with_ranges(sample: Sample, learnt: Mapping[str, Learnt] | None = None) -> S
         if key not in frame.columns:
             frame[key] = column
     return replace(sample, schema=replace(schema, narrowed=tuple(found)), frame=frame)
+
+
+def beyond_other_folds(sample: Sample, folds: Array) -> Array:
+    """Tell which rows lie where the other folds' responses do not determine some curve."""
+    beyond = np.zeros(len(folds), dtype=bool)
+    if sample.frame is None:
+        return beyond
+    designs = sample.schema.distinct_designs
+    # A factor whose values depend on other rows cannot be evaluated again.
+    factors = [f for design in designs for f in design.factors if f.code is not None]
+    rows, factor_values = evaluate_complete(factors, sample.frame, "data")
+    if len(rows) < len(folds):
+        factor_values = {}
+    cells = sample.bounds or Bounds.of(sample.endog)
+    for fold in np.unique(folds):
+        held_out = (folds == fold)[:, None]
+        hidden = Bounds(np.where(held_out, 0, cells.lower), np.where(held_out, np.inf, cells.upper))
+        training = with_ranges(replace(sample, bounds=hidden), factor_values)
+        for found in own_extrapolations(training):
+            scored = _determining_rows(cells, found.fitted.predictor, found.fitted.responses)
+            beyond |= found.rows & scored & held_out[:, 0]
+    return beyond

@@ -173,11 +173,12 @@ def _warn_of_isolated(term: SmoothTerm, name: str, x: Array) -> None:
             # The other end may have such a value too.
             rest = own[count:-1]
             if abs(own[count] - own[count - 1]) > _ISOLATED * np.ptp(rest):
+                high = own[count - 1] > own[count]
                 warn(
                     f"In {term.name!r}, {name} has the value {own[count - 1]:g}, far from the "
-                    f"others, which begin at {own[count]:g}. It can distort the whole curve. If it "
-                    f"is an error or a code for missing, mend it; else "
-                    f"{_way_to_close_gap(name, values, own[count - 1] > own[count])}.",
+                    f"others, which {'end' if high else 'begin'} at {own[count]:g}. It can distort "
+                    f"the whole curve. If it is an error or a code for missing, mend it; else "
+                    f"{_way_to_close_gap(name, values, high)}.",
                     SpecificationWarning,
                 )
                 return
@@ -223,7 +224,11 @@ def _smooth(
     penalties = penalties[:, 1:]
     if term.df is not None:
         if term.df > penalties.shape[1]:
-            raise ValueError(f"df={term.df:g} is more than its {penalties.shape[1]} columns")
+            limit = "k" if term.k else "the number of distinct values"
+            raise ValueError(
+                f"df={term.df:g} is more than its {penalties.shape[1]} columns, which {limit} "
+                f"limits. Ask for at most that many, or leave df out to have it chosen"
+            )
         penalties = penalties.sum(axis=0, keepdims=True)
     centre = np.zeros(penalties.shape[1])
     if second:

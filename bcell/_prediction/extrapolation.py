@@ -78,7 +78,7 @@ def _places(found: Extrapolation, rows: Rows) -> Iterator[str]:
             return
         count = tally(within, rows.index, "value{s}", points[:, 0])
         gaps = " and ".join(f"{low:g} to {high:g}" for ((low, high),) in fitted.holes)
-        yield f"{names} has {count} in a gap of its fitted range, {gaps},"
+        yield f"{names} has {count} in a gap from {gaps} in its fitted range,"
 
 
 def _subject(schema: Schema, fitted: FittedRange) -> str:

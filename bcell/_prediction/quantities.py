@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -115,7 +116,9 @@ class Quantity:
 
     def at(self, estimate: Estimate, query: Query) -> Array:
         """Return `linked` at an estimate, with NaN for the rows that lack something."""
-        out = np.full((len(query.rows), len(self.labels), len(self.q)), np.nan)
+        shape = (len(query.rows), len(self.labels), len(self.q))
+        _options.VALUES.check(math.prod(shape), "exog, with q,")
+        out = np.full(shape, np.nan)
         if (at := np.flatnonzero(query.usable)).size:
             part = query.take(at)
             out[at] = self.linked(part.laws(estimate), part)

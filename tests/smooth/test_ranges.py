@@ -142,7 +142,7 @@ def test_scattered_gaps_shorten_no_range(whole):
         (
             "s(x)",
             "0.3 < x < 0.6",
-            r"'x' has 120 values .* in a gap .* 0\.29\d* to 0\.60\d*, for 'b'",
+            r"'x' has 120 values .* in a gap .* 0\.29\d* to 0\.60\d* in .*, for 'b'",
         ),
         ("s(x, by=g)", "x > 0.7 and g == 'q'", "60 values .* for 'b' where C.g. is 'q'"),
         ("s(np.sqrt(x))", "x < 0.25", r"'np.sqrt\(x\)' has 100 values .* 0\.50\d* to 1, for 'b'"),
@@ -243,3 +243,23 @@ def test_a_log_is_advised_only_where_it_helps(whole, term, far, shift, advice):
 def test_too_many_degrees_of_freedom_are_called_too_many(whole):
     with pytest.raises(ValueError, match="df must be below 400"):
         fit("a ~ s(x, df=100000)", whole)
+
+
+@pytest.mark.parametrize("term", ["s(age)", "sex + s(np.log(age), by=sex)", "poly(age, 3)"])
+def test_folds_that_hold_out_a_stretch_of_a_curve_are_named(term):
+    children = bcell.datasets.load_growth().dropna()[:400]
+    model = BoxCoxElliptical.from_formula(f"height ~ {term}", children, family="normal", lmbda=0)
+    clinics = np.arange(400) % 3
+    bcell.cross_validate(model, folds=3, groups=clinics)
+    older = children["age"].to_numpy() > 12
+    with pytest.warns(ValueWarning, match=f"hold out {older.sum()} cases .* extrapolation"):
+        bcell.cross_validate(model, folds=np.where(older, 3, clinics))
+
+
+def test_a_spline_that_loses_a_column_to_gaps_is_advised_a_smooth():
+    children = bcell.datasets.load_growth().dropna()[:400]
+    children["weight"] = children["weight"].mask(children["age"] > 10)
+    with pytest.raises(ValueError, match=r"'weight' was never seen. Use s\(\)"):
+        BoxCoxElliptical.from_formula(
+            "height + weight ~ bs(age, df=5)", children, missing="marginalize"
+        )
