@@ -204,3 +204,25 @@ def test_lines_that_share_a_name_warn(res):
 def test_text_does_not_pass_for_true(res, ask):
     with pytest.raises((TypeError, ValueError), match="True or False"):
         ask(res)
+
+
+def test_one_offset_for_responses_that_each_had_their_own():
+    options = {"family": "normal", "lmbda": 0, "offset": {"a": "e", "b": 0}}
+    res = BoxCoxElliptical.from_formula("a + b ~ x", DATA, **options).fit()
+    with pytest.warns(SpecificationWarning, match="added to every response"):
+        res.predict(NEW, offset=[7, 8])
+    assert_allclose(res.predict(NEW, offset=0), res.predict(NEW | {"e": 0}))
+
+
+@needs_col
+def test_text_that_an_expression_compares_with_bytes():
+    table = DATA.assign(g=DATA["g"].map(str.encode))
+    with pytest.warns(ValueWarning, match="subset=.* looks for 'p'.* has b'p'"):
+        BoxCoxElliptical.from_formula("a ~ x", table, subset=pd.col("g") != "p")
+    with pytest.warns(ValueWarning, match="censor_below=.* looks for 'p'"):
+        BoxCoxElliptical.from_formula("a ~ x", table, censor_below=pd.col("g").isin(["p"]))
+
+
+def test_a_whole_spline_basis_in_the_scale_is_advised_its_constraint():
+    with pytest.raises(ValueError, match="constraints='center'"):
+        BoxCoxElliptical.from_formula("a ~ x", DATA, dispersion="~ cr(x, df=4)")

@@ -131,7 +131,8 @@ def _fault(cell: Any, categorical: bool) -> str:
         return f"{advice} Only the qualifiers {', '.join(NOT_DETECTED + ESTIMATED)} are read."
     if categorical:
         return (
-            f"{advice} If it is a Stata value label, read the numbers with "
+            f"{advice} If the column comes from pandas.cut, leave out its labels. "
+            f"If this is a Stata value label, read the numbers with "
             f"pandas.read_stata(..., convert_categoricals=False). Then pass a top code as "
             f"censor_above, and set a code for no answer to NaN."
         )

@@ -6,13 +6,16 @@ age top-coded at 99, is sound.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 
 import numpy as np
+import pandas as pd
 from pandas.io.stata import StataMissingValue
 
 from bcell._inputs.given_columns import GivenColumn
+from bcell._inputs.language.factors import Factor
 from bcell._inputs.messages import plural
+from bcell._inputs.sample import Sample
 from bcell._typing import Array
 
 #: 7, 8, 9; 77, 88, 96 to 99; 555 to 888, 990 to 999 and longer; 9.99, 99.9, 999.99 and so on.
@@ -43,10 +46,16 @@ _LONE_RATIO = 2.0
 #: Counts and designed levels often end in 9 or -1, so those are codes only in a minority this
 #: small, and 9 only among whole numbers.
 _MOST_OF_ONE_DIGIT = 0.1
-#: A term with one of these may already deal with the codes.
-_RECODES = re.compile(
-    r"[<>]|[=!]=|\b(clip|f?min|f?max|minimum|maximum|replace|map|mask|isin|eq|ne)\("
-)
+#: A covariate with fewer other values than this has levels that were designed, as a price list has.
+#: One that holds over a tenth of the cases is a code only if it is this many times the next.
+_FEW_LEVELS = 10
+_DESIGNED_RATIO = 2.5
+#: The share by which a code is moved to see whether a term follows it, and how much more the term
+#: may change in the first such step than in the second.
+_STEP = 0.001
+_EVEN = 3
+#: A term with one of these tests its variable.
+_TEST = re.compile(r"[<>]|[=!]=|\b(replace|mask|isin|eq|ne)\(")
 _NUMERAL = re.compile(r"\b\d+(?:\.\d+)?")
 
 
@@ -109,6 +118,9 @@ def _lie_apart(values: Array, counts: Array, n_codes: int) -> bool:
         return False
     if values[0] <= 9 and rest[0] > 0 and not (minority and np.all(rest % 1 == 0)):
         return False
+    designed = len(rest) < _FEW_LEVELS and code_count >= _MOST_OF_ONE_DIGIT * counts.sum()
+    if designed and nearest_code < _DESIGNED_RATIO * rest[0]:
+        return False
     if code_count == 1 and nearest_code < min(100, _LONE_RATIO * rest[0]):
         return False
     chance = _chance_of_gap(rest, counts[n_codes:], nearest_code, code_count)
@@ -163,23 +175,45 @@ def codes_in(column: Array, counts: Array | None = None) -> list[float]:
     return found
 
 
-def _is_fitted_as_data(column: GivenColumn, codes: list[float]) -> bool:
+def _passes_on(factor: Factor, label: Hashable, coded_rows: pd.DataFrame) -> bool:
+    """Return whether a numeric factor takes the codes as numbers like any other.
+
+    It does if its values change evenly as the codes shrink by two small steps. A cap such as
+    ``np.minimum(x, 80)`` does not change, and a term that replaces the code leaps at first.
+    """
+    results = []
+    for share in 1, 1 - _STEP, 1 - 2 * _STEP:
+        variables = {name: coded_rows[name] for name in factor.kinds}
+        variables[label] = variables[label].astype(float) * share
+        try:
+            results.append(factor.evaluate(variables, coded_rows.index))
+        except ValueError:
+            # It depends on other rows, or takes no such values, so nothing shows that it recodes.
+            return True
+    first_change, second_change = np.abs(np.diff(results, axis=0)).sum(axis=(1, 2))
+    return bool(0 < first_change < _EVEN * second_change)
+
+
+def _is_fitted_as_data(column: GivenColumn, codes: list[float], frame: pd.DataFrame | None) -> bool:
     """Return whether the codes reach the fit as numbers, with no term that provides for them."""
+    if frame is None or not column.factors:
+        return True
     typed = {_digits(abs(code)) for code in codes}
     # A term such as I(age == 99) shows that the user knows of them.
-    recodings = [factor.name for factor in column.factors if _RECODES.search(factor.name)]
-    if any(typed & set(_NUMERAL.findall(name)) for name in recodings):
+    tests = [factor.name for factor in column.factors if _TEST.search(factor.name)]
+    if any(typed & set(_NUMERAL.findall(name)) for name in tests):
         return False
-    numeric = {factor.name for factor in column.factors if factor.levels is None}
-    return not column.factors or bool(numeric.difference(recodings))
+    coded_rows = frame[np.isin(column.values, codes)]
+    numeric = [factor for factor in column.factors if factor.levels is None]
+    return any(_passes_on(factor, column.label, coded_rows) for factor in numeric)
 
 
-def doubts_of_codes(column: GivenColumn, counts: Array | None) -> Iterator[str]:
-    """Yield a message if a column seems to hold codes. A row stands for `counts` cases."""
+def doubts_of_codes(column: GivenColumn, sample: Sample) -> Iterator[str]:
+    """Yield a message if a column of the sample seems to hold codes."""
     if not any(_ends_like_codes(column.lowest, column.highest)):
         return
-    codes = codes_in(column.values, counts)
-    if not codes or not _is_fitted_as_data(column, codes):
+    codes = codes_in(column.values, sample.freq_weights)
+    if not codes or not _is_fitted_as_data(column, codes, sample.frame):
         return
     coded = np.isin(column.values, codes)
     rest = column.values[~coded]
@@ -190,5 +224,5 @@ def doubts_of_codes(column: GivenColumn, counts: Array | None) -> Iterator[str]:
         f"{column.title} has {typed} in {plural(int(coded.sum()), 'row')}, while its other values "
         f"run from {np.nanmin(rest):g} to {np.nanmax(rest):g}. That looks like a code for no "
         f"answer, but it is fitted as data. If it is a code, make it missing with "
-        f"column.replace([{exact}], np.nan)."
+        f"column.replace([{exact}], np.nan). If it is a real value, the fit is sound."
     )

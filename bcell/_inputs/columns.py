@@ -1,6 +1,8 @@
 """Arguments that stand for columns of a table: their names, and expressions of ``pandas.col``."""
 
+import re
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,7 @@ import pandas as pd
 from pandas.api import typing as pandas_types
 
 from bcell._inputs.sas import with_true_zeros
+from bcell._inputs.spelling import warn_of_unmatched_labels
 from bcell._inputs.tables import Table, as_table, column_of
 
 #: The type of ``pandas.col(...)``. Before pandas 3 there is none, and nothing is an instance of ().
@@ -48,9 +51,15 @@ def expression_values(expression: Any, frame: pd.DataFrame | None, name: str) ->
         )
     label = repr(expression)
     try:
-        return with_true_zeros(frame).assign(**{label: expression})[label]
+        values = with_true_zeros(frame).assign(**{label: expression})[label]
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{name}={label} cannot be evaluated: {error}") from error
+    # The expression prints as the code that made it, which a formula's check of labels can read.
+    # Only a long list or an array within it may print as something else.
+    with suppress(SyntaxError):
+        code = re.sub(r"\bcol\(", "_data(", label)
+        warn_of_unmatched_labels(f"{name}={label}", code, {}, frame)
+    return values
 
 
 def without_expressions(value: Any, frame: pd.DataFrame | None, name: str) -> Any:

@@ -20,7 +20,7 @@ def warn_of_doubts(sample: Sample, reported: Reported) -> tuple[str, ...]:
     for column in given_columns(sample, reported):
         terms = [factor.name for factor in column.factors]
         doubts += doubts_of_tiny_variable(column.title, column.values, column.lowest, terms)
-        doubts += doubts_of_codes(column, sample.freq_weights)
+        doubts += doubts_of_codes(column, sample)
     for message in doubts:
         warn(message, ValueWarning)
     return tuple(doubts)

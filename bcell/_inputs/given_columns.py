@@ -12,6 +12,11 @@ from bcell._inputs.sample import Sample
 from bcell._inputs.tables import as_numbers
 from bcell._typing import Array
 
+#: No code is anywhere near so large, and a larger offset could overflow.
+_LARGEST_LOG = 100.0
+#: These decimals hold a code such as 9.99, and drop the rounding error of a logarithm undone.
+_EXPOSURE_DECIMALS = 6
+
 
 class GivenColumn(NamedTuple):
     """A response, a numeric covariate or an offset, on the fitted rows."""
@@ -21,17 +26,16 @@ class GivenColumn(NamedTuple):
     lowest: float
     highest: float
     #: The factors of the formulas that read it. There are none if it is fitted as it is.
-    factors: tuple[Factor, ...]
+    factors: tuple[Factor, ...] = ()
+    label: Hashable = None  #: by which those factors find it
 
 
-def _columns_of(
-    matrix: Array, titles: Sequence[str], factors: tuple[Factor, ...] = ()
-) -> Iterator[GivenColumn]:
+def _columns_of(matrix: Array, titles: Sequence[str]) -> Iterator[GivenColumn]:
     # One pass over a matrix is several times as fast as a pass down each column.
     lowest = np.fmin.reduce(matrix).tolist()
     highest = np.fmax.reduce(matrix).tolist()
     for j, title in enumerate(titles):
-        yield GivenColumn(title, matrix[:, j], lowest[j], highest[j], factors)
+        yield GivenColumn(title, matrix[:, j], lowest[j], highest[j])
 
 
 def given_columns(sample: Sample, reported: Reported) -> list[GivenColumn]:
@@ -72,7 +76,8 @@ def _variables(sample: Sample) -> Iterator[GivenColumn]:
                 readers.setdefault(label, []).append(factor)
     for label, its_factors in readers.items():
         values = as_numbers(sample.frame[label], show(label), None)
-        yield from _columns_of(values[:, None], [show(label)], tuple(its_factors))
+        (column,) = _columns_of(values[:, None], [show(label)])
+        yield column._replace(factors=tuple(its_factors), label=label)
 
 
 def _arrays(sample: Sample) -> Iterator[GivenColumn]:
@@ -88,3 +93,6 @@ def _arrays(sample: Sample) -> Iterator[GivenColumn]:
     else:
         titles = [f"The offset of {show(label)}" for label in sample.schema.labels]
     yield from _columns_of(offset, titles)
+    # An offset is mostly the logarithm of an exposure, which is where a code would have stood.
+    exposures = np.exp(np.minimum(offset, _LARGEST_LOG)).round(_EXPOSURE_DECIMALS)
+    yield from _columns_of(exposures, [f"{title}, before its logarithm," for title in titles])

@@ -313,8 +313,10 @@ def _check_slopes(z: Array, names: Sequence[str], what: str) -> None:
     name, others = names[found[0] - 1], [names[i - 1] for i in found[1] if i > 0]
     if 0 not in found[1]:
         raise _collinear(what, name, others, len(z))
+    advice = "drop one of these columns, or keep the intercept in the formula"
+    if _WHOLE_BASIS.search(name):
+        advice = "give this spline constraints='center'"
     raise ValueError(
         f"The {what} are collinear with a constant, through {listing([*others, name])}, in all "
-        f"{len(z)} rows. The parameter already has a constant; drop one of these columns, or keep "
-        "the intercept in the formula."
+        f"{len(z)} rows. The parameter already has a constant; {advice}."
     )

@@ -1,7 +1,7 @@
 """The forms of ``offset``: values, the names of columns, or either of those by response."""
 
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -93,6 +93,18 @@ def offset_table(sources: Sequence[str | float], frame: pd.DataFrame, origin: st
         for source in sources
     ]
     return Table("offset", np.hstack(columns), index=frame.index)
+
+
+def warn_of_shared_offset(
+    offset: Table, fitted: Sources | None, labels: Sequence[Hashable]
+) -> None:
+    """Warn if new rows have one offset for all responses, where each had its own in the fit."""
+    if fitted is not None and len(set(fitted)) > 1 and offset.width == 1 and offset.values.any():
+        warn(
+            f"offset has one column, which is added to every response, but in the fit each had its "
+            f"own. Pass a dict with the keys {listing(labels)}, with 0 for no offset.",
+            SpecificationWarning,
+        )
 
 
 def with_named_columns(offset: Any, frame: pd.DataFrame | None, origin: str) -> Any:

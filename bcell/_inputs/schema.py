@@ -26,6 +26,7 @@ from bcell._inputs.offsets import (
     offset_sources,
     offset_table,
     sorted_offset,
+    warn_of_shared_offset,
     with_named_columns,
 )
 from bcell._inputs.parameters import (
@@ -262,6 +263,8 @@ class Schema:
         matrices["mu"] = tuple(ones if x is None else x for x in matrices["mu"])
         if shift is not None and single:
             shift = replace(shift, values=shift.values * ones)
+        if shift is not None:
+            warn_of_shared_offset(shift, self.offset_sources, self.labels)
         offsets = None if shift is None else offset_matrix(shift, self.labels)
         return Rows(matrices, offsets, index, tuple(outside))
 

@@ -172,3 +172,34 @@ def test_a_label_with_markup_is_named(spoilt):
     table = METALS.assign(sex=METALS["sex"].astype(str).mask(ROWS == 0, spoilt))
     with pytest.warns(ValueWarning, match="'sex' has labels that differ only in markup"):
         model("lead ~ sex", table)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "age.fillna(50)",
+        "age.clip(lower=18)",
+        "np.where(sex == 'Male', age, 1 - age)",
+        "bs(age, df=3)",
+    ],
+)
+def test_a_term_that_passes_a_code_on_is_no_provision_for_it(term):
+    with pytest.warns(ValueWarning, match="'age' has 999 in 8 rows"):
+        model(f"lead ~ {term}", coded("age", 999))
+
+
+def test_codes_that_a_named_list_replaces_are_silent():
+    unknown = [998, 999]  # noqa: F841 - the formula reads it
+    found = BoxCoxElliptical.from_formula("lead ~ age.replace(unknown, 50)", coded("age", 999))
+    assert found.exog[:8, 1].tolist() == [50] * 8
+
+
+def test_a_code_inside_the_logarithm_of_an_offset_is_named():
+    table = coded("selenium", 99999)
+    with pytest.warns(ValueWarning, match="before its logarithm, has 99999 in 8 rows"):
+        model("lead ~ age", table, offset=np.log(table["selenium"]))
+
+
+def test_the_top_of_a_price_list_is_no_code_but_that_of_a_short_scale_is():
+    assert codes_in(np.resize([9.0, 19, 29, 39, 49, 99], 400)) == []
+    assert codes_in(np.resize([1.0, 2, 3, 4, 5, 99], 400)) == [99]

@@ -108,3 +108,10 @@ def test_a_filled_flag_has_the_name_of_a_flag(engine):
 def test_long_identifiers_stay_apart(dtype):
     data = table("count", object).assign(site=pd.Series(2**60 + np.arange(12) % 3, dtype=dtype))
     assert read("C(site)", data).rows.exog[0].shape == (12, 3)
+
+
+def test_a_negated_filled_flag_gives_no_warning_of_pandas(recwarn):
+    data = {"x": pd.array(FLAGS, dtype="boolean"), "y": np.arange(1.0, 13)}
+    sample = read_formula("y ~ I(~x.fillna(False))", data, namespace={})
+    assert sample.rows.exog[0][:, 1].tolist() == [flag is not True for flag in FLAGS]
+    assert not recwarn.list

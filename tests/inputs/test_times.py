@@ -219,3 +219,16 @@ def test_what_such_a_fit_cannot_convert_warns():
     state = stored_without_units("standardize(x + lag)", DURATIONS.dt.as_unit("s"))[1]
     with pytest.warns(ValueWarning, match="no longer gives the values"):
         bcell.from_state(state)
+
+
+@pytest.mark.parametrize(
+    ("term", "column", "message"),
+    [
+        ("s(x)", DATES.dt.date, "holds dates.* For a number of days"),
+        ("s(x)", DATES.astype(str), "holds dates as text"),
+        ("bs(x, df=4)", DATES.astype(str), "holds dates as text"),
+    ],
+)
+def test_a_curve_that_cannot_take_dates_says_that_they_are_dates(term, column, message):
+    with pytest.raises(ValueError, match=message):
+        bcell.BoxCoxElliptical.from_formula(f"y ~ {term}", {"x": column, "y": Y})

@@ -34,6 +34,8 @@ _DURATION_TEXT = re.compile(rf"\s*-?\d+ days?(,? \+?{_CLOCK})?\s*")
 _NUMBER = r"[-+]?\d[\d,]*(\.\d+)?"
 _UNIT = r"\s*[%€£°]\w?|\s+[^\W\d][\w/²³]*|[kmcµ]?[gml]"
 _QUANTITY_TEXT = re.compile(rf"\s*([$€£¥]\s*{_NUMBER}|{_NUMBER}({_UNIT}))\s*")
+#: So many cells show what kind of text a column holds.
+_LOOKED_AT = 100
 
 
 def _words_among_numbers(labels: Sequence[Any]) -> list[str]:
@@ -62,6 +64,10 @@ def why_no_numbers(label: Hashable, column: Any) -> str | None:
         words = _words_among_numbers(column.dtype.categories.tolist())
         if words:
             return _describe_words(show(label), words)
+    elif column.dtype.kind == "O" and _mostly(
+        _DATE_TEXT, column.dropna().head(_LOOKED_AT).tolist()
+    ):
+        return f"{show(label)} holds dates as text. Convert it with pandas.to_datetime."
     return describe(label, column)
 
 

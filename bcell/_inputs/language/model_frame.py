@@ -114,8 +114,9 @@ def learn_terms(
     check_selection(len(index), weights, missing)
     candidates = _candidates(expressions, variables, index, extras)
     domains = []
-    for item in expressions:
-        domains.append(domain_of(with_filled_kinds(item, candidates), candidates))
+    for expression in expressions:
+        item = with_filled_kinds(expression, candidates)
+        domains.append(domain_of(item, candidates))
         if not item.bare:
             warn_of_bit_operators(item, candidates)
             warn_of_unmatched_labels(item.name, item.code, item.constants, variables)

@@ -141,7 +141,14 @@ def run_step(step: Step, index: pd.Index, fitted: FittedRows, /, *args: Any, **k
         # The other rows may lie beyond the knots.
         at = fitted.at[known]
         apply = apply_bs if kind == "bs" else partial(apply_cubic, kind == "cc")
-        basis = apply(x[at, 0], index[at], **learnt)
+        try:
+            basis = apply(x[at, 0], index[at], **learnt)
+        except ValueError as error:
+            if "units" not in step:
+                raise
+            unit = step["units"][0]
+            note = f"These numbers count the unit {unit!r}, and dates from the start of 1970"
+            raise ValueError(f"{str(error).rstrip('.')}. {note}") from error
         if len(at) == len(x):
             return basis
         whole = np.full((len(x), basis.shape[1]), np.nan)
