@@ -206,7 +206,7 @@ def test_text_does_not_pass_for_true(res, ask):
         ask(res)
 
 
-def test_one_offset_for_responses_that_each_had_their_own():
+def test_one_offset_for_responses_of_which_one_had_none():
     options = {"family": "normal", "lmbda": 0, "offset": {"a": "e", "b": 0}}
     res = BoxCoxElliptical.from_formula("a + b ~ x", DATA, **options).fit()
     with pytest.warns(SpecificationWarning, match="added to every response"):

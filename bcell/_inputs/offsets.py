@@ -98,11 +98,11 @@ def offset_table(sources: Sequence[str | float], frame: pd.DataFrame, origin: st
 def warn_of_shared_offset(
     offset: Table, fitted: Sources | None, labels: Sequence[Hashable]
 ) -> None:
-    """Warn if new rows have one offset for all responses, where each had its own in the fit."""
-    if fitted is not None and len(set(fitted)) > 1 and offset.width == 1 and offset.values.any():
+    """Warn if new rows have one offset for all responses, though some had none in the fit."""
+    if fitted is not None and 0 in fitted and offset.width == 1 and offset.values.any():
         warn(
-            f"offset has one column, which is added to every response, but in the fit each had its "
-            f"own. Pass a dict with the keys {listing(labels)}, with 0 for no offset.",
+            f"offset has one column, which is added to every response, but in the fit some had "
+            f"none. Pass a dict with the keys {listing(labels)}, with 0 for no offset.",
             SpecificationWarning,
         )
 

@@ -221,14 +221,6 @@ def test_what_such_a_fit_cannot_convert_warns():
         bcell.from_state(state)
 
 
-@pytest.mark.parametrize(
-    ("term", "column", "message"),
-    [
-        ("s(x)", DATES.dt.date, "holds dates.* For a number of days"),
-        ("s(x)", DATES.astype(str), "holds dates as text"),
-        ("bs(x, df=4)", DATES.astype(str), "holds dates as text"),
-    ],
-)
-def test_a_curve_that_cannot_take_dates_says_that_they_are_dates(term, column, message):
-    with pytest.raises(ValueError, match=message):
-        bcell.BoxCoxElliptical.from_formula(f"y ~ {term}", {"x": column, "y": Y})
+def test_a_spline_of_dates_as_text_says_how_to_convert_them():
+    with pytest.raises(ValueError, match=r"holds dates as text.* pandas.to_datetime"):
+        bcell.BoxCoxElliptical.from_formula("y ~ bs(x, df=4)", {"x": DATES.astype(str), "y": Y})

@@ -64,9 +64,8 @@ def why_no_numbers(label: Hashable, column: Any) -> str | None:
         words = _words_among_numbers(column.dtype.categories.tolist())
         if words:
             return _describe_words(show(label), words)
-    elif column.dtype.kind == "O" and _mostly(
-        _DATE_TEXT, column.dropna().head(_LOOKED_AT).tolist()
-    ):
+    cells = column.dropna().head(_LOOKED_AT).tolist()
+    if _mostly(_DATE_TEXT, cells):
         return f"{show(label)} holds dates as text. Convert it with pandas.to_datetime."
     return describe(label, column)
 
