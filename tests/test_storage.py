@@ -227,3 +227,26 @@ def test_varied_fits_of_every_format_give_the_answers_that_they_gave(name):
     assert list(getattr(res.params, "index", [])) == then["names"]
     tables = then["summary"].partition("Notes:")[0]
     assert str(res.summary()).startswith(tables)
+
+
+ADDITIONS = json.loads((DATA / "format2_additions.json").read_text())
+
+
+@pytest.mark.parametrize("name", ADDITIONS)
+def test_the_optional_entries_of_format_2_still_open(name):
+    """The file is the record of a released format. If this fails, mend the reader."""
+    then = ADDITIONS[name]
+    res = bcell.from_state(then["state"])
+    found = res.get_prediction(then["new"], which="quantile", q=0.9)
+    assert_allclose(found.predicted, then["centiles"], rtol=1e-7)
+    assert_allclose(found.se, then["se"], rtol=1e-4)
+    assert res.llf == then["llf"]
+    if "resid" in then:
+        assert_allclose(res.resid[:3], then["resid"], rtol=1e-7)
+        assert repr(res.resid.index[:2].tolist()) == then["index"]
+
+
+def test_a_stored_range_still_warns_without_the_data():
+    res = bcell.from_state(ADDITIONS["ranges"]["state"])
+    with pytest.warns(UserWarning, match="'age' .* outside its fitted range, 8 to 19, for 'waist'"):
+        res.predict({"age": 3})
