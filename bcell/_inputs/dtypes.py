@@ -40,7 +40,11 @@ def _find_zone(name: str) -> Any:
     if name in ("tzutc()", "tzlocal()"):
         return getattr(dateutil, name.removesuffix("()"))()
     if match := re.fullmatch(r"tzfile\('(?:.*zoneinfo[^/]*/)?(.*)'\)", name):
-        return dateutil.gettz(match[1])
+        try:
+            return pd.DatetimeIndex(["2000"]).tz_localize(dateutil.gettz(match[1])).tz
+        except AttributeError:
+            # An old pandas cannot read the zones of a new dateutil.
+            return ZoneInfo(match[1])
     if match := re.fullmatch(r"tzoffset\((?:None|'(.*)'), (-?\d+)\)", name):
         return dateutil.tzoffset(match[1], int(match[2]))
     if match := re.fullmatch(r"tzstr\('(.*)'\)", name):

@@ -170,7 +170,7 @@ def test_a_term_that_fails_on_durations_says_so():
 )
 def test_dates_as_levels_warn_and_the_advice_gives_a_slope(x):
     half = np.arange(40) // 2
-    data = pd.DataFrame({"x": x.take(half).reset_index(drop=True)})
+    data = pd.DataFrame({"x": x.take(half).reset_index(drop=True).astype(x.dtype)})
     with pytest.warns(ValueWarning, match="20 categories.*'x' holds (date|duration|time)") as said:
         read("x", data["x"])
     advised = re.search(r"make a column of (.*=1\))", str(said[0].message))[1]
