@@ -264,6 +264,17 @@ def _far_origin(fit: Fit) -> Iterator[Remark]:
         yield None, f"Sigma is for covariates of 0, which lie far from the data. {centring}"
 
 
+def _cases_informing(fit: Fit, predictor: str, response: int) -> int:
+    """Return the number of cases, less the cells that say nothing of one response's predictor."""
+    incomplete = fit.problem.schema.incomplete
+    if incomplete is None or predictor in ("shape", "correlation"):
+        return fit.settings.nobs
+    *_, missing, zeros = incomplete[response].counts
+    if predictor == "zero":
+        return fit.settings.nobs - missing
+    return fit.settings.nobs - missing - zeros
+
+
 def _penalized(fit: Fit, responses: Sequence[str]) -> Iterator[Remark]:
     if (smoothing := fit.estimate.smoothing) is None:
         return
@@ -288,11 +299,12 @@ def _penalized(fit: Fit, responses: Sequence[str]) -> Iterator[Remark]:
     first = len(terms) - len(layout.random)
     for effect, name, term in zip(layout.random, names[first:], terms[first:], strict=True):
         exact = not (layout.shapes or layout.walls.size) and effect.predictor == "mu"
-        if term.edf > _MANY_GROUPS * fit.settings.nobs and not exact:
+        cases = _cases_informing(fit, effect.predictor, effect.member)
+        if term.edf > _MANY_GROUPS * cases and not exact:
             yield (
                 SpecificationWarning,
                 f"The groups of {name} are small: their intercepts use {term.edf:.0f} degrees of "
-                f"freedom for {fit.settings.nobs} cases. The scale allows for those of mu, but "
+                f"freedom for {cases} cases. The scale allows for those of mu, but "
                 f"lambda, the tails and any other intercepts can be biased, and outer centiles "
                 f"with them. Slopes and medians can be used. With re() in mu alone, "
                 f"family='normal' and lmbda=0, the fit is exact.",

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
+import bcell
 from bcell import BoxCoxElliptical
 
 
@@ -138,3 +139,13 @@ def test_intercepts_in_a_parameter_that_the_model_lacks_are_named(wave, lognorma
     with pytest.warns(SpecificationWarning, match=rf"re\(site\) in the {parameter} is not used"):
         res = lognormal("y + grouped ~ z", diagonal=True, **{parameter: "~ re(site)"})
     assert_allclose(res.coef["y"], smf.ols("np.log(y) ~ z", wave).fit().params)
+
+
+def test_zeros_do_not_make_small_groups_large():
+    rng = np.random.default_rng(0)
+    site = np.arange(600) % 20
+    y = np.exp(rng.normal(0, 0.5, 20)[site] + 0.2 * rng.standard_normal(600))
+    data = {"site": site, "y": np.where(np.arange(600) < 80, y, 0)}
+    model = bcell.BoxCoxElliptical.from_formula("y ~ re(site)", data, family="normal", zeros=True)
+    with pytest.warns(SpecificationWarning, match="are small.* for 80 cases"):
+        model.fit()
