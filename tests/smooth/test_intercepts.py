@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
-import bcell
 from bcell import BoxCoxElliptical
 
 
@@ -146,6 +145,6 @@ def test_zeros_do_not_make_small_groups_large():
     site = np.arange(600) % 20
     y = np.exp(rng.normal(0, 0.5, 20)[site] + 0.2 * rng.standard_normal(600))
     data = {"site": site, "y": np.where(np.arange(600) < 80, y, 0)}
-    model = bcell.BoxCoxElliptical.from_formula("y ~ re(site)", data, family="normal", zeros=True)
+    model = BoxCoxElliptical.from_formula("y ~ re(site)", data, family="normal", zeros=True)
     with pytest.warns(SpecificationWarning, match="are small.* for 80 cases"):
         model.fit()
