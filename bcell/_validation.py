@@ -100,7 +100,6 @@ class CrossValidation:
 def _assign(problem: Problem, folds: Any, groups: Any) -> Array:
     """Return each row's fold. Rows or groups are dealt out at random, with a fixed seed."""
     folds = without_expressions(folds, table_of(problem), "folds")
-    groups = without_expressions(groups, table_of(problem), "groups")
     if np.ndim(folds) or isinstance(folds, str):
         if groups is not None:
             raise ValueError("folds already says where each row belongs. Leave out groups.")

@@ -293,7 +293,7 @@ def q_statistics(
             "The Q statistics assume equal weights. With sampling weights use coverage."
         )
     by = without_expressions(by, table_of(fit.problem), "by")
-    if bins is not None and empirical.groups_of(sample, by).dtype.kind not in "fiu":
+    if bins is not None and not empirical.holds_numbers(empirical.groups_of(sample, by)):
         warn(
             "by holds labels, which are the groups, so bins is not used. Leave it out.",
             SpecificationWarning,

@@ -166,8 +166,8 @@ class Search:
         best, runs = search.best, search.runs
         others = [run for run in runs if SAME_VALUE < best.value - run.value < reach]
         self._try(nested.embed(smaller, run.x, self.objective) for run in (best, *others))
-        if not degenerate(smaller, best) and merit(smaller, best) > self._floor:
-            self._floor = merit(smaller, best)
+        if not degenerate(smaller, best) and (value := merit(smaller, best)) > self._floor:
+            self._floor = value
             self._floor_point = nested.embed(smaller, best.x, self.objective)
 
     def _of(self, smaller: Objective, nest: bool) -> Search:

@@ -83,9 +83,11 @@ def size_caution(fit: Fit, constraints: float, use_f: bool) -> str | None:
             f"may be far too small, since {describe_design(fit)}. Fit again with each of the two "
             f"variables alone as groups, and report the largest of the three p-values of f_test."
         )
+    if use_f:
+        return None
     critical = stats.chi2.isf(_NOMINAL_SIZE, constraints)
     size = float(_adjusted(critical, constraints, df).pvalue)
-    if use_f or size <= _TOLERATED_SIZE:
+    if size <= _TOLERATED_SIZE:
         return None
     return (
         f"The p-value of a chi-squared test of {constraints:g} constraints is too small, since "

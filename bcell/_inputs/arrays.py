@@ -149,7 +149,7 @@ def checked_sample(
     """The sample of the fitted rows, if it can be fitted. ``origin`` has its last fields."""
     shift = offset_matrix(extras["offset"], schema.labels) if schema.has_offset else None
     counts, sampling = (extras[name].values[:, 0] if name in extras else None for name in WEIGHTS)
-    endog, bounds = reported.table.values, reported.bounds()
+    endog, bounds = reported.table.values, reported.bounds
     if bounds is not None:
         schema = replace(schema, incomplete=reported.account(bounds, counts))
         endog, origin["limits"] = bounds.values, limits_by_row(bounds, reported.limits)

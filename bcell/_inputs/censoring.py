@@ -1,6 +1,8 @@
 """Limits of detection: read them, and censor the responses of the fit and of new cases at them."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,12 +59,7 @@ def limit_arguments(below: Any, above: Any, responses: Responses) -> dict[tuple[
                     f"{{{show(responses.labels[0])}: limit}}."
                 )
             given = {responses.labels[0]: given}
-        by_position = {responses.position(key): value for key, value in (given or {}).items()}
-        if len(by_position) < len(given or {}):
-            raise ValueError(
-                f"Two of {name}'s keys, {listing(given)}, are the same response. Drop one."
-            )
-        for k, value in by_position.items():
+        for k, value in responses.keyed(given or {}, name).items():
             if value is not None:
                 found[name, k] = value
     return found
@@ -284,7 +281,8 @@ def new_bounds(
     return bounds
 
 
-class Reported(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Reported:
     """The responses of the fitted rows, with all that the user has said of them."""
 
     table: Table
@@ -294,6 +292,7 @@ class Reported(NamedTuple):
     zeros: Sequence[bool | None]  #: as for `bounds_of`
     beside_blanks: Mapping[tuple[str, int], Array]  #: from `limits_beside_blanks`
 
+    @cached_property
     def bounds(self) -> Bounds | None:
         """Their checked bounds, or None if they are positive values and nothing more is said."""
         found = bounds_of(self.table, self.cells, self.limits, self.zeros)

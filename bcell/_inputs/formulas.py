@@ -162,7 +162,7 @@ def read_formula(
     reported = Reported(endog, cells, limits, censoring, asked.zeros, blanks)
     counts = extras["freq_weights"].values[:, 0] if "freq_weights" in extras else None
     has_smooths = any(side.smooths for side in parsed.values())
-    bounds = reported.bounds() if has_smooths else None
+    bounds = reported.bounds if has_smooths else None
     builder = Builder(parsed, learnt, engine, index, counts, bounds)
     builder.check_widths()
     built: dict[str, tuple[Built | None, ...]] = {

@@ -202,8 +202,8 @@ def _columns_of(
 def with_ranges(sample: Sample, factor_values: Mapping[str, Array] | None = None) -> Sample:
     """Return the sample with each curve's range narrowed to where its response was seen.
 
-    The frame gains those `factor_values` that those ranges are compared with, so that
-    the fit's own rows can be checked without running the formula again.
+    The frame gains the `factor_values` that the ranges are compared with, so that the fit's own
+    rows can be checked without running the formula again.
     """
     schema, cells, frame = sample.schema, sample.bounds, sample.frame
     if cells is None or frame is None:
@@ -220,11 +220,8 @@ def with_ranges(sample: Sample, factor_values: Mapping[str, Array] | None = None
         if not all(key in columns for key in whole.columns):
             found.append(whole)
             continue
-        points = np.column_stack([columns[key] for key in whole.covariates])
-        rows = ~np.isnan(points).any(axis=1)
-        if whole.by is not None:
-            factor, code = whole.by
-            rows &= columns[codes_key(factor)] == code
+        points, applies = whole.locate(columns)
+        rows = applies & ~np.isnan(points).any(axis=1)
         seen = _determining_rows(cells, whole.predictor, whole.responses)[rows]
         cases = _Cases(points[rows], seen, counts[rows])
         found.append(whole if seen.all() else _narrowed(whole, cases))

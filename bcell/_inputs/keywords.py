@@ -155,12 +155,17 @@ def _sources(
     return sources
 
 
+def _parameter_keys(given: Mapping[Any, Any], responses: Responses) -> list[Any]:
+    """Return the keys that name a parameter, and no response."""
+    others = [key for key in given if key not in responses.labels]
+    return [key for key in others if key == "mu" or names_parameter(key)]
+
+
 def _warn_of_parameter_keys(table: Any, predictor: Predictor, responses: Responses) -> None:
     """Warn of a dict of columns whose keys look as if they chose the parameter."""
     if not isinstance(table, Mapping) or holds_tables(table):
         return
-    keys = [key for key in table if key not in responses.labels]
-    if parameters := [key for key in keys if key == "mu" or names_parameter(key)]:
+    if parameters := _parameter_keys(table, responses):
         warn(
             f"{predictor.table} is read as a table with the column {show(parameters[0])}, which "
             f"is a covariate of the {predictor.noun} only. If that is meant, pass a DataFrame. "
@@ -194,7 +199,7 @@ def _check_keys_of_weights(name: str, value: Any, responses: Responses) -> None:
     several = len(responses.labels) > 1
     if isinstance(value, Mapping):
         keys = [key for key in value if key not in responses.labels]
-        if parameters := [key for key in keys if key == "mu" or names_parameter(key)]:
+        if parameters := _parameter_keys(value, responses):
             raise ValueError(
                 f"{name} is a dict with the key {show(parameters[0])}, but a case has one weight "
                 "for all parameters. Pass the values themselves, as a Series or an array."
@@ -240,11 +245,7 @@ def _lambdas(lmbda: Any, responses: Responses) -> list[Any]:
         lmbda = lmbda.to_dict() if len(lmbda) <= p else lmbda
     values: list[Any]
     if isinstance(lmbda, Mapping):
-        by_position = {responses.position(key): value for key, value in lmbda.items()}
-        if len(by_position) < len(lmbda):
-            raise ValueError(
-                f"Two of lmbda's keys, {listing(lmbda)}, are the same response. Drop one."
-            )
+        by_position = responses.keyed(lmbda, "lmbda")
         values = [by_position.get(k) for k in range(p)]
     elif np.ndim(lmbda) == 0:
         values = [lmbda.item() if isinstance(lmbda, np.ndarray) else lmbda] * p

@@ -52,6 +52,14 @@ class FittedRange(NamedTuple):
             return self.covariates
         return (*self.covariates, codes_key(self.by[0]))
 
+    def locate(self, columns: Mapping[Hashable, Array]) -> tuple[Array, Array]:
+        """Return the rows' covariates, (n, covariates), and which rows the curve applies to."""
+        points = np.column_stack([columns[key] for key in self.covariates])
+        if self.by is None:
+            return points, np.ones(len(points), dtype=bool)
+        factor, code = self.by
+        return points, columns[codes_key(factor)] == code
+
     def beyond(self, points: Array) -> Array:
         """Tell which values of (n, covariates) points lie beyond the limits."""
         low, high = np.transpose(self.limits)
@@ -102,11 +110,8 @@ def extrapolations(
     for fitted in ranges:
         if not all(key in columns for key in fitted.columns):
             continue
-        points = np.column_stack([columns[key] for key in fitted.covariates])
-        outside = fitted.excludes(points)
-        if fitted.by is not None:
-            factor, code = fitted.by
-            outside &= columns[codes_key(factor)] == code
+        points, applies = fitted.locate(columns)
+        outside = applies & fitted.excludes(points)
         if outside.any():
             found.append(Extrapolation(fitted, outside, points))
     return found

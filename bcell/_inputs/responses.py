@@ -37,20 +37,26 @@ class Responses(NamedTuple):
             f"position from 0 to {len(self.names) - 1}."
         )
 
-    def by_position(self, given: Mapping[Any, Any], name: str, tables: bool) -> dict[int, Any]:
-        """The values of the argument ``name``, which are ``tables`` or else formulas."""
-        try:
-            found = {self.position(key): value for key, value in given.items()}
-        except ValueError as error:
-            raise ValueError(
-                f"A dict as {name} holds one {'design' if tables else 'formula'} for each "
-                f"response. {error}" + " To pass columns of covariates, use a DataFrame." * tables
-            ) from error
+    def keyed(self, given: Mapping[Any, Any], name: str) -> dict[int, Any]:
+        """The values of the argument ``name`` by position. No response may be named twice."""
+        found = {self.position(key): value for key, value in given.items()}
         if len(found) < len(given):
             raise ValueError(
                 f"Two of {name}'s keys, {listing(given)}, are the same response. Drop one."
             )
         return found
+
+    def by_position(self, given: Mapping[Any, Any], name: str, tables: bool) -> dict[int, Any]:
+        """`keyed` for ``tables`` or else formulas, whose dict may have been meant as columns."""
+        try:
+            for key in given:
+                self.position(key)
+        except ValueError as error:
+            raise ValueError(
+                f"A dict as {name} holds one {'design' if tables else 'formula'} for each "
+                f"response. {error}" + " To pass columns of covariates, use a DataFrame." * tables
+            ) from error
+        return self.keyed(given, name)
 
 
 def holds_tables(given: Mapping[Any, Any]) -> bool:

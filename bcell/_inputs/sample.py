@@ -89,6 +89,11 @@ class Sample:
         """The `bounds`, even if every cell is a value."""
         return self.bounds or Bounds(self.endog, self.endog)
 
+    @property
+    def table(self) -> pd.DataFrame | None:
+        """Where names of columns are found: the caller's table while it is held, or `frame`."""
+        return self.frame if self.source is None else self.source
+
     def take(self, positions: Array | Sequence[int] | slice) -> "Sample":
         """Some of the rows, which may repeat. Nothing is checked."""
         at = np.arange(len(self.endog))[positions]
@@ -154,7 +159,7 @@ class Sample:
 
     def named(self, values: Any, name: str) -> Any:
         """The whole column of a formula's data that `values` names, or else `values`."""
-        table = self.frame if self.source is None else self.source
+        table = self.table
         values = without_expressions(values, table, name)
         if not isinstance(values, str):
             return values

@@ -74,17 +74,22 @@ def copies(counts: Array) -> tuple[Array, Array]:
 def groups_of(sample: Sample, by: Any) -> pd.Series:
     """Return a label for each row of a fit. Ordered categories keep their order."""
     labels = pd.Series(sample.align(by, "by"))
-    table = sample.frame if sample.source is None else sample.source
+    table = sample.table
     dtype = getattr(table[by] if isinstance(by, str) and table is not None else by, "dtype", None)
     return (
         labels.astype(dtype) if isinstance(dtype, pd.CategoricalDtype) else labels.infer_objects()
     )
 
 
+def holds_numbers(values: pd.Series) -> bool:
+    """Tell whether the result of `groups_of` can be cut into ranges, as labels cannot."""
+    return values.dtype.kind in "fiu"
+
+
 def ranges_of(sample: Sample, by: Any, bins: int) -> dict[str, Array]:
     """Return the rows of each group by its name. Numbers are cut at their quantiles."""
     labels = groups_of(sample, by)
-    cut = labels.dtype.kind in "fiu" and labels.nunique() > bins
+    cut = holds_numbers(labels) and labels.nunique() > bins
     edges = quantiles(labels, np.arange(1, bins) / bins, sample.freq_weights) if cut else None
     codes, groups = pd.factorize(
         labels if edges is None else np.searchsorted(edges, labels), sort=True

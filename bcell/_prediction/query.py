@@ -290,9 +290,7 @@ def table_of(problem: Problem, exog: Any = None) -> pd.DataFrame | None:
     """Return the table in which names of columns are found: that of the new rows, or the fit's."""
     if exog is not None:
         return as_frame(exog, "exog")
-    if (sample := problem.data) is None:
-        return None
-    return sample.frame if sample.source is None else sample.source
+    return None if problem.data is None else problem.data.table
 
 
 def _on_rows(problem: Problem, exog: Any, column: Any, name: str) -> Any:

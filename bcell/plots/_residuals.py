@@ -42,7 +42,7 @@ def _residuals(results: BoxCoxEllipticalResults, responses: Any) -> list[tuple[s
 
 
 def _has_labels(sample: Sample, by: Any) -> bool:
-    return empirical.groups_of(sample, by).dtype.kind not in "fiu"
+    return not empirical.holds_numbers(empirical.groups_of(sample, by))
 
 
 def _groups(results: BoxCoxEllipticalResults, by: Any, bins: int) -> list[tuple[str, Array]]:

@@ -75,9 +75,10 @@ def _cases_of(fit: Fit, curve: Curve) -> Array | None:
     if sample is None or sample.frame is None:
         return None
     design = next(d for d in sample.schema.distinct_designs if any(s is smooth for s in d.smooths))
-    informing = informing_rows(sample.cells, curve.predictor, curve.member)
     if curve.predictor == "correlation":
         informing = np.asarray(~sample.cells.blank[:, _responses_of(fit, curve)].any(axis=1))
+    else:
+        informing = informing_rows(sample.cells, curve.predictor, curve.member)
     values = evaluate_complete(design.factors, sample.frame[informing], "data")[1]
     return np.hstack([values[margin.factor][smooth.rows(values)] for margin in smooth.margins])
 

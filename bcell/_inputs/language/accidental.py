@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from bcell._inputs.language.times import as_times, describe, way_to_numbers
+from bcell._inputs.language.times import as_times, describe, noun_for, way_to_numbers
 from bcell._inputs.messages import listing, show, warn
 from bcell._inputs.tables import parse_number
 
@@ -111,8 +111,7 @@ def _as_times(title: str, source: str, levels: Sequence[Any], column: Any) -> st
         return None
     times = as_times(pd.Series(levels, dtype=object))
     if times is not None:
-        noun = "durations" if times.dtype.kind == "m" else "dates"
-        return f"{title} holds {noun}. {way_to_numbers(source, times.dtype)}"
+        return f"{title} holds {noun_for(times.dtype)}. {way_to_numbers(source, times.dtype)}"
     if sum(isinstance(level, dt.date) for level in levels) > len(levels) / 2:
         return f"{title} holds dates among other values. Convert it with pandas.to_datetime."
     if _mostly(_DATE_TEXT, levels):

@@ -9,7 +9,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bcell._inputs.language.advice import BAR, LOGIC, POWER
 from bcell._inputs.language.domains import Candidates
-from bcell._inputs.language.program import Program, variables_in
+from bcell._inputs.language.program import variables_in
 from bcell._inputs.language.scope import Expression
 from bcell._inputs.language.variables import conform, take_rows
 from bcell._inputs.messages import warn
@@ -33,12 +33,12 @@ def _operations(tree: ast.AST) -> Iterator[tuple[ast.AST, type[ast.AST], list[as
 def _value(operand: ast.expr, expression: Expression, candidates: Candidates) -> Any:
     """An operand on the complete rows; None if it has no value outside of its term."""
     code, rows = ast.unparse(operand), np.flatnonzero(candidates.complete)
-    index, steps = candidates.index[rows], [dict(step) for step in expression.steps]
+    index = candidates.index[rows]
     own = {key: take_rows(candidates.variables[key], rows, index) for key in variables_in(code)}
     try:
         kinds = expression.kinds_of(own, code)
         data = {key: conform(own[key], key, kind, index) for key, kind in kinds.items()}
-        return Program(expression.name, code, expression.constants, steps).run(data, index)
+        return expression.program(code).run(data, index)
     except ValueError:
         return None
 

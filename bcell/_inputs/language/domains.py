@@ -11,7 +11,6 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from bcell._inputs.counts import MOST_REPEATED, FittedRows
 from bcell._inputs.language.program import (
     ROUNDING,
-    Program,
     arguments,
     differ,
     is_arithmetic,
@@ -91,8 +90,7 @@ class _Argument:
     def _start_on(self, rows: Array) -> Array:
         """Evaluate afresh, and return a row of values for every candidate."""
         expression, variables = self.expression, self.candidates.variables
-        steps = [dict(step) for step in expression.steps]
-        self.program = Program(expression.name, self.code, expression.constants, steps)
+        self.program = expression.program(self.code)
         own = {label: take_rows(variables[label], rows) for label in self.absent}
         self.kinds = expression.kinds_of(own, self.code)
         found = self._on(rows)

@@ -13,7 +13,7 @@ from bcell._inputs.checks import refuse_infinite
 from bcell._inputs.counts import FittedRows
 from bcell._inputs.language.baselines import record_baseline
 from bcell._inputs.language.factors import Factor
-from bcell._inputs.language.program import Program, is_categorical
+from bcell._inputs.language.program import is_categorical
 from bcell._inputs.language.scope import Expression
 from bcell._inputs.language.stateful import CUSTOM, Step
 from bcell._inputs.language.times import describe, is_time_kind, read_as_ticks
@@ -175,8 +175,7 @@ def _warn_of_ticks(expression: Expression, data: Mapping[Hashable, Any], index: 
     code = expression.code if expression.categorical else expression.learning_code
 
     def evaluate(variables: Mapping[Hashable, Any]) -> Array | None:
-        steps = [dict(step) for step in expression.steps]
-        program = Program(expression.name, code, expression.constants, steps)
+        program = expression.program(code)
         try:
             return program.values(variables, index)
         except ValueError:

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from bcell._inputs.language.domains import Candidates
-from bcell._inputs.language.program import Program, arguments
+from bcell._inputs.language.program import arguments
 from bcell._inputs.language.scope import Expression
 from bcell._inputs.language.variables import conform, gaps_in, take_rows
 
@@ -33,14 +33,12 @@ class _Trial:
 
     def run(self, code: str) -> Any:
         """Return the result of a part of the term, or None if it fails."""
-        expression = self.expression
-        steps = [dict(step) for step in expression.steps]
         try:
             data = {
                 label: conform(self.variables[label], label, kind, self.index)
                 for label, kind in self.kinds.items()
             }
-            return Program(expression.name, code, expression.constants, steps).run(data, self.index)
+            return self.expression.program(code).run(data, self.index)
         except ValueError:
             return None
 

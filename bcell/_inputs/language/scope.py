@@ -14,7 +14,7 @@ import pandas as pd
 
 from bcell._inputs.language.advice import for_function
 from bcell._inputs.language.fillers import MarkComparisons, filled_in
-from bcell._inputs.language.program import call_of, calls_to, is_bare, labels_in, lambda_of
+from bcell._inputs.language.program import Program, call_of, calls_to, is_bare, labels_in, lambda_of
 from bcell._inputs.language.stateful import CUSTOM, Step, recognise, vocabulary
 from bcell._inputs.language.variables import kinds_of
 from bcell._inputs.messages import evaluating, listing, show
@@ -71,6 +71,10 @@ class Expression:
         """Return the kinds as which `code`, this expression or a part, is given its variables."""
         kinds = kinds_of(variables, code, self.categorical)
         return {label: self.filled_kinds.get(label, kind) for label, kind in kinds.items()}
+
+    def program(self, code: str) -> Program:
+        """Return `code`, this expression or a part, ready to run. What it learns stays with it."""
+        return Program(self.name, code, self.constants, [dict(step) for step in self.steps])
 
     @property
     def bare(self) -> bool:

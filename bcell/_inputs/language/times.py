@@ -101,7 +101,8 @@ def time_kind(column: pd.Series) -> TimeKind | None:
     return {"times": dtype_name(times.dtype), "dtype": name}
 
 
-def _noun(dtype: Any) -> str:
+def noun_for(dtype: Any) -> str:
+    """Return what a message calls the values of a type of `as_times`."""
     return "durations" if dtype.kind == "m" else "dates"
 
 
@@ -157,13 +158,13 @@ def comparable(column: pd.Series, kind: TimeKind, title: str) -> pd.Series:
     times = as_times(column)
     if times is None or column.isna().all():
         times = _parsed(column, wanted)
-    if times is None or _noun(times.dtype) != _noun(wanted):
+    if times is None or noun_for(times.dtype) != noun_for(wanted):
         example = "pandas.to_datetime(['2024-12-31'])"
         if wanted.kind == "m":
             example = "pandas.to_timedelta([60], unit='D')"
         raise ValueError(
-            f"{title} held {_noun(wanted)} in the fit, and now has values such as "
-            f"{show(column.dropna().iloc[0])}. Pass {_noun(wanted)}, as from {example}."
+            f"{title} held {noun_for(wanted)} in the fit, and now has values such as "
+            f"{show(column.dropna().iloc[0])}. Pass {noun_for(wanted)}, as from {example}."
         )
     if wanted.kind == "m":
         return times
@@ -262,7 +263,7 @@ def describe(label: Hashable, column: Any) -> str | None:
     if times.dtype.kind in "mM":
         unit = f", counted in {_UNIT_NAMES[times.dt.unit]}"
     way_out = way_to_numbers(f"data[{show(label)}]", times.dtype)
-    return f"{show(label)} holds {_noun(times.dtype)}{unit}. {way_out}"
+    return f"{show(label)} holds {noun_for(times.dtype)}{unit}. {way_out}"
 
 
 def way_to_numbers(column: str, dtype: Any) -> str:
