@@ -4,13 +4,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from bcell import datasets, diagnostics, families, plots, resampling, transform
-from bcell._distributions import BoxCoxEllipticalDistribution, TruncatedEllipticalDistribution
+from bcell._comparison import compare, fit_candidates
+from bcell._cross_validation import cross_validate
+from bcell._distributions.boxcox import BoxCoxEllipticalDistribution
+from bcell._distributions.truncated import TruncatedEllipticalDistribution
 from bcell._loading import from_state, load
 from bcell._model import BoxCoxElliptical
 from bcell._report.remarks import BoundaryWarning
 from bcell._results import BoxCoxEllipticalResults
-from bcell._selection import compare, fit_candidates
-from bcell._validation import cross_validate
 from bcell._version import __version__
 
 __all__ = [

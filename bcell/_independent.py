@@ -12,15 +12,12 @@ import pandas as pd
 from scipy import linalg
 
 from bcell._fitting.fit import Fit
-from bcell._inputs import (
-    TABLE_KEYWORDS,
-    Responses,
-    as_table,
-    column_names,
-    has_expression,
-    offset_matrix,
-    sorted_offset,
-)
+from bcell._inputs.columns import column_names, has_expression
+from bcell._inputs.offsets import sorted_offset
+from bcell._inputs.parameters import TABLE_KEYWORDS
+from bcell._inputs.responses import Responses
+from bcell._inputs.rows import offset_matrix
+from bcell._inputs.tables import as_table
 from bcell._prediction.intervals import PredictionResults
 from bcell._report.summary import summarize_independent
 from bcell._report.tabulation import Report

@@ -18,7 +18,6 @@ from statsmodels.tools.sm_exceptions import (
     ValueWarning,
 )
 
-from bcell import _options
 from bcell._fitting.fit import Fit, Settings, conclude, find, penalized
 from bcell._fitting.maximum import Options
 from bcell._fitting.optimizers import METHODS
@@ -31,22 +30,20 @@ from bcell._inference.sandwich import (
     need_no_penalty,
     need_regular_point,
 )
-from bcell._inputs import (
-    FORMULA_KEYWORDS,
-    LIMIT_KEYWORDS,
-    TABLE_KEYWORDS,
-    Sample,
-    read_arrays,
-    read_formula,
-    warn,
-)
+from bcell._inputs.arrays import read_arrays
+from bcell._inputs.censoring import LIMIT_KEYWORDS
+from bcell._inputs.formulas import read_formula
+from bcell._inputs.parameters import FORMULA_KEYWORDS, TABLE_KEYWORDS
+from bcell._inputs.sample import Sample
 from bcell._likelihood.estimate import Estimate
 from bcell._likelihood.public import PublicLikelihood, fault_in
 from bcell._prediction.quantities import predict
-from bcell._progress import working
 from bcell._report import remarks
 from bcell._results import BoxCoxEllipticalResults, Table
 from bcell._typing import Array
+from bcell._util import options as _options
+from bcell._util.messages import warn
+from bcell._util.progress import working
 from bcell.families.base import Family
 
 DATA_KEYWORDS = (*TABLE_KEYWORDS, "offset", "freq_weights", "weights", "missing", *LIMIT_KEYWORDS)

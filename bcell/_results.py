@@ -16,8 +16,7 @@ from statsmodels.iolib import summary2
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 from statsmodels.tools import eval_measures
 
-from bcell import _options
-from bcell._distributions import BoxCoxEllipticalDistribution
+from bcell._distributions.boxcox import BoxCoxEllipticalDistribution
 from bcell._fitting.fit import Fit
 from bcell._inference import covariance, ratios, wald
 from bcell._inference.bootstrap import BootstrapResults, bootstrap
@@ -31,6 +30,7 @@ from bcell._storage import files, state
 from bcell._storage.files import File
 from bcell._storage.fingerprint import fingerprint_of
 from bcell._typing import Array
+from bcell._util import options as _options
 from bcell.families.base import Family
 
 # Answers are labelled if pandas or a formula went in, and are arrays otherwise. No annotation can

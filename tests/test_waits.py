@@ -7,7 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bcell
-from bcell import BoxCoxElliptical, _parallel, _progress, families
+from bcell import BoxCoxElliptical, families
+from bcell._util import parallel as _parallel
+from bcell._util import progress as _progress
 
 DIET = bcell.datasets.load_diet().dropna().query("protein > 0 and fiber > 0 and fat > 0")
 MEN = DIET.query("sex == 'Male' and age >= 60")

@@ -14,8 +14,8 @@ from bcell._distributions.algebra import groups
 from bcell._distributions.boxcox import BoxCoxEllipticalDistribution, trimmed_means
 from bcell._distributions.frozen import tail_share
 from bcell._distributions.means import checked_trim, warn_no_mean
-from bcell._quadrature import log_difference
 from bcell._typing import Array
+from bcell._util.quadrature import log_difference
 
 
 class ZeroAdjustedDistribution:

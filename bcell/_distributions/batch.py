@@ -14,11 +14,11 @@ from bcell._distributions.algebra import block, split, times
 from bcell._distributions.generators import alike, marginal, pick, tail_index, varies
 from bcell._distributions.margin_table import MANY_WALLS, MarginTable, margin_table
 from bcell._distributions.rectangles import log_box, log_slice
-from bcell._interpolation import interpolated
-from bcell._normalizer import is_exact, probability
-from bcell._quadrature import FAR
+from bcell._normalizer.choice import is_exact, probability
 from bcell._typing import Array
-from bcell.families.spherical import Spherical
+from bcell._util.interpolation import interpolated
+from bcell._util.quadrature import FAR
+from bcell.families._spherical import Spherical
 from bcell.transform import from_log, to_log
 
 #: Beyond this, a polynomial tail is a pure power whatever the other limits are.

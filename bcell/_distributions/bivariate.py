@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bcell._distributions.generators import VaryingLaw, marginal, pick
-from bcell._quadrature import FAR, log_integral
 from bcell._typing import Array
-from bcell.families.spherical import Spherical
+from bcell._util.quadrature import FAR, log_integral
+from bcell.families._spherical import Spherical
 
 _TOUCHING = 1e-100
 #: A signed sum keeps enough digits if it is this share of its largest term.

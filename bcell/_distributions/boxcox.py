@@ -15,8 +15,8 @@ from bcell._distributions.means import Trim, checked_trim, log_means, warn_no_me
 from bcell._distributions.truncated import TruncatedEllipticalDistribution
 from bcell._distributions.variances import relative_variances
 from bcell._typing import Array
+from bcell.families._registry import resolve
 from bcell.families.base import Family
-from bcell.families.registry import resolve
 from bcell.transform import to_log
 
 

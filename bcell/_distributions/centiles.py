@@ -12,9 +12,9 @@ from scipy import special
 from bcell._distributions.batch import Batch
 from bcell._distributions.generators import VaryingLaw, local_scale, marginal, median_radius
 from bcell._distributions.orthants import working_shapes
-from bcell._interpolation import interpolated
 from bcell._typing import Array
-from bcell.families.spherical import Spherical
+from bcell._util.interpolation import interpolated
+from bcell.families._spherical import Spherical
 
 
 def quantile(batch: Batch, k: int, odds: Array) -> Array:

@@ -29,10 +29,10 @@ from bcell._distributions.batch import Batch
 from bcell._distributions.generators import VaryingLaw, local_scale, pick
 from bcell._distributions.pole import pole
 from bcell._distributions.rectangles import log_slice
-from bcell._interpolation import interpolated
-from bcell._quadrature import FAR, log_difference, outwards
 from bcell._typing import Array
-from bcell.families.spherical import Spherical
+from bcell._util.interpolation import interpolated
+from bcell._util.quadrature import FAR, log_difference, outwards
+from bcell.families._spherical import Spherical
 
 #: Over this share of its local scale, a density is constant to rounding.
 _THIN = 1e-15

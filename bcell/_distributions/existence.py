@@ -6,7 +6,7 @@ import numpy as np
 from scipy import optimize
 
 from bcell._typing import Array
-from bcell.families.spherical import Tail
+from bcell.families._spherical import Tail
 
 
 def obstacle(h: Array, lmbda: Array, dispersion: Array, tail: Tail) -> str | None:

@@ -19,10 +19,10 @@ from bcell._distributions.centiles import quantile
 from bcell._distributions.draws import draw
 from bcell._distributions.gibbs import gibbs
 from bcell._distributions.variances import warn_no_variance
-from bcell._options import CYCLES, VALUES
 from bcell._typing import Array
+from bcell._util.options import CYCLES, VALUES
+from bcell.families._derived import conditional_family, marginal_family
 from bcell.families.base import Family
-from bcell.families.derived import conditional_family, marginal_family
 from bcell.transform import as_floats
 
 _Law = TypeVar("_Law", bound="Frozen")

@@ -12,10 +12,10 @@ import numpy as np
 from scipy import special
 
 from bcell._distributions.algebra import groups
-from bcell._quadrature import FAR, outwards
 from bcell._typing import Array
+from bcell._util.quadrature import FAR, outwards
+from bcell.families._spherical import POWER_RADIUS, Spherical, Tail, log_sphere
 from bcell.families.base import Family
-from bcell.families.spherical import POWER_RADIUS, Spherical, Tail, log_sphere
 
 #: Below this, a radius's CDF is integrated, since one less the other tail would lose digits.
 _SMALL_CDF = 1e-3

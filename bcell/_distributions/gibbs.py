@@ -13,7 +13,7 @@ from bcell._distributions.centiles import quantile
 from bcell._distributions.draws import uniform
 from bcell._distributions.generators import local_scale
 from bcell._typing import Array
-from bcell.families.spherical import Spherical
+from bcell.families._spherical import Spherical
 
 _COUNT = 16
 _X: Array = chebyshev.chebpts1(_COUNT)

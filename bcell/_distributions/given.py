@@ -9,13 +9,13 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from bcell._bounds import Bounds
 from bcell._distributions import sharing, zeros
 from bcell._distributions.algebra import groups
 from bcell._distributions.batch import Batch
 from bcell._distributions.centiles import at_odds
 from bcell._distributions.rowwise import RowLaws
 from bcell._typing import Array
+from bcell._util.bounds import Bounds
 
 #: A filled cell stays between this and its reciprocal, where its log and its powers are floats.
 _LEAST = 1e-300

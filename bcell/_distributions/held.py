@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from bcell._distributions.generators import local_scale
-from bcell._quadrature import outwards
 from bcell._typing import Array
-from bcell.families.numeric import ConditionalLaw
-from bcell.families.spherical import Spherical, log_sphere
+from bcell._util.quadrature import outwards
+from bcell.families._numeric.laws import ConditionalLaw
+from bcell.families._spherical import Spherical, log_sphere
 
 
 class Held(ConditionalLaw):

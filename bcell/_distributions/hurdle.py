@@ -14,8 +14,8 @@ from bcell._distributions.adjusted import ZeroAdjustedDistribution
 from bcell._distributions.batch import Batch
 from bcell._distributions.means import WHOLE, Trim, log_means
 from bcell._distributions.rowwise import RowLaws
-from bcell._interpolation import interpolated
 from bcell._typing import Array
+from bcell._util.interpolation import interpolated
 
 
 @dataclass(frozen=True, eq=False)

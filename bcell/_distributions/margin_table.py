@@ -17,9 +17,9 @@ from scipy.interpolate import Akima1DInterpolator, CubicSpline
 
 from bcell._distributions.algebra import split
 from bcell._distributions.generators import marginal, median_radius
-from bcell._normalizer import is_exact, orthant
+from bcell._normalizer.choice import is_exact, orthant
 from bcell._typing import Array
-from bcell.families.spherical import Spherical
+from bcell.families._spherical import Spherical
 
 #: From this many walls on, one orthant for each point costs more than the table.
 MANY_WALLS = 5

@@ -13,8 +13,8 @@ from scipy import special
 from bcell._distributions.batch import Batch
 from bcell._distributions.centiles import quantile
 from bcell._distributions.existence import obstacle
-from bcell._quadrature import outwards
 from bcell._typing import Array
+from bcell._util.quadrature import outwards
 from bcell.transform import as_floats
 
 #: The levels of the quantiles between which a mean is taken.

@@ -17,9 +17,9 @@ from bcell._distributions.generators import local_scale
 from bcell._distributions.means import log_average, why_infinite
 from bcell._distributions.unfolding import unfold
 from bcell._distributions.variances import relative_variances
-from bcell._progress import working
-from bcell._quadrature import outwards
 from bcell._typing import Array
+from bcell._util.progress import working
+from bcell._util.quadrature import outwards
 
 #: Maps values of ``t``, a column for each coordinate, to the log of what is averaged.
 Weight = Callable[[Array], Array]

@@ -11,7 +11,7 @@ from bcell._distributions.algebra import split
 from bcell._distributions.generators import local_scale
 from bcell._distributions.unfolding import unfold
 from bcell._typing import Array
-from bcell.families.spherical import Spherical
+from bcell.families._spherical import Spherical
 
 _AIM = 2e-4
 _QUIET = 2e-3

@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from bcell._distributions.generators import VaryingLaw, pick
-from bcell._normalizer import Rule, log_mass, orthant
+from bcell._normalizer.choice import orthant
+from bcell._normalizer.support import Rule, log_mass
 from bcell._typing import Array
+from bcell.families._spherical import Spherical
 from bcell.families.base import Family
-from bcell.families.spherical import Spherical
 
 
 def orthants(limits: Array, corr: Array, law: Spherical) -> tuple[Array, float]:

@@ -18,8 +18,8 @@ import numpy as np
 from bcell._distributions.algebra import block, times
 from bcell._distributions.batch import Batch
 from bcell._distributions.generators import marginal
-from bcell._quadrature import FAR
 from bcell._typing import Array
+from bcell._util.quadrature import FAR
 
 #: Two walls count as one to the extent of this power of their correlation. It keeps the pole near
 #: the medians of equally correlated responses. Any pole gives uniform p-values.

@@ -19,10 +19,10 @@ from bcell._distributions.generators import alike, local_scale, marginal, pick, 
 from bcell._distributions.held import Held
 from bcell._distributions.monte_carlo import log_remote_box
 from bcell._distributions.orthants import orthants
-from bcell._normalizer import is_exact
-from bcell._quadrature import FAR, log_difference, outwards
+from bcell._normalizer.choice import is_exact
 from bcell._typing import Array
-from bcell.families.spherical import Spherical
+from bcell._util.quadrature import FAR, log_difference, outwards
+from bcell.families._spherical import Spherical
 
 #: The least probability in three dimensions or more for which the normaliser is relied on.
 _LEAST = 1e-6

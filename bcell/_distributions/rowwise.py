@@ -19,8 +19,8 @@ from bcell._distributions.centiles import at_odds, quantiles
 from bcell._distributions.draws import draw
 from bcell._distributions.generators import VaryingLaw, marginal, varies
 from bcell._distributions.means import Trim, log_means
-from bcell._progress import working
 from bcell._typing import Array
+from bcell._util.progress import working
 from bcell.families.base import Family
 
 #: A shape beyond this is the normal limit of a family, whose tails are no longer polynomial.

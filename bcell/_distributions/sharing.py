@@ -12,8 +12,8 @@ from bcell._distributions.algebra import groups
 from bcell._distributions.batch import Batch
 from bcell._distributions.centiles import quantiles
 from bcell._distributions.generators import marginal
-from bcell._interpolation import interpolated
 from bcell._typing import Array
+from bcell._util.interpolation import interpolated
 
 #: How many rows must share their parameters before interpolation is quicker than solving for each.
 _CROWD = 500

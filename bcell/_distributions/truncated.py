@@ -13,8 +13,8 @@ from bcell._distributions.frozen import Frozen
 from bcell._distributions.means import checked_trim
 from bcell._distributions.variances import truncated_means, truncated_variances
 from bcell._typing import Array
+from bcell.families._registry import resolve
 from bcell.families.base import Family
-from bcell.families.registry import resolve
 
 
 class TruncatedEllipticalDistribution(Frozen):

@@ -10,7 +10,7 @@ from scipy import special
 
 from bcell._distributions.generators import local_scale
 from bcell._typing import Array
-from bcell.families.spherical import Spherical
+from bcell.families._spherical import Spherical
 
 
 class Unfolded(NamedTuple):

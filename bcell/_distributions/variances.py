@@ -18,8 +18,8 @@ from bcell._distributions.batch import Batch
 from bcell._distributions.centiles import quantile
 from bcell._distributions.existence import marginal_index
 from bcell._distributions.means import WHOLE, Trim, log_average, trim_advice, why_infinite
-from bcell._quadrature import FAR, log_difference
 from bcell._typing import Array
+from bcell._util.quadrature import FAR, log_difference
 
 #: This many times as far out as every wall, a polynomial tail is a pure power to eight digits.
 #: Further out, rounding would hide the widths of the other coordinates' intervals.

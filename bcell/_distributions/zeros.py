@@ -13,8 +13,8 @@ import numpy as np
 from scipy import special
 
 from bcell._distributions.means import Trim
-from bcell._quadrature import log_difference
 from bcell._typing import Array
+from bcell._util.quadrature import log_difference
 
 
 def positive_odds(odds: Array, zero: Array) -> Array:

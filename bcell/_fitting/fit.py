@@ -27,11 +27,11 @@ from bcell._likelihood.density import NO_SMOOTHING
 from bcell._likelihood.estimate import Estimate
 from bcell._likelihood.expansion import OUTSIDE
 from bcell._likelihood.objective import Objective
-from bcell._options import significance
 from bcell._smoothing.conclusion import estimate_of, variance_ratio
 from bcell._smoothing.iteration import maximize
 from bcell._smoothing.unknowns import Unknowns
 from bcell._typing import Array
+from bcell._util.options import significance
 
 #: The iterations of one of statsmodels' optimisers, unless the user says otherwise.
 _THEIR_MAXITER = 500

@@ -11,32 +11,28 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bcell._fitting.starts import shape_starts
-from bcell._inputs import (
-    LEVELS,
-    Design,
-    Relation,
-    Sample,
-    Schema,
-    SmallLevel,
-    Smooth,
-    check_pairs,
-    check_rows,
-    derived_responses,
-    fixed_lambdas,
-    small_levels,
-    tally,
-    warn,
-)
+from bcell._inputs.designs import Design
+from bcell._inputs.estimable import check_pairs
+from bcell._inputs.identification import check_rows
+from bcell._inputs.keywords import fixed_lambdas
+from bcell._inputs.levels import SmallLevel, small_levels
+from bcell._inputs.parameters import LEVELS
+from bcell._inputs.relations import Relation, derived_responses
+from bcell._inputs.sample import Sample
+from bcell._inputs.schema import Schema
+from bcell._inputs.smooths import Smooth
 from bcell._likelihood.assembly import Likelihood
 from bcell._likelihood.cases import Cases
 from bcell._likelihood.layout import SHARED, Effect, Layout
 from bcell._likelihood.objective import Objective
-from bcell._normalizer import Rule, supports
-from bcell._normalizer.boxes import most_unseen
-from bcell._options import one_of
+from bcell._normalizer.boxes.dispatch import most_unseen
+from bcell._normalizer.choice import supports
+from bcell._normalizer.support import Rule
 from bcell._typing import Array
+from bcell._util.messages import tally, warn
+from bcell._util.options import one_of
+from bcell.families._registry import resolve
 from bcell.families.base import Family
-from bcell.families.registry import resolve
 
 
 class Cautions(NamedTuple):

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bcell._fitting.problem import Problem
-from bcell._inputs import Units, cluster_variables, survey_units
-from bcell._options import flag, refuse_unknown
+from bcell._inputs.surveys import Units, cluster_variables, survey_units
 from bcell._typing import Array
+from bcell._util.options import flag, refuse_unknown
 
 #: Each type of covariance, with its `cov_kwds`.
 COV_TYPES = {

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from bcell import _options, _parallel
 from bcell._fitting.fit import Fit
 from bcell._fitting.problem import Problem
 from bcell._fitting.summits import Summit, reweighted
@@ -22,12 +21,16 @@ from bcell._inference.replicates import (
     refit,
     spread,
 )
-from bcell._inputs import Units, censored_again, clusters_of, survey_units, warn
+from bcell._inputs.reporting import censored_again
+from bcell._inputs.surveys import Units, clusters_of, survey_units
 from bcell._likelihood.estimate import Estimate
 from bcell._prediction.intervals import PredictionResults
 from bcell._prediction.quantities import read_request
 from bcell._prediction.query import Query
 from bcell._typing import Array
+from bcell._util import options as _options
+from bcell._util import parallel as _parallel
+from bcell._util.messages import warn
 
 
 @dataclass(frozen=True, eq=False)

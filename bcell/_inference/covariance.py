@@ -10,17 +10,17 @@ import pandas as pd
 from scipy import special
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from bcell import _options
 from bcell._fitting import information
 from bcell._fitting.fit import Fit
 from bcell._fitting.refinement import rounded
 from bcell._fitting.robust import independent_cases
-from bcell._inputs import warn
 from bcell._likelihood import limits
 from bcell._likelihood.estimate import Estimate
 from bcell._likelihood.objective import Objective
 from bcell._smoothing.quadratic import absolute
 from bcell._typing import Array
+from bcell._util import options as _options
+from bcell._util.messages import warn
 
 
 def _by_parameter(table: Any, names: Sequence[str]) -> Array:

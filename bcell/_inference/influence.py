@@ -15,12 +15,12 @@ from bcell._fitting import information
 from bcell._fitting.fit import Fit
 from bcell._inference.covariance import at_estimate
 from bcell._inference.influence_plots import index_plot
-from bcell._inputs import warn
 from bcell._likelihood.estimate import Estimate
 from bcell._prediction.delta import gradients
 from bcell._prediction.quantities import quantity_of
 from bcell._prediction.query import own_rows
 from bcell._typing import Array
+from bcell._util.messages import warn
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -16,7 +16,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from bcell._fitting.fit import solve
 from bcell._fitting.maximum import Maximum
 from bcell._fitting.problem import Problem
-from bcell._inputs import check_pairs, check_sample
+from bcell._inputs.estimable import check_pairs, check_sample
 from bcell._likelihood.estimate import Estimate
 from bcell._likelihood.layout import Layout
 from bcell._typing import Array

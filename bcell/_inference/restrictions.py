@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bcell._fitting.problem import Problem
-from bcell._inputs import PREDICTORS
+from bcell._inputs.parameters import PREDICTORS
 from bcell._typing import Array
 from bcell.families import Family, Normal
 

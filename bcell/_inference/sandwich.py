@@ -13,10 +13,10 @@ import numpy as np
 
 from bcell._fitting.cusp import rests_on_cusp
 from bcell._fitting.problem import Problem
-from bcell._inputs import listing
 from bcell._likelihood import limits
 from bcell._likelihood.estimate import Estimate
 from bcell._typing import Array
+from bcell._util.messages import listing
 
 USE_COV_TYPE = (
     "Use fit(cov_type='HC0'), or cov_type='cluster' with cov_kwds={'groups': ...}, and then "

@@ -14,7 +14,6 @@ from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTes
 from statsmodels.stats.multitest import multipletests
 from statsmodels.tools.sm_exceptions import InvalidTestWarning, ValueWarning
 
-from bcell import _options
 from bcell._fitting.fit import Fit
 from bcell._inference.constraints import Term, level_coding, linear_constraints, terms
 from bcell._inference.covariance import cov_params
@@ -26,8 +25,9 @@ from bcell._inference.joint_tests import (
     plain_test,
     size_caution,
 )
-from bcell._inputs import listing, warn
 from bcell._typing import Array
+from bcell._util import options as _options
+from bcell._util.messages import listing, warn
 
 
 class _Row(NamedTuple):

@@ -30,7 +30,6 @@ from bcell._inputs.designs import Design, intercept_design, table_design
 from bcell._inputs.doubts import warn_of_doubts
 from bcell._inputs.estimable import check_sample, warn_of_few_values
 from bcell._inputs.keywords import Requested, refuse_by_response, requested
-from bcell._inputs.messages import listing, show, warn
 from bcell._inputs.offsets import sorted_offset
 from bcell._inputs.parameters import ByPredictor, mapped
 from bcell._inputs.reporting import limits_by_row
@@ -41,6 +40,7 @@ from bcell._inputs.schema import Schema
 from bcell._inputs.spreadsheets import warn_of_total
 from bcell._inputs.tables import Table, as_table, common_rows, unique_names
 from bcell._typing import Array
+from bcell._util.messages import listing, show, warn
 
 Built = tuple[Design, Array]  # a design, and its matrix on the fitted rows
 _CATEGORIES = "; for categories use from_formula or pandas.get_dummies"

@@ -8,10 +8,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bcell._bounds import Bounds
 from bcell._inputs.censoring import LIMIT_KEYWORDS, Reported
-from bcell._inputs.messages import plural
 from bcell._typing import Array
+from bcell._util.bounds import Bounds
+from bcell._util.messages import plural
 
 #: The tail is carried on from at least this many cases and distinct values next to the limit, but
 #: from no more than this share of the cases.

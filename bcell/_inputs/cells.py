@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bcell._bounds import Bounds
 from bcell._inputs.laboratory import (
     ESTIMATED,
     NOT_DETECTED,
@@ -18,9 +17,10 @@ from bcell._inputs.laboratory import (
     says_off_scale,
     split_qualifier,
 )
-from bcell._inputs.messages import tally
 from bcell._inputs.tables import Table, as_numbers, parse_number, table_as_given
 from bcell._typing import Array
+from bcell._util.bounds import Bounds
+from bcell._util.messages import tally
 
 _BEYOND = re.compile(r"(<|≤|≦|⩽|=<|>|≥|≧|⩾|=>)=?\s*(.+)")
 _COMMA = re.compile(r"[<>≤≥=\s]*[\d.\s]*\d,\d[\d.,]*")

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from bcell._bounds import Bounds
 from bcell._inputs.checks import check_positive
 from bcell._inputs.laboratory import ESTIMATED, decoded, says_not_detected, says_off_scale
-from bcell._inputs.messages import listing, show, tally, warn
 from bcell._inputs.responses import Responses
 from bcell._inputs.sas import with_true_zeros
 from bcell._inputs.tables import Table, as_table, by_name, parse_number
 from bcell._inputs.tiny import doubts_of_tiny_responses
 from bcell._typing import Array
+from bcell._util.bounds import Bounds
+from bcell._util.messages import listing, show, tally, warn
 
 LIMIT_KEYWORDS = _BELOW, _ABOVE = ("censor_below", "censor_above")
 

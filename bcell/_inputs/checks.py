@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bcell._inputs.messages import plural, tally
 from bcell._inputs.tables import Table
 from bcell._typing import Array
+from bcell._util.messages import plural, tally
 
 MAX_RESPONSES = 50
 WEIGHTS = ("freq_weights", "weights")

@@ -14,9 +14,9 @@ from pandas.io.stata import StataMissingValue
 
 from bcell._inputs.given_columns import GivenColumn
 from bcell._inputs.language.factors import Factor
-from bcell._inputs.messages import plural
 from bcell._inputs.sample import Sample
 from bcell._typing import Array
+from bcell._util.messages import plural
 
 #: 7, 8, 9; 77, 88, 96 to 99; 555 to 888, 990 to 999 and longer; 9.99, 99.9, 999.99 and so on.
 _CODE = re.compile(r"[789]|77+|88+|555+|666+|9[6-9]|99+\d|9\.99+|99+\.9+|777+\.7+|888+\.8+")

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from bcell._inputs.messages import warn
 from bcell._typing import Array
+from bcell._util.messages import warn
 
 #: A formula's own code cannot take counts, so it is given repeated rows, up to this many.
 MOST_REPEATED = 20_000_000

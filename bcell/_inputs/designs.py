@@ -11,13 +11,13 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from bcell._inputs.language.factors import Factor
 from bcell._inputs.language.stateful import row_products
 from bcell._inputs.language.variables import gaps_in, take_rows
-from bcell._inputs.messages import tally, warn
 from bcell._inputs.plain import decode, encode
 from bcell._inputs.sas import naming_sas_zeros, variables_with_true_zeros
 from bcell._inputs.smooths import Smooth
 from bcell._inputs.spelling import warn_of_unmatched_labels
 from bcell._inputs.tables import Table, column_of, require_columns, unique_names
 from bcell._typing import Array
+from bcell._util.messages import tally, warn
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,9 +9,9 @@ from bcell._inputs.blanks import doubts_of_blanks
 from bcell._inputs.censoring import Reported
 from bcell._inputs.codes import doubts_of_codes
 from bcell._inputs.given_columns import given_columns
-from bcell._inputs.messages import warn
 from bcell._inputs.sample import Sample
 from bcell._inputs.tiny import doubts_of_tiny_responses, doubts_of_tiny_variable
+from bcell._util.messages import warn
 
 
 def warn_of_doubts(sample: Sample, reported: Reported) -> tuple[str, ...]:

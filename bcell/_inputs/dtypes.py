@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from bcell._inputs.messages import warn
+from bcell._util.messages import warn
 
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
 #: Pandas 2.2 renamed these frequencies of periods.

@@ -8,12 +8,12 @@ import numpy as np
 from scipy import special
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from bcell._bounds import Bounds
 from bcell._inputs.identification import check_identified
 from bcell._inputs.levels import own_levels
-from bcell._inputs.messages import listing, plural, show, warn
 from bcell._inputs.sample import Sample
 from bcell._typing import Array
+from bcell._util.bounds import Bounds
+from bcell._util.messages import listing, plural, show, warn
 
 #: Logistic regression converges in far fewer steps unless it is separated.
 _STEPS = 40

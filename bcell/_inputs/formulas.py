@@ -34,7 +34,6 @@ from bcell._inputs.language.penalized import side_of
 from bcell._inputs.language.scope import Expression, Scope, resolve
 from bcell._inputs.language.syntax import check_formula, split
 from bcell._inputs.language.variables import array_of, gaps_in
-from bcell._inputs.messages import show, tally
 from bcell._inputs.offsets import (
     offset_sources,
     offset_table,
@@ -59,6 +58,7 @@ from bcell._inputs.tables import (
     unique_names,
 )
 from bcell._typing import Array
+from bcell._util.messages import show, tally
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 

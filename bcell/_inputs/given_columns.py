@@ -7,10 +7,10 @@ import numpy as np
 
 from bcell._inputs.censoring import Reported
 from bcell._inputs.language.factors import Factor
-from bcell._inputs.messages import show
 from bcell._inputs.sample import Sample
 from bcell._inputs.tables import as_numbers
 from bcell._typing import Array
+from bcell._util.messages import show
 
 #: No code is anywhere near so large, and a larger offset could overflow.
 _LARGEST_LOG = 100.0

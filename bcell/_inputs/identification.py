@@ -9,11 +9,11 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bcell._inputs.counts import spread_over_cases
 from bcell._inputs.designs import Design
-from bcell._inputs.messages import listing, plural, show, warn
 from bcell._inputs.parameters import PREDICTORS
 from bcell._inputs.sample import Sample
 from bcell._inputs.sizes import check_parameters
 from bcell._typing import Array
+from bcell._util.messages import listing, plural, show, warn
 
 #: So many rows, and two more for each column, nearly always show that there is no relation.
 _SCREEN_ROWS = 400

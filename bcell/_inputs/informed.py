@@ -14,9 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
-from bcell._bounds import Bounds
 from bcell._inputs.designs import Design, evaluate_complete
-from bcell._inputs.messages import show
 from bcell._inputs.ranges import (
     UNLIMITED,
     Extrapolation,
@@ -30,6 +28,8 @@ from bcell._inputs.roughness import MOST_LEVELS
 from bcell._inputs.sample import Sample
 from bcell._inputs.tables import as_numbers
 from bcell._typing import Array
+from bcell._util.bounds import Bounds
+from bcell._util.messages import show
 
 #: Scattered gaps leave short runs of cases without a value. A run is taken for a stretch in which
 #: the response was not measured if it is less likely than this.

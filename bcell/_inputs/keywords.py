@@ -13,7 +13,6 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 from bcell._inputs.checks import WEIGHTS
 from bcell._inputs.columns import has_expression
 from bcell._inputs.language.syntax import split
-from bcell._inputs.messages import listing, show, warn
 from bcell._inputs.parameters import (
     FORMULA_KEYWORDS,
     PREDICTORS,
@@ -24,6 +23,7 @@ from bcell._inputs.parameters import (
 from bcell._inputs.responses import Responses, holds_tables
 from bcell._inputs.schema import Schema
 from bcell._typing import Array
+from bcell._util.messages import listing, show, warn
 
 #: A key is taken for a misspelt response if this share of their letters match, as "protien" does.
 _MISSPELT = 0.85

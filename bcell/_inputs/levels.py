@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from bcell._inputs.designs import Design
-from bcell._inputs.messages import plural, show
 from bcell._inputs.parameters import PREDICTORS
 from bcell._inputs.sample import Covariates, Sample
 from bcell._typing import Array
+from bcell._util.messages import plural, show
 
 #: A level needs this many cases beyond those that mu uses up. The halves keep a share of a
 #: coefficient that it has in common with other levels from tipping the count.

@@ -7,13 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bcell._bounds import Bounds
 from bcell._inputs.cells import cells_at, read_cells, response_table, stand_ins
 from bcell._inputs.checks import check_finite
 from bcell._inputs.designs import Design, evaluate_complete
 from bcell._inputs.language.factors import Factor
 from bcell._inputs.language.program import is_bare
-from bcell._inputs.messages import listing, plural, show
 from bcell._inputs.ranges import Extrapolation, FittedRange, codes_key, extrapolations
 from bcell._inputs.tables import (
     Table,
@@ -26,6 +24,8 @@ from bcell._inputs.tables import (
     require_columns,
 )
 from bcell._typing import Array
+from bcell._util.bounds import Bounds
+from bcell._util.messages import listing, plural, show
 
 
 def labelled(

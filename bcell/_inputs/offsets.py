@@ -9,10 +9,10 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bcell._inputs.columns import named_table
-from bcell._inputs.messages import listing, show, warn
 from bcell._inputs.parameters import names_parameter
 from bcell._inputs.responses import Responses
 from bcell._inputs.tables import Table, column_of
+from bcell._util.messages import listing, show, warn
 
 #: For all responses or for each: the name of a column, or a number for every row.
 Sources = tuple[str | float, ...]

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from bcell._inputs.counts import spread_over_cases
-from bcell._inputs.messages import listing
 from bcell._inputs.sample import Sample
 from bcell._typing import Array
+from bcell._util.messages import listing
 
 #: A relation that holds in this many cases spread over the table is no accident.
 _CASES = 500

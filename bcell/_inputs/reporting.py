@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bcell._bounds import Bounds
 from bcell._inputs.censoring import LIMIT_KEYWORDS, Limits
 from bcell._typing import Array
+from bcell._util.bounds import Bounds
 
 #: Edges this close, relative to their size, are one edge that was computed twice.
 _SAME_EDGE = 1e-9

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bcell._inputs.messages import listing, show
 from bcell._inputs.tables import parse_number
+from bcell._util.messages import listing, show
 
 
 class Responses(NamedTuple):

@@ -19,11 +19,11 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 from bcell._inputs.language.learning import Learnt
 from bcell._inputs.language.penalized import SmoothTerm
 from bcell._inputs.language.stateful import row_products
-from bcell._inputs.messages import show, warn
 from bcell._inputs.ranges import wrapped
 from bcell._inputs.sizes import check_size
 from bcell._inputs.smooths import Margin, Smooth, b_splines
 from bcell._typing import Array
+from bcell._util.messages import show, warn
 
 #: Mu's curve has this many functions times the fourth root of the cases, within these limits. A
 #: curve's effective df grow about as that root does, and stay well below.

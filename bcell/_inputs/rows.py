@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from bcell._inputs.checks import check_finite
-from bcell._inputs.messages import listing, plural, show
 from bcell._inputs.parameters import ByPredictor, distinct, mapped
 from bcell._inputs.ranges import Extrapolation
 from bcell._inputs.tables import Table
 from bcell._typing import Array
+from bcell._util.messages import listing, plural, show
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bcell._bounds import Bounds
 from bcell._inputs.columns import without_expressions
 from bcell._inputs.designs import Design, intercept_design
 from bcell._inputs.language.variables import gaps_in
-from bcell._inputs.messages import tally
 from bcell._inputs.parameters import PREDICTORS, of_response, without
 from bcell._inputs.rows import Rows
 from bcell._inputs.schema import Schema
 from bcell._inputs.spelling import warn_of_twins
 from bcell._inputs.tables import column_of, foreign_values
 from bcell._typing import Array
+from bcell._util.bounds import Bounds
+from bcell._util.messages import tally
 
 _CROSS = "Choose one column, or cross several with data.groupby(columns).ngroup()."
 #: A list of text that is this short names columns; it cannot be the labels of the rows.

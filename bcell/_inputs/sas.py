@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bcell._inputs.messages import show
 from bcell._typing import Array
+from bcell._util.messages import show
 
 SAS_ZERO = 16.0**-65
 HOW_SAS_ZEROS_ARISE = f"pandas.read_sas reads 0 as {SAS_ZERO:.2g}"

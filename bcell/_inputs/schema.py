@@ -9,8 +9,6 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from bcell import _options
-from bcell._bounds import Bounds
 from bcell._inputs.censoring import (
     Incomplete,
     new_bounds,
@@ -19,7 +17,6 @@ from bcell._inputs.checks import Dropped
 from bcell._inputs.columns import has_expression, without_expressions
 from bcell._inputs.designs import Design
 from bcell._inputs.language.factors import Factor
-from bcell._inputs.messages import listing, show, warn
 from bcell._inputs.newdata import checked_rows, labelled, response_rows
 from bcell._inputs.offsets import (
     Sources,
@@ -46,6 +43,9 @@ from bcell._inputs.ranges import UNLIMITED, Extrapolation, FittedRange
 from bcell._inputs.responses import Responses
 from bcell._inputs.rows import Rows, offset_matrix
 from bcell._inputs.tables import Table, as_table, by_name, common_rows
+from bcell._util import options as _options
+from bcell._util.bounds import Bounds
+from bcell._util.messages import listing, show, warn
 
 
 @dataclass(frozen=True, eq=False)

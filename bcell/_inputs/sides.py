@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from bcell._bounds import Bounds
 from bcell._inputs.arrays import Built
 from bcell._inputs.checks import check_finite
 from bcell._inputs.designs import Block, Design
@@ -18,13 +17,14 @@ from bcell._inputs.language.factors import Factor
 from bcell._inputs.language.learning import Learnt
 from bcell._inputs.language.penalized import Side
 from bcell._inputs.language.program import is_bare
-from bcell._inputs.messages import evaluating, listing, warn
 from bcell._inputs.parameters import PREDICTORS
 from bcell._inputs.roughness import smooths_of
 from bcell._inputs.sizes import Part, check_size, check_terms
 from bcell._inputs.smooths import Smooth
 from bcell._inputs.tables import Table, unique_names
 from bcell._typing import Array
+from bcell._util.bounds import Bounds
+from bcell._util.messages import evaluating, listing, warn
 
 #: A column repeats others if they explain all but this share of it.
 _REPEATED = 1e-7

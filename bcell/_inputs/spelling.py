@@ -12,7 +12,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bcell._inputs.laboratory import decoded
-from bcell._inputs.messages import show, warn
+from bcell._util.messages import show, warn
 
 #: Spaces, and characters that do not print: controls, the byte-order mark, the soft hyphen.
 _UNSEEN = {"Zs", "Zl", "Zp", "Cc", "Cf"}

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from bcell._inputs.messages import show, warn
 from bcell._typing import Array
+from bcell._util.messages import show, warn
 
 #: Among fewer rows than this, a case may equal the sum of the others by chance.
 _FEWEST_ROWS = 10

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from bcell._inputs.messages import listing, warn
 from bcell._inputs.sample import Sample
 from bcell._typing import Array
+from bcell._util.messages import listing, warn
 
 _ONE_WAY = (
     "If one is nested in the other, pass the coarser. Two crossed ones are for two-way clustering, "

@@ -10,11 +10,11 @@ import pandas as pd
 from pandas.io.stata import StataMissingValue
 
 from bcell._inputs.laboratory import is_laboratory_result
-from bcell._inputs.messages import listing, plural, show, tally
 from bcell._inputs.sas import with_true_zeros
 from bcell._inputs.sizes import check_size
 from bcell._inputs.spelling import near_match, unsplit_header
 from bcell._typing import Array
+from bcell._util.messages import listing, plural, show, tally
 
 #: Pandas joins this many cells in less time than it takes to list the columns' types.
 _FEW_CELLS = 5000

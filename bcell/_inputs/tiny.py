@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from bcell._inputs.messages import plural, tally
 from bcell._inputs.sas import HOW_SAS_ZEROS_ARISE, SAS_ZERO, TINY, sas_zeros
 from bcell._inputs.tables import Table
 from bcell._typing import Array
+from bcell._util.messages import plural, tally
 
 #: A sum of SAS's zeros, or one in other units or per kilocalorie, stays within this factor of it.
 _RESCALED = 1e10

@@ -19,9 +19,9 @@ from bcell._likelihood.logit import hurdle
 from bcell._likelihood.predictors import Derivatives, Parameters, Predictors
 from bcell._likelihood.truncation import covariate_space, truncation
 from bcell._likelihood.whitening import BLOCK, row_blocks
-from bcell._normalizer import Rule
-from bcell._progress import pulse
+from bcell._normalizer.support import Rule
 from bcell._typing import Array
+from bcell._util.progress import pulse
 
 #: Takes the weights of some rows, their parameters, and the order of the derivatives wanted.
 Term = Callable[[Array | None, Parameters, int], Derivatives]

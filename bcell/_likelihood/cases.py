@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bcell._bounds import Bounds
 from bcell._likelihood.filling import filled
 from bcell._likelihood.layout import WITH_SLOPES, Layout
 from bcell._likelihood.whitening import (
@@ -20,6 +19,7 @@ from bcell._likelihood.whitening import (
     whitened,
 )
 from bcell._typing import Array
+from bcell._util.bounds import Bounds
 
 #: Whitening can leave equal rows this far apart.
 _ROUNDING = 1e-13

@@ -30,8 +30,8 @@ from bcell._likelihood.links import (
 from bcell._likelihood.public import shape_scales
 from bcell._likelihood.standardized import TINY
 from bcell._typing import Array
+from bcell.families._differences import stencil
 from bcell.families.base import Family
-from bcell.families.differences import stencil
 
 #: The paper's form has no ridge. With the wall this near, the likelihood is that of the ridge
 #: to about 1e-5, and rounding still leaves some curvature on the way there.

@@ -11,7 +11,7 @@ from bcell._likelihood.layout import Layout
 from bcell._likelihood.predictors import Derivatives, Parameters
 from bcell._likelihood.standardized import standardize
 from bcell._typing import Array
-from bcell.families.differences import log_generator, nearby
+from bcell.families._differences import log_generator, nearby
 
 #: Added to every u, so that a generator's slopes are finite at the very centre.
 NO_SMOOTHING = 1e-100

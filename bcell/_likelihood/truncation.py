@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bcell._interpolation import interpolated
 from bcell._likelihood.layout import Layout
 from bcell._likelihood.predictors import Derivatives, Parameters, Predictors
 from bcell._likelihood.standardized import walls
-from bcell._normalizer import LogMass, Rule, is_exact, log_mass
+from bcell._normalizer.choice import is_exact
+from bcell._normalizer.support import LogMass, Rule, log_mass
 from bcell._typing import Array
+from bcell._util.interpolation import interpolated
 
 #: Beyond about this distance a wall's derivatives are interpolated in its reciprocal. An error
 #: in those for the distance itself would be magnified without end as lambda nears 0.

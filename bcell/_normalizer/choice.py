@@ -15,9 +15,9 @@ from bcell._normalizer.owen import line, plane
 from bcell._normalizer.recursion import mixture
 from bcell._normalizer.scales import under_rules
 from bcell._normalizer.volumes import solid
-from bcell._progress import each, pulse
 from bcell._typing import Array
-from bcell.families.spherical import Spherical
+from bcell._util.progress import each, pulse
+from bcell.families._spherical import Spherical
 
 #: The most walls that the exact rules take. Their cost more than doubles with each.
 MOST_EXACT = 10

@@ -16,7 +16,7 @@ from bcell._normalizer.faces import Faces, hessian, needed
 from bcell._normalizer.panels import knots
 from bcell._normalizer.sweeps import Level, sweep
 from bcell._typing import Array
-from bcell.families.spherical import Spherical, log_sphere
+from bcell.families._spherical import Spherical, log_sphere
 
 #: Log2 of the number of directions in a face, by its number of walls.
 _POWERS = {1: 12, 2: 9, 3: 6, 4: 4}

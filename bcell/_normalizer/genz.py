@@ -19,7 +19,7 @@ from bcell._normalizer.curvature import sampled_hessian
 from bcell._normalizer.faces import Orthant
 from bcell._normalizer.surrogate import Remainder, fitted, reweighted, shortened
 from bcell._typing import Array
-from bcell.families.spherical import Mixing, Spherical
+from bcell.families._spherical import Mixing, Spherical
 
 _SCRAMBLINGS = 8
 #: With so few scramblings, the error passes this many standard errors once in 200 times.

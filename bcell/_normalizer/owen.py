@@ -15,7 +15,7 @@ from bcell._normalizer.faces import Faces, Orthant, assemble
 from bcell._normalizer.panels import knots, panel, span
 from bcell._normalizer.sweeps import sweep
 from bcell._typing import Array
-from bcell.families.spherical import Spherical
+from bcell.families._spherical import Spherical
 
 _ERROR = 1e-12
 

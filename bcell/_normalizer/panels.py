@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from bcell._typing import Array
-from bcell.families.spherical import Spherical, log_sphere
+from bcell.families._spherical import Spherical, log_sphere
 
 _SCAN = np.arange(-120.0, 346.0)
 _SQUARES = np.exp(2 * _SCAN)

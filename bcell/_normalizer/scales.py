@@ -12,9 +12,9 @@ from numpy.polynomial import chebyshev
 
 from bcell._normalizer.panels import panel
 from bcell._typing import Array
+from bcell.families._differences import nearby
+from bcell.families._spherical import Mixing
 from bcell.families.base import Family
-from bcell.families.differences import nearby
-from bcell.families.spherical import Mixing
 
 #: A single panel of length s needs ``_BASE + _DENSITY s`` nodes for an error near 1e-13.
 _BASE, _DENSITY = 12, 15

@@ -13,9 +13,9 @@ from bcell._normalizer.recursion import mixture
 from bcell._normalizer.scales import in_shapes
 from bcell._normalizer.walls import half_plane, line, plane
 from bcell._typing import Array
+from bcell.families._differences import nearby, points
+from bcell.families._spherical import log_sphere
 from bcell.families.base import Family
-from bcell.families.differences import nearby, points
-from bcell.families.spherical import log_sphere
 
 #: The absolute errors of K for one wall on the line, and for the integrals in the plane.
 _LINE_ERROR, _PLANE_ERROR = 1e-15, 1e-12

@@ -10,8 +10,8 @@ from scipy import special
 from scipy.interpolate import CubicSpline
 
 from bcell._typing import Array
-from bcell.families.atoms import gauss_rule
-from bcell.families.spherical import Mixing, Spherical
+from bcell.families._mixing.atoms import gauss_rule
+from bcell.families._spherical import Mixing, Spherical
 
 
 def _unit(rule: Mixing) -> float:

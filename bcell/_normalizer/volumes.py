@@ -20,7 +20,7 @@ from bcell._normalizer.panels import knots, panel, span
 from bcell._normalizer.sweeps import Level, sweep
 from bcell._normalizer.ties import around
 from bcell._typing import Array
-from bcell.families.spherical import Spherical, log_sphere
+from bcell.families._spherical import Spherical, log_sphere
 
 _NODES = 12
 _ERROR = 1e-9

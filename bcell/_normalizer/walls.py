@@ -16,8 +16,8 @@ import numpy as np
 from bcell._normalizer.panels import panel
 from bcell._normalizer.sweeps import LEAST_VARIANCE
 from bcell._typing import Array
+from bcell.families._differences import points
 from bcell.families.base import Family
-from bcell.families.differences import points
 
 #: Nodes on each unit of v, in which a scale mixture is analytic in a strip.
 _NODES = 12

@@ -9,23 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bcell import _options
-from bcell._bounds import Bounds
 from bcell._distributions.arguments import generator
 from bcell._fitting.fit import Fit
-from bcell._inputs import (
-    ROW_KEYWORDS,
-    Rows,
-    Schema,
-    as_frame,
-    as_table,
-    column_of,
-    common_rows,
-    has_expression,
-    show,
-    tally,
-    without_expressions,
-)
+from bcell._inputs.columns import has_expression, without_expressions
+from bcell._inputs.parameters import ROW_KEYWORDS
+from bcell._inputs.rows import Rows
+from bcell._inputs.schema import Schema
+from bcell._inputs.tables import as_frame, as_table, column_of, common_rows
 from bcell._prediction import empirical, scores
 from bcell._prediction.extrapolation import (
     EVERY_CELL,
@@ -45,6 +35,9 @@ from bcell._prediction.query import (
 )
 from bcell._prediction.shares import probabilities_of
 from bcell._typing import Array
+from bcell._util import options as _options
+from bcell._util.bounds import Bounds
+from bcell._util.messages import show, tally
 
 Keywords = Mapping[str, Any]
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bcell._fitting.fit import Fit
 from bcell._fitting.problem import Curve
-from bcell._inputs import LEVELS
+from bcell._inputs.parameters import LEVELS
 from bcell._typing import Array
 
 

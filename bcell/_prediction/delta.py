@@ -14,14 +14,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bcell._distributions import RowLaws
+from bcell._distributions.rowwise import RowLaws
 from bcell._likelihood.estimate import Estimate, laws_of
 from bcell._likelihood.predictors import Predictors
 from bcell._likelihood.whitening import row_blocks
 from bcell._prediction.quantities import PARAMETERS, Quantity
 from bcell._prediction.query import Query
-from bcell._progress import each
 from bcell._typing import Array
+from bcell._util.progress import each
 
 #: Of a difference, relative to a change that matters.
 _STEP = 1e-4

@@ -7,8 +7,11 @@ from collections.abc import Collection, Iterator
 import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from bcell._inputs import Extrapolation, FittedRange, Rows, Schema, listing, show, tally, warn
+from bcell._inputs.ranges import Extrapolation, FittedRange
+from bcell._inputs.rows import Rows
+from bcell._inputs.schema import Schema
 from bcell._typing import Array
+from bcell._util.messages import listing, show, tally, warn
 
 #: The predictors that set the law of one response's positive values.
 POSITIVE_PART = ("mu", "scale", "lmbda", "shape")

@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from bcell._bounds import Bounds
-from bcell._distributions import Given
 from bcell._distributions.draws import uniform
+from bcell._distributions.given import Given
 from bcell._likelihood.estimate import Estimate
 from bcell._prediction.query import Query
 from bcell._typing import Array
+from bcell._util.bounds import Bounds
 
 #: The most by which the log of a shape varies from draw to draw. Its standard error is far larger
 #: where the tails are normal, and the likelihood there is level, not quadratic.

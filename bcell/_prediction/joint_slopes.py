@@ -8,10 +8,11 @@ from scipy import special
 from bcell._likelihood.incomplete import IncompleteTerm, by_count
 from bcell._likelihood.predictors import Derivatives, Parameters, Predictors, through_links
 from bcell._likelihood.truncation import truncation
-from bcell._normalizer import Rule, is_exact
+from bcell._normalizer.choice import is_exact
+from bcell._normalizer.support import Rule
 from bcell._prediction.query import Query
-from bcell._progress import each
 from bcell._typing import Array
+from bcell._util.progress import each
 
 #: In many dimensions that likelihood has an absolute error of 1e-13, so it serves within these
 #: log odds, which are those of 1e-8.

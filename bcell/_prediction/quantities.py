@@ -10,16 +10,19 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from bcell import _options
-from bcell._distributions import WHOLE, Given, RowLaws, Trim, checked_trim, warn_no_mean
+from bcell._distributions.given import Given
+from bcell._distributions.means import WHOLE, Trim, checked_trim, warn_no_mean
+from bcell._distributions.rowwise import RowLaws
 from bcell._fitting.problem import Problem
-from bcell._inputs import ROW_KEYWORDS, show
+from bcell._inputs.parameters import ROW_KEYWORDS
 from bcell._likelihood.estimate import Estimate
 from bcell._likelihood.links import LOG_INFINITY
 from bcell._likelihood.predictors import Predictors
 from bcell._prediction.query import Query, read_query
-from bcell._progress import each
 from bcell._typing import Array
+from bcell._util import options as _options
+from bcell._util.messages import show
+from bcell._util.progress import each
 
 #: The values of `which` that are proportional to each response's mu, and those free of it.
 WITH_MU, PARAMETERS = (

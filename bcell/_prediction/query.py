@@ -11,26 +11,15 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from bcell._bounds import Bounds
-from bcell._distributions import RowLaws
+from bcell._distributions.rowwise import RowLaws
 from bcell._fitting.problem import Problem
-from bcell._inputs import (
-    ROW_KEYWORDS,
-    Rows,
-    Schema,
-    Table,
-    as_frame,
-    as_table,
-    by_name,
-    common_rows,
-    has_expression,
-    labelled,
-    listing,
-    own_extrapolations,
-    show,
-    warn,
-    without_expressions,
-)
+from bcell._inputs.columns import has_expression, without_expressions
+from bcell._inputs.informed import own_extrapolations
+from bcell._inputs.newdata import labelled
+from bcell._inputs.parameters import ROW_KEYWORDS
+from bcell._inputs.rows import Rows
+from bcell._inputs.schema import Schema
+from bcell._inputs.tables import Table, as_frame, as_table, by_name, common_rows
 from bcell._likelihood.estimate import Estimate, laws_of
 from bcell._prediction.extrapolation import (
     JOINT,
@@ -40,6 +29,8 @@ from bcell._prediction.extrapolation import (
     warn_of_extrapolation,
 )
 from bcell._typing import Array
+from bcell._util.bounds import Bounds
+from bcell._util.messages import listing, show, warn
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,13 +11,16 @@ import pandas as pd
 from scipy import special
 from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
-from bcell import _options
 from bcell._fitting.fit import Fit
-from bcell._inputs import ROW_KEYWORDS, Schema, labelled, listing, show, warn
+from bcell._inputs.newdata import labelled
+from bcell._inputs.parameters import ROW_KEYWORDS
+from bcell._inputs.schema import Schema
 from bcell._prediction.extrapolation import EVERY_CELL, JOINT, needs, warn_of_extrapolation
 from bcell._prediction.quantities import probabilities, quantity_of
 from bcell._prediction.query import Query, is_new, read_rows, unused_responses
 from bcell._typing import Array
+from bcell._util import options as _options
+from bcell._util.messages import listing, show, warn
 from bcell.families import Normal
 
 CENTILES = (0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97)

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bcell._bounds import Bounds
-from bcell._distributions import Given
 from bcell._distributions.algebra import groups
+from bcell._distributions.given import Given
 from bcell._likelihood.estimate import Estimate
 from bcell._prediction.query import Query
 from bcell._typing import Array
+from bcell._util.bounds import Bounds
 
 #: Of the covariates, as far as they set a case's random numbers.
 _DECIMALS = 5

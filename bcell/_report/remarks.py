@@ -17,7 +17,7 @@ from statsmodels.tools.sm_exceptions import (
 from bcell._fitting.fit import Fit
 from bcell._fitting.problem import Cautions
 from bcell._fitting.refinement import LARGEST_ERROR
-from bcell._inputs import PREDICTORS
+from bcell._inputs.parameters import PREDICTORS
 from bcell._typing import Array
 
 

@@ -20,7 +20,7 @@ from bcell._likelihood.layout import Layout
 from bcell._smoothing.marginal import Choice
 from bcell._smoothing.unknowns import Unknowns
 from bcell._typing import Array
-from bcell.families.differences import stencil
+from bcell.families._differences import stencil
 
 #: Sums over a spherical law are taken at log squared radii of sinh(these) around a typical one.
 #: They resolve the edge of the lightest tails that are estimated, and hold 0.9999 of the heaviest.

@@ -7,7 +7,7 @@ import hashlib
 import numpy as np
 
 from bcell._fitting.fit import Fit
-from bcell._inputs import Sample
+from bcell._inputs.sample import Sample
 from bcell._typing import Array
 
 

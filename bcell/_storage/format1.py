@@ -17,7 +17,7 @@ import numpy as np
 from bcell._inputs import plain
 from bcell._storage.packing import pack, unpack
 from bcell._typing import Array
-from bcell.families import registry
+from bcell.families import _registry as registry
 
 
 def upgrade(state: Mapping[str, Any]) -> dict[str, Any]:

@@ -10,10 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bcell._bounds import Bounds
-from bcell._inputs import Rows, Sample, Schema, distinct, plain
+from bcell._inputs import plain
 from bcell._inputs.dtypes import column_from, dtype_name, zone_name, zone_named
+from bcell._inputs.parameters import distinct
+from bcell._inputs.rows import Rows
+from bcell._inputs.sample import Sample
+from bcell._inputs.schema import Schema
 from bcell._typing import Array
+from bcell._util.bounds import Bounds
 
 
 def pack(values: Array | None) -> dict[str, Any] | None:

@@ -13,7 +13,7 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 
 from bcell._typing import Array
-from bcell.families.spherical import Mixing, Spherical
+from bcell.families._spherical import Mixing, Spherical
 
 _F = TypeVar("_F", bound="Family")
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from bcell._typing import Array
+from bcell.families._mixing.discrete import DiscreteMixtureLaw, tilted_moments
+from bcell.families._spherical import Mixing, Spherical
 from bcell.families.base import Family, Shape, label
-from bcell.families.discrete import DiscreteMixtureLaw, tilted_moments
 from bcell.families.normal import normal_sf
-from bcell.families.spherical import Mixing, Spherical
 
 
 class ContaminatedNormal(Family):

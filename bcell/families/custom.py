@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from bcell._typing import Array
+from bcell.families._numeric.laws import NumericLaw
+from bcell.families._numeric.radial_integrals import DEPTH, REACH, Profile
+from bcell.families._spherical import Spherical
 from bcell.families.base import Family, label
 from bcell.families.normal import NormalLaw
-from bcell.families.numeric import NumericLaw
-from bcell.families.radial import DEPTH, REACH, Profile
-from bcell.families.spherical import Spherical
 
 _X = np.linspace(-REACH, REACH, 2761)
 

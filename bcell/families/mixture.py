@@ -8,10 +8,10 @@ import numpy as np
 from scipy import special, stats
 
 from bcell._typing import Array
+from bcell.families._mixing.continuous import Precision, mixture_law
+from bcell.families._mixing.discrete import DiscreteMixtureLaw
+from bcell.families._spherical import Spherical
 from bcell.families.base import Family, label
-from bcell.families.continuous import Precision, mixture_law
-from bcell.families.discrete import DiscreteMixtureLaw
-from bcell.families.spherical import Spherical
 
 _MOST_ATOMS = 10_000
 

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import special
 
 from bcell._typing import Array
+from bcell.families._gamma import log_gamma_sf
+from bcell.families._spherical import Mixing, Spherical, Tail
 from bcell.families.base import Family
-from bcell.families.gamma import log_gamma_sf
-from bcell.families.spherical import Mixing, Spherical, Tail
 
 
 def normal_sf(dim: int, r: Any) -> Any:

@@ -10,11 +10,11 @@ import numpy as np
 from scipy import special
 
 from bcell._typing import Array
+from bcell.families._gamma import log_gamma_sf
+from bcell.families._numeric.laws import ConditionalLaw, MarginalLaw
+from bcell.families._numeric.radial_integrals import Profile
+from bcell.families._spherical import Spherical, Tail, log_sphere
 from bcell.families.base import Family, Shape
-from bcell.families.gamma import log_gamma_sf
-from bcell.families.numeric import ConditionalLaw, MarginalLaw
-from bcell.families.radial import Profile
-from bcell.families.spherical import Spherical, Tail, log_sphere
 
 # Below this, a gamma CDF is a pure power. Its argument underflows long before its value does.
 _SMALL = 1e-17

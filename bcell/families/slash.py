@@ -10,13 +10,13 @@ import numpy as np
 from scipy import special
 
 from bcell._typing import Array
-from bcell.families.atoms import discretise, short_rule
+from bcell.families._gamma import log_gamma_sf, log_laplace
+from bcell.families._mixing.atoms import discretise, short_rule
+from bcell.families._numeric.laws import ConditionalLaw
+from bcell.families._numeric.quantiles import Inverted
+from bcell.families._spherical import POWER_RADIUS, Mixing, Spherical, Tail
 from bcell.families.base import Family, Shape
-from bcell.families.gamma import log_gamma_sf, log_laplace
-from bcell.families.inversion import Inverted
 from bcell.families.normal import NormalLaw, normal_sf
-from bcell.families.numeric import ConditionalLaw
-from bcell.families.spherical import POWER_RADIUS, Mixing, Spherical, Tail
 
 _legendre = cache(special.roots_sh_legendre)
 _laguerre = cache(special.roots_laguerre)

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import special
 
 from bcell._typing import Array
+from bcell.families._spherical import POWER_RADIUS, Mixing, Scaled, Spherical, Tail
 from bcell.families.base import Family, Shape
 from bcell.families.normal import NormalLaw
-from bcell.families.spherical import POWER_RADIUS, Mixing, Scaled, Spherical, Tail
 
 # log(Gamma(a + 1/2) / (Gamma(a) sqrt(a))) at a = 1 / (2 tau), and its first two derivatives in
 # tau, as series in tau**2. The first and the last are to be multiplied by tau.

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bcell._options import flag
 from bcell._typing import Array
+from bcell._util.options import flag
 from bcell.plots import _canvas
 
 #: An axis stays between this and its reciprocal, so that the ratio of its ends is a float.

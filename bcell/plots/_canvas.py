@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
-from bcell._bounds import Bounds
-from bcell._inputs import Responses
-from bcell._options import Limit
+from bcell._inputs.responses import Responses
 from bcell._typing import Array
+from bcell._util.bounds import Bounds
+from bcell._util.options import Limit
 
 # Okabe and Ito's colours, which stay apart under every common kind of colour blindness.
 BLUE, VERMILION, SKY, GREEN, GREY = "#0072B2", "#D55E00", "#56B4E9", "#009E73", "#555555"

@@ -10,17 +10,17 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage, stats
 
-from bcell import _options
 from bcell._fitting.fit import Fit
-from bcell._inputs import TABLE_KEYWORDS
+from bcell._inputs.parameters import TABLE_KEYWORDS
 from bcell._prediction.empirical import copies, weights_of
 from bcell._prediction.extrapolation import MARGINAL, needs, unsupported, warn_of_extrapolation
 from bcell._prediction.intervals import get_prediction
 from bcell._prediction.quantities import predict, probabilities
 from bcell._prediction.reference import CENTILES
-from bcell._progress import each
 from bcell._results import BoxCoxEllipticalResults, fit_of
 from bcell._typing import Array
+from bcell._util import options as _options
+from bcell._util.progress import each
 from bcell.plots import _axes, _canvas, _lettering
 from bcell.plots._moving import cases_beside
 from bcell.plots._path import path_of

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from bcell import _options
-from bcell._inputs import warn
 from bcell._prediction.quantities import probabilities
 from bcell._typing import Array
+from bcell._util import options as _options
+from bcell._util.messages import warn
 from bcell.plots import _axes, _canvas, _lettering, _matrix
 from bcell.plots._heights import Contours, contours_of, pair_density, quantile_grid
 from bcell.plots._subject import Subject, subject_of

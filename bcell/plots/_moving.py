@@ -8,9 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bcell._distributions import RowLaws
-from bcell._inputs import PREDICTORS, Design, Rows, Sample
+from bcell._distributions.rowwise import RowLaws
+from bcell._inputs.designs import Design
 from bcell._inputs.newdata import design_rows
+from bcell._inputs.parameters import PREDICTORS
+from bcell._inputs.rows import Rows
+from bcell._inputs.sample import Sample
 from bcell._likelihood.estimate import Estimate
 from bcell._prediction.query import Query
 from bcell._prediction.scores import uniforms

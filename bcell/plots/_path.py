@@ -9,12 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bcell._inputs import LEVELS, PREDICTORS, Sample, Schema, without_expressions
+from bcell._inputs.columns import without_expressions
 from bcell._inputs.language.program import is_bare
-from bcell._inputs.messages import listing, show
 from bcell._inputs.newdata import labelled
+from bcell._inputs.parameters import LEVELS, PREDICTORS
+from bcell._inputs.sample import Sample
+from bcell._inputs.schema import Schema
 from bcell._prediction.empirical import quantiles
 from bcell._typing import Array
+from bcell._util.messages import listing, show
 
 #: The label of a level that no fit has seen, whose random intercept is 0.
 _NEW_LEVEL = "(typical)"

@@ -9,12 +9,14 @@ import numpy as np
 from scipy import special
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from bcell import _options
-from bcell._inputs import Sample, warn, without_expressions
+from bcell._inputs.columns import without_expressions
+from bcell._inputs.sample import Sample
 from bcell._prediction import empirical
 from bcell._prediction.query import table_of
 from bcell._results import BoxCoxEllipticalResults, fit_of
 from bcell._typing import Array
+from bcell._util import options as _options
+from bcell._util.messages import warn
 from bcell.plots import _canvas, _lettering
 
 if TYPE_CHECKING:

@@ -9,10 +9,14 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from bcell import _options
-from bcell._bounds import Bounds
-from bcell._distributions import BoxCoxEllipticalDistribution, Given, ZeroAdjustedDistribution
-from bcell._inputs import LEVELS, ROW_KEYWORDS, Responses, Rows, Schema, as_frame
+from bcell._distributions.adjusted import ZeroAdjustedDistribution
+from bcell._distributions.boxcox import BoxCoxEllipticalDistribution
+from bcell._distributions.given import Given
+from bcell._inputs.parameters import LEVELS, ROW_KEYWORDS
+from bcell._inputs.responses import Responses
+from bcell._inputs.rows import Rows
+from bcell._inputs.schema import Schema
+from bcell._inputs.tables import as_frame
 from bcell._prediction import empirical
 from bcell._prediction.answers import one_row
 from bcell._prediction.extrapolation import JOINT, POSITIVE_PART, needs
@@ -20,6 +24,8 @@ from bcell._prediction.query import Query, is_new, own_rows
 from bcell._prediction.scores import uniforms
 from bcell._results import BoxCoxEllipticalResults, fit_of
 from bcell._typing import Array
+from bcell._util import options as _options
+from bcell._util.bounds import Bounds
 from bcell.plots import _axes, _canvas, _lettering
 from bcell.plots._heights import rough_quantiles
 from bcell.plots._moving import moved

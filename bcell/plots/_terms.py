@@ -10,11 +10,13 @@ from scipy.spatial import KDTree
 
 from bcell._fitting.fit import Fit
 from bcell._fitting.problem import Curve
-from bcell._inputs import evaluate_complete, informing_rows, listing
+from bcell._inputs.designs import evaluate_complete
+from bcell._inputs.informed import informing_rows
 from bcell._likelihood.layout import Effect
 from bcell._prediction.components import curve_at, random_effects
 from bcell._results import BoxCoxEllipticalResults, fit_of
 from bcell._typing import Array
+from bcell._util.messages import listing
 from bcell.plots import _axes, _canvas, _lettering
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from bcell import BoxCoxEllipticalDistribution
-from bcell.families.registry import resolve
+from bcell.families._registry import resolve
 
 REFERENCE = json.loads(Path(__file__).with_name("reference.json").read_text())
 

@@ -6,8 +6,9 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from bcell import BoxCoxEllipticalDistribution as BoxCox
-from bcell._bounds import Bounds
-from bcell._distributions import Given, RowLaws
+from bcell._distributions.given import Given
+from bcell._distributions.rowwise import RowLaws
+from bcell._util.bounds import Bounds
 from bcell.families import Normal, StudentT
 
 CORR = np.array([[1, 0.4, -0.3], [0.4, 1, 0.2], [-0.3, 0.2, 1]])

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
-from bcell.families.registry import from_state, resolve, to_state
+from bcell.families._registry import from_state, resolve, to_state
 
 dims = pytest.mark.parametrize("dim", [1, 2, 5])
 U = np.array([0.01, 0.3, 1.0, 4.0, 30.0, 400.0])

@@ -15,7 +15,7 @@ from bcell.families import (
     Slash,
     StudentT,
 )
-from bcell.families.registry import from_state, resolve, to_state
+from bcell.families._registry import from_state, resolve, to_state
 
 SHAPED = [(StudentT, "df"), (Slash, "q"), (PowerExponential, "beta"), (ContaminatedNormal, "share")]
 

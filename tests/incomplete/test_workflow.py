@@ -14,8 +14,8 @@ from pandas.testing import assert_frame_equal
 
 import bcell
 from bcell import BoxCoxElliptical, diagnostics, plots
-from bcell._bounds import Bounds
-from bcell._inputs import censored_again
+from bcell._inputs.reporting import censored_again
+from bcell._util.bounds import Bounds
 
 PLAIN = {"family": "normal", "lmbda": 0}
 STORED = json.loads((Path(__file__).parents[1] / "data" / "format2_incomplete.json").read_text())

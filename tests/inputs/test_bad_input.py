@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bcell._inputs import check_rows, read_arrays, read_formula
+from bcell._inputs.arrays import read_arrays
+from bcell._inputs.formulas import read_formula
+from bcell._inputs.identification import check_rows
 from bcell.datasets import load_diet
 
 

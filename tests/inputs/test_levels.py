@@ -5,7 +5,10 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from bcell._inputs import PREDICTORS, read_arrays, read_formula, small_levels
+from bcell._inputs.arrays import read_arrays
+from bcell._inputs.formulas import read_formula
+from bcell._inputs.levels import small_levels
+from bcell._inputs.parameters import PREDICTORS
 
 
 def with_level(data, cases):

@@ -6,7 +6,8 @@ import patsy
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bcell._inputs import read_arrays, read_formula
+from bcell._inputs.arrays import read_arrays
+from bcell._inputs.formulas import read_formula
 
 
 @pytest.fixture(params=["arrays", "formula"])

@@ -6,7 +6,9 @@ import patsy
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bcell._inputs import check_sample, read_arrays, read_formula
+from bcell._inputs.arrays import read_arrays
+from bcell._inputs.estimable import check_sample
+from bcell._inputs.formulas import read_formula
 
 
 def formula(text, data, **options):

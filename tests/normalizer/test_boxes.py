@@ -7,7 +7,8 @@ from scipy import special, stats
 
 from bcell import families
 from bcell._distributions.rectangles import log_slice
-from bcell._normalizer.boxes import Box, Generator, log_box_density
+from bcell._normalizer.boxes.dispatch import log_box_density
+from bcell._normalizer.boxes.records import Box, Generator
 
 FAMILIES = {
     "normal": (families.Normal(), []),

@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 from bcell import families
-from bcell._normalizer import orthant, probability
+from bcell._normalizer.choice import orthant, probability
 from bcell._normalizer.genz import sampled
 from bcell._normalizer.volumes import solid
-from bcell.families.spherical import Scaled
+from bcell.families._spherical import Scaled
 
 
 def random_problem(m, seed):

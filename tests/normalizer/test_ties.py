@@ -9,8 +9,10 @@ from bcell import families
 from bcell._distributions.generators import VaryingLaw
 from bcell._distributions.orthants import orthants
 from bcell._distributions.rectangles import log_box, log_slice
-from bcell._normalizer import Rule, log_mass, orthant
-from bcell._normalizer.boxes import Box, Generator, log_box_density, most_unseen
+from bcell._normalizer.boxes.dispatch import log_box_density, most_unseen
+from bcell._normalizer.boxes.records import Box, Generator
+from bcell._normalizer.choice import orthant
+from bcell._normalizer.support import Rule, log_mass
 
 INF = np.inf
 NO_SHAPES = np.empty((1, 0))

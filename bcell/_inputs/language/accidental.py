@@ -9,8 +9,8 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bcell._inputs.language.times import as_times, describe, noun_for, way_to_numbers
-from bcell._inputs.messages import listing, show, warn
 from bcell._inputs.tables import parse_number
+from bcell._util.messages import listing, show, warn
 
 #: The months of a year, the grades of a school or a scale from 0 to 10 may well be meant as levels.
 _MOST_INTENDED = 12

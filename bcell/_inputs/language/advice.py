@@ -9,7 +9,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bcell._inputs.language.syntax import QUOTED, outline, split, too_many_operations
-from bcell._inputs.messages import warn
+from bcell._util.messages import warn
 
 POWER = "For a power write I(x**2), and for all interactions of two variables (a + b + c)**2."
 LOGIC = "Put each comparison in brackets, as in I((age > 30) & (parity > 0))."

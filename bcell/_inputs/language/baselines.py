@@ -25,9 +25,9 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from bcell._inputs.language.program import Program, arguments, checksum, names_in
 from bcell._inputs.language.stateful import CUSTOM
 from bcell._inputs.language.variables import conform, take_rows
-from bcell._inputs.messages import listing, warn
 from bcell._inputs.plain import encode, untyped
 from bcell._typing import Array
+from bcell._util.messages import listing, warn
 
 _LIBRARIES = {"numpy", "scipy", "pandas", "patsy", "formulaic", *sys.stdlib_module_names}
 #: Where partial functions, vectorised ones and decorators keep the function that they call.

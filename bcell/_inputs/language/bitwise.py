@@ -12,7 +12,7 @@ from bcell._inputs.language.domains import Candidates
 from bcell._inputs.language.program import variables_in
 from bcell._inputs.language.scope import Expression
 from bcell._inputs.language.variables import conform, take_rows
-from bcell._inputs.messages import warn
+from bcell._util.messages import warn
 
 _OPERATORS: dict[type[ast.AST], tuple[str, str, str]] = {
     ast.BitXor: ("^", "exclusive OR", POWER),

@@ -20,8 +20,8 @@ from bcell._inputs.language.program import (
 )
 from bcell._inputs.language.scope import Expression
 from bcell._inputs.language.variables import conform, gaps_in, take_rows
-from bcell._inputs.messages import show, warn
 from bcell._typing import Array
+from bcell._util.messages import show, warn
 
 #: How many rows are tried with a value blanked, to see what the term makes of a missing one.
 _MOST_BLANKED = 10_000

@@ -26,9 +26,9 @@ from bcell._inputs.language.variables import (
     level_codes,
     take_rows,
 )
-from bcell._inputs.messages import evaluating, plural, show, warn
 from bcell._inputs.plain import decode, encode
 from bcell._typing import Array
+from bcell._util.messages import evaluating, plural, show, warn
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,11 +23,11 @@ from bcell._inputs.language.variables import (
     observed_levels,
     word_codes,
 )
-from bcell._inputs.messages import evaluating, show, tally, warn
 from bcell._inputs.sizes import check_basis
 from bcell._inputs.spelling import warn_of_twins
 from bcell._inputs.tables import as_numbers
 from bcell._typing import Array
+from bcell._util.messages import evaluating, show, tally, warn
 
 
 @dataclass(frozen=True, eq=False)

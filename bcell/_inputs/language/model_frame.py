@@ -16,11 +16,11 @@ from bcell._inputs.language.learning import Context, Learnt, learn
 from bcell._inputs.language.nullable import with_filled_kinds
 from bcell._inputs.language.scope import Expression
 from bcell._inputs.language.variables import gaps_in, take_rows
-from bcell._inputs.messages import show, tally, warn
 from bcell._inputs.spelling import warn_of_unmatched_labels
 from bcell._inputs.spreadsheets import warn_of_total
 from bcell._inputs.tables import Table
 from bcell._typing import Array
+from bcell._util.messages import show, tally, warn
 
 
 class Terms(NamedTuple):

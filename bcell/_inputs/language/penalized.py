@@ -8,7 +8,7 @@ import numpy as np
 
 from bcell._inputs.language.engines import Term, parse
 from bcell._inputs.language.scope import Scope
-from bcell._inputs.messages import evaluating, listing
+from bcell._util.messages import evaluating, listing
 
 _OPTIONS = ("k", "df", "by", "cyclic", "monotone")
 _DIRECTIONS = {None: 0, "increasing": 1, "decreasing": -1}

@@ -22,8 +22,8 @@ from bcell._inputs.counts import FittedRows
 from bcell._inputs.language.accidental import why_no_numbers
 from bcell._inputs.language.stateful import CUSTOM, Step, as_matrix, run_step
 from bcell._inputs.language.variables import factorize, gaps_in, take_rows
-from bcell._inputs.messages import evaluating, plural
 from bcell._typing import Array
+from bcell._util.messages import evaluating, plural
 
 #: Values that differ by less than this share of their size are equal but for rounding.
 ROUNDING = 1e-9

@@ -17,9 +17,9 @@ from bcell._inputs.language.fillers import MarkComparisons, filled_in
 from bcell._inputs.language.program import Program, call_of, calls_to, is_bare, labels_in, lambda_of
 from bcell._inputs.language.stateful import CUSTOM, Step, recognise, vocabulary
 from bcell._inputs.language.variables import kinds_of
-from bcell._inputs.messages import evaluating, listing, show
 from bcell._inputs.spelling import near_match, unsplit_header
 from bcell._inputs.tables import column_of, common_rows, index_of
+from bcell._util.messages import evaluating, listing, show
 
 
 @dataclass

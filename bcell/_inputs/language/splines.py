@@ -12,9 +12,9 @@ import pandas as pd
 from scipy.interpolate import BSpline, CubicSpline
 
 from bcell._inputs.counts import quantiles
-from bcell._inputs.messages import listing, tally
 from bcell._inputs.sizes import check_basis
 from bcell._typing import Array
+from bcell._util.messages import listing, tally
 
 _EXTRAPOLATIONS = ("raise", "na", "clip", "zero", "extend")
 #: Cubic is usual. The time that a basis takes grows with the square of its degree, or faster.

@@ -20,9 +20,9 @@ from bcell._inputs.counts import FittedRows
 from bcell._inputs.language.splines import apply_bs, apply_cubic, learn_bs, learn_cubic, null_space
 from bcell._inputs.language.times import as_datetime64, ticks, unit_of
 from bcell._inputs.language.variables import take_rows
-from bcell._inputs.messages import tally
 from bcell._inputs.sizes import check_basis
 from bcell._typing import Array
+from bcell._util.messages import tally
 
 Step = dict[str, Any]
 

@@ -18,8 +18,8 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bcell._inputs.dtypes import dtype_name, dtype_named, zone_name
-from bcell._inputs.messages import show, warn
 from bcell._typing import Array
+from bcell._util.messages import show, warn
 
 TimeKind = dict[str, str]
 

@@ -22,11 +22,11 @@ from bcell._inputs.checks import check_finite, refuse_infinite
 from bcell._inputs.dtypes import dtype_name, dtype_named
 from bcell._inputs.laboratory import is_laboratory_result
 from bcell._inputs.language.times import as_time_kind, is_time_kind, time_kind
-from bcell._inputs.messages import listing, show, tally
 from bcell._inputs.sas import is_sas_zero
 from bcell._inputs.spelling import near_match, warn_of_new_twins
 from bcell._inputs.tables import Table, as_numbers, as_table, parse_number
 from bcell._typing import Array
+from bcell._util.messages import listing, show, tally
 
 _DECIMAL_COMMA = re.compile(r"\s*[-+]?\d[\d. ]*,[\d,.]+\s*")
 _NUMERAL = re.compile(r"[\W_]*(\d|inf|nan)", re.IGNORECASE)

@@ -4,8 +4,3 @@
 its rule: `segments` for one coordinate, `polygons` for two, `corners` for more in a scale mixture,
 and otherwise one more integral around the rule for a coordinate less.
 """
-
-from bcell._normalizer.boxes.dispatch import log_box_density, most_unseen
-from bcell._normalizer.boxes.records import Box, Generator, Logs
-
-__all__ = ["Box", "Generator", "Logs", "log_box_density", "most_unseen"]

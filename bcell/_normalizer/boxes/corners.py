@@ -15,7 +15,7 @@ from bcell._normalizer.boxes.records import Box, Generator, Logs
 from bcell._normalizer.recursion import mixture
 from bcell._normalizer.scales import Averages, Grid
 from bcell._typing import Array
-from bcell.families.differences import nearby, points
+from bcell.families._differences import nearby, points
 
 #: The absolute error of an orthant's probability, as measured; its bound is 100 times as much.
 _ERROR = 1e-13

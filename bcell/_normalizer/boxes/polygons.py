@@ -18,8 +18,8 @@ import numpy as np
 
 from bcell._normalizer.boxes.records import Box, Generator, Logs, Rule
 from bcell._normalizer.boxes.segments import OPEN, at_limits, under_integral
-from bcell._quadrature import nodes_for
 from bcell._typing import Array
+from bcell._util.quadrature import nodes_for
 
 #: A side through the origin is moved this far outwards, so that the origin is inside it. The ends
 #: of the other sides must move with it: at a corner, only the ratio of the two sets the angles.

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bcell._typing import Array
+from bcell.families._differences import log_generator
 from bcell.families.base import Family
-from bcell.families.differences import log_generator
 
 #: Added to a squared distance, so that a generator's slopes are finite at the very centre.
 _LEAST_SQUARE = 1e-100

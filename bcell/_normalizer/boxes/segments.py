@@ -13,9 +13,9 @@ import numpy as np
 from scipy import special
 
 from bcell._normalizer.boxes.records import Box, Generator, Logs, Rule, outer
-from bcell._quadrature import Nodes, log_difference, nodes_for
 from bcell._typing import Array
-from bcell.families.differences import stencil
+from bcell._util.quadrature import Nodes, log_difference, nodes_for
+from bcell.families._differences import stencil
 
 #: What the quadrature is asked for: of the generator itself, and of an inner integral.
 EXACT, _NESTED = 1e-11, 1e-8

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import special
 
 from bcell._typing import Array
-from bcell.families.piecewise import Table
-from bcell.families.spherical import Tail
+from bcell._util.piecewise import Table
+from bcell.families._spherical import Tail
 
 #: The range of x in which ``u = exp(2 x)`` is a float.
 REACH = 345.0

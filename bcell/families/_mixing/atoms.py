@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg, special
 
 from bcell._typing import Array
-from bcell.families.spherical import Mixing
+from bcell.families._spherical import Mixing
 
 #: Atoms whose log density is this far below the peak's are spaced too widely to sum.
 RESOLVED = 660.0

@@ -13,18 +13,24 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from bcell import _options, _parallel
 from bcell._fitting.fit import Fit, Outcome, Settings, solve
 from bcell._fitting.problem import Problem, problem_for
 from bcell._independent import IndependentResults, records_of
-from bcell._inputs import FORMULA_KEYWORDS, Sample, read_arrays, read_formula, warn, with_ranges
+from bcell._inputs.arrays import read_arrays
+from bcell._inputs.formulas import read_formula
+from bcell._inputs.informed import with_ranges
+from bcell._inputs.parameters import FORMULA_KEYWORDS
+from bcell._inputs.sample import Sample
 from bcell._likelihood.estimate import Estimate
 from bcell._model import DATA_KEYWORDS, BoxCoxElliptical, caller_namespace
 from bcell._report import remarks
 from bcell._results import BoxCoxEllipticalResults, fit_of
 from bcell._storage.fingerprint import fingerprint
+from bcell._util import options as _options
+from bcell._util import parallel as _parallel
+from bcell._util.messages import warn
+from bcell.families._registry import resolve
 from bcell.families.base import Family
-from bcell.families.registry import resolve
 
 AnyResults = BoxCoxEllipticalResults | IndependentResults
 

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import special
 
 from bcell._typing import Array
-from bcell.families.inversion import Inverted
-from bcell.families.piecewise import Table
-from bcell.families.radial import REACH, Profile
-from bcell.families.spherical import Spherical, Tail, log_sphere
+from bcell._util.piecewise import Table
+from bcell.families._numeric.quantiles import Inverted
+from bcell.families._numeric.radial_integrals import REACH, Profile
+from bcell.families._spherical import Spherical, Tail, log_sphere
 
 # Up to this many probabilities of a margin cost less to integrate than its tables to build.
 _FEW = 200

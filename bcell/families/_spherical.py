@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bcell._typing import Array
-from bcell.families.gamma import LAGUERRE
+from bcell.families._gamma import LAGUERRE
 
 #: Beyond this radius a polynomial tail is a pure power, and soon its square overflows.
 POWER_RADIUS = 1e100

@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from bcell import _options
-from bcell._progress import working
+from bcell._util import options as _options
+from bcell._util.progress import working
 
 _Job = TypeVar("_Job")
 _Result = TypeVar("_Result")

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 
+from bcell.families._spherical import Spherical
 from bcell.families.base import Family
-from bcell.families.spherical import Spherical
 
 
 class Derived(Family):

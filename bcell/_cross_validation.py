@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
-from bcell import _options, _parallel
 from bcell._fitting.fit import solve
 from bcell._fitting.problem import Problem
 from bcell._inference.replicates import check_refit
-from bcell._inputs import beyond_other_folds, clusters_of, tally, warn, without_expressions
+from bcell._inputs.columns import without_expressions
+from bcell._inputs.informed import beyond_other_folds
+from bcell._inputs.surveys import clusters_of
 from bcell._model import BoxCoxElliptical, problem_of
 from bcell._prediction import empirical, scores
 from bcell._prediction.calibration import coverage_table
@@ -23,6 +24,9 @@ from bcell._prediction.quantities import probabilities
 from bcell._prediction.query import Query, own_rows, table_of
 from bcell._prediction.reference import CENTILES
 from bcell._typing import Array
+from bcell._util import options as _options
+from bcell._util import parallel as _parallel
+from bcell._util.messages import tally, warn
 
 
 class _HeldOut(NamedTuple):

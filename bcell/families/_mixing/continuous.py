@@ -10,11 +10,11 @@ import numpy as np
 from scipy import special
 
 from bcell._typing import Array
-from bcell.families.atoms import RESOLVED, discretise, short_rule
-from bcell.families.discrete import in_blocks
-from bcell.families.numeric import ConditionalLaw, NumericLaw
-from bcell.families.radial import Profile
-from bcell.families.spherical import Mixing, Spherical, Tail
+from bcell.families._mixing.atoms import RESOLVED, discretise, short_rule
+from bcell.families._mixing.discrete import in_blocks
+from bcell.families._numeric.laws import ConditionalLaw, NumericLaw
+from bcell.families._numeric.radial_integrals import Profile
+from bcell.families._spherical import Mixing, Spherical, Tail
 
 _ZOOM = np.linspace(0, 1, 65)
 

@@ -11,10 +11,10 @@ import numpy as np
 from scipy import special
 
 from bcell._typing import Array
-from bcell.families.atoms import short_rule
-from bcell.families.inversion import Inverted
+from bcell.families._mixing.atoms import short_rule
+from bcell.families._numeric.quantiles import Inverted
+from bcell.families._spherical import Mixing, Spherical, Tail
 from bcell.families.normal import NormalLaw
-from bcell.families.spherical import Mixing, Spherical, Tail
 
 
 def in_blocks(f: Callable[[Array], Array], x: Array, atoms: int) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from bcell._typing import Array
-from bcell.families.spherical import Spherical
+from bcell.families._spherical import Spherical
 
 _GRID = np.sinh(np.linspace(-1, 1, 201) * np.arcsinh(709.0))
 
