@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 from bcell import datasets, diagnostics, families, plots, resampling, transform
 from bcell._comparison import compare, fit_candidates
 from bcell._cross_validation import cross_validate
-from bcell._distributions.boxcox import BoxCoxEllipticalDistribution
-from bcell._distributions.truncated import TruncatedEllipticalDistribution
+from bcell._distributions.frozen.boxcox import BoxCoxEllipticalDistribution
+from bcell._distributions.frozen.truncated import TruncatedEllipticalDistribution
 from bcell._loading import from_state, load
 from bcell._model import BoxCoxElliptical
 from bcell._report.remarks import BoundaryWarning

@@ -16,7 +16,7 @@ from statsmodels.iolib import summary2
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 from statsmodels.tools import eval_measures
 
-from bcell._distributions.boxcox import BoxCoxEllipticalDistribution
+from bcell._distributions.frozen.boxcox import BoxCoxEllipticalDistribution
 from bcell._fitting.fit import Fit
 from bcell._inference import covariance, ratios, wald
 from bcell._inference.bootstrap import BootstrapResults, bootstrap

@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from bcell._distributions.algebra import groups
 from bcell._fitting.fit import Fit
 from bcell._inputs.columns import has_expression, without_expressions
 from bcell._inputs.parameters import ROW_KEYWORDS
@@ -23,6 +22,7 @@ from bcell._prediction import calibration, empirical, scores
 from bcell._prediction.quantities import probabilities
 from bcell._prediction.query import Query, is_new, own_rows, read_cases, table_of
 from bcell._prediction.reference import CENTILES
+from bcell._probability.correlation import groups
 from bcell._results import BoxCoxEllipticalResults, fit_of
 from bcell._util import options as _options
 from bcell._util.messages import warn

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bcell._distributions.boxcox import BoxCoxEllipticalDistribution
+from bcell._distributions.frozen.boxcox import BoxCoxEllipticalDistribution
 from bcell._fitting.problem import Problem, problem_for
 from bcell._inference.bootstrap import BootstrapResults
 from bcell._inference.replicates import Refit, Replicates, percentiles, refit

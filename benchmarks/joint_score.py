@@ -8,7 +8,7 @@ import numpy as np
 from scipy import integrate, special, stats
 
 from bcell import BoundaryWarning, BoxCoxElliptical, datasets, families
-from bcell._distributions.rowwise import RowLaws
+from bcell._distributions.rowwise.laws import RowLaws
 
 DRAWS = 100_000
 LEVELS = np.array([0.001, 0.05, 0.5])

@@ -21,7 +21,7 @@ from statsmodels.base.model import GenericLikelihoodModel
 
 import bcell
 from bcell import BoxCoxElliptical
-from bcell._normalizer.choice import probability
+from bcell._probability.orthant.dispatch import probability
 from bcell.families import StudentT
 
 NUTRIENTS = ["protein", "fiber", "fat", "sugars"]

@@ -10,11 +10,11 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from bcell._distributions.algebra import block, split, times
-from bcell._distributions.generators import alike, marginal, pick, tail_index, varies
 from bcell._distributions.margin_table import MANY_WALLS, MarginTable, margin_table
-from bcell._distributions.rectangles import log_box, log_slice
-from bcell._normalizer.choice import is_exact, probability
+from bcell._probability.box.log_probability import log_box, log_slice
+from bcell._probability.correlation import block, split, times
+from bcell._probability.orthant.dispatch import is_exact, probability
+from bcell._probability.row_laws import alike, marginal, pick, tail_index, varies
 from bcell._typing import Array
 from bcell._util.interpolation import interpolated
 from bcell._util.quadrature import FAR

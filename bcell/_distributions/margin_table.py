@@ -15,9 +15,9 @@ from numpy.polynomial import chebyshev, legendre
 from scipy import special
 from scipy.interpolate import Akima1DInterpolator, CubicSpline
 
-from bcell._distributions.algebra import split
-from bcell._distributions.generators import marginal, median_radius
-from bcell._normalizer.choice import is_exact, orthant
+from bcell._probability.correlation import split
+from bcell._probability.orthant.dispatch import is_exact, orthant
+from bcell._probability.row_laws import marginal, median_radius
 from bcell._typing import Array
 from bcell.families._spherical import Spherical
 

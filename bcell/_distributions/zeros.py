@@ -12,7 +12,7 @@ from itertools import product
 import numpy as np
 from scipy import special
 
-from bcell._distributions.means import Trim
+from bcell._distributions.moments.means import Trim
 from bcell._typing import Array
 from bcell._util.quadrature import log_difference
 

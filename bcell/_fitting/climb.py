@@ -11,7 +11,7 @@ from bcell._fitting.newton import Run, Surface, landed, newton
 from bcell._likelihood import limits
 from bcell._likelihood.links import LOG_INFINITY
 from bcell._likelihood.objective import Objective
-from bcell._normalizer.choice import is_exact
+from bcell._probability.orthant.dispatch import is_exact
 from bcell._typing import Array
 
 #: The iterations of one run, unless the user says otherwise.

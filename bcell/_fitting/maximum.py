@@ -23,7 +23,7 @@ from bcell._fitting.spikes import degenerate, ties_make_a_spike
 from bcell._fitting.starts import usual_start
 from bcell._likelihood.limits import on_ridge
 from bcell._likelihood.objective import Objective
-from bcell._normalizer.choice import is_exact
+from bcell._probability.orthant.dispatch import is_exact
 from bcell._typing import Array
 
 #: A maximum of the stand-in is kept if it is at most this far below the best: on a subsample, with

@@ -25,9 +25,9 @@ from bcell._likelihood.assembly import Likelihood
 from bcell._likelihood.cases import Cases
 from bcell._likelihood.layout import SHARED, Effect, Layout
 from bcell._likelihood.objective import Objective
-from bcell._normalizer.boxes.dispatch import most_unseen
-from bcell._normalizer.choice import supports
-from bcell._normalizer.support import Rule
+from bcell._probability.box.with_derivatives import most_unseen
+from bcell._probability.orthant.dispatch import supports
+from bcell._probability.orthant.log_mass import Rule
 from bcell._typing import Array
 from bcell._util.messages import tally, warn
 from bcell._util.options import one_of

@@ -13,7 +13,7 @@ from bcell._fitting.subsamples import by_chord_steps, subsamples
 from bcell._likelihood import limits
 from bcell._likelihood.links import LOG_INFINITY
 from bcell._likelihood.objective import Objective
-from bcell._normalizer.choice import is_exact
+from bcell._probability.orthant.dispatch import is_exact
 from bcell._typing import Array
 
 #: Runs that end this close in every coordinate's units have found the same maximum.

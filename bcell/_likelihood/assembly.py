@@ -19,7 +19,7 @@ from bcell._likelihood.logit import hurdle
 from bcell._likelihood.predictors import Derivatives, Parameters, Predictors
 from bcell._likelihood.truncation import covariate_space, truncation
 from bcell._likelihood.whitening import BLOCK, row_blocks
-from bcell._normalizer.support import Rule
+from bcell._probability.orthant.log_mass import Rule
 from bcell._typing import Array
 from bcell._util.progress import pulse
 

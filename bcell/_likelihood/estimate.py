@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from bcell._distributions.hurdle import HurdleLaws
-from bcell._distributions.rowwise import RowLaws
+from bcell._distributions.rowwise.laws import RowLaws
+from bcell._distributions.rowwise.zeros import HurdleLaws
 from bcell._likelihood import limits
 from bcell._likelihood.coordinates import shapes_at_mean
 from bcell._likelihood.layout import Layout

@@ -17,8 +17,8 @@ from bcell._likelihood.density import NO_SMOOTHING, added_to_u
 from bcell._likelihood.layout import Layout
 from bcell._likelihood.predictors import Derivatives, Parameters
 from bcell._likelihood.standardized import Standardized, standardize, walls
-from bcell._normalizer.boxes.dispatch import log_box_density
-from bcell._normalizer.boxes.records import Box, Generator, Logs
+from bcell._probability.box.records import Box, Generator, Logs
+from bcell._probability.box.with_derivatives import log_box_density
 from bcell._typing import Array
 
 #: The most numbers in the Hessians of one block of cases.

@@ -12,8 +12,8 @@ import numpy as np
 from bcell._likelihood.layout import Layout
 from bcell._likelihood.predictors import Derivatives, Parameters, Predictors
 from bcell._likelihood.standardized import walls
-from bcell._normalizer.choice import is_exact
-from bcell._normalizer.support import LogMass, Rule, log_mass
+from bcell._probability.orthant.dispatch import is_exact
+from bcell._probability.orthant.log_mass import LogMass, Rule, log_mass
 from bcell._typing import Array
 from bcell._util.interpolation import interpolated
 

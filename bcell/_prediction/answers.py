@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bcell._distributions.arguments import generator
+from bcell._distributions.frozen.arguments import generator
 from bcell._fitting.fit import Fit
 from bcell._inputs.columns import has_expression, without_expressions
 from bcell._inputs.parameters import ROW_KEYWORDS

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bcell._distributions.rowwise import RowLaws
+from bcell._distributions.rowwise.laws import RowLaws
 from bcell._likelihood.estimate import Estimate, laws_of
 from bcell._likelihood.predictors import Predictors
 from bcell._likelihood.whitening import row_blocks

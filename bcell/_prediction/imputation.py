@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from bcell._distributions.draws import uniform
-from bcell._distributions.given import Given
+from bcell._distributions.rowwise.conditional import Given
+from bcell._distributions.sampling.exact import uniform
 from bcell._likelihood.estimate import Estimate
 from bcell._prediction.query import Query
 from bcell._typing import Array

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bcell._distributions.hurdle import HurdleLaws
+from bcell._distributions.rowwise.zeros import HurdleLaws
 from bcell._fitting.fit import Fit
 from bcell._likelihood.estimate import Estimate
 from bcell._prediction.delta import errors_and_contrasts, standard_errors

@@ -8,9 +8,9 @@ from scipy import special
 from bcell._likelihood.incomplete import IncompleteTerm, by_count
 from bcell._likelihood.predictors import Derivatives, Parameters, Predictors, through_links
 from bcell._likelihood.truncation import truncation
-from bcell._normalizer.choice import is_exact
-from bcell._normalizer.support import Rule
 from bcell._prediction.query import Query
+from bcell._probability.orthant.dispatch import is_exact
+from bcell._probability.orthant.log_mass import Rule
 from bcell._typing import Array
 from bcell._util.progress import each
 

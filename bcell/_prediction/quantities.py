@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from bcell._distributions.given import Given
-from bcell._distributions.means import WHOLE, Trim, checked_trim, warn_no_mean
-from bcell._distributions.rowwise import RowLaws
+from bcell._distributions.moments.means import WHOLE, Trim, checked_trim, warn_no_mean
+from bcell._distributions.rowwise.conditional import Given
+from bcell._distributions.rowwise.laws import RowLaws
 from bcell._fitting.problem import Problem
 from bcell._inputs.parameters import ROW_KEYWORDS
 from bcell._likelihood.estimate import Estimate

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from bcell._distributions.rowwise import RowLaws
+from bcell._distributions.rowwise.laws import RowLaws
 from bcell._fitting.problem import Problem
 from bcell._inputs.columns import has_expression, without_expressions
 from bcell._inputs.informed import own_extrapolations

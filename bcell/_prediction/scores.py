@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bcell._distributions.algebra import groups
-from bcell._distributions.given import Given
+from bcell._distributions.rowwise.conditional import Given
 from bcell._likelihood.estimate import Estimate
 from bcell._prediction.query import Query
+from bcell._probability.correlation import groups
 from bcell._typing import Array
 from bcell._util.bounds import Bounds
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bcell._distributions.rowwise import RowLaws
+from bcell._distributions.rowwise.laws import RowLaws
 from bcell._fitting.fit import Fit
 from bcell._fitting.robust import independent_cases
 from bcell._likelihood.predictors import Predictors

@@ -9,7 +9,7 @@ from scipy import special
 from scipy.interpolate import PchipInterpolator, RectBivariateSpline
 from scipy.ndimage import binary_dilation
 
-from bcell._distributions.boxcox import BoxCoxEllipticalDistribution
+from bcell._distributions.frozen.boxcox import BoxCoxEllipticalDistribution
 from bcell._typing import Array
 from bcell.plots import _axes, _lettering
 

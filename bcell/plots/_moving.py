@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bcell._distributions.rowwise import RowLaws
+from bcell._distributions.rowwise.laws import RowLaws
 from bcell._inputs.designs import Design
 from bcell._inputs.newdata import design_rows
 from bcell._inputs.parameters import PREDICTORS

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from bcell._distributions.adjusted import ZeroAdjustedDistribution
-from bcell._distributions.boxcox import BoxCoxEllipticalDistribution
-from bcell._distributions.given import Given
+from bcell._distributions.frozen.boxcox import BoxCoxEllipticalDistribution
+from bcell._distributions.frozen.zeros import ZeroAdjustedDistribution
+from bcell._distributions.rowwise.conditional import Given
 from bcell._inputs.parameters import LEVELS, ROW_KEYWORDS
 from bcell._inputs.responses import Responses
 from bcell._inputs.rows import Rows

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bcell import BoxCoxEllipticalDistribution, TruncatedEllipticalDistribution
-from bcell._distributions.adjusted import ZeroAdjustedDistribution
+from bcell._distributions.frozen.zeros import ZeroAdjustedDistribution
 
 JOINT = BoxCoxEllipticalDistribution([1, 1], 0.5, np.eye(2))
 LAWS = [

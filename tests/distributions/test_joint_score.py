@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
-from bcell._distributions.pole import pole
-from bcell._distributions.rowwise import RowLaws
+from bcell._distributions.rowwise.laws import RowLaws
+from bcell._distributions.rowwise.pole import pole
 from bcell.families import Normal, StudentT
 
 # The powers, their common correlation, and whether the centre is on the walls.

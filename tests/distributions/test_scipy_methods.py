@@ -7,7 +7,7 @@ from scipy import integrate, special, stats
 
 from bcell import BoxCoxEllipticalDistribution as BoxCox
 from bcell import TruncatedEllipticalDistribution as Truncated
-from bcell._distributions.adjusted import ZeroAdjustedDistribution as Adjusted
+from bcell._distributions.frozen.zeros import ZeroAdjustedDistribution as Adjusted
 from bcell.families import StudentT
 
 INF = np.inf

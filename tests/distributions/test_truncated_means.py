@@ -10,7 +10,7 @@ from scipy import integrate, special, stats
 
 from bcell import BoxCoxEllipticalDistribution, families
 from bcell import TruncatedEllipticalDistribution as Truncated
-from bcell._distributions.adjusted import ZeroAdjustedDistribution
+from bcell._distributions.frozen.zeros import ZeroAdjustedDistribution
 
 INF = np.inf
 CAUCHY = families.StudentT(1)

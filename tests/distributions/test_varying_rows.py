@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from bcell import BoxCoxEllipticalDistribution as BoxCox
-from bcell._distributions.given import Given
-from bcell._distributions.rowwise import RowLaws
+from bcell._distributions.rowwise.conditional import Given
+from bcell._distributions.rowwise.laws import RowLaws
 from bcell._util.bounds import Bounds
 from bcell.families import ContaminatedNormal, Normal, PowerExponential, Slash, StudentT
 

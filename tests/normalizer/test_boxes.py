@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from bcell import families
-from bcell._distributions.rectangles import log_slice
-from bcell._normalizer.boxes.dispatch import log_box_density
-from bcell._normalizer.boxes.records import Box, Generator
+from bcell._probability.box.log_probability import log_slice
+from bcell._probability.box.records import Box, Generator
+from bcell._probability.box.with_derivatives import log_box_density
 
 FAMILIES = {
     "normal": (families.Normal(), []),

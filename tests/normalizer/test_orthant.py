@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 from bcell import families
-from bcell._normalizer.choice import orthant, probability
-from bcell._normalizer.genz import sampled
-from bcell._normalizer.volumes import solid
+from bcell._probability.orthant.any_generator import solid
+from bcell._probability.orthant.dispatch import orthant, probability
+from bcell._probability.sampled.orthant import sampled
 from bcell.families._spherical import Scaled
 
 

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from bcell import families
-from bcell._normalizer.choice import probability
-from bcell._normalizer.support import Rule, log_mass
+from bcell._probability.orthant.dispatch import probability
+from bcell._probability.orthant.log_mass import Rule, log_mass
 
 #: Each family, with a range of the working coordinate of each estimated shape.
 FAMILIES = {

@@ -6,13 +6,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 from bcell import families
-from bcell._distributions.generators import VaryingLaw
-from bcell._distributions.orthants import orthants
-from bcell._distributions.rectangles import log_box, log_slice
-from bcell._normalizer.boxes.dispatch import log_box_density, most_unseen
-from bcell._normalizer.boxes.records import Box, Generator
-from bcell._normalizer.choice import orthant
-from bcell._normalizer.support import Rule, log_mass
+from bcell._probability.box.log_probability import log_box, log_slice
+from bcell._probability.box.records import Box, Generator
+from bcell._probability.box.with_derivatives import log_box_density, most_unseen
+from bcell._probability.orthant.by_row import orthants
+from bcell._probability.orthant.dispatch import orthant
+from bcell._probability.orthant.log_mass import Rule, log_mass
+from bcell._probability.row_laws import VaryingLaw
 
 INF = np.inf
 NO_SHAPES = np.empty((1, 0))

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from bcell import BoxCoxElliptical, BoxCoxEllipticalDistribution, families
-from bcell._distributions import tangent
+from bcell._distributions.rowwise import quantile_slopes as tangent
 
 
 @pytest.mark.parametrize(

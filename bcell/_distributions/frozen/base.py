@@ -1,0 +1,392 @@
+"""What truncated elliptical and Box-Cox elliptical laws have in common."""
+
+from __future__ import annotations
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from bcell._distributions.batch import UNDERFLOW, Batch
+from bcell._distributions.frozen import arguments
+from bcell._distributions.moments.variances import warn_no_variance
+from bcell._distributions.quantiles import quantile
+from bcell._distributions.sampling.exact import draw
+from bcell._distributions.sampling.gibbs import gibbs
+from bcell._typing import Array
+from bcell._util.options import CYCLES, VALUES
+from bcell.families._derived import conditional_family, marginal_family
+from bcell.families.base import Family
+from bcell.transform import as_floats
+
+_Law = TypeVar("_Law", bound="Frozen")
+_BURN_IN = 500
+
+
+def tail_share(confidence: ArrayLike) -> Array:
+    """Return the probability that a central interval leaves on each side. NaN passes."""
+    inside = as_floats(confidence, "confidence")
+    if len(wrong := inside[(inside < 0) | (inside > 1)]):
+        raise ValueError(
+            f"'confidence' holds {wrong[0]:g}, which is not a probability. Give values between 0 "
+            f"and 1, such as 0.95 for the central 95%."
+        )
+    return np.asarray((1 - inside) / 2)
+
+
+class Frozen(ABC):
+    """Some coordinates of a batch of one row. The others are truncated, and integrated out."""
+
+    _batch: Batch
+    _keep: list[int]
+    _family: Family
+    _univariate: bool  #: whether points and results go without an axis of coordinates
+    #: Parameters as the user gave them, which would not survive logs and roots exactly.
+    _given: Mapping[str, Array] = MappingProxyType({})
+
+    @abstractmethod
+    def _inward(self, x: Array, own: Sequence[int]) -> Array:
+        """Map values of the coordinates `own` to the batch's ``t``."""
+
+    @abstractmethod
+    def _outward(self, t: Array) -> Array:
+        """Invert `_inward`, for all coordinates."""
+
+    @abstractmethod
+    def _log_slope(self, x: Array) -> Array | float:
+        """Return the log Jacobian of `_inward` at points of the support."""
+
+    @abstractmethod
+    def _log_variances(self) -> tuple[Array, list[str]]:
+        """Return the log of each coordinate's variance, and why any is infinite."""
+
+    @classmethod
+    def _like(cls: type[_Law], other: Frozen) -> _Law:
+        """Return an instance with another law's batch, coordinates and family."""
+        out = cls.__new__(cls)
+        out._batch, out._keep = other._batch, other._keep
+        out._family, out._univariate = other._family, other._univariate
+        return out
+
+    def _part(self: _Law, own: Sequence[int], batch: Batch, keep: list[int]) -> _Law:
+        """Return the law of the coordinates `own`, which stand at `keep` in `batch`."""
+        other = copy.copy(self)
+        other._batch, other._keep, other._given = batch, keep, {}
+        return other
+
+    @property
+    def dim(self) -> int:
+        """The number of coordinates."""
+        return len(self._keep)
+
+    @property
+    def univariate(self) -> bool:
+        """Whether the methods work element by element, without an axis of coordinates."""
+        return self._univariate
+
+    @property
+    def mass(self) -> float:
+        """The probability of the rectangle under the untruncated law.
+
+        A margin has the mass of its joint law.
+        """
+        return float(np.exp(self._batch.log_mass[0] - self._batch.log_mass_excess))
+
+    @property
+    def family(self) -> Family:
+        """The density generator, which a margin or conditional derives from its parent's."""
+        return self._family
+
+    def _points(self, value: ArrayLike, name: str) -> Array:
+        return arguments.points(value, name, self.dim, self._univariate)
+
+    def _shaped(self, values: Array, axes: int = 1) -> Array:
+        """Drop the axes of coordinates, if the law is univariate."""
+        return values.reshape(values.shape[:-axes])[()] if self._univariate else values
+
+    def _rows(self, x: Array) -> Array:
+        return self._inward(x.reshape(-1, self.dim), range(self.dim))
+
+    def logpdf(self, x: ArrayLike) -> Array:
+        """Return the log density at points. It is ``-inf`` outside the support."""
+        x = self._points(x, "x")
+        t, (low, high) = self._rows(x), self._batch.support(self._keep)
+        out = np.where(np.isnan(t).any(axis=1), np.nan, -np.inf)
+        rows = np.flatnonzero((np.isfinite(t) & (t >= low) & (t <= high)).all(axis=1))
+        if len(rows):
+            out[rows] = self._batch.log_density(t[rows], self._keep)
+            out[rows] += self._log_slope(x.reshape(t.shape)[rows])
+            if len(self._keep) == self._batch.p:
+                out[rows] += self._batch.log_mass_excess
+        return out.reshape(x.shape[:-1])[()]
+
+    def pdf(self, x: ArrayLike) -> Array:
+        """Return the density at points. It is 0 outside the support."""
+        with np.errstate(over="ignore"):
+            return np.exp(self.logpdf(x))
+
+    def _log_beyond(self, value: ArrayLike, upper: bool, floor: float) -> Array:
+        x = self._points(value, "x")
+        if self.dim > 1:
+            return self._log_probability(x if upper else -np.inf, np.inf if upper else x, floor)
+        logs = self._batch.log_tails(self._rows(x)[:, 0], self._keep[0])[upper]
+        return logs.reshape(x.shape[:-1])[()]
+
+    def cdf(self, x: ArrayLike) -> Array:
+        """Return the probability that every coordinate is at most its value in `x`."""
+        return np.exp(self._log_beyond(x, upper=False, floor=UNDERFLOW))
+
+    def sf(self, x: ArrayLike) -> Array:
+        """Return the probability that every coordinate exceeds its value in `x`.
+
+        This is ``1 - cdf(x)`` in one dimension only.
+        """
+        return np.exp(self._log_beyond(x, upper=True, floor=UNDERFLOW))
+
+    def logcdf(self, x: ArrayLike) -> Array:
+        """Return the log of `cdf`, even where that underflows.
+
+        In one dimension it also keeps its digits where `cdf` rounds to 1.
+
+        Examples
+        --------
+        >>> from bcell import BoxCoxEllipticalDistribution
+        >>> BoxCoxEllipticalDistribution(1, 0, 0.01).logcdf([0.001, 1]).round(2).tolist()
+        [-2391.01, -0.69]
+        """
+        return self._log_beyond(x, upper=False, floor=-np.inf)
+
+    def logsf(self, x: ArrayLike) -> Array:
+        """Return the log of `sf`, as accurately as `logcdf`.
+
+        Examples
+        --------
+        >>> from bcell import TruncatedEllipticalDistribution
+        >>> round(float(TruncatedEllipticalDistribution(0, 1, lower=0).logsf(50)), 2)
+        -1254.14
+        """
+        return self._log_beyond(x, upper=True, floor=-np.inf)
+
+    def probability(self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> Array:
+        """Return the probability of the box ``lower < X <= upper``.
+
+        Parameters
+        ----------
+        lower, upper : array_like
+            Corners, which broadcast. One number serves every coordinate, and an infinite
+            one leaves a side open.
+
+        Returns
+        -------
+        float or ndarray
+            A probability for each box.
+        """
+        return np.exp(self._log_probability(lower, upper, UNDERFLOW))
+
+    def _log_probability(self, lower: ArrayLike, upper: ArrayLike, floor: float) -> Array:
+        low, high = arguments.corners(lower, upper, self.dim, self._univariate)
+        first, last = self._rows(low), self._rows(high)
+        out = np.full(len(first), np.nan)
+        rows = np.flatnonzero(~(np.isnan(first) | np.isnan(last)).any(axis=1))
+        out[rows] = self._batch.log_probability(first[rows], last[rows], self._keep, floor)
+        return out.reshape(low.shape[:-1])[()]
+
+    def _log_quantiles(self, odds: Array) -> Array:
+        t = np.stack([quantile(self._batch, k, odds.ravel()) for k in self._keep], axis=-1)
+        return t.reshape(*odds.shape, self.dim)
+
+    def ppf(self, q: ArrayLike) -> Array:
+        """Return each coordinate's marginal quantiles at the levels `q`, on a new last axis."""
+        return self._shaped(self._outward(self._log_quantiles(special.logit(arguments.levels(q)))))
+
+    def isf(self, q: ArrayLike) -> Array:
+        """Return ``ppf(1 - q)``, without the rounding of ``1 - q``."""
+        return self._shaped(self._outward(self._log_quantiles(-special.logit(arguments.levels(q)))))
+
+    def median(self) -> Array:
+        """Return the marginal medians."""
+        return self.ppf(0.5)
+
+    def interval(self, confidence: ArrayLike) -> tuple[Array, Array]:
+        """Return the ends of each coordinate's central interval, shaped as by `ppf`.
+
+        Parameters
+        ----------
+        confidence : float or array_like
+            The probability of each interval by itself. The box that they form has less.
+
+        Examples
+        --------
+        >>> from bcell import BoxCoxEllipticalDistribution
+        >>> [round(float(end), 2) for end in BoxCoxEllipticalDistribution(1, 0, 1).interval(0.95)]
+        [0.14, 7.1]
+        """
+        share = tail_share(confidence)
+        return self.ppf(share), self.isf(share)
+
+    def support(self) -> tuple[Array, Array]:
+        """Return the lower and the upper end of each coordinate's range.
+
+        Examples
+        --------
+        >>> from bcell import TruncatedEllipticalDistribution
+        >>> TruncatedEllipticalDistribution([0, 0], [[1, 0], [0, 1]], lower=[1, 2]).support()
+        (array([1., 2.]), array([inf, inf]))
+        """
+        low, high = (self._shaped(self._outward(end)) for end in self._batch.support(self._keep))
+        return low, high
+
+    def _variances_to(self, power: float) -> Array:
+        logs, causes = self._log_variances()
+        warn_no_variance(causes, 3)
+        with np.errstate(over="ignore"):
+            return self._shaped(np.exp(power * logs))
+
+    def var(self) -> Array:
+        """Return the variances. One that does not exist is ``inf``, and a warning says why.
+
+        Examples
+        --------
+        >>> from bcell import TruncatedEllipticalDistribution
+        >>> round(float(TruncatedEllipticalDistribution(0, 1, lower=0).var()), 6)  # 1 - 2 / pi
+        0.36338
+        """
+        return self._variances_to(1)
+
+    def std(self) -> Array:
+        """Return the standard deviations, the roots of `var`.
+
+        Examples
+        --------
+        >>> from bcell import BoxCoxEllipticalDistribution
+        >>> round(float(BoxCoxEllipticalDistribution(100, 1, 0.01).std()), 6)
+        10.0
+        """
+        return self._variances_to(0.5)
+
+    def marginal(self: _Law, index: int | Sequence[int]) -> _Law:
+        """Return the exact law of some coordinates.
+
+        Parameters
+        ----------
+        index : int or sequence of int
+            An integer gives a univariate law, whose methods work element by element.
+            A sequence gives the joint law of those coordinates, in that order.
+        """
+        several = np.ndim(index) > 0
+        asked: Any = index if several else [index]
+        own = arguments.positions(asked, self.dim)
+        if not own:
+            raise ValueError("'index' is empty. Give the position of at least one coordinate.")
+        other = self._part(own, *self._batch.without_free([self._keep[k] for k in own]))
+        other._univariate = not several
+        if other._batch.p < self._batch.p:
+            other._family = marginal_family(self._family, other._batch.law)
+        return other
+
+    def conditional(self: _Law, given: Mapping[int, float]) -> _Law:
+        """Return the joint law of the other coordinates, in their order, given some.
+
+        Parameters
+        ----------
+        given : dict
+            Maps the position of a coordinate to its value, which must be in the support.
+        """
+        if not isinstance(given, Mapping):
+            raise TypeError(
+                f"'given' is a {type(given).__name__}. Give a dict from positions to values, "
+                f"such as {{1: 9.0}}."
+            )
+        own = arguments.positions(given, self.dim)
+        if not own:
+            return self
+        if len(own) == self.dim:
+            raise ValueError("'given' holds every coordinate, which leaves no law. Leave one out.")
+        x = as_floats(list(given.values()), "given")
+        if x.ndim > 1:
+            raise ValueError("'given' holds arrays. Give one number for each coordinate.")
+        held, t = [self._keep[k] for k in own], self._inward(x[None], own)
+        low, high = self._batch.support(held)
+        for k, value, fits in zip(
+            own, x, np.isfinite(t[0]) & (t[0] >= low) & (t[0] <= high), strict=True
+        ):
+            if not fits:
+                raise ValueError(
+                    f"Coordinate {k} is given as {value:g}, which is outside its support. "
+                    f"Condition on a value that it can take."
+                )
+        rest = [k for k in range(self.dim) if k not in own]
+        left = [k for k in range(self._batch.p) if k not in held]
+        batch = self._batch.given(held, t).alone()
+        other = self._part(rest, batch, [left.index(self._keep[k]) for k in rest])
+        other._family = conditional_family(self._family, batch.law)
+        return other
+
+    def rvs(
+        self,
+        size: int | tuple[int, ...] | None = None,
+        random_state: Any = None,
+        *,
+        method: str = "exact",
+        burn_in: int | None = None,
+        thin: int | None = None,
+    ) -> Array:
+        """Return random draws, with the coordinates on a last axis.
+
+        Parameters
+        ----------
+        size : int or tuple of int, optional
+            How many. By default, one. A call may draw 500 million values, over all coordinates.
+        random_state : int, Generator or RandomState, optional
+            The same seed gives the same draws.
+        method : {"exact", "gibbs"}
+            Independent draws, or successive states of one Gibbs chain, which are dependent.
+        burn_in : int, default 500
+            The cycles of the chain that are discarded first.
+        thin : int, default 1
+            The cycles of the chain from one draw to the next. A chain may run 100 million in all.
+        """
+        sizes = () if size is None else size if isinstance(size, Iterable) else (size,)
+        shape = [arguments.count(n, "size", 0) for n in sizes]
+        count = math.prod(shape)
+        # A margin draws its other truncated coordinates too. An axis of 0 excuses no other axis.
+        VALUES.check(math.prod(filter(None, shape)) * self._batch.p, f"size={size}")
+        rng = arguments.generator(random_state)
+        if method == "gibbs":
+            burn_in = arguments.count(_BURN_IN if burn_in is None else burn_in, "burn_in", 0)
+            thin = arguments.count(1 if thin is None else thin, "thin", 1)
+            request = f"A chain with size={size}, burn_in={burn_in} and thin={thin}"
+            CYCLES.check(burn_in + count * thin, request)
+            t = gibbs(self._batch, count, burn_in, thin, rng)
+        elif method != "exact":
+            raise ValueError(f"'method' is {method!r}. Use 'exact' or 'gibbs'.")
+        elif burn_in is not None or thin is not None:
+            raise ValueError(
+                "'burn_in' and 'thin' belong to a chain, but exact draws are independent. "
+                "Leave them out, or use method='gibbs'."
+            )
+        else:
+            t = draw(self._batch, count, rng)
+        return self._shaped(self._outward(t[:, self._keep]).reshape(*shape, self.dim))
+
+    def _require_whole(self, name: str) -> None:
+        """Refuse a parameter of a margin that has left the class."""
+        if self.dim < self._batch.p:
+            raise AttributeError(
+                f"This margin has no '{name}': integrating out a truncated coordinate changes "
+                f"the form of the law. Use its methods, or the joint law's parameters."
+            )
+
+    def _described(self, *names: str) -> str:
+        if not all(hasattr(self, name) for name in names):
+            return f"<{type(self).__name__} of dimension {self.dim}, from {self._family!r}>"
+        with np.printoptions(precision=6, suppress=False):
+            texts = (np.array2string(np.asarray(getattr(self, n)), separator=", ") for n in names)
+            pairs = [f"{n}={' '.join(text.split())}" for n, text in zip(names, texts, strict=True)]
+        return f"{type(self).__name__}({', '.join(pairs)}, family={self._family!r})"
