@@ -13,14 +13,14 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
+from bcell._data.informative_rows import with_ranges
+from bcell._data.predictors import FORMULA_KEYWORDS
+from bcell._data.reading.arrays import read_arrays
+from bcell._data.reading.formulas import read_formula
+from bcell._data.sample import Sample
 from bcell._fitting.fit import Fit, Outcome, Settings, solve
 from bcell._fitting.problem import Problem, problem_for
 from bcell._independent import IndependentResults, records_of
-from bcell._inputs.arrays import read_arrays
-from bcell._inputs.formulas import read_formula
-from bcell._inputs.informed import with_ranges
-from bcell._inputs.parameters import FORMULA_KEYWORDS
-from bcell._inputs.sample import Sample
 from bcell._likelihood.estimate import Estimate
 from bcell._model import DATA_KEYWORDS, BoxCoxElliptical, caller_namespace
 from bcell._report import remarks

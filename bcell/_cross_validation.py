@@ -11,18 +11,18 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
+from bcell._data.informative_rows import beyond_other_folds
+from bcell._data.surveys import clusters_of
 from bcell._fitting.fit import solve
 from bcell._fitting.problem import Problem
 from bcell._inference.replicates import check_refit
-from bcell._inputs.columns import without_expressions
-from bcell._inputs.informed import beyond_other_folds
-from bcell._inputs.surveys import clusters_of
 from bcell._model import BoxCoxElliptical, problem_of
 from bcell._prediction import empirical, scores
 from bcell._prediction.calibration import coverage_table
 from bcell._prediction.quantities import probabilities
 from bcell._prediction.query import Query, own_rows, table_of
 from bcell._prediction.reference import CENTILES
+from bcell._tables.columns import without_expressions
 from bcell._typing import Array
 from bcell._util import options as _options
 from bcell._util import parallel as _parallel

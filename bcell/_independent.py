@@ -11,13 +11,11 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from bcell._data.offsets import sorted_offset
+from bcell._data.predictors import TABLE_KEYWORDS
+from bcell._data.responses import Responses
+from bcell._data.rows import offset_matrix
 from bcell._fitting.fit import Fit
-from bcell._inputs.columns import column_names, has_expression
-from bcell._inputs.offsets import sorted_offset
-from bcell._inputs.parameters import TABLE_KEYWORDS
-from bcell._inputs.responses import Responses
-from bcell._inputs.rows import offset_matrix
-from bcell._inputs.tables import as_table
 from bcell._prediction.intervals import PredictionResults
 from bcell._report.summary import summarize_independent
 from bcell._report.tabulation import Report
@@ -25,6 +23,8 @@ from bcell._results import BoxCoxEllipticalResults, Table, fit_of, state_for_pic
 from bcell._storage.files import File, Stored
 from bcell._storage.fingerprint import fingerprint_of
 from bcell._storage.state import heading, warn_of_tables
+from bcell._tables.columns import column_names, has_expression
+from bcell._tables.numeric import as_table
 
 
 class IndependentResults:

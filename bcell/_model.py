@@ -18,6 +18,11 @@ from statsmodels.tools.sm_exceptions import (
     ValueWarning,
 )
 
+from bcell._data.incomplete.censoring import LIMIT_KEYWORDS
+from bcell._data.predictors import FORMULA_KEYWORDS, TABLE_KEYWORDS
+from bcell._data.reading.arrays import read_arrays
+from bcell._data.reading.formulas import read_formula
+from bcell._data.sample import Sample
 from bcell._fitting.fit import Fit, Settings, conclude, find, penalized
 from bcell._fitting.maximum import Options
 from bcell._fitting.optimizers import METHODS
@@ -30,11 +35,6 @@ from bcell._inference.sandwich import (
     need_no_penalty,
     need_regular_point,
 )
-from bcell._inputs.arrays import read_arrays
-from bcell._inputs.censoring import LIMIT_KEYWORDS
-from bcell._inputs.formulas import read_formula
-from bcell._inputs.parameters import FORMULA_KEYWORDS, TABLE_KEYWORDS
-from bcell._inputs.sample import Sample
 from bcell._likelihood.estimate import Estimate
 from bcell._likelihood.public import PublicLikelihood, fault_in
 from bcell._prediction.quantities import predict

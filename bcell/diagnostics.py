@@ -13,10 +13,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
+from bcell._data.predictors import ROW_KEYWORDS
 from bcell._fitting.fit import Fit
-from bcell._inputs.columns import has_expression, without_expressions
-from bcell._inputs.parameters import ROW_KEYWORDS
-from bcell._inputs.tables import as_frame, column_of, common_rows, index_of
 from bcell._likelihood.incomplete import IncompleteTerm, by_count
 from bcell._prediction import calibration, empirical, scores
 from bcell._prediction.quantities import probabilities
@@ -24,6 +22,8 @@ from bcell._prediction.query import Query, is_new, own_rows, read_cases, table_o
 from bcell._prediction.reference import CENTILES
 from bcell._probability.correlation import groups
 from bcell._results import BoxCoxEllipticalResults, fit_of
+from bcell._tables.columns import has_expression, without_expressions
+from bcell._tables.numeric import as_frame, column_of, common_rows, index_of
 from bcell._util import options as _options
 from bcell._util.messages import warn
 

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from bcell._inputs.checks import check_weights
-from bcell._inputs.sas import HOW_SAS_ZEROS_ARISE, sas_zeros
-from bcell._inputs.tables import as_table
 from bcell._model import BoxCoxElliptical
+from bcell._tables.numeric import as_table
+from bcell._tables.sas import HOW_SAS_ZEROS_ARISE, sas_zeros
+from bcell._tables.values import check_weights
 from bcell._typing import Array
 from bcell._util.messages import listing, tally
 from bcell.families.base import Family

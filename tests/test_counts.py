@@ -10,7 +10,7 @@ from statsmodels.stats import sandwich_covariance as sandwich
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bcell import BoxCoxElliptical, datasets
-from bcell._inputs.formulas import read_formula
+from bcell._data.reading.formulas import read_formula
 
 DATA = datasets.load_metals()[:150].assign(site=np.arange(150) % 15)
 DATA["n"] = np.where(DATA["age"] > 60, 7, DATA["site"] % 3)

@@ -18,7 +18,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import bcell
 from bcell import BoxCoxElliptical
-from bcell._inputs import plain
+from bcell._tables import json_values as plain
 
 pa = pytest.importorskip("pyarrow")
 ROWS = 24

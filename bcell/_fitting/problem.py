@@ -10,17 +10,17 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
+from bcell._checks.estimability.derived_responses import Relation, derived_responses
+from bcell._checks.estimability.identification import check_rows
+from bcell._checks.estimability.incomplete import check_pairs
+from bcell._checks.estimability.small_levels import SmallLevel, small_levels
+from bcell._data.predictors import LEVELS
+from bcell._data.reading.keywords import fixed_lambdas
+from bcell._data.sample import Sample
+from bcell._data.schema import Schema
 from bcell._fitting.starts import shape_starts
-from bcell._inputs.designs import Design
-from bcell._inputs.estimable import check_pairs
-from bcell._inputs.identification import check_rows
-from bcell._inputs.keywords import fixed_lambdas
-from bcell._inputs.levels import SmallLevel, small_levels
-from bcell._inputs.parameters import LEVELS
-from bcell._inputs.relations import Relation, derived_responses
-from bcell._inputs.sample import Sample
-from bcell._inputs.schema import Schema
-from bcell._inputs.smooths import Smooth
+from bcell._formula.designs import Design
+from bcell._formula.smooths import Smooth
 from bcell._likelihood.assembly import Likelihood
 from bcell._likelihood.cases import Cases
 from bcell._likelihood.layout import SHARED, Effect, Layout

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bcell._data.surveys import Units, cluster_variables, survey_units
 from bcell._fitting.problem import Problem
-from bcell._inputs.surveys import Units, cluster_variables, survey_units
 from bcell._typing import Array
 from bcell._util.options import flag, refuse_unknown
 

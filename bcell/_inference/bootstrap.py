@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from bcell._data.incomplete.recensoring import censored_again
+from bcell._data.surveys import Units, clusters_of, survey_units
 from bcell._fitting.fit import Fit
 from bcell._fitting.problem import Problem
 from bcell._fitting.summits import Summit, reweighted
@@ -21,8 +23,6 @@ from bcell._inference.replicates import (
     refit,
     spread,
 )
-from bcell._inputs.reporting import censored_again
-from bcell._inputs.surveys import Units, clusters_of, survey_units
 from bcell._likelihood.estimate import Estimate
 from bcell._prediction.intervals import PredictionResults
 from bcell._prediction.quantities import read_request

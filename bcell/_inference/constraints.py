@@ -12,7 +12,7 @@ import pandas as pd
 from patsy import DesignInfo, PatsyError
 
 from bcell._fitting.problem import Problem
-from bcell._inputs.designs import Design
+from bcell._formula.designs import Design
 from bcell._typing import Array
 
 

@@ -13,12 +13,12 @@ import pandas as pd
 from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, InvalidTestWarning
 
+from bcell._data.predictors import mu_alone
 from bcell._fitting.fit import Fit, solve
 from bcell._fitting.problem import Problem
+from bcell._formula.designs import intercept_design
 from bcell._inference.profiles import Profile, profile_of
 from bcell._inference.restrictions import check_nested
-from bcell._inputs.designs import intercept_design
-from bcell._inputs.parameters import mu_alone
 from bcell._util import options as _options
 from bcell._util.progress import each, working
 

@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from bcell._checks.estimability.incomplete import check_pairs, check_sample
 from bcell._fitting.fit import solve
 from bcell._fitting.maximum import Maximum
 from bcell._fitting.problem import Problem
-from bcell._inputs.estimable import check_pairs, check_sample
 from bcell._likelihood.estimate import Estimate
 from bcell._likelihood.layout import Layout
 from bcell._typing import Array

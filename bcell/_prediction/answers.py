@@ -9,13 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bcell._data.predictors import ROW_KEYWORDS
+from bcell._data.rows import Rows
+from bcell._data.schema import Schema
 from bcell._distributions.frozen.arguments import generator
 from bcell._fitting.fit import Fit
-from bcell._inputs.columns import has_expression, without_expressions
-from bcell._inputs.parameters import ROW_KEYWORDS
-from bcell._inputs.rows import Rows
-from bcell._inputs.schema import Schema
-from bcell._inputs.tables import as_frame, as_table, column_of, common_rows
 from bcell._prediction import empirical, scores
 from bcell._prediction.extrapolation import (
     EVERY_CELL,
@@ -34,6 +32,8 @@ from bcell._prediction.query import (
     warn_of_unused_responses,
 )
 from bcell._prediction.shares import probabilities_of
+from bcell._tables.columns import has_expression, without_expressions
+from bcell._tables.numeric import as_frame, as_table, column_of, common_rows
 from bcell._typing import Array
 from bcell._util import options as _options
 from bcell._util.bounds import Bounds

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from bcell._data.predictors import LEVELS
 from bcell._fitting.fit import Fit
 from bcell._fitting.problem import Curve
-from bcell._inputs.parameters import LEVELS
 from bcell._typing import Array
 
 

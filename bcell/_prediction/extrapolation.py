@@ -7,9 +7,9 @@ from collections.abc import Collection, Iterator
 import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from bcell._inputs.ranges import Extrapolation, FittedRange
-from bcell._inputs.rows import Rows
-from bcell._inputs.schema import Schema
+from bcell._data.ranges import Extrapolation, FittedRange
+from bcell._data.rows import Rows
+from bcell._data.schema import Schema
 from bcell._typing import Array
 from bcell._util.messages import listing, show, tally, warn
 

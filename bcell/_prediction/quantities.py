@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from bcell._data.predictors import ROW_KEYWORDS
 from bcell._distributions.moments.means import WHOLE, Trim, checked_trim, warn_no_mean
 from bcell._distributions.rowwise.conditional import Given
 from bcell._distributions.rowwise.laws import RowLaws
 from bcell._fitting.problem import Problem
-from bcell._inputs.parameters import ROW_KEYWORDS
 from bcell._likelihood.estimate import Estimate
 from bcell._likelihood.links import LOG_INFINITY
 from bcell._likelihood.predictors import Predictors

@@ -11,15 +11,13 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
+from bcell._data.informative_rows import own_extrapolations
+from bcell._data.new_rows import labelled
+from bcell._data.predictors import ROW_KEYWORDS
+from bcell._data.rows import Rows
+from bcell._data.schema import Schema
 from bcell._distributions.rowwise.laws import RowLaws
 from bcell._fitting.problem import Problem
-from bcell._inputs.columns import has_expression, without_expressions
-from bcell._inputs.informed import own_extrapolations
-from bcell._inputs.newdata import labelled
-from bcell._inputs.parameters import ROW_KEYWORDS
-from bcell._inputs.rows import Rows
-from bcell._inputs.schema import Schema
-from bcell._inputs.tables import Table, as_frame, as_table, by_name, common_rows
 from bcell._likelihood.estimate import Estimate, laws_of
 from bcell._prediction.extrapolation import (
     JOINT,
@@ -28,6 +26,8 @@ from bcell._prediction.extrapolation import (
     needs,
     warn_of_extrapolation,
 )
+from bcell._tables.columns import has_expression, without_expressions
+from bcell._tables.numeric import Table, as_frame, as_table, by_name, common_rows
 from bcell._typing import Array
 from bcell._util.bounds import Bounds
 from bcell._util.messages import listing, show, warn

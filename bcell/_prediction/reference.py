@@ -11,10 +11,10 @@ import pandas as pd
 from scipy import special
 from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
+from bcell._data.new_rows import labelled
+from bcell._data.predictors import ROW_KEYWORDS
+from bcell._data.schema import Schema
 from bcell._fitting.fit import Fit
-from bcell._inputs.newdata import labelled
-from bcell._inputs.parameters import ROW_KEYWORDS
-from bcell._inputs.schema import Schema
 from bcell._prediction.extrapolation import EVERY_CELL, JOINT, needs, warn_of_extrapolation
 from bcell._prediction.quantities import probabilities, quantity_of
 from bcell._prediction.query import Query, is_new, read_rows, unused_responses

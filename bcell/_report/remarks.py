@@ -14,10 +14,10 @@ from statsmodels.tools.sm_exceptions import (
     SpecificationWarning,
 )
 
+from bcell._data.predictors import PREDICTORS
 from bcell._fitting.fit import Fit
 from bcell._fitting.problem import Cautions
 from bcell._fitting.refinement import LARGEST_ERROR
-from bcell._inputs.parameters import PREDICTORS
 from bcell._typing import Array
 
 

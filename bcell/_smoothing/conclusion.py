@@ -11,7 +11,7 @@ from scipy import linalg, special
 
 from bcell._fitting.problem import Curve
 from bcell._fitting.robust import Sandwich
-from bcell._inputs.designs import evaluate_complete
+from bcell._formula.designs import evaluate_complete
 from bcell._likelihood.estimate import Estimate
 from bcell._likelihood.shrinkage import Intercepts, Smoothing, TermSummary
 from bcell._smoothing.iteration import End, tempering

@@ -6,8 +6,8 @@ import hashlib
 
 import numpy as np
 
+from bcell._data.sample import Sample
 from bcell._fitting.fit import Fit
-from bcell._inputs.sample import Sample
 from bcell._typing import Array
 
 

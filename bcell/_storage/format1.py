@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from bcell._inputs import plain
 from bcell._storage.packing import pack, unpack
+from bcell._tables import json_values as plain
 from bcell._typing import Array
 from bcell.families import _registry as registry
 

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bcell._inputs import plain
-from bcell._inputs.dtypes import column_from, dtype_name, zone_name, zone_named
-from bcell._inputs.parameters import distinct
-from bcell._inputs.rows import Rows
-from bcell._inputs.sample import Sample
-from bcell._inputs.schema import Schema
+from bcell._data.predictors import distinct
+from bcell._data.rows import Rows
+from bcell._data.sample import Sample
+from bcell._data.schema import Schema
+from bcell._tables import json_values as plain
+from bcell._tables.dtypes import column_from, dtype_name, zone_name, zone_named
 from bcell._typing import Array
 from bcell._util.bounds import Bounds
 

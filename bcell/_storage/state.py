@@ -10,24 +10,24 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from bcell._data.informative_rows import with_ranges
+from bcell._data.new_rows import design_rows
+from bcell._data.sample import Sample
+from bcell._data.schema import Schema
+from bcell._data.surveys import Units
 from bcell._fitting.fit import Fit, Outcome, Settings
 from bcell._fitting.problem import Problem, layout_for
 from bcell._fitting.robust import Sandwich
-from bcell._inputs import plain
-from bcell._inputs.informed import with_ranges
-from bcell._inputs.language import baselines
-from bcell._inputs.language.factors import Factor
-from bcell._inputs.language.times import time_kind
-from bcell._inputs.newdata import design_rows
-from bcell._inputs.sample import Sample
-from bcell._inputs.schema import Schema
-from bcell._inputs.surveys import Units
+from bcell._formula import user_code as baselines
+from bcell._formula.columns.times import time_kind
+from bcell._formula.factors import Factor
 from bcell._likelihood.estimate import Estimate
 from bcell._likelihood.layout import Layout
 from bcell._likelihood.shrinkage import Intercepts, Smoothing, TermSummary
 from bcell._storage import format1
 from bcell._storage.fingerprint import fingerprint_of
 from bcell._storage.packing import pack, pack_sample, unpack, unpack_sample
+from bcell._tables import json_values as plain
 from bcell._util.messages import listing, warn
 from bcell._version import __version__
 from bcell.families import _registry as registry

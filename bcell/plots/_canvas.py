@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage
 
-from bcell._inputs.responses import Responses
+from bcell._data.responses import Responses
 from bcell._typing import Array
 from bcell._util.bounds import Bounds
 from bcell._util.options import Limit

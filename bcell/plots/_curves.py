@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage, stats
 
+from bcell._data.predictors import TABLE_KEYWORDS
 from bcell._fitting.fit import Fit
-from bcell._inputs.parameters import TABLE_KEYWORDS
 from bcell._prediction.empirical import copies, weights_of
 from bcell._prediction.extrapolation import MARGINAL, needs, unsupported, warn_of_extrapolation
 from bcell._prediction.intervals import get_prediction

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bcell._data.new_rows import design_rows
+from bcell._data.predictors import PREDICTORS
+from bcell._data.rows import Rows
+from bcell._data.sample import Sample
 from bcell._distributions.rowwise.laws import RowLaws
-from bcell._inputs.designs import Design
-from bcell._inputs.newdata import design_rows
-from bcell._inputs.parameters import PREDICTORS
-from bcell._inputs.rows import Rows
-from bcell._inputs.sample import Sample
+from bcell._formula.designs import Design
 from bcell._likelihood.estimate import Estimate
 from bcell._prediction.query import Query
 from bcell._prediction.scores import uniforms

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bcell._inputs.columns import without_expressions
-from bcell._inputs.language.program import is_bare
-from bcell._inputs.newdata import labelled
-from bcell._inputs.parameters import LEVELS, PREDICTORS
-from bcell._inputs.sample import Sample
-from bcell._inputs.schema import Schema
+from bcell._data.new_rows import labelled
+from bcell._data.predictors import LEVELS, PREDICTORS
+from bcell._data.sample import Sample
+from bcell._data.schema import Schema
+from bcell._formula.program import is_bare
 from bcell._prediction.empirical import quantiles
+from bcell._tables.columns import without_expressions
 from bcell._typing import Array
 from bcell._util.messages import listing, show
 

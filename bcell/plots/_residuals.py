@@ -9,11 +9,11 @@ import numpy as np
 from scipy import special
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from bcell._inputs.columns import without_expressions
-from bcell._inputs.sample import Sample
+from bcell._data.sample import Sample
 from bcell._prediction import empirical
 from bcell._prediction.query import table_of
 from bcell._results import BoxCoxEllipticalResults, fit_of
+from bcell._tables.columns import without_expressions
 from bcell._typing import Array
 from bcell._util import options as _options
 from bcell._util.messages import warn

@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from bcell._data.predictors import LEVELS, ROW_KEYWORDS
+from bcell._data.responses import Responses
+from bcell._data.rows import Rows
+from bcell._data.schema import Schema
 from bcell._distributions.frozen.boxcox import BoxCoxEllipticalDistribution
 from bcell._distributions.frozen.zeros import ZeroAdjustedDistribution
 from bcell._distributions.rowwise.conditional import Given
-from bcell._inputs.parameters import LEVELS, ROW_KEYWORDS
-from bcell._inputs.responses import Responses
-from bcell._inputs.rows import Rows
-from bcell._inputs.schema import Schema
-from bcell._inputs.tables import as_frame
 from bcell._prediction import empirical
 from bcell._prediction.answers import one_row
 from bcell._prediction.extrapolation import JOINT, POSITIVE_PART, needs
 from bcell._prediction.query import Query, is_new, own_rows
 from bcell._prediction.scores import uniforms
 from bcell._results import BoxCoxEllipticalResults, fit_of
+from bcell._tables.numeric import as_frame
 from bcell._typing import Array
 from bcell._util import options as _options
 from bcell._util.bounds import Bounds

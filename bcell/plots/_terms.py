@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from bcell._data.informative_rows import informing_rows
 from bcell._fitting.fit import Fit
 from bcell._fitting.problem import Curve
-from bcell._inputs.designs import evaluate_complete
-from bcell._inputs.informed import informing_rows
+from bcell._formula.designs import evaluate_complete
 from bcell._likelihood.layout import Effect
 from bcell._prediction.components import curve_at, random_effects
 from bcell._results import BoxCoxEllipticalResults, fit_of

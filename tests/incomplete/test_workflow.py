@@ -14,7 +14,7 @@ from pandas.testing import assert_frame_equal
 
 import bcell
 from bcell import BoxCoxElliptical, diagnostics, plots
-from bcell._inputs.reporting import censored_again
+from bcell._data.incomplete.recensoring import censored_again
 from bcell._util.bounds import Bounds
 
 PLAIN = {"family": "normal", "lmbda": 0}

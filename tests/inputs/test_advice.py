@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from bcell._inputs.formulas import read_formula
+from bcell._data.reading.formulas import read_formula
 
 pytestmark = pytest.mark.usefixtures("engine")
 ODD = ["blood.lead", "BMI (kg/m2)", "lead µg/dL", "%fat", "dose [mg]", "age-code"]

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from bcell._inputs.arrays import read_arrays
-from bcell._inputs.formulas import read_formula
+from bcell._data.reading.arrays import read_arrays
+from bcell._data.reading.formulas import read_formula
 
 Y = np.array([[3, 1, 4, 1, 5, 9, 2, 6], [2, 7, 1, 8, 2, 8, 1, 9]], dtype=float).T
 X = np.array([[1, 1, 1, 1, 1, 1, 1, 1], [0, 3, 1, 2, 7, 4, 4, 5]], dtype=float).T

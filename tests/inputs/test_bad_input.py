@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bcell._inputs.arrays import read_arrays
-from bcell._inputs.formulas import read_formula
-from bcell._inputs.identification import check_rows
+from bcell._checks.estimability.identification import check_rows
+from bcell._data.reading.arrays import read_arrays
+from bcell._data.reading.formulas import read_formula
 from bcell.datasets import load_diet
 
 

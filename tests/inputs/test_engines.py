@@ -9,8 +9,8 @@ import statsmodels.formula
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bcell._inputs.formulas import read_formula
-from bcell._inputs.schema import Schema
+from bcell._data.reading.formulas import read_formula
+from bcell._data.schema import Schema
 
 KNOTS = [3.0, 5.5]
 

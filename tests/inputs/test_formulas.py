@@ -6,7 +6,7 @@ import patsy
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bcell._inputs.formulas import read_formula
+from bcell._data.reading.formulas import read_formula
 
 pytestmark = pytest.mark.usefixtures("engine")
 

@@ -11,8 +11,8 @@ from numpy.testing import assert_array_equal
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bcell import datasets
-from bcell._inputs.arrays import read_arrays
-from bcell._inputs.formulas import read_formula
+from bcell._data.reading.arrays import read_arrays
+from bcell._data.reading.formulas import read_formula
 
 pytestmark = pytest.mark.usefixtures("engine")
 LABEL = "Non-fumé 1"

@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from bcell._inputs.arrays import read_arrays
-from bcell._inputs.formulas import read_formula
-from bcell._inputs.levels import small_levels
-from bcell._inputs.parameters import PREDICTORS
+from bcell._checks.estimability.small_levels import small_levels
+from bcell._data.predictors import PREDICTORS
+from bcell._data.reading.arrays import read_arrays
+from bcell._data.reading.formulas import read_formula
 
 
 def with_level(data, cases):

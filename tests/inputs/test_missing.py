@@ -11,7 +11,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import bcell
 from bcell import BoxCoxElliptical
-from bcell._inputs.formulas import read_formula
+from bcell._data.reading.formulas import read_formula
 
 pytestmark = pytest.mark.usefixtures("engine")
 SCORES = {"a": 1.0, "b": 2.0, "c": 4.0}

@@ -6,8 +6,8 @@ import patsy
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bcell._inputs.arrays import read_arrays
-from bcell._inputs.formulas import read_formula
+from bcell._data.reading.arrays import read_arrays
+from bcell._data.reading.formulas import read_formula
 
 
 @pytest.fixture(params=["arrays", "formula"])

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from bcell._inputs.formulas import read_formula
-from bcell._inputs.schema import Schema
+from bcell._data.reading.formulas import read_formula
+from bcell._data.schema import Schema
 
 pytest.importorskip("pyarrow")
 FLAGS = [True, False, None, True, False, False] * 2

@@ -12,11 +12,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
-from bcell._inputs.arrays import read_arrays
-from bcell._inputs.formulas import read_formula
-from bcell._inputs.keywords import fixed_lambdas
-from bcell._inputs.parameters import PREDICTORS
-from bcell._inputs.schema import Schema
+from bcell._data.predictors import PREDICTORS
+from bcell._data.reading.arrays import read_arrays
+from bcell._data.reading.formulas import read_formula
+from bcell._data.reading.keywords import fixed_lambdas
+from bcell._data.schema import Schema
 from bcell._storage.format1 import upgrade_schema
 
 # These tables have no zeros, and so no zero model.

@@ -6,9 +6,9 @@ import patsy
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bcell._inputs.arrays import read_arrays
-from bcell._inputs.estimable import check_sample
-from bcell._inputs.formulas import read_formula
+from bcell._checks.estimability.incomplete import check_sample
+from bcell._data.reading.arrays import read_arrays
+from bcell._data.reading.formulas import read_formula
 
 
 def formula(text, data, **options):

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from bcell._inputs.arrays import read_arrays
-from bcell._inputs.formulas import read_formula
+from bcell._data.reading.arrays import read_arrays
+from bcell._data.reading.formulas import read_formula
 
 CAPPED = """
 import resource

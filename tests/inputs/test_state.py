@@ -11,9 +11,9 @@ import patsy
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bcell._inputs.arrays import read_arrays
-from bcell._inputs.formulas import read_formula
-from bcell._inputs.schema import Schema
+from bcell._data.reading.arrays import read_arrays
+from bcell._data.reading.formulas import read_formula
+from bcell._data.schema import Schema
 from bcell._storage.format1 import upgrade_schema
 
 FORMAT_1 = Path(__file__).with_name("format1.json")

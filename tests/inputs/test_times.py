@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import bcell
-from bcell._inputs import plain
-from bcell._inputs.formulas import read_formula
-from bcell._inputs.schema import Schema
+from bcell._data.reading.formulas import read_formula
+from bcell._data.schema import Schema
+from bcell._tables import json_values as plain
 
 pytest.importorskip("pyarrow")
 DAYS = np.random.default_rng(0).permutation(40) * 9.0
