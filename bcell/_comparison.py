@@ -18,10 +18,10 @@ from bcell._data.predictors import FORMULA_KEYWORDS
 from bcell._data.reading.arrays import read_arrays
 from bcell._data.reading.formulas import read_formula
 from bcell._data.sample import Sample
-from bcell._fitting.fit import Fit, Outcome, Settings, solve
-from bcell._fitting.problem import Problem, problem_for
+from bcell._estimation.estimate import Estimate
+from bcell._estimation.fit import Fit, Outcome, Settings, solve
+from bcell._estimation.problem import Problem, problem_for
 from bcell._independent import IndependentResults, records_of
-from bcell._likelihood.estimate import Estimate
 from bcell._model import DATA_KEYWORDS, BoxCoxElliptical, caller_namespace
 from bcell._report import remarks
 from bcell._results import BoxCoxEllipticalResults, fit_of

@@ -13,8 +13,8 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from bcell._data.informative_rows import beyond_other_folds
 from bcell._data.surveys import clusters_of
-from bcell._fitting.fit import solve
-from bcell._fitting.problem import Problem
+from bcell._estimation.fit import solve
+from bcell._estimation.problem import Problem
 from bcell._inference.replicates import check_refit
 from bcell._model import BoxCoxElliptical, problem_of
 from bcell._prediction import empirical, scores

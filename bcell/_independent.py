@@ -15,7 +15,7 @@ from bcell._data.offsets import sorted_offset
 from bcell._data.predictors import TABLE_KEYWORDS
 from bcell._data.responses import Responses
 from bcell._data.rows import offset_matrix
-from bcell._fitting.fit import Fit
+from bcell._estimation.fit import Fit
 from bcell._prediction.intervals import PredictionResults
 from bcell._report.summary import summarize_independent
 from bcell._report.tabulation import Report

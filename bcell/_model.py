@@ -23,20 +23,20 @@ from bcell._data.predictors import FORMULA_KEYWORDS, TABLE_KEYWORDS
 from bcell._data.reading.arrays import read_arrays
 from bcell._data.reading.formulas import read_formula
 from bcell._data.sample import Sample
-from bcell._fitting.fit import Fit, Settings, conclude, find, penalized
-from bcell._fitting.maximum import Options
-from bcell._fitting.optimizers import METHODS
-from bcell._fitting.problem import Problem, problem_for
-from bcell._fitting.robust import COV_TYPES, sandwich_for
-from bcell._fitting.starts import usual_start
+from bcell._estimation.estimate import Estimate
+from bcell._estimation.fit import Fit, Settings, conclude, find, penalized
+from bcell._estimation.local.starts import usual_start
+from bcell._estimation.problem import Problem, problem_for
+from bcell._estimation.sandwich import COV_TYPES, sandwich_for
+from bcell._estimation.search.multistart import Options
+from bcell._estimation.search.statsmodels_optimizers import METHODS
 from bcell._inference.sandwich import (
     USE_COV_TYPE,
     CountedScores,
     need_no_penalty,
     need_regular_point,
 )
-from bcell._likelihood.estimate import Estimate
-from bcell._likelihood.public import PublicLikelihood, fault_in
+from bcell._likelihood.public_params import PublicLikelihood, fault_in
 from bcell._prediction.quantities import predict
 from bcell._report import remarks
 from bcell._results import BoxCoxEllipticalResults, Table

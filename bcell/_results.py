@@ -17,7 +17,7 @@ from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTes
 from statsmodels.tools import eval_measures
 
 from bcell._distributions.frozen.boxcox import BoxCoxEllipticalDistribution
-from bcell._fitting.fit import Fit
+from bcell._estimation.fit import Fit
 from bcell._inference import covariance, ratios, wald
 from bcell._inference.bootstrap import BootstrapResults, bootstrap
 from bcell._inference.influence import Influence

@@ -14,8 +14,8 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bcell._data.predictors import ROW_KEYWORDS
-from bcell._fitting.fit import Fit
-from bcell._likelihood.incomplete import IncompleteTerm, by_count
+from bcell._estimation.fit import Fit
+from bcell._likelihood.terms.incomplete import IncompleteTerm, by_count
 from bcell._prediction import calibration, empirical, scores
 from bcell._prediction.quantities import probabilities
 from bcell._prediction.query import Query, is_new, own_rows, read_cases, table_of

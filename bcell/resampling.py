@@ -11,10 +11,10 @@ import pandas as pd
 
 from bcell._data.reading.arrays import read_arrays
 from bcell._distributions.frozen.boxcox import BoxCoxEllipticalDistribution
-from bcell._fitting.problem import Problem, problem_for
+from bcell._estimation.problem import Problem, problem_for
 from bcell._inference.bootstrap import BootstrapResults
 from bcell._inference.replicates import Refit, Replicates, percentiles, refit
-from bcell._likelihood.layout import Layout
+from bcell._likelihood.parameters.layout import Layout
 from bcell._util import options as _options
 from bcell._util import parallel as _parallel
 from bcell.families.base import Family

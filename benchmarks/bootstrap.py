@@ -13,8 +13,8 @@ import numpy as np
 
 import bcell
 from bcell import BoxCoxElliptical
-from bcell._fitting.maximum import maximum
-from bcell._fitting.summits import reweighted
+from bcell._estimation.search.multistart import maximum
+from bcell._estimation.search.refits import reweighted
 
 #: Values differ if they are this many standard errors apart, and this share of their size. The
 #: share allows for a df or a dispersion that is so large that the likelihood is level in it.

@@ -17,9 +17,9 @@ from statsmodels.tools.sm_exceptions import ModelWarning
 from tables import Chain, Table, chains, incomplete, tables, varying
 
 from bcell import BoundaryWarning, BoxCoxElliptical
-from bcell._fitting.maximum import local_maximum
-from bcell._fitting.spikes import merit
-from bcell._fitting.starts import Starts
+from bcell._estimation.local.starts import Starts
+from bcell._estimation.search.multistart import local_maximum
+from bcell._estimation.search.spikes import merit
 
 FAMILIES = ("normal", "t", "slash", "powerexp")
 SHAPE_RANGES = {"df": (0.5, 40), "q": (0.4, 20), "beta": (0.25, 8)}

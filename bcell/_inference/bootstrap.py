@@ -12,9 +12,10 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bcell._data.incomplete.recensoring import censored_again
 from bcell._data.surveys import Units, clusters_of, survey_units
-from bcell._fitting.fit import Fit
-from bcell._fitting.problem import Problem
-from bcell._fitting.summits import Summit, reweighted
+from bcell._estimation.estimate import Estimate
+from bcell._estimation.fit import Fit
+from bcell._estimation.problem import Problem
+from bcell._estimation.search.refits import Summit, reweighted
 from bcell._inference.replicates import (
     Refit,
     Replicates,
@@ -23,7 +24,6 @@ from bcell._inference.replicates import (
     refit,
     spread,
 )
-from bcell._likelihood.estimate import Estimate
 from bcell._prediction.intervals import PredictionResults
 from bcell._prediction.quantities import read_request
 from bcell._prediction.query import Query

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from patsy import DesignInfo, PatsyError
 
-from bcell._fitting.problem import Problem
+from bcell._estimation.problem import Problem
 from bcell._formula.designs import Design
 from bcell._typing import Array
 

@@ -10,14 +10,14 @@ import pandas as pd
 from scipy import special
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from bcell._fitting import information
-from bcell._fitting.fit import Fit
-from bcell._fitting.refinement import rounded
-from bcell._fitting.robust import independent_cases
-from bcell._likelihood import limits
-from bcell._likelihood.estimate import Estimate
+from bcell._estimation import information
+from bcell._estimation.estimate import Estimate
+from bcell._estimation.fit import Fit
+from bcell._estimation.penalized.quadratic import absolute
+from bcell._estimation.sandwich import independent_cases
+from bcell._estimation.search.refinement import rounded
+from bcell._likelihood import boundary as limits
 from bcell._likelihood.objective import Objective
-from bcell._smoothing.quadratic import absolute
 from bcell._typing import Array
 from bcell._util import options as _options
 from bcell._util.messages import warn

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bcell._fitting import information
-from bcell._fitting.fit import Fit
+from bcell._estimation import information
+from bcell._estimation.estimate import Estimate
+from bcell._estimation.fit import Fit
 from bcell._inference.covariance import at_estimate
 from bcell._inference.influence_plots import index_plot
-from bcell._likelihood.estimate import Estimate
 from bcell._prediction.delta import gradients
 from bcell._prediction.quantities import quantity_of
 from bcell._prediction.query import own_rows

@@ -18,7 +18,7 @@ import numpy as np
 from scipy import stats
 from statsmodels.stats.contrast import ContrastResults
 
-from bcell._fitting.fit import Fit
+from bcell._estimation.fit import Fit
 
 #: A chi-squared test at the first level misleads if it rejects a true null more often than the
 #: second, which is half as often again.

@@ -10,17 +10,17 @@ from dataclasses import replace
 import numpy as np
 from scipy import optimize
 
-from bcell._fitting import cusp
-from bcell._fitting.climb import MAXITER, surface_of
-from bcell._fitting.fit import Fit
-from bcell._fitting.maximum import Maximum, Options, local_maximum, maximum
-from bcell._fitting.nested import embed
-from bcell._fitting.newton import Run, newton_holding
-from bcell._fitting.summits import is_plain, rival_height
-from bcell._likelihood.estimate import Estimate
-from bcell._likelihood.links import LOG_INFINITY
+from bcell._estimation.estimate import Estimate
+from bcell._estimation.fit import Fit
+from bcell._estimation.local import cusp
+from bcell._estimation.local.likelihood import MAXITER, surface_of
+from bcell._estimation.local.newton import Run, newton_holding
+from bcell._estimation.search.multistart import Maximum, Options, local_maximum, maximum
+from bcell._estimation.search.nested import embed
+from bcell._estimation.search.refits import is_plain, rival_height
 from bcell._likelihood.objective import Objective
-from bcell._likelihood.public import shape_scales
+from bcell._likelihood.parameters.links import LOG_INFINITY
+from bcell._likelihood.public_params import shape_scales
 from bcell._typing import Array
 from bcell.families.base import Shape
 

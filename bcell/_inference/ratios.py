@@ -14,8 +14,8 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, InvalidTestWarning
 
 from bcell._data.predictors import mu_alone
-from bcell._fitting.fit import Fit, solve
-from bcell._fitting.problem import Problem
+from bcell._estimation.fit import Fit, solve
+from bcell._estimation.problem import Problem
 from bcell._formula.designs import intercept_design
 from bcell._inference.profiles import Profile, profile_of
 from bcell._inference.restrictions import check_nested

@@ -14,11 +14,11 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from bcell._checks.estimability.incomplete import check_pairs, check_sample
-from bcell._fitting.fit import solve
-from bcell._fitting.maximum import Maximum
-from bcell._fitting.problem import Problem
-from bcell._likelihood.estimate import Estimate
-from bcell._likelihood.layout import Layout
+from bcell._estimation.estimate import Estimate
+from bcell._estimation.fit import solve
+from bcell._estimation.problem import Problem
+from bcell._estimation.search.multistart import Maximum
+from bcell._likelihood.parameters.layout import Layout
 from bcell._typing import Array
 
 _ENDINGS = {"unbounded": "the fit collapsed onto tied or repeated values"}

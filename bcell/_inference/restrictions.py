@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bcell._data.predictors import PREDICTORS
-from bcell._fitting.problem import Problem
+from bcell._estimation.problem import Problem
 from bcell._typing import Array
 from bcell.families import Family, Normal
 

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from bcell._fitting.cusp import rests_on_cusp
-from bcell._fitting.problem import Problem
-from bcell._likelihood import limits
-from bcell._likelihood.estimate import Estimate
+from bcell._estimation.estimate import Estimate
+from bcell._estimation.local.cusp import rests_on_cusp
+from bcell._estimation.problem import Problem
+from bcell._likelihood import boundary as limits
 from bcell._typing import Array
 from bcell._util.messages import listing
 

@@ -14,7 +14,7 @@ from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTes
 from statsmodels.stats.multitest import multipletests
 from statsmodels.tools.sm_exceptions import InvalidTestWarning, ValueWarning
 
-from bcell._fitting.fit import Fit
+from bcell._estimation.fit import Fit
 from bcell._inference.constraints import Term, level_coding, linear_constraints, terms
 from bcell._inference.covariance import cov_params
 from bcell._inference.joint_tests import (

@@ -10,15 +10,15 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from bcell._likelihood.cases import Cases
-from bcell._likelihood.density import NO_SMOOTHING, density
+from bcell._likelihood.cases.cases import Cases
+from bcell._likelihood.cases.whitening import BLOCK, row_blocks
 from bcell._likelihood.expansion import OUTSIDE, Expansion
-from bcell._likelihood.incomplete import IncompleteTerm, by_count
-from bcell._likelihood.layout import Layout
-from bcell._likelihood.logit import hurdle
-from bcell._likelihood.predictors import Derivatives, Parameters, Predictors
-from bcell._likelihood.truncation import covariate_space, truncation
-from bcell._likelihood.whitening import BLOCK, row_blocks
+from bcell._likelihood.parameters.layout import Layout
+from bcell._likelihood.parameters.predictors import Derivatives, Parameters, Predictors
+from bcell._likelihood.terms.incomplete import IncompleteTerm, by_count
+from bcell._likelihood.terms.normalizer import covariate_space, truncation
+from bcell._likelihood.terms.observed import NO_SMOOTHING, density
+from bcell._likelihood.terms.zeros import hurdle
 from bcell._probability.orthant.log_mass import Rule
 from bcell._typing import Array
 from bcell._util.progress import pulse

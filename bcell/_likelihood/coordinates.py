@@ -18,17 +18,17 @@ from functools import cached_property
 
 import numpy as np
 
-from bcell._likelihood.cases import Cases
+from bcell._likelihood.cases.cases import Cases
 from bcell._likelihood.expansion import Expansion
-from bcell._likelihood.layout import Layout
-from bcell._likelihood.links import (
+from bcell._likelihood.parameters.layout import Layout
+from bcell._likelihood.parameters.links import (
     LOG_INFINITY,
     correlation_link,
     correlation_predictors,
     shape_link,
 )
-from bcell._likelihood.public import shape_scales
-from bcell._likelihood.standardized import TINY
+from bcell._likelihood.public_params import shape_scales
+from bcell._likelihood.terms.standardized import TINY
 from bcell._typing import Array
 from bcell.families._differences import stencil
 from bcell.families.base import Family

@@ -12,10 +12,10 @@ import numpy as np
 
 from bcell._likelihood.assembly import Likelihood
 from bcell._likelihood.coordinates import Coordinates
-from bcell._likelihood.density import distances
 from bcell._likelihood.expansion import OUTSIDE, Expansion
-from bcell._likelihood.predictors import Parameters
-from bcell._likelihood.standardized import standardize, walls
+from bcell._likelihood.parameters.predictors import Parameters
+from bcell._likelihood.terms.observed import distances
+from bcell._likelihood.terms.standardized import standardize, walls
 from bcell._typing import Array
 from bcell.families.base import Family
 

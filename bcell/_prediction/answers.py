@@ -13,7 +13,7 @@ from bcell._data.predictors import ROW_KEYWORDS
 from bcell._data.rows import Rows
 from bcell._data.schema import Schema
 from bcell._distributions.frozen.arguments import generator
-from bcell._fitting.fit import Fit
+from bcell._estimation.fit import Fit
 from bcell._prediction import empirical, scores
 from bcell._prediction.extrapolation import (
     EVERY_CELL,

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bcell._data.predictors import LEVELS
-from bcell._fitting.fit import Fit
-from bcell._fitting.problem import Curve
+from bcell._estimation.fit import Fit
+from bcell._estimation.problem import Curve
 from bcell._typing import Array
 
 

@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bcell._distributions.rowwise.laws import RowLaws
-from bcell._likelihood.estimate import Estimate, laws_of
-from bcell._likelihood.predictors import Predictors
-from bcell._likelihood.whitening import row_blocks
+from bcell._estimation.estimate import Estimate, laws_of
+from bcell._likelihood.cases.whitening import row_blocks
+from bcell._likelihood.parameters.predictors import Predictors
 from bcell._prediction.quantities import PARAMETERS, Quantity
 from bcell._prediction.query import Query
 from bcell._typing import Array

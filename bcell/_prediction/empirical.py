@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bcell._data.sample import Sample
-from bcell._fitting.problem import Problem
+from bcell._estimation.problem import Problem
 from bcell._typing import Array
 
 #: More marks than this add nothing to a picture but time.

@@ -8,7 +8,7 @@ import numpy as np
 
 from bcell._distributions.rowwise.conditional import Given
 from bcell._distributions.sampling.exact import uniform
-from bcell._likelihood.estimate import Estimate
+from bcell._estimation.estimate import Estimate
 from bcell._prediction.query import Query
 from bcell._typing import Array
 from bcell._util.bounds import Bounds

@@ -5,9 +5,14 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from bcell._likelihood.incomplete import IncompleteTerm, by_count
-from bcell._likelihood.predictors import Derivatives, Parameters, Predictors, through_links
-from bcell._likelihood.truncation import truncation
+from bcell._likelihood.parameters.predictors import (
+    Derivatives,
+    Parameters,
+    Predictors,
+    through_links,
+)
+from bcell._likelihood.terms.incomplete import IncompleteTerm, by_count
+from bcell._likelihood.terms.normalizer import truncation
 from bcell._prediction.query import Query
 from bcell._probability.orthant.dispatch import is_exact
 from bcell._probability.orthant.log_mass import Rule

@@ -14,10 +14,10 @@ from bcell._data.predictors import ROW_KEYWORDS
 from bcell._distributions.moments.means import WHOLE, Trim, checked_trim, warn_no_mean
 from bcell._distributions.rowwise.conditional import Given
 from bcell._distributions.rowwise.laws import RowLaws
-from bcell._fitting.problem import Problem
-from bcell._likelihood.estimate import Estimate
-from bcell._likelihood.links import LOG_INFINITY
-from bcell._likelihood.predictors import Predictors
+from bcell._estimation.estimate import Estimate
+from bcell._estimation.problem import Problem
+from bcell._likelihood.parameters.links import LOG_INFINITY
+from bcell._likelihood.parameters.predictors import Predictors
 from bcell._prediction.query import Query, read_query
 from bcell._typing import Array
 from bcell._util import options as _options

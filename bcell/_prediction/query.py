@@ -17,8 +17,8 @@ from bcell._data.predictors import ROW_KEYWORDS
 from bcell._data.rows import Rows
 from bcell._data.schema import Schema
 from bcell._distributions.rowwise.laws import RowLaws
-from bcell._fitting.problem import Problem
-from bcell._likelihood.estimate import Estimate, laws_of
+from bcell._estimation.estimate import Estimate, laws_of
+from bcell._estimation.problem import Problem
 from bcell._prediction.extrapolation import (
     JOINT,
     MARGINAL,

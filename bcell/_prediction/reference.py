@@ -14,7 +14,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 from bcell._data.new_rows import labelled
 from bcell._data.predictors import ROW_KEYWORDS
 from bcell._data.schema import Schema
-from bcell._fitting.fit import Fit
+from bcell._estimation.fit import Fit
 from bcell._prediction.extrapolation import EVERY_CELL, JOINT, needs, warn_of_extrapolation
 from bcell._prediction.quantities import probabilities, quantity_of
 from bcell._prediction.query import Query, is_new, read_rows, unused_responses

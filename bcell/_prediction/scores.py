@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from bcell._distributions.rowwise.conditional import Given
-from bcell._likelihood.estimate import Estimate
+from bcell._estimation.estimate import Estimate
 from bcell._prediction.query import Query
 from bcell._probability.correlation import groups
 from bcell._typing import Array

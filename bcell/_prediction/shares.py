@@ -11,9 +11,9 @@ import pandas as pd
 from scipy import special
 
 from bcell._distributions.rowwise.laws import RowLaws
-from bcell._fitting.fit import Fit
-from bcell._fitting.robust import independent_cases
-from bcell._likelihood.predictors import Predictors
+from bcell._estimation.fit import Fit
+from bcell._estimation.sandwich import independent_cases
+from bcell._likelihood.parameters.predictors import Predictors
 from bcell._prediction.delta import gradients, standard_errors
 from bcell._prediction.intervals import SUMMARY, PredictionResults, wald_limits
 from bcell._prediction.joint_slopes import slopes_of_odds

@@ -15,9 +15,9 @@ from statsmodels.tools.sm_exceptions import (
 )
 
 from bcell._data.predictors import PREDICTORS
-from bcell._fitting.fit import Fit
-from bcell._fitting.problem import Cautions
-from bcell._fitting.refinement import LARGEST_ERROR
+from bcell._estimation.fit import Fit
+from bcell._estimation.problem import Cautions
+from bcell._estimation.search.refinement import LARGEST_ERROR
 from bcell._typing import Array
 
 

@@ -12,11 +12,11 @@ from statsmodels.iolib.table import SimpleTable
 
 from bcell._data.predictors import mu_alone
 from bcell._data.rows import Rows
-from bcell._fitting.fit import Fit
+from bcell._estimation.fit import Fit
 from bcell._inference import covariance
 from bcell._inference.joint_tests import describe_design, design_df, exceeds_design
 from bcell._inference.wald import penalized_pvalues
-from bcell._likelihood.public import shape_scales
+from bcell._likelihood.public_params import shape_scales
 from bcell._prediction.query import Query
 from bcell._report import remarks
 from bcell._report.tabulation import Report, block, facts, number

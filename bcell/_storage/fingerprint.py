@@ -7,7 +7,7 @@ import hashlib
 import numpy as np
 
 from bcell._data.sample import Sample
-from bcell._fitting.fit import Fit
+from bcell._estimation.fit import Fit
 from bcell._typing import Array
 
 

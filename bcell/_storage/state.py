@@ -15,15 +15,15 @@ from bcell._data.new_rows import design_rows
 from bcell._data.sample import Sample
 from bcell._data.schema import Schema
 from bcell._data.surveys import Units
-from bcell._fitting.fit import Fit, Outcome, Settings
-from bcell._fitting.problem import Problem, layout_for
-from bcell._fitting.robust import Sandwich
+from bcell._estimation.estimate import Estimate
+from bcell._estimation.fit import Fit, Outcome, Settings
+from bcell._estimation.penalized_terms import Intercepts, Smoothing, TermSummary
+from bcell._estimation.problem import Problem, layout_for
+from bcell._estimation.sandwich import Sandwich
 from bcell._formula import user_code as baselines
 from bcell._formula.columns.times import time_kind
 from bcell._formula.factors import Factor
-from bcell._likelihood.estimate import Estimate
-from bcell._likelihood.layout import Layout
-from bcell._likelihood.shrinkage import Intercepts, Smoothing, TermSummary
+from bcell._likelihood.parameters.layout import Layout
 from bcell._storage import format1
 from bcell._storage.fingerprint import fingerprint_of
 from bcell._storage.packing import pack, pack_sample, unpack, unpack_sample

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import ndimage, stats
 
 from bcell._data.predictors import TABLE_KEYWORDS
-from bcell._fitting.fit import Fit
+from bcell._estimation.fit import Fit
 from bcell._prediction.empirical import copies, weights_of
 from bcell._prediction.extrapolation import MARGINAL, needs, unsupported, warn_of_extrapolation
 from bcell._prediction.intervals import get_prediction

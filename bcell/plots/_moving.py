@@ -13,8 +13,8 @@ from bcell._data.predictors import PREDICTORS
 from bcell._data.rows import Rows
 from bcell._data.sample import Sample
 from bcell._distributions.rowwise.laws import RowLaws
+from bcell._estimation.estimate import Estimate
 from bcell._formula.designs import Design
-from bcell._likelihood.estimate import Estimate
 from bcell._prediction.query import Query
 from bcell._prediction.scores import uniforms
 from bcell._typing import Array

@@ -9,10 +9,10 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from bcell._data.informative_rows import informing_rows
-from bcell._fitting.fit import Fit
-from bcell._fitting.problem import Curve
+from bcell._estimation.fit import Fit
+from bcell._estimation.problem import Curve
 from bcell._formula.designs import evaluate_complete
-from bcell._likelihood.layout import Effect
+from bcell._likelihood.parameters.layout import Effect
 from bcell._prediction.components import curve_at, random_effects
 from bcell._results import BoxCoxEllipticalResults, fit_of
 from bcell._typing import Array

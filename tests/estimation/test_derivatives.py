@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from bcell import BoxCoxElliptical, families
-from bcell._fitting.starts import usual_start
-from bcell._likelihood import truncation
+from bcell._estimation.local.starts import usual_start
+from bcell._likelihood.terms import normalizer as truncation
 
 N = 70
 RNG = np.random.default_rng(0)

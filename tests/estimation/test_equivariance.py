@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from bcell import BoxCoxElliptical
-from bcell._fitting import subsamples as large
+from bcell._estimation.search import subsamples as large
 
 N = 300
 

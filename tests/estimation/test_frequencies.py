@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from bcell import BoundaryWarning, BoxCoxElliptical, families
-from bcell._fitting import subsamples as large
-from bcell._fitting.starts import usual_start
+from bcell._estimation.local.starts import usual_start
+from bcell._estimation.search import subsamples as large
 
 
 def models(y, counts, **options):

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from bcell import BoxCoxElliptical
-from bcell._fitting.optimizers import METHODS
+from bcell._estimation.search.statsmodels_optimizers import METHODS
 
 
 @pytest.fixture(scope="module")

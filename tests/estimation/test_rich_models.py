@@ -5,8 +5,9 @@ import pytest
 from scipy import special, stats
 
 from bcell import BoundaryWarning, BoxCoxElliptical
-from bcell._fitting import memory, subsamples
-from bcell._fitting.climb import MAXITER, climb
+from bcell._estimation.local.likelihood import MAXITER, climb
+from bcell._estimation.search import cache as memory
+from bcell._estimation.search import subsamples
 from bcell._likelihood.assembly import Likelihood
 
 LINES = {"dispersion": "~ age", "lmbda": "~ age"}

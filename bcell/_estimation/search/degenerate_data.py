@@ -1,0 +1,53 @@
+"""A brief search, for data that is known to leave the likelihood without a usable maximum.
+
+With a response that follows from the others the correlation matrix is all but singular, and every
+run crawls along a narrow valley. The whole search then takes a minute to learn nothing.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from bcell._estimation.local.likelihood import climb
+from bcell._estimation.local.starts import usual_start
+from bcell._estimation.search.candidates import Visit
+from bcell._estimation.search.multistart import Maximum, local_maximum
+from bcell._estimation.search.nested import embed, without
+from bcell._estimation.search.refinement import rounded
+from bcell._likelihood.objective import Objective
+
+#: A run that converges in this many iterations shows that the data does the search no harm.
+_QUICK = 25
+#: About a second's worth of iterations on a small table.
+_MOST = 250
+
+
+def _budget(objective: Objective) -> int:
+    """The iterations that a second allows. Their cost grows with the cases and doubles by wall."""
+    cost = 1 + objective.cases.total / 4000 + 2.0**objective.layout.walls.size / 64
+    return max(int(_MOST / cost), _QUICK)
+
+
+def brief_maximum(objective: Objective, logs: bool, visit: Visit = None) -> Maximum | None:
+    """Return the end of one run, or None if the whole search is affordable after all.
+
+    `logs` says that the responses are related in their logarithms, and so most closely at
+    lambda = 0, which is then another start.
+    """
+    layout, smooth = objective.layout, rounded(objective)
+    run = climb(smooth, usual_start(smooth), maxiter=_QUICK, visit=visit)
+    if run.status == "converged":
+        return None
+    x = run.x
+    if logs and layout.estimated.any():
+        nested = without(smooth, "lmbda", lmbda=np.nan_to_num(layout.lmbda))
+        other = climb(nested, usual_start(nested), maxiter=2 * _QUICK)
+        x = embed(nested, other.x, smooth) if other.value > run.value else x
+    if run.status == "maxiter":
+        run = climb(smooth, x, maxiter=_budget(objective), visit=visit).after(run)
+    if run.status == "converged":
+        found = local_maximum(objective, run.x, _QUICK)
+        return found._replace(run=found.run.after(run))
+    return Maximum(objective, replace(run, at=objective.expand(run.x)), run.status == "unbounded")

@@ -1,0 +1,226 @@
+"""The story of a fit: search a stand-in, follow the contenders to the objective, and choose."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Iterator
+from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from bcell._estimation.local import cusp
+from bcell._estimation.local.likelihood import MAXITER, climb
+from bcell._estimation.local.newton import Run
+from bcell._estimation.local.starts import usual_start
+from bcell._estimation.search import nested, refinement
+from bcell._estimation.search.cache import Memory
+from bcell._estimation.search.candidates import SAME_VALUE, Search, Visit
+from bcell._estimation.search.refinement import contenders, finish, settle
+from bcell._estimation.search.remote_maxima import is_remote, remote_responses
+from bcell._estimation.search.restarts import STRONG, starts_near
+from bcell._estimation.search.rival_maxima import Rival, rival
+from bcell._estimation.search.spikes import degenerate, ties_make_a_spike
+from bcell._likelihood.boundary import on_ridge
+from bcell._likelihood.objective import Objective
+from bcell._probability.orthant.dispatch import is_exact
+from bcell._typing import Array
+
+#: A maximum of the stand-in is kept if it is at most this far below the best: on a subsample, with
+#: a cusp rounded off, for one response (where it may be a rival), and otherwise.
+_SUBSAMPLE_MARGIN, _CUSP_MARGIN, _RIVAL_MARGIN, _MARGIN = 12.0, 6.0, 2.0, 1.0
+#: From so many maxima on a cusp, within this of the best, the neighbouring ones are tried.
+_CUSPS_FOLLOWED, _NEIGHBOUR_GAIN = 4, 1.5
+#: The size of kappa, with the wall 0.73 standard deviations from a typical centre, beyond which
+#: a maximum with slopes in the scale is mostly remote.
+_BRINK = 0.7
+
+
+#: Where each run ends on the next stand-in.
+_Ends = dict[Run, Run]
+#: Where the fit of each nested model ended, by `nested.identity`.
+_Fits = dict[Hashable, Run]
+
+
+class Options(NamedTuple):
+    """What the user may ask of the search."""
+
+    start: Array | None = None  #: to try before the model's own
+    maxiter: int | None = None  #: if the first run uses these up, its end is returned as it is
+    visit: Visit = None  #: sees each point of the first run
+    highest: bool = False  #: whether a remote maximum will do
+
+
+class Maximum(NamedTuple):
+    """The best regular run, if there was one, on the objective that it finally used."""
+
+    objective: Objective
+    run: Run
+    unbounded: bool  #: some run rose above it without bound
+    passed_over: float = 0.0  #: how much higher a remote maximum is
+    rival: Rival | None = None
+
+
+def maximum(objective: Objective, options: Options = Options()) -> Maximum:  # noqa: B008
+    """Return the highest maximum, passing over a remote one unless the options say otherwise.
+
+    The best ordinary maximum takes its place, unless the fit of a nested model may be higher.
+    """
+    # Only a model with covariates outside mu can have a remote maximum, and so a second search.
+    memory = Memory() if objective.layout.varying else None
+    return _maximum(objective, options, memory, {})
+
+
+def _maximum(objective: Objective, options: Options, memory: Memory | None, fits: _Fits) -> Maximum:
+    """Return the `maximum` of the model itself or of a nested one. `fits` has those so far."""
+    stages = _stages(objective, options)
+    search = _search(stages[0], stages[0].cases is objective.cases, options, memory)
+    followed: _Ends = {}
+    found = _follow(search, stages, options, followed)
+    remote = remote_responses(objective, found.run.x)
+    if not remote.any() or _cut_short(found.run, options):
+        return found
+    other = _follow(search.continued(), stages, Options(), followed)
+    run, gain = other.run, found.run.value - other.run.value
+    if run.status != "converged" or degenerate(objective, run):
+        return found
+    other = other._replace(unbounded=found.unbounded)
+    if gain < -SAME_VALUE:
+        return other
+    if options.highest or is_remote(objective, run.x):
+        return found
+    ceiling = run.value + run.at.error + SAME_VALUE
+    if any(value > ceiling for value in _nested_values(other, remote, memory, fits)):
+        return found
+    return other._replace(passed_over=max(gain, 0.0))
+
+
+def local_maximum(objective: Objective, start: Array, maxiter: int = MAXITER) -> Maximum:
+    """Return the maximum that lies uphill from `start`."""
+    if cusp.has_cusp(objective.layout):
+        start = climb(objective.but(smoothing=cusp.ROUNDED), start, maxiter).x
+    run = settle(objective, finish(objective, start, maxiter), maxiter)
+    return Maximum(objective, run, degenerate(objective, run))
+
+
+def _cut_short(run: Run, options: Options) -> bool:
+    return run.status == "maxiter" and options.maxiter is not None
+
+
+def _spike_above(chosen: Run, runs: list[Run]) -> bool:
+    """Tell whether the chosen run is on a spike, or was preferred to a higher one that is."""
+    return chosen.status == "unbounded" or any(r.value > chosen.value + SAME_VALUE for r in runs)
+
+
+def _search(stand_in: Objective, whole: bool, options: Options, memory: Memory | None) -> Search:
+    """Return the search of a stand-in, which has the `whole` of the cases or some."""
+    layout, (start, maxiter, visit, _) = stand_in.layout, options
+    margin = _CUSP_MARGIN if cusp.has_cusp(layout) else _RIVAL_MARGIN if layout.p == 1 else _MARGIN
+    limit = MAXITER if maxiter is None else maxiter
+    search = Search(stand_in, limit, margin if whole else _SUBSAMPLE_MARGIN, memory)
+    if start is not None and _cut_short(search.run(start, visit), options):
+        return search
+    if not _cut_short(search.run(usual_start(stand_in), visit if start is None else None), options):
+        search.explore()
+    return search
+
+
+def _stages(objective: Objective, options: Options) -> list[Objective]:
+    """Return the stand-ins and the objective, with a fixed rule for K if that is sampled."""
+    if not is_exact(len(objective.layout.walls), "auto"):
+        near = usual_start(objective) if options.start is None else options.start
+        objective = refinement.sampling_at(objective, near, 0)
+    return refinement.stand_ins(objective)
+
+
+def _follow(search: Search, stages: list[Objective], options: Options, followed: _Ends) -> Maximum:
+    """Follow the contenders of a search from stage to stage, and choose among their ends."""
+    runs, spikes, objective = search.runs, ties_make_a_spike(stages[0]), stages[-1]
+    if search.ordinary:
+        # A run that is ordinary on a stand-in may be known to lead to a remote maximum.
+        ends = (followed.get(run, run) for run in runs)
+        pairs = zip(runs, ends, strict=True)
+        runs = [run for run, end in pairs if not is_remote(stages[0], end.x)] or runs
+    for old, new in pairwise(stages):
+        best = contenders(old, runs, search.margin)
+        if _cut_short(best[0], options):
+            return Maximum(objective, replace(best[0], at=objective.expand(best[0].x)), False)
+        spikes |= _spike_above(best[0], runs)
+        for run in best:
+            if run not in followed:
+                visit = options.visit if run is best[0] else None
+                followed[run] = refinement.follow(run, old, new, objective, search.maxiter, visit)
+        runs = [followed[run] for run in best]
+    found = _choose(objective, runs, search, followed)
+    return found._replace(unbounded=found.unbounded or spikes)
+
+
+def _choose(objective: Objective, runs: list[Run], search: Search, followed: _Ends) -> Maximum:
+    """Return the best of the objective's maxima, with the last touches that only it gets."""
+    maxiter = search.maxiter
+    if cusp.has_cusp(objective.layout):
+        for run in contenders(objective, runs, _NEIGHBOUR_GAIN)[:_CUSPS_FOLLOWED]:
+            if run.status == "converged":
+                runs = runs + cusp.neighbouring_maxima(objective, run, maxiter)
+    best = contenders(objective, runs, math.inf)
+    # A run that stopped short, at the height of one that converged, tells us nothing new.
+    level = (
+        r for r in best if r.status == "converged" and r.value > best[0].value - SAME_VALUE / 10
+    )
+    run = next((r for r in level if r.value < best[0].value + SAME_VALUE / 10), best[0])
+    spikes = _spike_above(run, runs)
+    if run.value + run.at.error < search.floor(objective) - SAME_VALUE:
+        # A maximum below a nested model's is of no use, even if all else ends on a spike.
+        top = max(search.runs, key=lambda other: other.value)
+        run = followed.get(top) or finish(objective, top.x, maxiter)
+    second = rival(objective, run, runs)
+    precise, run = refinement.with_precise_mass(objective, settle(objective, run, maxiter), maxiter)
+    return Maximum(precise, run, spikes, rival=second if precise is objective else None)
+
+
+def _truncations(objective: Objective, k: int, kappa: float) -> list[float]:
+    """Return the kappas at which a nested fit may beat an ordinary maximum that has this one.
+
+    With fewer slopes the maximum slides towards the wall on its own side of lambda = 0, while
+    the ridge can be a fit on either side.
+    """
+    side = math.copysign(1, kappa)
+    if not objective.cases.has_constant[k]:
+        # Without a constant there is no ridge, and the wall stands at 1 / kappa.
+        return [side * _BRINK / (1 - _BRINK**2)]
+    sides = [side, -side] if objective.layout.estimated[k] else [side]
+    brink = [s * _BRINK for s in (sides if abs(kappa) > STRONG else [side])]
+    return brink + sides * bool(objective.coordinates.has_ridge[k])
+
+
+def _truncated_fits(objective: Objective, x: Array, responses: Array) -> Iterator[float]:
+    """Yield the highest values near `x` with one of these responses strongly truncated."""
+    smooth, starts = refinement.rounded(objective), starts_near(objective, x)
+    for k in np.flatnonzero(responses).tolist():
+        held = np.arange(len(x)) == objective.coordinates.truncating[k]
+        for kappa in _truncations(objective, k, starts.kappa[k]):
+            run = climb(smooth, starts.holding(k, kappa), tolerance=SAME_VALUE, hold=held)
+            yield objective.value(run.x)
+
+
+def _nested_values(
+    ordinary: Maximum, remote: Array, memory: Memory | None, fits: _Fits
+) -> Iterator[float]:
+    """Yield values that the fit of a nested model may reach, the cheapest first.
+
+    A spline holds straight lines and parabolas that none of its columns shows, so with several
+    slopes the nested models cannot be listed. But their fits are points of this model, and unless
+    remote they are no higher than its own best at each truncation. The ridge, whose slopes are
+    those of a constant scale, has to beat those points in any case.
+    """
+    objective, x, widths = ordinary.objective, ordinary.run.x, ordinary.objective.layout.widths
+    several = np.maximum(widths["scale"], widths["lmbda"]) > 1
+    if (several | on_ridge(objective, x))[remote].any():
+        yield from _truncated_fits(objective, x, remote)
+    for smaller in (*nested.with_one_constant(objective), *nested.simpler(objective)):
+        model = nested.identity(smaller.layout)
+        if model not in fits:
+            fits[model] = _maximum(smaller, Options(), memory, fits).run
+        if fits[model].status == "converged":
+            yield fits[model].value
