@@ -10,7 +10,7 @@ from bcell._distributions.frozen.boxcox import BoxCoxEllipticalDistribution
 from bcell._distributions.frozen.truncated import TruncatedEllipticalDistribution
 from bcell._loading import from_state, load
 from bcell._model import BoxCoxElliptical
-from bcell._report.remarks import BoundaryWarning
+from bcell._report.notes import BoundaryWarning
 from bcell._results import BoxCoxEllipticalResults
 from bcell._version import __version__
 

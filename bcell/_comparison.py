@@ -23,7 +23,7 @@ from bcell._estimation.fit import Fit, Outcome, Settings, solve
 from bcell._estimation.problem import Problem, problem_for
 from bcell._independent import IndependentResults, records_of
 from bcell._model import DATA_KEYWORDS, BoxCoxElliptical, caller_namespace
-from bcell._report import remarks
+from bcell._report import notes as remarks
 from bcell._results import BoxCoxEllipticalResults, fit_of
 from bcell._storage.fingerprint import fingerprint
 from bcell._util import options as _options

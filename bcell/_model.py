@@ -30,7 +30,7 @@ from bcell._estimation.problem import Problem, problem_for
 from bcell._estimation.sandwich import COV_TYPES, sandwich_for
 from bcell._estimation.search.multistart import Options
 from bcell._estimation.search.statsmodels_optimizers import METHODS
-from bcell._inference.sandwich import (
+from bcell._inference.statsmodels_sandwich import (
     USE_COV_TYPE,
     CountedScores,
     need_no_penalty,
@@ -38,7 +38,7 @@ from bcell._inference.sandwich import (
 )
 from bcell._likelihood.public_params import PublicLikelihood, fault_in
 from bcell._prediction.quantities import predict
-from bcell._report import remarks
+from bcell._report import notes as remarks
 from bcell._results import BoxCoxEllipticalResults, Table
 from bcell._typing import Array
 from bcell._util import options as _options

@@ -18,10 +18,13 @@ from statsmodels.tools import eval_measures
 
 from bcell._distributions.frozen.boxcox import BoxCoxEllipticalDistribution
 from bcell._estimation.fit import Fit
-from bcell._inference import covariance, ratios, wald
+from bcell._inference import covariance, wald
+from bcell._inference import likelihood_ratio as ratios
 from bcell._inference.bootstrap import BootstrapResults, bootstrap
 from bcell._inference.influence import Influence
-from bcell._prediction import answers, components, reference
+from bcell._prediction import answers
+from bcell._prediction import penalized_terms as components
+from bcell._prediction import reference_table as reference
 from bcell._prediction.intervals import PredictionResults, get_prediction
 from bcell._prediction.quantities import predict
 from bcell._report.summary import COVARIANCES, summarize, summarize_in_frames

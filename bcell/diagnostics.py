@@ -19,7 +19,7 @@ from bcell._likelihood.terms.incomplete import IncompleteTerm, by_count
 from bcell._prediction import calibration, empirical, scores
 from bcell._prediction.quantities import probabilities
 from bcell._prediction.query import Query, is_new, own_rows, read_cases, table_of
-from bcell._prediction.reference import CENTILES
+from bcell._prediction.reference_table import CENTILES
 from bcell._probability.correlation import groups
 from bcell._results import BoxCoxEllipticalResults, fit_of
 from bcell._tables.columns import has_expression, without_expressions

@@ -16,7 +16,7 @@ from bcell._estimation.estimate import Estimate
 from bcell._estimation.fit import Fit
 from bcell._inference.covariance import at_estimate
 from bcell._inference.influence_plots import index_plot
-from bcell._prediction.delta import gradients
+from bcell._prediction.delta_method import gradients
 from bcell._prediction.quantities import quantity_of
 from bcell._prediction.query import own_rows
 from bcell._typing import Array

@@ -23,6 +23,7 @@ from bcell._prediction.extrapolation import (
     warn_of_extrapolation,
 )
 from bcell._prediction.imputation import imputed
+from bcell._prediction.probabilities import probabilities_of
 from bcell._prediction.query import (
     Query,
     is_new,
@@ -31,7 +32,6 @@ from bcell._prediction.query import (
     read_thresholds,
     warn_of_unused_responses,
 )
-from bcell._prediction.shares import probabilities_of
 from bcell._tables.columns import has_expression, without_expressions
 from bcell._tables.numeric import as_frame, as_table, column_of, common_rows
 from bcell._typing import Array

@@ -18,7 +18,7 @@ from bcell._inference.joint_tests import describe_design, design_df, exceeds_des
 from bcell._inference.wald import penalized_pvalues
 from bcell._likelihood.public_params import shape_scales
 from bcell._prediction.query import Query
-from bcell._report import remarks
+from bcell._report import notes as remarks
 from bcell._report.tabulation import Report, block, facts, number
 from bcell._tables.values import Dropped
 from bcell._util.messages import plural

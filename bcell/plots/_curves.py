@@ -16,7 +16,7 @@ from bcell._prediction.empirical import copies, weights_of
 from bcell._prediction.extrapolation import MARGINAL, needs, unsupported, warn_of_extrapolation
 from bcell._prediction.intervals import get_prediction
 from bcell._prediction.quantities import predict, probabilities
-from bcell._prediction.reference import CENTILES
+from bcell._prediction.reference_table import CENTILES
 from bcell._results import BoxCoxEllipticalResults, fit_of
 from bcell._typing import Array
 from bcell._util import options as _options

@@ -13,7 +13,7 @@ from bcell._estimation.fit import Fit
 from bcell._estimation.problem import Curve
 from bcell._formula.designs import evaluate_complete
 from bcell._likelihood.parameters.layout import Effect
-from bcell._prediction.components import curve_at, random_effects
+from bcell._prediction.penalized_terms import curve_at, random_effects
 from bcell._results import BoxCoxEllipticalResults, fit_of
 from bcell._typing import Array
 from bcell._util.messages import listing
