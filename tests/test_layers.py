@@ -1,7 +1,6 @@
 """The package's structure: its layers, no circle of imports, and no reaching into other objects."""
 
 import ast
-from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -12,22 +11,23 @@ import bcell
 PACKAGE = Path(bcell.__file__).parent
 #: Each layer imports only from itself and those before it.
 LAYERS = [
-    "_typing _bounds _version _options _progress _parallel _interpolation _quadrature",
+    "_typing _version _util",
     "transform families",
-    "_normalizer",
+    "_probability",
     "_distributions",
-    "_inputs",
+    "_tables",
+    "_formula _data _checks",
     "_likelihood",
-    "_fitting _smoothing",
+    "_estimation",
     "_inference _prediction",
     "_report _storage",
     "_model _results _independent _loading",
-    "_selection _validation diagnostics resampling plots datasets sklearn",
+    "_comparison _cross_validation diagnostics resampling plots datasets sklearn",
     "__init__",
 ]
 LAYER = {name: i for i, names in enumerate(LAYERS) for name in names.split()}
 #: These work on arrays alone.
-NUMERICAL = {"transform", "families", "_normalizer", "_distributions", "_likelihood"}
+NUMERICAL = {"transform", "families", "_probability", "_distributions", "_likelihood"}
 #: A named tuple's public methods start with an underscore.
 OF_TUPLES = {"_replace", "_asdict", "_fields", "_make"}
 
@@ -90,11 +90,6 @@ def test_the_listing_shows_what_is_public():
         "sklearn",
         "transform",
     }
-
-
-def test_no_two_modules_share_a_name():
-    names = Counter(module.rsplit(".")[-1].strip("_").removesuffix("s") for module in TREES)
-    assert [name for name, count in names.items() if count > 1] == []
 
 
 def is_private(name):

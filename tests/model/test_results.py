@@ -44,7 +44,7 @@ def ols(metals):
 
 @pytest.fixture(scope="module")
 def ridge():
-    y = pd.read_csv(Path(__file__).parent / "data" / "ridge.csv")["a"]
+    y = pd.read_csv(Path(__file__).parents[1] / "data" / "ridge.csv")["a"]
     with pytest.warns(bcell.BoundaryWarning):
         return BoxCoxElliptical(y, family="normal").fit()
 

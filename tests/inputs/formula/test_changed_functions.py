@@ -206,7 +206,7 @@ def test_a_look_up_table_is_no_variable_and_is_not_shared_silently(user):
 @pytest.mark.parametrize("name", ["format1_terms.json", "format1_baselines.json"])
 def test_stored_fits_give_the_answers_that_they_gave(user, name):
     """The files are the record of released formats. If this fails, mend the reader."""
-    stored = json.loads((Path(__file__).parent / "data" / name).read_text())
+    stored = json.loads((Path(__file__).parents[2] / "data" / name).read_text())
     for then in stored["fits"].values():
         res = bcell.from_state(then["state"])
         assert_allclose(res.predict(stored["new"]), then["median"], rtol=1e-10)

@@ -16,7 +16,7 @@ from statsmodels.iolib import load_pickle
 import bcell
 from bcell import BoxCoxElliptical, families
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 NEW = pd.DataFrame({"age": [5, 11], "sex": ["Male", "Female"], "shift": [0.0, 0.1]})
 
 

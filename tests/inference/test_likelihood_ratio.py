@@ -137,7 +137,7 @@ def test_profile_interval_of_a_shape(fit, family):
 
 
 def test_profile_on_the_ridge():
-    y = pd.read_csv(Path(__file__).parent / "data" / "ridge.csv")["a"]
+    y = pd.read_csv(Path(__file__).parents[1] / "data" / "ridge.csv")["a"]
     with pytest.warns(bcell.BoundaryWarning):
         res = BoxCoxElliptical(y, family="normal").fit()
         ends = res.profile_interval("lambda[a]")

@@ -240,7 +240,7 @@ def test_map_reaches_each_matrix_once(data):
 
 
 def test_upgrading_format_1_leaves_its_state_alone():
-    text = (Path(__file__).parent / "format1.json").read_text()
+    text = (Path(__file__).parents[1] / "format1.json").read_text()
     old = json.loads(text)["state"]
     new = upgrade_schema(old)
     assert old == json.loads(text)["state"]

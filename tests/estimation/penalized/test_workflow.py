@@ -12,7 +12,7 @@ from pandas.testing import assert_frame_equal
 import bcell
 from bcell import BoxCoxElliptical, diagnostics
 
-STORED = json.loads((Path(__file__).parents[1] / "data" / "format2_smooth.json").read_text())
+STORED = json.loads((Path(__file__).parents[2] / "data" / "format2_smooth.json").read_text())
 
 
 def test_the_summary_has_a_line_for_each_smooth(chart):

@@ -77,7 +77,7 @@ def test_limits():
     light = np.exp(np.random.default_rng(0).beta(4, 4, 200))
     summary = BoxCoxElliptical(light, lmbda=0).fit().summary()
     assert cells(summary, "df") == ["inf", "at", "limit"] and "the normal fit" in prose(summary)
-    y = pd.read_csv(Path(__file__).parent / "data" / "ridge.csv")["a"]
+    y = pd.read_csv(Path(__file__).parents[1] / "data" / "ridge.csv")["a"]
     with pytest.warns(bcell.BoundaryWarning):
         summary = BoxCoxElliptical(y, family="normal").fit().summary()
     assert cells(summary, "a")[:3] == ["at", "limit", "10.3924"]

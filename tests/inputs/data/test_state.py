@@ -16,7 +16,7 @@ from bcell._data.reading.formulas import read_formula
 from bcell._data.schema import Schema
 from bcell._storage.format1 import upgrade_schema
 
-FORMAT_1 = Path(__file__).with_name("format1.json")
+FORMAT_1 = Path(__file__).parents[1] / "format1.json"
 SIDE = (
     "C(g, Sum) * bs(x, df=4) + cr(z, df=3, constraints='center') + cc(w, df=2, "
     "constraints='center') + standardize(np.log(age)) + I(code * k):sex"
