@@ -136,10 +136,10 @@ def laws_of(layout: Layout, parameters: Parameters, offset: Array | None) -> Row
     values = layout.family.values_at(parameters.shape)
     table = np.column_stack(np.broadcast_arrays(*values)) if values else np.empty((1, 0))
     laws = RowLaws(
-        log_nu=parameters.mu.T if offset is None else parameters.mu.T + offset,
+        log_nu=parameters.log_nu.T if offset is None else parameters.log_nu.T + offset,
         lmbda=shared(parameters.lmbda, "lmbda"),
         centre=parameters.centre[:, 0],
-        scale=np.exp(parameters.scale.T),
+        scale=np.exp(parameters.log_scale.T),
         corr=shared(layout.matrix(parameters.correlation), "correlation"),
         family=layout.family.with_values(table[0].tolist()),
         shapes=table if len(table) > 1 else None,

@@ -29,7 +29,7 @@ from bcell._estimation.search.statsmodels_optimizers import run_method
 from bcell._likelihood import boundary as limits
 from bcell._likelihood.expansion import OUTSIDE
 from bcell._likelihood.objective import Objective
-from bcell._likelihood.terms.observed import NO_SMOOTHING
+from bcell._likelihood.terms.observed import NO_ROUNDING
 from bcell._typing import Array
 from bcell._util.options import significance
 
@@ -221,7 +221,7 @@ def penalized(
         unknowns = Unknowns(problem, unknowns.design_effect * ratio)
         end = maximize(unknowns, options, None, tolerance)
     objective, x = unknowns.objective_at(end.at), unknowns.x(end.at)
-    value = objective.but(smoothing=NO_SMOOTHING).value(x) if unknowns.rounded else None
+    value = objective.but(cusp_rounding=NO_ROUNDING).value(x) if unknowns.rounded else None
     return estimate_of(end, sandwich, errors), Outcome(
         llf=(end.evaluation.value if value is None else value) + problem.log_jacobian,
         status=end.status,

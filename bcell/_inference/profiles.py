@@ -246,13 +246,13 @@ class _OfCoefficient(Profile):
     def _refit(self, value: float, near: Array | None) -> Run:
         target = value if self.shape is None else min(self.shape.working(value), LOG_INFINITY)
         x = self.x if near is None else near
-        smoothings = (
+        roundings = (
             cusp.LADDER[:5]
             if cusp.has_cusp(self.objective.layout)
-            else [self.objective.likelihood.smoothing]
+            else [self.objective.likelihood.cusp_rounding]
         )
-        for smoothing in smoothings:
-            surface = surface_of(self.objective.but(smoothing=smoothing))
+        for rounding in roundings:
+            surface = surface_of(self.objective.but(cusp_rounding=rounding))
             run = newton_holding(
                 surface, x, self._weights, target, maxiter=MAXITER, tolerance=_LEVEL
             )

@@ -17,7 +17,7 @@ from bcell._likelihood.parameters.layout import Layout
 from bcell._likelihood.parameters.predictors import Derivatives, Parameters, Predictors
 from bcell._likelihood.terms.incomplete import IncompleteTerm, by_count
 from bcell._likelihood.terms.normalizer import covariate_space, truncation
-from bcell._likelihood.terms.observed import NO_SMOOTHING, density
+from bcell._likelihood.terms.observed import NO_ROUNDING, density
 from bcell._likelihood.terms.zeros import hurdle
 from bcell._probability.orthant.log_mass import Rule
 from bcell._typing import Array
@@ -58,7 +58,7 @@ class Likelihood:
     layout: Layout
     cases: Cases
     rule: Rule = field(default_factory=Rule)
-    smoothing: float = NO_SMOOTHING
+    cusp_rounding: float = NO_ROUNDING
     effects: tuple[Array, ...] | None = None  #: as for `Predictors`
 
     def _terms(self, rows: slice) -> Iterator[tuple[Term, slice | Array]]:
@@ -68,9 +68,9 @@ class Likelihood:
             whole = rows.start + np.flatnonzero(cases.complete[rows])
             for own in by_count(layout, *cases.ends[:, :, rows]):
                 lower, upper = cases.ends[:, :, rows.start + own]
-                yield IncompleteTerm(layout, lower, upper, self.smoothing), rows.start + own
+                yield IncompleteTerm(layout, lower, upper, self.cusp_rounding), rows.start + own
         if (log_y := np.asarray(cases.log_y[:, whole])).size:
-            yield partial(density, layout, log_y, smoothing=self.smoothing), whole
+            yield partial(density, layout, log_y, cusp_rounding=self.cusp_rounding), whole
         if cases.zeros is not None:
             yield partial(hurdle, cases.zeros[:, rows]), rows
 

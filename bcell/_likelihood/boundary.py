@@ -123,7 +123,9 @@ def collapsed(objective: Objective, x: Array) -> bool:
         # Sigma is the scale over 1 - kappa**2, so near the ridge even steep slopes leave it large.
         c = np.maximum(1 - coordinates.has_ridge * objective.kappa(x) ** 2, 1e-300)
         parameters = objective.by_group(x)
-        least = parameters.scale.min(axis=1) - parameters.coefficients[layout.intercepts["scale"]]
+        least = (
+            parameters.log_scale.min(axis=1) - parameters.coefficients[layout.intercepts["scale"]]
+        )
         rho = rho + np.minimum(least - np.log(c), 0)
     if (rho < objective.log_spread + _COLLAPSED).any():
         return True

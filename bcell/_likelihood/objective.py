@@ -78,7 +78,7 @@ class Objective:
         """Return each case's z and u, in typical sizes."""
         with np.errstate(all="ignore"):
             parameters = self.likelihood.predictors(self.coordinates.coefficients(x))
-            z = standardize(self.cases.log_y - parameters.mu, parameters, 0).z
+            z = standardize(self.cases.log_y - parameters.log_nu, parameters, 0).z
             z /= self._typical(parameters)
             u, complete = distances(self.layout, parameters, z)[0], self.cases.complete
         # Integration smooths a cusp away, so an incomplete case is never the one next to it.
@@ -92,7 +92,9 @@ class Objective:
         )
         with np.errstate(all="ignore"):
             parameters = predictors(coefficients)
-            z, tangents, _ = standardize(self.cases.log_y[:, rows] - parameters.mu, parameters, 1)
+            z, tangents, _ = standardize(
+                self.cases.log_y[:, rows] - parameters.log_nu, parameters, 1
+            )
             jacobian = self.coordinates.jacobian(x, coefficients)[self.layout.blocks]
             slopes = predictors.by_case(tangents)[self.layout.blocks] / self._typical(parameters)
             slopes = np.einsum("kbn,kbf->knf", slopes, jacobian)

@@ -54,7 +54,7 @@ class _Differences:
             self.linked = laws.nearby_log_quantiles(quantity.q, here)
         self.centre = cache(self._centre)
         family = self.layout.family
-        log_size = parameters.scale + family.log_scale(
+        log_size = parameters.log_scale + family.log_scale(
             self.layout.p, *family.values_at(parameters.shape)
         )
         #: Of each transformed response: its typical size, and the least that a row has.
@@ -86,8 +86,8 @@ class _Differences:
             return np.broadcast_to(0 if self.quantity.which in PARAMETERS else own, self.here.shape)
 
         def moved(length: float) -> RowLaws:
-            mu = self.parameters.mu + length * (np.arange(self.layout.p) == k)[:, None]
-            return laws_of(self.layout, self.parameters._replace(mu=mu), self.query.rows.offset)
+            mu = self.parameters.log_nu + length * (np.arange(self.layout.p) == k)[:, None]
+            return laws_of(self.layout, self.parameters._replace(log_nu=mu), self.query.rows.offset)
 
         return self._slope(moved, _STEP * self.spread[k])
 

@@ -85,7 +85,7 @@ def test_covariates_in_every_parameter(draw, family, p):
 
 @pytest.mark.parametrize("name", ["one response", "regression"])
 def test_a_rounded_cusp(draw, name):
-    objective = build(draw, name, "powerexp")._problem.objective.but(smoothing=0.1)
+    objective = build(draw, name, "powerexp")._problem.objective.but(cusp_rounding=0.1)
     assert_working_derivatives(objective, usual_start(objective) + 0.02)
 
 
@@ -183,5 +183,5 @@ def test_incomplete_cases_with_covariates_in_every_parameter(draw, family):
 @pytest.mark.parametrize("family", ["powerexp", families.PowerExponential(0.4)])
 def test_incomplete_cases_with_a_rounded_cusp(draw, family):
     model = BoxCoxElliptical(family=family, **spoilt(draw(2, N, [0.9, -0.6])))
-    objective = model._problem.objective.but(smoothing=0.1)
+    objective = model._problem.objective.but(cusp_rounding=0.1)
     assert_working_derivatives(objective, usual_start(objective) + 0.02)

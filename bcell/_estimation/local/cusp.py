@@ -19,11 +19,11 @@ from bcell._estimation.local.starts import shape_starts
 from bcell._likelihood.boundary import inside
 from bcell._likelihood.objective import Objective
 from bcell._likelihood.parameters.layout import Layout
-from bcell._likelihood.terms.observed import NO_SMOOTHING
+from bcell._likelihood.terms.observed import NO_ROUNDING
 from bcell._typing import Array
 from bcell.families.base import Family
 
-#: The smoothing of the search.
+#: The rounding of the search.
 ROUNDED = 1e-3
 #: It then falls in these steps, until the Hessian's range of scales exhausts a float.
 LADDER = 10.0 ** np.array([-4, -5, -6, -8, -10, -12, -14])
@@ -85,14 +85,14 @@ def _pin(
     return x
 
 
-def _climb_smoothed(objective: Objective, smoothing: float, x: Array, **options: Any) -> Run:
+def _climb_smoothed(objective: Objective, rounding: float, x: Array, **options: Any) -> Run:
     """Climb with steps that move the cases at the centre only as their linear model says."""
-    smooth = objective.but(smoothing=smoothing)
+    smooth = objective.but(cusp_rounding=rounding)
     surface = surface_of(smooth)
 
     def move(x: Array, step: Array) -> Array:
         trial = landed(surface, surface.move(x, step))
-        rows = np.flatnonzero(smooth.standardized(x)[1] < 10 * smoothing)[:50]
+        rows = np.flatnonzero(smooth.standardized(x)[1] < 10 * rounding)[:50]
         if not rows.size:
             return trial
         z, slopes = smooth.linearized(x, rows)
@@ -103,16 +103,16 @@ def _climb_smoothed(objective: Objective, smoothing: float, x: Array, **options:
 
 
 def sharpen(objective: Objective, x: Array, maxiter: int, first: float = LADDER[0]) -> Run:
-    """Follow a maximum of the smoothed objective as the smoothing falls from `first` to 0."""
-    iterations, exact = 0, objective.but(smoothing=NO_SMOOTHING)
-    for smoothing in LADDER[first * 1.01 >= LADDER]:
-        clear = objective.standardized(x)[1].min() > _CLEAR * smoothing
+    """Follow a maximum of the smoothed objective as the rounding falls from `first` to 0."""
+    iterations, exact = 0, objective.but(cusp_rounding=NO_ROUNDING)
+    for rounding in LADDER[first * 1.01 >= LADDER]:
+        clear = objective.standardized(x)[1].min() > _CLEAR * rounding
         if clear or sharpness_at(objective, x) > _SMOOTH:
             run = climb(exact, x, min(maxiter, 25))
             if run.status == "converged":
                 return replace(run, iterations=iterations + run.iterations)
-        tolerance = 1e-4 if smoothing > LADDER[-1] else 1e-7
-        run = _climb_smoothed(objective, smoothing, x, maxiter=maxiter, tolerance=tolerance)
+        tolerance = 1e-4 if rounding > LADDER[-1] else 1e-7
+        run = _climb_smoothed(objective, rounding, x, maxiter=maxiter, tolerance=tolerance)
         x, iterations = run.x, iterations + run.iterations
         if run.status == "unbounded":
             break
@@ -132,7 +132,7 @@ def smoothed_for_scores(objective: Objective, x: Array) -> Objective:
     weights = np.ones(cases.n) if cases.weights is None else cases.weights
     order, window = np.argsort(u), weights[u < _PINNED].sum() + np.sqrt(cases.total) / 2
     rank = np.searchsorted(np.cumsum(weights[order]), window, side="right")
-    return objective.but(smoothing=float(u[order[min(rank, cases.n - 1)]]))
+    return objective.but(cusp_rounding=float(u[order[min(rank, cases.n - 1)]]))
 
 
 def rests_on_cusp(objective: Objective, x: Array) -> bool:
@@ -144,7 +144,7 @@ def rests_on_cusp(objective: Objective, x: Array) -> bool:
     if p + 4 * (power - 1) < 0:
         return True
     family = objective.family(x)
-    u = (objective.standardized(x)[1] + NO_SMOOTHING) * math.exp(
+    u = (objective.standardized(x)[1] + NO_ROUNDING) * math.exp(
         2 * family.log_scale(p, *family.values)
     )
     pull = np.abs(family.law(p).slopes(u)[1])

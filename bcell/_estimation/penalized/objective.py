@@ -62,7 +62,7 @@ class Unknowns:
         self.design_effect = design_effect
         self.problem, self.layout, objective = problem, problem.layout, problem.objective
         self.rounded = cusp.has_cusp(self.layout)
-        self.objective = objective.but(smoothing=cusp.ROUNDED) if self.rounded else objective
+        self.objective = objective.but(cusp_rounding=cusp.ROUNDED) if self.rounded else objective
         effects, start = self.layout.random, self.layout.free.size
         largest = max(effects, key=lambda own: own.levels).column if effects else None
         #: Which effects are eliminated level by level.
@@ -172,7 +172,7 @@ class Unknowns:
         """
         objective, x, sums = self.objective_at(unknowns), self.x(unknowns), EffectSums(self.layout)
         if window:
-            objective = objective.but(smoothing=cusp.ROUNDED + window)
+            objective = objective.but(cusp_rounding=cusp.ROUNDED + window)
         shapes = {name: (len(at), objective.cases.n) for name, at in self.layout.index.items()}
         scores = {name: np.zeros(shapes[name]) for name in {t.predictor for t in self.terms}}
 

@@ -49,7 +49,12 @@ class _Remembering(Objective):
         # Within one fit, the responses tell one subsample from another.
         sample = hash(self.cases.log_y.tobytes())
         likelihood = self.likelihood
-        self._model = nested.identity(self.layout), likelihood.rule, likelihood.smoothing, sample
+        self._model = (
+            nested.identity(self.layout),
+            likelihood.rule,
+            likelihood.cusp_rounding,
+            sample,
+        )
 
     def expand(self, x: Array, floor: float = -math.inf, order: int = 2) -> Expansion:
         key = self._model, x.tobytes(), floor, order

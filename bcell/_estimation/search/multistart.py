@@ -99,7 +99,7 @@ def _maximum(objective: Objective, options: Options, memory: Memory | None, fits
 def local_maximum(objective: Objective, start: Array, maxiter: int = MAXITER) -> Maximum:
     """Return the maximum that lies uphill from `start`."""
     if cusp.has_cusp(objective.layout):
-        start = climb(objective.but(smoothing=cusp.ROUNDED), start, maxiter).x
+        start = climb(objective.but(cusp_rounding=cusp.ROUNDED), start, maxiter).x
     run = settle(objective, finish(objective, start, maxiter), maxiter)
     return Maximum(objective, run, degenerate(objective, run))
 

@@ -29,10 +29,10 @@ LARGEST_ERROR = 0.05
 def rounded(objective: Objective) -> Objective:
     """Return the objective with any cusp rounded off, and the default rule for K."""
     likelihood = objective.likelihood
-    smoothing = cusp.ROUNDED if cusp.has_cusp(objective.layout) else likelihood.smoothing
-    if smoothing == likelihood.smoothing and likelihood.rule.method == "auto":
+    rounding = cusp.ROUNDED if cusp.has_cusp(objective.layout) else likelihood.cusp_rounding
+    if rounding == likelihood.cusp_rounding and likelihood.rule.method == "auto":
         return objective
-    return objective.but(rule=likelihood.rule._replace(method="auto"), smoothing=smoothing)
+    return objective.but(rule=likelihood.rule._replace(method="auto"), cusp_rounding=rounding)
 
 
 def stand_ins(objective: Objective) -> list[Objective]:

@@ -23,8 +23,8 @@ Pair = tuple[str, str]
 class Parameters(NamedTuple):
     """Each case's parameters, as (members, cases)."""
 
-    mu: Array  #: log nu
-    scale: Array  #: its log
+    log_nu: Array
+    log_scale: Array
     lmbda: Array
     centre: Array
     correlation: Array  #: of each pair in `Layout.pairs`
@@ -112,7 +112,9 @@ class Predictors:
         if "shape" in self.designs:
             links["shape"] = shape_link(self.layout.shapes, values["shape"])
         values.update((name, link.values) for name, link in links.items())
-        return Parameters(**values, links=links, coefficients=coefficients)
+        log_nu = values.pop("mu")
+        log_scale = values.pop("scale")
+        return Parameters(log_nu, log_scale, **values, links=links, coefficients=coefficients)
 
     def _of(self, responses: Array | None) -> Mapping[str, Array]:
         """Return the designs of some responses."""

@@ -15,7 +15,7 @@ import numpy as np
 
 from bcell._likelihood.parameters.layout import Layout
 from bcell._likelihood.parameters.predictors import Derivatives, Parameters
-from bcell._likelihood.terms.observed import NO_SMOOTHING, added_to_u
+from bcell._likelihood.terms.observed import NO_ROUNDING, added_to_u
 from bcell._likelihood.terms.standardized import Standardized, standardize, walls
 from bcell._probability.box.records import Box, Generator, Logs
 from bcell._probability.box.with_derivatives import log_box_density
@@ -38,9 +38,9 @@ def by_count(layout: Layout, lower: Array, upper: Array) -> Iterator[Array]:
         yield from np.split(rows, range(size, len(rows), size))
 
 
-def _smoothed(box: Box, layout: Layout, smoothing: float, order: int) -> Logs:
+def _smoothed(box: Box, layout: Layout, cusp_rounding: float, order: int) -> Logs:
     """Return the logs with a share of the typical u added to u, which so moves with the shapes."""
-    added, first, second = (part.T for part in added_to_u(layout, box.shapes.T, smoothing))
+    added, first, second = (part.T for part in added_to_u(layout, box.shapes.T, cusp_rounding))
     generator = Generator(layout.family, layout.p)
     logs = log_box_density(box._replace(held=box.held + added), generator, order)
     # The shapes are the last arguments, and what is held in u stands just before them.
@@ -59,13 +59,14 @@ class IncompleteTerm:
     """The term of a block from `by_count`, given the ends of log y as (p, n).
 
     Its values of z are each response's own or its lower end, then the upper ends. Each case has
-    its responses in an order of its own, with the seen ones first. `smoothing` is as for `density`.
+    its responses in an order of its own, with the seen ones first.
+    `cusp_rounding` is as for `density`.
     """
 
     def __init__(
-        self, layout: Layout, lower: Array, upper: Array, smoothing: float = NO_SMOOTHING
+        self, layout: Layout, lower: Array, upper: Array, cusp_rounding: float = NO_ROUNDING
     ) -> None:
-        self._layout, self._seen, self._smoothing = layout, lower == upper, smoothing
+        self._layout, self._seen, self._cusp_rounding = layout, lower == upper, cusp_rounding
         self._ranged = np.flatnonzero(~self._seen.all(axis=1))
         #: The response of each z.
         self._responses = np.append(np.arange(layout.p), self._ranged)
@@ -77,7 +78,7 @@ class IncompleteTerm:
         """Return z, and the residuals of log y that are finite, with 0 for the rest."""
         at, finite = self._responses, np.isfinite(self._ends)
         mu, scale, lmbda, centre = (values[at] for values in parameters[:4])
-        own = parameters._replace(mu=mu, scale=scale, lmbda=lmbda, centre=centre)
+        own = parameters._replace(log_nu=mu, log_scale=scale, lmbda=lmbda, centre=centre)
         residuals = np.where(finite, self._ends - mu, 0)
         inner, wall = standardize(residuals, own, order), walls(own, slice(None), order)
         side = np.where(self._ends > 0, 1.0, -1.0)
@@ -97,9 +98,9 @@ class IncompleteTerm:
         corr = corr[rows[:, None] % len(corr), at[:, :, None], at[:, None]]
         values, upper = z.T[rows, at], z.T[rows, layout.p + self._ranged.searchsorted(at[:, o:])]
         box = Box(values[:, :o], values[:, o:], upper, corr, np.zeros(len(at)), parameters.shape.T)
-        if self._smoothing == NO_SMOOTHING:
+        if self._cusp_rounding == NO_ROUNDING:
             return log_box_density(box, Generator(layout.family, layout.p), order)
-        return _smoothed(box, layout, self._smoothing, order)
+        return _smoothed(box, layout, self._cusp_rounding, order)
 
     @cached_property
     def _places(self) -> tuple[Array, Array, dict[str, slice]]:
@@ -121,7 +122,9 @@ class IncompleteTerm:
         """Return the term with its derivatives up to `order`."""
         (points, residuals), p = self._points(parameters, order), self._layout.p
         logs = self._logs(points.z, parameters, order)
-        log_jacobian = (self._seen * (parameters.lmbda * residuals - parameters.scale)).sum(axis=0)
+        log_jacobian = (self._seen * (parameters.lmbda * residuals - parameters.log_scale)).sum(
+            axis=0
+        )
         term = Derivatives(logs.value + log_jacobian, responses=self._responses, error=logs.error)
         if not order:
             return term

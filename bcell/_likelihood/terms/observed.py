@@ -14,7 +14,7 @@ from bcell._typing import Array
 from bcell.families._differences import log_generator, nearby
 
 #: Added to every u, so that a generator's slopes are finite at the very centre.
-NO_SMOOTHING = 1e-100
+NO_ROUNDING = 1e-100
 #: A smaller u is rounding error, which a cusp is steep enough to turn into log-likelihood.
 _AT_CENTRE = 1e-23
 
@@ -45,27 +45,27 @@ def distances(layout: Layout, parameters: Parameters, z: Array) -> tuple[Array, 
     return u, v, precision, half_log_det
 
 
-def added_to_u(layout: Layout, shape: Array, smoothing: float) -> tuple[Array, Array, Array]:
-    """Return what `smoothing` adds to u, with its gradient and Hessian in the shapes.
+def added_to_u(layout: Layout, shape: Array, cusp_rounding: float) -> tuple[Array, Array, Array]:
+    """Return what `cusp_rounding` adds to u, with its gradient and Hessian in the shapes.
 
     `shape` is (shapes, n or 1), and the results are (n,), (shapes, n) and (shapes, shapes, n).
     """
     family, count = layout.family, len(shape)
     values, weights = nearby(family, shape, 2)
     typical = np.exp(2 * family.log_scale(layout.p, *values))
-    rows = weights @ np.broadcast_to(smoothing * typical, (weights.shape[1], shape.shape[1]))
+    rows = weights @ np.broadcast_to(cusp_rounding * typical, (weights.shape[1], shape.shape[1]))
     return rows[0], rows[1 : 1 + count], rows[1 + count :].reshape(count, count, shape.shape[1])
 
 
 def _generator(
-    layout: Layout, u: Array, shape: Array, smoothing: float, order: int
+    layout: Layout, u: Array, shape: Array, cusp_rounding: float, order: int
 ) -> tuple[Array, ...]:
     """Return log g with two derivatives in u, then those in the shapes: s, ss and su."""
     family, p = layout.family, layout.p
     typical = np.exp(2 * family.log_scale(p, *family.values_at(shape)))
-    smoothed = u * (u >= _AT_CENTRE * typical) + smoothing * typical
+    smoothed = u * (u >= _AT_CENTRE * typical) + cusp_rounding * typical
     value, slope, bend, *in_shape = log_generator(family, p, smoothed, shape, order)
-    if smoothing == NO_SMOOTHING or not in_shape:
+    if cusp_rounding == NO_ROUNDING or not in_shape:
         return value, slope, bend, *in_shape
 
     # The amount m that is added to u moves with the shapes. With L for log g, and subscripts for
@@ -74,7 +74,7 @@ def _generator(
     #     su:  L_su + L_uu m_s
     #     st:  L_st + L_su m_t + (L_tu + L_uu m_t) m_s + L_u m_st.
     first, second, mixed = in_shape  # (shapes, n), (shapes, shapes, n), (shapes, n)
-    _, m_s, m_st = added_to_u(layout, shape, smoothing)
+    _, m_s, m_st = added_to_u(layout, shape, cusp_rounding)
     total_mixed = mixed + bend * m_s
     total_second = second + mixed[:, None] * m_s + m_s[:, None] * total_mixed + slope * m_st
     return value, slope, bend, first + slope * m_s, total_second, total_mixed
@@ -86,17 +86,17 @@ def density(
     weights: Array | None,
     parameters: Parameters,
     order: int,
-    smoothing: float = NO_SMOOTHING,
+    cusp_rounding: float = NO_ROUNDING,
 ) -> Derivatives:
     """Return the term with its derivatives up to `order`.
 
-    `smoothing`, relative to a typical u, is added to u. That rounds off a generator's cusp.
+    `cusp_rounding`, relative to a typical u, is added to u. That rounds off a generator's cusp.
     """
-    residuals = log_y - parameters.mu
+    residuals = log_y - parameters.log_nu
     points = standardize(residuals, parameters, order)
     u, v, precision, half_log_det = distances(layout, parameters, points.z)
-    value, slope, bend, *in_shape = _generator(layout, u, parameters.shape, smoothing, order)
-    log_jacobian = np.add.reduce(parameters.lmbda * residuals - parameters.scale)
+    value, slope, bend, *in_shape = _generator(layout, u, parameters.shape, cusp_rounding, order)
+    log_jacobian = np.add.reduce(parameters.lmbda * residuals - parameters.log_scale)
     term = Derivatives(value + log_jacobian - half_log_det)
     if not order:
         return term

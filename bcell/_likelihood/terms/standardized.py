@@ -45,7 +45,7 @@ class Standardized(NamedTuple):
 
 def standardize(residuals: Array, parameters: Parameters, order: int) -> Standardized:
     """Return ``(boxcox(y / nu, lambda) - centre) / scale``, given ``log(y / nu)``."""
-    r, shrink = residuals, np.exp(-parameters.scale)
+    r, shrink = residuals, np.exp(-parameters.log_scale)
     lmbda = np.where(np.abs(parameters.lmbda) < TINY, TINY, parameters.lmbda)
     power = np.expm1(lmbda * r)
     w = power / lmbda
@@ -79,7 +79,7 @@ def standardize(residuals: Array, parameters: Parameters, order: int) -> Standar
 def walls(parameters: Parameters, responses: Array | slice, order: int) -> Standardized:
     """Return h, the distance in z from the centre to the end of the transformation's range."""
     lmbda, centre = parameters.lmbda[responses], parameters.centre[responses]
-    shrink = np.exp(-np.maximum(parameters.scale[responses], -300))
+    shrink = np.exp(-np.maximum(parameters.log_scale[responses], -300))
     reach = shrink / np.maximum(np.abs(lmbda), TINY)
     h = (1 + lmbda * centre) * reach
     absent = (h > _ABSENT) | (lmbda == 0)
