@@ -1,71 +1,88 @@
-"""Linear algebra on a correlation matrix that rows share, (p, p), or have each, (n, p, p)."""
+"""Linear algebra on a correlation matrix that n rows share, (p, p), or have each, (n, p, p).
+
+Shapes below are those for a shared matrix. Otherwise each has a first axis of rows as well.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from bcell._typing import Array
+from bcell._util.grouping import groups as groups  # TEMPORARY
 
 
 class Split(NamedTuple):
-    """The other coordinates, given some: ``z[rest] = z[given] @ slope + spread * z'``."""
+    """The regression of the other coordinates of z on g given ones:
 
-    rest: list[int]
-    slope: Array
-    spread: Array
-    corr: Array  #: of ``z'``
-    whiten: Array  #: ``z[given] @ whiten`` is spherical
+        z[rest] = z[given] @ slope + spread * e.
+
+    The standardised residuals e are uncorrelated with the given coordinates.
+    """
+
+    rest: list[int]  #: the positions of the p - g other coordinates
+    slope: Array  #: (g, p - g), the regression coefficients
+    spread: Array  #: (p - g,), the residual standard deviations
+    corr: Array  #: (p - g, p - g), the correlations of e, which are the partial correlations
+    whiten: Array  #: (g, g), upper triangular, such that ``z[given] @ whiten`` is spherical
 
     @property
     def log_jacobian(self) -> Array:
-        return np.asarray(np.log(self.whiten.diagonal(0, -2, -1)).sum(axis=-1))
+        """The log determinant of `whiten`, or -1/2 that of the given coordinates' correlations."""
+        diagonal = self.whiten.diagonal(axis1=-2, axis2=-1)
+        return np.asarray(np.log(diagonal).sum(axis=-1))
 
     def limits(self, limits: Array, z: Array) -> Array:
-        """Return the limits of ``z'``, from those of all coordinates and the given values."""
+        """Return the limits of e, from those of all coordinates, (n, p), and given `z`, (n, g)."""
         return np.asarray((limits[:, self.rest] - times(z, self.slope)) / self.spread)
 
-    def length(self, z: Array) -> Array:
-        """Return the squared Mahalanobis length of values of the given coordinates."""
-        white = times(z, self.whiten)
-        return np.asarray(np.einsum("ij,ij->i", white, white))
+    def squared_length(self, z: Array) -> Array:
+        """Return the squared Mahalanobis length of each row of given values `z`, (n, g)."""
+        whitened = times(z, self.whiten)
+        return np.asarray(np.einsum("ij,ij->i", whitened, whitened))
+
+    length = squared_length  # TEMPORARY
 
 
 def times(z: Array, matrix: Array) -> Array:
-    """Multiply each row of `z` by its matrix."""
-    return np.asarray(z @ matrix if matrix.ndim == 2 else np.einsum("ij,ijk->ik", z, matrix))
+    """Multiply each row of `z` by the shared matrix, or by its own."""
+    if matrix.ndim == 2:
+        return np.asarray(z @ matrix)
+    return np.asarray(np.einsum("ij,ijk->ik", z, matrix))
 
 
 def block(corr: Array, keep: Sequence[int] | Array) -> Array:
-    """Return the correlations of some coordinates."""
-    return corr.take(keep, -1).take(keep, -2) if len(keep) > 1 else np.eye(len(keep))
+    """Return the correlations of some coordinates. Fewer than two have a matrix that is shared."""
+    if len(keep) < 2:
+        return np.eye(len(keep))
+    return corr.take(keep, axis=-1).take(keep, axis=-2)
 
 
 def split(corr: Array, given: Sequence[int]) -> Split:
-    """Regress the other coordinates on the given ones."""
-    rest, g = [k for k in range(corr.shape[-1]) if k not in given], len(given)
-    root = np.linalg.cholesky(block(corr, [*given, *rest]))
-    whiten = np.linalg.inv(root[..., :g, :g].swapaxes(-1, -2))
-    spread = np.linalg.norm(root[..., g:, g:], axis=-1)
-    unit = root[..., g:, g:] / spread[..., None]
-    inner = np.eye(len(rest))
+    """Regress the other coordinates on the given ones.
+
+    With the given coordinates (g) before the rest (r), let L be the lower Cholesky factor of the
+    correlations, so that ``z = L w`` for a spherical w. Then ``w_g = inv(L_gg) z_g``, and
+
+        z_r = L_rg inv(L_gg) z_g + L_rr w_r.
+
+    So the residuals have the dispersion matrix ``L_rr L_rr'``.
+    """
+    g = len(given)
+    rest = [k for k in range(corr.shape[-1]) if k not in given]
+    cholesky = np.linalg.cholesky(block(corr, [*given, *rest]))
+    given_factor = cholesky[..., :g, :g]
+    cross_factor = cholesky[..., g:, :g]
+    residual_factor = cholesky[..., g:, g:]
+
+    whiten = np.linalg.inv(given_factor.swapaxes(-1, -2))
+    slope = whiten @ cross_factor.swapaxes(-1, -2)
+    spread = np.linalg.norm(residual_factor, axis=-1)
+    partial_corr = np.eye(len(rest))
     if len(rest) > 1:
-        inner = np.where(inner, 1, unit @ unit.swapaxes(-1, -2))
-    return Split(rest, whiten @ root[..., g:, :g].swapaxes(-1, -2), spread, inner, whiten)
-
-
-def groups(keys: Array) -> Iterator[tuple[Array, Array]]:
-    """Yield each distinct row of `keys`, with the positions at which it stands."""
-    if (keys == keys[:1]).all():
-        if len(keys):
-            yield keys[0], np.arange(len(keys))
-        return
-    order = np.lexsort(keys.T)
-    ordered = keys[order]
-    starts = 1 + np.flatnonzero((ordered[1:] != ordered[:-1]).any(axis=1))
-    # Each group is cut out only when it is asked for, since callers may stop after a few.
-    for start, end in pairwise([0, *starts.tolist(), len(keys)]):
-        yield ordered[start], order[start:end]
+        unit_rows = residual_factor / spread[..., None]
+        on_diagonal = np.eye(len(rest), dtype=bool)
+        partial_corr = np.where(on_diagonal, 1, unit_rows @ unit_rows.swapaxes(-1, -2))
+    return Split(rest, slope, spread, partial_corr, whiten)
