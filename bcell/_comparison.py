@@ -15,13 +15,12 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bcell._data.informative_rows import with_ranges
 from bcell._data.predictors import FORMULA_KEYWORDS
-from bcell._data.reading.arrays import read_arrays
-from bcell._data.reading.formulas import read_formula
 from bcell._data.sample import Sample
 from bcell._estimation.estimate import Estimate
 from bcell._estimation.fit import Fit, Outcome, Settings, solve
 from bcell._estimation.problem import Problem, problem_for
 from bcell._independent import IndependentResults, records_of
+from bcell._input import sample_from_arrays, sample_from_formula
 from bcell._model import DATA_KEYWORDS, BoxCoxElliptical, caller_namespace
 from bcell._report import notes as remarks
 from bcell._results import BoxCoxEllipticalResults, fit_of
@@ -58,12 +57,14 @@ def _read(endog: Any, exog: Any, keywords: dict[str, Any]) -> Sample:
         keywords, "fit_candidates", dict.fromkeys(known + _FORMULA_KEYWORDS * formula)
     )
     if not formula:
-        return read_arrays(endog, exog, **keywords)
+        return sample_from_arrays(endog, exog, **keywords)
     data = keywords.pop("data", None)
     if (data is None) == (exog is None):
         raise TypeError("A formula needs one table: fit_candidates(formula, data).")
     namespace = caller_namespace(keywords.pop("eval_env", None), 2)
-    return read_formula(endog, exog if data is None else data, namespace=namespace, **keywords)
+    return sample_from_formula(
+        endog, exog if data is None else data, namespace=namespace, **keywords
+    )
 
 
 def _suffixes(families: Any) -> dict[str, Family]:

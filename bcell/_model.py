@@ -20,8 +20,6 @@ from statsmodels.tools.sm_exceptions import (
 
 from bcell._data.incomplete.censoring import LIMIT_KEYWORDS
 from bcell._data.predictors import FORMULA_KEYWORDS, TABLE_KEYWORDS
-from bcell._data.reading.arrays import read_arrays
-from bcell._data.reading.formulas import read_formula
 from bcell._data.sample import Sample
 from bcell._estimation.estimate import Estimate
 from bcell._estimation.fit import Fit, Settings, conclude, find, penalized
@@ -36,6 +34,7 @@ from bcell._inference.statsmodels_sandwich import (
     need_no_penalty,
     need_regular_point,
 )
+from bcell._input import sample_from_arrays, sample_from_formula
 from bcell._likelihood.public_params import PublicLikelihood, fault_in
 from bcell._prediction.quantities import predict
 from bcell._report import notes as remarks
@@ -174,7 +173,7 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
         known = (*_MODEL_KEYWORDS, *DATA_KEYWORDS, "zeros")
         _options.refuse_unknown(kwargs, type(self).__name__, known)
         if not isinstance(endog, Sample | Problem):
-            endog = read_arrays(
+            endog = sample_from_arrays(
                 endog,
                 exog,
                 lmbda=lmbda,
@@ -303,7 +302,7 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
         """
         known = dict.fromkeys((*_MODEL_KEYWORDS, *DATA_KEYWORDS, *FORMULA_KEYWORDS))
         _options.refuse_unknown(kwargs, "from_formula", (*known, "subset", "drop_cols", "eval_env"))
-        sample = read_formula(
+        sample = sample_from_formula(
             formula,
             data,
             dispersion=dispersion,

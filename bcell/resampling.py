@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bcell._data.reading.arrays import read_arrays
 from bcell._distributions.frozen.boxcox import BoxCoxEllipticalDistribution
 from bcell._estimation.problem import Problem, problem_for
 from bcell._inference.bootstrap import BootstrapResults
 from bcell._inference.replicates import Refit, Replicates, percentiles, refit
+from bcell._input import sample_from_arrays
 from bcell._likelihood.parameters.layout import Layout
 from bcell._util import options as _options
 from bcell._util import parallel as _parallel
@@ -169,7 +169,7 @@ def simulate(
     # Any regular sample will do to check the arguments and to lay out the model.
     stand_in = np.random.default_rng(0).lognormal(size=(nobs, distribution.dim))
     names = [f"y{k + 1}" for k in range(stand_in.shape[1])]
-    sample = read_arrays(pd.DataFrame(stand_in, columns=names), lmbda=lmbda)
+    sample = sample_from_arrays(pd.DataFrame(stand_in, columns=names), lmbda=lmbda)
     problem = problem_for(sample, family, lmbda, False, "auto")
     work = _Experiment(problem, distribution, keywords)
     outcomes = _parallel.run(

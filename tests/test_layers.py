@@ -19,6 +19,7 @@ LAYERS = [
     "_formula _data _checks",
     "_likelihood",
     "_estimation",
+    "_input",
     "_inference _prediction",
     "_report _storage",
     "_model _results _independent _loading",

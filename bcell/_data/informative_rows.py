@@ -15,6 +15,7 @@ import pandas as pd
 from scipy import ndimage
 
 from bcell._data.ranges import (
+    MOST_LEVELS,
     UNLIMITED,
     Extrapolation,
     FittedRange,
@@ -23,7 +24,6 @@ from bcell._data.ranges import (
     extrapolations,
     wrapped,
 )
-from bcell._data.reading.smooths import MOST_LEVELS
 from bcell._data.sample import Sample
 from bcell._formula.designs import Design, evaluate_complete
 from bcell._tables.numeric import as_numbers

@@ -1,19 +1,17 @@
-"""The parameters that may have covariates, and the mappings that hold a design for each.
+"""The parameters that may have covariates, and the arguments that give them.
 
-A mapping by predictor has the keys "mu", "scale", "lmbda", "shape", "correlation" and "zero", in
-that order. Each value is a tuple with an entry for each response, or with one entry if all
-responses share the parameter. An entry is None where there are no covariates, and entries that are
-equal are the same object. Only mu's designs hold a constant. With random intercepts the mapping
-ends with `LEVELS`.
+A `ByPredictor` of a model has the keys "mu", "scale", "lmbda", "shape", "correlation" and "zero",
+in that order. With random intercepts it ends with `LEVELS`. The shape and the correlation have one
+member, and the other predictors one for each response. Only the designs of mu hold a constant.
 """
 
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
 
+from bcell._util.by_predictor import ByPredictor, first_occurrences
+
 T = TypeVar("T")
-U = TypeVar("U")
-ByPredictor = Mapping[str, tuple[T | None, ...]]
 
 
 class Predictor(NamedTuple):
@@ -61,29 +59,20 @@ def names_parameter(key: object) -> bool:
     return isinstance(key, str) and re.split(r"[\[.:]", key.strip().lower())[0] in _PARAMETER_WORDS
 
 
-def mu_alone(mu: tuple[T, ...]) -> dict[str, tuple[T | None, ...]]:
-    """The mapping in which only mu has covariates."""
-    others = {name: (None,) * (len(mu) if p.by_response else 1) for name, p in PREDICTORS.items()}
-    return {"mu": mu, **others}
+def mu_alone(mu: tuple[T, ...]) -> ByPredictor[T]:
+    """Return the record in which only mu has designs: these, one for each response."""
+    keys: dict[str, Sequence[int | None]] = {"mu": first_occurrences(mu)}
+    for name, predictor in PREDICTORS.items():
+        keys[name] = [None] * (len(mu) if predictor.by_response else 1)
+    return ByPredictor.from_keys(keys, dict(enumerate(mu)))
 
 
-def distinct(entries: ByPredictor[T]) -> list[T]:
-    """The entries other than None, each once, in order."""
-    return list({id(x): x for own in entries.values() for x in own if x is not None}.values())
-
-
-def mapped(function: Callable[[T], U], entries: ByPredictor[T]) -> dict[str, tuple[U | None, ...]]:
-    """Apply a function once to each distinct entry. What was shared stays shared."""
-    done = {id(x): function(x) for x in distinct(entries)}
-    return {name: tuple(done.get(id(x)) for x in own) for name, own in entries.items()}
-
-
-def without(names: Collection[str], entries: ByPredictor[T]) -> dict[str, tuple[T | None, ...]]:
-    """The mapping in which these predictors have no covariates."""
-    return {**entries, **{name: (None,) * len(entries[name]) for name in names}}
-
-
-def of_response(k: int, entries: ByPredictor[T]) -> dict[str, tuple[T | None, ...]]:
-    """The mapping of the response at position ``k`` alone, which is in no pair."""
-    own = without([name for name, p in PREDICTORS.items() if p.by_pair], entries)
-    return {name: (each[k if len(each) > 1 else 0],) for name, each in own.items()}
+def of_response(k: int, designs: ByPredictor[T]) -> ByPredictor[T]:
+    """Return the designs of the response at position `k` alone, which is then in no pair."""
+    positions: dict[str, list[int | None]] = {}
+    for name, members in designs.positions.items():
+        if name in PREDICTORS and PREDICTORS[name].by_pair:
+            positions[name] = [None]
+        else:
+            positions[name] = [members[k if len(members) > 1 else 0]]
+    return designs.reassigned(positions)

@@ -9,6 +9,8 @@ from bcell._typing import Array
 
 Interval = tuple[float, float]
 UNLIMITED = (-np.inf, np.inf)
+#: A factor with more levels is more likely a covariate or a site than a set of curves.
+MOST_LEVELS = 30
 
 
 class FittedRange(NamedTuple):

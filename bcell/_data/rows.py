@@ -7,11 +7,11 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from bcell._data.predictors import ByPredictor, distinct, mapped
 from bcell._data.ranges import Extrapolation
 from bcell._tables.numeric import Table
 from bcell._tables.values import check_finite
 from bcell._typing import Array
+from bcell._util.by_predictor import ByPredictor
 from bcell._util.messages import listing, plural, show
 
 
@@ -47,7 +47,7 @@ class Rows:
     def map(self, function: Callable[[Array], Array], index: pd.Index | None = None) -> "Rows":
         """Apply a function to the offset and to each distinct matrix. ``index`` is the result's."""
         offset = None if self.offset is None else function(self.offset)
-        return Rows(mapped(function, self.designs), offset, index)
+        return Rows(self.designs.map(function), offset, index)
 
     def take(self, positions: Array | Sequence[int] | slice) -> "Rows":
         """Some of the rows. Shared designs stay shared."""
@@ -61,8 +61,9 @@ class Rows:
     def complete(self) -> Array:
         """Which rows have no NaN."""
         complete = np.ones(len(self), dtype=bool)
-        for x in distinct({**self.designs, "offset": (self.offset,)}):
-            complete &= ~np.isnan(x).any(axis=1)
+        for matrix in (*self.designs.distinct, self.offset):
+            if matrix is not None:
+                complete &= ~np.isnan(matrix).any(axis=1)
         return complete
 
 

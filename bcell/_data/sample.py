@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bcell._data.predictors import PREDICTORS, of_response, without
+from bcell._data.predictors import PREDICTORS, of_response
 from bcell._data.rows import Rows
 from bcell._data.schema import Schema
 from bcell._formula.columns.kinds import gaps_in
@@ -17,6 +17,7 @@ from bcell._tables.numeric import column_of, foreign_values
 from bcell._tables.spelling import warn_of_twins
 from bcell._typing import Array
 from bcell._util.bounds import Bounds
+from bcell._util.by_predictor import ByPredictor
 from bcell._util.messages import tally
 
 _CROSS = "Choose one column, or cross several with data.groupby(columns).ngroup()."
@@ -29,7 +30,6 @@ class Covariates(NamedTuple):
 
     design: Design
     matrix: Array
-    members: list[int]  #: its positions in the predictor's tuple
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,38 +124,40 @@ class Sample:
     def without(self, *predictors: str) -> "Sample":
         """The same rows, with no covariates in these predictors. Mu cannot be among them."""
         random = tuple(own for own in self.schema.random if own.predictor not in predictors)
-        designs = without(predictors, self.schema.designs)
+        designs = self.schema.designs.without(predictors)
         return replace(
             self,
             schema=replace(self.schema, designs=designs, random=random),
-            rows=replace(self.rows, designs=without(predictors, self.rows.designs)),
+            rows=replace(self.rows, designs=self.rows.designs.without(predictors)),
         )
 
     def unpenalized(self) -> "Sample":
         """The same rows with only the columns that no penalty holds, for checks of the data."""
         if not self.schema.penalized:
             return self
-        designs, matrices, done = {}, {}, {}
-        for name in ("mu", *PREDICTORS):
-            for design, x, _ in self.covariates(name):
-                free = design.unpenalized()
-                done[id(x)] = free, None if free is None else x[:, ~design.penalized]
-            pairs = [done.get(id(x), (None, None)) for x in self.rows.designs[name]]
-            if name == "mu":
-                constant = intercept_design(), np.ones((len(self.endog), 1))
-                pairs = [constant if pair[0] is None else pair for pair in pairs]
-            designs[name], matrices[name] = zip(*pairs, strict=True)
-        schema = replace(self.schema, designs=designs, random=())
-        return replace(self, schema=schema, rows=replace(self.rows, designs=matrices))
+        covariates = self.covariates
+        unpenalized: dict[int | str, Covariates] = {}
+        for position, (design, matrix) in enumerate(covariates.distinct):
+            free_design = design.unpenalized()
+            if free_design is not None:
+                unpenalized[position] = Covariates(free_design, matrix[:, ~design.penalized])
+        unpenalized["constant"] = Covariates(intercept_design(), np.ones((len(self.endog), 1)))
+        keys: dict[str, Sequence[int | str | None]] = {
+            "mu": [i if i in unpenalized else "constant" for i in covariates.positions["mu"]]
+        }
+        for predictor in PREDICTORS:
+            keys[predictor] = covariates.positions[predictor]
+        covariates = ByPredictor.from_keys(keys, unpenalized)
+        schema = replace(self.schema, designs=covariates.map(lambda pair: pair.design), random=())
+        rows = replace(self.rows, designs=covariates.map(lambda pair: pair.matrix))
+        return replace(self, schema=schema, rows=rows)
 
-    def covariates(self, predictor: str) -> list[Covariates]:
-        """The distinct designs of one predictor."""
-        found: dict[int, Covariates] = {}
-        pairs = zip(self.schema.designs[predictor], self.rows.designs[predictor], strict=True)
-        for k, (design, x) in enumerate(pairs):
-            if design is not None and x is not None:
-                found.setdefault(id(x), Covariates(design, x, [])).members.append(k)
-        return list(found.values())
+    @property
+    def covariates(self) -> ByPredictor[Covariates]:
+        """Each design with its matrix. The schema and the rows list them in the same order."""
+        designs = self.schema.designs
+        pairs = zip(designs.distinct, self.rows.designs.distinct, strict=True)
+        return ByPredictor(tuple(Covariates(*pair) for pair in pairs), designs.positions)
 
     def named(self, values: Any, name: str) -> Any:
         """The whole column of a formula's data that `values` names, or else `values`."""

@@ -24,11 +24,8 @@ from bcell._data.predictors import (
     PREDICTORS,
     ROW_KEYWORDS,
     TABLE_KEYWORDS,
-    ByPredictor,
     Predictor,
     Random,
-    distinct,
-    mapped,
     of_response,
 )
 from bcell._data.ranges import UNLIMITED, Extrapolation, FittedRange
@@ -36,12 +33,13 @@ from bcell._data.responses import Responses
 from bcell._data.rows import Rows, offset_matrix
 from bcell._formula.designs import Design
 from bcell._formula.factors import Factor
-from bcell._tables.columns import has_expression, without_expressions
+from bcell._tables.columns import has_expression, refuse_expressions, without_expressions
 from bcell._tables.json_values import decode, encode
 from bcell._tables.numeric import Table, as_table, by_name, common_rows
 from bcell._tables.values import Dropped
 from bcell._util import options as _options
 from bcell._util.bounds import Bounds
+from bcell._util.by_predictor import ByPredictor, first_occurrences
 from bcell._util.messages import listing, show, warn
 
 
@@ -112,7 +110,7 @@ class Schema:
     @property
     def distinct_designs(self) -> list[Design]:
         """The designs of all predictors, each once."""
-        return distinct(self.designs)
+        return list(self.designs.distinct)
 
     @property
     def variables(self) -> tuple[Hashable, ...]:
@@ -213,8 +211,7 @@ class Schema:
                 f"New rows take no keyword {listing(unknown)}. Use {', '.join(ROW_KEYWORDS)}."
             )
         transform = _options.flag(transform, "transform")
-        for key, table in tables.items():
-            without_expressions(table, None, key)  # refuses any, since exog supplies the columns
+        refuse_expressions(**tables)
         if exog is None and (lacking := [d for d in self.location if not d.intercept_only]):
             raise ValueError(f"The model has covariates. Pass exog with {_needs(lacking[0])}.")
         # For each predictor and each of its designs: the data's name in messages, and the data.
@@ -226,38 +223,40 @@ class Schema:
         if LEVELS in self.designs:
             sources[LEVELS] = [("exog", exog)]
 
-        ranges: dict[tuple[int, int], list[FittedRange]] = {}  # by a design and its data
+        firsts = iter(first_occurrences([x for own in sources.values() for _, x in own]))
+        keys = {k: [(i, next(firsts)) for i in self.designs.positions[k]] for k in sources}
+        ranges: dict[Any, list[FittedRange]] = {}  # by a design and its data
         for fitted in self.ranges:
-            design = self.designs[fitted.predictor][fitted.entry]
-            source = sources[fitted.predictor][fitted.entry][1]
-            ranges.setdefault((id(design), id(source)), []).append(fitted)
-        done: dict[tuple[int, int], Table] = {}
+            ranges.setdefault(keys[fitted.predictor][fitted.entry], []).append(fitted)
+        done: dict[Any, Table] = {}
         outside: list[Extrapolation] = []
 
-        def read(design: Design | None, name: str, source: Any) -> Table | None:
+        def read(key: Any, design: Design | None, name: str, source: Any) -> Table | None:
             if design is None or (source is None and design.intercept_only):
                 return None
             if source is None:
                 raise ValueError(f"The model has covariates. Pass exog with {_needs(design)}.")
-            if (key := (id(design), id(source))) not in done:
+            if key not in done:
                 done[key], beyond = checked_rows(
                     design, source, name, transform, ranges.get(key, ())
                 )
                 outside.extend(beyond)
             return done[key]
 
-        found = {}
         for key, named_sources in sources.items():
-            pairs = zip(self.designs[key], named_sources, strict=True)
-            found[key] = tuple(read(design, name, source) for design, (name, source) in pairs)
+            pairs = zip(keys[key], self.designs[key], named_sources, strict=True)
+            for own, design, (name, source) in pairs:
+                read(own, design, name, source)
         shift, single = self._offset_rows(exog, offset)
         parts = [*done.values(), None if single else shift]
         n, index = common_rows(
             ((t.name, len(t), t.index) for t in parts if t is not None),
             1 if nrows is None else nrows,
         )
-        ones, matrices = np.ones((n, 1)), mapped(lambda table: table.values, found)
-        matrices["mu"] = tuple(ones if x is None else x for x in matrices["mu"])
+        ones = np.ones((n, 1))
+        keys["mu"] = [own if own in done else (-1, -1) for own in keys["mu"]]
+        values = {own: table.values for own, table in done.items()}
+        matrices = ByPredictor.from_keys(keys, {**values, (-1, -1): ones})
         if shift is not None and single:
             shift = replace(shift, values=shift.values * ones)
         if shift is not None:
@@ -284,7 +283,7 @@ class Schema:
     def _matrices(self, exog: Any) -> list[Any]:
         """Return each response's matrix of log μ. They may stand side by side, as in the model."""
         widths = [len(design.names) for design in self.location]
-        shared = all(design is self.location[0] for design in self.location)
+        shared = self.designs.is_common("mu")
         if shared or self.formula is None or getattr(exog, "shape", ())[1:] != (sum(widths),):
             return self._sources(exog)
         if isinstance(exog, pd.DataFrame) and all(
@@ -302,7 +301,7 @@ class Schema:
         self, predictor: Predictor, designs: Sequence[Design | None], exog: Any, given: Any
     ) -> list[tuple[str, Any]]:
         """The data for each design of a predictor other than mu, after its name in messages."""
-        name, own = predictor.table, distinct({"": tuple(designs)})
+        name, own = predictor.table, list(dict.fromkeys(filter(None, designs)))
         if given is None and not own:
             return [(name, None)] * len(designs)
         keyed = predictor.by_response and self._is_by_response(given, own)
@@ -403,7 +402,7 @@ class Schema:
             "responses": list(self.responses),
             "labels": encode(list(self.labels), live),
             "designs": [design.to_state(live) for design in designs],
-            "predictors": {k: list(at) for k, at in mapped(designs.index, self.designs).items()},
+            "predictors": {k: list(at) for k, at in self.designs.positions.items()},
             "pandas": self.pandas,
             "has_offset": self.has_offset,
             "formula": encode(self.formula),
@@ -433,7 +432,7 @@ class Schema:
         return cls(
             tuple(state["responses"]),
             tuple(decode(state["labels"])),
-            mapped(lambda i: designs[i], positions),
+            ByPredictor.from_keys(positions, dict(enumerate(designs))),
             state["pandas"],
             state["has_offset"],
             decode(state["formula"]),

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bcell._data.predictors import distinct
 from bcell._data.rows import Rows
 from bcell._data.sample import Sample
 from bcell._data.schema import Schema
@@ -18,6 +17,7 @@ from bcell._tables import json_values as plain
 from bcell._tables.dtypes import column_from, dtype_name, zone_name, zone_named
 from bcell._typing import Array
 from bcell._util.bounds import Bounds
+from bcell._util.by_predictor import ByPredictor
 
 
 def pack(values: Array | None) -> dict[str, Any] | None:
@@ -108,17 +108,13 @@ def _unpack_index(state: Mapping[str, Any] | None) -> pd.Index | None:
 def pack_sample(sample: Sample, live: bool) -> dict[str, Any]:
     """Return the rows of a fit. `live` is as for `plain.encode`."""
     rows, frame = sample.rows, sample.frame
-    designs = [id(x) for x in distinct(rows.designs)]
     variables = None
     if frame is not None:
         variables = [[plain.encode(k, live), _pack_column(v, live)] for k, v in frame.items()]
     return {
         "endog": pack(sample.endog),
-        "designs": [pack(x) for x in distinct(rows.designs)],
-        "predictors": {
-            name: [None if x is None else designs.index(id(x)) for x in own]
-            for name, own in rows.designs.items()
-        },
+        "designs": [pack(x) for x in rows.designs.distinct],
+        "predictors": {name: list(at) for name, at in rows.designs.positions.items()},
         "offset": pack(rows.offset),
         "freq_weights": pack(sample.freq_weights),
         "weights": pack(sample.weights),
@@ -144,9 +140,8 @@ def unpack_sample(state: Mapping[str, Any], schema: Schema) -> Sample:
     bounds, limits = (
         own and Bounds(*map(unpack, own)) for own in map(state.get, ("bounds", "limits"))
     )
-    matrices = {
-        n: tuple(None if i is None else designs[i] for i in positions[n]) for n in schema.designs
-    }
+    keys = {name: positions[name] for name in schema.designs}
+    matrices = ByPredictor.from_keys(keys, dict(enumerate(designs)))
     return Sample(
         schema=schema,
         endog=unpack(state["endog"]),

@@ -222,10 +222,7 @@ def _check_terms(sample: Sample) -> None:
     """
     if (frame := sample.frame) is None:
         return
-    stored_by_design = {
-        c.design: c.matrix for name in sample.schema.designs for c in sample.covariates(name)
-    }
-    for design, stored in stored_by_design.items():
+    for design, stored in sample.covariates.distinct:
         if any(factor.code is None for factor in design.factors):
             continue
         unchecked = [

@@ -42,13 +42,28 @@ def has_expression(value: Any) -> bool:
     return isinstance(value, _EXPRESSION)
 
 
+def _lack_of_table(expression: Any, name: str) -> ValueError:
+    return ValueError(
+        f"{name} is {expression!r}, but there is no table to find its columns in. Pass the "
+        f"values themselves."
+    )
+
+
+def refuse_expressions(**arguments: Any) -> None:
+    """Refuse ``pandas.col`` expressions in arguments that have no table to be evaluated in."""
+    for name, value in arguments.items():
+        if not has_expression(value):
+            continue
+        if not isinstance(value, Mapping | list | tuple):
+            raise _lack_of_table(value, name)
+        for item in value.values() if isinstance(value, Mapping) else value:
+            refuse_expressions(**{name: item})
+
+
 def expression_values(expression: Any, frame: pd.DataFrame | None, name: str) -> pd.Series:
     """Return the values of a ``pandas.col`` expression in a table."""
     if frame is None:
-        raise ValueError(
-            f"{name} is {expression!r}, but there is no table to find its columns in. Pass the "
-            f"values themselves."
-        )
+        raise _lack_of_table(expression, name)
     label = repr(expression)
     try:
         values = with_true_zeros(frame).assign(**{label: expression})[label]

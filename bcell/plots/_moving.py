@@ -18,6 +18,7 @@ from bcell._formula.designs import Design
 from bcell._prediction.query import Query
 from bcell._prediction.scores import uniforms
 from bcell._typing import Array
+from bcell._util.by_predictor import ByPredictor
 from bcell.plots import _axes
 from bcell.plots._path import Path
 
@@ -77,7 +78,7 @@ def _rows_on_curve(
         by_table = name in PREDICTORS and keywords.get(PREDICTORS[name].table) is not None
         parts = zip(schema.designs[name], matrices, own.designs[name], strict=True)
         designs[name] = tuple(matrix(None if by_table else d, *both) for d, *both in parts)
-    return Rows(designs, matrix(None, curve.offset, own.offset), None)
+    return Rows(ByPredictor.unshared(designs), matrix(None, curve.offset, own.offset), None)
 
 
 def _read_off(grid: Array, column: Array, x: Array, own: Array) -> Array:

@@ -39,9 +39,7 @@ class Path:
 def _table(sample: Sample) -> pd.DataFrame:
     """Return the covariates of the fit by name."""
     columns = {} if sample.frame is None else dict(sample.frame.reset_index(drop=True).items())
-    for design, matrix, _ in (
-        own for name in sample.schema.designs for own in sample.covariates(name)
-    ):
+    for design, matrix in sample.covariates.distinct:
         if design.formula is None:
             for label, column in zip(design.labels or design.names, matrix.T, strict=True):
                 columns.setdefault(label, column)

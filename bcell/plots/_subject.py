@@ -26,6 +26,7 @@ from bcell._tables.numeric import as_frame
 from bcell._typing import Array
 from bcell._util import options as _options
 from bcell._util.bounds import Bounds
+from bcell._util.by_predictor import ByPredictor
 from bcell.plots import _axes, _canvas, _lettering
 from bcell.plots._heights import rough_quantiles
 from bcell.plots._moving import moved
@@ -70,7 +71,7 @@ def _average_row(schema: Schema, rows: Rows, weights: Array | None) -> Rows:
     row = rows.map(mean)
     for design in filter(None, schema.designs.get(LEVELS, ())):
         new = np.array([[len(factor.levels or ()) for factor in design.factors]], dtype=float)
-        row = replace(row, designs={**row.designs, LEVELS: (new,)})
+        row = replace(row, designs=row.designs | ByPredictor.unshared({LEVELS: [new]}))
     return row
 
 

@@ -10,7 +10,7 @@ from statsmodels.stats import sandwich_covariance as sandwich
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bcell import BoxCoxElliptical, datasets
-from bcell._data.reading.formulas import read_formula
+from bcell._input import sample_from_formula
 
 DATA = datasets.load_metals()[:150].assign(site=np.arange(150) % 15)
 DATA["n"] = np.where(DATA["age"] > 60, 7, DATA["site"] % 3)
@@ -49,14 +49,14 @@ NAMES = {"pd": pd, "np": np, "less_median": patsy.stateful_transform(Median)}
     ],
 )
 def test_designs_are_those_of_the_repeated_rows(side):
-    sample = read_formula(f"lead ~ {side}", DATA, freq_weights="n", namespace=NAMES)
+    sample = sample_from_formula(f"lead ~ {side}", DATA, freq_weights="n", namespace=NAMES)
     expected = patsy.dmatrix(side, REPEATED, patsy.EvalEnvironment([NAMES]))
     repeated = np.repeat(sample.rows.exog[0], sample.freq_weights.astype(int), axis=0)
     assert_allclose(repeated, expected, atol=1e-11)
 
 
 def test_polynomials_are_orthonormal_over_the_cases():
-    sample = read_formula("lead ~ 0 + poly(age, 3)", DATA, freq_weights="n", namespace={})
+    sample = sample_from_formula("lead ~ 0 + poly(age, 3)", DATA, freq_weights="n", namespace={})
     x, counts = sample.rows.exog[0], sample.freq_weights
     assert_allclose((x.T * counts) @ x, np.eye(3), atol=1e-12)
     assert_allclose(counts @ x, 0, atol=1e-12)
@@ -64,16 +64,18 @@ def test_polynomials_are_orthonormal_over_the_cases():
 
 def test_huge_counts_need_no_memory():
     counts = DATA["n"] * 10**9
-    sample = read_formula("lead ~ bs(age, df=4)", DATA, freq_weights=counts, namespace={})
+    sample = sample_from_formula("lead ~ bs(age, df=4)", DATA, freq_weights=counts, namespace={})
     knots = sample.schema.location[0].factors[0].steps[0]["learnt"]["knots"]
     assert knots[1] == REPEATED["age"].median()
     with pytest.warns(ValueWarning, match="takes each of them once"):
-        read_formula("lead ~ I(age - age.mean())", DATA, freq_weights=counts, namespace={})
+        sample_from_formula("lead ~ I(age - age.mean())", DATA, freq_weights=counts, namespace={})
 
 
 def test_a_lag_cannot_be_counted_and_says_so():
     with pytest.warns(ValueWarning, match="whatever freq_weights says"):
-        sample = read_formula("lead ~ age.shift(1).fillna(0)", DATA, freq_weights="n", namespace={})
+        sample = sample_from_formula(
+            "lead ~ age.shift(1).fillna(0)", DATA, freq_weights="n", namespace={}
+        )
     assert_allclose(sample.rows.exog[0][:, 1], DATA["age"].shift(1).fillna(0)[DATA["n"] > 0])
 
 

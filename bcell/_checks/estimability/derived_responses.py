@@ -181,7 +181,7 @@ def derived_responses(sample: Sample) -> Iterator[Relation]:
     y, x = sample.endog[rows], np.ones((len(rows), 1))
     as_bytes = np.ascontiguousarray(y).view(f"V{p * y.itemsize}").ravel().tolist()
     room = len(set(as_bytes)) / _ROWS_PER_COEFFICIENT - p
-    if all(design is designs[0] for design in designs) and 1 < designs[0].shape[1] <= room:
+    if sample.rows.designs.is_common("mu") and 1 < designs[0].shape[1] <= room:
         own = designs[0][rows]
         x = np.hstack([x, own / np.maximum(np.abs(own).max(axis=0), np.finfo(float).tiny)])
     left = list(range(p))

@@ -58,20 +58,22 @@ def check_identified(sample: Sample) -> None:
     p = sample.endog.shape[1]
     _check_counts(sample)
     _check_variation(sample)
-    groups = sample.covariates("mu")
-    designs = [(x, design.names) for design, x, _ in groups]
-    for own, group in zip(designs, groups, strict=True):
-        _check_relations(sample, [own], group.members)
+    covariates = sample.covariates
+    groups = covariates.groups("mu")
+    designs = [(x, design.names) for (design, x), _ in groups]
+    for own, (_, members) in zip(designs, groups, strict=True):
+        _check_relations(sample, [own], members)
     if len(groups) > 1:
         _check_relations(sample, [], list(range(p)))
         if len(sample.rows) > sum(x.shape[1] for x, _ in designs) + p:
             _check_relations(sample, designs, list(range(p)))
     checked = set()
     for key in PREDICTORS:
-        for design, z, members in sample.covariates(key):
+        for (design, z), members in covariates.groups(key):
             _warn_of_own_response(sample, key, design, z, members)
-            if id(z) not in checked:
-                checked.add(id(z))
+            position = covariates.positions[key][members[0]]
+            if position not in checked:
+                checked.add(position)
                 _check_slopes(z, design.names, _title(sample, key, members))
 
 

@@ -122,30 +122,36 @@ def own_levels(sample: Sample, key: str, k: int, among: Array) -> Iterator[tuple
 
 def small_levels(sample: Sample) -> Iterator[SmallLevel]:
     """Yield the groups that have a parameter of their own and next to no cases for it."""
-    own = [(key, covariates) for key in _FEWEST_DF for covariates in sample.covariates(key)]
+    every = sample.covariates
+    own = [(key, *group) for key in _FEWEST_DF for group in every.groups(key)]
     if not own:
         return
     counts = np.ones(len(sample.endog)) if sample.freq_weights is None else sample.freq_weights
     spans = {
         (key, k): span
         for key in sample.rows.designs
-        for _, x, members in sample.covariates(key)
+        for (_, x), members in every.groups(key)
         for span in [_Span(x, counts, constant=key != "mu")]
         for k in members
     }
     seen: set[tuple[str, bytes, bool]] = set()
-    for key, covariates in own:
-        for rows, level in _small_in(sample, key, covariates, spans, counts):
+    for key, covariates, members in own:
+        for rows, level in _small_in(sample, key, covariates, members, spans, counts):
             if (same := (key, rows.tobytes(), level.exact)) not in seen:
                 seen.add(same)
                 yield level
 
 
 def _small_in(
-    sample: Sample, key: str, covariates: Covariates, spans: _Spans, counts: Array
+    sample: Sample,
+    key: str,
+    covariates: Covariates,
+    members: list[int],
+    spans: _Spans,
+    counts: Array,
 ) -> Iterator[tuple[Array, SmallLevel]]:
     """The small levels of one design, each after its rows."""
-    (design, z, members), predictor, p = covariates, PREDICTORS[key], sample.endog.shape[1]
+    (design, z), predictor, p = covariates, PREDICTORS[key], sample.endog.shape[1]
     responses = members if predictor.by_response else list(range(p))
     y, fewest = sample.endog.T[responses], _FEWEST_DF[key] + p * predictor.by_pair
     for term, columns in _groupings(design, z):

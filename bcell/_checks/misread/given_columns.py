@@ -82,10 +82,9 @@ def _variables(sample: Sample) -> Iterator[GivenColumn]:
 
 def _arrays(sample: Sample) -> Iterator[GivenColumn]:
     """Yield the columns of the designs that were given as tables, and of the offset."""
-    for predictor in sample.schema.designs:
-        for design, matrix, _ in sample.covariates(predictor):
-            if design.formula is None and not design.intercept_only:
-                yield from _columns_of(matrix, [show(name) for name in design.names])
+    for design, matrix in sample.covariates.distinct:
+        if design.formula is None and not design.intercept_only:
+            yield from _columns_of(matrix, [show(name) for name in design.names])
     if (offset := sample.rows.offset) is None:
         return
     if (offset == offset[:, :1]).all():

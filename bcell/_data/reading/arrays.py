@@ -1,37 +1,39 @@
-"""Read the data of a fit from arrays and DataFrames."""
+"""Read the data of a fit from arrays and DataFrames.
+
+There are two stages, so that the checks can look at the table before any row is dropped:
+`read_arrays` turns every argument into numbers and chooses the rows, and `sample_of_arrays` takes
+those rows and makes the designs.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from bcell._checks.estimability.incomplete import check_sample, warn_of_few_values
-from bcell._checks.misread.doubts import warn_of_doubts
-from bcell._checks.misread.total_rows import warn_of_total
 from bcell._data.incomplete.cells import cells_at, response_table
 from bcell._data.incomplete.censoring import (
+    Limits,
     Reported,
     limit_arguments,
     limits_at,
     limits_beside_blanks,
     read_limits,
 )
-from bcell._data.incomplete.recensoring import limits_by_row
 from bcell._data.offsets import sorted_offset
-from bcell._data.predictors import ByPredictor, mapped
-from bcell._data.reading.keywords import Requested, refuse_by_response, requested
+from bcell._data.reading.assembly import assemble_sample, per_row_arguments, table_designs
+from bcell._data.reading.keywords import Requested, requested
 from bcell._data.responses import Responses
-from bcell._data.rows import Rows, offset_matrix
-from bcell._data.sample import Sample
+from bcell._data.sample import Covariates, Sample
 from bcell._data.schema import Schema
-from bcell._formula.designs import Design, intercept_design, table_design
-from bcell._tables.columns import without_expressions
+from bcell._formula.designs import intercept_design, table_design
+from bcell._tables.columns import refuse_expressions
 from bcell._tables.numeric import Table, as_table, common_rows, unique_names
 from bcell._tables.values import (
     WEIGHTS,
+    Dropped,
     any_response,
     check_finite,
     check_response_count,
@@ -40,10 +42,30 @@ from bcell._tables.values import (
     usable_rows,
 )
 from bcell._typing import Array
-from bcell._util.messages import listing, show, warn
+from bcell._util.bounds import Bounds
+from bcell._util.by_predictor import ByPredictor, first_occurrences
+from bcell._util.messages import listing, show
 
-Built = tuple[Design, Array]  # a design, and its matrix on the fitted rows
-_CATEGORIES = "; for categories use from_formula or pandas.get_dummies"
+#: What the refusal of text among the covariates adds.
+_ADVICE_ON_CATEGORIES = "; for categories use from_formula or pandas.get_dummies"
+
+
+class GivenArrays(NamedTuple):
+    """The arguments of a model as tables of numbers, with all their rows, and the rows to fit."""
+
+    responses: Responses
+    endog: Table  #: with a number in place of each cell that is text or an interval
+    cells: dict[int, Bounds]  #: by response, the ends of such cells
+    exog: ByPredictor[Table]  #: of mu; a response with an intercept alone has None
+    keyed: bool  #: whether ``exog`` was a dict by response
+    asked: Requested
+    extras: dict[str, Table]  #: the `per_row_arguments`
+    limit_arguments: dict[tuple[str, int], Any]
+    limits: Limits
+    limits_beside_blanks: dict[tuple[str, int], Array]
+    index: pd.Index | None  #: that the tables share; None if none is a pandas object
+    kept: Array | None  #: the positions of the rows to fit; None for all
+    dropped: Dropped
 
 
 def read_arrays(
@@ -57,158 +79,161 @@ def read_arrays(
     censor_below: Any = None,
     censor_above: Any = None,
     **covariates: Any,
-) -> Sample:
-    """Check and copy the data of a fit.
+) -> GivenArrays:
+    """Copy the arguments into tables of numbers, and choose the rows to fit.
 
     ``exog`` is one design for all responses, None for an intercept, or a dict of these by response.
-    ``covariates`` are ``lmbda`` and the `TABLE_KEYWORDS`.
+    ``covariates`` are ``lmbda``, ``zeros`` and the `TABLE_KEYWORDS`.
     """
-    arguments = {"endog": endog, "exog": exog, "offset": offset, **covariates}
-    arguments |= {"freq_weights": freq_weights, "weights": weights}
-    arguments |= {"censor_below": censor_below, "censor_above": censor_above}
-    for name, value in arguments.items():
-        without_expressions(value, None, name)
+    refuse_expressions(
+        endog=endog,
+        exog=exog,
+        offset=offset,
+        **covariates,
+        freq_weights=freq_weights,
+        weights=weights,
+        censor_below=censor_below,
+        censor_above=censor_above,
+    )
     y, cells = response_table(endog, "endog")
-    check_response_count(y.width)
-    default = ("y",) if y.width == 1 else tuple(f"y{k + 1}" for k in range(y.width))
-    labels = y.labels or default
-    responses = Responses(labels, unique_names(labels, "endog"))
+    responses = _response_names(y)
     asked = requested(covariates, responses, formulas=False)
     offset = sorted_offset(offset, responses)
+    exog_tables = _exog_tables(exog, responses)
+    extras = {}
+    for name, value in per_row_arguments(asked, responses, offset, freq_weights, weights).items():
+        advice = _ADVICE_ON_CATEGORIES if name in asked.tables else ""
+        extras[name] = as_table(value, name, advice)
 
-    sources = _design_sources(exog, responses)
-    designs: dict[int, Table] = {}
-    for label, source in zip(labels, sources, strict=True):
-        if source is not None and id(source) not in designs:
-            name = "exog" if source is exog else f"exog[{show(label)}]"
-            designs[id(source)] = as_table(source, name, _CATEGORIES)
-    given = per_row_arguments(asked, responses, offset, freq_weights, weights)
-    extras = {
-        name: as_table(value, name, _CATEGORIES * (name in asked.tables))
-        for name, value in given.items()
-    }
-
-    tables = [y, *designs.values(), *extras.values()]
-    n, index = common_rows((table.name, len(table), table.index) for table in tables)
-    if missing == "marginalize":
-        tables[0] = any_response(np.isnan(y.values), index)
-
-    def by_row(value: Any, name: str) -> Table:
-        table = as_table(value, name)
-        common_rows([("endog", n, index), (name, len(table), table.index)])
-        return table
+    other_tables = [*exog_tables.distinct, *extras.values()]
+    n, index = common_rows((table.name, len(table), table.index) for table in (y, *other_tables))
 
     censoring = limit_arguments(censor_below, censor_above, responses)
-    limits = read_limits(censoring, labels, n, by_row)
-    blanks = limits_beside_blanks(
+    limits = read_limits(censoring, responses.labels, n, partial(_table_beside_endog, n, index))
+    beside_blanks = limits_beside_blanks(
         limits, lambda k: np.isnan(y.values[:, k]), replace(y, index=index)
     )
-    weighting = [replace(extras[name], index=index) for name in WEIGHTS if name in extras]
-    check_selection(n, weighting, missing)
-    kept, dropped = usable_rows(n, index, gaps_of(tables), weighting, missing)
-    used = index if kept is None or index is None else index[kept]
-    # Without pandas, messages count rows in the caller's table.
-    row_labels = kept if used is None else used
 
-    named = y.labels is not None
-    for k, column in enumerate(y.values.T):
-        warn_of_total(column, y.title(k), index, kept)
-    y = y.take(kept, row_labels)
-    limits = limits_at(limits, kept)
-    reported = Reported(y, cells_at(cells, kept), limits, censoring, asked.zeros, blanks)
-    location = {key: _location(table.take(kept, row_labels)) for key, table in designs.items()}
-    if any(source is None for source in sources):
-        location[id(None)] = (intercept_design(), np.ones((len(y), 1)))
-    extras = {name: table.take(kept, row_labels) for name, table in extras.items()}
-    mu = tuple(location[id(source)] for source in sources)
-    built: ByPredictor[Built] = {"mu": mu, **table_designs(asked, extras)}
-    schema = Schema(
-        responses.names,
-        labels,
-        mapped(lambda pair: pair[0], built),
-        pandas=index is not None,
-        has_offset=offset is not None,
-        formula=None,
-        named=named,
+    weight_tables = [replace(extras[name], index=index) for name in WEIGHTS if name in extras]
+    check_selection(n, weight_tables, missing)
+    needed_responses = any_response(np.isnan(y.values), index) if missing == "marginalize" else y
+    gaps = gaps_of([needed_responses, *other_tables])
+    kept, dropped = usable_rows(n, index, gaps, weight_tables, missing)
+    return GivenArrays(
+        responses=responses,
+        endog=y,
+        cells=cells,
+        exog=exog_tables,
         keyed=isinstance(exog, Mapping),
+        asked=asked,
+        extras=extras,
+        limit_arguments=censoring,
+        limits=limits,
+        limits_beside_blanks=beside_blanks,
+        index=index,
+        kept=kept,
         dropped=dropped,
     )
-    return checked_sample(
-        schema, reported, built, extras, used, kept=kept, n_given=n, frame=None, given_index=index
+
+
+def sample_of_arrays(given: GivenArrays) -> tuple[Sample, Reported]:
+    """Return the sample of the rows to fit, and their responses as the user reported them."""
+    kept = given.kept
+    index = given.index
+    if index is not None and kept is not None:
+        index = index[kept]
+    # Without pandas, messages count rows in the caller's table.
+    row_labels = kept if index is None else index
+
+    reported = Reported(
+        table=given.endog.take(kept, row_labels),
+        cells=cells_at(given.cells, kept),
+        limits=limits_at(given.limits, kept),
+        arguments=given.limit_arguments,
+        zeros=given.asked.zeros,
+        beside_blanks=given.limits_beside_blanks,
     )
+    exog = given.exog.map(lambda table: table.take(kept, row_labels))
+    extras = {name: table.take(kept, row_labels) for name, table in given.extras.items()}
+    covariates = _designs_of_mu(exog, len(reported.table)) | table_designs(given.asked, extras)
+    schema = Schema(
+        responses=given.responses.names,
+        labels=given.responses.labels,
+        designs=covariates.map(lambda pair: pair.design),
+        pandas=index is not None,
+        has_offset="offset" in extras,
+        formula=None,
+        named=given.endog.labels is not None,
+        keyed=given.keyed,
+        dropped=given.dropped,
+    )
+    sample = assemble_sample(
+        schema,
+        reported,
+        covariates,
+        extras,
+        index,
+        kept=kept,
+        n_given=len(given.endog),
+        frame=None,
+        given_index=given.index,
+    )
+    return sample, reported
 
 
-def checked_sample(
-    schema: Schema,
-    reported: Reported,
-    built: ByPredictor[Built],
-    extras: Mapping[str, Table],
-    index: pd.Index | None,
-    **origin: Any,
-) -> Sample:
-    """The sample of the fitted rows, if it can be fitted. ``origin`` has its last fields."""
-    shift = offset_matrix(extras["offset"], schema.labels) if schema.has_offset else None
-    counts, sampling = (extras[name].values[:, 0] if name in extras else None for name in WEIGHTS)
-    endog, bounds = reported.table.values, reported.bounds
-    if bounds is not None:
-        schema = replace(schema, incomplete=reported.account(bounds, counts))
-        endog, origin["limits"] = bounds.values, limits_by_row(bounds, reported.limits)
-    if any(built["zero"]) and not any(schema.hurdles):
-        warn(
-            "No response has zeros, so the covariates given as zeros or exog_zeros are not used. "
-            "Leave them out, or check how the zeros are coded.",
-            SpecificationWarning,
-        )
-    # A lone formula for the zeros is not for the responses that have none.
-    pairs = zip(built["zero"], schema.hurdles, strict=True)
-    built = {**built, "zero": tuple(own if has else None for own, has in pairs)}
-    random = tuple(r for r in schema.random if r.predictor != "zero" or schema.hurdles[r.entry])
-    schema = replace(schema, designs=mapped(lambda pair: pair[0], built), random=random)
-    rows = Rows(mapped(lambda pair: pair[1], built), shift, index)
-    sample = Sample(schema, endog, rows, counts, sampling, bounds=bounds, **origin)
-    check_sample(sample)
-    warn_of_few_values(sample)
-    return replace(sample, doubts=warn_of_doubts(sample, reported))
+def _response_names(endog: Table) -> Responses:
+    """Name the responses by their labels, or else "y", or "y1", "y2" and so on."""
+    check_response_count(endog.width)
+    if endog.labels:
+        labels = endog.labels
+    elif endog.width == 1:
+        labels = ("y",)
+    else:
+        labels = tuple(f"y{k + 1}" for k in range(endog.width))
+    return Responses(labels, unique_names(labels, "endog"))
 
 
-def per_row_arguments(
-    asked: Requested, responses: Responses, offset: Any, freq_weights: Any, weights: Any
-) -> dict[str, Any]:
-    """The arguments that were given with a value for each row, besides the responses and mu's."""
-    given = {**asked.tables, "offset": offset, "freq_weights": freq_weights, "weights": weights}
-    for name in WEIGHTS:
-        refuse_by_response(name, given[name], responses)
-    return {name: value for name, value in given.items() if value is not None}
-
-
-def _design_sources(exog: Any, responses: Responses) -> list[Any]:
+def _exog_by_response(exog: Any, responses: Responses) -> list[Any]:
+    """Return each response's part of ``exog``, as it was given."""
     labels = responses.labels
     if not isinstance(exog, Mapping):
         return [exog] * len(labels)
-    sources = responses.by_position(exog, "exog", tables=True)
-    if absent := [label for k, label in enumerate(labels) if k not in sources]:
+    by_position = responses.by_position(exog, "exog", tables=True)
+    absent = [label for k, label in enumerate(labels) if k not in by_position]
+    if absent:
         raise ValueError(
             f"exog has no design for {listing(absent)}. Add one, or None for an intercept alone."
         )
-    return [sources[k] for k in range(len(labels))]
+    return [by_position[k] for k in range(len(labels))]
 
 
-def _location(table: Table) -> Built:
-    if table.width == 0:
-        raise ValueError(f"{table.name} has no columns. Pass None for an intercept alone.")
-    check_finite(table)
-    return table_design(table), table.values
+def _exog_tables(exog: Any, responses: Responses) -> ByPredictor[Table]:
+    """Read the covariates of mu. An object that several responses were given is read once."""
+    sources = _exog_by_response(exog, responses)
+    firsts = first_occurrences(sources)
+    tables = {}
+    for k in sorted(set(firsts)):
+        if sources[k] is not None:
+            name = "exog" if sources[k] is exog else f"exog[{show(responses.labels[k])}]"
+            tables[k] = as_table(sources[k], name, _ADVICE_ON_CATEGORIES)
+    return ByPredictor.from_keys({"mu": firsts}, tables)
 
 
-def table_designs(
-    asked: Requested, tables: Mapping[str, Table]
-) -> dict[str, tuple[Built | None, ...]]:
-    """The designs that were given as tables, less the constant that each parameter has already."""
-    built: dict[str | None, Built] = {}
-    for name in asked.tables:
-        check_finite(table := tables[name])
-        design = table_design(table, drop_constant=True)
-        if design.keep:
-            whole = len(design.keep) == table.width
-            built[name] = design, table.values if whole else table.values.take(design.keep, axis=1)
-    return {key: tuple(map(built.get, names)) for key, names in asked.names.items()}
+def _table_beside_endog(n: int, index: pd.Index | None, value: Any, name: str) -> Table:
+    """Read an argument that must have the `n` rows and the `index` of the responses."""
+    table = as_table(value, name)
+    common_rows([("endog", n, index), (name, len(table), table.index)])
+    return table
+
+
+def _designs_of_mu(tables: ByPredictor[Table], n: int) -> ByPredictor[Covariates]:
+    """Return the designs of log mu. The responses without a table share an intercept."""
+    covariates: dict[int | None, Covariates] = {}
+    for position, table in enumerate(tables.distinct):
+        if table.width == 0:
+            raise ValueError(f"{table.name} has no columns. Pass None for an intercept alone.")
+        check_finite(table)
+        covariates[position] = Covariates(table_design(table), table.values)
+    if None in tables.positions["mu"]:
+        covariates[None] = Covariates(intercept_design(), np.ones((n, 1)))
+    return ByPredictor.from_keys(tables.positions, covariates)

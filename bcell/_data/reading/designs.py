@@ -1,6 +1,6 @@
 """From the right-hand side of a formula, and its factors on the fitted rows, to a design."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,8 +10,8 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bcell._data.informative_rows import informing_rows
 from bcell._data.predictors import PREDICTORS
-from bcell._data.reading.arrays import Built
 from bcell._data.reading.smooths import smooths_of
+from bcell._data.sample import Covariates
 from bcell._formula.designs import Block, Design
 from bcell._formula.engines import code_terms
 from bcell._formula.factors import Factor
@@ -24,6 +24,7 @@ from bcell._tables.sizes import Part, check_size, check_terms
 from bcell._tables.values import check_finite
 from bcell._typing import Array
 from bcell._util.bounds import Bounds
+from bcell._util.by_predictor import ByPredictor
 from bcell._util.messages import evaluating, listing, warn
 
 #: A column repeats others if they explain all but this share of it.
@@ -63,13 +64,13 @@ class Builder:
             shapes = [[Part(f.name, len(f.levels or ()), f.width) for f in t] for t in terms]
             check_terms(shapes, n, n if self.counts is None else int(self.counts.sum()))
 
-    def location(self, texts: Sequence[str], drop_cols: Any) -> tuple[Built, ...]:
+    def location(self, texts: Sequence[str], drop_cols: Any) -> ByPredictor[Covariates]:
         """The design of log mu for each response."""
         given = () if drop_cols is None else drop_cols
         drop = {given} if isinstance(given, str) else set(given)
-        built: dict[tuple[Side, bytes], Built] = {}
+        built: dict[tuple[Side, bytes], Covariates] = {}
         known: set[str] = set()
-        designs = []
+        keys = []
         for entry, text in enumerate(texts):
             informing = self._informing(text, "mu", entry)
             key = (self.sides[text], informing.tobytes())
@@ -80,19 +81,19 @@ class Builder:
                     raise ValueError(f"The right-hand side {text!r} leaves no column. Write '~ 1'.")
                 built[key] = found
                 known.update(self._ordinary(text, ()).names if drop else ())
-            designs.append(built[key])
+            keys.append(key)
         if drop - known:
             raise ValueError(
                 f"drop_cols has {listing(drop - known)}, which the design does not. Choose from "
                 f"{listing(sorted(known), 20)}."
             )
-        return tuple(designs)
+        return ByPredictor.from_keys({"mu": keys}, built)
 
-    def slopes(self, texts: Mapping[str, Sequence[str | None]]) -> dict[str, tuple[Any, ...]]:
+    def slopes(self, texts: Mapping[str, Sequence[str | None]]) -> ByPredictor[Covariates]:
         """The other predictors' designs, less the constant that each has."""
-        built: dict[tuple[Side, str, bytes], Built | None] = {}
+        built: dict[tuple[Side, str, bytes], Covariates | None] = {}
 
-        def one(text: str | None, predictor: str, entry: int) -> Built | None:
+        def key_of(text: str | None, predictor: str, entry: int) -> Hashable:
             if not text:
                 return None
             side = self.sides[text]
@@ -102,15 +103,16 @@ class Builder:
             if key not in built:
                 ordinary = self._beside_constant(text, predictor)
                 built[key] = self._built(ordinary, text, predictor, informing)
-            return built[key]
+            return key
 
-        return {
-            predictor: tuple(one(text, predictor, entry) for entry, text in enumerate(entries))
+        keys = {
+            predictor: tuple(key_of(text, predictor, entry) for entry, text in enumerate(entries))
             for predictor, entries in texts.items()
             if any(entries)
         }
+        return ByPredictor.from_keys(keys, built)
 
-    def levels(self) -> Built | None:
+    def levels(self) -> Covariates | None:
         """The design with a column of level codes for each ``re`` term. A new level comes last."""
         names = list(dict.fromkeys(name for side in self.sides.values() for name, _ in side.random))
         factors = [_opened(self.learnt[name].factor) for name in names]
@@ -127,7 +129,7 @@ class Builder:
         design = Design(
             tuple(names), terms, text, len(names), keep, None, None, tuple(factors), blocks
         )
-        return (design, self._matrix(design)) if names else None
+        return Covariates(design, self._matrix(design)) if names else None
 
     @property
     def _cases(self) -> int:
@@ -181,7 +183,9 @@ class Builder:
             return np.ones(len(self.index), dtype=bool)
         return informing_rows(self.cells, predictor, entry)
 
-    def _built(self, design: Design, text: str, predictor: str, informing: Array) -> Built | None:
+    def _built(
+        self, design: Design, text: str, predictor: str, informing: Array
+    ) -> Covariates | None:
         """Add the smooths to the ordinary terms, and build the matrix."""
         counts = np.ones(len(self.index)) if self.counts is None else self.counts
         for term in self.sides[text].smooths:
@@ -198,7 +202,7 @@ class Builder:
                 f"{design.smooths[0].name} averages 0 over the cases, so the right-hand side "
                 f"{text!r} needs its intercept."
             )
-        return design, matrix
+        return Covariates(design, matrix)
 
     def _with(self, design: Design, smooth: Smooth) -> Design:
         """Add a smooth, less any straight part that the design has, as in ``x + s(x)``."""

@@ -15,10 +15,9 @@ from bcell._data.incomplete.censoring import (
     limits_beside_blanks,
     read_limits,
 )
-from bcell._data.informative_rows import with_ranges
 from bcell._data.offsets import offset_sources, offset_table, sorted_offset, with_named_columns
-from bcell._data.predictors import LEVELS, PREDICTORS, TABLE_KEYWORDS, Random, distinct, mapped
-from bcell._data.reading.arrays import Built, checked_sample, per_row_arguments, table_designs
+from bcell._data.predictors import LEVELS, PREDICTORS, TABLE_KEYWORDS, Random
+from bcell._data.reading.assembly import assemble_sample, per_row_arguments, table_designs
 from bcell._data.reading.designs import Builder
 from bcell._data.reading.keywords import requested
 from bcell._data.responses import Responses
@@ -53,6 +52,7 @@ from bcell._tables.numeric import (
 from bcell._tables.sas import naming_sas_zeros, variables_with_true_zeros, with_true_zeros
 from bcell._tables.values import any_response, check_response_count
 from bcell._typing import Array
+from bcell._util.by_predictor import ByPredictor
 from bcell._util.messages import show, tally
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -72,8 +72,8 @@ def read_formula(
     censor_above: Any = None,
     namespace: Mapping[str, Any],
     **covariates: Any,
-) -> Sample:
-    """Check and copy the data of a fit.
+) -> tuple[Sample, Reported, Mapping[Hashable, Any], dict[str, Array]]:
+    """Return the sample, its responses as reported, the variables, and the factors' values.
 
     ``covariates`` are the `FORMULA_KEYWORDS` and the `TABLE_KEYWORDS`.
 
@@ -102,7 +102,8 @@ def read_formula(
     written = tuple(item.name for item in left)
     known_as = Responses(labels, unique_names(labels, "The left-hand side"), written)
     asked = requested(covariates, known_as, formulas=True)
-    sides, others = [side for *_, side in equations], list(dict.fromkeys(distinct(asked.sides)))
+    sides = [side for *_, side in equations]
+    others = list(dict.fromkeys(x for own in asked.sides.values() for x in own if x is not None))
     texts = [*formulas, *others]
     for text in others:
         check_formula(text, engine)
@@ -160,13 +161,11 @@ def read_formula(
     bounds = reported.bounds if has_smooths else None
     builder = Builder(parsed, learnt, engine, index, counts, bounds)
     builder.check_widths()
-    built: dict[str, tuple[Built | None, ...]] = {
-        "mu": builder.location(sides, drop_cols),
-        **table_designs(asked, extras),
-        **builder.slopes(asked.sides),
-    }
+    built = builder.location(sides, drop_cols)
+    built |= table_designs(asked, extras)
+    built |= builder.slopes(asked.sides)
     if levels := builder.levels():
-        built[LEVELS] = (levels,)
+        built |= ByPredictor.unshared({LEVELS: [levels]})
     entries = {"mu": tuple(sides), **asked.sides}
     random = tuple(
         Random(key, k, name)
@@ -178,7 +177,7 @@ def read_formula(
     schema = Schema(
         known_as.names,
         labels,
-        mapped(lambda pair: pair[0], built),
+        built.map(lambda pair: pair.design),
         pandas=True,
         has_offset=offset is not None,
         formula=formula if isinstance(formula, str) else tuple(formula),
@@ -198,7 +197,7 @@ def read_formula(
     columns |= take_all(others_read, kept, index)
     arrays = {k: array_of(v).copy() for k, v in columns.items() if v.ndim == 1}
     with naming_sas_zeros(scope.variables):
-        sample = checked_sample(
+        sample = assemble_sample(
             schema,
             reported,
             built,
@@ -210,7 +209,7 @@ def read_formula(
             given_index=source.index,
             source=source.copy(deep=not _COPY_ON_WRITE),
         )
-    return with_ranges(sample, {name: item.values for name, item in learnt.items()})
+    return sample, reported, scope.variables, {name: item.values for name, item in learnt.items()}
 
 
 def _formulas(formula: Any) -> Sequence[str]:

@@ -23,6 +23,7 @@ from bcell._formula.parsing.syntax import split
 from bcell._tables.columns import has_expression
 from bcell._tables.values import WEIGHTS
 from bcell._typing import Array
+from bcell._util.by_predictor import first_occurrences
 from bcell._util.messages import listing, show, warn
 
 #: A key is taken for a misspelt response if this share of their letters match, as "protien" does.
@@ -69,13 +70,15 @@ def requested(arguments: Mapping[str, Any], responses: Responses, formulas: bool
         _warn_of_parameter_keys(table, predictor, responses)
         sources = _sources(table, predictor, responses, fixed)
         names: dict[int, str] = {}
-        for k, source in sources.items():
+        members, firsts = list(sources), first_occurrences(list(sources.values()))
+        for (k, source), first in zip(sources.items(), firsts, strict=True):
             whole = source is table
             if key == "zero" and not isinstance(given, Mapping):
                 found.zeros[k] = None if whole else True
             name = predictor.table if whole else f"{predictor.table}[{show(responses.labels[k])}]"
-            found.tables[names.setdefault(id(source), name)] = source
-        found.names[key] = tuple(names.get(id(sources.get(k))) for k in range(count))
+            names[k] = names.get(members[first], name)
+            found.tables[names[k]] = source
+        found.names[key] = tuple(names.get(k) for k in range(count))
     return found
 
 

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from bcell._data.ranges import wrapped
+from bcell._data.ranges import MOST_LEVELS, wrapped
 from bcell._formula.learning import Learnt
 from bcell._formula.parsing.penalized import SmoothTerm
 from bcell._formula.smooths import Margin, Smooth, b_splines
@@ -46,8 +46,6 @@ _LINE_SD = {"lmbda": 0.3, "shape": 0.3}
 _INVISIBLE = 1e-7
 #: Knots are at least this share of the range apart.
 _LEAST_GAP = 1e-5
-#: A factor with more levels is more likely a covariate or a site than a set of curves.
-MOST_LEVELS = 30
 #: Among at least so many distinct values, the outermost few are isolated if the gap before them is
 #: this many times the range of the rest.
 _ENOUGH_VALUES, _OUTERMOST, _ISOLATED = 10, 3, 2.0

@@ -7,8 +7,7 @@ from scipy import stats
 
 from bcell._checks.estimability.small_levels import small_levels
 from bcell._data.predictors import PREDICTORS
-from bcell._data.reading.arrays import read_arrays
-from bcell._data.reading.formulas import read_formula
+from bcell._input import sample_from_arrays, sample_from_formula
 
 
 def with_level(data, cases):
@@ -16,7 +15,7 @@ def with_level(data, cases):
 
 
 def found(text, data, **options):
-    return list(small_levels(read_formula(text, data, namespace={}, **options)))
+    return list(small_levels(sample_from_formula(text, data, namespace={}, **options)))
 
 
 @pytest.mark.parametrize(
@@ -51,7 +50,9 @@ def test_only_the_responses_of_a_design_count(data):
 def test_each_parameter_is_reported_once(data):
     dummy = pd.Series(np.arange(90) == 0, data.index, name="first")
     tables = {predictor.table: dummy for key, predictor in PREDICTORS.items() if key != "zero"}
-    levels = small_levels(read_arrays(data[["y", "w"]], dummy.to_frame().assign(c=1), **tables))
+    levels = small_levels(
+        sample_from_arrays(data[["y", "w"]], dummy.to_frame().assign(c=1), **tables)
+    )
     assert [(level.parameter, level.exact) for level in levels] == [
         ("scale", True),
         ("lmbda", True),

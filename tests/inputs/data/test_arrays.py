@@ -8,8 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from bcell._data.reading.arrays import read_arrays
-from bcell._data.reading.formulas import read_formula
+from bcell._input import sample_from_arrays, sample_from_formula
 
 Y = np.array([[3, 1, 4, 1, 5, 9, 2, 6], [2, 7, 1, 8, 2, 8, 1, 9]], dtype=float).T
 X = np.array([[1, 1, 1, 1, 1, 1, 1, 1], [0, 3, 1, 2, 7, 4, 4, 5]], dtype=float).T
@@ -30,7 +29,7 @@ DTYPES = ["int8", "uint64", "float32", "Int64", "Float32", "object", "category",
     ],
 )
 def test_unlabelled_containers(convert):
-    sample = read_arrays(convert(Y), convert(X))
+    sample = sample_from_arrays(convert(Y), convert(X))
     assert sample.endog.dtype == sample.rows.exog[0].dtype == np.float64
     assert_array_equal(sample.endog, Y)
     assert_array_equal(sample.rows.exog[1], X)
@@ -42,7 +41,7 @@ def test_unlabelled_containers(convert):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_pandas_dtypes(dtype):
-    sample = read_arrays(pd.DataFrame(Y).astype(dtype), pd.DataFrame(X).astype(dtype))
+    sample = sample_from_arrays(pd.DataFrame(Y).astype(dtype), pd.DataFrame(X).astype(dtype))
     assert sample.endog.dtype == np.float64
     assert_array_equal(sample.endog, Y)
     assert_array_equal(sample.rows.exog[0], X)
@@ -54,8 +53,8 @@ def test_pd_na_is_missing(dtype, engine):
     frame.loc[1, "y"] = frame.loc[4, "x"] = pd.NA
     kept = [0, 2, 3, 5, 6, 7]
     for sample in (
-        read_arrays(frame["y"], frame["x"], missing="drop"),
-        read_formula("y ~ 0 + x", frame, namespace={}),
+        sample_from_arrays(frame["y"], frame["x"], missing="drop"),
+        sample_from_formula("y ~ 0 + x", frame, namespace={}),
     ):
         assert_array_equal(sample.kept, kept)
         assert_array_equal(sample.endog, Y[kept, :1])
@@ -63,11 +62,13 @@ def test_pd_na_is_missing(dtype, engine):
 
 
 def test_masked_values_are_missing():
-    assert_array_equal(read_arrays(np.ma.masked_equal(Y, 9), missing="drop").endog, Y[Y.max(1) < 9])
+    assert_array_equal(
+        sample_from_arrays(np.ma.masked_equal(Y, 9), missing="drop").endog, Y[Y.max(1) < 9]
+    )
 
 
 def test_a_vector_is_one_response_with_an_intercept():
-    sample = read_arrays(list(Y[:, 0]))
+    sample = sample_from_arrays(list(Y[:, 0]))
     assert (sample.schema.responses, sample.schema.location[0].names) == (("y",), ("Intercept",))
     assert_array_equal(sample.endog, Y[:, :1])
     assert_array_equal(sample.rows.exog[0], np.ones((8, 1)))
@@ -85,7 +86,7 @@ def test_a_vector_is_one_response_with_an_intercept():
 def test_any_column_labels(labels, names):
     columns = pd.Index(labels)
     exog = pd.DataFrame(X, columns=columns)
-    schema = read_arrays(pd.DataFrame(Y, columns=columns), exog).schema
+    schema = sample_from_arrays(pd.DataFrame(Y, columns=columns), exog).schema
     assert schema.labels == tuple(labels)
     assert schema.responses == schema.location[0].names == names
     assert [schema.position(key) for key in (*labels, *names, -1)] == [0, 1, 0, 1, 1]
@@ -108,8 +109,8 @@ def test_any_column_labels(labels, names):
 def test_any_index(index):
     frame = pd.DataFrame({"y": Y[:, 0], "x": [np.nan, *X[1:, 1]]}, index=index)
     for sample in (
-        read_arrays(frame["y"], frame[["x"]], missing="drop"),
-        read_formula("y ~ 0 + I(x + 0 * center(x))", frame, namespace={}),
+        sample_from_arrays(frame["y"], frame[["x"]], missing="drop"),
+        sample_from_formula("y ~ 0 + I(x + 0 * center(x))", frame, namespace={}),
     ):
         assert sample.rows.index.equals(index[1:])
         assert_array_equal(sample.rows.exog[0], X[1:, 1:])
@@ -129,7 +130,7 @@ def test_arrays_are_neither_changed_nor_shared(wrap):
     for array in given:
         array.flags.writeable = False
     y, x, z, offset, weights = map(wrap, given)
-    sample = read_arrays(y, x, exog_dispersion=z, offset=offset, weights=weights)
+    sample = sample_from_arrays(y, x, exog_dispersion=z, offset=offset, weights=weights)
     new = sample.schema.new_rows(x, exog_dispersion=z, offset=offset)
     read = [*new.exog, new.designs["scale"][0], new.offset, *sample.schema.new_endog(y)[0]]
     for own in (*arrays_of(sample), *read):
@@ -142,7 +143,7 @@ def test_a_formula_neither_changes_nor_shares_its_data(engine, data):
         return x
 
     before, vector = data.copy(deep=True), np.sqrt(data["age"].to_numpy())
-    sample = read_formula(
+    sample = sample_from_formula(
         "y ~ spoil(x) + x:z + spoil(vector)",
         data,
         dispersion="~ x",
@@ -167,7 +168,7 @@ def test_a_large_table_is_copied_once(wrap):
     rng = np.random.default_rng(0)
     y, x = wrap(rng.lognormal(size=(100_000, 4))), wrap(rng.normal(size=(100_000, 10)))
     tracemalloc.start()
-    sample = read_arrays(y, x)
+    sample = sample_from_arrays(y, x)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1.1 * (sample.endog.nbytes + sample.rows.exog[0].nbytes)

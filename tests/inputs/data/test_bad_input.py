@@ -7,8 +7,7 @@ import pandas as pd
 import pytest
 
 from bcell._checks.estimability.identification import check_rows
-from bcell._data.reading.arrays import read_arrays
-from bcell._data.reading.formulas import read_formula
+from bcell._input import sample_from_arrays, sample_from_formula
 from bcell.datasets import load_diet
 
 
@@ -19,11 +18,13 @@ def refused(*phrases, error=ValueError):
 @pytest.fixture(params=["arrays", "formula"])
 def read(request):
     def arrays(data, responses=("y", "w"), covariates=("x", "z"), **options):
-        return read_arrays(data[list(responses)], data[list(covariates)].assign(one=1), **options)
+        return sample_from_arrays(
+            data[list(responses)], data[list(covariates)].assign(one=1), **options
+        )
 
     def formula(data, responses=("y", "w"), covariates=("x", "z"), missing="none", **options):
         text = f"{' + '.join(responses)} ~ {' + '.join(covariates)}"
-        return read_formula(text, data, namespace={}, missing=missing, **options)
+        return sample_from_formula(text, data, namespace={}, missing=missing, **options)
 
     return arrays if request.param == "arrays" else formula
 
@@ -69,7 +70,7 @@ def test_numpy_rows_are_counted_in_the_callers_table(data):
     y = data[["y", "w"]].to_numpy(copy=True)
     y[2, 0], y[7, 1] = np.nan, 0
     with refused("column 1 of endog has 1 value <= 0 (first at row 7)"):
-        read_arrays(y, missing="drop")
+        sample_from_arrays(y, missing="drop")
 
 
 def test_infinity_is_not_dropped_as_missing(read, data):
@@ -91,7 +92,7 @@ def test_values_that_are_not_real_numbers(read, data, column, values, what):
 
 def test_categories_in_exog_point_to_formulas(data):
     with refused("'sex' has 90 non-numeric values", "from_formula"):
-        read_arrays(data["y"], data[["x", "sex"]])
+        sample_from_arrays(data["y"], data[["x", "sex"]])
 
 
 def test_constant_response(read, data):
@@ -193,14 +194,14 @@ def test_lengths_and_indexes_that_differ(read, data, name):
 
 def test_exog_must_match_endog(data):
     with refused("exog has 89 rows but endog has 90"):
-        read_arrays(data["y"], data[["x"]].iloc[1:])
+        sample_from_arrays(data["y"], data[["x"]].iloc[1:])
     with refused("The indexes of endog and exog differ"):
-        read_arrays(data["y"], data[["x"]].reset_index(drop=True))
+        sample_from_arrays(data["y"], data[["x"]].reset_index(drop=True))
 
 
 def test_duplicate_names(read, data):
     with refused("2 columns named 'y'"):
-        read_arrays(data[["y", "y"]])
+        sample_from_arrays(data[["y", "y"]])
     with refused("columns named 'x'"):
         read(pd.concat([data, data["z"].rename("x")], axis=1))
 
@@ -231,4 +232,4 @@ def test_unknown_missing(read, data):
 )
 def test_what_is_not_a_table(endog, phrase, error):
     with refused(phrase, error=error):
-        read_arrays(endog)
+        sample_from_arrays(endog)

@@ -6,15 +6,14 @@ import patsy
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bcell._data.reading.arrays import read_arrays
-from bcell._data.reading.formulas import read_formula
+from bcell._input import sample_from_arrays, sample_from_formula
 
 
 @pytest.fixture(params=["arrays", "formula"])
 def schema(request, data):
     if request.param == "formula":
-        return read_formula("y + w ~ x + z", data, namespace={}).schema
-    return read_arrays(data[["y", "w"]], data.assign(const=1.0)[["const", "x", "z"]]).schema
+        return sample_from_formula("y + w ~ x + z", data, namespace={}).schema
+    return sample_from_arrays(data[["y", "w"]], data.assign(const=1.0)[["const", "x", "z"]]).schema
 
 
 @pytest.mark.parametrize(
@@ -63,7 +62,7 @@ def test_no_rows_and_no_complete_rows(schema, data):
 
 def test_a_missing_covariate_gives_a_nan_row(engine, data):
     side = "g + bs(x, df=4) + center(z)"
-    schema = read_formula(f"y ~ {side}", data, namespace={}).schema
+    schema = sample_from_formula(f"y ~ {side}", data, namespace={}).schema
     expected = np.array(patsy.dmatrix(side, data))[:6]
     expected[[1, 2, 4]] = np.nan
     new = data[:6].astype({"z": "Float64"})
@@ -87,25 +86,25 @@ def test_a_missing_covariate_gives_a_nan_row(engine, data):
     ],
 )
 def test_what_a_formula_cannot_code(engine, data, side, new, message):
-    schema = read_formula(f"y ~ {side}", data, namespace={}).schema
+    schema = sample_from_formula(f"y ~ {side}", data, namespace={}).schema
     with pytest.raises(ValueError, match=message):
         schema.new_rows(new)
 
 
 def test_levels_do_not_depend_on_the_new_dtype(engine, data):
-    schema = read_formula("y ~ g + C(code)", data, namespace={}).schema
+    schema = sample_from_formula("y ~ g + C(code)", data, namespace={}).schema
     new = pd.DataFrame({"g": pd.Categorical(["c", "a"], ["q", "c", "a"]), "code": [2.0, 3.0]})
     assert_array_equal(schema.new_rows(new).exog[0], [[1, 0, 1, 1, 0], [1, 0, 0, 0, 1]])
 
 
 def test_one_covariate_takes_a_vector_as_rows(data):
-    schema = read_arrays(data["y"], data["x"]).schema
+    schema = sample_from_arrays(data["y"], data["x"]).schema
     for new in ([4, 5], pd.Series([4, 5]), pd.Series([4, 5], ["a", "b"], name="x")):
         assert_array_equal(schema.new_rows(new).exog[0], [[4], [5]])
 
 
 def test_without_covariates_only_the_rows_count(data):
-    for sample in (read_arrays(data["y"]), read_formula("y ~ 1", data, namespace={})):
+    for sample in (sample_from_arrays(data["y"]), sample_from_formula("y ~ 1", data, namespace={})):
         assert_array_equal(sample.schema.new_rows().exog[0], [[1]])
         assert len(sample.schema.new_rows(nrows=4)) == 4
         assert sample.schema.new_rows(data[:3]).index.equals(data.index[:3])

@@ -13,10 +13,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
 from bcell._data.predictors import PREDICTORS
-from bcell._data.reading.arrays import read_arrays
-from bcell._data.reading.formulas import read_formula
 from bcell._data.reading.keywords import fixed_lambdas
 from bcell._data.schema import Schema
+from bcell._input import sample_from_arrays, sample_from_formula
 from bcell._storage.format1 import upgrade_schema
 
 # These tables have no zeros, and so no zero model.
@@ -28,7 +27,7 @@ each_by_response = pytest.mark.parametrize(
 
 
 def formula(text, data, **options):
-    return read_formula(text, data, namespace={}, **options)
+    return sample_from_formula(text, data, namespace={}, **options)
 
 
 def widths(rows):
@@ -44,7 +43,7 @@ def test_the_mapping_has_every_predictor_in_order(data):
         ("correlation", [None]),
         ("zero", [None, None]),
     ]
-    for sample in (formula("y + w ~ 1", data, shape="~ 1"), read_arrays(data[["y", "w"]])):
+    for sample in (formula("y + w ~ 1", data, shape="~ 1"), sample_from_arrays(data[["y", "w"]])):
         assert list(widths(sample.rows).items()) == expected
         assert list(widths(sample.schema.new_rows()).items()) == expected
         assert sample.schema.is_constant
@@ -72,7 +71,7 @@ def test_a_formula_loses_its_constant(engine, data, key, names):
 def test_a_table_loses_its_constant(data, key, names):
     z = data[["x", "z"]].assign(const=1.0)[["x", "const", "z"]]
     for sample in (
-        read_arrays(data[["y", "w"]], **{names.table: z}),
+        sample_from_arrays(data[["y", "w"]], **{names.table: z}),
         formula("y + w ~ 1", data, **{names.table: z}),
         formula("y + w ~ 1", data, **{names.table: ["x", "z"]}),
     ):
@@ -85,7 +84,7 @@ def test_a_table_loses_its_constant(data, key, names):
         with pytest.raises(ValueError, match=f"Pass {names.table} with 'x', 'z'"):
             sample.schema.new_rows()
     with pytest.raises(ValueError, match=f"{names.noun} has no covariates. Leave out"):
-        read_arrays(data[["y", "w"]]).schema.new_rows(**{names.table: z})
+        sample_from_arrays(data[["y", "w"]]).schema.new_rows(**{names.table: z})
 
 
 @each_by_response
@@ -102,7 +101,7 @@ def test_formulas_by_response(engine, data, key, names):
 @each_by_response
 def test_tables_by_response(data, key, names):
     given = {"a b": data[["z", "x"]].to_numpy(), "y": data["age"]}
-    sample = read_arrays(data[["y", "w", "a b"]], **{names.table: given})
+    sample = sample_from_arrays(data[["y", "w", "a b"]], **{names.table: given})
     schema = sample.schema
     for rows in (
         sample.rows,
@@ -128,7 +127,7 @@ def test_tables_by_response(data, key, names):
 def test_a_dict_of_columns_is_one_table(data, responses, keys):
     columns = dict(zip(keys, [data["x"], list(data["z"])], strict=False))
     with pytest.warns(SpecificationWarning) if keys == [0, 1] else nullcontext():
-        sample = read_arrays(data[responses], exog_dispersion=columns)
+        sample = sample_from_arrays(data[responses], exog_dispersion=columns)
     assert sample.schema.designs["scale"][-1].names == tuple(map(str, keys))
     for rows in (sample.rows, sample.schema.new_rows(exog_dispersion=columns)):
         assert_array_equal(rows.designs["scale"][-1], data[["x", "z"][: len(keys)]])
@@ -136,7 +135,7 @@ def test_a_dict_of_columns_is_one_table(data, responses, keys):
 
 def test_one_response_takes_a_dict_of_one_table(data):
     given = {"y": data[["x", "z"]]}
-    sample = read_arrays(data["y"], exog_lmbda=given)
+    sample = sample_from_arrays(data["y"], exog_lmbda=given)
     for rows in (sample.rows, sample.schema.new_rows(exog_lmbda=given)):
         assert_array_equal(rows.designs["lmbda"][0], data[["x", "z"]])
 
@@ -162,7 +161,7 @@ def test_lambdas_mix_numbers_and_formulas(data, lmbda, fixed, slopes):
 
 
 def test_a_shared_table_goes_to_the_free_lambdas(data):
-    sample = read_arrays(data[["y", "w"]], lmbda={"y": 0}, exog_lmbda=data["x"].to_numpy())
+    sample = sample_from_arrays(data[["y", "w"]], lmbda={"y": 0}, exog_lmbda=data["x"].to_numpy())
     for rows in (sample.rows, sample.schema.new_rows(exog_lmbda=data["x"].to_numpy())):
         assert widths(rows)["lmbda"] == [None, 1]
 
@@ -195,9 +194,9 @@ def test_refusals(data, options, message):
 @each
 def test_formulas_and_tables_in_each_others_place(data, key, names):
     with pytest.raises(ValueError, match=f"Use from_formula, or pass .* as {names.table}"):
-        read_arrays(data[["y", "w"]], **{names.formula: "~ x"})
+        sample_from_arrays(data[["y", "w"]], **{names.formula: "~ x"})
     with pytest.raises(TypeError, match="formulas go to from_formula"):
-        read_arrays(data[["y", "w"]], **{names.table: "~ x"})
+        sample_from_arrays(data[["y", "w"]], **{names.table: "~ x"})
     with pytest.raises(ValueError, match=f"Pass the formula as {names.formula}"):
         formula("y + w ~ 1", data, **{names.table: "~ x"})
     with pytest.raises((ValueError, TypeError), match=f"go in {names.table}"):
@@ -210,7 +209,7 @@ def test_one_response_has_no_correlation(data):
     with pytest.raises(ValueError, match="One response has no correlation"):
         formula("y ~ 1", data, correlation="~ x")
     with pytest.raises(ValueError, match="One response has no correlation"):
-        read_arrays(data["y"], exog_correlation=data["x"])
+        sample_from_arrays(data["y"], exog_correlation=data["x"])
 
 
 def test_parts_of_a_sample(data):
@@ -264,7 +263,7 @@ def test_missing_values_drop_rows_everywhere(engine, data, key, names):
     for sample in (
         formula("y + w ~ 1", data, **{names.formula: "~ z"}),
         formula("y + w ~ 1", data, **{names.table: "z"}),
-        read_arrays(data[["y", "w"]], missing="drop", **{names.table: data["z"]}),
+        sample_from_arrays(data[["y", "w"]], missing="drop", **{names.table: data["z"]}),
     ):
         assert_array_equal(np.c_[sample.endog, sample.rows.designs[key][0]], used[["y", "w", "z"]])
         assert sample.schema.dropped == (3, (("'y'", 2), ("'z'", 2)), 0)
@@ -308,7 +307,7 @@ def test_designs_are_refused_by_name(engine, data, key, names, side, message):
 def test_a_collinear_design_names_its_response(data):
     tables = {"y": data[["x"]], "w": data[["z"]].assign(twice=2 * data["z"])}
     with pytest.raises(ValueError, match="lambda covariates of 'w' are collinear: 'twice'"):
-        read_arrays(data[["y", "w"]], exog_lmbda=tables)
+        sample_from_arrays(data[["y", "w"]], exog_lmbda=tables)
 
 
 @each
@@ -324,7 +323,9 @@ def test_warnings_reach_every_formula(engine, data, key, names):
 def test_a_changed_function_is_noticed(data, key, names):
     unit = [10]
     scope = {"f": lambda x: x / unit[0]}
-    schema = read_formula("y + w ~ 1", data, namespace=scope, **{names.formula: "~ f(x)"}).schema
+    schema = sample_from_formula(
+        "y + w ~ 1", data, namespace=scope, **{names.formula: "~ f(x)"}
+    ).schema
     assert_allclose(schema.new_rows({"x": 5}).designs[key][0], [[0.5]])
     unit[0] = 100
     with pytest.raises(ValueError, match="no longer gives the values"):
@@ -334,7 +335,7 @@ def test_a_changed_function_is_noticed(data, key, names):
 def test_the_limit_counts_every_predictors_coefficients():
     rng = np.random.default_rng(0)
     y, z = rng.lognormal(size=(200, 50)), rng.normal(size=(200, 8))
-    read_arrays(y, exog_correlation=z, exog_lmbda=z[:, :3])  # 1,225 × 8 + 150 + 50
+    sample_from_arrays(y, exog_correlation=z, exog_lmbda=z[:, :3])  # 1,225 × 8 + 150 + 50
     counts = "50 in log mu, 150 in the lambda, 1 in the shape, 9,800 in the correlation"
     with pytest.raises(ValueError, match=rf"10,001 coefficients \({counts}\)"):
-        read_arrays(y, exog_correlation=z, exog_lmbda=z[:, :3], exog_shape=z[:, 0])
+        sample_from_arrays(y, exog_correlation=z, exog_lmbda=z[:, :3], exog_shape=z[:, 0])

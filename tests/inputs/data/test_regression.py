@@ -7,12 +7,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from bcell._checks.estimability.incomplete import check_sample
-from bcell._data.reading.arrays import read_arrays
-from bcell._data.reading.formulas import read_formula
+from bcell._input import sample_from_arrays, sample_from_formula
 
 
 def formula(text, data, **options):
-    return read_formula(text, data, namespace={}, **options)
+    return sample_from_formula(text, data, namespace={}, **options)
 
 
 def test_dispersion_formula_leaves_the_constant_to_sigma(engine, data):
@@ -27,7 +26,7 @@ def test_dispersion_formula_leaves_the_constant_to_sigma(engine, data):
 
 def test_dispersion_matrix_loses_its_constant(data):
     z = data[["x", "z"]].assign(const=1.0)[["x", "const", "z"]]
-    sample = read_arrays(data["y"], exog_dispersion=z)
+    sample = sample_from_arrays(data["y"], exog_dispersion=z)
     assert sample.schema.designs["scale"][0].names == ("x", "z")
     assert_array_equal(sample.rows.designs["scale"][0], data[["x", "z"]])
     for new in (z, data, z.to_numpy(), data[["x", "z"]].to_numpy()):
@@ -77,19 +76,19 @@ def test_a_list_of_formulas(engine, data):
 
 def test_a_dict_of_designs(data):
     designs = {"a b": None, "w": data[["z", "x"]], "y": data[["age"]].to_numpy()}
-    sample = read_arrays(data[["y", "w", "a b"]], designs)
+    sample = sample_from_arrays(data[["y", "w", "a b"]], designs)
     assert [d.names for d in sample.schema.location] == [("x1",), ("z", "x"), ("Intercept",)]
     for rows in (sample.rows, sample.schema.new_rows(designs | {"w": data})):
         assert_array_equal(np.hstack(rows.exog), data[["age", "z", "x"]].assign(one=1))
     with pytest.raises(ValueError, match="no design for 'w'"):
-        read_arrays(data[["y", "w"]], {"y": None})
+        sample_from_arrays(data[["y", "w"]], {"y": None})
     with pytest.raises(ValueError, match=r"no response 'x'.*use a DataFrame"):
-        read_arrays(data[["y", "w"]], {"x": data["x"]})
+        sample_from_arrays(data[["y", "w"]], {"x": data["x"]})
 
 
 def test_designs_by_position_are_read_again_by_position(data):
     designs = {0: data[["x"]].to_numpy(), 1: data[["z"]].to_numpy()}
-    schema = read_arrays(data[["y", "w"]].to_numpy(), designs).schema
+    schema = sample_from_arrays(data[["y", "w"]].to_numpy(), designs).schema
     assert_array_equal(np.hstack(schema.new_rows(designs).exog), data[["x", "z"]])
 
 
@@ -100,10 +99,10 @@ def test_related_responses_with_different_designs(data):
 
 def test_offset_for_all_responses_or_for_each(data):
     y = data[["y", "w"]]
-    assert_array_equal(read_arrays(y, offset=data["x"]).rows.offset, data[["x", "x"]])
-    assert_array_equal(read_arrays(y, offset=data[["x", "z"]]).rows.offset, data[["x", "z"]])
+    assert_array_equal(sample_from_arrays(y, offset=data["x"]).rows.offset, data[["x", "x"]])
+    assert_array_equal(sample_from_arrays(y, offset=data[["x", "z"]]).rows.offset, data[["x", "z"]])
     named = pd.DataFrame({"w": data["z"], "y": data["x"]})
-    assert_array_equal(read_arrays(y, offset=named).rows.offset, data[["x", "z"]])
+    assert_array_equal(sample_from_arrays(y, offset=named).rows.offset, data[["x", "z"]])
 
 
 def test_offset_of_new_rows(data):
@@ -127,7 +126,7 @@ def test_every_input_loses_the_same_rows(data):
     names = {"exog_dispersion": "z", "offset": "a b", "weights": "w", "freq_weights": "code"}
     columns = {key: data[name] for key, name in names.items()}
     for sample in (
-        read_arrays(data["y"], data["x"], missing="drop", **columns),
+        sample_from_arrays(data["y"], data["x"], missing="drop", **columns),
         formula("y ~ 0 + x", data, **columns),
         formula("y ~ 0 + x", data, **names),
     ):
@@ -176,7 +175,7 @@ def test_an_offset_for_one_response_is_not_spread_to_the_others(data):
     own = {"w": data["x"]}
     schema = formula("y + w ~ age", data, offset="x").schema
     for call in (
-        lambda: read_arrays(data[["y", "w"]], offset=own),
+        lambda: sample_from_arrays(data[["y", "w"]], offset=own),
         lambda: formula("y + w ~ age", data, offset=pd.DataFrame(own)),
         lambda: schema.new_rows(data, offset=own),
     ):
@@ -190,7 +189,7 @@ def test_an_offset_for_one_response_is_not_spread_to_the_others(data):
 def test_shared_arguments_refuse_a_dict_by_response(data, name):
     options = {name: {"w": data["code"]}}
     with pytest.raises(ValueError, match=f"{name} is a dict with the key 'w'"):
-        read_arrays(data[["y", "w"]], **options)
+        sample_from_arrays(data[["y", "w"]], **options)
     with pytest.raises(ValueError, match=f"{name} is a dict with the key 'w'"):
         formula("y + w ~ x", data, **options)
 

@@ -11,9 +11,8 @@ import patsy
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bcell._data.reading.arrays import read_arrays
-from bcell._data.reading.formulas import read_formula
 from bcell._data.schema import Schema
+from bcell._input import sample_from_arrays, sample_from_formula
 from bcell._storage.format1 import upgrade_schema
 
 FORMAT_1 = Path(__file__).parents[1] / "format1.json"
@@ -64,7 +63,7 @@ class Rank(Centre):
 def test_round_trip_of_formulas_reads_identically(engine, data):
     formulas = [f"y ~ {SIDE}", "I(Q('a b') * k) ~ poly(x, 2) + g.isin(some) + g.map(table):z"]
     names = {"k": 2.5, "some": {"a"}, "table": pd.Series({"a": 1.0, "b": 2.0, "c": 4.0})}
-    sample = read_formula(formulas, data, dispersion="~ flag", offset="z", namespace=names)
+    sample = sample_from_formula(formulas, data, dispersion="~ flag", offset="z", namespace=names)
     for schema in (reloaded(sample.schema), pickle.loads(pickle.dumps(sample.schema))):
         rows = schema.new_rows(data)
         assert_array_equal(np.hstack(rows.exog), np.hstack(sample.rows.exog))
@@ -82,7 +81,7 @@ def test_round_trip_of_formulas_reads_identically(engine, data):
 def test_round_trip_of_arrays_keeps_labels_and_shared_designs(data):
     labels = pd.Index([("a", 1), 7], tupleize_cols=False)
     y, x = (data[names].set_axis(labels, axis=1) for names in (["y", "w"], ["x", "z"]))
-    schema = reloaded(read_arrays(y, x).schema)
+    schema = reloaded(sample_from_arrays(y, x).schema)
     assert schema.labels == (("a", 1), 7)
     rows = schema.new_rows(x.iloc[:, ::-1])
     assert rows.exog[0] is rows.exog[1]
@@ -105,7 +104,7 @@ def test_round_trip_of_arrays_keeps_labels_and_shared_designs(data):
 )
 def test_levels_of_any_type_survive(engine, data, levels):
     data["level"] = pd.Index(levels)[data["code"].to_numpy() - 1]
-    schema = reloaded(read_formula("y ~ 0 + C(level)", data, namespace={}).schema)
+    schema = reloaded(sample_from_formula("y ~ 0 + C(level)", data, namespace={}).schema)
     x = schema.new_rows(data).exog[0]
     assert_array_equal(x @ x.T, np.equal.outer(*[data["code"].to_numpy()] * 2))
 
@@ -125,7 +124,7 @@ def test_levels_of_any_type_survive(engine, data, levels):
 def test_only_summaries_of_the_callers_columns_are_kept(engine, data, term, n):
     names = {"whole": data, "column": data["x"], "nested": {"a": data}}
     names["centre"] = patsy.stateful_transform(Centre)
-    sample = read_formula(f"y ~ {term}", data[:n], namespace=names)
+    sample = sample_from_formula(f"y ~ {term}", data[:n], namespace=names)
     assert not leaked(stored(sample.schema), data["x"].tolist()[:n])
     assert len(pickle.dumps(sample.schema)) < 1500
     expected = patsy.dmatrix(term, data[:n], eval_env=patsy.EvalEnvironment([names, {"np": np}]))
@@ -137,7 +136,7 @@ def test_only_summaries_of_the_callers_columns_are_kept(engine, data, term, n):
 
 def test_a_transform_that_needs_the_cases_predicts_but_is_not_stored(engine, data):
     names = {"rank": patsy.stateful_transform(Rank)}
-    schema = read_formula("y ~ 0 + rank(x)", data, namespace=names).schema
+    schema = sample_from_formula("y ~ 0 + rank(x)", data, namespace=names).schema
     assert_array_equal(schema.new_rows(data[:5]).exog[0], data[["x"]].rank()[:5] - 1)
     with pytest.raises(ValueError, match=r"'rank\(x\)' cannot be stored.*each case"):
         schema.to_state()
@@ -149,21 +148,21 @@ def test_a_users_formulaic_transform(engine, data):
     def from_least(x, _state=None):
         return x - _state.setdefault("least", x.min())
 
-    schema = read_formula("y ~ 0 + from_least(x)", data, namespace=locals()).schema
+    schema = sample_from_formula("y ~ 0 + from_least(x)", data, namespace=locals()).schema
     assert_allclose(schema.new_rows({"x": [10]}).exog[0], [[10 - data["x"].min()]])
 
 
 def test_a_function_is_stored_by_name_or_refused(data):
-    state = stored(read_formula("y ~ f(x)", data, namespace={"f": np.cbrt}).schema)
+    state = stored(sample_from_formula("y ~ f(x)", data, namespace={"f": np.cbrt}).schema)
     assert_allclose(Schema.from_state(json.loads(state)).new_rows({"x": 8}).exog[0], [[1, 2]])
     with pytest.raises(ImportError, match=r"numpy\.gone"):
         Schema.from_state(json.loads(state.replace("cbrt", "gone")))
     with pytest.raises(ValueError, match=r"'f\(x\)'.*top level of a module"):
-        read_formula("y ~ f(x)", data, namespace={"f": lambda x: x}).schema.to_state()
+        sample_from_formula("y ~ f(x)", data, namespace={"f": lambda x: x}).schema.to_state()
 
 
 def test_a_pickled_sample_has_no_unused_columns(data):
-    sample = read_formula("y ~ x", data.assign(name="Confidential"), namespace={})
+    sample = sample_from_formula("y ~ x", data.assign(name="Confidential"), namespace={})
     assert b"Confidential" not in pickle.dumps(sample)
 
 

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from bcell._data.reading.formulas import read_formula
+from bcell._input import sample_from_formula
 
 pytestmark = pytest.mark.usefixtures("engine")
 ODD = ["blood.lead", "BMI (kg/m2)", "lead µg/dL", "%fat", "dose [mg]", "age-code"]
@@ -17,7 +17,9 @@ ODD = ["blood.lead", "BMI (kg/m2)", "lead µg/dL", "%fat", "dose [mg]", "age-cod
 def read(data):
     data = data.assign(male=1 * (data["sex"] == "m"), old=data["age"] > 50, lead_µg=data["w"])
     data = data.rename(columns={"lead_μg": "lead_\u00b5g"}).assign(**dict.fromkeys(ODD, data["w"]))
-    return lambda text, **options: read_formula(text, data, namespace={"math": math}, **options)
+    return lambda text, **options: sample_from_formula(
+        text, data, namespace={"math": math}, **options
+    )
 
 
 @pytest.mark.parametrize(

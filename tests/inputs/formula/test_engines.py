@@ -9,8 +9,8 @@ import statsmodels.formula
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bcell._data.reading.formulas import read_formula
 from bcell._data.schema import Schema
+from bcell._input import sample_from_formula
 
 KNOTS = [3.0, 5.5]
 
@@ -70,7 +70,7 @@ ONLY = {
 
 def agrees_with_ols(side, data):
     ols = smf.ols(f"y ~ {side}", data)
-    sample = read_formula(f"y ~ {side}", data, namespace=globals())
+    sample = sample_from_formula(f"y ~ {side}", data, namespace=globals())
     assert list(sample.schema.location[0].names) == ols.exog_names
     assert_allclose(sample.rows.exog[0], ols.exog, rtol=1e-11, atol=1e-12)
     state = json.loads(json.dumps(sample.schema.to_state(), allow_nan=False))
@@ -103,7 +103,7 @@ def test_new_values_are_coded_as_by_ols(side, engine, data):
     new["sex"] = "m"
     ols = smf.ols(f"y ~ {side}", data).fit()
     expected = ols.get_prediction(new)
-    schema = read_formula(f"y ~ {side}", data, namespace=globals()).schema
+    schema = sample_from_formula(f"y ~ {side}", data, namespace=globals()).schema
     x = schema.new_rows(new).exog[0]
     assert_allclose(x @ ols.params, expected.predicted_mean, rtol=1e-9)
     assert_allclose(np.diag(x @ ols.cov_params().to_numpy() @ x.T), expected.var_pred_mean)
@@ -112,7 +112,7 @@ def test_new_values_are_coded_as_by_ols(side, engine, data):
 @pytest.mark.parametrize("engine", ["formulaic"], indirect=True)
 def test_braces_are_python_as_in_formulaic(engine, data):
     expected = pytest.importorskip("formulaic").model_matrix("{x * z} + 2:age", data)
-    sample = read_formula("y ~ {x * z} + 2:age", data, namespace={})
+    sample = sample_from_formula("y ~ {x * z} + 2:age", data, namespace={})
     assert sample.schema.location[0].names == tuple(expected.columns)
     assert_allclose(sample.rows.exog[0], expected)
 
@@ -126,7 +126,7 @@ def test_formulaic_orderings(engine, ordering, data, monkeypatch):
 
 def test_categorical_keeps_its_order_and_loses_unused_levels(engine, data):
     data["g"] = pd.Categorical(data["g"], ["unused", "c", "b", "a"])
-    sample = read_formula("y ~ g + x", data, namespace={})
+    sample = sample_from_formula("y ~ g + x", data, namespace={})
     design = sample.schema.location[0]
     assert design.names == ("Intercept", "g[T.b]", "g[T.a]", "x")
     assert design.terms == {"Intercept": (0,), "g": (1, 2), "x": (3,)}
@@ -136,14 +136,14 @@ def test_categorical_keeps_its_order_and_loses_unused_levels(engine, data):
 def test_the_smallest_splines(engine, data):
     # The engines' own bases fail at these sizes, so the references are closed forms.
     t = (data["x"] - data["x"].min()) / np.ptp(data["x"])
-    line = read_formula("y ~ 0 + cr(x, df=2)", data, namespace={}).rows.exog[0]
+    line = sample_from_formula("y ~ 0 + cr(x, df=2)", data, namespace={}).rows.exog[0]
     assert_allclose(line, np.c_[1 - t, t], atol=1e-12)
     side = "0 + cc(x, knots=[5], lower_bound=1, upper_bound=9)"
-    cycle = read_formula(f"y ~ {side}", data, namespace={}).rows.exog[0]
+    cycle = sample_from_formula(f"y ~ {side}", data, namespace={}).rows.exog[0]
     s = np.abs(data["x"] - 5) / 4
     assert_allclose(cycle, np.c_[s * s * (3 - 2 * s), 1 - s * s * (3 - 2 * s)], atol=1e-12)
 
 
 def test_poly_is_orthonormal_under_either_engine(engine, data):
-    x = read_formula("y ~ poly(x, 3)", data, namespace={}).rows.exog[0]
+    x = sample_from_formula("y ~ poly(x, 3)", data, namespace={}).rows.exog[0]
     assert_allclose(x.T @ x, np.diag([len(data), 1, 1, 1]), atol=1e-12)

@@ -6,13 +6,13 @@ import patsy
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bcell._data.reading.formulas import read_formula
+from bcell._input import sample_from_formula
 
 pytestmark = pytest.mark.usefixtures("engine")
 
 
 def read(text, data, **namespace):
-    return read_formula(text, data, namespace=namespace)
+    return sample_from_formula(text, data, namespace=namespace)
 
 
 def test_responses_keep_their_order_and_may_be_expressions(data):
@@ -79,11 +79,11 @@ def test_a_term_may_fill_its_own_gaps(data):
 
 
 def test_drop_cols(data):
-    sample = read_formula("y ~ g + x", data, drop_cols=["g[T.b]"], namespace={})
+    sample = sample_from_formula("y ~ g + x", data, drop_cols=["g[T.b]"], namespace={})
     for rows in (sample.rows, sample.schema.new_rows(data)):
         assert_array_equal(rows.exog[0], patsy.dmatrix("g + x", data)[:, [0, 2, 3]])
     with pytest.raises(ValueError, match="drop_cols has 'h'"):
-        read_formula("y ~ g + x", data, drop_cols=["h"], namespace={})
+        sample_from_formula("y ~ g + x", data, drop_cols=["h"], namespace={})
 
 
 def test_the_callers_values_are_those_at_the_fit(data):

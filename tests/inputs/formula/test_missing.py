@@ -11,7 +11,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import bcell
 from bcell import BoxCoxElliptical
-from bcell._data.reading.formulas import read_formula
+from bcell._input import sample_from_formula
 
 pytestmark = pytest.mark.usefixtures("engine")
 SCORES = {"a": 1.0, "b": 2.0, "c": 4.0}
@@ -35,7 +35,7 @@ NAMES = {"np": np, "pd": pd, "SCORES": SCORES} | {
 
 
 def read(text, data, **options):
-    return read_formula(text, data, namespace=NAMES, **options)
+    return sample_from_formula(text, data, namespace=NAMES, **options)
 
 
 def patsys(side, data):

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from bcell._data.reading.formulas import read_formula
 from bcell._data.schema import Schema
+from bcell._input import sample_from_formula
 
 pytest.importorskip("pyarrow")
 FLAGS = [True, False, None, True, False, False] * 2
@@ -28,7 +28,7 @@ def table(name, dtype):
 
 
 def read(term, data):
-    return read_formula(f"y ~ {term}", data, namespace={"pd": pd})
+    return sample_from_formula(f"y ~ {term}", data, namespace={"pd": pd})
 
 
 @pytest.mark.parametrize(
@@ -113,6 +113,6 @@ def test_long_identifiers_stay_apart(dtype):
 
 def test_a_negated_filled_flag_gives_no_warning_of_pandas(recwarn):
     data = {"x": pd.array(FLAGS, dtype="boolean"), "y": np.arange(1.0, 13)}
-    sample = read_formula("y ~ I(~x.fillna(False))", data, namespace={})
+    sample = sample_from_formula("y ~ I(~x.fillna(False))", data, namespace={})
     assert sample.rows.exog[0][:, 1].tolist() == [flag is not True for flag in FLAGS]
     assert not recwarn.list

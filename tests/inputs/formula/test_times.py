@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import bcell
-from bcell._data.reading.formulas import read_formula
 from bcell._data.schema import Schema
+from bcell._input import sample_from_formula
 from bcell._tables import json_values as plain
 
 pytest.importorskip("pyarrow")
@@ -38,7 +38,9 @@ DATE_FORMS = [
 
 
 def read(term, x, **names):
-    return read_formula(f"y ~ {term}", pd.DataFrame({"y": Y, "x": x}), namespace={"pd": pd} | names)
+    return sample_from_formula(
+        f"y ~ {term}", pd.DataFrame({"y": Y, "x": x}), namespace={"pd": pd} | names
+    )
 
 
 def columns(sample):

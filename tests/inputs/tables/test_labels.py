@@ -11,8 +11,7 @@ from numpy.testing import assert_array_equal
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bcell import datasets
-from bcell._data.reading.arrays import read_arrays
-from bcell._data.reading.formulas import read_formula
+from bcell._input import sample_from_arrays, sample_from_formula
 
 pytestmark = pytest.mark.usefixtures("engine")
 LABEL = "Non-fumé 1"
@@ -32,7 +31,7 @@ TWINS = [
 
 
 def read(text, data, **options):
-    return read_formula(text, data, namespace={}, **options)
+    return sample_from_formula(text, data, namespace={}, **options)
 
 
 @pytest.fixture
@@ -145,7 +144,7 @@ def test_a_row_of_totals():
     with pytest.warns(ValueWarning, match="In 'lead', row 'Total' is the sum"):
         read("lead ~ age", table)
     with pytest.warns(ValueWarning, match="row 60 is the sum"):
-        read_arrays(table["lead"].to_numpy())
+        sample_from_arrays(table["lead"].to_numpy())
     assert len(read("lead ~ sex", table).endog) == 60
 
 
@@ -220,7 +219,7 @@ def test_text_from_sas_and_laboratories(data):
 
 def test_bins_that_the_formula_makes_of_a_response(data):
     with pytest.raises(ValueError, match=r"gives intervals\. Make them a column"):
-        read_formula("pd.cut(y, [0, 1, 2, 50]) ~ x", data, namespace={"pd": pd})
+        sample_from_formula("pd.cut(y, [0, 1, 2, 50]) ~ x", data, namespace={"pd": pd})
 
 
 def test_statas_missing_values_in_a_covariate_are_named():

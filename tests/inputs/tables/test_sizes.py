@@ -8,8 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from bcell._data.reading.arrays import read_arrays
-from bcell._data.reading.formulas import read_formula
+from bcell._input import sample_from_arrays, sample_from_formula
 
 CAPPED = """
 import resource
@@ -74,21 +73,21 @@ def joined(operator, count):
 )
 def test_formulas_beyond_the_limits(engine, wide, side, message):
     with pytest.raises(ValueError, match=message):
-        read_formula(f"y ~ {side}", wide, namespace={})
+        sample_from_formula(f"y ~ {side}", wide, namespace={})
 
 
 def test_long_formulas_within_the_limits(engine, wide):
     side = f"{joined(' + ', 550)} - v3 - 1 + ({joined('+', 2)})**2"
-    sample = read_formula(f"y ~ {side}", wide, namespace={})
+    sample = sample_from_formula(f"y ~ {side}", wide, namespace={})
     expected = np.c_[wide.iloc[:, 1:551].drop(columns="v3"), wide["v1"] * wide["v2"]]
     assert_array_equal(sample.rows.exog[0], expected)
 
 
 def test_a_level_for_each_case_is_named(engine, wide):
     with pytest.raises(ValueError, match=r"Too few rows: with the term 'C\(v1\)'.*620 levels"):
-        read_formula("y ~ C(v1)", wide, namespace={})
+        sample_from_formula("y ~ C(v1)", wide, namespace={})
 
 
 def test_limit_on_the_parameters_of_all_responses(wide):
     with pytest.raises(ValueError, match=r"12,000 coefficients \(12,000 in log mu\)"):
-        read_arrays(wide.iloc[:, :40], wide.iloc[:, 300:])
+        sample_from_arrays(wide.iloc[:, :40], wide.iloc[:, 300:])
