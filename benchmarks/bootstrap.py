@@ -13,8 +13,8 @@ import numpy as np
 
 import bcell
 from bcell import BoxCoxElliptical
-from bcell._estimation.search.multistart import maximum
-from bcell._estimation.search.refits import reweighted
+from bcell._estimation.search.multistart import best_maximum
+from bcell._estimation.search.refits import reweighted_maximum
 
 #: Values differ if they are this many standard errors apart, and this share of their size. The
 #: share allows for a df or a dispersion that is so large that the likelihood is level in it.
@@ -52,7 +52,7 @@ def compared(res: Any, nrep: int) -> tuple[float, float, int, int, int, int]:
     found: list[Any] = []
 
     def recorded(*arguments: Any) -> Any:
-        found.append(reweighted(*arguments))
+        found.append(reweighted_maximum(*arguments))
         return found[-1]
 
     with mock.patch("bcell._inference.bootstrap.reweighted", recorded):
@@ -61,7 +61,7 @@ def compared(res: Any, nrep: int) -> tuple[float, float, int, int, int, int]:
         slow, full = timed(res, nrep)
     unit = np.nan_to_num(res.bse.to_numpy(), nan=0.0)
     others = [found[i] for i in np.flatnonzero(apart(boot.params, full.params, unit).any(axis=1))]
-    lower = sum(own.run.value < maximum(own.objective).run.value for own in others)
+    lower = sum(own.value < best_maximum(own.objective).value for own in others)
     moved = apart(boot.conf_int().T, full.conf_int().T, unit)
     return seconds, slow, lower, len(others) - lower, moved.sum(), moved.size
 

@@ -44,8 +44,8 @@ def slow_search(model: BoxCoxElliptical, starts: int) -> float:
         jitter = rng.choice([0, 0.5]) * objective.units(x) * rng.standard_normal(len(x))
         jitter[np.append(layout.where["correlation"], layout.where["shape"])] = 0
         found = local_maximum(objective, np.clip(x + jitter, objective.lower, objective.upper))
-        if found.run.status == "converged" and not found.unbounded:
-            best = max(best, (merit(objective, found.run), found.run.value))
+        if found.converged and not found.spike:
+            best = max(best, (merit(objective, found), found.value))
     return best[1] + problem.log_jacobian
 
 

@@ -22,7 +22,7 @@ _KNOWN = 1e9
 _VAGUE = 1e-5
 
 
-def completed(objective: Objective, x: Array, matrix: Array) -> Array:
+def completed_information(objective: Objective, x: Array, matrix: Array) -> Array:
     """Complete an information matrix in the directions in which the likelihood is level.
 
     Slopes of the scale that were moved into mu on the ridge count as known.
@@ -36,20 +36,20 @@ def completed(objective: Objective, x: Array, matrix: Array) -> Array:
     return matrix
 
 
-def information(objective: Objective, x: Array, hessian: Array) -> tuple[Objective, Array]:
+def information_matrix(objective: Objective, x: Array, hessian: Array) -> tuple[Objective, Array]:
     """Return the information, with the objective whose scores go with it.
 
     It is the observed information, and the outer product of smoothed scores at a cusp.
     """
     if not cusp.rests_on_cusp(objective, x):
-        return objective, completed(objective, x, -hessian)
-    scored = cusp.smoothed_for_scores(objective, x)
-    return scored, completed(
+        return objective, completed_information(objective, x, -hessian)
+    scored = cusp.rounded_for_scores(objective, x)
+    return scored, completed_information(
         objective, x, Sandwich(objective.cases.weights).meat(scored.scores(x), len(x))
     )
 
 
-def root(information: Array, inside: Array, meat: Array | None = None) -> Array:
+def covariance_root(information: Array, inside: Array, meat: Array | None = None) -> Array:
     """Return a root of the inverse information, or of the sandwich with this `meat`.
 
     It is NaN if the information is not positive definite in the coordinates `inside`.
@@ -64,3 +64,7 @@ def root(information: Array, inside: Array, meat: Array | None = None) -> Array:
         values, vectors = np.linalg.eigh(inverse.T @ meat[index[:, None], index] @ inverse)
         out = out @ (vectors * np.sqrt(np.maximum(values, 0)))
     return out
+
+
+information = information_matrix  # TEMPORARY
+root = covariance_root  # TEMPORARY

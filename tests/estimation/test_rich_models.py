@@ -5,7 +5,8 @@ import pytest
 from scipy import special, stats
 
 from bcell import BoundaryWarning, BoxCoxElliptical
-from bcell._estimation.local.likelihood import MAXITER, climb
+from bcell._estimation.local.likelihood import run_newton
+from bcell._estimation.options import MAXITER
 from bcell._estimation.search import cache as memory
 from bcell._estimation.search import subsamples
 from bcell._likelihood.assembly import Likelihood
@@ -59,7 +60,7 @@ def test_a_run_whose_limit_lies_beyond_every_float_stops_early():
         "y ~ 1", {"age": age, "y": y}, family="normal", lmbda="~ age"
     )
     objective = model._problem.objective
-    run = climb(objective, np.array([-3.0, 4.0, 18.0, -0.2]))
+    run = run_newton(objective, np.array([-3.0, 4.0, 18.0, -0.2]))
     assert run.status == "stalled"
     assert run.iterations < MAXITER / 4
 

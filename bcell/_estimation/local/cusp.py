@@ -13,9 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from bcell._estimation.local.likelihood import climb, surface_of
-from bcell._estimation.local.newton import Run, landed, newton
+from bcell._estimation.local.likelihood import bounded_objective, run_newton
+from bcell._estimation.local.newton import landed, newton
 from bcell._estimation.local.starts import shape_starts
+from bcell._estimation.run import Run
 from bcell._likelihood.boundary import inside
 from bcell._likelihood.objective import Objective
 from bcell._likelihood.parameters.layout import Layout
@@ -24,9 +25,9 @@ from bcell._typing import Array
 from bcell.families.base import Family
 
 #: The rounding of the search.
-ROUNDED = 1e-3
+SEARCH_ROUNDING = 1e-3
 #: It then falls in these steps, until the Hessian's range of scales exhausts a float.
-LADDER = 10.0 ** np.array([-4, -5, -6, -8, -10, -12, -14])
+ROUNDINGS = 10.0 ** np.array([-4, -5, -6, -8, -10, -12, -14])
 #: A generator whose log falls as a higher power of u is as good as smooth.
 _SMOOTH = 0.9
 #: Near a power of 1/2 and below it, every case makes a local maximum.
@@ -88,7 +89,7 @@ def _pin(
 def _climb_smoothed(objective: Objective, rounding: float, x: Array, **options: Any) -> Run:
     """Climb with steps that move the cases at the centre only as their linear model says."""
     smooth = objective.but(cusp_rounding=rounding)
-    surface = surface_of(smooth)
+    surface = bounded_objective(smooth)
 
     def move(x: Array, step: Array) -> Array:
         trial = landed(surface, surface.move(x, step))
@@ -102,16 +103,16 @@ def _climb_smoothed(objective: Objective, rounding: float, x: Array, **options: 
     return newton(surface._replace(move=move), x, follow_valleys=False, **options)
 
 
-def sharpen(objective: Objective, x: Array, maxiter: int, first: float = LADDER[0]) -> Run:
+def sharpen(objective: Objective, x: Array, maxiter: int, first: float = ROUNDINGS[0]) -> Run:
     """Follow a maximum of the smoothed objective as the rounding falls from `first` to 0."""
     iterations, exact = 0, objective.but(cusp_rounding=NO_ROUNDING)
-    for rounding in LADDER[first * 1.01 >= LADDER]:
+    for rounding in ROUNDINGS[first * 1.01 >= ROUNDINGS]:
         clear = objective.standardized(x)[1].min() > _CLEAR * rounding
         if clear or sharpness_at(objective, x) > _SMOOTH:
-            run = climb(exact, x, min(maxiter, 25))
+            run = run_newton(exact, x, min(maxiter, 25))
             if run.status == "converged":
                 return replace(run, iterations=iterations + run.iterations)
-        tolerance = 1e-4 if rounding > LADDER[-1] else 1e-7
+        tolerance = 1e-4 if rounding > ROUNDINGS[-1] else 1e-7
         run = _climb_smoothed(objective, rounding, x, maxiter=maxiter, tolerance=tolerance)
         x, iterations = run.x, iterations + run.iterations
         if run.status == "unbounded":
@@ -120,10 +121,16 @@ def sharpen(objective: Objective, x: Array, maxiter: int, first: float = LADDER[
     if (rows := np.flatnonzero(objective.standardized(x)[1] < 1e-16)).size:
         ends.append(_pin(objective, x, rows[:_NEIGHBOURS], np.diag(1.0 * inside(objective, x))))
     value, x = max(((exact.value(end), end) for end in ends), key=lambda pair: pair[0])
-    return replace(run, x=x, at=run.at._replace(value=value), iterations=iterations)
+    return replace(
+        run,
+        objective=objective,
+        x=x,
+        expansion=run.expansion._replace(value=value),
+        iterations=iterations,
+    )
 
 
-def smoothed_for_scores(objective: Objective, x: Array) -> Objective:
+def rounded_for_scores(objective: Objective, x: Array) -> Objective:
     """Return the objective smoothed over the cases nearest the centre.
 
     As in quantile regression, the curvature at a cusp can only be estimated over a window.
@@ -154,7 +161,7 @@ def rests_on_cusp(objective: Objective, x: Array) -> bool:
 
 def _neighbours(objective: Objective, x: Array) -> list[Array]:
     """Return the most promising points that pass through one other nearby case."""
-    broad, cases, free = smoothed_for_scores(objective, x), objective.cases, inside(objective, x)
+    broad, cases, free = rounded_for_scores(objective, x), objective.cases, inside(objective, x)
     information = sum(
         (s if cases.weights is None else s * cases.weights[rows, None]).T @ s
         for rows, s in broad.scores(x)
@@ -195,3 +202,6 @@ def neighbouring_maxima(objective: Objective, run: Run, maxiter: int) -> list[Ru
             break
         found.append(run := other)
     return found
+
+
+LADDER = ROUNDINGS  # TEMPORARY

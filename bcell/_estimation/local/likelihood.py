@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from bcell._estimation.local.newton import Run, Surface, landed, newton
+from bcell._estimation.local.newton import BoundedObjective, landed, newton
+from bcell._estimation.options import MAXITER as MAXITER  # TEMPORARY
+from bcell._estimation.run import Run
 from bcell._likelihood import boundary as limits
 from bcell._likelihood.objective import Objective
 from bcell._likelihood.parameters.links import LOG_INFINITY
 from bcell._probability.orthant.dispatch import is_exact
 from bcell._typing import Array
 
-#: The iterations of one run, unless the user says otherwise.
-MAXITER = 200
 #: A step of up to this many gaps is bent; a longer one is leaving the partial ridge behind.
 _STRAIGHT = 2.0
 #: In the paper's form, a response with a larger kappa is on its way to the ridge.
@@ -33,7 +33,7 @@ _SAMPLED = 1e-5
 _SCIPY, _SCIPY_BY_CASE = 1e-4, 1e-7
 
 
-def _move(objective: Objective, box: Surface, x: Array, step: Array) -> Array:
+def _move(objective: Objective, box: BoundedObjective, x: Array, step: Array) -> Array:
     """Take a step. The valley towards a partial ridge is straight in the log of kappa's gap."""
     trial, gaps = x + step, limits.to_partial_ridge(objective, x)
     at = np.flatnonzero(np.isfinite(gaps) & (np.abs(step) <= _STRAIGHT * np.abs(gaps)))
@@ -75,9 +75,10 @@ def _noise(objective: Objective) -> float:
     return 0.0 if is_exact(len(objective.layout.walls), method) else _SAMPLED
 
 
-def surface_of(objective: Objective) -> Surface:
+def bounded_objective(objective: Objective) -> BoundedObjective:
     """Return the objective as Newton's method sees it."""
-    surface = Surface(
+    surface = BoundedObjective(
+        objective,
         objective.expand,
         objective.lower,
         objective.upper,
@@ -95,6 +96,9 @@ def surface_of(objective: Objective) -> Surface:
     return surface._replace(move=partial(_move, objective, surface), barred=barred)
 
 
-def climb(objective: Objective, x: Array, maxiter: int = MAXITER, **options: Any) -> Run:
+def run_newton(objective: Objective, x: Array, maxiter: int = MAXITER, **options: Any) -> Run:
     """Return one run from `x`. The options are those of `newton`."""
-    return newton(surface_of(objective), x, maxiter=maxiter, **options)
+    return newton(bounded_objective(objective), x, maxiter=maxiter, **options)
+
+
+surface_of = bounded_objective  # TEMPORARY

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
+from bcell._estimation.run import Run as Run  # TEMPORARY
 from bcell._likelihood.expansion import OUTSIDE, Expansion
+from bcell._likelihood.objective import Objective
 from bcell._typing import Array
 
-Status = Literal["converged", "maxiter", "stalled", "unbounded", "abandoned"]
 #: Sees the next point, the value, the gain that the quadratic model promises (infinite where it
 #: cannot say) and the iteration, and may end the run.
 GiveUp = Callable[[Array, float, float, int], bool]
@@ -42,9 +43,10 @@ _LEAST_CURVATURE = 1e-3
 _SADDLE, _LEVEL = -1e-6, 1e-9
 
 
-class Surface(NamedTuple):
+class BoundedObjective(NamedTuple):
     """A function to climb, and what is known of its lie."""
 
+    objective: Objective
     expand: Callable[[Array, float], Expansion]  #: may give `OUTSIDE` below the second argument
     lower: Array
     upper: Array
@@ -60,25 +62,6 @@ class Surface(NamedTuple):
     inexact: bool = False  #: whether it may seem to fall by its estimated error
     #: If the derivatives are inexact too, the tightest gradient test that they can bear.
     noise: float = 0.0
-
-
-@dataclass(frozen=True, eq=False)
-class Run:
-    """Where one run of the optimiser ended."""
-
-    x: Array
-    at: Expansion
-    status: Status
-    iterations: int
-    decrement: float
-
-    @property
-    def value(self) -> float:
-        return self.at.value
-
-    def after(self, earlier: Run) -> Run:
-        """Return this run, counting the iterations of the one that it continues."""
-        return replace(self, iterations=earlier.iterations + self.iterations)
 
 
 class _Quadratic:
@@ -140,20 +123,20 @@ class _Quadratic:
         return step
 
 
-def landed(surface: Surface, x: Array) -> Array:
+def landed(surface: BoundedObjective, x: Array) -> Array:
     """Return the point in the box, exactly on any bound that it has reached but for rounding."""
     x = np.where(x < surface.lower + 1e-12, surface.lower, x)
     return np.where(x > surface.upper - 1e-12, surface.upper, x)
 
 
-def _held(surface: Surface, x: Array, at: Expansion, barred: Array) -> Array:
+def _held(surface: BoundedObjective, x: Array, at: Expansion, barred: Array) -> Array:
     """Tell which coordinates the gradient presses against a bound."""
     outwards = barred + (x >= surface.upper) - (x <= surface.lower)
     return np.asarray(outwards * at.gradient > _PRESSURE * np.sqrt(np.abs(at.hessian.diagonal())))
 
 
 def _leave_saddle(
-    surface: Surface, x: Array, at: Expansion, model: _Quadratic, units: Array
+    surface: BoundedObjective, x: Array, at: Expansion, model: _Quadratic, units: Array
 ) -> tuple[Array, Expansion] | None:
     """Return a higher point along the direction of upward curvature, if there is one."""
     if model.uphill is None:
@@ -169,7 +152,7 @@ def _leave_saddle(
 
 
 def newton(
-    surface: Surface,
+    surface: BoundedObjective,
     x: Array,
     *,
     maxiter: int,
@@ -186,7 +169,7 @@ def newton(
     """
     at = surface.expand(x, -math.inf)
     if at is OUTSIDE:
-        return Run(x, at, "stalled", 0, math.inf)
+        return Run(surface.objective, x, at, "stalled", 0, math.inf)
     radius, iteration, tolerance = _FIRST_RADIUS, 0, max(tolerance, surface.noise)
     while True:
         # 1. Find the step to the maximum of a concave quadratic model.
@@ -202,19 +185,19 @@ def newton(
         if decrement < tolerance:
             higher = _leave_saddle(surface, x, at, model, units) if iteration < maxiter else None
             if higher is None:
-                return Run(x, at, "converged", iteration, decrement)
+                return Run(surface.objective, x, at, "converged", iteration, decrement)
             (x, at), iteration = higher, iteration + 1
             continue
         if (slow or barred.any()) and decrement < surface.limit_tolerance(x):
-            return Run(x, at, "converged", iteration, decrement)
+            return Run(surface.objective, x, at, "converged", iteration, decrement)
         if iteration >= maxiter:
-            return Run(x, at, "maxiter", iteration, decrement)
+            return Run(surface.objective, x, at, "maxiter", iteration, decrement)
         if iteration > _SETTLING and surface.unbounded(x):
-            return Run(x, at, "unbounded", iteration, decrement)
+            return Run(surface.objective, x, at, "unbounded", iteration, decrement)
         if slow and surface.endless(x, decrement):
-            return Run(x, at, "stalled", iteration, decrement)
+            return Run(surface.objective, x, at, "stalled", iteration, decrement)
         if give_up and give_up(x + step, at.value, gain if model.concave else math.inf, iteration):
-            return Run(x, at, "abandoned", iteration, decrement)
+            return Run(surface.objective, x, at, "abandoned", iteration, decrement)
 
         # 3. Shorten the step until the function rises.
         slack = 1e-14 * (abs(at.value) + surface.terms)
@@ -232,7 +215,7 @@ def newton(
                 kept = held | (np.arange(len(x)) == np.abs(step / units).argmax())
                 enough = (1 - _GOOD) * gain
                 back = newton(surface, trial, maxiter=_CORRECTIONS, tolerance=enough, hold=kept)
-                trial, new = back.x, back.at
+                trial, new = back.x, back.expansion
             rise = new.value - at.value
             if surface.noise and abs(rise) < ERRORS * at.error:
                 # The values cannot judge so small a step, but the slopes at its ends can.
@@ -241,7 +224,12 @@ def newton(
                 break
             if (radius := length / 3) < _LEAST_RADIUS:
                 return Run(
-                    x, at, "unbounded" if surface.unbounded(x) else "stalled", iteration, decrement
+                    surface.objective,
+                    x,
+                    at,
+                    "unbounded" if surface.unbounded(x) else "stalled",
+                    iteration,
+                    decrement,
                 )
 
         # 4. Trust the model as far as it has earned.
@@ -254,8 +242,8 @@ def newton(
             visit(x)
 
 
-def newton_holding(
-    surface: Surface, x: Array, weights: Array, target: float, **options: Any
+def newton_with_constraint(
+    surface: BoundedObjective, x: Array, weights: Array, target: float, **options: Any
 ) -> Run:
     """Climb with ``weights @ x`` held at `target`. It must involve only unbounded coordinates."""
     j = int(np.abs(weights * surface.units(x)).argmax())
@@ -286,3 +274,6 @@ def newton_holding(
     start = forth @ (x + lever * (target - weights @ x) / (weights @ lever))
     run = newton(changed, start, hold=np.arange(len(x)) == j, **options)
     return replace(run, x=back @ run.x)
+
+
+newton_holding = newton_with_constraint  # TEMPORARY

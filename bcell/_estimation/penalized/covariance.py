@@ -10,8 +10,8 @@ import numpy as np
 from scipy import linalg, special
 
 from bcell._estimation.estimate import Estimate
-from bcell._estimation.penalized.iteration import End, tempering
-from bcell._estimation.penalized.objective import Term
+from bcell._estimation.penalized.iteration import PenalizedIteration, tempering
+from bcell._estimation.penalized.objective import PenalizedTerm
 from bcell._estimation.penalized.smoothness import LEAST_CURVATURE
 from bcell._estimation.penalized_terms import Intercepts, Smoothing, TermSummary
 from bcell._estimation.problem import Curve
@@ -37,7 +37,7 @@ _PLAUSIBLE, _FARTHEST = 1.0, 35
 _ROUNDED_DOWN = 0.1
 
 
-def _effective(end: End) -> Array:
+def _effective(end: PenalizedIteration) -> Array:
     """Return each unknown's degrees of freedom, less those that a limit or a constraint takes."""
     choice, edf = end.choice, end.choice.edf.copy()
     in_smooth = np.flatnonzero(end.unknowns.problem.in_smooth)
@@ -54,7 +54,7 @@ def _effective(end: End) -> Array:
     return edf
 
 
-def _meat(end: End, sandwich: Sandwich) -> Array:
+def _meat(end: PenalizedIteration, sandwich: Sandwich) -> Array:
     """Return the covariance of the score, in units in which the posterior's is the identity."""
     unknowns, root, weights = end.unknowns, end.choice.solution.root, end.unknowns.problem.weights
 
@@ -72,14 +72,14 @@ def _meat(end: End, sandwich: Sandwich) -> Array:
     return np.asarray(meat * tempering(unknowns) ** 2 * np.mean(sandwich.factor))
 
 
-def _robust(end: End, sandwich: Sandwich) -> Array:
+def _robust(end: PenalizedIteration, sandwich: Sandwich) -> Array:
     """Return a root of the sandwich, in which the penalty counts as information that is exact."""
     root = end.choice.solution.root
     values, vectors = np.linalg.eigh(_meat(end, sandwich) + (root.T * end.choice.penalty) @ root)
     return np.asarray(root @ (vectors * np.sqrt(np.maximum(values, 0))))
 
 
-def variance_ratio(end: End, sandwich: Sandwich) -> float:
+def variance_ratio(end: PenalizedIteration, sandwich: Sandwich) -> float:
     """Return the most by which any curve varies more under the sandwich than the fit assumed."""
     root, meat, ratios = end.choice.solution.root, _meat(end, sandwich), [1.0]
     assumed = np.eye(len(meat)) - (root.T * end.choice.penalty) @ root
@@ -91,7 +91,7 @@ def variance_ratio(end: End, sandwich: Sandwich) -> float:
     return max(ratios)
 
 
-def _doubt_of_stiffness(end: End, term: Term, own: Array) -> Array:
+def _doubt_of_stiffness(end: PenalizedIteration, term: PenalizedTerm, own: Array) -> Array:
     """Return a root of what a smooth gains in covariance if its penalty is weaker.
 
     Where the marginal likelihood levels off towards infinity, no derivative shows any doubt. So
@@ -113,7 +113,7 @@ def _doubt_of_stiffness(end: End, term: Term, own: Array) -> Array:
     return np.asarray(np.column_stack([wider, weaker.maximum - choice.maximum]) * math.sqrt(share))
 
 
-def _from_smoothness(end: End) -> Array:
+def _from_smoothness(end: PenalizedIteration) -> Array:
     """Return a root of the covariance that the choice of the smoothing parameters adds.
 
     That is their uncertainty, and the estimated bias ``V S b`` of the smooths. The posterior
@@ -132,7 +132,9 @@ def _from_smoothness(end: End) -> Array:
     return np.column_stack([*parts, end.choice.changes @ smooths])
 
 
-def _test_of_smooth(end: End, term: Term, root: Array) -> tuple[float, float]:
+def _test_of_smooth(
+    end: PenalizedIteration, term: PenalizedTerm, root: Array
+) -> tuple[float, float]:
     """Return a Wald statistic for the curve at the cases, and its degrees of freedom.
 
     Only the directions that the penalty leaves free are used, since in the others the estimate is
@@ -153,14 +155,14 @@ def _test_of_smooth(end: End, term: Term, root: Array) -> tuple[float, float]:
     return float(scores @ scores), rank
 
 
-def _gain_from_intercepts(end: End, term: Term) -> float:
+def _gain_from_intercepts(end: PenalizedIteration, term: PenalizedTerm) -> float:
     """Return twice the log marginal likelihood that random intercepts add."""
     own = np.array([owner is term for owner in end.unknowns.owners])
     without = end.selection.at(end.choice.logs + _FARTHEST * own)
     return math.nan if without is None else max(2 * (without.criterion - end.choice.criterion), 0)
 
 
-def _test_of_intercepts(end: End, term: Term) -> tuple[float, float]:
+def _test_of_intercepts(end: PenalizedIteration, term: PenalizedTerm) -> tuple[float, float]:
     """Return the sum of squares of mu's intercepts, each over its variance if all are 0.
 
     That variance is ``V - V S V``. For groups of equal size the sum is the usual one between them.
@@ -179,7 +181,7 @@ def _test_of_intercepts(end: End, term: Term) -> tuple[float, float]:
     return float((end.at[term.at][used] ** 2 / variances[used]).mean() * df), df
 
 
-def _leaves_a_pattern(end: End, curve: Curve) -> bool:
+def _leaves_a_pattern(end: PenalizedIteration, curve: Curve) -> bool:
     """Tell whether the scores of mu or the scale follow a covariate as their basis cannot."""
     problem, (margin, *others) = end.unknowns.problem, curve.smooth.margins
     sample, smooth = problem.sample, curve.smooth
@@ -212,14 +214,16 @@ def _leaves_a_pattern(end: End, curve: Curve) -> bool:
     )
 
 
-def _contradicted(end: End, term: Term) -> bool:
+def _contradicted(end: PenalizedIteration, term: PenalizedTerm) -> bool:
     """Tell whether a monotone curve is far from where it would be without its constraint."""
     gap = (end.choice.maximum - end.at)[term.at]
     white = np.linalg.lstsq(end.choice.solution.root[term.at], gap, rcond=None)[0]
     return bool(special.chdtrc(len(gap), white @ white) < _CONTRADICTED)
 
 
-def _summaries(end: End, root: Array, edfs: list[float]) -> Iterator[TermSummary]:
+def _summaries(
+    end: PenalizedIteration, root: Array, edfs: list[float], converged: bool
+) -> Iterator[TermSummary]:
     curves = list(end.unknowns.problem.smooths())
     for i, (term, edf) in enumerate(zip(end.unknowns.terms, edfs, strict=True)):
         if i >= len(curves):
@@ -227,7 +231,7 @@ def _summaries(end: End, root: Array, edfs: list[float]) -> Iterator[TermSummary
             yield TermSummary(edf, *_test_of_intercepts(end, term), sd, False)
             continue
         smooth = curves[i].smooth
-        free = not (smooth.saturated or smooth.df) and end.status == "converged"
+        free = not (smooth.saturated or smooth.df) and converged
         full = edf > _CRAMPED * len(term.at)
         cramped = free and (full or _leaves_a_pattern(end, curves[i]))
         contradicted = bool(smooth.monotone) and _contradicted(end, term)
@@ -238,14 +242,16 @@ def _summaries(end: End, root: Array, edfs: list[float]) -> Iterator[TermSummary
         yield TermSummary(edf, *test, None, cramped, contradicted)
 
 
-def estimate_of(end: End, sandwich: Sandwich | None, errors: bool) -> Estimate:
+def penalized_estimate(
+    end: PenalizedIteration, converged: bool, sandwich: Sandwich | None, errors: bool
+) -> Estimate:
     """Return the estimate. Its covariance is the posterior one, given the penalty as a prior."""
     unknowns, choice, solution = end.unknowns, end.choice, end.choice.solution
     root = _robust(end, sandwich) if sandwich and errors else solution.root
     effective = _effective(end)
     edfs = [max(float(effective[term.at].sum()), 0.0) for term in unknowns.terms]
     untested = (TermSummary(edf, math.nan, math.nan, None, False) for edf in edfs)
-    terms = tuple(_summaries(end, root, edfs) if errors else untested)
+    terms = tuple(_summaries(end, root, edfs, converged) if errors else untested)
     root = np.hstack([root, _from_smoothness(end)]) if errors else root + np.nan
     root[: len(end.held)][end.held] = 0
     own = np.zeros((unknowns.size, solution.level_roots.shape[2]))

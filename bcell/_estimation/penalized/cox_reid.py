@@ -39,7 +39,7 @@ def _log_information(layout: Layout, shapes: Array) -> Array:
     values = family.values_at(shapes_at(layout, shapes))
     typical, u = np.exp(2 * family.log_scale(p, *values)), p * np.exp(np.sinh(_NODES))
     with np.errstate(over="ignore", invalid="ignore"):
-        log_g, slope, _ = family.slopes(p, typical * (u + cusp.ROUNDED), *values)
+        log_g, slope, _ = family.slopes(p, typical * (u + cusp.SEARCH_ROUNDING), *values)
         mass = special.softmax(log_g + p / 2 * np.log(u) + np.log(np.cosh(_NODES)))
         squares = np.where(mass > 0, mass * u * (2 * typical * slope) ** 2, 0)
     return np.log([squares.sum() / p, 3 * squares @ u / (p * (p + 2)) - 1])

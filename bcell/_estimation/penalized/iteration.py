@@ -8,21 +8,22 @@ from __future__ import annotations
 
 import math
 from itertools import count
-from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
 
-from bcell._estimation.local.likelihood import MAXITER, surface_of
-from bcell._estimation.local.newton import ERRORS, TOLERANCE, Status, landed
+from bcell._estimation.local.likelihood import bounded_objective
+from bcell._estimation.local.newton import ERRORS, TOLERANCE, landed
 from bcell._estimation.local.starts import usual_start
+from bcell._estimation.options import Options
 from bcell._estimation.penalized.cox_reid import allowance
 from bcell._estimation.penalized.objective import Evaluation, Unknowns
-from bcell._estimation.penalized.quadratic import Quadratic, Solution, absolute
+from bcell._estimation.penalized.quadratic import Quadratic, Solution, with_absolute_eigenvalues
 from bcell._estimation.penalized.smoothness import Choice, Selection
-from bcell._estimation.search.multistart import Options
+from bcell._estimation.run import Run, Status
 from bcell._likelihood import boundary as limits
 from bcell._likelihood.parameters.links import LOG_INFINITY
+from bcell._likelihood.terms.observed import NO_ROUNDING
 from bcell._typing import Array
 from bcell.families import Normal
 
@@ -52,20 +53,6 @@ _KNOWN = 1e20
 _ENOUGH, _ROUNDING = 1e-4, 1e-13
 #: The shares of a step that are tried in turn.
 _SHARES = 0.4 ** np.arange(14)
-
-
-class End(NamedTuple):
-    """Where a penalised fit ended."""
-
-    unknowns: Unknowns
-    at: Array
-    evaluation: Evaluation
-    selection: Selection
-    choice: Choice
-    held: Array  #: which of the dense unknowns are at a limit
-    status: Status
-    iterations: int
-    decrement: float
 
 
 def tempering(unknowns: Unknowns) -> float:
@@ -113,7 +100,7 @@ def _to_normal(unknowns: Unknowns, at: Array) -> Array:
 
 def _raised(curvature: Array, floor: Array) -> Array:
     """Return symmetric matrices raised to a floor, in each direction in which they are less."""
-    return np.asarray(0.5 * (curvature + floor + absolute(floor - curvature)))
+    return np.asarray(0.5 * (curvature + floor + with_absolute_eigenvalues(floor - curvature)))
 
 
 def _working(unknowns: Unknowns, point: Array, evaluation: Evaluation) -> Quadratic:
@@ -195,13 +182,14 @@ def _start(unknowns: Unknowns, start: Array | None) -> tuple[Array, Evaluation]:
     )
 
 
-class _Iteration:
+class PenalizedIteration:
     """The state of one fit: the unknowns, the smoothing parameters and the scale's allowance."""
 
     def __init__(self, unknowns: Unknowns, start: Array | None, logs: Array | None) -> None:
         self.unknowns, self.share = unknowns, tempering(unknowns)
         self.at, self.evaluation = _start(unknowns, start)
         self.logs = _first_logs(unknowns, unknowns.x(self.at)) if logs is None else logs
+        self.reach = _REACH * (logs is None)
         self.allowance = np.zeros(unknowns.size)
         #: Whether lambda and the tails wait for the random intercepts, which start at 0.
         self.waiting = bool(unknowns.layout.random)
@@ -238,13 +226,20 @@ class _Iteration:
     def climb(self, choice: Choice, step: Array, decrement: float) -> bool:
         """Take the step, shortened until the penalised likelihood rises. Tell whether it did."""
         unknowns, old, objective = self.unknowns, self.evaluation, self.unknowns.objective
-        slack = _ROUNDING * (abs(old.value) + objective.cases.total) + ERRORS * old.error
+        slack = (
+            _ROUNDING * (abs(old.likelihood.value) + objective.cases.total)
+            + ERRORS * old.likelihood.error
+        )
         for length in _SHARES * _longest_share(unknowns, step):
             trial, move = self.at + length * step, length * step
-            unknowns.x(trial)[:] = landed(surface_of(objective), unknowns.x(trial))
+            unknowns.x(trial)[:] = landed(bounded_objective(objective), unknowns.x(trial))
             cost = move @ (choice.penalty / self.share * (self.at + move / 2) - self.allowance)
             new = unknowns.evaluate(trial)
-            gain = new.value - new.cost - old.value + old.cost - cost if new else -math.inf
+            gain = (
+                new.likelihood.value - new.cost - old.likelihood.value + old.cost - cost
+                if new
+                else -math.inf
+            )
             if new and gain > _ENOUGH * length * decrement - slack:
                 self.at = _to_normal(unknowns, trial)
                 moved = not np.array_equal(self.at, trial)
@@ -252,40 +247,39 @@ class _Iteration:
                 return True
         return False
 
+    def maximize(self, options: Options, tolerance: float) -> Run:
+        """Iterate until the fit ends."""
+        unknowns, settled, most = self.unknowns, False, options.iteration_limit
+        for iteration in count():
+            damping = _SHRINKING ** max(iteration - _PATIENCE, 0)
+            choice = self.choice = self.choose(0 if settled else damping * self.reach)
+            # A penalty that is far too stiff can weaken a good deal before the fit shows it.
+            moving = iteration <= _PATIENCE and bool((choice.logs < self.logs - _REACH / 2).any())
+            if not settled:
+                self.logs = choice.logs
+                self.allowance += damping * (allowance(unknowns, choice, self.at) - self.allowance)
+            step, decrement = self.step(choice)
+            moving |= self.waiting
+            settled = settled or (iteration > 0 and decrement < _SETTLED and not moving)
+            self.waiting &= decrement > _NEAR and iteration < _PATIENCE // 2
 
-def maximize(
-    unknowns: Unknowns, options: Options, logs: Array | None = None, tolerance: float = math.inf
-) -> End:
-    """Fit from the start in the options, or the usual one. Given `logs`, the smoothness stays."""
-    state, settled = _Iteration(unknowns, options.start, logs), False
-    reach, most = _REACH * (logs is None), MAXITER if options.maxiter is None else options.maxiter
-    for iteration in count():
-        damping = _SHRINKING ** max(iteration - _PATIENCE, 0)
-        choice = state.choose(0 if settled else damping * reach)
-        # A penalty that is far too stiff can weaken a good deal before the fit shows it.
-        moving = iteration <= _PATIENCE and bool((choice.logs < state.logs - _REACH / 2).any())
-        if not settled:
-            state.logs = choice.logs
-            state.allowance += damping * (allowance(unknowns, choice, state.at) - state.allowance)
-        step, decrement = state.step(choice)
-        moving |= state.waiting
-        settled = settled or (iteration > 0 and decrement < _SETTLED and not moving)
-        state.waiting &= decrement > _NEAR and iteration < _PATIENCE // 2
-
-        drifting = "shape" in unknowns.layout.varying or iteration > 2 * _PATIENCE
-        status: Status | None = None
-        if settled and decrement < min(tolerance, _DRIFTING if drifting else TOLERANCE):
-            status = "converged"
-        elif limits.collapsed(unknowns.objective_at(state.at), unknowns.x(state.at)):
-            status = "unbounded"
-        elif iteration >= most:
-            status = "maxiter"
-        elif not state.climb(choice, step, decrement):
-            status = "stalled"
-        if status:
-            break
-        if options.visit:
-            options.visit(unknowns.x(state.at))
-    assert status is not None
-    found = state.at, state.evaluation, state.selection, choice, state.held
-    return End(unknowns, *found, status, iteration, decrement)
+            drifting = "shape" in unknowns.layout.varying or iteration > 2 * _PATIENCE
+            status: Status | None = None
+            if settled and decrement < min(tolerance, _DRIFTING if drifting else TOLERANCE):
+                status = "converged"
+            elif limits.collapsed(unknowns.objective_at(self.at), unknowns.x(self.at)):
+                status = "unbounded"
+            elif iteration >= most:
+                status = "maxiter"
+            elif not self.climb(choice, step, decrement):
+                status = "stalled"
+            if status:
+                break
+            if options.callback:
+                options.callback(unknowns.x(self.at))
+        assert status is not None
+        objective, x = unknowns.objective_at(self.at), unknowns.x(self.at)
+        expansion = self.evaluation.likelihood
+        if unknowns.rounded:
+            expansion = expansion._replace(value=objective.but(cusp_rounding=NO_ROUNDING).value(x))
+        return Run(objective, x, expansion, status, iteration, decrement, status == "unbounded")

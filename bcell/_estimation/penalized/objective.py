@@ -16,7 +16,7 @@ from bcell._estimation.local import cusp
 from bcell._estimation.penalized.quadratic import Quadratic
 from bcell._estimation.problem import Problem
 from bcell._likelihood.assembly import Block
-from bcell._likelihood.expansion import OUTSIDE
+from bcell._likelihood.expansion import OUTSIDE, Expansion
 from bcell._likelihood.objective import Objective
 from bcell._likelihood.parameters.predictors import Derivatives, Parameters, through_links
 from bcell._likelihood.parameters.random_intercepts import EffectSums
@@ -33,7 +33,7 @@ _WIDEST_WINDOW = 0.1
 _ERRATIC = 0.75
 
 
-class Term(NamedTuple):
+class PenalizedTerm(NamedTuple):
     """A smooth or a set of random intercepts, for one response, pair or shape."""
 
     name: str
@@ -47,8 +47,7 @@ class Term(NamedTuple):
 class Evaluation(NamedTuple):
     """The log-likelihood at some unknowns."""
 
-    value: float
-    error: float
+    likelihood: Expansion
     cost: float  #: of a sigma beyond `_WIDEST`. The value lacks it, and the quadratic has it
     quadratic: Quadratic
     scores: dict[str, Array]  #: each case's, in the linear predictors; without K's part
@@ -62,7 +61,9 @@ class Unknowns:
         self.design_effect = design_effect
         self.problem, self.layout, objective = problem, problem.layout, problem.objective
         self.rounded = cusp.has_cusp(self.layout)
-        self.objective = objective.but(cusp_rounding=cusp.ROUNDED) if self.rounded else objective
+        self.objective = (
+            objective.but(cusp_rounding=cusp.SEARCH_ROUNDING) if self.rounded else objective
+        )
         effects, start = self.layout.random, self.layout.free.size
         largest = max(effects, key=lambda own: own.levels).column if effects else None
         #: Which effects are eliminated level by level.
@@ -79,9 +80,9 @@ class Unknowns:
         self.size = self.layout.free.size + sum(own.levels for own in effects)
 
     @cached_property
-    def terms(self) -> list[Term]:
+    def terms(self) -> list[PenalizedTerm]:
         found = [
-            Term(
+            PenalizedTerm(
                 own.name,
                 own.predictor,
                 own.member,
@@ -94,11 +95,11 @@ class Unknowns:
         for name, own, at in zip(
             self.problem.effect_names(), self.layout.random, self.places, strict=True
         ):
-            found.append(Term(name, own.predictor, own.member, at, np.ones((1, len(at)))))
+            found.append(PenalizedTerm(name, own.predictor, own.member, at, np.ones((1, len(at)))))
         return found
 
     @cached_property
-    def owners(self) -> list[Term]:
+    def owners(self) -> list[PenalizedTerm]:
         """The term of each smoothing parameter."""
         return [term for term in self.terms for _ in term.penalties]
 
@@ -172,7 +173,7 @@ class Unknowns:
         """
         objective, x, sums = self.objective_at(unknowns), self.x(unknowns), EffectSums(self.layout)
         if window:
-            objective = objective.but(cusp_rounding=cusp.ROUNDED + window)
+            objective = objective.but(cusp_rounding=cusp.SEARCH_ROUNDING + window)
         shapes = {name: (len(at), objective.cases.n) for name, at in self.layout.index.items()}
         scores = {name: np.zeros(shapes[name]) for name in {t.predictor for t in self.terms}}
 
@@ -195,7 +196,7 @@ class Unknowns:
         excess = np.maximum(x[at] - self._widest, 0) / _BEYOND_SD
         quadratic.gradient[at] -= excess / _BEYOND_SD
         quadratic.dense[at, at] += (excess > 0) / _BEYOND_SD**2
-        return Evaluation(found.value, found.error, excess @ excess / 2, quadratic, scores)
+        return Evaluation(found, excess @ excess / 2, quadratic, scores)
 
     @cached_property
     def _widest(self) -> Array:

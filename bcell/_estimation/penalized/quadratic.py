@@ -17,7 +17,7 @@ from scipy.linalg import lapack
 from bcell._typing import Array
 
 
-def absolute(matrices: Array) -> Array:
+def with_absolute_eigenvalues(matrices: Array) -> Array:
     """Return symmetric matrices with their negative curvatures made positive."""
     scale = np.sqrt(np.abs(matrices.diagonal(0, -2, -1)))
     scale = np.where(scale > 0, scale, 1)[..., None] * np.where(scale > 0, scale, 1)[..., None, :]
@@ -54,9 +54,11 @@ class Quadratic(NamedTuple):
 
     def concave(self, penalty: Array) -> Quadratic:
         """Return a model near this one that has a maximum however weak the dense penalties are."""
-        own = self._replace(blocks=absolute(self.blocks) if self.blocks.size else self.blocks)
+        own = self._replace(
+            blocks=with_absolute_eigenvalues(self.blocks) if self.blocks.size else self.blocks
+        )
         taken = _eliminated(own, penalty)[2]
-        return own._replace(dense=absolute(own.dense - taken) + taken)
+        return own._replace(dense=with_absolute_eigenvalues(own.dense - taken) + taken)
 
     def solved(self, penalty: Array) -> Solution | None:
         """Return the penalised curvature in factors, or None if it is not positive definite."""
@@ -131,3 +133,6 @@ class Solution:
             tail = tail.reshape(len(tail), *blocks.shape[:2])
             out += np.einsum("jla,lab,klb->jk", tail, blocks * blocks, tail, optimize=True)
         return np.asarray(out)
+
+
+absolute = with_absolute_eigenvalues  # TEMPORARY

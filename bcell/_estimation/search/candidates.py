@@ -3,23 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Hashable, Iterable
 from functools import cached_property, partial
 
 import numpy as np
 
-from bcell._estimation.local.likelihood import climb
-from bcell._estimation.local.newton import Run
+from bcell._estimation.local.likelihood import run_newton
 from bcell._estimation.local.starts import usual_start
+from bcell._estimation.options import Callback
+from bcell._estimation.run import Run
 from bcell._estimation.search import nested, restarts
-from bcell._estimation.search.cache import Memory
+from bcell._estimation.search.cache import SearchCache
 from bcell._estimation.search.remote_maxima import is_remote
 from bcell._estimation.search.spikes import degenerate, merit
 from bcell._likelihood.boundary import corner
 from bcell._likelihood.objective import Objective
 from bcell._typing import Array
-
-Visit = Callable[[Array], None] | None
 
 #: Log-likelihoods this close are equal, as far as the gradient test can tell.
 SAME_VALUE = 1e-4
@@ -44,7 +43,7 @@ class Search:
     """Runs of Newton's method on one objective. Those that cannot come within `margin` stop early.
 
     An `ordinary` search ranks remote maxima last. `solved` holds the searches of nested models,
-    and `memory` the points at which any search of this fit has evaluated them.
+    and `cache` the points at which any search of this fit has evaluated them.
     """
 
     def __init__(
@@ -52,12 +51,12 @@ class Search:
         objective: Objective,
         maxiter: int,
         margin: float,
-        memory: Memory | None = None,
+        cache: SearchCache | None = None,
         ordinary: bool = False,
         solved: dict[Hashable, Search] | None = None,
     ) -> None:
-        self.memory = memory
-        self.objective = objective if memory is None else memory.remembering(objective)
+        self.cache = cache
+        self.objective = objective if cache is None else cache.cached(objective)
         self.maxiter, self.margin = maxiter, margin
         self.ordinary, self._solved = ordinary, {} if solved is None else solved
         self.runs: list[Run] = []
@@ -77,10 +76,10 @@ class Search:
             return self._floor
         return objective.value(self._floor_point)
 
-    def run(self, x: Array, visit: Visit = None) -> Run:
+    def run(self, x: Array, visit: Callback | None = None) -> Run:
         """Climb from one start, and keep the end unless the run was given up."""
         give_up = partial(self._give_up, []) if self.runs else None
-        run = climb(self.objective, x, self.maxiter, visit=visit, give_up=give_up)
+        run = run_newton(self.objective, x, self.maxiter, visit=visit, give_up=give_up)
         if run.status != "abandoned":
             self._keep(run)
         return run
@@ -93,7 +92,7 @@ class Search:
 
     def continued(self) -> Search:
         """Return the `ordinary` search that goes on from this one's runs."""
-        search = Search(self.objective, self.maxiter, self.margin, self.memory, True, self._solved)
+        search = Search(self.objective, self.maxiter, self.margin, self.cache, True, self._solved)
         for run in self.runs:
             search._keep(run)
         search.explore()
@@ -156,7 +155,7 @@ class Search:
             run.status == "converged"
             and gain < _JOINING_GAIN
             and value <= run.value + SAME_VALUE / 1000
-            and -apart @ run.at.hessian @ apart < _JOINING
+            and -apart @ run.expansion.hessian @ apart < _JOINING
             and np.abs(apart / objective.units(run.x)).max() < _JOINING_UNITS
         )
 
@@ -173,10 +172,10 @@ class Search:
     def _of(self, smaller: Objective, nest: bool) -> Search:
         """Return the search of a nested model, which is made once."""
         ordinary = self.ordinary and bool(smaller.layout.varying)
-        key = nested.identity(smaller.layout), ordinary
+        key = nested.model_key(smaller.layout), ordinary
         if known := self._solved.get((key, True)) or self._solved.get((key, nest)):
             return known
-        search = Search(smaller, self.maxiter, self.margin, self.memory, ordinary, self._solved)
+        search = Search(smaller, self.maxiter, self.margin, self.cache, ordinary, self._solved)
         search.run(usual_start(smaller))
         search.explore(nest)
         return self._solved.setdefault((key, nest), search)

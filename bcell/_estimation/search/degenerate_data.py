@@ -10,10 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from bcell._estimation.local.likelihood import climb
+from bcell._estimation.local.likelihood import run_newton
 from bcell._estimation.local.starts import usual_start
-from bcell._estimation.search.candidates import Visit
-from bcell._estimation.search.multistart import Maximum, local_maximum
+from bcell._estimation.options import Callback
+from bcell._estimation.run import Run
+from bcell._estimation.search.multistart import local_maximum
 from bcell._estimation.search.nested import embed, without
 from bcell._estimation.search.refinement import rounded
 from bcell._likelihood.objective import Objective
@@ -30,24 +31,25 @@ def _budget(objective: Objective) -> int:
     return max(int(_MOST / cost), _QUICK)
 
 
-def brief_maximum(objective: Objective, logs: bool, visit: Visit = None) -> Maximum | None:
+def brief_maximum(objective: Objective, logs: bool, visit: Callback | None = None) -> Run | None:
     """Return the end of one run, or None if the whole search is affordable after all.
 
     `logs` says that the responses are related in their logarithms, and so most closely at
     lambda = 0, which is then another start.
     """
     layout, smooth = objective.layout, rounded(objective)
-    run = climb(smooth, usual_start(smooth), maxiter=_QUICK, visit=visit)
+    run = run_newton(smooth, usual_start(smooth), maxiter=_QUICK, visit=visit)
     if run.status == "converged":
         return None
     x = run.x
     if logs and layout.estimated.any():
         nested = without(smooth, "lmbda", lmbda=np.nan_to_num(layout.lmbda))
-        other = climb(nested, usual_start(nested), maxiter=2 * _QUICK)
+        other = run_newton(nested, usual_start(nested), maxiter=2 * _QUICK)
         x = embed(nested, other.x, smooth) if other.value > run.value else x
     if run.status == "maxiter":
-        run = climb(smooth, x, maxiter=_budget(objective), visit=visit).after(run)
+        run = run_newton(smooth, x, maxiter=_budget(objective), visit=visit).after(run)
     if run.status == "converged":
-        found = local_maximum(objective, run.x, _QUICK)
-        return found._replace(run=found.run.after(run))
-    return Maximum(objective, replace(run, at=objective.expand(run.x)), run.status == "unbounded")
+        return local_maximum(objective, run.x, _QUICK).after(run)
+    return replace(
+        run, objective=objective, expansion=objective.expand(run.x), spike=run.status == "unbounded"
+    )

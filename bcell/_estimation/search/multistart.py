@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
 from bcell._estimation.local import cusp
-from bcell._estimation.local.likelihood import MAXITER, climb
-from bcell._estimation.local.newton import Run
+from bcell._estimation.local.likelihood import run_newton
 from bcell._estimation.local.starts import usual_start
+from bcell._estimation.options import MAXITER
+from bcell._estimation.options import Options as Options  # TEMPORARY
+from bcell._estimation.run import Run
 from bcell._estimation.search import nested, refinement
-from bcell._estimation.search.cache import Memory
-from bcell._estimation.search.candidates import SAME_VALUE, Search, Visit
+from bcell._estimation.search.cache import SearchCache
+from bcell._estimation.search.candidates import SAME_VALUE, Search
 from bcell._estimation.search.refinement import contenders, finish, settle
 from bcell._estimation.search.remote_maxima import is_remote, remote_responses
 from bcell._estimation.search.restarts import STRONG, starts_near
-from bcell._estimation.search.rival_maxima import Rival, rival
+from bcell._estimation.search.rival_maxima import rival
 from bcell._estimation.search.spikes import degenerate, ties_make_a_spike
 from bcell._likelihood.boundary import on_ridge
 from bcell._likelihood.objective import Objective
@@ -39,69 +40,46 @@ _BRINK = 0.7
 
 #: Where each run ends on the next stand-in.
 _Ends = dict[Run, Run]
-#: Where the fit of each nested model ended, by `nested.identity`.
-_Fits = dict[Hashable, Run]
 
 
-class Options(NamedTuple):
-    """What the user may ask of the search."""
-
-    start: Array | None = None  #: to try before the model's own
-    maxiter: int | None = None  #: if the first run uses these up, its end is returned as it is
-    visit: Visit = None  #: sees each point of the first run
-    highest: bool = False  #: whether a remote maximum will do
-
-
-class Maximum(NamedTuple):
-    """The best regular run, if there was one, on the objective that it finally used."""
-
-    objective: Objective
-    run: Run
-    unbounded: bool  #: some run rose above it without bound
-    passed_over: float = 0.0  #: how much higher a remote maximum is
-    rival: Rival | None = None
-
-
-def maximum(objective: Objective, options: Options = Options()) -> Maximum:  # noqa: B008
+def best_maximum(objective: Objective, options: Options = Options()) -> Run:  # noqa: B008
     """Return the highest maximum, passing over a remote one unless the options say otherwise.
 
     The best ordinary maximum takes its place, unless the fit of a nested model may be higher.
     """
-    # Only a model with covariates outside mu can have a remote maximum, and so a second search.
-    memory = Memory() if objective.layout.varying else None
-    return _maximum(objective, options, memory, {})
+    return _maximum(objective, options, SearchCache(objective.layout))
 
 
-def _maximum(objective: Objective, options: Options, memory: Memory | None, fits: _Fits) -> Maximum:
+def _maximum(objective: Objective, options: Options, cache: SearchCache) -> Run:
     """Return the `maximum` of the model itself or of a nested one. `fits` has those so far."""
     stages = _stages(objective, options)
-    search = _search(stages[0], stages[0].cases is objective.cases, options, memory)
+    search = _search(stages[0], stages[0].cases is objective.cases, options, cache)
     followed: _Ends = {}
     found = _follow(search, stages, options, followed)
-    remote = remote_responses(objective, found.run.x)
-    if not remote.any() or _cut_short(found.run, options):
+    remote = remote_responses(objective, found.x)
+    if not remote.any() or _cut_short(found, options):
         return found
     other = _follow(search.continued(), stages, Options(), followed)
-    run, gain = other.run, found.run.value - other.run.value
+    run, gain = other, found.value - other.value
     if run.status != "converged" or degenerate(objective, run):
         return found
-    other = other._replace(unbounded=found.unbounded)
+    other = replace(other, spike=found.spike)
     if gain < -SAME_VALUE:
         return other
     if options.highest or is_remote(objective, run.x):
         return found
-    ceiling = run.value + run.at.error + SAME_VALUE
-    if any(value > ceiling for value in _nested_values(other, remote, memory, fits)):
+    ceiling = run.value + run.expansion.error + SAME_VALUE
+    if any(value > ceiling for value in _nested_values(other, remote, cache)):
         return found
-    return other._replace(passed_over=max(gain, 0.0))
+    return replace(other, passed_over=max(gain, 0.0))
 
 
-def local_maximum(objective: Objective, start: Array, maxiter: int = MAXITER) -> Maximum:
+def local_maximum(objective: Objective, start: Array, maxiter: int = MAXITER) -> Run:
     """Return the maximum that lies uphill from `start`."""
     if cusp.has_cusp(objective.layout):
-        start = climb(objective.but(cusp_rounding=cusp.ROUNDED), start, maxiter).x
+        start = run_newton(objective.but(cusp_rounding=cusp.SEARCH_ROUNDING), start, maxiter).x
     run = settle(objective, finish(objective, start, maxiter), maxiter)
-    return Maximum(objective, run, degenerate(objective, run))
+    return replace(run, objective=objective, spike=degenerate(objective, run))
 
 
 def _cut_short(run: Run, options: Options) -> bool:
@@ -113,12 +91,12 @@ def _spike_above(chosen: Run, runs: list[Run]) -> bool:
     return chosen.status == "unbounded" or any(r.value > chosen.value + SAME_VALUE for r in runs)
 
 
-def _search(stand_in: Objective, whole: bool, options: Options, memory: Memory | None) -> Search:
+def _search(stand_in: Objective, whole: bool, options: Options, cache: SearchCache) -> Search:
     """Return the search of a stand-in, which has the `whole` of the cases or some."""
     layout, (start, maxiter, visit, _) = stand_in.layout, options
     margin = _CUSP_MARGIN if cusp.has_cusp(layout) else _RIVAL_MARGIN if layout.p == 1 else _MARGIN
     limit = MAXITER if maxiter is None else maxiter
-    search = Search(stand_in, limit, margin if whole else _SUBSAMPLE_MARGIN, memory)
+    search = Search(stand_in, limit, margin if whole else _SUBSAMPLE_MARGIN, cache)
     if start is not None and _cut_short(search.run(start, visit), options):
         return search
     if not _cut_short(search.run(usual_start(stand_in), visit if start is None else None), options):
@@ -134,7 +112,7 @@ def _stages(objective: Objective, options: Options) -> list[Objective]:
     return refinement.stand_ins(objective)
 
 
-def _follow(search: Search, stages: list[Objective], options: Options, followed: _Ends) -> Maximum:
+def _follow(search: Search, stages: list[Objective], options: Options, followed: _Ends) -> Run:
     """Follow the contenders of a search from stage to stage, and choose among their ends."""
     runs, spikes, objective = search.runs, ties_make_a_spike(stages[0]), stages[-1]
     if search.ordinary:
@@ -145,18 +123,18 @@ def _follow(search: Search, stages: list[Objective], options: Options, followed:
     for old, new in pairwise(stages):
         best = contenders(old, runs, search.margin)
         if _cut_short(best[0], options):
-            return Maximum(objective, replace(best[0], at=objective.expand(best[0].x)), False)
+            return replace(best[0], objective=objective, expansion=objective.expand(best[0].x))
         spikes |= _spike_above(best[0], runs)
         for run in best:
             if run not in followed:
-                visit = options.visit if run is best[0] else None
+                visit = options.callback if run is best[0] else None
                 followed[run] = refinement.follow(run, old, new, objective, search.maxiter, visit)
         runs = [followed[run] for run in best]
     found = _choose(objective, runs, search, followed)
-    return found._replace(unbounded=found.unbounded or spikes)
+    return replace(found, spike=found.spike or spikes)
 
 
-def _choose(objective: Objective, runs: list[Run], search: Search, followed: _Ends) -> Maximum:
+def _choose(objective: Objective, runs: list[Run], search: Search, followed: _Ends) -> Run:
     """Return the best of the objective's maxima, with the last touches that only it gets."""
     maxiter = search.maxiter
     if cusp.has_cusp(objective.layout):
@@ -170,13 +148,15 @@ def _choose(objective: Objective, runs: list[Run], search: Search, followed: _En
     )
     run = next((r for r in level if r.value < best[0].value + SAME_VALUE / 10), best[0])
     spikes = _spike_above(run, runs)
-    if run.value + run.at.error < search.floor(objective) - SAME_VALUE:
+    if run.value + run.expansion.error < search.floor(objective) - SAME_VALUE:
         # A maximum below a nested model's is of no use, even if all else ends on a spike.
         top = max(search.runs, key=lambda other: other.value)
         run = followed.get(top) or finish(objective, top.x, maxiter)
     second = rival(objective, run, runs)
     precise, run = refinement.with_precise_mass(objective, settle(objective, run, maxiter), maxiter)
-    return Maximum(precise, run, spikes, rival=second if precise is objective else None)
+    return replace(
+        run, objective=precise, spike=spikes, rival=second if precise is objective else None
+    )
 
 
 def _truncations(objective: Objective, k: int, kappa: float) -> list[float]:
@@ -200,13 +180,11 @@ def _truncated_fits(objective: Objective, x: Array, responses: Array) -> Iterato
     for k in np.flatnonzero(responses).tolist():
         held = np.arange(len(x)) == objective.coordinates.truncating[k]
         for kappa in _truncations(objective, k, starts.kappa[k]):
-            run = climb(smooth, starts.holding(k, kappa), tolerance=SAME_VALUE, hold=held)
+            run = run_newton(smooth, starts.holding(k, kappa), tolerance=SAME_VALUE, hold=held)
             yield objective.value(run.x)
 
 
-def _nested_values(
-    ordinary: Maximum, remote: Array, memory: Memory | None, fits: _Fits
-) -> Iterator[float]:
+def _nested_values(ordinary: Run, remote: Array, cache: SearchCache) -> Iterator[float]:
     """Yield values that the fit of a nested model may reach, the cheapest first.
 
     A spline holds straight lines and parabolas that none of its columns shows, so with several
@@ -214,13 +192,17 @@ def _nested_values(
     remote they are no higher than its own best at each truncation. The ridge, whose slopes are
     those of a constant scale, has to beat those points in any case.
     """
-    objective, x, widths = ordinary.objective, ordinary.run.x, ordinary.objective.layout.widths
+    objective, x, widths = ordinary.objective, ordinary.x, ordinary.objective.layout.widths
     several = np.maximum(widths["scale"], widths["lmbda"]) > 1
     if (several | on_ridge(objective, x))[remote].any():
         yield from _truncated_fits(objective, x, remote)
     for smaller in (*nested.with_one_constant(objective), *nested.simpler(objective)):
-        model = nested.identity(smaller.layout)
-        if model not in fits:
-            fits[model] = _maximum(smaller, Options(), memory, fits).run
-        if fits[model].status == "converged":
-            yield fits[model].value
+        model = nested.model_key(smaller.layout)
+        if model not in cache.nested_values:
+            run = _maximum(smaller, Options(), cache)
+            cache.nested_values[model] = run.value if run.converged else -math.inf
+        yield cache.nested_values[model]
+
+
+Maximum = Run  # TEMPORARY
+maximum = best_maximum  # TEMPORARY

@@ -39,7 +39,7 @@ def simpler(objective: Objective) -> Iterator[Objective]:
         yield without(objective, "mu")
 
 
-def identity(layout: Layout) -> Hashable:
+def model_key(layout: Layout) -> Hashable:
     """Return what tells apart the models that are nested in one."""
     return tuple(layout.widths.values()), layout.lmbda.tobytes(), layout.family.values
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from bcell._estimation.local import cusp
-from bcell._estimation.local.likelihood import MAXITER, climb
-from bcell._estimation.local.newton import Run
-from bcell._estimation.search.candidates import Visit
+from bcell._estimation.local.likelihood import run_newton
+from bcell._estimation.options import MAXITER, Callback
+from bcell._estimation.run import Run
 from bcell._estimation.search.spikes import degenerate, merit, too_sharp
 from bcell._estimation.search.subsamples import by_chord_steps, subsamples
 from bcell._likelihood import boundary as limits
@@ -29,7 +29,7 @@ LARGEST_ERROR = 0.05
 def rounded(objective: Objective) -> Objective:
     """Return the objective with any cusp rounded off, and the default rule for K."""
     likelihood = objective.likelihood
-    rounding = cusp.ROUNDED if cusp.has_cusp(objective.layout) else likelihood.cusp_rounding
+    rounding = cusp.SEARCH_ROUNDING if cusp.has_cusp(objective.layout) else likelihood.cusp_rounding
     if rounding == likelihood.cusp_rounding and likelihood.rule.method == "auto":
         return objective
     return objective.but(rule=likelihood.rule._replace(method="auto"), cusp_rounding=rounding)
@@ -73,23 +73,25 @@ def contenders(objective: Objective, runs: list[Run], margin: float) -> list[Run
     return kept
 
 
-def finish(objective: Objective, x: Array, maxiter: int, visit: Visit = None) -> Run:
+def finish(objective: Objective, x: Array, maxiter: int, visit: Callback | None = None) -> Run:
     """Climb from a point near a maximum, as precisely as the rule for K allows."""
     layout, rule = objective.layout, objective.likelihood.rule
     if cusp.has_cusp(layout) and is_exact(len(layout.walls), rule.method):
         return cusp.sharpen(objective, x, maxiter)
-    return climb(objective, x, maxiter, visit=visit)
+    return run_newton(objective, x, maxiter, visit=visit)
 
 
 def follow(
-    run: Run, old: Objective, new: Objective, last: Objective, maxiter: int, visit: Visit
+    run: Run, old: Objective, new: Objective, last: Objective, maxiter: int, visit: Callback | None
 ) -> Run:
     """Follow a maximum from one stand-in to the next, on the way to the `last`."""
     on_all = new.cases is last.cases
     x = by_chord_steps(new, old, run) if on_all and old.cases is not last.cases else run.x
     if new is last:
         return finish(new, x, maxiter, visit).after(run)
-    return climb(new, x, maxiter, tolerance=_ON_ALL_CASES if on_all else _ON_A_SUBSAMPLE).after(run)
+    return run_newton(
+        new, x, maxiter, tolerance=_ON_ALL_CASES if on_all else _ON_A_SUBSAMPLE
+    ).after(run)
 
 
 def _at_near_limits(objective: Objective, x: Array) -> tuple[Array, Array]:
@@ -116,7 +118,7 @@ def settle(objective: Objective, run: Run, maxiter: int = MAXITER) -> Run:
     x, close = _at_near_limits(objective, run.x)
     if run.status != "converged" or np.array_equal(x, run.x):
         return run
-    other = climb(objective, limits.unconfounded(objective, x), maxiter, hold=close)
+    other = run_newton(objective, limits.unconfounded(objective, x), maxiter, hold=close)
     return (
         other.after(run)
         if other.status == "converged" and other.value > run.value - _NO_LOSS
@@ -128,7 +130,7 @@ def with_precise_mass(objective: Objective, run: Run, maxiter: int) -> tuple[Obj
     """Sample K more finely, where it is sampled, until its error no longer matters."""
     rule = objective.likelihood.rule
     for effort in range(3 * (rule.method == "auto" and rule.priority is not None)):
-        if run.at.error <= LARGEST_ERROR or run.status != "converged":
+        if run.expansion.error <= LARGEST_ERROR or run.status != "converged":
             break
         objective = sampling_at(objective, run.x, effort)
         run = finish(objective, run.x, maxiter).after(run)

@@ -10,18 +10,19 @@ from __future__ import annotations
 
 import math
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from bcell._estimation import information
 from bcell._estimation.local import cusp
-from bcell._estimation.local.likelihood import MAXITER, climb
-from bcell._estimation.local.newton import Run
+from bcell._estimation.local.likelihood import run_newton
 from bcell._estimation.local.starts import Starts
+from bcell._estimation.options import MAXITER
+from bcell._estimation.run import Run
 from bcell._estimation.search import refinement, restarts
 from bcell._estimation.search.candidates import Search
-from bcell._estimation.search.multistart import Maximum
 from bcell._likelihood import boundary as limits
 from bcell._likelihood.objective import Objective
 from bcell._typing import Array
@@ -39,7 +40,7 @@ _OUT_OF_REACH = 100.0
 _ROUGH = 1e-3
 
 
-class Summit(NamedTuple):
+class WarmStart(NamedTuple):
     """A maximum, perhaps with some coordinates held, and what each case adds there."""
 
     x: Array
@@ -48,8 +49,10 @@ class Summit(NamedTuple):
     side: tuple[int, int] = (0, 0)  #: of a rival, its place among `restarts.promising_sides`
 
     @classmethod
-    def at(cls, objective: Objective, run: Run, held: Array) -> Summit:
-        root = information.root(-run.at.hessian, limits.inside(objective, run.x) & ~held)
+    def at(cls, objective: Objective, run: Run, held: Array) -> WarmStart:
+        root = information.covariance_root(
+            -run.expansion.hessian, limits.inside(objective, run.x) & ~held
+        )
         scores = np.vstack([own for _, own in objective.scores(run.x)])
         values = objective.likelihood.values(objective.coordinates.coefficients(run.x))
         return cls(run.x, root, np.column_stack([values, scores @ root]))
@@ -60,13 +63,27 @@ class Summit(NamedTuple):
         return float(sums[0] + sums[1:] @ sums[1:] / 2), self.x + self.root @ sums[1:]
 
 
-def is_plain(objective: Objective, run: Run) -> bool:
+def is_well_behaved(objective: Objective, run: Run) -> bool:
     """Tell whether the search would try nothing from here but strong truncation."""
     moderate = np.abs(objective.kappa(run.x)) > restarts.MODERATE
     return not (restarts.in_doubt(objective, run) or moderate.any())
 
 
-def summits(objective: Objective, x: Array) -> list[Summit]:
+#: The warm starts of each fit that has been asked for them, for as long as that fit lives.
+_WARM_STARTS: WeakKeyDictionary[Any, list[WarmStart]] = WeakKeyDictionary()
+
+
+def warm_starts(fit: Any) -> list[WarmStart]:
+    """Return the maximum and its strongly truncated rivals, if they can spare refits a search."""
+    if fit.estimate.smoothing:
+        return []
+    if fit not in _WARM_STARTS:
+        objective = fit.problem.objective
+        _WARM_STARTS[fit] = _warm_starts(objective, fit.estimate.point_in(objective))
+    return _WARM_STARTS[fit]
+
+
+def _warm_starts(objective: Objective, x: Array) -> list[WarmStart]:
     """Return the fit at `x`, then its strongly truncated rivals; or none if they cannot serve."""
     layout = objective.layout
     if (
@@ -77,21 +94,23 @@ def summits(objective: Objective, x: Array) -> list[Summit]:
         or len(refinement.stand_ins(objective)) > 1
     ):
         return []
-    fit = climb(objective, x)
-    if not is_plain(objective, fit) or any(True for _ in restarts.on_heaps(objective, fit)):
+    fit = run_newton(objective, x)
+    if not is_well_behaved(objective, fit) or any(True for _ in restarts.on_heaps(objective, fit)):
         return []
-    found, starts = [Summit.at(objective, fit, np.zeros(len(x), bool))], Starts(objective, fit.x)
+    found, starts = [WarmStart.at(objective, fit, np.zeros(len(x), bool))], Starts(objective, fit.x)
     for k, side in product(np.flatnonzero(layout.estimated).tolist(), (1, -1)):
         held = np.arange(len(x)) == objective.coordinates.truncating[k]
         for kappa in _KAPPAS:
-            run = climb(objective, starts.holding(k, side * kappa), hold=held, tolerance=_ROUGH)
+            run = run_newton(
+                objective, starts.holding(k, side * kappa), hold=held, tolerance=_ROUGH
+            )
             if run.value < fit.value - _OUT_OF_REACH:
                 break
-            found.append(Summit.at(objective, run, held)._replace(side=(k, int(side < 0))))
+            found.append(WarmStart.at(objective, run, held)._replace(side=(k, int(side < 0))))
     return found if all(np.isfinite(own.cases).all() for own in found) else []
 
 
-def rival_height(objective: Objective, known: list[Summit]) -> float:
+def rival_ceiling(objective: Objective, known: list[WarmStart]) -> float:
     """Return a value that no strongly truncated law reaches, even with some parameter held."""
     if not known:
         return math.inf
@@ -101,15 +120,15 @@ def rival_height(objective: Objective, known: list[Summit]) -> float:
     return float(max([own * total - _OUT_OF_REACH, *np.multiply(others, total)]) + _LEAD)
 
 
-def reweighted(
-    objective: Objective, known: list[Summit], rows: Array, weights: Array
-) -> Maximum | None:
+def reweighted_maximum(
+    objective: Objective, known: list[WarmStart], rows: Array, weights: Array
+) -> Run | None:
     """Return the maximum for these rows and weights, or None if it takes a search."""
     objective = objective.but(cases=objective.cases.take(rows, weights))
     search = Search(objective, MAXITER, _CLOSE)
     (_, start), *rivals = (summit.moved(rows, weights) for summit in known)
     first = search.run(np.clip(start, objective.lower, objective.upper))
-    if not is_plain(objective, first):
+    if not is_well_behaved(objective, first):
         return None
     near = [
         (summit.side, start)
@@ -126,4 +145,10 @@ def reweighted(
     # Once one response is strongly truncated, another may follow it.
     if best.status != "converged" or (best is not first and objective.layout.p > 1):
         return None
-    return Maximum(objective, refinement.settle(objective, best), False)
+    return refinement.settle(objective, best)
+
+
+Summit = WarmStart  # TEMPORARY
+reweighted = reweighted_maximum  # TEMPORARY
+is_plain = is_well_behaved  # TEMPORARY
+rival_height = rival_ceiling  # TEMPORARY

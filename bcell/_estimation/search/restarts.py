@@ -15,9 +15,9 @@ import numpy as np
 
 from bcell._estimation import information
 from bcell._estimation.local import cusp
-from bcell._estimation.local.likelihood import climb
-from bcell._estimation.local.newton import Run
+from bcell._estimation.local.likelihood import run_newton
 from bcell._estimation.local.starts import Starts, shape_starts
+from bcell._estimation.run import Run
 from bcell._estimation.search.spikes import heaps
 from bcell._likelihood import boundary as limits
 from bcell._likelihood.coordinates import shape_intercepts
@@ -86,8 +86,8 @@ def in_doubt(objective: Objective, best: Run) -> bool:
 
 def _kappa_errors(objective: Objective, best: Run) -> Array:
     """Return the standard error of each response's kappa, or 1 if there is none."""
-    matrix = information.completed(objective, best.x, -best.at.hessian)
-    root = information.root(matrix, limits.inside(objective, best.x))
+    matrix = information.completed_information(objective, best.x, -best.expansion.hessian)
+    root = information.covariance_root(matrix, limits.inside(objective, best.x))
     errors = np.linalg.norm(root[objective.layout.where["lmbda"][:, 0]], axis=1)
     coordinates = objective.coordinates
     errors *= np.where(coordinates.has_ridge, 1, coordinates.spread(best.x))
@@ -167,7 +167,9 @@ def other_truncations(
                 continue
             tried.add(key)
             x = starts.matched(shapes, np.where(np.arange(layout.p) == k, value, own))
-            yield climb(objective, x, _ADAPTING, hold=held).x if layout.widths["scale"][k] else x
+            yield (
+                run_newton(objective, x, _ADAPTING, hold=held).x if layout.widths["scale"][k] else x
+            )
     for sign in (1, -1) if doubt else ():
         # In a corner several responses gain only together.
         moved = layout.estimated & np.where(sign * own < 0, sides[:, 1], sides[:, 0])

@@ -6,11 +6,9 @@ moderate ones. Chance decides which is higher, and curvature at one says nothing
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
-from bcell._estimation.local.newton import Run
+from bcell._estimation.run import Run
 from bcell._estimation.search.remote_maxima import is_remote
 from bcell._estimation.search.restarts import STRONG
 from bcell._estimation.search.spikes import degenerate
@@ -22,20 +20,21 @@ _FARTHEST = 6.64
 _APART = 0.25
 
 
-class Rival(NamedTuple):
-    run: Run
-    milder: bool  #: it is slightly truncated where the fit is strongly so
+def is_milder(rival: Run, best: Run) -> bool:
+    """Tell whether a rival truncates slightly some response that the fit truncates strongly."""
+    kappa = best.objective.kappa(best.x)
+    rival_kappa = best.objective.kappa(rival.x)
+    apart = np.abs(rival_kappa - kappa) > _APART
+    return bool((apart & (np.abs(kappa) > STRONG) & (np.abs(rival_kappa) < STRONG)).any())
 
 
-def rival(objective: Objective, best: Run, runs: list[Run]) -> Rival | None:
+def rival(objective: Objective, best: Run, runs: list[Run]) -> Run | None:
     """Return the highest milder rival, or failing that the highest of any kind."""
     found, own = [], objective.kappa(best.x)
     for run in runs:
         if run is best or run.status != "converged" or not 0 < best.value - run.value < _FARTHEST:
             continue
-        kappa = objective.kappa(run.x)
-        apart = np.abs(kappa - own) > _APART
+        apart = np.abs(objective.kappa(run.x) - own) > _APART
         if apart.any() and not degenerate(objective, run) and not is_remote(objective, run.x):
-            milder = apart & (np.abs(own) > STRONG) & (np.abs(kappa) < STRONG)
-            found.append(Rival(run, bool(milder.any())))
-    return max(found, key=lambda other: (other.milder, other.run.value), default=None)
+            found.append(run)
+    return max(found, key=lambda other: (is_milder(other, best), other.value), default=None)

@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from bcell._estimation.local import cusp
-from bcell._estimation.local.newton import Run
+from bcell._estimation.run import Run
 from bcell._likelihood.objective import Objective
 from bcell._typing import Array
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from statsmodels.base.model import LikelihoodModel
 
-from bcell._estimation.search.candidates import Visit
+from bcell._estimation.options import Callback
 from bcell._likelihood.expansion import OUTSIDE, Expansion
 from bcell._likelihood.objective import Objective
 from bcell._typing import Array
@@ -73,7 +73,7 @@ def run_method(
     start: Array,
     method: str,
     maxiter: int,
-    visit: Visit,
+    visit: Callback | None,
     keywords: dict[str, Any],
 ) -> tuple[Array, dict[str, Any]]:
     """Return where one of statsmodels' optimisers ends, with its own report."""

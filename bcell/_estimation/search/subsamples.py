@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from bcell._estimation.local.likelihood import surface_of
-from bcell._estimation.local.newton import Run, newton
+from bcell._estimation.local.likelihood import bounded_objective
+from bcell._estimation.local.newton import newton
+from bcell._estimation.run import Run
 from bcell._likelihood.cases.cases import Cases
 from bcell._likelihood.cases.whitening import row_blocks
 from bcell._likelihood.expansion import OUTSIDE, Expansion
@@ -66,7 +67,7 @@ def by_chord_steps(objective: Objective, sample: Objective, run: Run) -> Array:
     """
     if run.status != "converged":
         return run.x
-    hessian, last = run.at.hessian * (objective.cases.total / sample.cases.total), [run.x]
+    hessian, last = run.expansion.hessian * (objective.cases.total / sample.cases.total), [run.x]
 
     def expand(x: Array, floor: float) -> Expansion:
         at = objective.expand(x, floor, order=1)
@@ -76,6 +77,6 @@ def by_chord_steps(objective: Objective, sample: Objective, run: Run) -> Array:
         last[0] = target
         return gain < _NEAR
 
-    surface = surface_of(objective)._replace(expand=expand)
+    surface = bounded_objective(objective)._replace(expand=expand)
     end = newton(surface, run.x, maxiter=_MOST_STEPS, give_up=near)
     return last[0] if end.status == "abandoned" else end.x
