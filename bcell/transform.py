@@ -1,4 +1,12 @@
-"""The extended Box-Cox transformation and its inverse."""
+"""The extended Box-Cox transformation and its inverse.
+
+With ``t = log(y / mu)``, the transformed value is
+
+    w = (exp(lambda t) - 1) / lambda,    and so    t = log(1 + lambda w) / lambda,
+
+with ``w = t`` at ``lambda = 0``. Everything works with t, because ``y**lambda`` overflows for large
+values with a small spread, which call for a large lambda.
+"""
 
 from __future__ import annotations
 
@@ -12,35 +20,42 @@ __all__ = ["boxcox", "inv_boxcox"]
 
 #: The exponential of a number of this size is still a float with all its digits.
 _LARGEST_EXPONENT = 700
+#: Below this, ``log(1 + x) / x`` is 1 to rounding, and x itself may have lost digits to underflow.
+_NEGLIGIBLE = 1e-17
 
 
 def from_log(log_ratio: Array, lmbda: Array | float) -> Array:
-    """Return the transform of ``y``, given ``log(y / mu)``."""
+    """Return w, given ``t = log(y / mu)``."""
     with np.errstate(all="ignore"):
         power = lmbda * log_ratio
         # exprel keeps this exact through lambda = 0; the other form takes infinite arguments.
         near = log_ratio * special.exprel(power)
-        out = np.where(np.abs(power) < 1, near, np.expm1(power) / lmbda)
-        if np.any(huge := power > _LARGEST_EXPONENT):
+        w = np.where(np.abs(power) < 1, near, np.expm1(power) / lmbda)
+        huge = power > _LARGEST_EXPONENT
+        if np.any(huge):
             # The power of y can overflow although its quotient by lambda does not.
-            out = np.where(huge, np.copysign(np.exp(power - np.log(np.abs(lmbda))), lmbda), out)
-    return np.where(lmbda == 0, log_ratio, out)
+            size = np.exp(power - np.log(np.abs(lmbda)))
+            w = np.where(huge, np.copysign(size, lmbda), w)
+    return np.where(lmbda == 0, log_ratio, w)
 
 
 def to_log(w: Array, lmbda: Array | float) -> Array:
-    """Invert `from_log`. Values beyond the end of its range give NaN."""
+    """Return ``t = log(y / mu)``, given w. It is NaN where ``1 + lambda w`` is negative."""
     with np.errstate(all="ignore"):
-        step = lmbda * w
-        power = np.log1p(step)
-        if np.any(huge := step == np.inf):
-            power = np.where(huge, np.log(np.abs(lmbda)) + np.log(np.abs(w)), power)
-        return np.where((lmbda == 0) | (np.abs(step) < 1e-17), w, power / lmbda)
+        product = lmbda * w
+        power = np.log1p(product)
+        overflowed = product == np.inf
+        if np.any(overflowed):
+            power = np.where(overflowed, np.log(np.abs(lmbda)) + np.log(np.abs(w)), power)
+        return np.where((lmbda == 0) | (np.abs(product) < _NEGLIGIBLE), w, power / lmbda)
 
 
 def log_ratio(y: Array, mu: Array) -> Array:
     """Return ``log(y / mu)`` for ``y >= 0``, even where the ratio is not a float."""
     with np.errstate(all="ignore"):
-        near, plain = np.log1p((y - mu) / mu), np.log(y / mu)
+        # Near mu, the ratio would round away the digits in which y differs from it.
+        near = np.log1p((y - mu) / mu)
+        plain = np.log(y / mu)
         # A difference of two large logs loses digits, so it is the last resort.
         far = np.where(np.abs(plain) < _LARGEST_EXPONENT, plain, np.log(y) - np.log(mu))
         return np.where(np.abs(near) < 0.5, near, far)
@@ -60,7 +75,10 @@ def as_floats(value: ArrayLike, name: str) -> Array:
 
 
 def _checked(x: ArrayLike, name: str, lmbda: ArrayLike, mu: ArrayLike) -> tuple[Array, ...]:
-    values, power, scale = as_floats(x, name), as_floats(lmbda, "lmbda"), as_floats(mu, "mu")
+    """Return the three arguments of the transformation or its inverse as float arrays."""
+    values = as_floats(x, name)
+    power = as_floats(lmbda, "lmbda")
+    scale = as_floats(mu, "mu")
     if not np.isfinite(power).all():
         raise ValueError("'lmbda' has NaN or infinite values. Give finite powers.")
     if not (np.isfinite(scale) & (scale > 0)).all():
@@ -142,4 +160,6 @@ def inv_boxcox(w: ArrayLike, lmbda: ArrayLike, mu: ArrayLike = 1) -> Array:
         )
     with np.errstate(over="ignore"):
         direct = scale * np.exp(logs)
-        return np.where(np.abs(logs) < _LARGEST_EXPONENT, direct, np.exp(logs + np.log(scale)))[()]
+        # The ratio y / mu can overflow or underflow although y does not.
+        through_logs = np.exp(logs + np.log(scale))
+    return np.where(np.abs(logs) < _LARGEST_EXPONENT, direct, through_logs)[()]

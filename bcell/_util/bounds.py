@@ -17,7 +17,16 @@ _THIN = 1e-7
 class Bounds(NamedTuple):
     """The ends between which responses lie: (n, p), or (n,) for one response.
 
-    They are equal for a value, 0 for a zero, and 0 and infinity for a missing cell.
+    ======================  =========  =========
+    A cell that is          `lower`    `upper`
+    ======================  =========  =========
+    a positive value y      y          y
+    below a limit           0          the limit
+    above a limit           the limit  inf
+    in an interval          its start  its end
+    zero                    0          0
+    missing                 0          inf
+    ======================  =========  =========
     """
 
     lower: Array
@@ -29,13 +38,13 @@ class Bounds(NamedTuple):
         gaps = np.isnan(values)
         return cls(np.where(gaps, 0, values), np.where(gaps, np.inf, values))
 
-    def take(self, at: Any) -> Bounds:
-        return Bounds(self.lower[at], self.upper[at])
+    def take(self, index: Any) -> Bounds:
+        return Bounds(self.lower[index], self.upper[index])
 
     def only(self, responses: Sequence[int]) -> Bounds:
         """Return these bounds with every other response missing."""
-        own = np.isin(np.arange(self.lower.shape[1]), responses)
-        return Bounds(np.where(own, self.lower, 0), np.where(own, self.upper, np.inf))
+        kept = np.isin(np.arange(self.lower.shape[1]), responses)
+        return Bounds(np.where(kept, self.lower, 0), np.where(kept, self.upper, np.inf))
 
     @property
     def zero(self) -> Array:
@@ -52,11 +61,12 @@ class Bounds(NamedTuple):
 
     @property
     def seen(self) -> Array:
-        """Which cells have a positive value."""
+        """Which cells are observed: they have a positive value, or an interval as thin as one."""
         return np.asarray((self.lower > 0) & (self.upper / (1 + _THIN) <= self.lower))
 
     @property
     def censored(self) -> Array:
+        """Which cells are known only to lie below a limit, above one, or in an interval."""
         return np.asarray(~(self.seen | self.blank))
 
     @property
@@ -66,6 +76,7 @@ class Bounds(NamedTuple):
 
     @property
     def above(self) -> Array:
+        """Which cells are known only to lie above a limit."""
         return np.asarray((self.upper == np.inf) & ~(self.seen | self.missing))
 
     @property
@@ -79,23 +90,31 @@ class Bounds(NamedTuple):
         lower, upper = self
         with np.errstate(invalid="ignore"):
             middle = np.sqrt(lower) * np.sqrt(upper)
-        limit = np.where(lower == 0, np.where(upper < np.inf, upper, np.nan), lower)
-        return np.where((lower > 0) & (lower < upper) & (upper < np.inf), middle, limit)
+        finite_upper = np.where(upper < np.inf, upper, np.nan)
+        one_end = np.where(lower == 0, finite_upper, lower)
+        has_two_ends = (lower > 0) & (lower < upper) & (upper < np.inf)
+        return np.where(has_two_ends, middle, one_end)
 
     @property
     def logs(self) -> tuple[Array, Array]:
         """The ends of log y for the positive part of the law, in which a zero is missing."""
         with np.errstate(divide="ignore"):
-            lower, upper = np.log(self.lower), np.log(np.where(self.zero, np.inf, self.upper))
+            lower = np.log(self.lower)
+            upper = np.log(np.where(self.zero, np.inf, self.upper))
         return lower, np.where(self.seen, lower, upper)
 
     @property
     def log_widths(self) -> Array:
         """For each case, the log of the widths of the intervals that count as `seen`."""
-        lower, upper = (np.where(self.seen, ends, 1) for ends in self)
-        return np.asarray(np.log(np.where(upper > lower, upper - lower, 1)).sum(axis=1))
+        seen = self.seen
+        widths = np.where(seen, self.upper, 1) - np.where(seen, self.lower, 1)
+        return np.asarray(np.log(np.where(widths > 0, widths, 1)).sum(axis=1))
 
     @property
     def log_jacobians(self) -> Array:
-        """What turns each case's likelihood in terms of log y into that in terms of y."""
-        return np.asarray(self.log_widths - np.log(np.where(self.seen, self.lower, 1)).sum(axis=1))
+        """What turns each case's log-likelihood in terms of log y into that in terms of y.
+
+        That is ``-log y`` for each observed cell, plus the log width of a thin interval.
+        """
+        log_values = np.log(np.where(self.seen, self.lower, 1))
+        return np.asarray(self.log_widths - log_values.sum(axis=1))

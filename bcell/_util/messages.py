@@ -1,4 +1,4 @@
-"""Phrases that the error messages share, and the way in which input warns."""
+"""Phrases that the error messages share, and the one way in which the package warns."""
 
 import inspect
 import warnings
@@ -10,23 +10,31 @@ import numpy as np
 
 from bcell._typing import Array
 
+#: Frames of these packages are never the user's. The last two stand between a user's line and
+#: bcell's cached properties and context managers.
+_INTERNAL = ("bcell", "functools", "contextlib")
+
 
 def show(value: Any) -> str:
-    """The repr of a label or value, without NumPy's type names."""
+    """Return the repr of a label or value, without NumPy's type names."""
     if isinstance(value, tuple):
         return f"({', '.join(map(show, value))})"
-    return repr(value.item() if isinstance(value, np.generic) else value)
+    if isinstance(value, np.generic):
+        value = value.item()
+    return repr(value)
 
 
 def listing(values: Iterable[Any], limit: int = 8) -> str:
-    """The first few values, separated by commas."""
+    """Return the first few values, separated by commas."""
     shown = [show(value) for value in values]
-    rest = f" and {len(shown) - limit} more" if len(shown) > limit else ""
-    return ", ".join(shown[:limit]) + rest
+    text = ", ".join(shown[:limit])
+    if len(shown) > limit:
+        text += f" and {len(shown) - limit} more"
+    return text
 
 
 def plural(count: int, noun: str) -> str:
-    """'1 row' or '2 rows'."""
+    """Return a count with its noun, as in '1 row' or '2 rows'."""
     return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
@@ -36,17 +44,24 @@ def tally(bad: Array, index: Any, what: str, values: Any = None) -> str:
     ``what`` has "{s}" where a plural goes. ``index`` labels the rows, or is None for positions.
     The first offender is quoted when ``values`` is given.
     """
-    count, first = int(np.count_nonzero(bad)), int(np.argmax(bad))
+    count = int(np.count_nonzero(bad))
+    first = int(np.argmax(bad))
+    description = what.replace("{s}", "" if count == 1 else "s")
     row = show(first if index is None else index[first])
     example = "" if values is None else f": {show(values[first])}"
-    return f"{count} {what.replace('{s}', '' if count == 1 else 's')} (first at row {row}{example})"
+    return f"{count} {description} (first at row {row}{example})"
 
 
 def warn(text: str, category: type[Warning]) -> None:
     """Warn at the line of the user's that called into bcell."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("bcell."):
-        frame, level = frame.f_back, level + 1
+    frame = inspect.currentframe()
+    level = 1
+    while frame is not None:
+        package = frame.f_globals.get("__name__", "").partition(".")[0]
+        if package not in _INTERNAL:
+            break
+        frame = frame.f_back
+        level += 1
     warnings.warn(text, category, stacklevel=level)
 
 

@@ -74,18 +74,23 @@ def significance(alpha: Any) -> float:
 
 def refuse_unknown(keywords: Collection[str], where: str, known: Collection[str]) -> None:
     """Raise if any of the keywords is not `known`."""
-    if unknown := [key for key in keywords if key not in known]:
-        hint = " Lambda is spelled 'lmbda'." if any(k.startswith("lam") for k in unknown) else ""
-        raise TypeError(
-            f"{where} got the unknown keyword {', '.join(map(repr, unknown))}.{hint} "
-            f"It takes {', '.join(known)}."
-        )
+    unknown = [key for key in keywords if key not in known]
+    if not unknown:
+        return
+    hint = ""
+    if any(key.startswith("lam") for key in unknown):
+        hint = " Lambda is spelled 'lmbda'."
+    raise TypeError(
+        f"{where} got the unknown keyword {', '.join(map(repr, unknown))}.{hint} "
+        f"It takes {', '.join(known)}."
+    )
 
 
 def in_order(params: Any, names: Sequence[str]) -> Array:
     """Return parameters as an array, matched by name if they have exactly these names.
 
-    Others go by position, as when another fit's estimates are the start, unless a name objects.
+    With other labels they go by position, as when another fit's estimates are the start. That is
+    refused if one of the labels is the model's name for a different position.
     """
     if not isinstance(params, pd.Series | Mapping):
         return np.asarray(params, dtype=float)
@@ -93,11 +98,11 @@ def in_order(params: Any, names: Sequence[str]) -> Array:
     if set(series.index) == set(names):
         series = series[list(names)]
     elif len(series) == len(names):
-        for own, name in zip(series.index, names, strict=True):
-            if own != name and own in names:
+        for label, name in zip(series.index, names, strict=True):
+            if label != name and label in names:
+                lacking = next(other for other in names if other not in series.index)
                 raise ValueError(
-                    f"The parameters have {own!r} where the model has {name!r}, and lack "
-                    f"{next(n for n in names if n not in series.index)!r}. Give them the model's "
-                    f"names: {', '.join(names)}."
+                    f"The parameters have {label!r} where the model has {name!r}, and lack "
+                    f"{lacking!r}. Give them the model's names: {', '.join(names)}."
                 )
     return np.asarray(series, dtype=float)

@@ -8,19 +8,23 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from bcell._util import options as _options
+from bcell._util import options
 from bcell._util.progress import working
 
 _Job = TypeVar("_Job")
 _Result = TypeVar("_Result")
 
+#: A seed takes 128 bits from a generator, which is the size of NumPy's own pool of entropy.
+_SEED_BYTES = 16
+
 
 def seeds(random_state: Any, count: int) -> list[np.random.SeedSequence]:
     """Return a seed for each job. The first ones do not depend on `count`."""
     if isinstance(random_state, np.random.Generator | np.random.RandomState):
-        entropy = int.from_bytes(random_state.bytes(16), "little")
+        entropy = int.from_bytes(random_state.bytes(_SEED_BYTES), "little")
     elif isinstance(random_state, np.random.SeedSequence):
-        entropy = int.from_bytes(random_state.generate_state(4).astype("<u4").tobytes(), "little")
+        words = random_state.generate_state(_SEED_BYTES // 4).astype("<u4")
+        entropy = int.from_bytes(words.tobytes(), "little")
     elif random_state is None:
         return np.random.SeedSequence().spawn(count)
     elif isinstance(random_state, numbers.Integral) and int(random_state) >= 0:
@@ -56,8 +60,8 @@ def run(
     whole = isinstance(n_jobs, numbers.Integral) and not isinstance(n_jobs, bool)
     if n_jobs is not None and not (whole and n_jobs):
         raise ValueError(f"n_jobs is {n_jobs!r}. Give a number of workers, or -1 for every core.")
-    _options.WORKERS.check(n_jobs or 1, "n_jobs")
-    _options.FITS.check(len(jobs), label)
+    options.WORKERS.check(n_jobs or 1, "n_jobs")
+    options.FITS.check(len(jobs), label)
     if n_jobs is not None:
         # A worker without a job only takes time to start. At 1, joblib would use no workers.
         n_jobs = min(n_jobs, max(len(jobs), 2))

@@ -20,13 +20,19 @@ class _Bar:
     """Counts steps, and is drawn once it is due. Without a `total` it counts every `pulse`."""
 
     def __init__(self, label: str, unit: str, total: int | None, show: bool | None) -> None:
-        self.total, self._count = total, 0
+        self.total = total
+        self._count = 0
         self._options = {"desc": label, "unit": unit, "total": total, "leave": bool(show)}
-        wanted = show or (show is None and _watched())
-        self._due = time.monotonic() + (0 if show else _PATIENCE) if wanted else None
+        #: The time from which the bar is drawn, or None if it never is.
+        self._due: float | None = None
+        if show:
+            self._due = time.monotonic()
+        elif show is None and _watched():
+            self._due = time.monotonic() + _PATIENCE
         self._drawn: Any = None
 
     def advance(self, steps: int) -> None:
+        """Count some steps, perhaps none, and draw the bar if its time has come."""
         self._count += steps
         if self._drawn is not None:
             self._drawn.update(steps)
@@ -51,8 +57,9 @@ def _watched() -> bool:
 
 def pulse() -> None:
     """Say that work goes on, from a step that any long work repeats."""
-    if bar := _current.get():
-        bar.advance(bar.total is None)
+    bar = _current.get()
+    if bar is not None:
+        bar.advance(1 if bar.total is None else 0)
 
 
 @contextmanager
@@ -63,7 +70,8 @@ def working(
     if _current.get() and show is None:
         yield pulse
         return
-    token = _current.set(bar := _Bar(label, unit, total, show))
+    bar = _Bar(label, unit, total, show)
+    token = _current.set(bar)
     try:
         bar.advance(0)
         yield lambda: bar.advance(1)
@@ -74,11 +82,13 @@ def working(
 
 def each(f: Callable[[_Item], _Result], items: Iterable[_Item], label: str) -> list[_Result]:
     """Return ``f(item)`` for each item, with a bar if that takes long."""
-    items, out = items if isinstance(items, Sized) else list(items), []
+    if not isinstance(items, Sized):
+        items = list(items)
     if len(items) < 2:
         return [f(item) for item in items]
+    results = []
     with working(label, " parts", len(items)) as done:
         for item in items:
-            out.append(f(item))
+            results.append(f(item))
             done()
-    return out
+    return results
