@@ -8,10 +8,23 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 from bcell import families
-from bcell._probability.orthant.any_generator import solid
+from bcell._probability.faces.derivatives import Orthant
+from bcell._probability.law_derivatives import NearbyLaws
+from bcell._probability.orthant.any_generator import volume_orthant
 from bcell._probability.orthant.dispatch import orthant, probability
-from bcell._probability.sampled.orthant import sampled
+from bcell._probability.sampled.orthant import sampled_orthant
 from bcell.families._spherical import Scaled
+
+
+def solid(limits, corr, laws, order):
+    return Orthant.of(
+        volume_orthant(limits, corr, NearbyLaws.single(*laws), order), len(corr), order
+    )
+
+
+def sampled(limits, corr, laws, order, effort):
+    found = sampled_orthant(limits, corr, NearbyLaws.single(*laws), order, effort)
+    return Orthant.of(found, len(corr), order)
 
 
 def random_problem(m, seed):

@@ -1,10 +1,28 @@
-"""Derivatives of K from integrals over the faces of the orthant.
+"""The derivatives of ``K = P(Z < h)``, from integrals over the faces of the orthant.
 
-With ``G(u)`` the density, let ``M(S, a)`` be the integral of ``(-2 d/du)**a G`` over the face
-where the walls S hold with equality. For a scale mixture that is
-``E[t**(2 a + |S|) phi_S(t h) Q_S(t)]``. Then ``dK/dh_k = M(k, 0)`` and
-``dK/dC_jk = M(jk, -1)``. The derivative of ``M(S, a)`` in ``h_j`` is ``M(S + j, a)`` for a wall
-outside S, and for one inside a combination of those and of ``M(S, a + 1)``.
+Z has m coordinates, the correlation matrix C and the density ``G(u) / sqrt(det C)``, where
+``u = z' inv(C) z``. Let ``G_a = (-2 d/du)**a G``; for negative a, ``G_(a-1)(u)`` is half the
+integral of ``G_a`` above u. For a set S of coordinates, define the face integral
+
+    M(S, a) = integral of G_a(u) / sqrt(det C) over z_k < h_k for k outside S, at z_S = h_S.
+
+Then K is M of the empty set at a = 0. Two identities give all its derivatives.
+
+1. In a limit. With the swept correlations A and limits v of `conditional_limits`,
+
+       dM(S, a) / dh_j = M(S + j, a)                                           for j outside S,
+       dM(S, a) / dh_j = -v_j M(S, a + 1) - sum over k outside S of A_jk M(S + k, a)   for j in S.
+
+   In the second, the first term is from the change in the face's distance, and the others are
+   because the centre of each other coordinate, given ``z_S``, moves by the regression ``A_jk``.
+
+2. In a correlation, by the elliptical form of the identity of Plackett (1954):
+
+       dM(S, a) / dC_jk = d2 M(S, a - 1) / dh_j dh_k.
+
+So ``dK/dh_k = M(k, 0)`` and ``dK/dC_jk = M(jk, -1)``, and the Hessian needs faces of up to four
+walls. Derivatives are in Q arguments: the m limits, then the correlations as `numpy.triu_indices`
+orders them, which is the order of the sets of two walls.
 """
 
 from __future__ import annotations
@@ -14,89 +32,124 @@ from typing import NamedTuple
 import numpy as np
 
 from bcell._probability.faces.conditional_limits import Level
+from bcell._probability.integral import Integral
+from bcell._probability.law_derivatives import from_variants
 from bcell._typing import Array
 
-#: ``M(S, a)`` by ``(|S|, a)``, each of shape (laws, rows, sets). ``(0, 0)`` is K itself.
-Faces = dict[tuple[int, int], Array]
+#: ``M(S, a)`` by ``(|S|, a)``, each of shape (D, R, sets) for R rows and the D variants of
+#: `law_derivatives`. Those that only the Hessian needs may have the first variant alone.
+FaceIntegrals = dict[tuple[int, int], Array]
 
-_KEYS = ((0, 0), (1, 0), (2, -1), (1, 1), (2, 0), (3, -1), (4, -2))
-
-
-class Orthant(NamedTuple):
-    """``K = P(Z < h)`` for ``L`` laws and ``R`` rows of ``m`` limits.
-
-    Derivatives are in ``Q = m + m (m - 1) / 2`` coordinates: the limits, then the
-    correlations in the order of ``numpy.triu_indices(m, 1)``.
-    """
-
-    value: Array  #: (L, R)
-    gradient: Array | None  #: (L, R, Q), from order 1
-    hessian: Array | None  #: (R, Q, Q), for the first law only, at order 2
-    error: float  #: estimated absolute error of `value`
+#: The ``(|S|, a)`` that the value, the gradient and the Hessian each add to what is needed.
+_ADDED_BY_ORDER = (
+    [(0, 0)],
+    [(1, 0), (2, -1)],
+    [(1, 1), (2, 0), (3, -1), (4, -2)],
+)
 
 
-def joined(parts: list[Orthant]) -> Orthant:
-    """Return the rows of all the parts."""
-    if len(parts) == 1:
-        return parts[0]
-    values, gradients, hessians, errors = zip(*parts, strict=True)
-    return Orthant(
-        np.concatenate(values, axis=1),
-        None if gradients[0] is None else np.concatenate(gradients, axis=1),
-        None if hessians[0] is None else np.concatenate(hessians),
-        max(errors),
-    )
+class Orthant(NamedTuple):  # TEMPORARY
+    """The record that `Integral` replaces."""
+
+    value: Array
+    gradient: Array | None
+    hessian: Array | None
+    error: float
+
+    @classmethod
+    def of(cls, integral: Integral, m: int, order: int) -> Orthant:
+        q, rows = m * (m + 1) // 2, len(integral.value)
+        error = float(integral.error.max(initial=0))
+        if not order:
+            return cls(integral.value[None], None, None, error)
+        s = integral.gradient.shape[1] - q
+        values = [integral.value[None], integral.gradient[:, q:].T]
+        gradients = np.zeros((1 + s + s * s * (order - 1), rows, q))
+        gradients[0] = integral.gradient[:, :q]
+        if order == 1:
+            return cls(np.vstack(values), gradients, None, error)
+        values.append(integral.hessian[:, q:, q:].reshape(rows, s * s).T)
+        gradients[1 : 1 + s] = integral.hessian[:, q:, :q].swapaxes(0, 1)
+        return cls(np.vstack(values), gradients, integral.hessian[:, :q, :q], error)
 
 
-def needed(m: int, order: int) -> list[tuple[int, int]]:
-    """Return the keys of the faces that derivatives up to `order` need."""
-    return [key for key in _KEYS[: (1, 3, 7)[order]] if key[0] <= m]
+def needed_faces(m: int, order: int) -> list[tuple[int, int]]:
+    """Return the ``(|S|, a)`` that derivatives up to `order` need, where there are `m` walls."""
+    return [(size, a) for added in _ADDED_BY_ORDER[: order + 1] for size, a in added if size <= m]
 
 
-def _of_children(level: Level, values: Array) -> Array:
-    """Arrange values of the next level by set and added wall, with 0 for its own members."""
-    padded = np.zeros((values.shape[0], values.shape[1] + 1, *values.shape[2:]))
-    padded[:, :-1] = values
+def orthant_from_faces(
+    levels: list[Level], integrals: FaceIntegrals, order: int, error: float
+) -> Integral:
+    """Return K with its derivatives. Only the Hessian reads the `levels`, of sizes 0 to 3."""
+    gradients = None
+    if order >= 1:
+        gradients = integrals[1, 0]
+        if (2, -1) in integrals:
+            gradients = np.concatenate([gradients, integrals[2, -1]], axis=2)
+    hessian = hessian_from_faces(levels, integrals) if order == 2 else None
+    return from_variants(integrals[0, 0][:, :, 0], gradients, hessian, error)
+
+
+def hessian_from_faces(levels: list[Level], integrals: FaceIntegrals) -> Array:
+    """Return the Hessian of K in the limits and the correlations: (R, Q, Q)."""
+    rows, _, m = levels[0].swept_limits.shape
+    in_limits = _limit_derivatives(levels[1], integrals[1, 1], integrals.get((2, 0)))
+    if m == 1:
+        return in_limits
+    mixed = _limit_derivatives(levels[2], integrals[2, 0], integrals.get((3, -1)))  # (R, pairs, m)
+
+    arguments = m + mixed.shape[1]
+    hessian = np.empty((rows, arguments, arguments))
+    hessian[:, :m, :m] = in_limits
+    hessian[:, m:, :m] = mixed
+    hessian[:, :m, m:] = mixed.swapaxes(1, 2)
+    hessian[:, m:, m:] = _in_two_correlations(levels, integrals, mixed)
+    return np.asarray(0.5 * (hessian + hessian.swapaxes(1, 2)))
+
+
+def _by_added_wall(level: Level, of_children: Array) -> Array:
+    """Arrange (R, larger sets, ...) as (R, sets, added wall, ...), with 0 for a set's members."""
+    rows, children = of_children.shape[:2]
+    # A member's child is at -1, which is the padding.
+    padded = np.zeros((rows, children + 1, *of_children.shape[2:]))
+    padded[:, :-1] = of_children
     return padded[:, level.sets.child]
 
 
-def _slopes(level: Level, raised: Array, children: Array | None) -> Array:
-    """Differentiate ``M(S, a)`` in every limit, given ``M(S, a + 1)`` and ``M(S + j, a)``."""
-    own = level.vector * -raised[0][:, :, None]
-    if children is None:
-        return np.asarray(own)
-    outer = _of_children(level, children[0])
-    return np.where(
-        level.sets.inside, own - np.einsum("...jl,...l->...j", level.matrix, outer), outer
-    )
+def _limit_derivatives(level: Level, raised: Array, of_children: Array | None) -> Array:
+    """Return ``dM(S, a) / dh_j`` by the first identity: (R, sets, m).
+
+    `raised` is ``M(S, a + 1)``, and `of_children` is ``M(S + k, a)``, or None if S has every wall.
+    """
+    from_distance = level.swept_limits * -raised[0][:, :, None]
+    if of_children is None:
+        return np.asarray(from_distance)
+    for_others = _by_added_wall(level, of_children[0])
+    from_regression = np.einsum("...jk,...k->...j", level.swept_corr, for_others)
+    return np.where(level.sets.is_member, from_distance - from_regression, for_others)
 
 
-def hessian(levels: list[Level], faces: Faces) -> Array:
-    """Return the first law's Hessian in the limits and the correlations."""
-    rows, _, m = levels[0].vector.shape
-    in_limits = _slopes(levels[1], faces[1, 1], faces.get((2, 0)))
-    if m == 1:
-        return in_limits
+def _in_two_correlations(levels: list[Level], integrals: FaceIntegrals, mixed: Array) -> Array:
+    """Return the block of the Hessian in the correlations: (R, pairs, pairs).
+
+    For a pair S, ``dM(S, -1) / dC_jk`` is the derivative in ``h_k`` of ``dM(S, -2) / dh_j``. For j
+    outside S that is ``dM(S + j, -2) / dh_k``. For j in S the first identity gives
+
+        A_jk [k in S] M(S, -1) - v_j dM(S, -1) / dh_k - sum over i outside S of
+        A_ji dM(S + i, -2) / dh_k,
+
+    since ``dv_j / dh_k = -A_jk`` for k in S. `mixed` holds ``dM(S, -1) / dh_k``.
+    """
     pairs = levels[2]
-    mixed = _slopes(pairs, faces[2, 0], faces.get((3, -1)))
-    inside = pairs.sets.inside
-    twice = pairs.matrix * inside[:, None] * faces[2, -1][0][:, :, None, None]
-    twice -= pairs.vector[..., None] * mixed[:, :, None]
-    if m > 2:
-        outer = _of_children(pairs, _slopes(levels[3], faces[3, -1], faces.get((4, -2))))
-        twice = np.where(inside[:, :, None], twice - pairs.matrix @ outer, outer)
-    out = np.empty((rows, m + len(inside), m + len(inside)))
-    out[:, :m, :m], out[:, m:, :m], out[:, :m, m:] = in_limits, mixed, mixed.swapaxes(1, 2)
-    out[:, m:, m:] = twice[:, :, pairs.sets.parent, pairs.sets.last]
-    return np.asarray(0.5 * (out + out.swapaxes(1, 2)))
-
-
-def assemble(levels: list[Level], faces: Faces, order: int, error: float) -> Orthant:
-    """Return K with its derivatives up to `order`."""
-    first = [faces[key] for key in _KEYS[1:3] if key in faces]
-    return Orthant(
-        faces[0, 0][:, :, 0],
-        np.concatenate(first, axis=2) if order else None,
-        hessian(levels, faces) if order == 2 else None,
-        error,
-    )
+    is_member = pairs.sets.is_member
+    # By row, pair S, j and k.
+    second = pairs.swept_corr * is_member[:, None] * integrals[2, -1][0][:, :, None, None]
+    second -= pairs.swept_limits[..., None] * mixed[:, :, None]
+    if (3, -1) in integrals:
+        of_triples = _limit_derivatives(levels[3], integrals[3, -1], integrals.get((4, -2)))
+        for_others = _by_added_wall(pairs, of_triples)
+        for_members = second - pairs.swept_corr @ for_others
+        second = np.where(is_member[:, :, None], for_members, for_others)
+    # A pair's parent is its smaller member.
+    return np.asarray(second[:, :, pairs.sets.parent, pairs.sets.largest])

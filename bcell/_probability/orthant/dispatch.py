@@ -8,13 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bcell._probability.faces.derivatives import Orthant, joined
-from bcell._probability.orthant.any_generator import solid
+from bcell._probability.faces.derivatives import Orthant
+from bcell._probability.integral import Integral
+from bcell._probability.law_derivatives import NearbyLaws
+from bcell._probability.open_sides import fill_without_open_sides
+from bcell._probability.orthant.any_generator import volume_orthant
 from bcell._probability.orthant.mixing_grid import under_rules
 from bcell._probability.orthant.owen import line, plane
-from bcell._probability.orthant.scale_mixture import mixture
-from bcell._probability.orthant.scipy_cdf import from_scipy
-from bcell._probability.sampled.orthant import sampled
+from bcell._probability.orthant.scale_mixture import mixture_orthant
+from bcell._probability.orthant.scipy_cdf import with_scipy_values
+from bcell._probability.sampled.orthant import sampled_orthant
 from bcell._typing import Array
 from bcell._util.progress import each, pulse
 from bcell.families._spherical import Spherical
@@ -43,22 +46,26 @@ def is_exact(walls: int, method: str) -> bool:
 
 
 def _rule(
-    m: int, rows: int, laws: Sequence[Spherical], order: int, sampling: Sampling
-) -> tuple[Callable[[Array, Array], Orthant], int]:
+    m: int, rows: int, nearby: NearbyLaws, order: int, sampling: Sampling
+) -> tuple[Callable[[Array, Array], Integral], int]:
     """Return a function of limits and correlations, and how many rows it takes at once."""
+    laws = nearby.laws
     dim = laws[0].dim
     if m > MOST_EXACT:
-        return partial(sampled, laws=laws, order=order, **sampling._asdict()), 1
+        return partial(sampled_orthant, nearby=nearby, order=order, **sampling._asdict()), 1
     # Margins cost nothing for a mixture; for other laws they repay their tables over many rows.
     if m <= 2 and (dim <= 2 or rows > 8 or laws[0].mixing() is not None):
-        marginal = m == 1 and (dim != 2 or laws[0].mixing() is not None)
-        return partial(
-            line if marginal else plane, laws=laws, order=order
-        ), 100_000 if marginal else 256
+        if m == 1 and (dim != 2 or laws[0].mixing() is not None):
+            return partial(line, nearby=nearby, order=order), 100_000
+        return partial(plane, nearby=nearby, order=order), 256
     rules = [rule for law in laws if (rule := law.mixing()) is not None]
     if len(rules) == len(laws):
-        return partial(mixture, averages=under_rules(rules), order=order), rows
-    return partial(solid, laws=laws, order=order), 1
+        by_law = under_rules(rules)
+        averages = by_law._replace(
+            weights=lambda grid, rows: nearby.variants(by_law.weights(grid, rows))
+        )
+        return partial(mixture_orthant, averages=averages, order=order), rows
+    return partial(volume_orthant, nearby=nearby, order=order), 1
 
 
 def _of_rows(corr: Array, rows: Array | slice) -> Array:
@@ -70,50 +77,42 @@ def _of_rows(corr: Array, rows: Array | slice) -> Array:
 
 
 def _in_batches(
-    limits: Array, corr: Array, laws: Sequence[Spherical], order: int, sampling: Sampling
-) -> Orthant:
-    rule, size = _rule(limits.shape[1], len(limits), laws, order, sampling)
+    limits: Array, corr: Array, nearby: NearbyLaws, order: int, sampling: Sampling
+) -> Integral:
+    rule, size = _rule(limits.shape[1], len(limits), nearby, order, sampling)
     batches = (slice(start, start + size) for start in range(0, len(limits), size))
-    return joined(each(lambda own: rule(limits[own], _of_rows(corr, own)), batches, "integrals"))
+    parts = each(lambda own: rule(limits[own], _of_rows(corr, own)), batches, "integrals")
+    return Integral.concatenate(parts)
 
 
 def _pruned(
-    limits: Array, corr: Array, laws: Sequence[Spherical], order: int, sampling: Sampling
-) -> Orthant:
+    limits: Array, corr: Array, nearby: NearbyLaws, order: int, sampling: Sampling
+) -> Integral:
     """Integrate each row over those of its walls that cut off any mass."""
     rows, m = limits.shape
-    tails = laws[0].radial_sf(np.abs(limits))
+    tails = nearby.laws[0].radial_sf(np.abs(limits))
     far = tails < NEGLIGIBLE
     if not far.any() and limits.size:
-        return _in_batches(limits, corr, laws, order, sampling)
+        return _in_batches(limits, corr, nearby, order, sampling)
     kept = ~(far & (limits > 0))
     empty = (far & kept & ((tails == 0) | (kept.sum(axis=1) > 1)[:, None])).any(axis=1)
     if m > MOST_EXACT:
         # A sampled rule must not change as a wall recedes, or K would jump.
         kept, limits = limits < np.inf, np.minimum(limits, 1e30)
 
-    j, k = np.triu_indices(m, 1)
-    value, error = np.ones((len(laws), 1)) * ~empty, 0.0
-    gradient = np.zeros((len(laws), rows, m + len(j))) if order else None
-    hessian = np.zeros((rows, m + len(j), m + len(j))) if order == 2 else None
-    codes = np.where(empty, 0, kept @ (1 << np.arange(m)))
-    for code in set(codes.tolist()) - {0}:
-        own = np.flatnonzero(codes == code)
-        walls = kept[own[0]]
+    def integrate(chosen: Array, walls: Array) -> Integral:
         priority = None if sampling.priority is None else sampling.priority[walls]
         options = Sampling(sampling.effort, priority)
-        among = _of_rows(corr, own)[..., walls, :][..., walls]
-        part = _in_batches(limits[own][:, walls], among, laws, order, options)
-        value[:, own], error = part.value, max(error, part.error)
-        at = np.flatnonzero(np.append(walls, walls[j] & walls[k]))
-        if gradient is not None:
-            gradient[:, own[:, None], at] = part.gradient
-        if hessian is not None:
-            hessian[own[:, None, None], at[:, None], at] = part.hessian
-    return Orthant(value, gradient, hessian, error)
+        among = _of_rows(corr, chosen)[..., walls, :][..., walls]
+        return _in_batches(limits[chosen][:, walls], among, nearby, order, options)
+
+    whole = Integral.constant(1, rows, m * (m + 1) // 2 + len(nearby.laws) - 1, order)
+    whole.value[empty] = 0
+    fill_without_open_sides(whole, integrate, kept, ~empty & kept.any(axis=1))
+    return whole
 
 
-def orthant(
+def orthant(  # TEMPORARY
     limits: Array,
     corr: Array,
     laws: Sequence[Spherical],
@@ -123,19 +122,22 @@ def orthant(
     effort: int = 0,
     priority: Array | None = None,
 ) -> Orthant:
-    """Return ``P(Z < h)`` for each row h of `limits`, with derivatives up to `order`.
-
-    Z is the first coordinates of each law, given the correlation matrix `corr`, which is
-    (m, m), or (R, m, m) for one a row. The laws must be close to one another, since they share
-    the first one's grid. With the method "scipy" the
-    values are SciPy's; it has no derivatives, so those remain our own.
-    """
+    """Return ``P(Z < h)`` under each of some nearby laws, with derivatives up to `order`."""
     pulse()
-    result = _pruned(limits, corr, laws, order, Sampling(effort, priority))
+    count = len(laws)
+    weights = np.eye(count + (count - 1) ** 2 * (order == 2), count)
+    weights[1:count, 0] = -1
+    weights[count:] = 0
+    result = _pruned(limits, corr, NearbyLaws(laws, weights), order, Sampling(effort, priority))
     result = result._replace(value=np.minimum(np.maximum(result.value, 0), 1))
     if method == "scipy" and (df := laws[0].student_df) is not None:
-        return from_scipy(result, limits, corr, df)
-    return result
+        result = with_scipy_values(result, limits, corr, df)
+    value, gradient, hessian, error = Orthant.of(result, limits.shape[1], order)
+    value[1:] += value[0]
+    if gradient is not None:
+        gradient[1:] += gradient[0]
+        gradient = gradient[:count]
+    return Orthant(value[:count], gradient, hessian, error)
 
 
 def probability(limits: Array, corr: Array, law: Spherical) -> Array:

@@ -1,189 +1,289 @@
-"""Up to ten walls, for scale mixtures of normals.
+"""``K = P(Z < h)`` for three to ten walls, where Z is a scale mixture of normals.
 
-For normal Z let ``Q_S(t) = P(Z < t h | Z_S = t h_S)``. With ``t b`` the standardised limits
-of the other walls, ``Q_S'(t)`` is the sum over k of ``b_k phi(t b_k) Q_{S + k}(t)``. Integrating,
-largest sets first, gives every curve on one grid, and K is ``E[Q(t)]``.
+Let ``Z = N / t``, with N normal with the correlation matrix C and t an independent positive
+variable. For each set S of the m coordinates, define a curve in t:
 
-At infinity a curve is 0 or 1, but a small b puts infinity far away. At 0 it is the probability
-of a centred orthant, which is free of h: one pass from infinity finds those for any number of
-rows, which then need no larger t than the mixing law has.
+    Q_S(t) = P(N_k < t h_k for every k outside S | N_S = t h_S).
+
+Then K is the mean over t of the empty set's curve. Given ``N_S = t h_S``, the standardised limit of
+another coordinate k is ``t b_Sk``, where the distance ``b_Sk`` is free of t (see
+`faces.conditional_limits`). So, with phi the standard normal density,
+
+    Q_S'(t) = sum over k outside S of b_Sk phi(t b_Sk) Q_(S+k)(t),    and Q = 1 for the full set.
+
+Integrating this, largest sets first, gives every curve on one grid. It can start from either end:
+
+- At infinity ``Q_S`` is 1 if every ``b_Sk`` is positive, and otherwise 0. But a small b puts
+  infinity far away, and so needs a long grid.
+- At 0 it is the probability of a centred orthant, which is free of h. One pass from infinity finds
+  those for any number of rows, which then need no larger t than the mixing law has.
+
+The same curves give the face integrals from which `faces.derivatives` has the derivatives of K:
+
+    M(S, a) = E[t**(2 a + |S|) exp(-t**2 q_S / 2) Q_S(t)] / sqrt((2 pi)**|S| det C_SS),
+
+where ``q_S = h_S' inv(C_SS) h_S``. Inside this file arrays have the sets or the edges (S, k) first,
+then the rows, then the nodes of the grid, so that each step of the recursion reads one block.
 """
 
 from __future__ import annotations
 
 import math
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from bcell._probability.faces.conditional_limits import Lattice, Level, lattice, sets, sweep_all
-from bcell._probability.faces.derivatives import Orthant, assemble, joined, needed
+from bcell._probability.faces.conditional_limits import AllFaces, sweep_all
+from bcell._probability.faces.derivatives import Orthant, needed_faces, orthant_from_faces
+from bcell._probability.faces.subsets import Lattice, lattice, subsets
+from bcell._probability.integral import Integral
 from bcell._probability.orthant.mixing_grid import Averages, Grid, covering
+from bcell._probability.orthant.ties import generic_limits
 from bcell._typing import Array
 
+#: The absolute error of K.
 _ERROR = 1e-11
 #: The normal density is below 1e-14 beyond this many standard deviations.
 _REACH = 8.0
-#: A grid is even in t up to this many standard deviations of the narrowest density.
+#: A grid is evenly spaced in t up to this many standard deviations of the narrowest density.
 _EVEN = 2.0
-#: In standard deviations. A face's foot so near another wall is cheaper to reach from 0, and if
-#: it lies on two walls at once it can only be reached from there.
+#: A distance b below this many standard deviations is a tie. Its curve is cheaper to reach from 0,
+#: and with two ties on one face it can only be reached from there.
 _TIE = 1e-6
 #: From this many rows on, their shorter grids repay the pass that finds the centred orthants.
-_MANY = 6
-#: Faces carry up to ``t**3``. If that peaks at more than this many typical t, errors must be local.
-_GROWTH = 10.0
+_MANY_ROWS = 6
+#: Face integrals carry up to ``t**3``. If they peak at more than this many times the typical t, the
+#: grid must keep errors local.
+_LATE_PEAK = 10.0
 #: The floats in a block's largest array, so that it stays in the processor's cache.
 _BLOCK = 2**16
+#: The number of nodes in a usual grid, by which blocks are sized.
+_USUAL_NODES = 64
 #: The least exponent. Products of up to ten such densities are seldom subnormal, which is slow.
-_FLOOR = -140.0
+_LEAST_EXPONENT = -140.0
+#: These keep the ends of a grid finite where a distance is 0: for a row, and for generic limits.
+_TINY = 1e-300
+_LEAST_GENERIC_DISTANCE = 1e-16
+#: The Hessian reads the geometry of faces of up to this many walls.
+_DEEPEST_LEVEL = 3
+
+
+def mixture(limits: Array, corr: Array, averages: Averages, order: int) -> Orthant:  # TEMPORARY
+    return Orthant.of(mixture_orthant(limits, corr, averages, order), limits.shape[1], order)
+
+
+def mixture_orthant(limits: Array, corr: Array, averages: Averages, order: int) -> Integral:
+    """Return K for finite `limits`, (R, m), and correlations of shape (m, m) or (R, m, m).
+
+    `averages` takes the mean over t. If it also gives that mean's derivatives in some parameters of
+    the mixing law, those follow the limits and the correlations among the result's arguments.
+    """
+    every_row = np.arange(len(limits))
+    has_negative = limits.min(axis=1) < 0
+    if corr.ndim > 2 or np.count_nonzero(~has_negative) < _MANY_ROWS:
+        return Integral.concatenate(_batches(limits, corr, averages, order, every_row, None))
+
+    # Rows with negative limits start from infinity, and must not cost the others their short grids.
+    upward = every_row[~has_negative]
+    downward = every_row[has_negative]
+    parts = _batches(limits, corr, averages, order, upward, _centred_orthants(corr))
+    if not len(downward):
+        return Integral.concatenate(parts)
+    parts += _batches(limits, corr, averages, order, downward, None)
+    return Integral.concatenate(parts).take(np.argsort(np.append(upward, downward)))
+
+
+def _batches(
+    limits: Array, corr: Array, averages: Averages, order: int, rows: Array, at_zero: Array | None
+) -> list[Integral]:
+    """Return K for some `rows`, in batches that bound the memory of the faces' geometry."""
+    size = max(_BLOCK // 2 ** (limits.shape[1] + 2), 1)
+    parts = []
+    for start in range(0, len(rows), size):
+        chosen = rows[start : start + size]
+        their_corr = corr if corr.ndim == 2 else corr[chosen]
+        parts.append(_Batch(limits[chosen], their_corr, chosen, averages, at_zero).orthant(order))
+    return parts
+
+
+class _Batch:
+    """Rows whose faces are swept together.
+
+    `positions` say where they stand among the rows of `averages`. If the `_centred_orthants` are
+    given as `at_zero`, the recursion starts from there.
+    """
+
+    def __init__(
+        self,
+        limits: Array,
+        corr: Array,
+        positions: Array,
+        averages: Averages,
+        at_zero: Array | None,
+    ) -> None:
+        self._m = limits.shape[1]
+        self._corr = corr
+        self._positions = positions
+        self._averages = averages
+        self._at_zero = at_zero
+        self._has_negative = bool(limits.min() < 0)
+        self._faces = sweep_all(limits, corr)
+        distances = np.abs(self._faces.wall_distances)
+        #: (m, R). The first m edges leave the empty set, so their distances are the limits.
+        self._limit_sizes = distances[: self._m]
+        #: (R,), the distance that decides how long a row's grid must be.
+        self._least = np.minimum.reduce(distances if at_zero is None else self._limit_sizes)
+
+    def orthant(self, order: int) -> Integral:
+        """Return K with its derivatives."""
+        sets = lattice(self._m)
+        means = self._means_in_blocks(order)
+        count = len(means)
+        constants = sets.normal_constants[:count] / np.sqrt(self._faces.determinant[:count])
+        means *= constants[:, :, None, None]
+        by_variant = means.T  # (D, powers, R, sets)
+        integrals = {
+            (size, a): by_variant[:, 2 * a + size, :, sets.levels[size]]
+            for size, a in needed_faces(self._m, order)
+        }
+        sizes = range(min(_DEEPEST_LEVEL, self._m) + 1) if order == 2 else []
+        levels = [self._faces.level(size) for size in sizes]
+        return orthant_from_faces(levels, integrals, order, _ERROR)
+
+    def _means_in_blocks(self, order: int) -> Array:
+        """Return `_face_means` for all rows. Those that need similar grids share a block."""
+        edges, rows = self._faces.wall_distances.shape
+        size = max(_BLOCK // (_USUAL_NODES * edges), 1)
+        if rows <= size:
+            return self._means(slice(None), order)
+        ranked = np.argsort(self._least)
+        blocks = np.array_split(ranked, math.ceil(rows / size))
+        means = np.concatenate([self._means(block, order) for block in blocks], axis=1)
+        return means[:, np.argsort(ranked)]
+
+    def _means(self, rows: Array | slice, order: int) -> Array:
+        """Return `_face_means` for some rows, from one grid."""
+        sets = lattice(self._m)
+        b = self._faces.wall_distances[:, rows]
+        least = float(self._least[rows].min())
+        at_zero = self._at_zero
+        if at_zero is None and least * self._averages.mean < _TIE:
+            at_zero = _centred_orthants(self._corr if self._corr.ndim == 2 else self._corr[rows])
+
+        nearest_wall = float(self._limit_sizes[:, rows].min()) + _TINY
+        if at_zero is None:
+            initial = _at_infinity(sets, b)
+            end = _REACH / least
+        else:
+            initial = at_zero
+            end = min(_REACH / nearest_wall, self._averages.top)
+        peaks_late = min(end, _EVEN / nearest_wall) > _LATE_PEAK * self._averages.mean
+        # Negative limits make K small, and it should keep what relative accuracy it can.
+        local = self._has_negative or peaks_late
+        grid = covering(_even_until(self._faces, rows), end, local)
+
+        curves = _integrate_curves(sets, b, initial, grid, from_zero=at_zero is not None)
+        weights = self._averages.weights(grid, self._positions[rows])
+        return _face_means(sets, curves, weights, grid, order)
+
+
+def _even_until(faces: AllFaces, rows: Array | slice) -> float:
+    """Return the t up to which a grid is evenly spaced.
+
+    The narrowest density in t is that of the full set, whose q is at least every other q and b**2.
+    """
+    return _EVEN / math.sqrt(faces.squared_distance[-1, rows].max() + _TINY)
 
 
 class _Curves(NamedTuple):
-    """Functions of t for some rows, each of shape (sets, rows, nodes)."""
+    """Functions of t on a grid. The lists run over the sizes of S, from 0 to m - 1."""
 
-    shares: list[Array]  #: ``Q_S``, by the size of S
-    gaussians: Array  #: ``exp(-(t b)**2 / 2)``, by edge of the lattice
-    changes: list[Array]  #: the integrand of each level
+    probabilities: list[Array]  #: ``Q_S``: (sets, rows, nodes)
+    slopes: list[Array]  #: ``sqrt(2 pi) Q_S'``, likewise
+    gaussians: Array  #: ``exp(-(t b)**2 / 2)``: (edges, rows, nodes)
 
 
-def _curves(plan: Lattice, b: Array, anchors: Array, grid: Grid, from_zero: bool) -> _Curves:
-    """Integrate the recursion. `b` is (edges, rows), and `anchors` (sets, rows or 1)."""
-    rows, nodes = b.shape[1], len(grid.exponents)
+def _integrate_curves(
+    sets: Lattice, b: Array, initial: Array, grid: Grid, from_zero: bool
+) -> _Curves:
+    """Run the recursion for the distances `b`, (edges, rows).
+
+    `initial`, (sets, rows or 1), has the curves' values at the end of the grid where it starts.
+    """
+    rows = b.shape[1]
+    nodes = len(grid.exponents)
     gaussians = ((b * b).reshape(-1, 1) @ grid.exponents[None]).reshape(-1, rows, nodes)
-    np.exp(np.maximum(gaussians, _FLOOR, out=gaussians), out=gaussians)
-    weighted, anchors = gaussians * b[:, :, None], anchors[:, :, None]
-    shares: list[Array] = []
-    changes = []
-    for own, edges, children in plan.steps:
-        change = weighted[edges]
-        if shares:
-            terms = shares[-1].take(children, axis=0)
-            terms *= change.reshape(terms.shape)
-            change = np.add.reduce(terms, axis=1)
-        share = grid.integrate(change.reshape(-1, nodes), from_zero).reshape(change.shape)
-        share += anchors[own]
-        shares.append(share)
-        changes.append(change)
-    return _Curves(shares[::-1], gaussians, changes[::-1])
+    np.maximum(gaussians, _LEAST_EXPONENT, out=gaussians)
+    np.exp(gaussians, out=gaussians)
+    factors = gaussians * b[:, :, None]
+    initial = initial[:, :, None]
+
+    probabilities: list[Array] = []
+    slopes = []
+    for level, edges, children in sets.steps:
+        # The first sets lack one wall, so each has one edge, to the full set, whose Q is 1.
+        slope = factors[edges]
+        if probabilities:
+            terms = probabilities[-1].take(children, axis=0)  # (sets, other walls, rows, nodes)
+            terms *= slope.reshape(terms.shape)
+            slope = np.add.reduce(terms, axis=1)
+        probability = grid.integrate(slope.reshape(-1, nodes), from_zero).reshape(slope.shape)
+        probability += initial[level]
+        probabilities.append(probability)
+        slopes.append(slope)
+    return _Curves(probabilities[::-1], slopes[::-1], gaussians)
 
 
-def _at_infinity(plan: Lattice, b: Array) -> Array:
-    return np.asarray(np.minimum.reduceat(b, plan.first_edges) > 0)
+def _at_infinity(sets: Lattice, b: Array) -> Array:
+    """Return ``Q_S`` at infinity, for all sets but the full one: (sets, rows)."""
+    return np.asarray(np.minimum.reduceat(b, sets.first_edges) > 0)
 
 
-@cache
-def _generic(m: int) -> Array:
-    """Return limits in no special position, whatever the correlations."""
-    return np.asarray(np.sqrt(1 + 6 * (np.arange(1, m + 1) * 0.6180339887 % 1)))[None]
+def _centred_orthants(corr: Array) -> Array:
+    """Return ``Q_S(0)`` for all sets but the full one: (sets, 1), or (sets, R) for R matrices.
+
+    Since they are free of the limits, any limits without ties serve to find them.
+    """
+    m = corr.shape[-1]
+    sets = lattice(m)
+    limits = generic_limits(m)[None]
+    if corr.ndim > 2:
+        limits = limits.repeat(len(corr), axis=0)
+    faces = sweep_all(limits, corr)
+    b = faces.wall_distances
+    least = max(float(np.abs(b).min()), _LEAST_GENERIC_DISTANCE)
+    grid = covering(_even_until(faces, slice(None)), _REACH / least, local=False)
+    at_infinity = _at_infinity(sets, b)
+    slopes = _integrate_curves(sets, b, at_infinity, grid, from_zero=False).slopes
+    return np.asarray(at_infinity - np.concatenate(slopes) @ grid.total)
 
 
-def _at_zero(plan: Lattice, corr: Array) -> Array:
-    """Return the centred orthant of every face: (sets, 1), or (sets, rows) for a stack."""
-    limits = _generic(corr.shape[-1])
-    swept = sweep_all(limits if corr.ndim == 2 else limits.repeat(len(corr), axis=0), corr)
-    b, least = swept.distances, max(float(np.abs(swept.distances).min()), 1e-16)
-    grid = covering(_EVEN / math.sqrt(swept.square.max()), _REACH / least, local=False)
-    ends = _at_infinity(plan, b)
-    changes = _curves(plan, b, ends, grid, from_zero=False).changes
-    return np.asarray(ends - np.concatenate(changes) @ grid.total)
+def _face_means(sets: Lattice, curves: _Curves, weights: Array, grid: Grid, order: int) -> Array:
+    """Return the means of ``t**p exp(-t**2 q_S / 2) Q_S(t)`` for p from 0 to 3: (sets, rows, p, D).
 
-
-def _faces(plan: Lattice, curves: _Curves, weights: Array, grid: Grid, order: int) -> Array:
-    """Return the averages of ``t**power exp(-(t d)**2 / 2) Q_S``: (sets, rows, 4 powers, D)."""
-    shares, gaussians, _ = curves
-    depth = min(2 * order, len(shares))
-    densities = np.empty((plan.levels[depth].stop, *gaussians.shape[1:]))
-    densities[0], heights = shares[0][0], gaussians
+    `weights` give the D variants of the mean, and are (D, nodes) or (rows, D, nodes). The sets are
+    those of up to ``2 * order`` walls.
+    """
+    probabilities, _, gaussians = curves
+    m = len(probabilities)
+    depth = min(2 * order, m)
+    integrands = np.empty((sets.levels[depth].stop, *gaussians.shape[1:]))
+    integrands[0] = probabilities[0][0]
+    # A set's q is its parent's plus the b**2 of the edge between them, so the gaussians multiply.
+    of_parents = None
     for size in range(1, depth + 1):
-        parents, edges = plan.paths[size]
-        own = gaussians.take(edges, axis=0)
-        if size > 1:
-            own *= heights.take(parents, axis=0)
-        heights = own
-        share = shares[size] if size < len(shares) else 1.0
-        np.multiply(own, share, out=densities[plan.levels[size]])
-    count, rows, nodes = densities.shape
-    powers = (weights[..., None, :, :] * grid.powers[:, None]).reshape(
-        *weights.shape[:-2], -1, nodes
-    )
+        of_sets = gaussians.take(sets.edge_from_parent[size], axis=0)
+        if of_parents is not None:
+            of_sets *= of_parents.take(subsets(m, size).parent, axis=0)
+        probability = probabilities[size] if size < m else 1.0
+        np.multiply(of_sets, probability, out=integrands[sets.levels[size]])
+        of_parents = of_sets
+
+    count, rows, nodes = integrands.shape
+    with_powers = weights[..., None, :, :] * grid.powers[:, None]  # (..., p, D, nodes)
+    with_powers = with_powers.reshape(*weights.shape[:-2], -1, nodes)
     if weights.ndim == 2:
-        return np.asarray(densities.reshape(-1, nodes) @ powers.T).reshape(count, rows, 4, -1)
-    found = densities.swapaxes(0, 1) @ powers.swapaxes(1, 2)
-    return np.asarray(found.swapaxes(0, 1)).reshape(count, rows, 4, -1)
-
-
-def _batch(
-    limits: Array, corr: Array, averages: Averages, order: int, places: Array, centred: Array | None
-) -> Orthant:
-    """Return the averages of K for rows that have these `places` in the whole."""
-    rows, m = limits.shape
-    plan, swept = lattice(m), sweep_all(limits, corr)
-    b, sizes = swept.distances, np.abs(swept.distances)
-    signed, from_zero = bool(limits.min() < 0), centred is not None
-    least = np.minimum.reduce(sizes[:m] if from_zero else sizes)
-
-    def integrate(own: Array | slice, among: Array | slice) -> Array:
-        nearest, anchors, upward = float(least[own].min()), centred, from_zero
-        if not upward and nearest * averages.mean < _TIE:
-            anchors, upward = _at_zero(plan, corr if corr.ndim == 2 else corr[own]), True
-        wall = float(sizes[:m, own].min()) + 1e-300
-        end = min(_REACH / wall, averages.top) if upward else _REACH / nearest
-        # Negative limits make K small, and it should keep what relative accuracy it can.
-        local = signed or min(end, _EVEN / wall) > _GROWTH * averages.mean
-        grid = covering(_EVEN / math.sqrt(swept.square[-1, own].max() + 1e-300), end, local)
-        if anchors is None:
-            anchors = _at_infinity(plan, b[:, own])
-        curves = _curves(plan, b[:, own], anchors, grid, upward)
-        return _faces(plan, curves, averages.weights(grid, among), grid, order)
-
-    # Rows that need similar grids go together, in blocks sized for the usual 64 nodes.
-    size = max(_BLOCK // (64 * len(b)), 1)
-    if rows <= size:
-        table = integrate(slice(None), places)
+        means = integrands.reshape(-1, nodes) @ with_powers.T
     else:
-        ranked = np.argsort(least)
-        blocks = np.array_split(ranked, math.ceil(rows / size))
-        table = np.concatenate([integrate(own, places[own]) for own in blocks], axis=1)
-        table = table[:, np.argsort(ranked)]
-
-    table *= (plan.heights[: len(table)] / np.sqrt(swept.det[: len(table)]))[:, :, None, None]
-    table = table.T
-    faces = {(k, a): table[:, 2 * a + k, :, plan.levels[k]] for k, a in needed(m, order)}
-    levels = [
-        Level(
-            sets(m, k),
-            swept.matrix[..., own, :, :],
-            swept.vector[:, own],
-            swept.square[own].T,
-            swept.det[own].T,
-        )
-        for k, own in enumerate(plan.levels[: 4 if order == 2 else 0])
-    ]
-    return assemble(levels, faces, order, _ERROR)
-
-
-def mixture(limits: Array, corr: Array, averages: Averages, order: int) -> Orthant:
-    """Return each of the `averages` of the normal K, in place of the laws of an `Orthant`."""
-    rows, m = limits.shape
-    shared, signed, parts = corr.ndim == 2, limits.min(axis=1) < 0, []
-    many = shared and (~signed).sum() >= _MANY
-    # Rows with negative limits start from infinity, and must not cost the others their short grids.
-    kinds = [np.flatnonzero(~signed), np.flatnonzero(signed)] if many else [np.arange(rows)]
-    size = max(_BLOCK >> (m + 2), 1)
-    for kind, centred in zip(
-        kinds, [_at_zero(lattice(m), corr) if many else None, None], strict=False
-    ):
-        for first in range(0, len(kind), size):
-            own = kind[first : first + size]
-            parts.append(
-                _batch(limits[own], corr if shared else corr[own], averages, order, own, centred)
-            )
-    whole = joined(parts)
-    if not (many and signed.any()):
-        return whole
-    back = np.argsort(np.concatenate(kinds))
-    gradient = None if whole.gradient is None else whole.gradient[:, back]
-    hessian = None if whole.hessian is None else whole.hessian[back]
-    return Orthant(whole.value[:, back], gradient, hessian, whole.error)
+        means = (integrands.swapaxes(0, 1) @ with_powers.swapaxes(1, 2)).swapaxes(0, 1)
+    return np.asarray(means).reshape(count, rows, len(grid.powers), -1)

@@ -1,103 +1,202 @@
-"""The Hessian of K for more than ten walls, from sampled directions within each face.
+"""The Hessian of an orthant's probability for more than ten walls, from directions in each face.
 
-Each face's whole mass is a radial integral. Only the share of it that lies inside the other
-walls is sampled, so the error is a small fraction of each term, however small that is.
+The Hessian follows from integrals M(S, a) over the faces of up to four walls; `faces.derivatives`
+defines them. Let the law have d dimensions and the density G(u) at the squared radius u, and let
+``G_a = (-2 d/du)**a G``. In coordinates that make the law spherical, the face of the walls S lies
+in a plane of ``n = d - |S|`` dimensions. The plane's point nearest to the centre, its foot, is at
+the squared distance q. In polar coordinates about the foot,
+
+    M(S, a) = E[H(exit) - H(entry)] / sqrt(det C_SS),
+    H(r) = w_n * (integral from 0 to r of G_a(q + s**2) s**(n - 1) ds).
+
+Here ``C_SS`` holds the correlations of S, and ``w_n`` is the area of the unit sphere. The mean is
+over uniform directions in the plane, each of which is inside the other walls between two radii.
+
+H comes from the trapezoidal rule. Only the directions are sampled, so the error is a small
+fraction of each term, however small that is.
 """
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import integrate, special
 from scipy.stats import qmc
 
 from bcell._probability.faces.conditional_limits import Level, sweep
-from bcell._probability.faces.derivatives import Faces, hessian, needed
+from bcell._probability.faces.derivatives import FaceIntegrals, hessian_from_faces, needed_faces
 from bcell._probability.radial_panels import knots
+from bcell._probability.sampled.genz import HALF_CELL
 from bcell._typing import Array
 from bcell.families._spherical import Spherical, log_sphere
 
-#: Log2 of the number of directions in a face, by its number of walls.
-_POWERS = {1: 12, 2: 9, 3: 6, 4: 4}
+#: Log2 of the number of directions in a face, by its number of walls, at an effort of 0.
+_DIRECTION_POWERS = {1: 12, 2: 9, 3: 6, 4: 4}
+#: The radii at which H is tabulated, at an effort of 0.
 _RADII = 100
-#: Faces of three or four walls bend K only in the correlations, about which a case has an
-#: information of order 1. One whose density is below this share of K is left out.
+#: That table reaches these tail probabilities of the law's radius, below and above.
+_LOWER_TAIL = 1e-9
+_UPPER_TAIL = 1e-6
+#: Faces of three or four walls bend the probability only in the correlations, about which a case
+#: has an information of order 1. One whose density is below this share of it is left out.
 _FAINT = 1e-6
+#: The points at which each ``G_a`` is tabulated.
+_KERNEL_POINTS = 4000
+#: Takes the place of the log of 0 in those tables, which could not be interpolated.
+_LOG_ZERO = -1e4
+#: About the most numbers in the arrays of one batch of faces.
+_BATCH_ENTRIES = 100_000
+#: These keep logs and quotients finite: the least value under a root or a log, the size that a
+#: limit of 0 is given, and the range of the reciprocal of a radius.
+_TINY = 1e-300
+_ZERO_LIMIT = 1e-100
+_RECIPROCAL_RANGE = 1e-200, 1e200
+#: A place in a table is kept this far below its number of entries, and so inside its last cell.
+_INSIDE_LAST_CELL = 1.000001
 
 
-def _log_kernels(law: Spherical) -> tuple[Array, dict[int, Array]]:
-    """Tabulate the log of ``(-2 d/du)**a G`` against log u, by a."""
-    edges = 2 * np.log(knots(law))
-    x = np.interp(np.linspace(0, len(edges) - 1, 4000), np.arange(len(edges)), edges)
-    with np.errstate(all="ignore"):
-        value, slope, _ = law.slopes(np.exp(x))
-        tables = {
-            0: np.maximum(value, -1e4),
-            1: np.nan_to_num(value + np.log(-2 * slope), nan=-1e4),
-        }
-    for power in (-1, -2):
-        logs = tables[power + 1] + x
-        above = integrate.cumulative_trapezoid(np.exp(logs - logs.max())[::-1], -x[::-1], initial=0)
-        tables[power] = np.log(0.5 * above[::-1] + 1e-300) + logs.max()
-    return x, {power: np.maximum(table, -1e4) for power, table in tables.items()}
+class _Kernels(NamedTuple):
+    """Tables of ``log G_a``."""
+
+    log_u: Array
+    logs: dict[int, Array]  #: by a, from -2 to 1
 
 
-def _chords(level: Level, faces: Array, z: Array, squares: Array) -> tuple[Array, Array]:
-    """Return the log radii at which each direction enters and leaves each of these faces."""
-    inside, matrix = level.sets.inside[faces], level.matrix[faces]
-    members = np.nonzero(inside)[1].reshape(len(faces), -1)
-    rows, own = np.arange(len(faces))[:, None], z[members]
-    swept = matrix[rows, members].swapaxes(1, 2) @ own
-    length = np.sqrt(np.maximum(squares + (swept[rows, members] * own).sum(axis=1), 1e-300))
-    limits, others = level.vector[0, faces, :, None], ~inside[:, :, None]
-    # The reciprocal of the radius at which the direction meets each wall.
-    meets = np.subtract(z, swept, out=swept)
-    meets *= 1 / np.where(limits == 0, 1e-100, limits)
-    leave = meets.max(axis=1, where=others & (limits >= 0), initial=0)
-    # A wall with the foot behind it bounds the radius from below, and only from below.
-    enter = meets.min(axis=1, where=others & (limits < 0), initial=np.inf)
-    enter, leave = (np.log(length / np.clip(end, 1e-200, 1e200)) for end in (enter, leave))
-    return enter, np.maximum(enter, leave)
+class _Directions(NamedTuple):
+    """Standard normal vectors N in d dimensions, along the last axis."""
+
+    z: Array  #: (m, n), the correlated coordinates that each gives
+    squared_length: Array  #: (n,), of N
 
 
-def sampled_hessian(limits: Array, corr: Array, law: Spherical, effort: int, whole: float) -> Array:
-    """Return the Hessian for a single row of limits, whose K is `whole`."""
+def sampled_hessian(
+    limits: Array, corr: Array, law: Spherical, effort: int, probability: float
+) -> Array:
+    """Return the Hessian in the limits and the correlations, (1, Q, Q), for a single row.
+
+    Each step of `effort` doubles the directions. `probability` is that of the orthant.
+    """
     m = limits.shape[1]
-    levels, root = sweep(limits, corr, 4), np.linalg.cholesky(corr)
-    log_u, tables = _log_kernels(law)
-    low, high = law.radial_ppf(np.array(1e-9)), law.radial_isf(np.array(1e-6))
-    x = np.linspace(math.log(low) - 1, math.log(high), _RADII * (1 + effort))
-    points = qmc.Sobol(law.dim, seed=0).random_base2(_POWERS[1] + effort)
-    normal = special.ndtri(points.T + 2.0**-31)
-    z, squares = root @ normal[:m], (normal * normal).sum(axis=0)
+    levels = sweep(limits, corr, max(_DIRECTION_POWERS))
+    kernels = _tabulate_kernels(law)
+    least_radius = law.radial_ppf(np.array(_LOWER_TAIL))
+    largest_radius = law.radial_isf(np.array(_UPPER_TAIL))
+    log_radii = np.linspace(
+        math.log(least_radius) - 1, math.log(largest_radius), _RADII * (1 + effort)
+    )
+    cube = qmc.Sobol(law.dim, seed=0).random_base2(_DIRECTION_POWERS[1] + effort)
+    normal = special.ndtri(cube.T + HALF_CELL)
+    z = np.linalg.cholesky(corr) @ normal[:m]
+    squared_length = (normal * normal).sum(axis=0)
 
-    faces: Faces = {}
-    for size, power in _POWERS.items():
-        level, count, n = levels[size], 2 ** (power + effort), law.dim - size
-        keys = [key for key in needed(m, 2) if key[0] == size]
-        faces.update({key: np.zeros((1, 1, len(level.det))) for key in keys})
-        near = np.flatnonzero(level.square[0] < high**2)
-        if size > 2 and len(near):
-            density = law.marginal(size).log_density(level.square[0, near])
-            near = near[np.exp(density) > _FAINT * whole * np.sqrt(level.det[near])]
-        for i, part in enumerate(np.array_split(near, 1 + len(near) * count * m // 100_000)):
-            if not len(part):
+    integrals: FaceIntegrals = {}
+    for size, power in _DIRECTION_POWERS.items():
+        level = levels[size]
+        count = 2 ** (power + effort)
+        exponents = [a for walls, a in needed_faces(m, 2) if walls == size]
+        for a in exponents:
+            integrals[size, a] = np.zeros((1, 1, len(level.determinant)))
+        relevant = _relevant_faces(level, size, law, largest_radius, probability)
+        batches = np.array_split(relevant, 1 + len(relevant) * count * m // _BATCH_ENTRIES)
+        for i, faces in enumerate(batches):
+            if not len(faces):
                 continue
             # Other directions for each batch of faces keep their errors from adding up.
-            own = slice(start := i * count % len(squares), start + count)
-            ends = np.array(_chords(level, part, z[:, own], squares[own]))
-            place = np.clip((ends - x[0]) / (x[1] - x[0]), 0, len(x) - 1.000001)
-            cell = place.astype(int)
-            share, cell = place - cell, cell + len(x) * np.arange(len(part))[:, None]
-            at = np.log(level.square[0, part, None] + np.exp(2 * x))
-            for key in keys:
-                shell = np.exp(
-                    np.interp(at, log_u, tables[key[1]], right=-1e4) + n * x + log_sphere(n)
-                )
-                mass = integrate.cumulative_trapezoid(shell, x, initial=0)
-                below = mass.take(cell) + share * np.diff(mass.ravel()).take(cell)
-                faces[key][0, 0, part] = (below[1] - below[0]).mean(axis=1) / np.sqrt(
-                    level.det[part]
-                )
-    return hessian(levels, faces)
+            start = i * count % len(squared_length)
+            chosen = slice(start, start + count)
+            chords = _log_chords(level, faces, _Directions(z[:, chosen], squared_length[chosen]))
+            log_u = np.log(level.squared_distance[0, faces, None] + np.exp(2 * log_radii))
+            cells, fractions = _locate(chords, log_radii)
+            for a in exponents:
+                log_kernel = np.interp(log_u, kernels.log_u, kernels.logs[a], right=_LOG_ZERO)
+                table = _radial_integrals(log_kernel, log_radii, law.dim - size)
+                at_entry, at_exit = _interpolate(table, cells, fractions)
+                mean = (at_exit - at_entry).mean(axis=1)
+                integrals[size, a][0, 0, faces] = mean / np.sqrt(level.determinant[faces])
+    return hessian_from_faces(levels, integrals)
+
+
+def _tabulate_kernels(law: Spherical) -> _Kernels:
+    """Tabulate ``G_1 = -2 G'``, G, and ``G_(a-1)(u)``, which is half the integral of G_a above u.
+
+    The points are spread evenly among the intervals between the law's knots.
+    """
+    log_knots = 2 * np.log(knots(law))
+    places = np.linspace(0, len(log_knots) - 1, _KERNEL_POINTS)
+    log_u = np.interp(places, np.arange(len(log_knots)), log_knots)
+    with np.errstate(all="ignore"):
+        log_density, log_slope, _ = law.slopes(np.exp(log_u))
+        logs = {
+            0: np.maximum(log_density, _LOG_ZERO),
+            1: np.nan_to_num(log_density + np.log(-2 * log_slope), nan=_LOG_ZERO),
+        }
+    for a in (0, -1):
+        log_integrand = logs[a] + log_u
+        peak = log_integrand.max()
+        downwards = np.exp(log_integrand - peak)[::-1]
+        above = integrate.cumulative_trapezoid(downwards, -log_u[::-1], initial=0)[::-1]
+        logs[a - 1] = np.log(0.5 * above + _TINY) + peak
+    return _Kernels(log_u, {a: np.maximum(table, _LOG_ZERO) for a, table in logs.items()})
+
+
+def _relevant_faces(
+    level: Level, size: int, law: Spherical, largest_radius: Array, probability: float
+) -> Array:
+    """Return the positions of the faces of `size` walls that are near enough to matter."""
+    q = level.squared_distance[0]
+    faces = np.flatnonzero(q < largest_radius**2)
+    if size <= 2 or not len(faces):
+        return faces
+    density = np.exp(law.marginal(size).log_density(q[faces]))
+    return np.asarray(faces[density > _FAINT * probability * np.sqrt(level.determinant[faces])])
+
+
+def _log_chords(level: Level, faces: Array, directions: _Directions) -> Array:
+    """Return the log radii of entry and of exit: (2, faces, directions). They are equal on a miss.
+
+    The projection of N on a face's plane is a uniform direction there. Its squared length is
+    ``|N|**2 - z_S' inv(C_SS) z_S``, and along it another coordinate k moves by its residual ``e_k``
+    from the regression on ``z_S``. That coordinate's wall is ``v_k`` above its value at the foot,
+    and so is met at the radius ``length / (e_k / v_k)``.
+    """
+    is_member = level.sets.is_member[faces]
+    members = np.nonzero(is_member)[1].reshape(len(faces), -1)
+    each_face = np.arange(len(faces))[:, None]
+    z_members = directions.z[members]  # (faces, size, directions)
+    # For members this is -inv(C_SS) z_S, and for the other walls their fitted values.
+    swept_z = level.swept_corr[faces][each_face, members].swapaxes(1, 2) @ z_members
+    lost = (swept_z[each_face, members] * z_members).sum(axis=1)
+    length = np.sqrt(np.maximum(directions.squared_length + lost, _TINY))
+
+    v = level.swept_limits[0, faces, :, None]
+    reciprocals = np.subtract(directions.z, swept_z, out=swept_z)  # (faces, m, directions)
+    reciprocals *= 1 / np.where(v == 0, _ZERO_LIMIT, v)
+    is_other = ~is_member[:, :, None]
+    at_exit = reciprocals.max(axis=1, where=is_other & (v >= 0), initial=0)
+    # A wall that has the foot beyond it bounds the radius from below, and only from below.
+    at_entry = reciprocals.min(axis=1, where=is_other & (v < 0), initial=np.inf)
+    log_exit = np.log(length / np.clip(at_exit, *_RECIPROCAL_RANGE))
+    log_entry = np.log(length / np.clip(at_entry, *_RECIPROCAL_RANGE))
+    return np.array([log_entry, np.maximum(log_entry, log_exit)])
+
+
+def _radial_integrals(log_kernel: Array, log_radii: Array, n: int) -> Array:
+    """Return H at the radii, from ``log G_a`` there. Both are (faces, radii)."""
+    integrand = np.exp(log_kernel + n * log_radii + log_sphere(n))
+    return np.asarray(integrate.cumulative_trapezoid(integrand, log_radii, initial=0))
+
+
+def _locate(chords: Array, log_radii: Array) -> tuple[Array, Array]:
+    """Return each end's cell in a flattened (faces, radii) table, and its fraction of the cell."""
+    spacing = log_radii[1] - log_radii[0]
+    places = np.clip((chords - log_radii[0]) / spacing, 0, len(log_radii) - _INSIDE_LAST_CELL)
+    cells = places.astype(int)
+    row_starts = len(log_radii) * np.arange(chords.shape[1])[:, None]
+    return cells + row_starts, places - cells
+
+
+def _interpolate(table: Array, cells: Array, fractions: Array) -> Array:
+    """Interpolate linearly at the places that `_locate` gave."""
+    return np.asarray(table.take(cells) + fractions * np.diff(table.ravel()).take(cells))
