@@ -45,7 +45,7 @@ class Estimate:
     def of(cls, objective: Objective, x: Array, root: Array | None = None) -> Estimate:
         """Convert a point, and a root of its covariance, from the optimiser's coordinates."""
         layout, white = objective.layout, objective.coordinates.coefficients(x)
-        matrix, corner = objective.cases.unwhitening(layout), limits.corner(objective, x) != 0
+        matrix, corner = objective.cases.unwhitening(layout), limits.corner_signs(objective, x) != 0
         root = np.zeros((len(x), 0)) if root is None else root
         root = matrix @ (objective.coordinates.jacobian(x, white) @ root)
         ridge = limits.on_ridge(objective, x) | corner
@@ -53,11 +53,11 @@ class Estimate:
 
     def point_in(self, objective: Objective) -> Array:
         """Return these laws in the coordinates of the same model, on these cases or others."""
-        x = objective.coordinates.of(
+        x = objective.coordinates.from_coefficients(
             objective.cases.unwhitening(self.layout, inverse=True) @ self.coefficients
         )
         # Changing the basis and back must not take a parameter off its limit.
-        at = objective.coordinates.truncating[self.on_ridge & ~self.in_corner]
+        at = objective.coordinates.wall_coordinate[self.on_ridge & ~self.in_corner]
         x[at] = np.where(x[at] - objective.lower[at] < 1, objective.lower[at], objective.upper[at])
         return x
 
@@ -97,7 +97,7 @@ class Estimate:
         """The matrix, and the standard error of each estimated pair."""
         values, jacobian = correlations_at_zero(self.layout, self.coefficients)
         root = jacobian @ self.root[self.layout.intercepts["correlation"]]
-        return self.layout.matrix(values), np.linalg.norm(root, axis=1)
+        return self.layout.correlation_matrix(values), np.linalg.norm(root, axis=1)
 
     @cached_property
     def at_limit(self) -> Array:
@@ -140,11 +140,11 @@ def laws_of(layout: Layout, parameters: Parameters, offset: Array | None) -> Row
         lmbda=shared(parameters.lmbda, "lmbda"),
         centre=parameters.centre[:, 0],
         scale=np.exp(parameters.log_scale.T),
-        corr=shared(layout.matrix(parameters.correlation), "correlation"),
+        corr=shared(layout.correlation_matrix(parameters.correlation), "correlation"),
         family=layout.family.with_values(table[0].tolist()),
         shapes=table if len(table) > 1 else None,
     )
     if parameters.zero is None:
         return laws
-    odds = np.where(np.isin(np.arange(layout.p), layout.hurdles), parameters.zero.T, -np.inf)
+    odds = np.where(np.isin(np.arange(layout.p), layout.zero_models), parameters.zero.T, -np.inf)
     return HurdleLaws(**vars(laws), zero=np.broadcast_to(odds, laws.log_nu.shape))

@@ -71,8 +71,8 @@ class Likelihood:
                 yield IncompleteTerm(layout, lower, upper, self.cusp_rounding), rows.start + own
         if (log_y := np.asarray(cases.log_y[:, whole])).size:
             yield partial(density, layout, log_y, cusp_rounding=self.cusp_rounding), whole
-        if cases.zeros is not None:
-            yield partial(hurdle, cases.zeros[:, rows]), rows
+        if cases.zero_signs is not None:
+            yield partial(hurdle, cases.zero_signs[:, rows]), rows
 
     @cached_property
     def predictors(self) -> Predictors:
@@ -81,7 +81,7 @@ class Likelihood:
     @cached_property
     def group_predictors(self) -> Predictors:
         """The predictors, except mu, of each group of cases."""
-        return Predictors(self.layout, self.cases.groups.designs, self.effects)
+        return Predictors(self.layout, self.cases.patterns.designs, self.effects)
 
     @cached_property
     def _by_rows(self) -> list[tuple[slice, list[Block]]]:
@@ -104,16 +104,16 @@ class Likelihood:
 
     @cached_property
     def _of_groups(self) -> list[Block]:
-        layout, weights, blocks = self.layout, self.cases.groups.weights, []
+        layout, weights, blocks = self.layout, self.cases.patterns.weights, []
         width = (layout.p + len(layout.pairs[0]) + len(layout.shapes)) ** 2 + layout.size
         for rows in row_blocks(len(weights), max(_GROUP_ENTRIES // width, _FEWEST_ROWS)):
             predictors = self.group_predictors.take(rows)
             term = partial(truncation, layout, rule=self.rule, space=covariate_space(predictors))
             blocks.append(Block(term, rows, predictors, weights[rows]))
-        return blocks if layout.walls.size else []
+        return blocks if layout.with_walls.size else []
 
     def _by_case(self, by_group: Array, rows: slice) -> Array:
-        member, informative = self.cases.groups.member, self.cases.informative
+        member, informative = self.cases.patterns.member, self.cases.informative
         values = by_group if member is None else by_group[..., member[rows]]
         return values if informative is None else np.where(informative[rows], values, 0)
 
@@ -161,7 +161,7 @@ class Likelihood:
         """
         gradient, half = np.zeros(self.layout.size), np.zeros((self.layout.size,) * 2)
         value, error = 0.0, 0.0
-        hopeless = floor - _MOST_FROM_K * self.layout.p * self.cases.total
+        hopeless = floor - _MOST_FROM_K * self.layout.p * self.cases.total_weight
         with np.errstate(all="ignore"):
             for blocks in (self._of_cases, self._of_groups):
                 for block in blocks:

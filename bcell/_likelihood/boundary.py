@@ -19,7 +19,7 @@ from bcell._likelihood.parameters.links import LOG_INFINITY
 from bcell._typing import Array
 
 #: A centre this many standard deviations from its wall, or fewer, is close to the ridge.
-CLOSE = 0.25
+CLOSE_TO_WALL = 0.25
 #: A run towards a partial ridge stops when kappa is this far from its bound. Any nearer, and
 #: rounding error in the cases that are clear of the wall would defeat the gradient test.
 LEAST_GAP = 1e-6
@@ -42,21 +42,23 @@ def on_ridge(objective: Objective, x: Array) -> Array:
     return np.asarray(objective.coordinates.has_ridge & (np.abs(objective.kappa(x)) > 1 - 1e-14))
 
 
-def corner(objective: Objective, x: Array) -> Array:
+def corner_signs(objective: Objective, x: Array) -> Array:
     """Return the sign of lambda for each response that is in a corner, and 0 for the rest."""
     layout, kappa = objective.layout, objective.kappa(x)
     near = np.abs(kappa) > _CORNER_KAPPA
     sign = np.sign(kappa) * near
     if near.sum() < 2 or "correlation" in layout.varying:
         return np.zeros(layout.p)
-    folded = layout.matrix(np.tanh(x[layout.where["correlation"][:, 0]])) * np.outer(sign, sign)
+    folded = layout.correlation_matrix(
+        np.tanh(x[layout.public_index["correlation"][:, 0]])
+    ) * np.outer(sign, sign)
     values, vectors = np.linalg.eigh(folded[near][:, near])
     if values[0] < _CORNER_EIGENVALUE and abs(np.sign(vectors[:, 0]).sum()) == near.sum():
         return np.asarray(sign)
     return np.asarray(sign * (folded < _CORNER_EIGENVALUE - 1).any(axis=1))
 
 
-def to_partial_ridge(objective: Objective, x: Array) -> Array:
+def gaps_to_partial_ridge(objective: Objective, x: Array) -> Array:
     """Return the signed gap to its bound of each coordinate that is near a partial ridge.
 
     That is when kappa is near the ridge while some cases are not. Other entries are infinite.
@@ -66,15 +68,17 @@ def to_partial_ridge(objective: Objective, x: Array) -> Array:
         near = coordinates.has_ridge & (np.abs(objective.kappa(x)) > _NEAR_BOUND)
         if near.any():
             near &= ~on_ridge(objective, x) & objective.layout.has_slopes("scale")
-            at = coordinates.truncating[near & (objective.wall_distances(x).max(axis=1) > CLOSE)]
+            at = coordinates.wall_coordinate[
+                near & (objective.wall_distances(x).max(axis=1) > CLOSE_TO_WALL)
+            ]
             below, above = objective.lower[at] - x[at], objective.upper[at] - x[at]
             gaps[at] = np.where(above < -below, above, below)
     return gaps
 
 
-def on_partial_ridge(objective: Objective, x: Array) -> Array:
+def partial_ridge_directions(objective: Objective, x: Array) -> Array:
     """Return, by coordinate, the direction in which a partial ridge bars the way, or 0."""
-    gaps = to_partial_ridge(objective, x)
+    gaps = gaps_to_partial_ridge(objective, x)
     return np.asarray(np.sign(gaps) * (np.abs(gaps) < LEAST_GAP + ROUNDING))
 
 
@@ -95,7 +99,7 @@ def confounded(objective: Objective, x: Array) -> Iterator[tuple[int, Array, Arr
 
 def slopes_of(objective: Objective, name: str, k: int) -> Array:
     """Return the positions of one response's coefficients of mu, or its slopes of the scale."""
-    own = objective.layout.where[name][k, name != "mu" :]
+    own = objective.layout.public_index[name][k, name != "mu" :]
     return np.asarray(own[own >= 0])
 
 
@@ -118,11 +122,11 @@ def unconfounded(objective: Objective, x: Array) -> Array:
 def collapsed(objective: Objective, x: Array) -> bool:
     """Tell whether the law has shrunk onto some of the cases, as if without bound."""
     layout, coordinates = objective.layout, objective.coordinates
-    rho, parameters = x[layout.where["scale"][:, 0]], None
+    rho, parameters = x[layout.public_index["scale"][:, 0]], None
     if "scale" in layout.varying:
         # Sigma is the scale over 1 - kappa**2, so near the ridge even steep slopes leave it large.
         c = np.maximum(1 - coordinates.has_ridge * objective.kappa(x) ** 2, 1e-300)
-        parameters = objective.by_group(x)
+        parameters = objective.by_pattern(x)
         least = (
             parameters.log_scale.min(axis=1) - parameters.coefficients[layout.intercepts["scale"]]
         )
@@ -131,19 +135,33 @@ def collapsed(objective: Objective, x: Array) -> bool:
         return True
     if not len(layout.pairs[0]):
         return False
-    matrices = layout.matrix((parameters or objective.by_group(x)).correlation).T
-    return bool(np.linalg.eigvalsh(matrices).min() < _SINGULAR and not corner(objective, x).any())
+    matrices = layout.correlation_matrix((parameters or objective.by_pattern(x)).correlation).T
+    return bool(
+        np.linalg.eigvalsh(matrices).min() < _SINGULAR and not corner_signs(objective, x).any()
+    )
 
 
 def inside(objective: Objective, x: Array) -> Array:
     """Tell which coordinates are at no limit, and so have a variance."""
-    layout, cornered = objective.layout, corner(objective, x) != 0
-    free = (x > objective.lower) & (x < objective.upper) & (on_partial_ridge(objective, x) == 0)
+    layout, cornered = objective.layout, corner_signs(objective, x) != 0
+    free = (
+        (x > objective.lower)
+        & (x < objective.upper)
+        & (partial_ridge_directions(objective, x) == 0)
+    )
     if cornered.any():
-        free[layout.where["correlation"][cornered[layout.pairs[0]] & cornered[layout.pairs[1]]]] = (
-            False
-        )
-    for own in layout.where["shape"]:
+        free[
+            layout.public_index["correlation"][
+                cornered[layout.pairs[0]] & cornered[layout.pairs[1]]
+            ]
+        ] = False
+    for own in layout.public_index["shape"]:
         if x[own[0]] == LOG_INFINITY and not x[own[1:]].any():
             free[own] = False
     return np.asarray(free)
+
+
+CLOSE = CLOSE_TO_WALL  # TEMPORARY
+to_partial_ridge = gaps_to_partial_ridge  # TEMPORARY
+on_partial_ridge = partial_ridge_directions  # TEMPORARY
+corner = corner_signs  # TEMPORARY

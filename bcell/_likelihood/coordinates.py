@@ -52,14 +52,17 @@ class Coordinates:
 
     def __init__(self, layout: Layout, cases: Cases) -> None:
         self.layout, self._ones = layout, cases.ones
-        at, where = layout.intercepts, {name: own[:, 0] for name, own in layout.where.items()}
+        at, where = (
+            layout.intercepts,
+            {name: own[:, 0] for name, own in layout.public_index.items()},
+        )
         self._rho, self._lmbda, self._shapes = where["scale"], where["lmbda"], where["shape"]
         self._fisher = where["correlation"][: 0 if "correlation" in layout.varying else None]
         #: Whether each response has the ridge among its laws.
         self.has_ridge: Array = cases.has_constant & ~layout.has_slopes("lmbda")
-        self._by_kappa = self.has_ridge & layout.estimated
+        self._by_kappa = self.has_ridge & layout.lmbda_is_free
         #: The coordinate that sets the strength of each response's truncation.
-        self.truncating: Array = np.where(self._by_kappa, self._lmbda, self._rho)
+        self.wall_coordinate: Array = np.where(self._by_kappa, self._lmbda, self._rho)
         self._responses = list(
             zip(
                 *(x.tolist() for x in (at["lmbda"], at["centre"], self._lmbda, self._rho)),
@@ -74,7 +77,7 @@ class Coordinates:
 
         self.lower, self.upper = np.array([[-np.inf], [np.inf]]).repeat(layout.free.size, axis=1)
         self.lower[self._lmbda[self._by_kappa]], self.upper[self._lmbda[self._by_kappa]] = -1, 1
-        for k in np.flatnonzero(self.has_ridge & ~layout.estimated & (layout.lmbda != 0)):
+        for k in np.flatnonzero(self.has_ridge & ~layout.lmbda_is_free & (layout.lmbda != 0)):
             self.upper[self._rho[k]] = -math.log(abs(layout.lmbda[k]))
         for index, shape in zip(self._shapes, layout.shapes, strict=True):
             if "shape" not in layout.varying:
@@ -101,7 +104,7 @@ class Coordinates:
         return first @ changes, second @ changes
 
     def coefficients(self, x: Array) -> Array:
-        full, at = self.layout.expand(x), self.layout.intercepts
+        full, at = self.layout.full_vector(x), self.layout.intercepts
         for lmbda, centre, _, rho, by_kappa in self._responses:
             s = _size(x[rho])
             if by_kappa:
@@ -147,7 +150,7 @@ class Coordinates:
             hessian[own, own] -= 2 * coefficients[at["correlation"]] * gradient[own]
         return Expansion(found.value, gradient, hessian, found.error)
 
-    def of(self, coefficients: Array) -> Array:
+    def from_coefficients(self, coefficients: Array) -> Array:
         """Return the x with the laws of any white coefficients, or the nearest in its bounds."""
         layout, at, full = self.layout, self.layout.intercepts, coefficients.copy()
         lmbda, centre = full[at["lmbda"]], full[at["centre"]]
@@ -169,7 +172,7 @@ class Coordinates:
 
     def kappa(self, x: Array) -> Array:
         """Return each response's kappa, at mean covariates, whichever form it is in."""
-        own = np.where(self.layout.estimated, x[self._lmbda], self.layout.lmbda)
+        own = np.where(self.layout.lmbda_is_free, x[self._lmbda], self.layout.lmbda)
         own = own * np.where(self._by_kappa, 1, np.exp(np.minimum(x[self._rho], LOG_INFINITY / 2)))
         return np.where(self.has_ridge, own, 2 * own / (1 + np.hypot(1, 2 * own)))
 
@@ -178,7 +181,7 @@ class Coordinates:
         s = np.exp(np.minimum(x[self._rho], LOG_INFINITY / 2))
         if self.has_ridge.all():
             return np.asarray(s)
-        lmbda = np.where(self.layout.estimated, x[self._lmbda], self.layout.lmbda)
+        lmbda = np.where(self.layout.lmbda_is_free, x[self._lmbda], self.layout.lmbda)
         return np.where(self.has_ridge, s, s / np.hypot(1, lmbda * s))
 
     def units(self, x: Array) -> Array:
@@ -189,9 +192,12 @@ class Coordinates:
         units[layout.index["lmbda"]] = _KAPPA_UNIT / np.where(self._by_kappa[:, None], 1, spread)
         if "shape" in layout.varying:
             # Where the tails are normal for some cases, the shape's coefficients grow without end.
-            own = x[layout.where["shape"]]
+            own = x[layout.public_index["shape"]]
             units[layout.index["shape"]] *= np.abs(own[:, 1:]).max(axis=1, initial=2)[:, None]
         return np.asarray(units[layout.free])
+
+    of = property(lambda self: self.from_coefficients)  # TEMPORARY
+    truncating = property(lambda self: self.wall_coordinate)  # TEMPORARY
 
 
 def shape_intercepts(layout: Layout, values: Sequence[float]) -> Array:
@@ -221,4 +227,4 @@ def correlation_at_mean(layout: Layout, coefficients: Array) -> Array:
     """Invert `correlation_intercepts`."""
     own = coefficients[layout.intercepts["correlation"]]
     varies = "correlation" in layout.varying
-    return layout.matrix(correlation_link(own[:, None]).values[:, 0] if varies else own)
+    return layout.correlation_matrix(correlation_link(own[:, None]).values[:, 0] if varies else own)

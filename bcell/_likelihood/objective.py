@@ -52,7 +52,7 @@ class Objective:
         for rows, scores in self.likelihood.scores(coefficients):
             yield rows, scores @ jacobian
 
-    def by_group(self, x: Array) -> Parameters:
+    def by_pattern(self, x: Array) -> Parameters:
         """Return the parameters, except mu, of each group of cases."""
         return self.likelihood.group_predictors(self.coordinates.coefficients(x))
 
@@ -64,15 +64,19 @@ class Objective:
     def family(self, x: Array) -> Family:
         """Return the family at the least value that any case has of each shape."""
         layout = self.layout
-        shapes = self.by_group(x).shape if "shape" in layout.varying else x[layout.where["shape"]]
+        shapes = (
+            self.by_pattern(x).shape
+            if "shape" in layout.varying
+            else x[layout.public_index["shape"]]
+        )
         return layout.family.with_values([np.min(v) for v in layout.family.values_at(shapes)])
 
     def wall_distances(self, x: Array) -> Array:
         """Return how far each response's wall is, in typical sizes, for each group of cases."""
         with np.errstate(all="ignore"):
-            parameters = self.by_group(x)
+            parameters = self.by_pattern(x)
             h = walls(parameters, slice(None), 0).z / self._typical(parameters)
-        return np.broadcast_to(h, (self.layout.p, len(self.cases.groups.weights)))
+        return np.broadcast_to(h, (self.layout.p, len(self.cases.patterns.weights)))
 
     def standardized(self, x: Array) -> tuple[Array, Array]:
         """Return each case's z and u, in typical sizes."""
@@ -108,3 +112,5 @@ class Objective:
         gaps = np.abs(residuals - np.median(residuals, axis=1, keepdims=True))
         spread = [np.median(row[row >= 1e-13 * row.max()]) for row in gaps]
         return np.asarray(np.log(np.maximum(spread, 1e-300)))
+
+    by_group = by_pattern  # TEMPORARY

@@ -91,14 +91,17 @@ def _correlations(layout: Layout, full: Array) -> Array:
 
 def fault_in(layout: Layout, params: Array) -> str | None:
     """Say why a public vector describes no law, or return None."""
-    full, at = layout.expand(params), layout.intercepts
+    full, at = layout.full_vector(params), layout.intercepts
     for shape, value in zip(layout.shapes, full[at["shape"]], strict=True):
         if not shape.admits(value):
             return f"'{shape.name}' is {value:g}"
     if not np.isfinite(np.delete(full, at["shape"])).all():
         return "some are NaN or infinite"
     positive = (full[at["scale"]] > 0).all()
-    if positive and np.linalg.eigvalsh(layout.matrix(_correlations(layout, full)))[0] > 0:
+    if (
+        positive
+        and np.linalg.eigvalsh(layout.correlation_matrix(_correlations(layout, full)))[0] > 0
+    ):
         return None
     return "the dispersion matrix is not positive definite"
 
@@ -110,7 +113,7 @@ class PublicLikelihood:
         self._likelihood, layout = likelihood, likelihood.layout
         if fault := fault_in(layout, params):
             raise ValueError(f"These parameters lie outside the model: {fault}.")
-        self._layout, self._full, at = layout, layout.expand(params), layout.intercepts
+        self._layout, self._full, at = layout, layout.full_vector(params), layout.intercepts
         full, (j, k), pairs = self._full, layout.pairs, at["correlation"]
         variance, self._r = full[at["scale"]], _correlations(layout, full)
         own, first = full.copy(), np.eye(layout.size)
@@ -126,7 +129,7 @@ class PublicLikelihood:
             own[index] = min(value, LOG_INFINITY) if shape.link == "log" else value
             first[index, index] = shape.slopes(full[index])[0]
         if "correlation" in layout.varying:
-            own[pairs] = correlation_predictors(layout.matrix(self._r))
+            own[pairs] = correlation_predictors(layout.correlation_matrix(self._r))
         self._to_link = np.linalg.inv(correlations_at_zero(layout, own)[1])
         self._to_r = first[pairs]
         first[pairs] = self._to_link @ self._to_r

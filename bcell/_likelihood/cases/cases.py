@@ -45,7 +45,7 @@ class Cases:
     ones: Array  #: (p, k), the same in the white basis; zeros where there are none
     least_squares: Array  #: (p, k)
     ends: Array | None = None  #: (2, p, n), between which `log_y` lies, unless all of it is seen
-    zeros: Array | None = None  #: (p, n): in a zero model 1 if zero and -1 if positive, else 0
+    zero_signs: Array | None = None  #: (p, n): in a zero model 1 if zero and -1 if positive, else 0
     grouping: tuple[int, ...] = ()  #: the columns of the design "levels" on which K depends
 
     @classmethod
@@ -92,8 +92,8 @@ class Cases:
         else:
             ends = (np.array(bounds.logs) - (0 if offset is None else offset)).swapaxes(1, 2).copy()
             log_y = filled(ends[0], ends[1], white["mu"], weights, ridges)
-            if layout.hurdles:
-                hurdles = np.isin(np.arange(p), layout.hurdles)
+            if layout.zero_models:
+                hurdles = np.isin(np.arange(p), layout.zero_models)
                 zeros = (np.where(bounds.zero, 1.0, -1.0) * (hurdles & ~bounds.missing)).T.copy()
         copies, beta = p // len(ones), least_squares(log_y, white["mu"], weights, ridges)
         grouping = tuple({own.column for own in layout.random if own.predictor in WITH_SLOPES})
@@ -105,7 +105,7 @@ class Cases:
         return int(self.log_y.shape[1])
 
     @cached_property
-    def total(self) -> float:
+    def total_weight(self) -> float:
         return float(self.n if self.weights is None else self.weights.sum())
 
     @cached_property
@@ -120,14 +120,14 @@ class Cases:
         return None if known is None or known.all() else np.asarray(known)
 
     @cached_property
-    def fewest(self) -> float:
+    def fewest_values(self) -> float:
         """The least number of values, or of closed intervals, that any response has."""
         if self.ends is None:
-            return self.total
+            return self.total_weight
         shares = np.average(np.isfinite(self.ends).all(axis=0), 1, self.weights)
-        return float(shares.min() * self.total)
+        return float(shares.min() * self.total_weight)
 
-    def seen(self, k: int) -> tuple[Array, Array | None, float]:
+    def observed(self, k: int) -> tuple[Array, Array | None, float]:
         """Return a response's values, their weights, and their share of its non-missing cells."""
         if self.ends is None:
             return self.log_y[k], self.weights, 1.0
@@ -141,13 +141,15 @@ class Cases:
         return np.array([constant is not None for constant in self.constants])
 
     @cached_property
-    def groups(self) -> Groups:
+    def patterns(self) -> Groups:
         designs = {name: design for name, design in self.designs.items() if name in WITH_SLOPES}
         weights = self.weights
         if self.informative is not None:
             weights = self.informative * (1.0 if weights is None else weights)
         if not designs:
-            return Groups({}, None, np.array([self.total if weights is None else weights.sum()]))
+            return Groups(
+                {}, None, np.array([self.total_weight if weights is None else weights.sum()])
+            )
         columns = [row for design in designs.values() for own in design for row in own[1:]]
         if self.grouping:
             designs["levels"] = self.designs["levels"]
@@ -189,14 +191,18 @@ class Cases:
 
     def thinned(self, size: int) -> Array:
         """Return the rows of evenly spaced cases: all of them, or between `size` and twice that."""
-        count = round(self.total)
+        count = round(self.total_weight)
         return self.rows_at(np.arange(0, count, max(1, count // size)))
 
     def take(self, rows: Array, weights: Array | None) -> Cases:
         """Return some of the cases, in the same bases, with new weights."""
         log_y, designs = self.log_y.take(rows, axis=1), _columns(self.designs, rows)
-        ends, zeros = (x if x is None else x.take(rows, axis=-1) for x in (self.ends, self.zeros))
-        return replace(self, log_y=log_y, designs=designs, weights=weights, ends=ends, zeros=zeros)
+        ends, zeros = (
+            x if x is None else x.take(rows, axis=-1) for x in (self.ends, self.zero_signs)
+        )
+        return replace(
+            self, log_y=log_y, designs=designs, weights=weights, ends=ends, zero_signs=zeros
+        )
 
     def without(self, name: str) -> Cases:
         """Return the cases without one predictor's covariates. Mu keeps a constant."""
@@ -221,8 +227,14 @@ class Cases:
             ones=self.ones[own, :width],
             least_squares=self.least_squares[own, :width],
             ends=None if self.ends is None else self.ends[:, own],
-            zeros=None,
+            zero_signs=None,
         )
+
+    zeros = property(lambda self: self.zero_signs)  # TEMPORARY
+    total = property(lambda self: self.total_weight)  # TEMPORARY
+    fewest = property(lambda self: self.fewest_values)  # TEMPORARY
+    seen = property(lambda self: self.observed)  # TEMPORARY
+    groups = property(lambda self: self.patterns)  # TEMPORARY
 
 
 def _columns(designs: Mapping[str, Array], rows: Array) -> dict[str, Array]:

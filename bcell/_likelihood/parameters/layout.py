@@ -70,12 +70,12 @@ class Layout:
         return self.family.estimated
 
     @cached_property
-    def estimated(self) -> Array:
+    def lmbda_is_free(self) -> Array:
         """Whether each response's lambda is free."""
         return np.asarray(np.isnan(self.lmbda))
 
     @cached_property
-    def walls(self) -> Array:
+    def with_walls(self) -> Array:
         """The responses that can be truncated."""
         return np.flatnonzero(self.lmbda != 0)
 
@@ -144,7 +144,7 @@ class Layout:
         return sum(index.size for index in self.index.values())
 
     @cached_property
-    def coefficients(self) -> list[Coefficient]:
+    def free_coefficients(self) -> list[Coefficient]:
         """The free parameters in the public order."""
 
         def columns(name: str, first: int) -> list[Coefficient]:
@@ -152,7 +152,7 @@ class Layout:
             return [Coefficient(name, k, first + j) for k, w in enumerate(widths) for j in range(w)]
 
         found = columns("mu", 0)
-        found += [Coefficient("lmbda", k, 0) for k in np.flatnonzero(self.estimated).tolist()]
+        found += [Coefficient("lmbda", k, 0) for k in np.flatnonzero(self.lmbda_is_free).tolist()]
         for k in range(self.p):
             found.append(Coefficient("scale", k, 0))
             pairs = np.flatnonzero(self.pairs[0] == k).tolist()
@@ -164,22 +164,22 @@ class Layout:
         return found
 
     @cached_property
-    def slopes(self) -> int:
+    def n_regression_coefficients(self) -> int:
         """The number of coefficients that belong to a column of a design, mu's constant too."""
-        return sum(name == "mu" or column > 0 for name, _, column in self.coefficients)
+        return sum(name == "mu" or column > 0 for name, _, column in self.free_coefficients)
 
     @cached_property
     def free(self) -> Array:
-        return np.array([self.index[name][k, j] for name, k, j in self.coefficients])
+        return np.array([self.index[name][k, j] for name, k, j in self.free_coefficients])
 
     @cached_property
-    def where(self) -> dict[str, Array]:
+    def public_index(self) -> dict[str, Array]:
         """As `index`, but positions in the public vector; -1 for what is not free."""
         position = np.full(self.size, -1)
         position[self.free] = np.arange(self.free.size)
         return {name: position[index] for name, index in self.index.items()}
 
-    def expand(self, free: Array) -> Array:
+    def full_vector(self, free: Array) -> Array:
         """Spread a vector of free parameters over the coefficients, with the fixed lambdas."""
         full = self._fixed.copy()
         full[self.free] = free
@@ -188,10 +188,10 @@ class Layout:
     @cached_property
     def _fixed(self) -> Array:
         full = np.zeros(self.size)
-        full[self.intercepts["lmbda"]] = np.where(self.estimated, 0, self.lmbda)
+        full[self.intercepts["lmbda"]] = np.where(self.lmbda_is_free, 0, self.lmbda)
         return full
 
-    def matrix(self, correlations: Array) -> Array:
+    def correlation_matrix(self, correlations: Array) -> Array:
         """Return correlation matrices from their entries. Any axis of cases stays last."""
         matrix, (j, k) = np.zeros((self.p, self.p, *correlations.shape[1:])), self.pairs
         matrix.reshape(self.p**2, -1)[:: self.p + 1] = 1
@@ -208,3 +208,17 @@ class Layout:
         plain = {name: (int(name == "mu"),) * len(self.widths[name]) for name in names}
         random = tuple(effect for effect in self.random if effect.predictor not in names)
         return replace(self, widths={**self.widths, **plain}, random=random)
+
+    def response(self, k: int) -> Layout:
+        """Return the model of one response alone, with covariates in mu only and no zeros."""
+        widths = dict.fromkeys(self.widths, (0,)) | {"mu": (self.widths["mu"][k],)}
+        return replace(self, widths=widths, lmbda=self.lmbda[k : k + 1], hurdles=())
+
+    zero_models = property(lambda self: self.hurdles)  # TEMPORARY
+    where = property(lambda self: self.public_index)  # TEMPORARY
+    expand = property(lambda self: self.full_vector)  # TEMPORARY
+    matrix = property(lambda self: self.correlation_matrix)  # TEMPORARY
+    coefficients = property(lambda self: self.free_coefficients)  # TEMPORARY
+    slopes = property(lambda self: self.n_regression_coefficients)  # TEMPORARY
+    estimated = property(lambda self: self.lmbda_is_free)  # TEMPORARY
+    walls = property(lambda self: self.with_walls)  # TEMPORARY
