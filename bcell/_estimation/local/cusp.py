@@ -1,7 +1,16 @@
-"""Generators with a cusp at the centre, such as the power exponential with a small beta.
+"""Maxima of a likelihood whose density has a cusp: a peak at which it has no derivative.
 
-Their maximum often passes exactly through some cases, where no gradient exists. It is reached as
-the limit of smooth problems, in which a shrinking constant is added to u.
+A case has the standardised residuals z, of length p, and the squared Mahalanobis distance u, both
+measured in the family's typical size. Near its centre the density generator g falls as
+
+    log g(u) = log g(0) - a u**b.
+
+A smooth generator has the *power* b = 1. For the power exponential b is its beta, so below 1 the
+curvature is infinite at u = 0, and from 1/2 down every case makes a local maximum.
+
+The maximum then often passes exactly through some cases, which are said to be *pinned*. It is
+reached as the limit of smooth problems, in which the cusp is *rounded*: g(u) is replaced by
+``g(u + rounding)``, and the rounding falls to 0 in steps.
 """
 
 from __future__ import annotations
@@ -9,199 +18,228 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
+from bcell._estimation.local.bounded_objective import snap_to_bounds
 from bcell._estimation.local.likelihood import bounded_objective, run_newton
-from bcell._estimation.local.newton import landed, newton
+from bcell._estimation.local.newton import newton
 from bcell._estimation.local.starts import shape_starts
 from bcell._estimation.run import Run
-from bcell._likelihood.boundary import inside
+from bcell._likelihood import boundary
 from bcell._likelihood.objective import Objective
 from bcell._likelihood.parameters.layout import Layout
 from bcell._likelihood.terms.observed import NO_ROUNDING
 from bcell._typing import Array
 from bcell.families.base import Family
 
-#: The rounding of the search.
+#: The rounding with which the multi-start search and penalised fits work.
 SEARCH_ROUNDING = 1e-3
 #: It then falls in these steps, until the Hessian's range of scales exhausts a float.
 ROUNDINGS = 10.0 ** np.array([-4, -5, -6, -8, -10, -12, -14])
-#: A generator whose log falls as a higher power of u is as good as smooth.
-_SMOOTH = 0.9
+#: The tolerances of the runs that only lead to the next rounding, and of the last one.
+_INTERIM_TOLERANCE = 1e-4
+_FINAL_TOLERANCE = 1e-7
+#: A rounding is of no account once every u is this many times as large.
+_CLEAR_OF_ROUNDING = 300
+#: The iterations that a run without rounding is then given to converge.
+_UNROUNDED_MAXITER = 25
+
+#: A generator with a higher power is as good as smooth.
+_SMOOTH_POWER = 0.9
 #: Near a power of 1/2 and below it, every case makes a local maximum.
-SHARP = 0.6
-#: A case with a smaller u is at the centre.
-_PINNED = 1e-11
-#: Smoothing is of no account once every u is this many times as large.
-_CLEAR = 300
+SHARP_POWER = 0.6
+#: The u at which the power is measured.
+_NEAR_CENTRE = 1e-8
+#: A generator whose log has a smaller slope there has a flat top, and no cusp.
+_FLAT_SLOPE = 1e-200
+
+#: A case with a smaller u is pinned.
+PINNED = 1e-11
+#: After the last rounding, cases with a smaller u are tried exactly at the centre, up to so many.
+_ALL_BUT_CENTRAL = 1e-16
+_MOST_CENTRED = 200
+#: A step is bent for the cases whose u is below this many times the rounding, up to so many.
+_WITHIN_ROUNDING = 10
+_MOST_GUIDED = 50
+#: The Gauss-Newton steps that pin cases, the error in z that ends them, and the size of a
+#: derivative at which they are given up.
+_PINNING_STEPS = 4
+_PINNING_ERROR = 1e-13
+_HUGE_DERIVATIVE = 1e100
+#: Relatively smaller singular values belong to constraints that repeat others, as tied cases do.
+_REDUNDANT = 1e-12
+
 #: One case dominates the curvature if it has this share of it. In a small sample some case
 #: always has, so it must also have this many times the mean.
-_DOMINANT_SHARE, _DOMINANT_RATIO = 0.25, 10
-#: So many distinct distances hold all the cases worth moving to, even if rounding splits ties.
-_NEIGHBOURS = 200
-#: Of the nearest cases, so many are tried for one response and for more, and so many climbed from.
-_TRIED, _TRIED_JOINTLY, _CLIMBED = 24, 6, 5
-#: A neighbouring maximum is followed up if, roughly found, it is at most this much lower.
-_PROMISING = 0.02
-#: The most moves from one maximum to a neighbouring one.
-_MOST_MOVES = 20
+_DOMINANT_SHARE = 0.25
+_DOMINANT_RATIO = 10
 
 
 @lru_cache(maxsize=64)
-def sharpness(family: Family, dim: int) -> float:
-    """Return the power ``b`` with which the log generator falls, as ``u**b``, at the centre."""
-    typical = math.exp(2 * family.log_scale(dim, *family.values))
+def _cusp_power(family: Family, dim: int) -> float:
+    """Return the power b, as ``1 + u (log g)'' / (log g)'`` at a small u."""
+    typical_u = math.exp(2 * family.log_scale(dim, *family.values))
+    u = _NEAR_CENTRE * typical_u
     with np.errstate(all="ignore"):
-        _, first, second = family.law(dim).slopes(np.array([1e-8 * typical]))
-    return float(1 + 1e-8 * typical * second[0] / first[0]) if abs(first[0]) > 1e-200 else 1.0
+        _, first, second = family.law(dim).slopes(np.array([u]))
+    if abs(first[0]) > _FLAT_SLOPE:
+        return float(1 + u * second[0] / first[0])
+    return 1.0
 
 
-def sharpness_at(objective: Objective, x: Array) -> float:
-    """Return the least `sharpness` of any case's generator, or 1 if it is always integrated."""
-    if (complete := objective.cases.complete) is not None and not complete.any():
+def least_power(objective: Objective, x: Array) -> float:
+    """Return the least power b that any case's generator has at x.
+
+    It is 1 if no case is fully observed, since an integral over a response has no cusp.
+    """
+    complete = objective.cases.complete
+    if complete is not None and not complete.any():
         return 1.0
-    return sharpness(objective.family(x), objective.layout.p)
+    return _cusp_power(objective.family(x), objective.layout.p)
 
 
 @lru_cache(maxsize=16)
 def has_cusp(layout: Layout) -> bool:
-    """Tell whether some of the family's shapes give its generator a cusp."""
+    """Tell whether the generator has a cusp at either of the family's first two starting shapes."""
     families = (layout.family_with(shapes) for shapes in shape_starts(layout)[:2])
-    return any(sharpness(family, layout.p) < _SMOOTH for family in families)
+    return any(_cusp_power(family, layout.p) < _SMOOTH_POWER for family in families)
 
 
-def _pin(
-    objective: Objective, x: Array, rows: Array, spread: Array, target: Array | float = 0.0
+def squared_distances(objective: Objective, x: Array) -> Array:
+    """Return each case's u, as (n,)."""
+    return objective.standardized(x)[1]
+
+
+def pin_cases(
+    objective: Objective, x: Array, rows: Array, covariance: Array, target: Array | float = 0.0
 ) -> Array:
-    """Bring the z of these cases to `target`, by the step that costs least under the metric."""
-    for _ in range(4):
-        z, slopes = objective.linearized(x, rows)
-        if not np.abs(slopes).max() < 1e100 or np.abs(z - target).max() < 1e-13:
+    """Return the point near x at which the z of the cases in `rows` is `target`.
+
+    With J the derivative of those z in x, and V the (k, k) `covariance`, each Gauss-Newton step
+
+        d = -V J' (J V J')^+ (z - target)
+
+    is the one with the least ``d' V^-1 d`` that meets the linearised constraint. A coordinate
+    whose variance is 0 does not move.
+    """
+    for _ in range(_PINNING_STEPS):
+        z, jacobian = objective.linearized(x, rows)  # (p * rows,), (p * rows, k)
+        is_usable = np.abs(jacobian).max() < _HUGE_DERIVATIVE
+        if not is_usable or np.abs(z - target).max() < _PINNING_ERROR:
             break
-        lever = spread @ slopes.T
-        step = lever @ np.linalg.lstsq(slopes @ lever, z - target, rcond=1e-12)[0]
-        x = np.clip(x - step, objective.lower, objective.upper)
+        directions = covariance @ jacobian.T
+        multipliers = np.linalg.lstsq(jacobian @ directions, z - target, rcond=_REDUNDANT)[0]
+        x = np.clip(x - directions @ multipliers, objective.lower, objective.upper)
     return x
 
 
-def _climb_smoothed(objective: Objective, rounding: float, x: Array, **options: Any) -> Run:
-    """Climb with steps that move the cases at the centre only as their linear model says."""
-    smooth = objective.but(cusp_rounding=rounding)
-    surface = bounded_objective(smooth)
+def run_with_rounding(
+    objective: Objective, rounding: float, start: Array, maxiter: int, tolerance: float
+) -> Run:
+    """Return a run of Newton's method with the cusp rounded by this much.
 
-    def move(x: Array, step: Array) -> Array:
-        trial = landed(surface, surface.move(x, step))
-        rows = np.flatnonzero(smooth.standardized(x)[1] < 10 * rounding)[:50]
+    z is not linear in x, so a straight step would take the pinned cases off their narrow peak. Each
+    step is therefore bent, to leave their z where the linear approximation puts it.
+    """
+    rounded = objective.but(cusp_rounding=rounding)
+    function = bounded_objective(rounded)
+
+    def take_bent_step(x: Array, step: Array) -> Array:
+        trial = snap_to_bounds(function.move(x, step), function.lower, function.upper)
+        is_central = squared_distances(rounded, x) < _WITHIN_ROUNDING * rounding
+        rows = np.flatnonzero(is_central)[:_MOST_GUIDED]
         if not rows.size:
             return trial
-        z, slopes = smooth.linearized(x, rows)
-        spread = np.diag(inside(smooth, trial) * (trial != x) * smooth.units(x) ** 2)
-        return _pin(smooth, trial, rows, spread, z + slopes @ (trial - x))
+        z, jacobian = rounded.linearized(x, rows)
+        linear_z = z + jacobian @ (trial - x)
+        may_move = boundary.inside(rounded, trial) & (trial != x)
+        variances = np.where(may_move, rounded.units(x) ** 2, 0.0)
+        return pin_cases(rounded, trial, rows, np.diag(variances), linear_z)
 
-    return newton(surface._replace(move=move), x, follow_valleys=False, **options)
+    bent = function._replace(move=take_bent_step)
+    return newton(bent, start, maxiter=maxiter, tolerance=tolerance, follow_valleys=False)
 
 
-def sharpen(objective: Objective, x: Array, maxiter: int, first: float = ROUNDINGS[0]) -> Run:
-    """Follow a maximum of the smoothed objective as the rounding falls from `first` to 0."""
-    iterations, exact = 0, objective.but(cusp_rounding=NO_ROUNDING)
-    for rounding in ROUNDINGS[first * 1.01 >= ROUNDINGS]:
-        clear = objective.standardized(x)[1].min() > _CLEAR * rounding
-        if clear or sharpness_at(objective, x) > _SMOOTH:
-            run = run_newton(exact, x, min(maxiter, 25))
-            if run.status == "converged":
-                return replace(run, iterations=iterations + run.iterations)
-        tolerance = 1e-4 if rounding > ROUNDINGS[-1] else 1e-7
-        run = _climb_smoothed(objective, rounding, x, maxiter=maxiter, tolerance=tolerance)
-        x, iterations = run.x, iterations + run.iterations
+def remove_rounding(
+    objective: Objective, x: Array, maxiter: int, first_rounding: float = ROUNDINGS[0]
+) -> Run:
+    """Follow a maximum of the rounded likelihood as the rounding falls to 0.
+
+    The run has the value of the likelihood without rounding. If it ends on the cusp, its
+    derivatives are those of the last rounding.
+    """
+    unrounded = objective.but(cusp_rounding=NO_ROUNDING)
+    iterations = 0
+    # The factor keeps the first rounding itself, whatever its last digit.
+    for rounding in ROUNDINGS[first_rounding * 1.01 >= ROUNDINGS]:
+        is_clear = squared_distances(objective, x).min() > _CLEAR_OF_ROUNDING * rounding
+        if is_clear or least_power(objective, x) > _SMOOTH_POWER:
+            run = run_newton(unrounded, x, min(maxiter, _UNROUNDED_MAXITER))
+            if run.converged:
+                return replace(run, objective=objective, iterations=iterations + run.iterations)
+        tolerance = _INTERIM_TOLERANCE if rounding > ROUNDINGS[-1] else _FINAL_TOLERANCE
+        run = run_with_rounding(objective, rounding, x, maxiter, tolerance)
+        x = run.x
+        iterations += run.iterations
         if run.status == "unbounded":
             break
-    ends = [x]
-    if (rows := np.flatnonzero(objective.standardized(x)[1] < 1e-16)).size:
-        ends.append(_pin(objective, x, rows[:_NEIGHBOURS], np.diag(1.0 * inside(objective, x))))
-    value, x = max(((exact.value(end), end) for end in ends), key=lambda pair: pair[0])
-    return replace(
-        run,
-        objective=objective,
-        x=x,
-        expansion=run.expansion._replace(value=value),
-        iterations=iterations,
-    )
+    x, value = _centred_if_higher(unrounded, x)
+    expansion = run.expansion._replace(value=value)
+    return replace(run, objective=objective, x=x, expansion=expansion, iterations=iterations)
+
+
+def _centred_if_higher(objective: Objective, x: Array) -> tuple[Array, float]:
+    """Return the higher of x and the point that centres its pinned cases exactly, and the value."""
+    value = objective.value(x)
+    rows = np.flatnonzero(squared_distances(objective, x) < _ALL_BUT_CENTRAL)[:_MOST_CENTRED]
+    if not rows.size:
+        return x, value
+    variances = boundary.inside(objective, x).astype(float)
+    centred = pin_cases(objective, x, rows, np.diag(variances))
+    centred_value = objective.value(centred)
+    if centred_value > value:
+        return centred, centred_value
+    return x, value
 
 
 def rounded_for_scores(objective: Objective, x: Array) -> Objective:
-    """Return the objective smoothed over the cases nearest the centre.
+    """Return the objective with its cusp rounded over the cases nearest the centre.
 
-    As in quantile regression, the curvature at a cusp can only be estimated over a window.
+    As in quantile regression, the curvature at a cusp can only be estimated over a window. This one
+    holds the pinned cases and ``sqrt(n) / 2`` more, and the rounding is the u of the next case.
     """
-    u, cases = objective.standardized(x)[1], objective.cases
+    cases = objective.cases
+    u = squared_distances(objective, x)
     weights = np.ones(cases.n) if cases.weights is None else cases.weights
-    order, window = np.argsort(u), weights[u < _PINNED].sum() + np.sqrt(cases.total) / 2
-    rank = np.searchsorted(np.cumsum(weights[order]), window, side="right")
-    return objective.but(cusp_rounding=float(u[order[min(rank, cases.n - 1)]]))
+    in_window = weights[u < PINNED].sum() + np.sqrt(cases.total) / 2
+    order = np.argsort(u)
+    rank = np.searchsorted(np.cumsum(weights[order]), in_window, side="right")
+    next_case = order[min(rank, cases.n - 1)]
+    return objective.but(cusp_rounding=float(u[next_case]))
 
 
 def rests_on_cusp(objective: Objective, x: Array) -> bool:
-    """Tell whether the observed information says more of the nearest cases than of the sample."""
-    power, p = sharpness_at(objective, x), objective.layout.p
-    if power > _SMOOTH:
+    """Tell whether the observed information says more of the nearest cases than of the sample.
+
+    A case's curvature in its location is of the order of ``|(log g)'(u)|``, or ``u**(b - 1)``.
+    Near 0 the density of u is of the order of ``u**(p / 2 - 1)``, so that curvature has no variance
+    if ``p + 4 (b - 1) < 0``: for one response, below a power of 3/4. Otherwise the question is
+    whether one case dominates in this sample.
+    """
+    power = least_power(objective, x)
+    p = objective.layout.p
+    if power > _SMOOTH_POWER:
         return False
-    # The curvature u**(power - 1) has no variance for one response below 3/4.
     if p + 4 * (power - 1) < 0:
         return True
     family = objective.family(x)
-    u = (objective.standardized(x)[1] + NO_ROUNDING) * math.exp(
-        2 * family.log_scale(p, *family.values)
-    )
-    pull = np.abs(family.law(p).slopes(u)[1])
-    mean, total = np.average(pull, weights=objective.cases.weights), objective.cases.total
-    return bool(pull.max() > max(_DOMINANT_SHARE * total, _DOMINANT_RATIO) * mean)
-
-
-def _neighbours(objective: Objective, x: Array) -> list[Array]:
-    """Return the most promising points that pass through one other nearby case."""
-    broad, cases, free = rounded_for_scores(objective, x), objective.cases, inside(objective, x)
-    information = sum(
-        (s if cases.weights is None else s * cases.weights[rows, None]).T @ s
-        for rows, s in broad.scores(x)
-    )
-    spread = np.linalg.pinv(information * free * free[:, None], hermitian=True)
-    u, width = objective.standardized(x)[1], min(objective.layout.widths["mu"])
-    # Tied cases are one constraint, so one of each will do.
-    order = np.flatnonzero(u <= np.unique(u[u >= _PINNED])[:_NEIGHBOURS].max(initial=_PINNED))
-    order = order[np.argsort(u[order], kind="stable")]
-    data = np.vstack([cases.log_y[:, order], *cases.designs["mu"][:, :, order]])
-    order = order[np.sort(np.unique(data.round(12), axis=1, return_index=True)[1])]
-    pinned, near = order[u[order] < _PINNED][:width], order[u[order] >= _PINNED]
-    keeps = [pinned] if len(pinned) < width else []
-    keeps += [np.delete(pinned, i) for i in range(len(pinned))]
-    with np.errstate(all="ignore"):
-        trials = [
-            _pin(objective, x, np.append(keep, new), spread)
-            for new in near[: _TRIED if objective.layout.p == 1 else _TRIED_JOINTLY]
-            for keep in keeps
-        ]
-    values = np.array([objective.value(trial) for trial in trials])
-    return [trials[i] for i in np.argsort(-values)[:_CLIMBED] if np.isfinite(values[i])]
-
-
-def neighbouring_maxima(objective: Objective, run: Run, maxiter: int) -> list[Run]:
-    """Return ever higher maxima, found by moving from cusp to neighbouring cusp."""
-    found: list[Run] = []
-    while len(found) < _MOST_MOVES and sharpness_at(objective, run.x) < SHARP:
-        ends = [
-            _climb_smoothed(objective, 1e-10, trial, maxiter=15, tolerance=1e-3).x
-            for trial in _neighbours(objective, run.x)
-        ]
-        values = [objective.value(end) for end in ends]
-        if max(values, default=-math.inf) <= run.value - _PROMISING:
-            break
-        other = sharpen(objective, ends[int(np.argmax(values))], maxiter, first=1e-10)
-        if other.status != "converged" or other.value < run.value + 1e-5:
-            break
-        found.append(run := other)
-    return found
+    typical_u = math.exp(2 * family.log_scale(p, *family.values))
+    u = (squared_distances(objective, x) + NO_ROUNDING) * typical_u
+    curvatures = np.abs(family.law(p).slopes(u)[1])
+    mean_curvature = np.average(curvatures, weights=objective.cases.weights)
+    dominant_ratio = max(_DOMINANT_SHARE * objective.cases.total, _DOMINANT_RATIO)
+    return bool(curvatures.max() > dominant_ratio * mean_curvature)
 
 
 LADDER = ROUNDINGS  # TEMPORARY

@@ -1,4 +1,17 @@
-"""Newton's method on the likelihood, told where its limits and valleys are."""
+"""Newton's method on the log-likelihood, told about the limits of the parameter space.
+
+A response's truncation is measured by kappa, from -1 to 1. At ``|kappa| = 1`` it is on the *ridge*:
+its dispersion sigma is infinite, and its centre has reached the truncation limit. That is a plain
+bound of the optimiser's coordinates. Other limits lie at infinity, so that a run can only come
+close, and they need the bent steps and the looser tolerances of this module:
+
+- the ridge of a response whose lambda has covariates, or whose mu has no constant;
+- a *corner*, where several responses are on the ridge and their correlation matrix is singular;
+- a *partial ridge*, which only some cases are on, through infinite slopes of the scale;
+- tails that are normal for some cases, through infinite coefficients of the shape.
+
+Every tolerance is one on the Newton decrement, the squared distance left in standard errors.
+"""
 
 from __future__ import annotations
 
@@ -7,98 +20,123 @@ from typing import Any
 
 import numpy as np
 
-from bcell._estimation.local.newton import BoundedObjective, landed, newton
-from bcell._estimation.options import MAXITER as MAXITER  # TEMPORARY
+from bcell._estimation.local.bounded_objective import BoundedObjective, snap_to_bounds
+from bcell._estimation.local.newton import newton
+from bcell._estimation.options import MAXITER as MAXITER  # TEMPORARY: the alias
 from bcell._estimation.run import Run
-from bcell._likelihood import boundary as limits
+from bcell._likelihood import boundary
 from bcell._likelihood.objective import Objective
 from bcell._likelihood.parameters.links import LOG_INFINITY
 from bcell._probability.orthant.dispatch import is_exact
 from bcell._typing import Array
 
-#: A step of up to this many gaps is bent; a longer one is leaving the partial ridge behind.
-_STRAIGHT = 2.0
-#: In the paper's form, a response with a larger kappa is on its way to the ridge.
+#: A step of up to this many times kappa's gap to its bound is bent. A longer one is leaving the
+#: partial ridge behind.
+_LONGEST_BENT_STEP = 2.0
+#: Where the ridge is no bound, a response with a larger kappa is on its way there.
 _NEXT_TO_RIDGE = 0.999
-#: The gradient test on the way to a maximum that lies infinitely far off.
-_AT_LIMIT = 2e-6
-#: Beyond the ridge of a lambda with slopes the likelihood drifts up for hundreds of iterations,
-#: by a few hundredths in all, while the law stays as it is.
-_DRIFTING = 2e-3
+#: The tolerance on the way to a maximum that lies infinitely far off.
+_LIMIT_TOLERANCE = 2e-6
+#: The tolerance beyond the ridge of a lambda with slopes. There the log-likelihood drifts up for
+#: hundreds of iterations, by a few hundredths in all, while the law stays as it is.
+_DRIFT_TOLERANCE = 2e-3
 #: Beyond this log of sigma over the residuals' spread, every case is on that ridge to rounding.
 _FAR_BEYOND_RIDGE = 40.0
-#: The gradient test for a sampled K, whose slope in a shape is not quite that of its values.
-_SAMPLED = 1e-5
-#: The least test for SciPy's K, and that for each case, since its error is multiplied by n.
-_SCIPY, _SCIPY_BY_CASE = 1e-4, 1e-7
+#: The tolerance when the normaliser K is sampled. Its slope in a shape is then not quite that of
+#: its values.
+_SAMPLED_TOLERANCE = 1e-5
+#: With SciPy's K, the least tolerance, and that for each case, since n multiplies the error of K.
+_SCIPY_TOLERANCE = 1e-4
+_SCIPY_TOLERANCE_PER_CASE = 1e-7
 
 
-def _move(objective: Objective, box: BoundedObjective, x: Array, step: Array) -> Array:
-    """Take a step. The valley towards a partial ridge is straight in the log of kappa's gap."""
-    trial, gaps = x + step, limits.to_partial_ridge(objective, x)
-    at = np.flatnonzero(np.isfinite(gaps) & (np.abs(step) <= _STRAIGHT * np.abs(gaps)))
-    least = np.minimum(limits.LEAST_GAP / np.abs(gaps[at]), 1)
-    trial[at] = x[at] + gaps[at] * (1 - np.maximum(np.exp(-step[at] / gaps[at]), least))
-    return limits.unconfounded(objective, landed(box, trial))
-
-
-def _limit_tolerance(objective: Objective, x: Array) -> float:
-    """Return the gradient test on the way to a limit that has no coordinate, or 0."""
-    layout = objective.layout
-    to_ridge = ~objective.coordinates.has_ridge & (np.abs(objective.kappa(x)) > _NEXT_TO_RIDGE)
-    if (to_ridge & layout.has_slopes("lmbda")).any():
-        return _DRIFTING
-    cornered = limits.corner(objective, x).any() or limits.on_partial_ridge(objective, x).any()
-    return _AT_LIMIT if cornered or to_ridge.any() or "shape" in layout.varying else 0.0
-
-
-def _drifts_without_end(objective: Objective, x: Array, decrement: float) -> bool:
-    """Tell whether a run beyond the ridge would overflow a float before it passed `_DRIFTING`.
-
-    On the ridge a law depends on ``log mu + log(sigma) / lambda``. So with an ever larger sigma,
-    an ever slighter slope of lambda can stand in for a slope that mu lacks. The likelihood then
-    nears its limit as ``1 / log(sigma)``, and the gain from a step falls as the square of that.
-    """
-    layout = objective.layout
-    log_sigma = x[layout.where["scale"][:, 0]] - objective.log_spread
-    farthest = log_sigma[layout.has_slopes("lmbda")].max(initial=0)
-    if farthest < _FAR_BEYOND_RIDGE:
-        return False
-    return bool(decrement * (farthest / LOG_INFINITY) ** 2 > _DRIFTING)
-
-
-def _noise(objective: Objective) -> float:
-    """Return the tightest gradient test that the rule for K allows, or 0 if that is exact."""
-    method = objective.likelihood.rule.method
-    if method == "scipy":
-        return max(_SCIPY, _SCIPY_BY_CASE * objective.cases.total)
-    return 0.0 if is_exact(len(objective.layout.walls), method) else _SAMPLED
+def run_newton(objective: Objective, start: Array, maxiter: int = MAXITER, **options: Any) -> Run:
+    """Return one run of Newton's method on a log-likelihood. The options are those of `newton`."""
+    return newton(bounded_objective(objective), start, maxiter=maxiter, **options)
 
 
 def bounded_objective(objective: Objective) -> BoundedObjective:
-    """Return the objective as Newton's method sees it."""
-    surface = BoundedObjective(
-        objective,
-        objective.expand,
-        objective.lower,
-        objective.upper,
-        objective.units,
+    """Return the log-likelihood with all that Newton's method needs to know of it."""
+    function = BoundedObjective(
+        objective=objective,
+        expand=objective.expand,
+        lower=objective.lower,
+        upper=objective.upper,
+        units=objective.units,
         limit_tolerance=partial(_limit_tolerance, objective),
-        unbounded=partial(limits.collapsed, objective),
+        unbounded=partial(boundary.collapsed, objective),
         endless=partial(_drifts_without_end, objective),
-        terms=objective.cases.total,
-        inexact=objective.cases.ends is not None,
-        noise=_noise(objective),
+        n_summands=objective.cases.total,
+        inexact_values=objective.cases.ends is not None,
+        gradient_noise=_gradient_noise(objective),
     )
     if "scale" not in objective.layout.varying:
-        return surface
-    barred = partial(limits.on_partial_ridge, objective)
-    return surface._replace(move=partial(_move, objective, surface), barred=barred)
+        return function
+    return function._replace(
+        move=partial(_take_bent_step, objective),
+        barred=partial(boundary.on_partial_ridge, objective),
+    )
 
 
-def run_newton(objective: Objective, x: Array, maxiter: int = MAXITER, **options: Any) -> Run:
-    """Return one run from `x`. The options are those of `newton`."""
-    return newton(bounded_objective(objective), x, maxiter=maxiter, **options)
+def _take_bent_step(objective: Objective, x: Array, step: Array) -> Array:
+    """Return ``x + step``, with the step bent in any coordinate that is near a partial ridge.
+
+    The valley towards a partial ridge is straight in the log of the gap ``bound - x``. So a step
+    turns that gap into ``gap * exp(-step / gap)``, which is ``gap - step`` to first order, and
+    never into less than `boundary.LEAST_GAP`. On the ridge itself, the slopes that the scale shares
+    with mu are then moved into mu.
+    """
+    trial = x + step
+    all_gaps = boundary.to_partial_ridge(objective, x)
+    is_short = np.abs(step) <= _LONGEST_BENT_STEP * np.abs(all_gaps)
+    bent = np.flatnonzero(np.isfinite(all_gaps) & is_short)
+    gaps = all_gaps[bent]
+    least_share = np.minimum(boundary.LEAST_GAP / np.abs(gaps), 1)
+    share_left = np.maximum(np.exp(-step[bent] / gaps), least_share)
+    trial[bent] = x[bent] + gaps * (1 - share_left)
+    return boundary.unconfounded(objective, snap_to_bounds(trial, objective.lower, objective.upper))
+
+
+def _limit_tolerance(objective: Objective, x: Array) -> float:
+    """Return the tolerance if x is on the way to a limit at infinity, and otherwise 0."""
+    layout = objective.layout
+    nears_ridge = ~objective.coordinates.has_ridge & (np.abs(objective.kappa(x)) > _NEXT_TO_RIDGE)
+    if (nears_ridge & layout.has_slopes("lmbda")).any():
+        return _DRIFT_TOLERANCE
+    if (
+        boundary.corner(objective, x).any()
+        or boundary.on_partial_ridge(objective, x).any()
+        or nears_ridge.any()
+        or "shape" in layout.varying
+    ):
+        return _LIMIT_TOLERANCE
+    return 0.0
+
+
+def _drifts_without_end(objective: Objective, x: Array, decrement: float) -> bool:
+    """Tell whether a run beyond the ridge would overflow a float before it converged.
+
+    On the ridge a law depends on ``log mu + log(sigma) / lambda``. So with an ever larger sigma,
+    an ever slighter slope of lambda can imitate a slope that mu lacks. The log-likelihood then
+    nears its limit as ``1 / log(sigma)``, and the decrement falls as the square of that.
+    """
+    layout = objective.layout
+    log_sigma = x[layout.where["scale"][:, 0]] - objective.log_spread
+    largest_log_sigma = log_sigma[layout.has_slopes("lmbda")].max(initial=0)
+    if largest_log_sigma < _FAR_BEYOND_RIDGE:
+        return False
+    decrement_at_overflow = decrement * (largest_log_sigma / LOG_INFINITY) ** 2
+    return bool(decrement_at_overflow > _DRIFT_TOLERANCE)
+
+
+def _gradient_noise(objective: Objective) -> float:
+    """Return the tightest tolerance that the method for K allows, or 0 if that is exact."""
+    method = objective.likelihood.rule.method
+    if method == "scipy":
+        return max(_SCIPY_TOLERANCE, _SCIPY_TOLERANCE_PER_CASE * objective.cases.total)
+    if is_exact(len(objective.layout.walls), method):
+        return 0.0
+    return _SAMPLED_TOLERANCE
 
 
 surface_of = bounded_objective  # TEMPORARY

@@ -1,279 +1,329 @@
-"""Newton's method in a box, with a trust region and a gradient test. It knows no model."""
+"""Newton's method with bounds and a trust region. It knows nothing of the model.
+
+To maximise f(x) over ``lower <= x <= upper``, each iteration does four things (Nocedal and Wright
+2006, chapter 4, for trust regions):
+
+1. It fixes the coordinates that the gradient g presses against a bound. In the others it finds
+   the step d that maximises the quadratic model ``g'd + d'Hd / 2``, with the Hessian H made
+   negative definite. That maximum is the step's predicted *gain*.
+2. It stops if the *decrement*, which is twice the gain, is below the tolerance and no direction
+   curves upwards. Away from the bounds the decrement is ``g' (-H)^-1 g``. For a log-likelihood that
+   is the squared distance to the maximum in standard errors, whatever the parametrisation.
+3. It confines the step to the trust region ``|d_j| <= radius * units_j``, and shrinks the radius
+   until the actual *rise* ``f(x + d) - f(x)`` is a positive share of the gain.
+4. It sets the next radius by the ratio of the rise to the gain.
+
+A *valley* is a narrow, curved region in which f is nearly level, and from which a straight step
+soon strays. (For a maximum it is a crest, but the word ridge is taken by a limit of the model.)
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
 
-from bcell._estimation.run import Run as Run  # TEMPORARY
+from bcell._estimation.local.bounded_objective import BoundedObjective, snap_to_bounds
+from bcell._estimation.local.quadratic_model import QuadraticModel
+from bcell._estimation.options import Callback
+from bcell._estimation.run import Run as Run  # TEMPORARY: the alias
+from bcell._estimation.run import Status
 from bcell._likelihood.expansion import OUTSIDE, Expansion
-from bcell._likelihood.objective import Objective
 from bcell._typing import Array
 
-#: Sees the next point, the value, the gain that the quadratic model promises (infinite where it
-#: cannot say) and the iteration, and may end the run.
+#: ``give_up(target, value, gain, iteration)`` may end a run. It sees the point that the next step
+#: aims at, the present value, and the predicted gain, which is infinite where f is not concave.
 GiveUp = Callable[[Array, float, float, int], bool]
 
-#: Largest ``g' inv(-H) g`` at convergence: the squared distance left, in standard errors.
+#: The largest decrement at convergence, which leaves 1e-4 standard errors to go.
 TOLERANCE = 1e-8
-#: Newton's method needs fewer iterations than this unless it is following a curved valley.
-_SLOW = 15
-#: A run is first checked for an unbounded rise after this many iterations, which most never need.
-_SETTLING = 5
-#: A slow run creeps if it is within this squared distance, in standard errors, of its goal.
-_CREEPING = 0.1
-#: The iterations that bring a step back to the floor of its valley.
-_CORRECTIONS = 4
-#: The trust region's first, largest and least half-width, in each coordinate's units.
-_FIRST_RADIUS, _LARGEST_RADIUS, _LEAST_RADIUS = 1.5, 4.0, 1e-13
-#: The shares of the promised gain at which a step is taken, keeps the region, and lets it grow.
-_ENOUGH, _FAIR, _GOOD = 1e-4, 0.2, 0.7
 #: A change of fewer than this many estimated errors may be no change.
-ERRORS = 3
+ERROR_MULTIPLE = 3
+#: The relative rounding error of f, and the absolute one of each of its summands.
+_ROUNDING_ERROR = 1e-14
 #: A gradient of fewer standard errors than this does not hold a coordinate on its bound.
-_PRESSURE = 1e-5
-#: The least curvature, per unit squared, that a coordinate is scaled by.
-_LEAST_CURVATURE = 1e-3
-#: Eigenvalues of the scaled curvature: below the first is a saddle, and the second is a floor.
-_SADDLE, _LEVEL = -1e-6, 1e-9
+_LEAST_PRESSURE = 1e-5
+
+#: Newton's method needs fewer iterations than this unless it is following a valley.
+_SLOW_ITERATIONS = 15
+#: A run is first checked for an unbounded rise after this many iterations, which most never need.
+_UNCHECKED_ITERATIONS = 5
+#: A slow run with a smaller decrement is creeping along a valley.
+_CREEPING_DECREMENT = 0.1
+#: The iterations that bring a step back into its valley.
+_CORRECTION_ITERATIONS = 4
+
+#: The trust region's first and largest radius, and the one at which a run has stalled.
+_FIRST_RADIUS = 1.5
+_LARGEST_RADIUS = 4.0
+_LEAST_RADIUS = 1e-13
+#: The ratios of rise to gain from which a step is taken, keeps the radius, and lets it grow.
+_ACCEPTABLE_RATIO = 1e-4
+_FAIR_RATIO = 0.2
+_GOOD_RATIO = 0.7
+#: The next radius is the step's length times the first after a good step. It is the length over the
+#: second after a poor step, and over the third after one that was refused.
+_GROWTH = 2.5
+_SHRINKAGE_IF_POOR = 2
+_SHRINKAGE_IF_REFUSED = 3
+#: The multiples of a direction of upward curvature that are tried, in turn, at a saddle point.
+_SADDLE_STEPS = (0.3, -0.3, 0.03, -0.03)
 
 
-class BoundedObjective(NamedTuple):
-    """A function to climb, and what is known of its lie."""
+class _Iterate:
+    """One point of a run, with the quadratic model there."""
 
-    objective: Objective
-    expand: Callable[[Array, float], Expansion]  #: may give `OUTSIDE` below the second argument
-    lower: Array
-    upper: Array
-    units: Callable[[Array], Array]  #: the size of a large step in each coordinate
-    move: Callable[[Array, Array], Array] = np.add  #: takes a step, bent to follow a known valley
-    barred: Callable[[Array], Array] = np.zeros_like  #: the direction, if any, that each may not go
-    #: The gradient test for a slow or barred run, which is looser if its maximum is at infinity.
-    limit_tolerance: Callable[[Array], float] = lambda x: 0.0
-    unbounded: Callable[[Array], bool] = lambda x: False
-    #: Given a point and its gradient test, whether the run is sure never to pass that test.
-    endless: Callable[[Array, float], bool] = lambda x, decrement: False
-    terms: float = 1.0  #: how many make up the value, each with its rounding error
-    inexact: bool = False  #: whether it may seem to fall by its estimated error
-    #: If the derivatives are inexact too, the tightest gradient test that they can bear.
-    noise: float = 0.0
+    def __init__(
+        self, function: BoundedObjective, x: Array, expansion: Expansion, fixed: Array | None
+    ) -> None:
+        self.function = function
+        self.x = x
+        self.expansion = expansion
+        self.units = function.units(x)
+        self.barred = function.barred(x)
+        #: The coordinates that stay where they are in this iteration.
+        self.fixed = self._pressed_against_bounds()
+        if fixed is not None:
+            self.fixed = self.fixed | fixed
+        self.model = QuadraticModel(expansion, self.fixed, self.units)
+        self._to_lower = function.lower - x
+        self._to_upper = function.upper - x
 
+    def _pressed_against_bounds(self) -> Array:
+        """Tell which coordinates are on a bound, with a gradient that points beyond it."""
+        on_upper = self.x >= self.function.upper
+        on_lower = self.x <= self.function.lower
+        outward_sign = self.barred + on_upper - on_lower
+        # For a log-likelihood, the root of the curvature is the standard error of the gradient.
+        least = _LEAST_PRESSURE * np.sqrt(np.abs(self.expansion.hessian.diagonal()))
+        return np.asarray(outward_sign * self.expansion.gradient > least)
 
-class _Quadratic:
-    """A concave quadratic model of the function, in the coordinates that may move."""
+    def best_step(self, radius: float) -> tuple[Array, float]:
+        """Return the model's best step within the bounds and this radius, and its gain."""
+        reach = radius * self.units
+        lower = np.maximum(self._to_lower, -reach)
+        upper = np.minimum(self._to_upper, reach)
+        return self.model.best_step(lower, upper)
 
-    def __init__(self, at: Expansion, held: Array, units: Array) -> None:
-        self.index: Array | slice = np.flatnonzero(~held) if held.any() else slice(None)
-        curvature = at.hessian[self.index][:, self.index]
-        least = _LEAST_CURVATURE / units[self.index] ** 2
-        self.scale = 1 / np.sqrt(np.abs(curvature.diagonal()) + least)
-        self.matrix = curvature * -self.scale * self.scale[:, None]
-        self.gradient = at.gradient[self.index] * self.scale
-        self.uphill: Array | None = None
-        _, self.newton, failed = lapack.dposv(self.matrix, self.gradient)
-        self.concave = not failed
-        if failed:
-            values, vectors = np.linalg.eigh(self.matrix)
-            if values[0] < _SADDLE:
-                self.uphill = vectors[:, 0] / math.sqrt(-values[0])
-            values = np.maximum(np.abs(values), _LEVEL)
-            self.matrix = (vectors * values) @ vectors.T
-            self.newton = vectors @ (self.gradient @ vectors / values)
+    def length_of(self, step: Array) -> float:
+        """Return the radius of the least trust region that holds a step."""
+        return float(np.abs(step / self.units).max())
 
-    def step(self, low: Array, high: Array) -> tuple[Array, float]:
-        """Return a step within the limits and the model's gain from it."""
-        full, scale = np.zeros(len(low)), self.scale
-        low, high = low[self.index] / scale, high[self.index] / scale
-        step = self.newton
-        if ((step < low) | (step > high)).any():
-            step = self._bounded(low, high)
-        full[self.index] = step * scale
-        return full, float(step @ (self.gradient - 0.5 * (self.matrix @ step)))
-
-    def _bounded(self, low: Array, high: Array) -> Array:
-        """Walk towards the model's maximum, holding each coordinate that meets a limit."""
-        step, direction = np.zeros(len(low)), self.newton
-        loose = np.ones(len(low), dtype=bool)
-        for _ in range(2 * len(low)):
-            room = np.full(len(low), np.inf)
-            with np.errstate(over="ignore"):
-                edge = np.where(direction > 0, high, low)
-                np.divide(edge - step, direction, out=room, where=direction != 0)
-            first = room.argmin()
-            step = step + min(room[first], 1) * direction
-            slope = self.gradient - self.matrix @ step
-            if room[first] < 1:
-                step[first], loose[first] = edge[first], False
-            else:
-                inward = np.where(loose, 0, np.where(step >= high, -slope, slope))
-                if inward.max() <= _LEVEL:
-                    break
-                loose[inward.argmax()] = True
-            direction = np.zeros(len(low))
-            if (rest := np.flatnonzero(loose)).size:
-                _, solution, failed = lapack.dposv(self.matrix[rest[:, None], rest], slope[rest])
-                if failed:
-                    break
-                direction[rest] = solution
-        return step
-
-
-def landed(surface: BoundedObjective, x: Array) -> Array:
-    """Return the point in the box, exactly on any bound that it has reached but for rounding."""
-    x = np.where(x < surface.lower + 1e-12, surface.lower, x)
-    return np.where(x > surface.upper - 1e-12, surface.upper, x)
-
-
-def _held(surface: BoundedObjective, x: Array, at: Expansion, barred: Array) -> Array:
-    """Tell which coordinates the gradient presses against a bound."""
-    outwards = barred + (x >= surface.upper) - (x <= surface.lower)
-    return np.asarray(outwards * at.gradient > _PRESSURE * np.sqrt(np.abs(at.hessian.diagonal())))
-
-
-def _leave_saddle(
-    surface: BoundedObjective, x: Array, at: Expansion, model: _Quadratic, units: Array
-) -> tuple[Array, Expansion] | None:
-    """Return a higher point along the direction of upward curvature, if there is one."""
-    if model.uphill is None:
-        return None
-    direction = np.zeros(len(x))
-    direction[model.index] = model.uphill * model.scale
-    direction /= max(1.0, np.abs(direction / units).max())
-    for length in (0.3, -0.3, 0.03, -0.03):
-        trial = landed(surface, surface.move(x, length * direction))
-        if (new := surface.expand(trial, at.value)).value > at.value + TOLERANCE:
-            return trial, new
-    return None
+    def try_step(self, step: Array) -> tuple[Array, Expansion]:
+        """Return the point to which a step leads, and f there. If f is lower it may be OUTSIDE."""
+        function = self.function
+        trial = snap_to_bounds(function.move(self.x, step), function.lower, function.upper)
+        return trial, function.expand(trial, self.expansion.value)
 
 
 def newton(
-    surface: BoundedObjective,
+    function: BoundedObjective,
     x: Array,
     *,
     maxiter: int,
     tolerance: float = TOLERANCE,
-    hold: Array | None = None,
+    fixed: Array | None = None,
     follow_valleys: bool = True,
-    visit: Callable[[Array], None] | None = None,
+    callback: Callback | None = None,
     give_up: GiveUp | None = None,
 ) -> Run:
-    """Climb from `x` to a local maximum.
+    """Return the run from `x` to a local maximum, or to wherever it had to stop.
 
-    Coordinates in the mask `hold` stay put. Unless `follow_valleys` is false, a slow run climbs
-    back to its valley after each step.
+    Parameters
+    ----------
+    tolerance
+        The decrement below which the run has converged.
+    fixed
+        A mask of the coordinates that keep their starting values.
+    follow_valleys
+        Whether a slow run returns to its valley after each step.
     """
-    at = surface.expand(x, -math.inf)
-    if at is OUTSIDE:
-        return Run(surface.objective, x, at, "stalled", 0, math.inf)
-    radius, iteration, tolerance = _FIRST_RADIUS, 0, max(tolerance, surface.noise)
+    expansion = function.expand(x, -math.inf)
+    if expansion is OUTSIDE:
+        return Run(function.objective, x, expansion, "stalled", 0, math.inf)
+    tolerance = max(tolerance, function.gradient_noise)
+    follow_valleys = follow_valleys and not function.gradient_noise
+    radius = _FIRST_RADIUS
+    iteration = 0
+    status: Status | None
     while True:
-        # 1. Find the step to the maximum of a concave quadratic model.
-        units, barred, slow = surface.units(x), surface.barred(x), iteration > _SLOW
-        held = _held(surface, x, at, barred)
-        held = held if hold is None else held | hold
-        model = _Quadratic(at, held, units)
-        below, above, reach = surface.lower - x, surface.upper - x, _LARGEST_RADIUS * units
-        step, gain = model.step(np.maximum(below, -reach), np.minimum(above, reach))
+        iterate = _Iterate(function, x, expansion, fixed)
+        step, gain = iterate.best_step(_LARGEST_RADIUS)
         decrement = 2 * gain
 
-        # 2. Stop if there is no more to gain, or no use in going on.
         if decrement < tolerance:
-            higher = _leave_saddle(surface, x, at, model, units) if iteration < maxiter else None
+            higher = _leave_saddle(iterate) if iteration < maxiter else None
             if higher is None:
-                return Run(surface.objective, x, at, "converged", iteration, decrement)
-            (x, at), iteration = higher, iteration + 1
-            continue
-        if (slow or barred.any()) and decrement < surface.limit_tolerance(x):
-            return Run(surface.objective, x, at, "converged", iteration, decrement)
-        if iteration >= maxiter:
-            return Run(surface.objective, x, at, "maxiter", iteration, decrement)
-        if iteration > _SETTLING and surface.unbounded(x):
-            return Run(surface.objective, x, at, "unbounded", iteration, decrement)
-        if slow and surface.endless(x, decrement):
-            return Run(surface.objective, x, at, "stalled", iteration, decrement)
-        if give_up and give_up(x + step, at.value, gain if model.concave else math.inf, iteration):
-            return Run(surface.objective, x, at, "abandoned", iteration, decrement)
-
-        # 3. Shorten the step until the function rises.
-        slack = 1e-14 * (abs(at.value) + surface.terms)
-        slack += ERRORS * at.error if surface.inexact and not surface.noise else 0
-        creeping = follow_valleys and slow and decrement < _CREEPING and not surface.noise
-        while True:
-            if (length := float(np.abs(step / units).max())) > radius:
-                reach = radius * units
-                step, gain = model.step(np.maximum(below, -reach), np.minimum(above, reach))
-                length = float(np.abs(step / units).max())
-            trial = landed(surface, surface.move(x, step))
-            new = surface.expand(trial, at.value)
-            if creeping and new is not OUTSIDE and new.value - at.value < _GOOD * gain:
-                # A straight step leaves a curved valley. Keep its progress, and climb back in.
-                kept = held | (np.arange(len(x)) == np.abs(step / units).argmax())
-                enough = (1 - _GOOD) * gain
-                back = newton(surface, trial, maxiter=_CORRECTIONS, tolerance=enough, hold=kept)
-                trial, new = back.x, back.expansion
-            rise = new.value - at.value
-            if surface.noise and abs(rise) < ERRORS * at.error:
-                # The values cannot judge so small a step, but the slopes at its ends can.
-                rise = 0.5 * float((at.gradient + new.gradient) @ (trial - x))
-            if rise >= _ENOUGH * gain - slack:
+                status = "converged"
                 break
-            if (radius := length / 3) < _LEAST_RADIUS:
-                return Run(
-                    surface.objective,
-                    x,
-                    at,
-                    "unbounded" if surface.unbounded(x) else "stalled",
-                    iteration,
-                    decrement,
-                )
+            x, expansion = higher
+            iteration += 1
+            continue
 
-        # 4. Trust the model as far as it has earned.
-        if rise > _GOOD * gain - slack:
-            radius = min(_LARGEST_RADIUS, max(radius, 2.5 * length))
-        elif rise < _FAIR * gain - slack:
-            radius = length / 2
-        x, at, iteration = trial, new, iteration + 1
-        if visit:
-            visit(x)
+        status = _reason_to_stop(iterate, decrement, iteration, maxiter)
+        if status:
+            break
+        if give_up:
+            credible_gain = gain if iterate.model.is_concave else math.inf
+            if give_up(x + step, expansion.value, credible_gain, iteration):
+                status = "abandoned"
+                break
+
+        creeping = iteration > _SLOW_ITERATIONS and decrement < _CREEPING_DECREMENT
+        accepted = _trust_region_step(iterate, step, gain, radius, follow_valleys and creeping)
+        if accepted is None:
+            status = "unbounded" if function.unbounded(x) else "stalled"
+            break
+        x, expansion, radius = accepted
+        iteration += 1
+        if callback:
+            callback(x)
+    return Run(function.objective, x, expansion, status, iteration, decrement)
+
+
+def _leave_saddle(iterate: _Iterate) -> tuple[Array, Expansion] | None:
+    """Return a higher point along the direction of upward curvature, if there is one."""
+    direction = iterate.model.upward_direction()
+    if direction is None:
+        return None
+    direction /= max(1.0, iterate.length_of(direction))
+    for multiple in _SADDLE_STEPS:
+        trial, expansion = iterate.try_step(multiple * direction)
+        if expansion.value > iterate.expansion.value + TOLERANCE:
+            return trial, expansion
+    return None
+
+
+def _reason_to_stop(
+    iterate: _Iterate, decrement: float, iteration: int, maxiter: int
+) -> Status | None:
+    """Return how a run ends although its decrement is above the tolerance, or None to go on."""
+    function = iterate.function
+    slow = iteration > _SLOW_ITERATIONS
+    if (slow or iterate.barred.any()) and decrement < function.limit_tolerance(iterate.x):
+        return "converged"
+    if iteration >= maxiter:
+        return "maxiter"
+    if iteration > _UNCHECKED_ITERATIONS and function.unbounded(iterate.x):
+        return "unbounded"
+    if slow and function.endless(iterate.x, decrement):
+        return "stalled"
+    return None
+
+
+def _trust_region_step(
+    iterate: _Iterate, step: Array, gain: float, radius: float, in_valley: bool
+) -> tuple[Array, Expansion, float] | None:
+    """Shorten a step, whose predicted gain is given, until f rises.
+
+    Return the new point, the expansion there and the next radius, or None if no step rises.
+    """
+    slack = _error_of_rise(iterate)
+    length = iterate.length_of(step)
+    while True:
+        if length > radius:
+            step, gain = iterate.best_step(radius)
+            length = iterate.length_of(step)
+        trial, expansion = iterate.try_step(step)
+        if in_valley and expansion is not OUTSIDE:
+            trial, expansion = _return_to_valley(iterate, step, gain, trial, expansion)
+        rise = _rise(iterate, trial, expansion)
+        if rise >= _ACCEPTABLE_RATIO * gain - slack:
+            break
+        radius = length / _SHRINKAGE_IF_REFUSED
+        if radius < _LEAST_RADIUS:
+            return None
+
+    if rise > _GOOD_RATIO * gain - slack:
+        radius = min(_LARGEST_RADIUS, max(radius, _GROWTH * length))
+    elif rise < _FAIR_RATIO * gain - slack:
+        radius = length / _SHRINKAGE_IF_POOR
+    return trial, expansion, radius
+
+
+def _error_of_rise(iterate: _Iterate) -> float:
+    """Return how much too low `_rise` may be, through the errors of f alone."""
+    function = iterate.function
+    error = _ROUNDING_ERROR * (abs(iterate.expansion.value) + function.n_summands)
+    if function.inexact_values and not function.gradient_noise:
+        error += ERROR_MULTIPLE * iterate.expansion.error
+    return error
+
+
+def _rise(iterate: _Iterate, trial: Array, expansion: Expansion) -> float:
+    """Return how much higher f is at a trial point, whose expansion is given."""
+    before = iterate.expansion
+    rise = expansion.value - before.value
+    if iterate.function.gradient_noise and abs(rise) < ERROR_MULTIPLE * before.error:
+        # The values cannot judge so small a step, but the trapezoidal rule on the slopes can.
+        return 0.5 * float((before.gradient + expansion.gradient) @ (trial - iterate.x))
+    return rise
+
+
+def _return_to_valley(
+    iterate: _Iterate, step: Array, gain: float, trial: Array, expansion: Expansion
+) -> tuple[Array, Expansion]:
+    """Correct a trial point that has strayed from a valley, and so rises much less than predicted.
+
+    The coordinate that moved the most keeps the step's progress, and f is maximised in the others.
+    """
+    if expansion.value - iterate.expansion.value >= _GOOD_RATIO * gain:
+        return trial, expansion
+    fixed = iterate.fixed.copy()
+    fixed[np.abs(step / iterate.units).argmax()] = True
+    corrected = newton(
+        iterate.function,
+        trial,
+        maxiter=_CORRECTION_ITERATIONS,
+        tolerance=(1 - _GOOD_RATIO) * gain,
+        fixed=fixed,
+    )
+    return corrected.x, corrected.expansion
 
 
 def newton_with_constraint(
-    surface: BoundedObjective, x: Array, weights: Array, target: float, **options: Any
+    function: BoundedObjective, x: Array, weights: Array, target: float, **options: Any
 ) -> Run:
-    """Climb with ``weights @ x`` held at `target`. It must involve only unbounded coordinates."""
-    j = int(np.abs(weights * surface.units(x)).argmax())
-    # In the new coordinates the j-th measures that combination, in the old one's units.
-    back = np.eye(len(x))
-    back[j] -= np.where(np.arange(len(x)) == j, 0, weights / weights[j])
-    forth = np.linalg.inv(back)
+    """Return the run from near `x` to a maximum subject to ``weights @ x = target``.
+
+    The weights w must be 0 for every coordinate that has a bound. One coordinate j is replaced by
+    the constrained combination, in the old one's units, and is then fixed:
+
+        y_j = w'x / w_j,    y_i = x_i for every other i.
+
+    The run's point is given in x, but its gradient and Hessian are those in y. The options are
+    those of `newton`.
+    """
+    units = function.units(x)
+    j = int(np.abs(weights * units).argmax())
+    is_j = np.arange(len(x)) == j
+    to_x = np.eye(len(x))
+    to_x[j] -= np.where(is_j, 0, weights / weights[j])
+    to_y = np.linalg.inv(to_x)
 
     def expand(y: Array, floor: float) -> Expansion:
-        at = surface.expand(back @ y, floor)
-        return (
-            at
-            if at is OUTSIDE
-            else at._replace(gradient=at.gradient @ back, hessian=back.T @ at.hessian @ back)
-        )
+        in_x = function.expand(to_x @ y, floor)
+        if in_x is OUTSIDE:
+            return in_x
+        return in_x._replace(gradient=in_x.gradient @ to_x, hessian=to_x.T @ in_x.hessian @ to_x)
 
-    changed = surface._replace(
+    function_of_y = function._replace(
         expand=expand,
-        units=lambda y: surface.units(back @ y),
-        move=lambda y, step: forth @ surface.move(back @ y, back @ step),
-        barred=lambda y: surface.barred(back @ y),
-        limit_tolerance=lambda y: surface.limit_tolerance(back @ y),
-        unbounded=lambda y: surface.unbounded(back @ y),
-        endless=lambda y, decrement: surface.endless(back @ y, decrement),
+        units=lambda y: function.units(to_x @ y),
+        move=lambda y, step: to_y @ function.move(to_x @ y, to_x @ step),
+        barred=lambda y: function.barred(to_x @ y),
+        limit_tolerance=lambda y: function.limit_tolerance(to_x @ y),
+        unbounded=lambda y: function.unbounded(to_x @ y),
+        endless=lambda y, decrement: function.endless(to_x @ y, decrement),
     )
-    # The start moves the least, in units, that gives the combination its value.
-    lever = weights * surface.units(x) ** 2
-    start = forth @ (x + lever * (target - weights @ x) / (weights @ lever))
-    run = newton(changed, start, hold=np.arange(len(x)) == j, **options)
-    return replace(run, x=back @ run.x)
+    # The start is the point nearest to x, measured in units, that meets the constraint.
+    direction = weights * units**2
+    start = x + direction * (target - weights @ x) / (weights @ direction)
+    run = newton(function_of_y, to_y @ start, fixed=is_j, **options)
+    return replace(run, x=to_x @ run.x)
 
 
 newton_holding = newton_with_constraint  # TEMPORARY

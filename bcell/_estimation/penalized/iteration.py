@@ -12,8 +12,8 @@ from itertools import count
 import numpy as np
 from scipy import optimize
 
-from bcell._estimation.local.likelihood import bounded_objective
-from bcell._estimation.local.newton import ERRORS, TOLERANCE, landed
+from bcell._estimation.local.bounded_objective import snap_to_bounds
+from bcell._estimation.local.newton import ERROR_MULTIPLE, TOLERANCE
 from bcell._estimation.local.starts import usual_start
 from bcell._estimation.options import Options
 from bcell._estimation.penalized.cox_reid import allowance
@@ -228,11 +228,13 @@ class PenalizedIteration:
         unknowns, old, objective = self.unknowns, self.evaluation, self.unknowns.objective
         slack = (
             _ROUNDING * (abs(old.likelihood.value) + objective.cases.total)
-            + ERRORS * old.likelihood.error
+            + ERROR_MULTIPLE * old.likelihood.error
         )
         for length in _SHARES * _longest_share(unknowns, step):
             trial, move = self.at + length * step, length * step
-            unknowns.x(trial)[:] = landed(bounded_objective(objective), unknowns.x(trial))
+            unknowns.x(trial)[:] = snap_to_bounds(
+                unknowns.x(trial), objective.lower, objective.upper
+            )
             cost = move @ (choice.penalty / self.share * (self.at + move / 2) - self.allowance)
             new = unknowns.evaluate(trial)
             gain = (

@@ -161,7 +161,7 @@ class Unknowns:
         """
         if not self.rounded:
             return 0.0
-        power = cusp.sharpness_at(self.objective_at(unknowns), self.x(unknowns))
+        power = cusp.least_power(self.objective_at(unknowns), self.x(unknowns))
         opening = np.clip((1 - power) / (1 - _ERRATIC), 0, 1)
         half_width = (self.size / self.objective.cases.total) ** (1 / 3)
         return float(opening * min(half_width**2, _WIDEST_WINDOW))

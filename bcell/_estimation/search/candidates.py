@@ -79,7 +79,7 @@ class Search:
     def run(self, x: Array, visit: Callback | None = None) -> Run:
         """Climb from one start, and keep the end unless the run was given up."""
         give_up = partial(self._give_up, []) if self.runs else None
-        run = run_newton(self.objective, x, self.maxiter, visit=visit, give_up=give_up)
+        run = run_newton(self.objective, x, self.maxiter, callback=visit, give_up=give_up)
         if run.status != "abandoned":
             self._keep(run)
         return run

@@ -38,7 +38,7 @@ def brief_maximum(objective: Objective, logs: bool, visit: Callback | None = Non
     lambda = 0, which is then another start.
     """
     layout, smooth = objective.layout, rounded(objective)
-    run = run_newton(smooth, usual_start(smooth), maxiter=_QUICK, visit=visit)
+    run = run_newton(smooth, usual_start(smooth), maxiter=_QUICK, callback=visit)
     if run.status == "converged":
         return None
     x = run.x
@@ -47,7 +47,7 @@ def brief_maximum(objective: Objective, logs: bool, visit: Callback | None = Non
         other = run_newton(nested, usual_start(nested), maxiter=2 * _QUICK)
         x = embed(nested, other.x, smooth) if other.value > run.value else x
     if run.status == "maxiter":
-        run = run_newton(smooth, x, maxiter=_budget(objective), visit=visit).after(run)
+        run = run_newton(smooth, x, maxiter=_budget(objective), callback=visit).after(run)
     if run.status == "converged":
         return local_maximum(objective, run.x, _QUICK).after(run)
     return replace(

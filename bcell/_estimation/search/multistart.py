@@ -10,6 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from bcell._estimation.local import cusp
+from bcell._estimation.local.cusp_neighbours import neighbouring_maxima
 from bcell._estimation.local.likelihood import run_newton
 from bcell._estimation.local.starts import usual_start
 from bcell._estimation.options import MAXITER
@@ -140,7 +141,7 @@ def _choose(objective: Objective, runs: list[Run], search: Search, followed: _En
     if cusp.has_cusp(objective.layout):
         for run in contenders(objective, runs, _NEIGHBOUR_GAIN)[:_CUSPS_FOLLOWED]:
             if run.status == "converged":
-                runs = runs + cusp.neighbouring_maxima(objective, run, maxiter)
+                runs = runs + neighbouring_maxima(objective, run, maxiter)
     best = contenders(objective, runs, math.inf)
     # A run that stopped short, at the height of one that converged, tells us nothing new.
     level = (
@@ -180,7 +181,7 @@ def _truncated_fits(objective: Objective, x: Array, responses: Array) -> Iterato
     for k in np.flatnonzero(responses).tolist():
         held = np.arange(len(x)) == objective.coordinates.truncating[k]
         for kappa in _truncations(objective, k, starts.kappa[k]):
-            run = run_newton(smooth, starts.holding(k, kappa), tolerance=SAME_VALUE, hold=held)
+            run = run_newton(smooth, starts.with_kappa(k, kappa), tolerance=SAME_VALUE, fixed=held)
             yield objective.value(run.x)
 
 

@@ -77,8 +77,8 @@ def finish(objective: Objective, x: Array, maxiter: int, visit: Callback | None 
     """Climb from a point near a maximum, as precisely as the rule for K allows."""
     layout, rule = objective.layout, objective.likelihood.rule
     if cusp.has_cusp(layout) and is_exact(len(layout.walls), rule.method):
-        return cusp.sharpen(objective, x, maxiter)
-    return run_newton(objective, x, maxiter, visit=visit)
+        return cusp.remove_rounding(objective, x, maxiter)
+    return run_newton(objective, x, maxiter, callback=visit)
 
 
 def follow(
@@ -118,7 +118,7 @@ def settle(objective: Objective, run: Run, maxiter: int = MAXITER) -> Run:
     x, close = _at_near_limits(objective, run.x)
     if run.status != "converged" or np.array_equal(x, run.x):
         return run
-    other = run_newton(objective, limits.unconfounded(objective, x), maxiter, hold=close)
+    other = run_newton(objective, limits.unconfounded(objective, x), maxiter, fixed=close)
     return (
         other.after(run)
         if other.status == "converged" and other.value > run.value - _NO_LOSS

@@ -102,7 +102,7 @@ def _warm_starts(objective: Objective, x: Array) -> list[WarmStart]:
         held = np.arange(len(x)) == objective.coordinates.truncating[k]
         for kappa in _KAPPAS:
             run = run_newton(
-                objective, starts.holding(k, side * kappa), hold=held, tolerance=_ROUGH
+                objective, starts.with_kappa(k, side * kappa), fixed=held, tolerance=_ROUGH
             )
             if run.value < fit.value - _OUT_OF_REACH:
                 break

@@ -75,7 +75,7 @@ def _is_rugged(objective: Objective, best: Run) -> bool:
         or best.iterations > _SLOW
         or objective.cases.fewest < _FEW_CASES + _FEW_FOR_EACH * layout.free.size / layout.p
         or _is_heavy(objective, best.x)
-        or cusp.sharpness_at(objective, best.x) < cusp.SHARP
+        or cusp.least_power(objective, best.x) < cusp.SHARP_POWER
     )
 
 
@@ -168,7 +168,9 @@ def other_truncations(
             tried.add(key)
             x = starts.matched(shapes, np.where(np.arange(layout.p) == k, value, own))
             yield (
-                run_newton(objective, x, _ADAPTING, hold=held).x if layout.widths["scale"][k] else x
+                run_newton(objective, x, _ADAPTING, fixed=held).x
+                if layout.widths["scale"][k]
+                else x
             )
     for sign in (1, -1) if doubt else ():
         # In a corner several responses gain only together.

@@ -41,7 +41,7 @@ def degenerate(objective: Objective, run: Run) -> bool:
 
 def too_sharp(objective: Objective, run: Run) -> bool:
     """Tell whether a run has a cusp so sharp that it gains several units from a single case."""
-    return bool(objective.layout.shapes) and cusp.sharpness_at(objective, run.x) < _TOO_SHARP
+    return bool(objective.layout.shapes) and cusp.least_power(objective, run.x) < _TOO_SHARP
 
 
 def merit(objective: Objective, run: Run) -> float:
