@@ -23,7 +23,7 @@ from bcell._estimation.options import Options
 from bcell._estimation.outcome import Outcome
 from bcell._estimation.penalized.covariance import penalized_estimate, variance_ratio
 from bcell._estimation.penalized.iteration import PenalizedIteration
-from bcell._estimation.penalized.objective import Unknowns
+from bcell._estimation.penalized.unknowns import Unknowns
 from bcell._estimation.problem import Problem
 from bcell._estimation.run import NO_FEASIBLE_START, Run
 from bcell._estimation.sandwich import Sandwich, independent_cases

@@ -11,8 +11,8 @@ from scipy import linalg, special
 
 from bcell._estimation.estimate import Estimate
 from bcell._estimation.penalized.iteration import PenalizedIteration, tempering
-from bcell._estimation.penalized.objective import PenalizedTerm
 from bcell._estimation.penalized.smoothness import LEAST_CURVATURE
+from bcell._estimation.penalized.unknowns import PenalizedTerm
 from bcell._estimation.penalized_terms import Intercepts, Smoothing, TermSummary
 from bcell._estimation.problem import Curve
 from bcell._estimation.sandwich import Sandwich

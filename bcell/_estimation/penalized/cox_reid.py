@@ -15,8 +15,8 @@ import numpy as np
 from scipy import special
 
 from bcell._estimation.local import cusp
-from bcell._estimation.penalized.objective import Unknowns
 from bcell._estimation.penalized.smoothness import Choice
+from bcell._estimation.penalized.unknowns import Unknowns
 from bcell._likelihood.coordinates import shapes_at
 from bcell._likelihood.parameters.layout import Layout
 from bcell._typing import Array

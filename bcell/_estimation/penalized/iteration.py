@@ -17,9 +17,9 @@ from bcell._estimation.local.newton import ERROR_MULTIPLE, TOLERANCE
 from bcell._estimation.local.starts import usual_start
 from bcell._estimation.options import Options
 from bcell._estimation.penalized.cox_reid import allowance
-from bcell._estimation.penalized.objective import Evaluation, Unknowns
 from bcell._estimation.penalized.quadratic import Quadratic, Solution, with_absolute_eigenvalues
 from bcell._estimation.penalized.smoothness import Choice, Selection
+from bcell._estimation.penalized.unknowns import Evaluation, Unknowns
 from bcell._estimation.run import Run, Status
 from bcell._likelihood import boundary as limits
 from bcell._likelihood.parameters.links import LOG_INFINITY

@@ -15,8 +15,8 @@ from functools import cached_property
 
 import numpy as np
 
-from bcell._estimation.penalized.objective import Unknowns
 from bcell._estimation.penalized.quadratic import Quadratic, Solution
+from bcell._estimation.penalized.unknowns import Unknowns
 from bcell._typing import Array
 
 #: The marginal likelihood is as good as maximised once a step promises less than this.
