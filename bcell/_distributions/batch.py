@@ -14,7 +14,7 @@ from bcell._distributions.margin_table import MANY_WALLS, MarginTable, margin_ta
 from bcell._probability.box.log_probability import log_box, log_slice
 from bcell._probability.correlation import block, split, times
 from bcell._probability.orthant.dispatch import is_exact, probability
-from bcell._probability.row_laws import alike, marginal, pick, tail_index, varies
+from bcell._probability.row_laws import alike, pick, varies
 from bcell._typing import Array
 from bcell._util.interpolation import interpolated
 from bcell._util.quadrature import FAR
@@ -86,7 +86,7 @@ class Batch:
         """Return the laws that go with these points."""
         if len(self) == 1:
             return self
-        law, corr = pick(self.law, rows), pick(self.corr, rows)
+        law, corr = self.law.take(rows), pick(self.corr, rows)
         ends, lmbda = (self.lower, self.upper), self.lmbda
         single = len(scale := self.scale[rows]) == 1
         if single and varies(law, corr):
@@ -215,7 +215,7 @@ class Batch:
         """Return the log of the factor that takes a tail from the cap to the true point."""
         if not excess.any():
             return excess
-        index = tail_index(self.law) + self.law.dim - self.p + extra
+        index = self.law.tail_index + self.law.dim - self.p + extra
         return np.asarray(np.where(excess > 0, -index, 0) * excess)
 
     def log_density(self, t: Array, keep: Sequence[int]) -> Array:
@@ -286,7 +286,7 @@ class Batch:
             shift = shift + self.decay(excess, 0)
         if self.p > 2:
             # A box is emptied if one coordinate alone makes its probability underflow.
-            line = marginal(self.law, self.law.dim - self.p + 1)
+            line = self.law.marginal(self.law.dim - self.p + 1)
             for k in keep:
                 alone = log_box(line, np.ones((1, 1)), low[:, [k]], high[:, [k]], q)
                 high[alone + shift < floor] = -np.inf
@@ -384,7 +384,7 @@ class Batch:
     def only(self, own: list[int]) -> Batch:
         """Return the laws of these coordinates, as if the others had no walls."""
         return Batch(
-            marginal(self.law, self.law.dim - self.p + len(own)),
+            self.law.marginal(self.law.dim - self.p + len(own)),
             block(self.corr, own),
             self.centre[:, own],
             self.scale[:, own],

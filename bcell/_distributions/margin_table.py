@@ -17,7 +17,6 @@ from scipy.interpolate import Akima1DInterpolator, CubicSpline
 
 from bcell._probability.correlation import split
 from bcell._probability.orthant.dispatch import is_exact, orthant
-from bcell._probability.row_laws import marginal, median_radius
 from bcell._typing import Array
 from bcell.families._spherical import Spherical
 
@@ -94,8 +93,8 @@ def _spline(x: Array, y: Array, served: Array) -> Callable[[Array], Array]:
 @lru_cache(maxsize=128)
 def _table(law: Spherical, numbers: bytes, k: int) -> MarginTable | None:
     low, high, *rows = np.frombuffer(numbers).reshape(-1, law.dim)
-    line, exact = marginal(law, 1), is_exact(law.dim - 1, "auto")
-    unit, reach = 2 * median_radius(line, low), float(line.radial_isf(np.array([_CUT]))[0])
+    line, exact = law.marginal(1), is_exact(law.dim - 1, "auto")
+    unit, reach = 2 * line.typical_radius, float(line.radial_isf(np.array([_CUT]))[0])
     ends = np.clip([low[k], high[k]], -reach, reach) / unit
     if not ends[0] < 0 < ends[1]:
         return None

@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from scipy import special
 
 from bcell._distributions.batch import Batch
-from bcell._probability.orthant.by_row import working_shapes
-from bcell._probability.row_laws import VaryingLaw, local_scale, marginal, median_radius
 from bcell._typing import Array
 from bcell._util.interpolation import interpolated
 from bcell.families._spherical import Spherical
@@ -30,7 +27,7 @@ def quantile(batch: Batch, k: int, odds: Array) -> Array:
     part, (k,) = batch.take(rows).without_free([k])
     if len(batch) == 1 and batch.lmbda is not None:
         # The interpolation's error is absolute, so it is taken in units of a small spread.
-        unit = min(float(part.scale[0, k] * median_radius(part.law, odds)), 1)
+        unit = min(float(part.scale[0, k] * part.law.typical_radius), 1)
         scaled = interpolated(lambda x: _solve(part, k, x[:, 0])[:, None] / unit, odds[rows, None])
         out[rows] = unit * scaled[:, 0]
     else:
@@ -64,16 +61,14 @@ def _lower_quantiles(line: Spherical, levels: Array) -> Array:
     Where each row has its own shape, each quantile takes an iteration. But it is a smooth function
     of the level's log odds and the shape, so for many rows it is interpolated in those.
     """
-    if not isinstance(line, VaryingLaw):
+    if not line.varies:
         return line.ppf(levels)
 
     def exact(points: Array) -> Array:
-        columns = zip(line.family.shapes, points.T[1:], strict=True)
-        shapes = np.column_stack([shape.natural(working) for shape, working in columns])
-        return np.arcsinh(replace(line, shapes=shapes).ppf(special.expit(points[:, 0])))[:, None]
+        return np.arcsinh(line.at(points.T[1:]).ppf(special.expit(points[:, 0])))[:, None]
 
     odds = special.logit(np.maximum(levels, np.finfo(float).tiny))
-    points = np.column_stack([odds, working_shapes(line.family, line.shapes)])
+    points = np.column_stack([odds, line.working.T])
     return np.asarray(np.sinh(interpolated(exact, points)[:, 0]))
 
 
@@ -82,14 +77,14 @@ def _start(batch: Batch, k: int, odds: Array) -> tuple[Array, Array]:
     low, high, q = batch.limits(len(odds))
     low, high = low[:, k], high[:, k]
     nearest = np.clip(0, low, high)
-    width = np.minimum(local_scale(batch.law, q, nearest), high - low)
+    width = np.minimum(batch.law.local_scale(q, nearest), high - low)
     # A margin that takes quadrature for each row would cost more than the steps that it saves.
-    costly = isinstance(batch.law, VaryingLaw) and batch.law.marginal(1).whole > 1
+    costly = batch.law.varies and batch.law.marginal(1).whole.dim > 1
     if batch.law.dim == batch.p and not costly:
-        line = marginal(batch.law, 1)
+        line = batch.law.marginal(1)
         cdf, ppf, unit = line.cdf, partial(_lower_quantiles, line), np.ones(1)
     else:
-        cdf, ppf, unit = special.ndtr, special.ndtri, local_scale(batch.law, q, np.zeros(1))
+        cdf, ppf, unit = special.ndtr, special.ndtri, batch.law.local_scale(q, np.zeros(1))
     share, rest = special.expit(odds), special.expit(-odds)
     with np.errstate(over="ignore"):
         below_low, above_low = _both_tails(cdf, low / unit)

@@ -1,4 +1,4 @@
-"""Grouping the equal rows of an array."""
+"""Rows of a table that are equal, so that work can be done once for each group of them."""
 
 from __future__ import annotations
 
@@ -11,16 +11,14 @@ from bcell._typing import Array
 
 
 def groups(keys: Array) -> Iterator[tuple[Array, Array]]:
-    """Yield each distinct row of `keys`, with the increasing positions at which it stands."""
-    if not len(keys):
-        return
+    """Yield each distinct row of `keys`, with the positions at which it stands."""
     if (keys == keys[:1]).all():
-        yield keys[0], np.arange(len(keys))
+        if len(keys):
+            yield keys[0], np.arange(len(keys))
         return
     order = np.lexsort(keys.T)
-    sorted_keys = keys[order]
-    differs_from_previous = (sorted_keys[1:] != sorted_keys[:-1]).any(axis=1)
-    starts = 1 + np.flatnonzero(differs_from_previous)
+    ordered = keys[order]
+    starts = 1 + np.flatnonzero((ordered[1:] != ordered[:-1]).any(axis=1))
     # Each group is cut out only when it is asked for, since callers may stop after a few.
     for start, end in pairwise([0, *starts.tolist(), len(keys)]):
-        yield sorted_keys[start], order[start:end]
+        yield ordered[start], order[start:end]

@@ -23,13 +23,11 @@ class Stencil(NamedTuple):
     second: Array  #: (shapes, shapes, steps)
 
 
-class Nearby(NamedTuple):
+class NearbyShapes(NamedTuple):
     """L sets of shape values, of which the first is the one of interest."""
 
     values: list[Any]  #: of every shape: (L, cases or 1) if it is estimated, else a float
-    #: (D, L). From a function's values it gives the first of them, then the derivatives in the
-    #: working coordinates, then their flattened Hessian, as far as the order asked for.
-    weights: Array
+    weights: Array  #: (D, L), as in `Nearby`
 
 
 def _one_sided(family: Family, working: Array) -> tuple[bool, ...]:
@@ -39,21 +37,14 @@ def _one_sided(family: Family, working: Array) -> tuple[bool, ...]:
     return tuple([shape.link == "reciprocal" and value < _STEP for shape, value in pairs])
 
 
-def nearby(family: Family, working: Array, order: int) -> Nearby:
+def nearby_shapes(family: Family, working: Array, order: int) -> NearbyShapes:
     """Return the shape values on the `stencil`, all at once."""
     steps, weights = _centred(_one_sided(family, working), order)
     rest = iter(working[:, None] + steps)
     pairs = zip(family.shapes, family.values, strict=True)
-    return Nearby(
+    return NearbyShapes(
         [s.natural(next(rest)) if value is None else value for s, value in pairs], weights
     )
-
-
-def points(values: list[Any]) -> list[tuple[float, ...]]:
-    """Return the L sets of values in a `Nearby` of one case."""
-    if len(values) > 1:
-        values = list(np.broadcast_arrays(*values))
-    return list(zip(*[np.asarray(own).ravel().tolist() for own in values], strict=True)) or [()]
 
 
 @cache
@@ -87,21 +78,3 @@ def _stencil(one_sided: tuple[bool, ...]) -> Stencil:
         steps[at, [i, j]] = 1
         second[i, j, [2 * i, 2 * j, at]] = second[j, i, [2 * i, 2 * j, at]] = (-1, -1, 1)
     return Stencil(_STEP * steps[:, :, None], first / _STEP, second / _STEP**2)
-
-
-def log_generator(
-    family: Family, dim: int, u: Array, working: Array, order: int
-) -> tuple[Array, ...]:
-    """Return log g with two derivatives in u, then any in the shapes: s, ss and su."""
-    values = family.values_at(working)
-    value, slope, bend = family.slopes(dim, u, *values)
-    if not (order and len(working)):
-        return value, slope, bend
-    if (exact := family.shape_slopes(dim, u, *values)) is not None:
-        return value, slope, bend, exact[0][None], exact[1][None, None], exact[2][None]
-    steps, first, second = stencil(family, working)
-    moved = (family.values_at(working + step) for step in steps)
-    others = [family.slopes(dim, u, *own) for own in moved]
-    changes = np.array([other[0] - value for other in others])
-    slopes = np.array([other[1] - slope for other in others])
-    return value, slope, bend, first @ changes, second @ changes, first @ slopes

@@ -1,18 +1,40 @@
-"""The standard spherical law that a family has at one shape and one dimension."""
+"""The spherical law: the one interface through which every integral sees a density generator."""
 
 from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from bcell._typing import Array
 from bcell.families._gamma import LAGUERRE
 
 #: Beyond this radius a polynomial tail is a pure power, and soon its square overflows.
 POWER_RADIUS = 1e100
+#: Squared radii are kept below this, where a generator and its slopes are floats.
+LARGEST_SQUARE = 1e300
+#: A step of a smaller share of the radius would be lost in rounding.
+_LEAST_STEP = 1e-15
+#: Up to these log odds a tail probability is a float with all its digits.
+_LARGEST_ODDS = 690
+#: The square of a radius with this log is no float.
+_LARGEST_LOG_RADIUS = 355.0
+#: So many halvings narrow the range of a log radius to rounding.
+_HALVINGS = 60
+
+_NO_SHAPES = np.empty((0, 1))
+_ITSELF = np.ones((1, 1))
+
+
+def along_rows(values: Any, ndim: int) -> Any:
+    """Return a number, or values by row, arranged to broadcast against `ndim` axes, rows first."""
+    if isinstance(values, np.ndarray) and values.ndim < ndim:
+        return values.reshape(values.shape + (1,) * (ndim - values.ndim))
+    return values
 
 
 def log_sphere(dim: int) -> float:
@@ -43,17 +65,46 @@ class Tail(NamedTuple):
     rate: float = 0.0
 
 
+class LogDensity(NamedTuple):
+    """``log(c g(u))`` at n values of u, with derivatives in u and in the k estimated shapes."""
+
+    value: Array  #: (n,)
+    in_u: Array  #: (n,)
+    in_uu: Array  #: (n,)
+    #: With s for the working coordinates: the derivatives in s, (k, n); in s twice, (k, k, n);
+    #: and in s and u, (k, n). None if no shape is estimated, or at order 0.
+    in_shapes: tuple[Array, Array, Array] | None = None
+
+
+class Nearby(NamedTuple):
+    """A law at L sets of nearby shapes, for finite differences. The first set is its own."""
+
+    #: Its rows have two axes, (L, rows or 1). If no shape is estimated, it is the law itself.
+    law: Spherical
+    #: (D, L). From a function's L values it gives the first of them, then the derivatives in the
+    #: working coordinates, then their flattened Hessian, as far as the order asked for.
+    weights: Array
+
+
 class Spherical(ABC):
     """The law of ``Z`` with density ``c g(|Z|**2)`` in `dim` dimensions.
 
     Methods take and return float arrays of any shape, accept 0 and infinity, and keep
     their relative accuracy in the tails. ``R`` is the radius ``|Z|``.
+
+    The shapes of the generator g may differ by row, and rows then run along the first axis of
+    every argument. Some of the shapes may be estimated, and the law then has derivatives in their
+    working coordinates. The defaults here are for fixed shapes that all rows share.
     """
 
     dim: int
     tail: Tail
     #: The degrees of freedom of a standard t law, infinite for the normal: those SciPy has.
     student_df: float | None = None
+    #: Whether this is a scale mixture of normals whose margins cost no more than it does.
+    consistent = False
+    #: Whether the shapes differ by row.
+    varies = False
 
     @abstractmethod
     def log_density(self, u: Array) -> Array:
@@ -80,8 +131,25 @@ class Spherical(ABC):
         """Invert `radial_sf`."""
 
     @abstractmethod
+    def _marginal(self, dim: int) -> Spherical:
+        """Build the law of the first `dim` coordinates, which are not all."""
+
+    @cached_property
+    def _margins(self) -> dict[int, Spherical]:
+        return {}
+
     def marginal(self, dim: int) -> Spherical:
-        """Return the law of the first `dim` coordinates."""
+        """Return the law of the first `dim` coordinates. It is kept, with any tables it builds."""
+        if dim == self.dim:
+            return self
+        if dim not in self._margins:
+            self._margins[dim] = self._marginal(dim)
+        return self._margins[dim]
+
+    @property
+    def whole(self) -> Spherical:
+        """The law whose closed forms this one must integrate as a margin, or else itself."""
+        return self
 
     @abstractmethod
     def conditional(self, dim: int, q: float) -> Spherical:
@@ -116,9 +184,112 @@ class Spherical(ABC):
             out[far] = log_sphere(self.dim) + value + 0.5 * self.dim * np.log(u) + np.log(ratio)
             return np.where(r > capped, out - self.tail.index * np.log(r / capped), out)
 
+    def log_radius(self, odds: Array) -> Array:
+        """Return the log radii at which ``log(P(R <= r) / P(R > r))`` is `odds`, (n,)."""
+        tail = special.expit(-np.minimum(np.abs(odds), _LARGEST_ODDS))
+        upper = odds > 0
+        radius = np.empty(len(odds))
+        radius[upper] = self.radial_isf(tail[upper])
+        radius[~upper] = self.radial_ppf(tail[~upper])
+        with np.errstate(divide="ignore"):
+            logs = np.log(radius)
+        far = np.flatnonzero((odds > _LARGEST_ODDS) & (logs < _LARGEST_LOG_RADIUS))
+        if far.size:
+            low = logs[far]
+            high = np.full(len(far), _LARGEST_LOG_RADIUS)
+            for _ in range(_HALVINGS):
+                middle = 0.5 * (low + high)
+                short = -self.radial_logsf(np.exp(middle)) < odds[far]
+                low = np.where(short, middle, low)
+                high = np.where(short, high, middle)
+            logs[far] = high
+        return logs
+
+    @property
+    def tail_index(self) -> Array | float:
+        """The power with which each row's tail falls, infinite if it falls faster."""
+        return self.tail.index
+
+    @cached_property
+    def _median_radius(self) -> Array:
+        return np.asarray(self.radial_isf(np.array([0.5]))[0])
+
+    @property
+    def typical_radius(self) -> Any:
+        """The median radius or a guess at it: one number, or one for each row."""
+        return self._median_radius
+
+    def local_scale(self, q: Array, z: Array) -> Array:
+        """Return about how far beyond `z` the generator at ``q + z**2`` falls by a factor e.
+
+        With ``rate = 2 |g'(u) / g(u)|``, a step d lowers log g by about
+        ``rate (|z| d + d**2 / 2)``. The scale is no larger than the radius itself.
+        """
+        with np.errstate(all="ignore"):
+            u = q + z * z
+            u = np.clip(u, along_rows(self.typical_radius, np.ndim(u)) ** 2, LARGEST_SQUARE)
+            rate = 2 * np.abs(self.whole.slopes(u)[1])
+            scale = np.fmin(1 / (rate * np.abs(z) + np.sqrt(rate)), np.sqrt(u))
+        return np.asarray(np.maximum(scale, _LEAST_STEP * np.sqrt(u)))
+
     def mixing(self) -> Mixing | None:
-        """Return the mixing rule of a scale mixture of normals, or None for other laws."""
+        """Return the mixing rule of a scale mixture of normals, or None for other laws.
+
+        Shapes by row give a rule for each row, with the nodes along a new last axis, but only
+        for a mixture of a fixed number of normal laws.
+        """
         return None
+
+    def knots(self) -> Array | None:
+        """Return radii between which the generator is smooth, along a last axis after any rows.
+
+        The last of them holds all the mass. None, unless the law has them in closed form and
+        needs them, as a scale mixture of normals does not.
+        """
+        return None
+
+    # Shapes by row.
+
+    @property
+    def row_axes(self) -> tuple[int, ...]:
+        """The lengths of the axes along which the shapes differ: (rows,), or () if shared."""
+        return ()
+
+    @property
+    def shapes_by_row(self) -> Array:
+        """The natural values that tell the rows' laws apart, (rows, shapes), or (1, 0)."""
+        return _NO_SHAPES.T
+
+    def take(self, rows: Any) -> Spherical:
+        """Return the law of some rows, given a NumPy index into `row_axes` that leaves an axis."""
+        return self
+
+    def row(self, i: int) -> Spherical:
+        """Return the law of one row, with its shapes fixed."""
+        return self
+
+    def each_row(self) -> list[Spherical]:
+        """Return the law of each row with its shapes fixed, or the one law that all share."""
+        return [self]
+
+    # Estimated shapes.
+
+    @property
+    def working(self) -> Array:
+        """The working coordinates of the estimated shapes, (shapes, rows or 1)."""
+        return _NO_SHAPES
+
+    def at(self, working: Array) -> Spherical:
+        """Return this law at other `working` coordinates."""
+        return self
+
+    def nearby(self, order: int) -> Nearby:
+        """Return the laws and weights that give derivatives in the shapes, up to `order`."""
+        return Nearby(self, _ITSELF)
+
+    def derivatives(self, u: Array, order: int) -> LogDensity:
+        """Return `slopes` at `u`, (n,), and from order 1 the derivatives in the shapes too."""
+        return LogDensity(*self.slopes(u))
 
     def shape_slopes(self, u: Array) -> tuple[Array, Array, Array] | None:
         """Differentiate `log_density` in the working coordinate ``s`` of a single shape.
@@ -129,13 +300,13 @@ class Spherical(ABC):
 
     def cdf(self, z: Array) -> Array:
         """Return ``P(Z_1 <= z)``."""
-        line = self if self.dim == 1 else self.marginal(1)
+        line = self.marginal(1)
         beyond = 0.5 * line.radial_sf(np.abs(z))
         return np.where(z < 0, beyond, 1 - beyond)
 
     def ppf(self, q: Array) -> Array:
         """Invert `cdf`."""
-        line = self if self.dim == 1 else self.marginal(1)
+        line = self.marginal(1)
         radius = line.radial_isf(2 * np.minimum(q, 1 - q))
         return np.where(q < 0.5, -radius, radius)
 
@@ -176,7 +347,7 @@ class Scaled(Spherical):
     def radial_isf(self, q: Array) -> Array:
         return self.scale * self.law.radial_isf(q)
 
-    def marginal(self, dim: int) -> Spherical:
+    def _marginal(self, dim: int) -> Spherical:
         return Scaled(self.law.marginal(dim), self.scale)
 
     def conditional(self, dim: int, q: float) -> Spherical:

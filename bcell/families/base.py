@@ -6,14 +6,15 @@ import copy
 import math
 import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal, TypeVar
 
 import numpy as np
 
 from bcell._typing import Array
-from bcell.families._spherical import Mixing, Spherical
+from bcell.families._spherical import Spherical
 
 _F = TypeVar("_F", bound="Family")
 
@@ -115,8 +116,20 @@ class Family(ABC):
         self.values = tuple(s.checked(v) for s, v in zip(self.shapes, values, strict=True))
 
     @abstractmethod
-    def _law(self, dim: int, *values: float) -> Spherical:
-        """Return the law at these shape values."""
+    def _law(self, dim: int, *values: Any) -> Spherical:
+        """Return the law at these shape values. It must be cheap to build if there are any.
+
+        A value may be an array that broadcasts against the law's arguments. The law then need
+        offer only `slopes`, `shape_slopes`, `radial_sf` at finite radii, `mixing` and `knots`.
+        """
+
+    @cached_property
+    def _laws(self) -> dict[int, Spherical]:
+        """The laws built so far, by dimension. They keep their tables."""
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_laws": {}}
 
     def _set_values(self) -> list[float]:
         """Return the shape values, all of which must be set."""
@@ -130,7 +143,9 @@ class Family(ABC):
 
     def law(self, dim: int) -> Spherical:
         """Return the standard spherical law in `dim` dimensions."""
-        return self._law(dim, *self._set_values())
+        if dim not in self._laws:
+            self._laws[dim] = self._law(dim, *self._set_values())
+        return self._laws[dim]
 
     @property
     def estimated(self) -> tuple[Shape, ...]:
@@ -147,54 +162,9 @@ class Family(ABC):
         pairs = zip(self.shapes, self.values, strict=True)
         return [shape.natural(next(rest)) if value is None else value for shape, value in pairs]
 
-    def _by_law(
-        self, f: Callable[[Spherical, Array], Any], dim: int, x: Any, values: Sequence[Any]
-    ) -> Any:
-        """Return ``f(law, x)``, with one law for each distinct set of shape values."""
-        if not any(isinstance(value, np.ndarray) for value in values):
-            return f(self._law(dim, *values), np.asarray(x))
-        x, *columns = np.broadcast_arrays(x, *values)
-        table = np.column_stack([column.ravel() for column in columns])
-        distinct, group = np.unique(table, axis=0, return_inverse=True)
-        order = np.argsort(group.ravel())
-        cases = np.split(x.ravel()[order], np.bincount(group.ravel()).cumsum()[:-1])
-        laws = (self._law(dim, *own) for own in distinct.tolist())
-        found = np.concatenate(list(map(f, laws, cases)), axis=-1)
-        return found[..., np.argsort(order)].reshape(found.shape[:-1] + x.shape)
-
-    def slopes(self, dim: int, u: Array, *values: Any) -> tuple[Array, Array, Array]:
-        """Return the law's `slopes` at `u`, where each case may have its own shape values.
-
-        Each value is a float or an array that broadcasts against `u`. A family with a closed
-        form overrides this, to spare a law for each distinct case.
-        """
-        value, first, second = self._by_law(lambda law, x: law.slopes(x), dim, u, values)
-        return value, first, second
-
-    def radial_sf(self, dim: int, r: Any, *values: Any) -> Any:
-        """Return the law's `radial_sf` at finite radii, with shape values as for `slopes`."""
-        return self._by_law(lambda law, x: law.radial_sf(x), dim, r, values)
-
-    def mixing(self, *values: Any) -> Mixing | None:
-        """Return mixing rules for arrays of shape values, with the nodes along a new last axis.
-
-        None, unless the family is a mixture of a fixed number of normal laws.
-        """
-        return None
-
-    def knots(self, dim: int, *values: Any) -> Array | None:
-        """Return radii between which the generator is smooth, along a new last axis.
-
-        The last of them holds all the mass. None, unless the family has them in closed form and
-        needs them, as a scale mixture of normals does not.
-        """
-        return None
-
-    def shape_slopes(self, dim: int, u: Array, *values: Any) -> tuple[Array, Array, Array] | None:
-        """Return the law's `shape_slopes`, as `slopes` does, or None to have them differenced."""
-        if any(isinstance(value, np.ndarray) for value in values):
-            return None
-        return self._law(dim, *values).shape_slopes(u)
+    def slopes(self, dim: int, u: Array, *values: Any) -> tuple[Array, Array, Array]:  # TEMPORARY
+        """Return the law's `slopes` at `u`."""
+        return (self._law(dim, *values) if values else self.law(dim)).slopes(u)
 
     def log_scale(self, dim: int, *values: Any) -> Any:
         """Return the log of a typical size of one coordinate, smooth in the shape values.

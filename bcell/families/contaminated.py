@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,48 @@ from bcell.families._mixing.discrete import DiscreteMixtureLaw, tilted_moments
 from bcell.families._spherical import Mixing, Spherical
 from bcell.families.base import Family, Shape, label
 from bcell.families.normal import normal_sf
+
+
+class ContaminatedLaw(DiscreteMixtureLaw):
+    """A mixture of two normal laws, whose share and inflation may be arrays."""
+
+    def __init__(self, dim: int, share: Any, inflation: Any) -> None:
+        self.dim = dim
+        self._share = share
+        self._inflation = inflation
+
+    @cached_property
+    def _precisions(self) -> Array:  # type: ignore[override]
+        return np.array([1, 1 / self._inflation])
+
+    @cached_property
+    def _log_weights(self) -> Array:  # type: ignore[override]
+        return np.array([math.log1p(-self._share), math.log(self._share)])
+
+    def slopes(self, u: Array) -> tuple[Array, Array, Array]:
+        precision = 1 / self._inflation
+        least = np.minimum(precision, 1.0)
+        constant = -0.5 * self.dim * math.log(2 * math.pi)
+        shape = np.broadcast(self._share, precision).shape
+        heights, excess = np.empty((2, 2, *[1] * (np.ndim(u) - len(shape)), *shape))
+        heights[0] = constant + np.log1p(-self._share)
+        heights[1] = constant + np.log(self._share) + 0.5 * self.dim * np.log(precision)
+        excess[0] = 1 - least
+        excess[1] = precision - least
+        return tilted_moments(u, heights, excess, least)
+
+    def radial_sf(self, r: Array) -> Array:
+        narrow = normal_sf(self.dim, r)
+        wide = normal_sf(self.dim, r / self._inflation**0.5)
+        return np.asarray((1 - self._share) * narrow + self._share * wide)
+
+    def _marginal(self, dim: int) -> Spherical:
+        return ContaminatedLaw(dim, self._share, self._inflation)
+
+    def mixing(self) -> Mixing:
+        share, inflation = np.broadcast_arrays(self._share, self._inflation)
+        nodes = np.stack([np.ones(share.shape), inflation**-0.5], axis=-1)
+        return Mixing(nodes, np.stack([1 - share, share], axis=-1))
 
 
 class ContaminatedNormal(Family):
@@ -66,35 +109,8 @@ class ContaminatedNormal(Family):
         """The ratio of the two variances, or None if it is to be estimated."""
         return self.values[1]
 
-    def _law(self, dim: int, *values: float) -> Spherical:
-        share, inflation = values
-        log_weights = np.array([math.log1p(-share), math.log(share)])
-        return DiscreteMixtureLaw(dim, np.array([1, 1 / inflation]), log_weights)
-
-    def slopes(self, dim: int, u: Array, *values: Any) -> tuple[Array, Array, Array]:
-        """Return the log density and two derivatives in `u`, for any values in each case."""
-        share, precision = values[0], 1 / values[1]
-        least, constant = np.minimum(precision, 1.0), -0.5 * dim * math.log(2 * math.pi)
-        shape = np.broadcast(share, precision).shape
-        heights, excess = np.empty((2, 2, *[1] * (np.ndim(u) - len(shape)), *shape))
-        heights[0] = constant + np.log1p(-share)
-        heights[1] = constant + np.log(share) + 0.5 * dim * np.log(precision)
-        excess[0], excess[1] = 1 - least, precision - least
-        return tilted_moments(u, heights, excess, least)
-
-    def shape_slopes(self, dim: int, u: Array, *values: Any) -> None:
-        """Return None: two shapes are differenced."""
-
-    def radial_sf(self, dim: int, r: Any, *values: Any) -> Any:
-        """Return the radius's survival function, for any values in each case."""
-        share, inflation = values
-        return (1 - share) * normal_sf(dim, r) + share * normal_sf(dim, r / inflation**0.5)
-
-    def mixing(self, *values: Any) -> Mixing:
-        """Return the two components of each case."""
-        share, inflation = np.broadcast_arrays(*values)
-        nodes = np.stack([np.ones(share.shape), inflation**-0.5], axis=-1)
-        return Mixing(nodes, np.stack([1 - share, share], axis=-1))
+    def _law(self, dim: int, *values: Any) -> Spherical:
+        return ContaminatedLaw(dim, *values)
 
     def _identity(self) -> tuple[object, ...]:
         return self.name, self.abbreviation

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -130,27 +131,29 @@ class CustomGenerator(Family):
             raise TypeError(f"'log_g' is {log_g!r}, not a function. Give log g as a function of u.")
         self.name, self.abbreviation = label(name, "name"), label(abbreviation, "abbreviation")
         self._log_g, self._uses_dim = log_g, bool(uses_dim)
-        self._laws: dict[int, tuple[Spherical, float]] = {}
         _Generator(log_g, (1,) * self._uses_dim).scan()
 
-    def _built(self, dim: int) -> tuple[Spherical, float]:
-        if dim not in self._laws:
-            law, half = numeric_law(self._log_g, dim, *[dim] * self._uses_dim), np.array(0.5)
-            self._laws[dim] = law, math.log(law.radial_ppf(half) / NormalLaw(dim).radial_ppf(half))
-        return self._laws[dim]
-
     def _law(self, dim: int, *values: float) -> Spherical:
-        return self._built(dim)[0]
+        law = numeric_law(self._log_g, dim, *[dim] * self._uses_dim)
+        # Finding the median builds the tables, and so refuses a rough generator at once.
+        half = np.array(0.5)
+        self._log_scales[dim] = math.log(law.radial_ppf(half) / NormalLaw(dim).radial_ppf(half))
+        return law
+
+    @cached_property
+    def _log_scales(self) -> dict[int, float]:
+        return {}
 
     def log_scale(self, dim: int, *values: Any) -> float:
         """Return the log of the median radius, relative to that of the normal."""
-        return self._built(dim)[1]
+        self.law(dim)
+        return self._log_scales[dim]
 
     def _identity(self) -> tuple[object, ...]:
         return self.name, self.abbreviation, self._log_g, self._uses_dim
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_laws": {}}
+        return {**super().__getstate__(), "_log_scales": {}}
 
     def __repr__(self) -> str:
         function = getattr(self._log_g, "__name__", type(self._log_g).__name__)

@@ -122,7 +122,6 @@ class ScaleMixture(Family):
         super().__init__()
         self.name, self.abbreviation = label(name, "name"), label(abbreviation, "abbreviation")
         self._frozen = _checked_law(mixing) if probabilities is None else None
-        self._laws: dict[int, Spherical] = {}
         self._precision: Precision | None = None
         #: The values of a discrete law and their probabilities; None for a continuous one.
         self._atoms: list[list[float]] | None = None
@@ -136,11 +135,9 @@ class ScaleMixture(Family):
         self._log_scale = -0.5 * float(weights @ np.log(values))
 
     def _law(self, dim: int, *values: float) -> Spherical:
-        if self._atoms is not None and dim not in self._laws:
+        if self._atoms is not None:
             precisions, weights = np.array(self._atoms)
-            self._laws[dim] = DiscreteMixtureLaw(dim, precisions, np.log(weights))
-        if self._frozen is None:
-            return self._laws[dim]
+            return DiscreteMixtureLaw(dim, precisions, np.log(weights))
         self._precision = self._precision or Precision(self._frozen)
         return mixture_law(dim, self._precision, self._laws)
 
@@ -159,7 +156,7 @@ class ScaleMixture(Family):
         return self.name, self.abbreviation, law
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_laws": {}, "_precision": None}
+        return {**super().__getstate__(), "_precision": None}
 
     def __repr__(self) -> str:
         if self._atoms is None:

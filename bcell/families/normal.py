@@ -28,6 +28,7 @@ class NormalLaw(Spherical):
 
     tail = Tail(power=2.0, rate=0.5)
     student_df = math.inf
+    consistent = True
 
     def __init__(self, dim: int) -> None:
         self.dim = dim
@@ -55,7 +56,7 @@ class NormalLaw(Spherical):
     def radial_isf(self, q: Array) -> Array:
         return np.asarray(np.sqrt(2 * special.gammainccinv(self.dim / 2, q)))
 
-    def marginal(self, dim: int) -> Spherical:
+    def _marginal(self, dim: int) -> Spherical:
         return NormalLaw(dim)
 
     def conditional(self, dim: int, q: float) -> Spherical:
@@ -93,7 +94,3 @@ class Normal(Family):
 
     def _law(self, dim: int, *values: float) -> Spherical:
         return NormalLaw(dim)
-
-    def radial_sf(self, dim: int, r: Any, *values: Any) -> Any:
-        """Return the chi law's survival function."""
-        return normal_sf(dim, r)

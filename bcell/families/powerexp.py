@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,8 @@ from bcell.families.base import Family, Shape
 _SMALL = 1e-17
 #: The largest mean log radius at which the square of the largest likely radius is a float.
 _WIDEST = 150
+#: From this beta on, no dimension makes the law that wide.
+_SAFE_BETA = 0.1
 #: Values of the gamma variable between which twelve nodes integrate the generator. The last two
 #: grow with the gamma law's shape, so that the last holds all its mass.
 _LEVELS = np.append(np.exp([-34.0, -24, -16, -10, -6, -3, -1]), [1.5, 4, 9, 20, 42])
@@ -59,12 +61,22 @@ def _radial_sf(dim: int, r: Any, beta: Any) -> Array:
 class PowerExponentialLaw(Spherical):
     """The standard power exponential law. ``R**(2 beta) / 2`` is gamma."""
 
-    def __init__(self, dim: int, beta: float) -> None:
-        self.dim, self.beta = dim, beta
-        self.tail = Tail(power=2 * beta, rate=0.5)
-        self._shape = dim / (2 * beta)
-        self._profile = Profile(self._log_g, dim)
-        self._margins: dict[int, Spherical] = {}
+    def __init__(self, dim: int, beta: Any) -> None:
+        self.dim = dim
+        self.beta = beta
+
+    @property
+    def tail(self) -> Tail:  # type: ignore[override]
+        return Tail(power=2 * self.beta, rate=0.5)
+
+    @property
+    def _shape(self) -> Any:
+        """The shape of the gamma variable."""
+        return self.dim / (2 * self.beta)
+
+    @cached_property
+    def _profile(self) -> Profile:
+        return Profile(self._log_g, self.dim)
 
     def _log_g(self, x: Array) -> Array:
         return np.asarray(-0.5 * np.exp(2 * self.beta * x))
@@ -75,6 +87,23 @@ class PowerExponentialLaw(Spherical):
 
     def slopes(self, u: Array) -> tuple[Array, Array, Array]:
         return _slopes(self.dim, u, self.beta)
+
+    def shape_slopes(self, u: Array) -> tuple[Array, Array, Array]:
+        """Return the log density's derivatives in log beta, in it twice, and in it and `u`."""
+        shape = self._shape
+        slope = shape * (math.log(2) + special.psi(shape + 1))
+        bend = slope + shape * shape * special.zeta(2, shape + 1)
+        exponent = self.beta * np.log(u)
+        with np.errstate(over="ignore"):
+            half = -0.5 * np.exp(exponent)
+            rise = half * (1 + exponent)
+            return slope + half * exponent, rise * exponent - bend, rise * self.beta / u
+
+    def knots(self) -> Array:
+        """Return the radii at fixed values of the gamma variable."""
+        _check_spread(self.dim, float(np.min(self.beta)))
+        power = 0.5 / np.asarray(self.beta)[..., None]
+        return np.asarray((2 * (_LEVELS + _GROWTH * self.dim * power)) ** power)
 
     def radial_cdf(self, r: Array) -> Array:
         x, cdf = _gamma(self.dim, r, self.beta)
@@ -99,14 +128,10 @@ class PowerExponentialLaw(Spherical):
     def radial_isf(self, q: Array) -> Array:
         return self._radius(special.gammainccinv(self._shape, q), 1 - q)
 
-    def marginal(self, dim: int) -> Spherical:
-        if dim == self.dim:
-            return self
+    def _marginal(self, dim: int) -> Spherical:
         if self.beta == 1:
             return _cached_law(dim, 1.0)
-        if dim not in self._margins:
-            self._margins[dim] = MarginalLaw(self, self._profile, dim)
-        return self._margins[dim]
+        return MarginalLaw(self, self._profile, dim)
 
     def conditional(self, dim: int, q: float) -> Spherical:
         if q == 0 or self.beta == 1:
@@ -129,7 +154,7 @@ def _mean_log_radius(dim: int, beta: Any) -> Any:
 
 
 def _check_spread(dim: int, beta: float) -> None:
-    if _mean_log_radius(dim, beta) > _WIDEST:
+    if beta < _SAFE_BETA and _mean_log_radius(dim, beta) > _WIDEST:
         raise ValueError(
             f"'beta' is {beta:g}, so small that the law's spread overflows a float. "
             f"Use a larger value; 0.1 already gives very heavy tails."
@@ -169,35 +194,12 @@ class PowerExponential(Family):
         """The power, or None if it is to be estimated."""
         return self.values[0]
 
-    def _law(self, dim: int, *values: float) -> Spherical:
-        _check_spread(dim, values[0])
-        return _cached_law(dim, values[0])
-
-    def slopes(self, dim: int, u: Array, *values: Any) -> tuple[Array, Array, Array]:
-        """Return the log density and two derivatives in `u`, for any beta in each case."""
-        return _slopes(dim, u, values[0])
-
-    def shape_slopes(self, dim: int, u: Array, *values: Any) -> tuple[Array, Array, Array]:
-        """Return the log density's derivatives in log beta, in it twice, and in it and `u`."""
-        beta = values[0]
-        shape = dim / (2 * beta)
-        slope = shape * (math.log(2) + special.psi(shape + 1))
-        bend = slope + shape * shape * special.zeta(2, shape + 1)
-        exponent = beta * np.log(u)
-        with np.errstate(over="ignore"):
-            half = -0.5 * np.exp(exponent)
-            rise = half * (1 + exponent)
-            return slope + half * exponent, rise * exponent - bend, rise * beta / u
-
-    def radial_sf(self, dim: int, r: Any, *values: Any) -> Any:
-        """Return the radius's survival function, for any beta in each case."""
-        return _radial_sf(dim, r, values[0])
-
-    def knots(self, dim: int, *values: Any) -> Array:
-        """Return the radii at fixed values of the gamma variable."""
-        _check_spread(dim, float(np.min(values[0])))
-        power = 0.5 / np.asarray(values[0])[..., None]
-        return np.asarray((2 * (_LEVELS + _GROWTH * dim * power)) ** power)
+    def _law(self, dim: int, *values: Any) -> Spherical:
+        (beta,) = values
+        if isinstance(beta, np.ndarray):
+            return PowerExponentialLaw(dim, beta)
+        _check_spread(dim, beta)
+        return _cached_law(dim, beta)
 
     def log_scale(self, dim: int, *values: Any) -> Any:
         """Return the log of the radius's geometric mean, relative to that of the normal."""

@@ -57,9 +57,15 @@ def _radial_sf(dim: int, r: Any, q: Any) -> Any:
 class SlashLaw(Inverted):
     """The standard slash law, whose generator is ``J((dim + q) / 2, u / 2)``."""
 
-    def __init__(self, dim: int, q: float) -> None:
-        self.dim, self.q = dim, q
-        self.tail = Tail(index=q)
+    consistent = True
+
+    def __init__(self, dim: int, q: Any) -> None:
+        self.dim = dim
+        self.q = q
+
+    @property
+    def tail(self) -> Tail:  # type: ignore[override]
+        return Tail(index=self.q)
 
     def log_density(self, u: Array) -> Array:
         generator = log_laplace((self.dim + self.q) / 2, 0.5 * u)
@@ -89,14 +95,16 @@ class SlashLaw(Inverted):
             np.log(self.radial_cdf(r) / self.radial_sf(r)) + self.dim * np.minimum(x - floor, 0)
         )
 
-    def marginal(self, dim: int) -> Spherical:
-        return self if dim == self.dim else SlashLaw(dim, self.q)
+    def _marginal(self, dim: int) -> Spherical:
+        return SlashLaw(dim, self.q)
 
     def conditional(self, dim: int, q: float) -> Spherical:
         power = self.q + self.dim - dim
         return _TiltedSlash(SlashLaw(dim, power), q) if q else SlashLaw(dim, power)
 
-    def mixing(self) -> Mixing:
+    def mixing(self) -> Mixing | None:
+        if isinstance(self.q, np.ndarray):
+            return None
         # y = -log t is exponential. The integrands are analytic in a strip about its axis, so
         # a panel needs nodes in proportion to the digits that its share of the mass calls for.
         q = self.q
@@ -125,8 +133,8 @@ class _TiltedSlash(ConditionalLaw):
         super().__init__(law, law.dim, q)
         self._power = law.q
 
-    def marginal(self, dim: int) -> Spherical:
-        return self if dim == self.dim else _TiltedSlash(SlashLaw(dim, self._power), self._q)
+    def _marginal(self, dim: int) -> Spherical:
+        return _TiltedSlash(SlashLaw(dim, self._power), self._q)
 
     def conditional(self, dim: int, q: float) -> Spherical:
         return SlashLaw(self.dim, self._power).conditional(dim, self._q + q)
@@ -179,18 +187,8 @@ class Slash(Family):
         """The tail index, or None if it is to be estimated."""
         return self.values[0]
 
-    def _law(self, dim: int, *values: float) -> Spherical:
-        return NormalLaw(dim) if values[0] > _NORMAL else SlashLaw(dim, values[0])
-
-    def slopes(self, dim: int, u: Array, *values: Any) -> tuple[Array, Array, Array]:
-        """Return the log density and two derivatives in `u`, for any q in each case."""
-        if isinstance(values[0], np.ndarray):
-            return _slopes(dim, u, np.minimum(values[0], _NORMAL))
-        return self._law(dim, *values).slopes(u)
-
-    def shape_slopes(self, dim: int, u: Array, *values: Any) -> None:
-        """Return None: the incomplete gamma function has no closed derivative in its shape."""
-
-    def radial_sf(self, dim: int, r: Any, *values: Any) -> Any:
-        """Return the radius's survival function, for any q in each case."""
-        return _radial_sf(dim, r, np.minimum(values[0], _NORMAL))
+    def _law(self, dim: int, *values: Any) -> Spherical:
+        (q,) = values
+        if isinstance(q, np.ndarray):
+            return SlashLaw(dim, np.minimum(q, _NORMAL))
+        return NormalLaw(dim) if q > _NORMAL else SlashLaw(dim, q)

@@ -177,9 +177,16 @@ class StudentLimit(NormalLaw):
 class StudentLaw(Spherical):
     """The standard t law. ``R**2 / (R**2 + df)`` is beta with shapes ``dim / 2, df / 2``."""
 
-    def __init__(self, dim: int, df: float) -> None:
-        self.dim, self.df, self.student_df = dim, df, df
-        self.tail = Tail(index=df)
+    consistent = True
+
+    def __init__(self, dim: int, df: Any) -> None:
+        self.dim = dim
+        self.df = df
+        self.student_df = df
+
+    @property
+    def tail(self) -> Tail:  # type: ignore[override]
+        return Tail(index=self.df)
 
     def log_density(self, u: Array) -> Array:
         return np.asarray(_log_density(self.dim, u, self.df))
@@ -195,7 +202,8 @@ class StudentLaw(Spherical):
         return np.where(r > POWER_RADIUS, 1 - self.radial_sf(r), inside)
 
     def radial_sf(self, r: Array) -> Array:
-        return np.asarray(_radial_sf(self.dim, r, self.df))
+        sf: Array = _radial_sf(self.dim, r, _at_most(self.df, _NORMAL))
+        return sf
 
     def _radius(self, share: Array, rest: Array) -> Array:
         with np.errstate(divide="ignore", over="ignore"):
@@ -222,14 +230,16 @@ class StudentLaw(Spherical):
         with np.errstate(all="ignore"):
             return np.where(q < at_edge, edge * (at_edge / q) ** (1 / self.df), near)
 
-    def marginal(self, dim: int) -> Spherical:
+    def _marginal(self, dim: int) -> Spherical:
         return StudentLaw(dim, self.df)
 
     def conditional(self, dim: int, q: float) -> Spherical:
         df = self.df + self.dim - dim
         return Scaled(StudentLaw(dim, df), math.sqrt((self.df + q) / df))
 
-    def mixing(self) -> Mixing:
+    def mixing(self) -> Mixing | None:
+        if isinstance(self.df, np.ndarray):
+            return None
         # x = log t has density exp(df (x - expm1(2x) / 2)), analytic in a strip, so the
         # trapezoidal rule converges geometrically. The ends leave out less than exp(-36).
         df = self.df
@@ -283,19 +293,8 @@ class StudentT(Family):
         """The degrees of freedom, or None if they are to be estimated."""
         return self.values[0]
 
-    def _law(self, dim: int, *values: float) -> Spherical:
-        return StudentLimit(dim) if values[0] > _NORMAL else StudentLaw(dim, values[0])
-
-    def slopes(self, dim: int, u: Array, *values: Any) -> tuple[Array, Array, Array]:
-        """Return the log density and two derivatives in `u`, for any df in each case."""
-        return _slopes(dim, u, _at_most(values[0], _INFINITE))
-
-    def shape_slopes(self, dim: int, u: Array, *values: Any) -> tuple[Array, Array, Array]:
-        """Return the log density's derivatives in ``tau``, in it twice, and in it and `u`."""
-        if not isinstance(values[0], np.ndarray) and values[0] > _NORMAL:
-            return StudentLimit(dim).shape_slopes(u)
-        return _shape_slopes(dim, u, _at_most(values[0], _INFINITE))
-
-    def radial_sf(self, dim: int, r: Any, *values: Any) -> Any:
-        """Return the radius's survival function, for any df in each case."""
-        return _radial_sf(dim, r, _at_most(values[0], _NORMAL))
+    def _law(self, dim: int, *values: Any) -> Spherical:
+        (df,) = values
+        if isinstance(df, np.ndarray):
+            return StudentLaw(dim, np.minimum(df, _INFINITE))
+        return StudentLimit(dim) if df > _NORMAL else StudentLaw(dim, df)

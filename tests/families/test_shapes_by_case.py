@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from bcell.families import ContaminatedNormal, Family, PowerExponential, Slash, StudentT
+from bcell.families import ContaminatedNormal, PowerExponential, Slash, StudentT
+from bcell.families._varying import law_at, law_by_row
 
 INDICES = [0.1, 0.7, 2, 9, 33, 34, 120, 999, 1001, 1e5, 1e12, 1e300, np.inf]
 CASES = [
@@ -26,21 +27,45 @@ def crossed(values, count):
 @pytest.mark.parametrize(("family", "values"), CASES, ids=lambda x: getattr(x, "name", ""))
 def test_closed_forms_agree_with_each_law(family, values, dim, count):
     u, values = crossed(values, count)
-    found = family.slopes(dim, u, *values)
-    for own, expected in zip(found, Family.slopes(family, dim, u, *values), strict=True):
-        assert_allclose(own, expected, rtol=1e-12, atol=1e-13)
-    tails = family.radial_sf(dim, u**0.5, *values)
-    assert_allclose(tails, Family.radial_sf(family, dim, u**0.5, *values), rtol=1e-11, atol=1e-17)
-    for i in range(0, len(u), 1 + count // 4):
-        floats = [float(own[i]) for own in values]
-        one = family.slopes(dim, float(u[i]), *floats)
-        assert_allclose(one, np.array(found)[:, i], rtol=1e-12, atol=1e-13)
-        assert_allclose(family.radial_sf(dim, float(u[i]) ** 0.5, *floats), tails[i], rtol=1e-11)
+    law = law_by_row(family, dim, np.column_stack(values))
+    found, tails = np.array(law.slopes(u)), law.radial_sf(u**0.5)
+    for start, each in zip(range(0, len(u), count), law.each_row()[::count], strict=True):
+        rows = slice(start, start + count)
+        assert_allclose(found[:, rows], each.slopes(u[rows]), rtol=1e-12, atol=1e-13)
+        assert_allclose(tails[rows], each.radial_sf(u[rows] ** 0.5), rtol=1e-11, atol=1e-17)
+        for i in range(start, start + count, 1 + count // 4):
+            assert_allclose(each.slopes(float(u[i])), found[:, i], rtol=1e-12, atol=1e-13)
+            assert_allclose(each.radial_sf(float(u[i]) ** 0.5), tails[i], rtol=1e-11)
+
+
+def with_shape(family, dim, values):
+    return law_by_row(family, dim, values[:, None])
+
+
+def test_contaminated_normal_against_scipy():
+    u, (share, inflation) = crossed(CASES[3][1], 7)
+    law = law_by_row(ContaminatedNormal(), 1, np.column_stack([share, inflation]))
+    r, weights = u**0.5, np.array([1 - share, share])
+    parts = stats.norm(scale=[np.ones(len(u)), inflation**0.5])
+    assert_allclose(np.exp(law.log_density(u)), (weights * parts.pdf(r)).sum(axis=0), rtol=1e-11)
+    assert_allclose(law.radial_sf(r), 2 * (weights * parts.sf(r)).sum(axis=0), rtol=1e-11)
+
+
+@pytest.mark.parametrize("working", [[0.25], [0.1, 0.25, 0.5]], ids=["shared", "by row"])
+def test_a_margin_has_derivatives_in_the_estimated_shape(working):
+    tau, u, step = np.array(working), np.array([0.3, 2.0, 9.0]), 1e-5
+    law = law_at(StudentT(), 3, tau[None]).marginal(1)
+    up, down = (stats.t.logpdf(u**0.5, 1 / (tau + sign * step)) for sign in (1, -1))
+    assert_allclose(law.derivatives(u, 1).in_shapes[0][0], (up - down) / (2 * step), rtol=1e-6)
+    nearby, weights = law.nearby(1)
+    assert_allclose((weights @ nearby.log_density(u[None]))[1], (up - down) / (2 * step), rtol=1e-6)
 
 
 def test_t_against_scipy():
     u, (df,) = crossed([INDICES[:9]], 7)
-    assert_allclose(StudentT().slopes(1, u, df)[0], stats.t.logpdf(u**0.5, df), rtol=1e-12)
+    assert_allclose(
+        with_shape(StudentT(), 1, df).slopes(u)[0], stats.t.logpdf(u**0.5, df), rtol=1e-12
+    )
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3, 6])
@@ -50,12 +75,12 @@ def test_shape_slopes_against_differences(family, values, dim):
     for u in 0.01, 0.9, 3.0, 12.0:
         natural = np.array(values[0], float)
         working, cases = np.array([shape.working(x) for x in natural]), np.full(len(natural), u)
-        found = np.array(family.shape_slopes(dim, cases, natural))
+        found = np.array(with_shape(family, dim, natural).shape_slopes(cases))
         nearby = [shape.natural(working + k * step) for k in range(3)]
         table = [
             [
-                (own := family.slopes(dim, cases, x))[0],
-                family.shape_slopes(dim, cases, x)[0],
+                (own := with_shape(family, dim, x).slopes(cases))[0],
+                with_shape(family, dim, x).shape_slopes(cases)[0],
                 own[1],
             ]
             for x in nearby
@@ -63,5 +88,5 @@ def test_shape_slopes_against_differences(family, values, dim):
         changes = np.tensordot([-1.5, 2, -0.5], table, 1) / step
         assert_allclose(found, changes, rtol=1e-6, atol=1e-6)
         for x, expected in zip(natural.tolist(), found.T, strict=True):
-            one = np.ravel(family.shape_slopes(dim, cases[:1], x))
+            one = np.ravel(family.with_values([x]).law(dim).shape_slopes(cases[:1]))
             assert_allclose(one, expected, rtol=1e-11, atol=1e-11)

@@ -7,8 +7,9 @@ from scipy import special, stats
 
 from bcell import families
 from bcell._probability.box.log_probability import log_slice
-from bcell._probability.box.records import Box, Generator
+from bcell._probability.box.records import Box
 from bcell._probability.box.with_derivatives import log_box_density
+from bcell.families._varying import law_at
 
 FAMILIES = {
     "normal": (families.Normal(), []),
@@ -20,7 +21,8 @@ FAMILIES = {
 }
 
 
-def boxes(o, m, shapes, count=6, varying=False):
+def boxes(o, m, name, count=6, varying=False):
+    family, shapes = FAMILIES[name]
     rng = np.random.default_rng(10 * o + m)
     a = rng.standard_normal((count, o + m, o + m + 2))
     cov = a @ a.swapaxes(1, 2)
@@ -30,17 +32,20 @@ def boxes(o, m, shapes, count=6, varying=False):
     lower[kind % 3 == 0], upper[kind < 2] = -np.inf, np.inf
     shapes = np.array([shapes]) + (0.03 * np.arange(count)[:, None] if varying else 0)
     corr = cov / sd[:, None] / sd[:, :, None]
-    return Box(rng.standard_normal((count, o)), lower, upper, corr, np.zeros(count), shapes)
+    law = law_at(family, o + m, shapes.T)
+    return Box(rng.standard_normal((count, o)), lower, upper, corr, np.zeros(count), law)
 
 
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.parametrize(("o", "m"), [(0, 1), (2, 1), (0, 2), (1, 2), (0, 3), (1, 3)])
 def test_against_the_frozen_laws(name, o, m):
     family, shapes = FAMILIES[name]
-    box = boxes(o, m, shapes, 3 if m > 2 else 8, varying=True)
-    found = log_box_density(box, Generator(family, o + m), 0)
+    box = boxes(o, m, name, 3 if m > 2 else 8, varying=True)
+    found = log_box_density(box, 0)
     for i, value in enumerate(found.value):
-        law = family.with_values(family.values_at(box.shapes[[i]].T)).law(o + m)
+        law = family.with_values(
+            family.values_at(box.law.working[:, [i]] if shapes else box.law.working)
+        ).law(o + m)
         low, high = (np.r_[np.zeros(o), x[i]][None] for x in (box.lower, box.upper))
         expected = log_slice(law, box.corr[i], low, high, np.zeros(1), range(o), box.seen[[i]])
         assert_allclose(value, expected[0], rtol=0, atol=2e-7)
@@ -79,21 +84,21 @@ def test_far_thin_and_many_against_one_factor_quadrature(seen, lower, upper, df)
     seen, lower, upper = (np.array(x, float) for x in (seen, lower, upper))
     loadings = np.array([0.7, -0.5, 0.8, 0.3, 0.6, -0.2, 0.4])[: len(seen) + len(lower)]
     corr = np.outer(loadings, loadings) + np.diag(1 - loadings**2)
-    box = Box(seen[None], lower[None], upper[None], corr[None], np.zeros(1), np.empty((1, 0)))
-    family = families.StudentT(df) if df < np.inf else families.Normal()
-    found = log_box_density(box, Generator(family, len(loadings)), 0).value[0]
+    law = (families.StudentT(df) if df < np.inf else families.Normal()).law(len(loadings))
+    box = Box(seen[None], lower[None], upper[None], corr[None], np.zeros(1), law)
+    found = log_box_density(box, 0).value[0]
     assert_allclose(found, one_factor(loadings, seen, lower, upper, df), rtol=0, atol=1e-6)
 
 
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.parametrize(("o", "m"), [(2, 0), (0, 1), (3, 1), (0, 2), (2, 2), (1, 3), (0, 4)])
 def test_derivatives_against_differences(name, o, m):
-    family, shapes = FAMILIES[name]
+    family = FAMILIES[name][0]
     if m > 3 and not family.consistent:
         with pytest.raises(ValueError, match="allows 3"):
-            log_box_density(boxes(o, m, shapes), Generator(family, m), 0)
+            log_box_density(boxes(o, m, name), 0)
         return
-    box = boxes(o, m, shapes, 1 if m > 2 and not family.consistent else 6, varying=m % 2)
+    box = boxes(o, m, name, 1 if m > 2 and not family.consistent else 6, varying=m % 2)
     j, k = np.triu_indices(o + m, 1)
 
     def at(step, order):
@@ -101,8 +106,9 @@ def test_derivatives_against_differences(name, o, m):
         corr = box.corr.copy()
         corr[:, j, k] = corr[:, k, j] = corr[:, j, k] + pairs
         ends = box.lower + lower, box.upper + upper
-        moved = Box(box.seen + seen, *ends, corr, box.held + 0.4 + held, box.shapes + own)
-        return log_box_density(moved, Generator(family, o + m + 1), order)
+        law = law_at(family, o + m + 1, box.law.working + own[:, None])
+        moved = Box(box.seen + seen, *ends, corr, box.held + 0.4 + held, law)
+        return log_box_density(moved, order)
 
     here = at(np.zeros(box.size), 2)
     for direction in np.random.default_rng(0).standard_normal((2, box.size)):

@@ -8,6 +8,7 @@ from scipy import stats
 from bcell import families
 from bcell._probability.orthant.dispatch import probability
 from bcell._probability.orthant.log_mass import Rule, log_mass
+from bcell.families._varying import law_at
 
 #: Each family, with a range of the working coordinate of each estimated shape.
 FAMILIES = {
@@ -37,7 +38,7 @@ def test_each_row_has_the_mass_of_its_own_law(name, m, dim, shared):
     family, ranges = FAMILIES[name]
     limits, corr, shapes = rows_of(m, ranges, 8, shared)
     limits[0, -1] = np.inf
-    found = log_mass(limits, corr, family, dim, shapes, 0, Rule()).value
+    found = log_mass(limits, corr, law_at(family, dim, shapes), 0, Rule()).value
     for i, h in enumerate(limits.T):
         at = 0 if shared else i
         law = family.with_values(family.values_at(shapes[:, [at]])).law(dim)
@@ -46,7 +47,7 @@ def test_each_row_has_the_mass_of_its_own_law(name, m, dim, shared):
 
 def test_two_walls_against_scipy():
     limits, corr, shapes = rows_of(2, [], 20)
-    found = log_mass(limits, corr, families.Normal(), 2, shapes, 0, Rule()).value
+    found = log_mass(limits, corr, law_at(families.Normal(), 2, shapes), 0, Rule()).value
     pairs = zip(limits.T, corr.T, strict=True)
     expected = [stats.multivariate_normal.cdf(h, cov=c, abseps=1e-10) for h, c in pairs]
     assert_allclose(np.exp(found), expected, rtol=0, atol=1e-8)
@@ -64,7 +65,7 @@ def test_derivatives_against_differences(name, m, count):
         own = corr.copy()
         own[j, k] = own[k, j] = corr[j, k] + step[m : m + len(j)]
         moved = shapes + step[m + len(j) :]
-        return log_mass(limits + step[:m], own, family, m, moved, order, Rule())
+        return log_mass(limits + step[:m], own, law_at(family, m, moved), order, Rule())
 
     steps = 1e-5 * np.eye(m + len(j) + len(shapes))[:, :, None]
     here, sides = at(0 * steps[0], 2), [(at(step, 1), at(-step, 1)) for step in steps]

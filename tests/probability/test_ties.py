@@ -7,15 +7,14 @@ from scipy import special
 
 from bcell import families
 from bcell._probability.box.log_probability import log_box, log_slice
-from bcell._probability.box.records import Box, Generator
+from bcell._probability.box.records import Box
 from bcell._probability.box.with_derivatives import log_box_density, most_unseen
 from bcell._probability.orthant.by_row import orthants
 from bcell._probability.orthant.dispatch import orthant
 from bcell._probability.orthant.log_mass import Rule, log_mass
-from bcell._probability.row_laws import VaryingLaw
+from bcell.families._varying import law_at, law_by_row
 
 INF = np.inf
-NO_SHAPES = np.empty((1, 0))
 #: Each family with the working coordinates of its estimated shapes.
 MIXTURES = {
     "normal": (families.Normal(), []),
@@ -32,8 +31,8 @@ def correlations(loadings):
     return np.outer(loadings, loadings) + np.diag(1 - loadings**2)
 
 
-def one_box(seen, lower, upper, corr, shapes=NO_SHAPES):
-    return Box(seen[None], lower[None], upper[None], corr[None], np.zeros(1), shapes)
+def one_box(seen, lower, upper, corr, law):
+    return Box(seen[None], lower[None], upper[None], corr[None], np.zeros(1), law)
 
 
 def near_zero(m):
@@ -57,14 +56,14 @@ def test_an_orthant_at_the_centre_is_the_same_in_every_family(family, loadings, 
     upper = near_zero(m)
     lower = np.full(upper.shape, -INF)
     found = [
-        log_mass(upper.T, corr[:, :, None], family, m, NO_SHAPES.T, 0, Rule()).value,
-        log_mass(abs(upper.T), corr[:, :, None], family, m, NO_SHAPES.T, 0, Rule()).value,
+        log_mass(upper.T, corr[:, :, None], family.law(m), 0, Rule()).value,
+        log_mass(abs(upper.T), corr[:, :, None], family.law(m), 0, Rule()).value,
         log_box(family.law(m), corr, upper, -lower, np.zeros(3)),
     ]
     if m <= most_unseen(family):
         for ends in (lower, upper), (upper, -lower):
-            box = Box(upper[:, :0], *ends, np.array([corr] * 3), np.zeros(3), NO_SHAPES)
-            found.append(log_box_density(box, Generator(family, m), 0).value)
+            box = Box(upper[:, :0], *ends, np.array([corr] * 3), np.zeros(3), family.law(m))
+            found.append(log_box_density(box, 0).value)
     assert_allclose(np.exp(found), expected, rtol=0, atol=1e-7 if m > 2 else 1e-10)
 
 
@@ -74,10 +73,10 @@ def test_sheppards_formula_and_its_derivatives(family, rho):
     slope = 1 / (2 * np.pi * np.sqrt(1 - rho**2) * chance)
     expected = np.log(chance), slope, slope * rho / (1 - rho**2) - slope**2
     corr = np.array([[1, rho], [rho, 1]])
-    box = one_box(np.empty(0), np.full(2, -INF), np.zeros(2), corr)
-    logs = log_box_density(box, Generator(family, 2), 2)
+    box = one_box(np.empty(0), np.full(2, -INF), np.zeros(2), corr, family.law(2))
+    logs = log_box_density(box, 2)
     assert_allclose([logs.value[0], logs.gradient[0, 4], logs.hessian[0, 4, 4]], expected, 1e-8)
-    mass = log_mass(np.zeros((2, 1)), corr[:, :, None], family, 2, NO_SHAPES.T, 2, Rule())
+    mass = log_mass(np.zeros((2, 1)), corr[:, :, None], family.law(2), 2, Rule())
     assert_allclose([mass.value[0], mass.gradient[2, 0], mass.hessian[2, 2, 0]], expected, 1e-8)
 
 
@@ -162,13 +161,15 @@ def test_special_positions_against_quadrature(name, o, m):
         found = log_slice(law, corr, low, high, np.zeros(1), range(o), seen[None])
         assert_close(found, expected, loose)
         if m <= most_unseen(family):
-            box = one_box(seen, lower, upper, corr, shapes[None])
-            value, _, (gradient,), (hessian,) = log_box_density(box, Generator(family, p), 2)
+            box = one_box(seen, lower, upper, corr, law_at(family, p, shapes[:, None]))
+            value, _, (gradient,), (hessian,) = log_box_density(box, 2)
             d = np.concatenate([d_seen, d_lower, d_upper, d_corr, [0], d_shapes])
             bend = d @ hessian @ d + gradient[p + m :][: len(j)] @ dd_corr
             assert_close((value, gradient @ d, bend), expected, loose)
         if not o and (lower == -INF).all():
-            mass = log_mass(upper[:, None], corr[:, :, None], family, p, shapes[:, None], 2, Rule())
+            mass = log_mass(
+                upper[:, None], corr[:, :, None], law_at(family, p, shapes[:, None]), 2, Rule()
+            )
             gradient, hessian = mass.gradient[:, 0], mass.hessian[:, :, 0]
             d = np.concatenate([d_upper, d_corr, d_shapes])
             bend = d @ hessian @ d + gradient[m:][: len(j)] @ dd_corr
@@ -183,8 +184,9 @@ def test_a_thin_side_is_its_width_times_a_density(name, m, low, high):
     loadings = np.full(m, 0.6)
     lower, upper = np.array([low, -INF])[:m], np.array([high, 0])[:m]
     expected = by_quadrature(name, upper[:1], lower[1:], upper[1:], loadings, shapes)
-    box = one_box(np.empty(0), lower, upper, correlations(loadings), np.array([shapes]))
-    found = log_box_density(box, Generator(family, m), 0).value
+    law = law_at(family, m, np.array([shapes]).T)
+    box = one_box(np.empty(0), lower, upper, correlations(loadings), law)
+    found = log_box_density(box, 0).value
     assert_allclose(found, expected + np.log(high - low), rtol=0, atol=1e-8)
 
 
@@ -194,8 +196,8 @@ def test_a_side_without_width_holds_nothing(family, m):
     lower, upper = np.full((4, m), -INF), np.zeros((4, m))
     lower[:, 0] = upper[:, 0] = [0, 1, INF, -INF]
     assert_array_equal(log_box(family.law(m), corr, lower, upper, np.zeros(4)), -INF)
-    box = Box(upper[:, :0], lower, upper, np.array([corr] * 4), np.zeros(4), NO_SHAPES)
-    logs = log_box_density(box, Generator(family, m), 2)
+    box = Box(upper[:, :0], lower, upper, np.array([corr] * 4), np.zeros(4), family.law(m))
+    logs = log_box_density(box, 2)
     assert_array_equal(logs.value, -INF)
     assert not logs.gradient.any() and not logs.hessian.any()
 
@@ -204,14 +206,14 @@ def test_a_side_without_width_holds_nothing(family, m):
 def test_no_rows_give_no_results(family, m):
     limits, corr, pairs = np.empty((0, m)), np.empty((0, m, m)), m * (m - 1) // 2
     assert orthant(limits, corr, [family.law(m)], order=2).hessian.shape == (0, *[m + pairs] * 2)
-    mass = log_mass(limits.T, corr.T, family, m, np.empty((0, 0)), 2, Rule())
+    mass = log_mass(limits.T, corr.T, family.law(m), 2, Rule())
     assert mass.hessian.shape == (m + pairs, m + pairs, 0)
     for o in range(max(m - most_unseen(family), 0), m):
-        box = Box(limits[:, :o], limits[:, o:], limits[:, o:], corr, np.empty(0), NO_SHAPES)
-        assert log_box_density(box, Generator(family, m), 2).hessian.shape == (0, *[box.size] * 2)
+        box = Box(limits[:, :o], limits[:, o:], limits[:, o:], corr, np.empty(0), family.law(m))
+        assert log_box_density(box, 2).hessian.shape == (0, *[box.size] * 2)
     laws = [family.law(m)]
     if family.shapes:
-        laws.append(VaryingLaw(family, np.empty((0, len(family.shapes))), m, m))
+        laws.append(law_by_row(family, m, np.empty((0, len(family.shapes)))))
     for law in laws:
         assert log_box(law, corr, limits, limits, np.empty(0)).shape == (0,)
         assert orthants(limits, corr, law)[0].shape == (0,)

@@ -14,7 +14,6 @@ from bcell._distributions.batch import POWER, Batch
 from bcell._distributions.moments.means import log_average, why_infinite
 from bcell._distributions.moments.variances import relative_variances
 from bcell._distributions.quantiles import quantile
-from bcell._probability.row_laws import local_scale
 from bcell._probability.sampled import importance
 from bcell._probability.sampled.unfolding import unfold
 from bcell._typing import Array
@@ -39,7 +38,7 @@ def _in_plane(batch: Batch, f: Weight) -> float:
     def inner(_: Array, first: Array) -> Array:
         z = np.clip(batch.standard(first[:, None], [0])[:, 0], -POWER, POWER)
         nearest = np.clip(rho * z, *ends)
-        step = spread * local_scale(batch.law, z * z, (nearest - rho * z) / spread)
+        step = spread * batch.law.local_scale(z * z, (nearest - rho * z) / spread)
         step *= -1 if power < 0 else 1
         near, far = (batch.point((nearest + a * step)[:, None], [1])[:, 0] for a in (0.3, 1.3))
         width = np.maximum(np.abs(far - near), 1e-12 * np.abs(near) + 1e-300)

@@ -22,13 +22,11 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy import special
 
 from bcell._distributions.batch import Batch
 from bcell._distributions.rowwise.pole import pole
 from bcell._probability.box.log_probability import log_slice
 from bcell._probability.correlation import split, times
-from bcell._probability.row_laws import VaryingLaw, local_scale, pick
 from bcell._typing import Array
 from bcell._util.interpolation import interpolated
 from bcell._util.quadrature import FAR, log_difference, outwards
@@ -38,12 +36,6 @@ from bcell.families._spherical import Spherical
 _THIN = 1e-15
 #: A difference of two tails loses two digits where it is this share of them.
 _CLOSE = 0.01
-#: Up to these log odds a tail probability is a float with all its digits.
-_LARGEST_ODDS = 690
-#: The square of a radius with this log is no float.
-_LARGEST_LOG_RADIUS = 355.0
-#: So many halvings narrow the range of a log radius to rounding.
-_HALVINGS = 60
 #: What the quadrature of a margin is asked for, each of whose values is itself an integral.
 _OF_MARGIN = 1e-6
 
@@ -77,7 +69,7 @@ def joint_scores(whole: Batch, keep: list[int], t: Array) -> tuple[Array, Array]
     # Where even the log of the tail overflows, the walls make no difference to the distance.
     distances, rows = np.where(odds > 0, plain, 0), np.flatnonzero(np.isfinite(odds))
     if len(rows):
-        logs = _shared(_log_radius, pick(batch.law, rows), odds[rows])
+        logs = _shared(_log_radius, batch.law.take(rows), odds[rows])
         with np.errstate(over="ignore"):
             distances[rows] = np.exp(2 * logs)
     return distances, odds
@@ -85,7 +77,7 @@ def joint_scores(whole: Batch, keep: list[int], t: Array) -> tuple[Array, Array]
 
 def _shared(f: Callable[[Spherical, Array], Array], law: Spherical, x: Array) -> Array:
     """Return ``f(law, x)``, by interpolation if all rows have the same law."""
-    if isinstance(law, VaryingLaw):
+    if law.varies:
         return f(law, x)
     points = x.reshape(len(x), -1)
     return interpolated(lambda at: f(law, at.reshape(-1, *x.shape[1:]))[:, None], points)[:, 0]
@@ -127,13 +119,13 @@ def _log_up_to_wall(law: Spherical, cases: Array, log_room: Array) -> Array:
     ends = np.column_stack([cases[:, :2], cases[:, 2] + np.logaddexp(0, log_room)])
     walled = ends[:, 2] < math.log(FAR)
     rows = np.append(np.arange(len(cases)), np.flatnonzero(walled))
-    tails = _shared(_log_after, pick(law, rows), np.vstack([cases, ends[walled]]))
+    tails = _shared(_log_after, law.take(rows), np.vstack([cases, ends[walled]]))
     whole, cut = tails[: len(cases)], np.full(len(cases), -np.inf)
     cut[walled] = tails[len(cases) :]
     out = log_difference(whole, cut)
     # The error of a log grows with its size, and with it the gap that a difference needs.
     close = cut > whole - _CLOSE * (1 - _CLOSE * np.minimum(whole, 0))
-    law, log_reach = pick(law, close), cases[close, 2]
+    law, log_reach = law.take(close), cases[close, 2]
     out[close] = _log_mass(law, cases[close], np.exp(log_reach), log_reach + log_room[close])
     return out
 
@@ -156,14 +148,14 @@ def _log_mass(
     def density(rows: Array, x: Array) -> Array:
         t = np.maximum(start[rows] + x, 0)
         u = q[rows] + (t - foot[rows]) ** 2
-        along = margin(rows, t) if margin else pick(law, rows).log_density(u)
+        along = margin(rows, t) if margin else law.take(rows).log_density(u)
         return np.asarray(along + (law.dim - 1) * np.log(t))
 
     tolerance = [_OF_MARGIN] if margin else []
     with np.errstate(over="ignore", divide="ignore"):
         # A generator can have a cusp, which is best met at the start of a panel.
         peak = np.clip(foot - start, 0, np.exp(log_length))
-        scale = local_scale(law, q, start + peak - foot)
+        scale = law.local_scale(q, start + peak - foot)
         used = np.clip(log_length, np.log(_THIN * np.minimum(scale, start)), math.log(FAR))
         logs = outwards(density, np.zeros(len(start)), np.exp(used), peak, scale, *tolerance)
     return np.asarray(logs + np.minimum(log_length - used, 0))
@@ -188,18 +180,4 @@ def _radial_log_odds(law: Spherical, r: Array) -> Array:
 
 def _log_radius(law: Spherical, odds: Array) -> Array:
     """Invert `_radial_log_odds`, in logs."""
-    if isinstance(law, VaryingLaw):
-        return law.log_radius(odds)
-    tail, upper = special.expit(-np.minimum(np.abs(odds), _LARGEST_ODDS)), odds > 0
-    radius = np.empty(len(odds))
-    radius[upper], radius[~upper] = law.radial_isf(tail[upper]), law.radial_ppf(tail[~upper])
-    with np.errstate(divide="ignore"):
-        out = np.log(radius)
-    if (far := np.flatnonzero((odds > _LARGEST_ODDS) & (out < _LARGEST_LOG_RADIUS))).size:
-        low, high = out[far], np.full(len(far), _LARGEST_LOG_RADIUS)
-        for _ in range(_HALVINGS):
-            middle = 0.5 * (low + high)
-            short = -law.radial_logsf(np.exp(middle)) < odds[far]
-            low, high = np.where(short, middle, low), np.where(short, high, middle)
-        out[far] = high
-    return out
+    return law.log_radius(odds)

@@ -20,9 +20,10 @@ from bcell._distributions.rowwise import quantile_slopes as tangent
 from bcell._distributions.rowwise import shared_work as sharing
 from bcell._distributions.sampling.exact import draw
 from bcell._probability.correlation import groups
-from bcell._probability.row_laws import VaryingLaw, marginal, varies
+from bcell._probability.row_laws import varies
 from bcell._typing import Array
 from bcell._util.progress import working
+from bcell.families._varying import law_by_row
 from bcell.families.base import Family
 
 #: A shape beyond this is the normal limit of a family, whose tails are no longer polynomial.
@@ -86,7 +87,7 @@ class RowLaws:
         lmbda, corr = _shared(self.lmbda, 1), _shared(self.corr, 2)
         law = self._family(0).law(p)
         if self.shapes is not None and _shared(np.minimum(self.shapes, _NORMAL), 1).ndim > 1:
-            law = VaryingLaw(self.family, self.shapes, p, p)
+            law = law_by_row(self.family, p, self.shapes)
         scale = np.atleast_2d(_shared(self.scale, 1))
         if lmbda.ndim > 1 or varies(law, corr):
             scale = np.broadcast_to(scale, (n, p))
@@ -285,12 +286,13 @@ class RowLaws:
     def case_weights(self, y: Array) -> Array:
         """Return ``-2 g'(u) / g(u)`` at the `mahalanobis` distances u, (n,)."""
         u = np.clip(self.mahalanobis(y), 1e-100, 1e150)
-        values = self.family.values if self.shapes is None else self.shapes.T
-        return np.asarray(-2 * self.family.slopes(len(self.centre), u, *values)[1])
+        p = len(self.centre)
+        law = self.family.law(p) if self.shapes is None else law_by_row(self.family, p, self.shapes)
+        return np.asarray(-2 * law.slopes(u)[1])
 
     def radial_ppf(self, q: Array, dim: int) -> Array:
         """Return the quantile of the untruncated radius in `dim` responses, at one level a row."""
-        return self.map(lambda batch, q: marginal(batch.law, dim).radial_ppf(q), (), q)
+        return self.map(lambda batch, q: batch.law.marginal(dim).radial_ppf(q), (), q)
 
     def joint_scores(
         self, y: Array, responses: Sequence[int] | None = None

@@ -17,7 +17,6 @@ import numpy as np
 
 from bcell._distributions.batch import Batch
 from bcell._probability.correlation import block, times
-from bcell._probability.row_laws import marginal
 from bcell._typing import Array
 from bcell._util.quadrature import FAR
 
@@ -40,7 +39,7 @@ def pole(batch: Batch) -> Array:
         return np.zeros((1, batch.p))
     sign = -np.sign(np.atleast_2d(batch.lmbda)[0, walled])
     h = np.clip(np.minimum(-batch.walls[0], batch.walls[1])[:, walled], 0, FAR)
-    line = marginal(batch.law, 1)
+    line = batch.law.marginal(1)
     # A wall that cuts off a share of the mass moves the median inwards by half that share.
     shifts = line.radial_ppf(0.5 * line.radial_sf(h))
     corr = block(batch.corr, walled) * np.outer(sign, sign)

@@ -11,8 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bcell._probability.orthant.by_row import by_shapes, working_shapes
+from bcell._probability.orthant.by_row import by_shapes
 from bcell._typing import Array
+from bcell.families._spherical import Spherical
+from bcell.families._varying import law_by_row
 from bcell.families.base import Family
 from bcell.transform import from_log, to_log
 
@@ -33,6 +35,14 @@ class Form(NamedTuple):
     shapes: Array | None
 
     @property
+    def law(self) -> Spherical:
+        """The spherical law of the rows."""
+        p = len(self.centre)
+        return (
+            self.family.law(p) if self.shapes is None else law_by_row(self.family, p, self.shapes)
+        )
+
+    @property
     def sign(self) -> Array:
         """The factors that turn every wall to the upper side."""
         return np.where(self.lmbda > 0, -1.0, 1.0)
@@ -47,7 +57,7 @@ class Form(NamedTuple):
         """Return the walls, the correlations turned by `sign` and any working shapes, by row."""
         j, k = np.triu_indices(len(self.centre), 1)
         parts = [self.walls, self.corr[..., j, k] * sign[:, j] * sign[:, k]]
-        parts += [] if self.shapes is None else [working_shapes(self.family, self.shapes)]
+        parts += [] if self.shapes is None else [self.law.working.T]
         return np.hstack([np.broadcast_to(part, (len(sign), part.shape[1])) for part in parts])
 
     def standard(self, t: Array) -> Array:
@@ -70,10 +80,11 @@ def slopes(form: Form, t: Array) -> Array:
     c, corr = sign[:, :, None] * form.standard(t), form.corr * sign[:, None] * sign[:, :, None]
     corr = corr[0] if len(corr) == 1 else corr
     h = np.broadcast_to(np.where(form.lmbda == 0, np.inf, form.walls), t.shape[:2])
+    law = form.law
 
     def gradient(limits: Array) -> Array:
         """Return the slopes of the log of an orthant's probability."""
-        table = by_shapes(limits, corr, form.family, p, form.shapes, 1)[0]
+        table = by_shapes(limits, corr, law, 1)[0]
         return np.asarray(table[:, 1:] / table[:, :1])
 
     whole = gradient(h)

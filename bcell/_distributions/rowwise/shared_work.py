@@ -11,7 +11,6 @@ import numpy as np
 from bcell._distributions.batch import Batch
 from bcell._distributions.quantiles import quantiles
 from bcell._probability.correlation import groups
-from bcell._probability.row_laws import marginal
 from bcell._typing import Array
 from bcell._util.interpolation import interpolated
 
@@ -85,7 +84,7 @@ def conditioned(batch: Batch, given: list[int], t: Array) -> list[tuple[Array, B
     if not given:
         return [(np.arange(len(t)), weighed(batch))]
     batch = batch.given(given, t)
-    remote = np.abs(marginal(batch.law, len(given)).log_density(batch.q)) > _REMOTE
+    remote = np.abs(batch.law.marginal(len(given)).log_density(batch.q)) > _REMOTE
     near = [] if remote.all() else [(np.flatnonzero(~remote), batch.take(np.flatnonzero(~remote)))]
     return near + [(i, batch.take(i).alone()) for i in np.argwhere(remote)]
 

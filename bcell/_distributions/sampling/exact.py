@@ -56,7 +56,7 @@ def _by_rejection(batch: Batch, count: int, mass: Array, rng: np.random.Generato
             out[todo[: len(z)]], todo = z, todo[len(z) :]
         else:
             rows = np.repeat(todo, min(int(1 / mass[todo].mean()), 1 + _BLOCK // len(todo)) or 1)
-            z = times(pick(batch.law, rows).sample(len(rows), rng), pick(root, rows))
+            z = times(batch.law.take(rows).sample(len(rows), rng), pick(root, rows))
             inside = ((z > low[rows]) & (z < high[rows])).all(axis=1)
             served, first = np.unique(rows[inside], return_index=True)
             out[served], todo = z[inside][first], np.setdiff1d(todo, served, assume_unique=True)

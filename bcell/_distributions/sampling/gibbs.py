@@ -11,7 +11,6 @@ from scipy import special
 from bcell._distributions.batch import Batch
 from bcell._distributions.quantiles import quantile
 from bcell._distributions.sampling.exact import uniform
-from bcell._probability.row_laws import local_scale
 from bcell._typing import Array
 from bcell.families._spherical import Spherical
 
@@ -76,7 +75,7 @@ def conditional_quantile(law: Spherical, q: float, low: float, high: float, u: f
 def _by_panels(law: Spherical, q: float, low: float, high: float, u: float) -> float:
     """Fit polynomials to the density of v, where ``z = start + scale * sinh(v)``, and invert."""
     start = min(max(0.0, low), high)
-    scale = float(local_scale(law, np.array([q]), np.array([start]))[0])
+    scale = float(law.local_scale(np.array([q]), np.array([start]))[0])
     first, last = math.asinh((low - start) / scale), math.asinh((high - start) / scale)
     if not first < last:
         return start

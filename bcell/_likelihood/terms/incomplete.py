@@ -17,9 +17,10 @@ from bcell._likelihood.parameters.layout import Layout
 from bcell._likelihood.parameters.predictors import Derivatives, Parameters
 from bcell._likelihood.terms.observed import NO_ROUNDING, added_to_u
 from bcell._likelihood.terms.standardized import Standardized, standardize, walls
-from bcell._probability.box.records import Box, Generator, Logs
-from bcell._probability.box.with_derivatives import log_box_density
+from bcell._probability.box.records import Box, Logs
+from bcell._probability.box.with_derivatives import TooManyLimitsError, log_box_density
 from bcell._typing import Array
+from bcell.families._varying import law_at
 
 #: The most numbers in the Hessians of one block of cases.
 _ENTRIES = 1_000_000
@@ -40,9 +41,8 @@ def by_count(layout: Layout, lower: Array, upper: Array) -> Iterator[Array]:
 
 def _smoothed(box: Box, layout: Layout, cusp_rounding: float, order: int) -> Logs:
     """Return the logs with a share of the typical u added to u, which so moves with the shapes."""
-    added, first, second = (part.T for part in added_to_u(layout, box.shapes.T, cusp_rounding))
-    generator = Generator(layout.family, layout.p)
-    logs = log_box_density(box._replace(held=box.held + added), generator, order)
+    added, first, second = (part.T for part in added_to_u(layout, box.law.working, cusp_rounding))
+    logs = log_box_density(box._replace(held=box.held + added), order)
     # The shapes are the last arguments, and what is held in u stands just before them.
     count = len(layout.shapes)
     at = -1 - count
@@ -97,10 +97,17 @@ class IncompleteTerm:
         rows, corr = np.arange(len(at))[:, None], layout.matrix(parameters.correlation).T
         corr = corr[rows[:, None] % len(corr), at[:, :, None], at[:, None]]
         values, upper = z.T[rows, at], z.T[rows, layout.p + self._ranged.searchsorted(at[:, o:])]
-        box = Box(values[:, :o], values[:, o:], upper, corr, np.zeros(len(at)), parameters.shape.T)
-        if self._cusp_rounding == NO_ROUNDING:
-            return log_box_density(box, Generator(layout.family, layout.p), order)
-        return _smoothed(box, layout, self._cusp_rounding, order)
+        law = law_at(layout.family, layout.p, parameters.shape)
+        box = Box(values[:, :o], values[:, o:], upper, corr, np.zeros(len(at)), law)
+        try:
+            if self._cusp_rounding == NO_ROUNDING:
+                return log_box_density(box, order)
+            return _smoothed(box, layout, self._cusp_rounding, order)
+        except TooManyLimitsError as error:
+            raise ValueError(
+                f"A case has {error.count} responses that are censored, missing or zero, and the "
+                f"{layout.family.name} family allows {error.most}."
+            ) from None
 
     @cached_property
     def _places(self) -> tuple[Array, Array, dict[str, slice]]:

@@ -16,6 +16,7 @@ from bcell._probability.orthant.dispatch import is_exact
 from bcell._probability.orthant.log_mass import LogMass, Rule, log_mass
 from bcell._typing import Array
 from bcell._util.interpolation import interpolated
+from bcell.families._varying import law_at
 
 #: Beyond about this distance a wall's derivatives are interpolated in its reciprocal. An error
 #: in those for the distance itself would be magnified without end as lambda nears 0.
@@ -100,7 +101,8 @@ def _log_mass(
     rows = max(limits.shape[1], corr.shape[2], parameters.shape.shape[1])
     if limits.shape[1] < rows:
         limits = limits.repeat(rows, axis=1)
-    return log_mass(limits, corr, layout.family, layout.p, parameters.shape, order, rule)
+    law = law_at(layout.family, layout.p, parameters.shape)
+    return log_mass(limits, corr, law, order, rule)
 
 
 def _interpolated(

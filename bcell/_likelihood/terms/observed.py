@@ -11,7 +11,9 @@ from bcell._likelihood.parameters.layout import Layout
 from bcell._likelihood.parameters.predictors import Derivatives, Parameters
 from bcell._likelihood.terms.standardized import standardize
 from bcell._typing import Array
-from bcell.families._differences import log_generator, nearby
+from bcell.families._differences import nearby_shapes
+from bcell.families._spherical import LogDensity
+from bcell.families._varying import law_at
 
 #: Added to every u, so that a generator's slopes are finite at the very centre.
 NO_ROUNDING = 1e-100
@@ -51,7 +53,7 @@ def added_to_u(layout: Layout, shape: Array, cusp_rounding: float) -> tuple[Arra
     `shape` is (shapes, n or 1), and the results are (n,), (shapes, n) and (shapes, shapes, n).
     """
     family, count = layout.family, len(shape)
-    values, weights = nearby(family, shape, 2)
+    values, weights = nearby_shapes(family, shape, 2)
     typical = np.exp(2 * family.log_scale(layout.p, *values))
     rows = weights @ np.broadcast_to(cusp_rounding * typical, (weights.shape[1], shape.shape[1]))
     return rows[0], rows[1 : 1 + count], rows[1 + count :].reshape(count, count, shape.shape[1])
@@ -59,25 +61,26 @@ def added_to_u(layout: Layout, shape: Array, cusp_rounding: float) -> tuple[Arra
 
 def _generator(
     layout: Layout, u: Array, shape: Array, cusp_rounding: float, order: int
-) -> tuple[Array, ...]:
+) -> LogDensity:
     """Return log g with two derivatives in u, then those in the shapes: s, ss and su."""
     family, p = layout.family, layout.p
     typical = np.exp(2 * family.log_scale(p, *family.values_at(shape)))
     smoothed = u * (u >= _AT_CENTRE * typical) + cusp_rounding * typical
-    value, slope, bend, *in_shape = log_generator(family, p, smoothed, shape, order)
-    if cusp_rounding == NO_ROUNDING or not in_shape:
-        return value, slope, bend, *in_shape
+    logs = law_at(family, p, shape).derivatives(smoothed, order)
+    if cusp_rounding == NO_ROUNDING or logs.in_shapes is None:
+        return logs
+    value, slope, bend, _ = logs
 
     # The amount m that is added to u moves with the shapes. With L for log g, and subscripts for
     # derivatives, the chain rule gives
     #     s:   L_s + L_u m_s
     #     su:  L_su + L_uu m_s
     #     st:  L_st + L_su m_t + (L_tu + L_uu m_t) m_s + L_u m_st.
-    first, second, mixed = in_shape  # (shapes, n), (shapes, shapes, n), (shapes, n)
+    first, second, mixed = logs.in_shapes  # (shapes, n), (shapes, shapes, n), (shapes, n)
     _, m_s, m_st = added_to_u(layout, shape, cusp_rounding)
     total_mixed = mixed + bend * m_s
     total_second = second + mixed[:, None] * m_s + m_s[:, None] * total_mixed + slope * m_st
-    return value, slope, bend, first + slope * m_s, total_second, total_mixed
+    return LogDensity(value, slope, bend, (first + slope * m_s, total_second, total_mixed))
 
 
 def density(
@@ -95,7 +98,7 @@ def density(
     residuals = log_y - parameters.log_nu
     points = standardize(residuals, parameters, order)
     u, v, precision, half_log_det = distances(layout, parameters, points.z)
-    value, slope, bend, *in_shape = _generator(layout, u, parameters.shape, cusp_rounding, order)
+    value, slope, bend, in_shape = _generator(layout, u, parameters.shape, cusp_rounding, order)
     log_jacobian = np.add.reduce(parameters.lmbda * residuals - parameters.log_scale)
     term = Derivatives(value + log_jacobian - half_log_det)
     if not order:

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bcell._probability.row_laws import VaryingLaw, marginal, pick
 from bcell._typing import Array
 from bcell._util.quadrature import FAR, log_integral
 from bcell.families._spherical import Spherical
@@ -72,16 +71,16 @@ def log_rectangle(
 ) -> tuple[Array, Array]:
     """Return `log_box` in two dimensions, and whether cancellation has left it accurate."""
     # A varying law integrates each tail that underflows, which is wasted on a negligible one.
-    underflows = isinstance(law, VaryingLaw) and law.dim == 2
+    underflows = law.varies and law.dim == 2
 
     def beyond(rows: Array, radius: Array) -> Array:
         if underflows:
             with np.errstate(divide="ignore"):
-                return np.log(pick(law, rows).radial_sf(radius))
+                return np.log(law.take(rows).radial_sf(radius))
         if law.dim == 2:
             return law.radial_logsf(radius)
         # Integrating a generator over a plane, outside a circle, gives a marginal generator.
-        return marginal(pick(law, rows), law.dim - 2).log_density(q[rows] + radius * radius)
+        return law.take(rows).marginal(law.dim - 2).log_density(q[rows] + radius * radius)
 
     count, pieces = len(low), sides(rho, low, high)
     logs = pieces.integrals(beyond)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from bcell._probability.row_laws import local_scale
 from bcell._typing import Array
 from bcell._util.quadrature import outwards
 from bcell.families._numeric.laws import ConditionalLaw
@@ -27,6 +26,6 @@ class Held(ConditionalLaw):
         def density(_: Array, x: Array) -> Array:
             return np.asarray(self.log_density(x * x) + (self.dim - 1) * np.log(x))
 
-        scale = local_scale(self._parent, np.array(self._q), start)
+        scale = self._parent.local_scale(np.array(self._q), start)
         logs = outwards(density, start, start + 1e12 * scale, start, scale, 1e-8)
         return np.asarray(np.exp(np.minimum(logs + log_sphere(self.dim), 0))).reshape(np.shape(r))

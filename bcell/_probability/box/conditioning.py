@@ -26,7 +26,7 @@ def conditioned(box: Box, order: int, rule: Rule) -> Logs:
     sd = np.sqrt(variances)
     limits = [(ends - centre) / sd for ends in (box.lower, box.upper)]
     corr, held = dispersion / sd[:, None] / sd[:, :, None], box.held + np.abs(taken[:, m, m])
-    inner = Box(box.seen[:, :0], limits[0], limits[1], corr, held, box.shapes)
+    inner = Box(box.seen[:, :0], limits[0], limits[1], corr, held, box.law)
     found = rule(inner, order)
     found = found._replace(value=found.value - 0.5 * log_det)
     if not order:
@@ -48,7 +48,7 @@ def conditioned(box: Box, order: int, rule: Rule) -> Logs:
     jacobian[:, targets[:, None], entries] = (
         left[:, :, j] * right[:, :, k] + left[:, :, k] * right[:, :, j]
     )
-    passed = np.arange(-1 - box.shapes.shape[1], 0)
+    passed = np.arange(-1 - len(box.law.working), 0)
     jacobian[:, np.r_[: 2 * m, inner.size + passed], np.r_[o : o + 2 * m, passed]] = 1
     precision = np.zeros((rows, p + 1, p + 1))
     precision[:, :o, :o] = inverse

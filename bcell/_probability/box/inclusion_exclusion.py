@@ -11,11 +11,10 @@ from itertools import product
 
 import numpy as np
 
-from bcell._probability.box.records import Box, Generator, Logs
+from bcell._probability.box.records import Box, Logs, log_density
 from bcell._probability.orthant.mixing_grid import Averages, Grid
 from bcell._probability.orthant.scale_mixture import mixture
 from bcell._typing import Array
-from bcell.families._differences import nearby, points
 
 #: The absolute error of an orthant's probability, as measured; its bound is 100 times as much.
 _ERROR = 1e-13
@@ -27,9 +26,9 @@ _REACH, _NO_WEIGHT = 9.0, 1e-17
 class _Tilted:
     """The mixing laws of some rows, and their derivatives in the held length and the shapes."""
 
-    def __init__(self, box: Box, generator: Generator, order: int) -> None:
-        family, held = generator.family, generator.dim - box.lower.shape[1]
-        distinct, group = np.unique(box.shapes, axis=0, return_inverse=True)
+    def __init__(self, box: Box, order: int) -> None:
+        held = box.law.dim - box.lower.shape[1]
+        distinct, group = np.unique(box.law.working.T, axis=0, return_inverse=True)
         self._group = np.broadcast_to(group.ravel(), box.held.shape)
         self._place, self._order = np.zeros(len(box.held), dtype=int), order
         #: For each distinct shape: the stencil's weights, and its laws' nodes and tilted weights.
@@ -37,8 +36,8 @@ class _Tilted:
         self.log_total, self.least = np.empty((2, len(box.held)))
         for i, shapes in enumerate(distinct):
             rows = np.flatnonzero(self._group == i)
-            values, differences = nearby(family, shapes[:, None], order)
-            rules = [family.with_values(point).law(1).mixing() for point in points(values)]
+            nearby, differences = box.law.at(shapes[:, None]).nearby(order)
+            rules = [law.mixing() for law in nearby.each_row()]
             logs = [
                 (t, np.log(w) + held * np.log(t) - 0.5 * box.held[rows, None] * t * t)
                 for t, w in filter(None, rules)
@@ -84,10 +83,10 @@ class _Tilted:
         return np.stack(rows, axis=1)
 
 
-def by_corners(box: Box, generator: Generator, order: int) -> Logs:
+def by_corners(box: Box, order: int) -> Logs:
     """Return the logs for a box in which every coordinate has a finite limit."""
-    (count, m), tilted = box.lower.shape, _Tilted(box, generator, order)
-    (j, k), extra = np.triu_indices(m, 1), 1 + box.shapes.shape[1]
+    (count, m), tilted = box.lower.shape, _Tilted(box, order)
+    (j, k), extra = np.triu_indices(m, 1), 1 + len(box.law.working)
     # Each coordinate is turned so that its interval lies in the lower tail, where it cancels least.
     turned = box.lower > -box.upper
     sign, reach = np.where(turned, -1.0, 1.0), _REACH / tilted.least[:, None]
@@ -124,8 +123,8 @@ def by_corners(box: Box, generator: Generator, order: int) -> Logs:
     out.value[:] = tilted.log_total + np.log(total)
     for values in out[1:]:
         values /= total.reshape(-1, *[1] * (values.ndim - 1))
-    if (held := generator.dim - m) > 0:
+    if (held := box.law.dim - m) > 0:
         # Far enough out, the tilted law leaves the range of the mixing rule.
-        exact = Generator(generator.family, held).log(box.held, box.shapes)
+        exact = log_density(box.law.marginal(held), box.held, 0).value
         out.error[:] += np.abs(tilted.log_total - exact)
     return out.from_moments()

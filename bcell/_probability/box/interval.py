@@ -12,10 +12,12 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from bcell._probability.box.records import Box, Generator, Logs, Rule, outer
+from bcell._probability.box.records import Box, Logs, Rule, log_density, outer
 from bcell._typing import Array
 from bcell._util.quadrature import Nodes, log_difference, nodes_for
-from bcell.families._differences import stencil
+from bcell.families._spherical import Spherical
+from bcell.families._varying import law_by_row
+from bcell.families.student import StudentT
 
 #: What the quadrature is asked for: of the generator itself, and of an inner integral.
 EXACT, _NESTED = 1e-11, 1e-8
@@ -76,14 +78,13 @@ def at_limits(out: Logs, box: Box, k: int, rule: Rule) -> None:
             out.hessian[rows[:, None], at, places] = out.hessian[rows[:, None], places, at] = slopes
 
 
-def integrated(box: Box, generator: Generator, order: int, rule: Rule | None = None) -> Logs:
+def integrated(box: Box, order: int, rule: Rule | None = None) -> Logs:
     """Integrate over the first coordinate. `rule` is for the rest, if there are any."""
     m, low, high = box.lower.shape[1], box.lower[:, 0], box.upper[:, 0]
     start = np.clip(0, low, high)
 
     def alone(rows: Array, x: Array, order: int) -> Logs:
-        shapes = box.shapes if len(box.shapes) == 1 else box.shapes[rows]
-        return generator.logs(box.held[rows] + x * x, shapes, order)
+        return log_density(box.law.take(rows), box.held[rows] + x * x, order)
 
     def nested(rows: Array, x: Array, order: int) -> Logs:
         assert rule is not None
@@ -91,7 +92,7 @@ def integrated(box: Box, generator: Generator, order: int, rule: Rule | None = N
         return found._replace(gradient=found.gradient[:, 1:], hessian=found.hessian[:, 1:, 1:])
 
     f, tolerance = (alone, EXACT) if rule is None else (nested, _NESTED)
-    scale = generator.scale(box.held, start, box.shapes)
+    scale = box.law.local_scale(box.held, start)
     nodes = nodes_for(lambda rows, x: f(rows, x, 0).value, low, high, start, scale, tolerance)
     inside, out = (
         under_integral(f, nodes, box.size - 2, order),
@@ -103,18 +104,18 @@ def integrated(box: Box, generator: Generator, order: int, rule: Rule | None = N
         out.gradient[:, rest] = inside.gradient
         if order == 2:
             out.hessian[:, rest[:, None], rest] = inside.moments
-        at_limits(out, box, 0, rule or (lambda face, order: _at_point(face, generator, order)))
+        at_limits(out, box, 0, rule or _at_point)
     return out.from_moments()
 
 
-def _at_point(box: Box, generator: Generator, order: int) -> Logs:
+def _at_point(box: Box, order: int) -> Logs:
     """Return the logs, to first order at most, for one coordinate that is seen."""
-    found = generator.logs(box.held + box.seen[:, 0] ** 2, box.shapes, order)
+    found = log_density(box.law, box.held + box.seen[:, 0] ** 2, order)
     in_x = 2 * box.seen * found.gradient[:, :1]
     return found._replace(gradient=np.hstack([in_x, found.gradient]))
 
 
-def normal(box: Box, generator: Generator, order: int) -> Logs:
+def normal(box: Box, order: int) -> Logs:
     """Return `integrated` for one coordinate of the normal law, in closed form."""
     ends, log_root = np.hstack([box.lower, box.upper]), 0.5 * math.log(2 * math.pi)
     # The difference is taken within the smaller tail.
@@ -122,7 +123,7 @@ def normal(box: Box, generator: Generator, order: int) -> Logs:
     tail = special.log_ndtr(high)
     chance = log_difference(tail, special.log_ndtr(low))
     out = Logs.empty(len(ends), box.size, order)
-    out.value[:] = chance - 0.5 * box.held - (generator.dim - 1) * log_root
+    out.value[:] = chance - 0.5 * box.held - (box.law.dim - 1) * log_root
     if order:
         shares = np.array([-1, 1]) * np.exp(-0.5 * ends * ends - log_root - chance[:, None])
         out.gradient[:] = np.column_stack([shares, np.full(len(ends), -0.5)])
@@ -130,54 +131,55 @@ def normal(box: Box, generator: Generator, order: int) -> Logs:
         out.hessian[:, :2, :2] = -outer(shares)
         out.hessian[:, [0, 1], [0, 1]] -= np.where(shares, ends * shares, 0)
     if (rows := np.flatnonzero(chance < tail + math.log(_THIN_SHARE))).size:
-        out.fill(rows, integrated(box.take(rows), generator, order))
+        out.fill(rows, integrated(box.take(rows), order))
     return out
 
 
-def student(box: Box, generator: Generator, order: int) -> Logs:
+def student(box: Box, order: int) -> Logs:
     """Return `integrated` for one coordinate of the t law, which given the rest is a t again."""
-    family, held = generator.family, generator.dim - 1
+    law, held = box.law, box.law.dim - 1
     ends = np.hstack([box.lower, box.upper])
     low, high = np.where(box.lower > -box.upper, -ends[:, ::-1], ends).T
 
-    def tails(working: Array) -> tuple[Array, Array]:
-        df = np.broadcast_to(family.values_at(working)[0], low.shape)
+    def tails(law: Spherical) -> tuple[Array, Array]:
+        df = np.broadcast_to(law.student_df, low.shape)
         shrink, both = np.sqrt((1 + held / df) / (1 + box.held / df)), np.zeros((2, len(low)))
         for out, x in zip(both, (low, high), strict=True):
             at = np.abs(x) < OPEN
-            out[at] = 0.5 * family.radial_sf(1, np.abs(x[at]) * shrink[at], df[at] + held)
+            line = law_by_row(StudentT(), 1, df[at, None] + held)
+            out[at] = 0.5 * line.radial_sf(np.abs(x[at]) * shrink[at])
         return both[0], np.where(high < 0, both[1], 1 - both[1])
 
-    below, within = tails(box.shapes.T)
-    margin, chance = Generator(family, held).logs(box.held, box.shapes, order), within - below
+    below, within = tails(law)
+    margin, chance = log_density(law.marginal(held), box.held, order), within - below
     out = Logs.empty(len(low), box.size, order)
     out.value[:] = margin.value + np.log(chance)
     if order:
         out.gradient[:, 2:] = margin.gradient
         if order == 2:
             out.hessian[:, 2:, 2:] = margin.hessian
-        if box.shapes.size:
-            steps, first, second = stencil(family, box.shapes.T)
-            moved = (tails(box.shapes.T + step) for step in steps)
+        if len(law.working):
+            nearby, weights = law.nearby(2)
+            moved = (tails(nearby.take(i)) for i in range(1, weights.shape[1]))
             changes = np.log([(b - a) / chance for a, b in moved])
-            out.gradient[:, 3] += first[0] @ changes
+            out.gradient[:, 3] += weights[1, 1:] @ changes
             if order == 2:
-                out.hessian[:, 3, 3] += second[0, 0] @ changes
-        _through_spread(out, box, generator)
+                out.hessian[:, 3, 3] += weights[2, 1:] @ changes
+        _through_spread(out, box)
     sound = (chance > _LEAST_CHANCE) & (chance > _LEAST_SHARE * within)
     if (rows := np.flatnonzero(~sound)).size:
-        out.fill(rows, integrated(box.take(rows), generator, order))
+        out.fill(rows, integrated(box.take(rows), order))
     return out
 
 
-def _through_spread(out: Logs, box: Box, generator: Generator) -> None:
+def _through_spread(out: Logs, box: Box) -> None:
     """Add a t law's derivatives in the limits, and those that the held length has through them.
 
     That length widens the conditional law, as if it drew both limits in at the same rate.
     """
-    ends, df = np.hstack([box.lower, box.upper]), generator.family.values_at(box.shapes.T)[0]
+    ends, df = np.hstack([box.lower, box.upper]), box.law.student_df
     faces = Logs.empty(len(ends), box.size, 1 + (out.hessian.size > 0))._replace(value=out.value)
-    at_limits(faces, box, 0, lambda face, order: _at_point(face, generator, order))
+    at_limits(faces, box, 0, _at_point)
     ends, rate = np.where(np.abs(ends) < OPEN, ends, 0), 0.5 / (df + box.held)
     out.gradient[:, :2] = faces.gradient[:, :2]
     pull = (ends * out.gradient[:, :2]).sum(axis=1)

@@ -18,7 +18,7 @@ from bcell._probability.box.conditional_law import Held
 from bcell._probability.correlation import block, groups, split, times
 from bcell._probability.orthant.by_row import orthants
 from bcell._probability.orthant.dispatch import is_exact
-from bcell._probability.row_laws import alike, local_scale, marginal, pick, varies
+from bcell._probability.row_laws import alike, pick, varies
 from bcell._probability.sampled.remote_box import log_remote_box
 from bcell._typing import Array
 from bcell._util.quadrature import FAR, log_difference, outwards
@@ -43,10 +43,10 @@ def log_box(law: Spherical, corr: Array, low: Array, high: Array, q: Array) -> A
     for bounded, own in groups((low[rows] > -FAR) | (high[rows] < FAR)):
         own, kept = rows[own], np.flatnonzero(bounded)
         if len(kept):
-            part, at = marginal(pick(law, own), held + len(kept)), np.ix_(own, kept)
+            part, at = law.take(own).marginal(held + len(kept)), np.ix_(own, kept)
             out[own] = _bounded(part, block(pick(corr, own), kept), low[at], high[at], q[own])
         else:
-            out[own] = marginal(pick(law, own), held).log_density(q[own]) if held else 0
+            out[own] = law.take(own).marginal(held).log_density(q[own]) if held else 0
     return out
 
 
@@ -62,7 +62,7 @@ def log_slice(
 def _take(
     rows: Array, law: Spherical, corr: Array, low: Array, high: Array, q: Array
 ) -> tuple[Spherical, Array, Array, Array, Array]:
-    return pick(law, rows), pick(corr, rows), low[rows], high[rows], q[rows]
+    return law.take(rows), pick(corr, rows), low[rows], high[rows], q[rows]
 
 
 def _bounded(law: Spherical, corr: Array, low: Array, high: Array, q: Array) -> Array:
@@ -85,7 +85,7 @@ def _thin(law: Spherical, corr: Array, low: Array, high: Array, q: Array) -> Arr
     start, precision = np.clip(np.clip(0, low, high), -1e100, 1e100), np.linalg.inv(corr)
     pull = times(start, precision)
     length = (q + np.abs(pull * start).sum(axis=1))[:, None]
-    unit = local_scale(law, length, np.zeros(1))
+    unit = law.local_scale(length, np.zeros(1))
     with np.errstate(over="ignore"):
         thin = width * (np.abs(pull) / unit + np.sqrt(precision.diagonal(0, -2, -1))) < 1e-5 * unit
     # A generator can have a cusp at the centre, which only a wide side smooths.
@@ -96,7 +96,7 @@ def _without_far_sides(
     law: Spherical, corr: Array, low: Array, high: Array, q: Array
 ) -> tuple[Array, Array]:
     """Open the sides that cut off next to nothing, and tell where that leaves the result as is."""
-    line = marginal(law, law.dim - low.shape[1] + 1)
+    line = law.marginal(law.dim - low.shape[1] + 1)
     ends = np.hstack([-low, high])
     beyond = np.full(ends.shape, np.inf)
     rows, at = np.nonzero((ends > 0) & (ends < FAR))
@@ -121,11 +121,11 @@ def _wide(law: Spherical, corr: Array, low: Array, high: Array, q: Array) -> Arr
     if m == 2 and not done.all():
         left = ~done
         rho = pick(corr, left)[..., 0, 1]
-        out[left], done[left] = log_rectangle(pick(law, left), rho, low[left], high[left], q[left])
+        out[left], done[left] = log_rectangle(law.take(left), rho, low[left], high[left], q[left])
     if m > 1 and varies(law, corr):
         # The few boxes that are left need rules that take one law at a time.
         left = np.flatnonzero(~done)
-        for part, matrix, own in alike(pick(law, left), pick(corr, left)):
+        for part, matrix, own in alike(law.take(left), pick(corr, left)):
             out[left[own]] = _wide(*_take(left[own], part, matrix, low, high, q))
         return out
     if m > 2 and not done.all():
@@ -161,7 +161,7 @@ def _by_orthants(law: Spherical, corr: Array, low: Array, high: Array) -> tuple[
             continue
         limits = np.where(corners[:, None], low[own], high[own]).reshape(-1, m)
         rows = np.tile(own, len(corners))
-        terms, errors = orthants(limits, pick(corr, rows) * np.outer(sign, sign), pick(law, rows))
+        terms, errors = orthants(limits, pick(corr, rows) * np.outer(sign, sign), law.take(rows))
         value[own] = (-1.0) ** corners.sum(axis=1) @ terms.reshape(len(corners), -1)
         error[own] = errors * math.sqrt(len(corners))
     least = np.maximum(1e-4 if m == 2 else _LEAST, 1000 * error)
@@ -173,7 +173,7 @@ def _given_orthants(
 ) -> tuple[Array, Array]:
     """Return `_by_orthants` of the conditional laws, plus the log density of what is held."""
     m = low.shape[1]
-    height = marginal(law, law.dim - m).log_density(q)
+    height = law.marginal(law.dim - m).log_density(q)
     if (scaled := law.scaled_conditional(m, q)) is not None:
         part, unit = scaled[0], scaled[1][:, None]
         out, done = _by_orthants(part, corr, low / unit, high / unit)
@@ -192,8 +192,8 @@ def _by_slices(
 ) -> tuple[Array, Array]:
     """Integrate over the most confined coordinate, and tell where that is accurate."""
     m, start = low.shape[1], np.clip(0, low, high)
-    line = marginal(law, law.dim - m + 1)
-    scale = local_scale(law, q[:, None], start)
+    line = law.marginal(law.dim - m + 1)
+    scale = law.local_scale(q[:, None], start)
     with np.errstate(over="ignore"):
         size = line.log_density(q[:, None] + start * start) + np.log(np.minimum(high - low, scale))
     out, done = np.empty(len(low)), np.ones(len(low), dtype=bool)
@@ -202,7 +202,7 @@ def _by_slices(
         def density(rows: Array, z: Array, k: int = k, own: Array = own) -> Array:
             rows = own[rows]
             if m == 1:
-                return pick(law, rows).log_density(q[rows] + z * z)
+                return law.take(rows).log_density(q[rows] + z * z)
             if m <= 3:
                 return log_slice(law, corr, low[rows], high[rows], q[rows], [k], z[:, None])
             # Orthants are costly, so none is spent where the density alone is negligible.

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from bcell._typing import Array
-from bcell.families._differences import log_generator
-from bcell.families.base import Family
+from bcell.families._spherical import Spherical
 
 #: Added to a squared distance, so that a generator's slopes are finite at the very centre.
-_LEAST_SQUARE = 1e-100
+LEAST_SQUARE = 1e-100
 
 
 class Box(NamedTuple):
@@ -26,17 +25,16 @@ class Box(NamedTuple):
     upper: Array
     corr: Array  #: (R, o + m, o + m)
     held: Array  #: (R,), the squared length of any further coordinates of the law
-    shapes: Array  #: (R or 1, estimated shapes), as working coordinates
+    law: Spherical  #: its estimated shapes are the last arguments
 
     def take(self, rows: Array | slice) -> Box:
-        shapes = self.shapes if len(self.shapes) == 1 else self.shapes[rows]
-        return Box(*(x[rows] for x in self[:-1]), shapes)  # type: ignore[call-arg]
+        return Box(*(x[rows] for x in self[:-1]), self.law.take(rows))  # type: ignore[call-arg]
 
     @property
     def size(self) -> int:
         """The number of arguments."""
         p, m = self.corr.shape[1], self.lower.shape[1]
-        return int(p + m + p * (p - 1) // 2 + 1 + self.shapes.shape[1])
+        return int(p + m + p * (p - 1) // 2 + 1 + len(self.law.working))
 
     def seeing(self, k: int, x: Array) -> Box:
         """Return a box without seen coordinates, with its k-th seen at `x`."""
@@ -81,43 +79,22 @@ def outer(gradient: Array) -> Array:
     return np.asarray(gradient[..., None] * gradient[..., None, :])
 
 
-class Generator(NamedTuple):
-    """A family's density generator in `dim` dimensions."""
-
-    family: Family
-    dim: int
-
-    def _values(self, shapes: Array) -> list[Any]:
-        return self.family.values_at(shapes.T)
-
-    def log(self, u: Array, shapes: Array) -> Array:
-        return self.family.slopes(self.dim, u + _LEAST_SQUARE, *self._values(shapes))[0]
-
-    def logs(self, u: Array, shapes: Array, order: int) -> Logs:
-        """Return log g, with derivatives in u and the shapes."""
-        out, u = Logs.empty(len(u), 1 + shapes.shape[1], order), u + _LEAST_SQUARE
-        parts = log_generator(self.family, self.dim, u, shapes.T, order)
-        out.value[:] = parts[0]
-        if order:
-            out.gradient[:, 0] = parts[1]
+def log_density(law: Spherical, u: Array, order: int) -> Logs:
+    """Return log g, with derivatives in u and the shapes."""
+    out = Logs.empty(len(u), 1 + len(law.working), order)
+    logs = law.derivatives(u + LEAST_SQUARE, order)
+    out.value[:] = logs.value
+    if order:
+        out.gradient[:, 0] = logs.in_u
+    if order == 2:
+        out.hessian[:, 0, 0] = logs.in_uu
+    if logs.in_shapes is not None:
+        in_s, in_ss, in_su = logs.in_shapes
+        out.gradient[:, 1:] = in_s.T
         if order == 2:
-            out.hessian[:, 0, 0] = parts[2]
-        if len(parts) > 3:
-            out.gradient[:, 1:] = parts[3].T
-        if len(parts) > 3 and order == 2:
-            out.hessian[:, 1:, 1:] = parts[4].T
-            out.hessian[:, 0, 1:] = out.hessian[:, 1:, 0] = parts[5].T
-        return out
-
-    def scale(self, held: Array, x: Array, shapes: Array) -> Array:
-        """Return about how far beyond `x` the generator at ``held + x**2`` falls by a factor e."""
-        values = self._values(shapes)
-        u = np.maximum(
-            held + x * x, self.dim * np.exp(2 * self.family.log_scale(self.dim, *values))
-        )
-        rate = 2 * np.abs(self.family.slopes(self.dim, u, *values)[1])
-        scale = np.fmin(1 / (rate * np.abs(x) + np.sqrt(rate)), np.sqrt(u))
-        return np.asarray(np.maximum(scale, 1e-15 * np.sqrt(u)))
+            out.hessian[:, 1:, 1:] = in_ss.T
+            out.hessian[:, 0, 1:] = out.hessian[:, 1:, 0] = in_su.T
+    return out
 
 
 #: Gives the logs for a box, with derivatives up to some order.

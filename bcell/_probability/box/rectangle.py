@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bcell._probability.box.interval import OPEN, at_limits, under_integral
-from bcell._probability.box.records import Box, Generator, Logs, Rule
+from bcell._probability.box.records import Box, Logs, Rule, log_density
 from bcell._typing import Array
 from bcell._util.quadrature import nodes_for
 
@@ -45,21 +45,21 @@ def _pieces(factor: Array, height: Array, start: Array, angled: bool) -> _Pieces
     return _Pieces(at[0], factor[at], height[at], start[at], np.full(len(at[0]), angled))
 
 
-def _integrals(box: Box, generator: Generator, pieces: _Pieces, order: int) -> Logs:
+def _integrals(box: Box, pieces: _Pieces, order: int) -> Logs:
     """Return the logs of pieces, with derivatives in the held length and the shapes."""
     _, _, h, x, angled = pieces
     held = box.held[pieces.rows] + h * h
-    shapes = box.shapes if len(box.shapes) == 1 else box.shapes[pieces.rows]
+    law = box.law.take(pieces.rows)
 
     def f(at: Array, beyond: Array, order: int) -> Logs:
         s, height = x[at] + beyond, h[at]
-        found = generator.logs(held[at] + s * s, shapes[at] if len(shapes) > 1 else shapes, order)
+        found = log_density(law.take(at), held[at] + s * s, order)
         angle = np.arctan2(height * beyond, height * height + s * x[at])
         return found._replace(value=found.value + np.log(s * np.where(angled[at], angle, 1)))
 
-    zero, scale = np.zeros(len(h)), generator.scale(held, x, shapes)
+    zero, scale = np.zeros(len(h)), law.local_scale(held, x)
     nodes = nodes_for(lambda at, s: f(at, s, 0).value, zero, zero + np.inf, zero, scale)
-    return under_integral(f, nodes, 1 + shapes.shape[1], order)
+    return under_integral(f, nodes, 1 + len(law.working), order)
 
 
 def _add(out: Array, rows: Array, shares: Array, values: Array) -> None:
@@ -67,7 +67,7 @@ def _add(out: Array, rows: Array, shares: Array, values: Array) -> None:
     np.add.at(out, rows, np.where(shares, shares * values, 0))
 
 
-def polygon(box: Box, generator: Generator, order: int, rule: Rule) -> Logs:
+def polygon(box: Box, order: int, rule: Rule) -> Logs:
     """Return the logs for a box of two coordinates. `rule` is for one of them seen."""
     count, rho = len(box.held), box.corr[:, :1, 1:]
     root, signs = np.sqrt((1 - rho) * (1 + rho)), np.array([-1.0, 1.0])
@@ -85,7 +85,7 @@ def polygon(box: Box, generator: Generator, order: int, rule: Rule) -> Logs:
         _pieces(-behind[..., None] * turns, height[..., None], ends, angled=True),
     ]
     pieces = _Pieces(*map(np.concatenate, zip(*parts, strict=True)))
-    found, out = _integrals(box, generator, pieces, order), Logs.empty(count, box.size, order)
+    found, out = _integrals(box, pieces, order), Logs.empty(count, box.size, order)
     top = np.full(count, -1e300)
     np.maximum.at(top, pieces.rows, found.value)
     terms = pieces.factor * np.exp(found.value - top[pieces.rows])
@@ -101,7 +101,7 @@ def polygon(box: Box, generator: Generator, order: int, rule: Rule) -> Logs:
         _add(out.hessian[:, rest, rest], pieces.rows, shares, found.moments)
     radii = np.hypot(limits[:, 0, :, None], ends[:, 0])
     corners = _pieces(np.outer(signs, signs) / root, radii, np.zeros(1), angled=False)
-    found, rows = _integrals(box, generator, corners, order - 1), corners.rows
+    found, rows = _integrals(box, corners, order - 1), corners.rows
     shares = corners.factor * np.exp(found.value - out.value[rows])
     np.add.at(out.gradient[:, _RHO], rows, shares)
     if order == 2:

@@ -13,9 +13,7 @@ from bcell._probability.orthant.mixing_grid import in_shapes
 from bcell._probability.orthant.one_or_two_walls import half_plane, line, plane
 from bcell._probability.orthant.scale_mixture import mixture
 from bcell._typing import Array
-from bcell.families._differences import nearby, points
-from bcell.families._spherical import log_sphere
-from bcell.families.base import Family
+from bcell.families._spherical import Spherical, log_sphere
 
 #: The absolute errors of K for one wall on the line, and for the integrals in the plane.
 _LINE_ERROR, _PLANE_ERROR = 1e-15, 1e-12
@@ -49,42 +47,42 @@ class LogMass(NamedTuple):
     hessian: Array | None  #: (A, A, R), at order 2
 
 
-def log_mass(
-    limits: Array, corr: Array, family: Family, dim: int, shapes: Array, order: int, rule: Rule
-) -> LogMass:
-    """Return log K for the first m coordinates of the family's law in `dim` dimensions.
+def log_mass(limits: Array, corr: Array, law: Spherical, order: int, rule: Rule) -> LogMass:
+    """Return log K for the first m coordinates of a law.
 
-    `limits` is (m, R), and infinite where a wall is absent. `corr` is (m, m, R) and `shapes`
-    (estimated shapes, R), each with a last axis of 1 if all rows share it.
+    `limits` is (m, R), and infinite where a wall is absent. `corr` is (m, m, R), with a last
+    axis of 1 if all rows share it.
     """
     m = len(limits)
+    law = law.whole
     if not limits.size:
-        return _certain(limits.shape, len(shapes), order)
+        return _certain(limits.shape, len(law.working), order)
     low, high = (limits.item(),) * 2 if limits.size == 1 else (limits.min(), limits.max())
-    closed = family.consistent or dim == 1 or (dim == 2 and _has_knots(family, shapes))
+    closed = law.consistent or law.dim == 1 or (law.dim == 2 and _has_knots(law))
     if not (closed and low >= 0 and m <= MOST_EXACT and rule.method == "auto"):
-        return _by_laws(limits, corr, family, dim, shapes, order, rule)
+        return _by_laws(limits, corr, law, order, rule)
     # For one row of two walls, integrating costs less than asking whether it is needed.
-    if high > (_NEAR if limits.size > 2 else _DISTANT) or not family.consistent:
+    if high > (_NEAR if limits.size > 2 else _DISTANT) or not law.consistent:
         bounded = np.minimum(limits, _FARTHEST)
-        far = _far(bounded, family, 1 if family.consistent else dim, shapes) | (limits == np.inf)
+        far = _far(bounded, law.marginal(1) if law.consistent else law) | (limits == np.inf)
         if far.any():
-            return _by_walls(bounded, corr, family, dim, shapes, order, ~far)
+            return _by_walls(bounded, corr, law, order, ~far)
         limits = bounded
-    return _closed(limits, corr, family, dim, shapes, order)
+    return _closed(limits, corr, law, order)
 
 
-def _has_knots(family: Family, shapes: Array) -> bool:
-    return family.knots(2, *family.values_at(shapes[:, :1])) is not None
+def _has_knots(law: Spherical) -> bool:
+    return law.take(slice(1)).knots() is not None
 
 
-def _far(limits: Array, family: Family, dim: int, shapes: Array) -> Array:
+def _far(limits: Array, law: Spherical) -> Array:
     """Tell which walls cut off a negligible mass, by Mills' ratio for the log of the radius."""
-    u = np.maximum(limits * limits, _FARTHEST**-2)
+    dim = law.dim
+    u = np.maximum(limits * limits, _FARTHEST**-2).T  # (R, m)
     with np.errstate(over="ignore"):
-        log_density, slope, _ = family.slopes(dim, u, *family.values_at(shapes))
+        log_density, slope, _ = law.slopes(u)
         height = np.exp(log_density + 0.5 * dim * np.log(u) + log_sphere(dim))
-        return np.asarray(height < -2 * NEGLIGIBLE * u * slope - NEGLIGIBLE * dim)
+        return np.asarray(height < -2 * NEGLIGIBLE * u * slope - NEGLIGIBLE * dim).T
 
 
 def _certain(shape: tuple[int, ...], count: int, order: int) -> LogMass:
@@ -116,60 +114,54 @@ def _subset(m: int, count: int, code: int) -> tuple[Array, Array]:
     return np.flatnonzero(kept), np.flatnonzero(used)
 
 
-def _by_walls(
-    limits: Array, corr: Array, family: Family, dim: int, shapes: Array, order: int, kept: Array
-) -> LogMass:
+def _by_walls(limits: Array, corr: Array, law: Spherical, order: int, kept: Array) -> LogMass:
     """Return `_closed` for each row's `kept` walls alone."""
-    m, whole = len(limits), _certain(limits.shape, len(shapes), order)
+    m, whole = len(limits), _certain(limits.shape, len(law.working), order)
     codes = (1 << np.arange(m)) @ kept
     for code in set(codes.tolist()) - {0}:
-        rows, (walls, arguments) = np.flatnonzero(codes == code), _subset(m, len(shapes), code)
+        rows, (walls, arguments) = np.flatnonzero(codes == code), _subset(m, len(law.working), code)
         among = _of_rows(corr, rows)[walls[:, None], walls]
         own = limits[walls[:, None], rows]
-        _fill(
-            whole, _closed(own, among, family, dim, _of_rows(shapes, rows), order), rows, arguments
-        )
+        _fill(whole, _closed(own, among, law.take(rows), order), rows, arguments)
     return whole
 
 
-def _closed(
-    limits: Array, corr: Array, family: Family, dim: int, shapes: Array, order: int
-) -> LogMass:
-    """Return log K for finite limits of at least 0, from the family's closed forms."""
+def _closed(limits: Array, corr: Array, law: Spherical, order: int) -> LogMass:
+    """Return log K for finite limits of at least 0, from the law's closed forms."""
     if len(limits) > 2:
-        if (averages := in_shapes(family, shapes, order)) is None:
-            return _by_laws(limits, corr, family, dim, shapes, order, Rule())
-        return _from_orthant(mixture(limits.T, _stack(corr), averages, order), len(shapes), order)
-    (values, weights), error = nearby(family, shapes, order), _PLANE_ERROR
+        if (averages := in_shapes(law, order)) is None:
+            return _by_laws(limits, corr, law, order, Rule())
+        return _from_orthant(
+            mixture(limits.T, _stack(corr), averages, order), len(law.working), order
+        )
+    (nearby, weights), error = law.nearby(order), _PLANE_ERROR
     if len(limits) == 2:
-        first, hessian = plane(limits, corr[0, 1], family, values)
-    elif dim == 1 or family.consistent:
-        (first, hessian), error = line(limits, family, values), _LINE_ERROR
+        first, hessian = plane(limits, corr[0, 1], nearby.marginal(2))
+    elif law.dim == 1 or law.consistent:
+        (first, hessian), error = line(limits, nearby.marginal(1)), _LINE_ERROR
     else:
-        first, hessian = half_plane(limits, family, values)
+        first, hessian = half_plane(limits, nearby)
     table = (weights @ first.reshape(len(first), -1)).reshape(-1, limits.shape[1])
-    return _logarithm(1 + table[0], table, hessian, error, (len(hessian), len(shapes), order))
+    return _logarithm(1 + table[0], table, hessian, error, (len(hessian), len(law.working), order))
 
 
-def _by_laws(
-    limits: Array, corr: Array, family: Family, dim: int, shapes: Array, order: int, rule: Rule
-) -> LogMass:
+def _by_laws(limits: Array, corr: Array, law: Spherical, order: int, rule: Rule) -> LogMass:
     """Return log K by `orthant`, with a stencil of laws for each distinct set of shapes."""
-    if shapes.shape[1] > 1 and len(shapes):
-        whole = _certain(limits.shape, len(shapes), order)
-        arguments = _subset(len(limits), len(shapes), 2 ** len(limits) - 1)[1]
-        distinct, group = np.unique(shapes, axis=1, return_inverse=True)
+    if law.varies:
+        whole = _certain(limits.shape, len(law.working), order)
+        arguments = _subset(len(limits), len(law.working), 2 ** len(limits) - 1)[1]
+        distinct, group = np.unique(law.working, axis=1, return_inverse=True)
         for i, own in enumerate(distinct.T):
             rows = np.flatnonzero(group.ravel() == i)
             among = _of_rows(corr, rows)
-            part = _by_laws(limits[:, rows], among, family, dim, own[:, None], order, rule)
+            part = _by_laws(limits[:, rows], among, law.at(own[:, None]), order, rule)
             _fill(whole, part, rows, arguments)
         return whole
-    values, weights = nearby(family, shapes, order)
+    nearby, weights = law.nearby(order)
     result = orthant(
         limits.T,
         _stack(corr),
-        [family.with_values(point).law(dim) for point in points(values)],
+        nearby.each_row(),
         order=order,
         method=rule.method,
         effort=rule.effort,
@@ -177,7 +169,7 @@ def _by_laws(
     )
     gradient = None if result.gradient is None else np.tensordot(weights, result.gradient, 1)
     result = result._replace(value=weights @ result.value, gradient=gradient)
-    return _from_orthant(result, len(shapes), order)
+    return _from_orthant(result, len(law.working), order)
 
 
 def _stack(corr: Array) -> Array:

@@ -12,8 +12,8 @@ from numpy.polynomial import chebyshev
 
 from bcell._probability.radial_panels import panel
 from bcell._typing import Array
-from bcell.families._differences import nearby
-from bcell.families._spherical import Mixing
+from bcell.families._spherical import Mixing, Spherical
+from bcell.families._varying import FamilyLaw
 from bcell.families.base import Family
 
 #: A single panel of length s needs ``_BASE + _DENSITY s`` nodes for an error near 1e-13.
@@ -128,15 +128,15 @@ def under_rules(rules: Sequence[Mixing]) -> Averages:
     return Averages(lambda grid, _: weights(grid), mean, float(stack.nodes.max()))
 
 
-def _mixing(family: Family) -> Mixing:
-    rule = family.law(1).mixing()
-    assert rule is not None, "A consistent family is a scale mixture."
+def _mixing(law: Spherical) -> Mixing:
+    rule = law.mixing()
+    assert rule is not None, "A consistent law is a scale mixture."
     return rule
 
 
 @lru_cache(maxsize=16)
-def _fixed(family: Family) -> Averages:
-    return under_rules([_mixing(family)])
+def _fixed(law: Spherical) -> Averages:
+    return under_rules([_mixing(law)])
 
 
 @lru_cache(maxsize=64)
@@ -144,7 +144,7 @@ def _at_points(family: Family, piece: int) -> Averages:
     """Return the means at the Chebyshev points of a piece."""
     working = _FIRST_PIECE * (2.0 ** (piece - 1) * (_POINTS + 3) - 1)
     values = (family.values_at(np.array([[point]])) for point in working)
-    return under_rules([_mixing(family.with_values(own)) for own in values])
+    return under_rules([_mixing(family.with_values(own).law(1)) for own in values])
 
 
 @lru_cache(maxsize=256)
@@ -176,17 +176,17 @@ def _interpolated(family: Family, working: Array, order: int) -> Averages:
     return _at_points(family, int(pieces.max()))._replace(weights=weights)
 
 
-def in_shapes(family: Family, working: Array, order: int) -> Averages | None:
+def in_shapes(law: Spherical, order: int) -> Averages | None:
     """Return a mean and its derivatives in the shapes, in the order of `Nearby.weights`.
 
-    None if the family's mixing rules can be had only one law at a time.
+    None if the law's mixing rules can be had only one row at a time.
     """
-    if not len(working):
-        return _fixed(family)
-    if len(working) == 1 and family.estimated[0].link == "reciprocal":
-        return _interpolated(family, working[0], order)
-    values, differences = nearby(family, working, order)
-    if (rules := family.mixing(*values)) is None:
+    if not isinstance(law, FamilyLaw):
+        return _fixed(law)
+    if len(law.working) == 1 and law.family.estimated[0].link == "reciprocal":
+        return _interpolated(law.family, law.working[0], order)
+    nearby, differences = law.nearby(order)
+    if (rules := nearby.mixing()) is None:
         return None
     nodes, shares = rules
 

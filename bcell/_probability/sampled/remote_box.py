@@ -7,7 +7,6 @@ import warnings
 import numpy as np
 
 from bcell._probability.correlation import split
-from bcell._probability.row_laws import local_scale
 from bcell._probability.sampled import importance
 from bcell._probability.sampled.unfolding import unfold
 from bcell._typing import Array
@@ -26,7 +25,7 @@ def _order(law: Spherical, corr: Array, low: Array, high: Array, q: float) -> li
         spread = np.sqrt(np.maximum(np.diag(left)[rest], 1e-16))
         first, last = (low - centre)[rest] / spread, (high - centre)[rest] / spread
         start = np.clip(0, first, last)
-        width = np.minimum(last - first, local_scale(law, np.array(q), start))
+        width = np.minimum(last - first, law.local_scale(np.array(q), start))
         with np.errstate(over="ignore"):
             size = law.log_density(q + start * start) + np.log(width)
         i = int(np.lexsort([np.minimum(-first, last), size])[0])

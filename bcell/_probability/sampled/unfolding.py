@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from bcell._probability.row_laws import local_scale
 from bcell._typing import Array
 from bcell.families._spherical import Spherical
 
@@ -36,7 +35,7 @@ def unfold(law: Spherical, corr: Array, low: Array, high: Array, q: float, x: Ar
     for k, own in enumerate(x.T):
         centre, spread = white @ root[k], root[k, k]
         start, length = np.clip(centre, low[k], high[k]), q + np.einsum("ij,ij->i", white, white)
-        unit = spread * local_scale(law, length, (start - centre) / spread)
+        unit = spread * law.local_scale(length, (start - centre) / spread)
         first, last = np.arcsinh((low[k] - start) / unit), np.arcsinh((high[k] - start) / unit)
         s = np.logaddexp(own, first) - np.logaddexp(0, own - last)
         with np.errstate(over="ignore"):

@@ -112,6 +112,8 @@ def _window(y: Array, logs: Array) -> tuple[Array, Array]:
 class ContinuousMixtureLaw(NumericLaw):
     """The law of ``N / sqrt(T)``. `laws` is shared by those of the same T, by dimension."""
 
+    consistent = True
+
     def __init__(self, dim: int, precision: Precision, laws: dict[int, Spherical]) -> None:
         self.precision, self._laws = precision, laws
         self._direct = Profile(self._summed, dim, precision.reach)
@@ -130,7 +132,7 @@ class ContinuousMixtureLaw(NumericLaw):
             out[beyond] = self._summed(x[beyond])
         return out
 
-    def marginal(self, dim: int) -> Spherical:
+    def _marginal(self, dim: int) -> Spherical:
         return mixture_law(dim, self.precision, self._laws)
 
     def conditional(self, dim: int, q: float) -> Spherical:
@@ -158,9 +160,7 @@ class _TiltedMixture(ConditionalLaw):
         super().__init__(parent, dim, q)
         self._precision, self._given = parent.precision, parent.dim - dim
 
-    def marginal(self, dim: int) -> Spherical:
-        if dim == self.dim:
-            return self
+    def _marginal(self, dim: int) -> Spherical:
         return self._parent.marginal(self._given + dim).conditional(dim, self._q)
 
     @cached_property

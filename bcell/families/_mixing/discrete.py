@@ -44,12 +44,24 @@ def tilted_moments(u: Any, heights: Array, excess: Array, least: Any) -> tuple[A
 class DiscreteMixtureLaw(Inverted):
     """The law of ``N / sqrt(T)``, where ``T`` takes the values `precisions`."""
 
+    consistent = True
+
     def __init__(self, dim: int, precisions: Array, log_weights: Array) -> None:
         self.dim, self._precisions = dim, precisions
         self._log_weights = log_weights - np.logaddexp.reduce(log_weights)
-        self._least = float(precisions.min())
-        self.tail = Tail(power=2.0, rate=0.5 * self._least)
-        self._heights = self._log_weights + 0.5 * dim * np.log(precisions / (2 * math.pi))
+
+    @cached_property
+    def _least(self) -> float:
+        return float(self._precisions.min())
+
+    @property
+    def tail(self) -> Tail:  # type: ignore[override]
+        return Tail(power=2.0, rate=0.5 * self._least)
+
+    @cached_property
+    def _heights(self) -> Array:
+        """The log density of each component at the centre, times its weight."""
+        return self._log_weights + 0.5 * self.dim * np.log(self._precisions / (2 * math.pi))
 
     def _moments(self, u: Array) -> Array:
         excess = (self._precisions - self._least)[:, None]
@@ -91,9 +103,7 @@ class DiscreteMixtureLaw(Inverted):
         odds = np.log(self.radial_cdf(r) / self.radial_sf(r))
         return np.asarray(odds + self.dim * np.minimum(x - floor, 0))
 
-    def marginal(self, dim: int) -> Spherical:
-        if dim == self.dim:
-            return self
+    def _marginal(self, dim: int) -> Spherical:
         return DiscreteMixtureLaw(dim, self._precisions, self._log_weights)
 
     def conditional(self, dim: int, q: float) -> Spherical:

@@ -28,7 +28,6 @@ class NumericLaw(Inverted):
 
     def __init__(self, profile: Profile, tail: Tail) -> None:
         self.profile, self.dim, self.tail = profile, profile.dim, tail
-        self._margins: dict[int, Spherical] = {}
 
     def _height(self, x: Array) -> Array:
         """Return the log density of ``log R``, less a constant."""
@@ -110,12 +109,8 @@ class NumericLaw(Inverted):
     def radial_logsf(self, r: Array) -> Array:
         return np.asarray(special.log_expit(-self._log_odds(_log(r))))
 
-    def marginal(self, dim: int) -> Spherical:
-        if dim == self.dim:
-            return self
-        if dim not in self._margins:
-            self._margins[dim] = MarginalLaw(self, self.profile, dim)
-        return self._margins[dim]
+    def _marginal(self, dim: int) -> Spherical:
+        return MarginalLaw(self, self.profile, dim)
 
     def conditional(self, dim: int, q: float) -> Spherical:
         return self if dim == self.dim and q == 0 else ConditionalLaw(self, dim, q)
@@ -173,8 +168,8 @@ class MarginalLaw(NumericLaw):
         density = self._parent.log_density(np.exp(2 * x)) - self._source(x)
         return float(density[0]) + log_sphere(self._parent.dim)
 
-    def marginal(self, dim: int) -> Spherical:
-        return self if dim == self.dim else self._parent.marginal(dim)
+    def _marginal(self, dim: int) -> Spherical:
+        return self._parent.marginal(dim)
 
 
 class ConditionalLaw(NumericLaw):
