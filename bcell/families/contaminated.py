@@ -28,7 +28,7 @@ class ContaminatedLaw(DiscreteMixtureLaw):
         return np.array([1, 1 / self._inflation])
 
     @cached_property
-    def _log_weights(self) -> Array:  # type: ignore[override]
+    def _log_weights(self) -> Array:
         return np.array([math.log1p(-self._share), math.log(self._share)])
 
     def slopes(self, u: Array) -> tuple[Array, Array, Array]:
@@ -46,7 +46,8 @@ class ContaminatedLaw(DiscreteMixtureLaw):
     def radial_sf(self, r: Array) -> Array:
         narrow = normal_sf(self.dim, r)
         wide = normal_sf(self.dim, r / self._inflation**0.5)
-        return np.asarray((1 - self._share) * narrow + self._share * wide)
+        sf: Array = (1 - self._share) * narrow + self._share * wide
+        return sf
 
     def _marginal(self, dim: int) -> Spherical:
         return ContaminatedLaw(dim, self._share, self._inflation)

@@ -44,7 +44,8 @@ class NormalLaw(Spherical):
             return np.asarray(special.gammainc(self.dim / 2, r * r / 2))
 
     def radial_sf(self, r: Array) -> Array:
-        return np.asarray(normal_sf(self.dim, r))
+        sf: Array = normal_sf(self.dim, r)
+        return sf
 
     def radial_logsf(self, r: Array) -> Array:
         with np.errstate(over="ignore"):

@@ -79,7 +79,8 @@ class SlashLaw(Inverted):
         return np.asarray(np.maximum(special.gammainc(self.dim / 2, x) - np.exp(excess), 0))
 
     def radial_sf(self, r: Array) -> Array:
-        return np.asarray(_radial_sf(self.dim, r, self.q))
+        sf: Array = _radial_sf(self.dim, r, self.q)
+        return sf
 
     def radial_logsf(self, r: Array) -> Array:
         (x, excess), cdf = _log_excess(self.dim, r, self.q), self.radial_cdf(r)

@@ -142,7 +142,7 @@ def student(box: Box, order: int) -> Logs:
     low, high = np.where(box.lower > -box.upper, -ends[:, ::-1], ends).T
 
     def tails(law: Spherical) -> tuple[Array, Array]:
-        df = np.broadcast_to(law.student_df, low.shape)
+        df = np.broadcast_to(np.asarray(law.student_df), low.shape)
         shrink, both = np.sqrt((1 + held / df) / (1 + box.held / df)), np.zeros((2, len(low)))
         for out, x in zip(both, (low, high), strict=True):
             at = np.abs(x) < OPEN

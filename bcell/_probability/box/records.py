@@ -28,7 +28,8 @@ class Box(NamedTuple):
     law: Spherical  #: its estimated shapes are the last arguments
 
     def take(self, rows: Array | slice) -> Box:
-        return Box(*(x[rows] for x in self[:-1]), self.law.take(rows))  # type: ignore[call-arg]
+        seen, lower, upper, corr, held, law = self
+        return Box(seen[rows], lower[rows], upper[rows], corr[rows], held[rows], law.take(rows))
 
     @property
     def size(self) -> int:

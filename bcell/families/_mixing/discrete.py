@@ -61,7 +61,8 @@ class DiscreteMixtureLaw(Inverted):
     @cached_property
     def _heights(self) -> Array:
         """The log density of each component at the centre, times its weight."""
-        return self._log_weights + 0.5 * self.dim * np.log(self._precisions / (2 * math.pi))
+        log_peaks = 0.5 * self.dim * np.log(self._precisions / (2 * math.pi))
+        return np.asarray(self._log_weights + log_peaks)
 
     def _moments(self, u: Array) -> Array:
         excess = (self._precisions - self._least)[:, None]
