@@ -16,7 +16,7 @@ class Derived(Family):
         self.name, self.abbreviation = f"{kind} {parent.name}", parent.abbreviation
         self._own, self._text = law, f"<{kind} generator of {parent!r}>"
 
-    def _law(self, dim: int, *values: float) -> Spherical:
+    def build_law(self, dim: int, *values: float) -> Spherical:
         if dim > self._own.dim:
             raise ValueError(
                 f"{self!r} is defined for at most {self._own.dim} responses, not {dim}. "

@@ -3,7 +3,7 @@
 A family's own laws have fixed shapes. The laws here remember their family, and so can be moved to
 other shapes and differentiated in them. They hold no closed forms. `SharedShapesLaw` asks the
 family's law for everything. `ShapesByRowLaw` asks it for what it can give for an array of shapes
-(see `Family._law`), and finds the rest by quadrature over the generator.
+(see `Family.build_law`), and finds the rest by quadrature over the generator.
 """
 
 from __future__ import annotations
@@ -170,7 +170,7 @@ class SharedShapesLaw(FamilyLaw):
 
     def _closed_forms(self, ndim: int = 0) -> Spherical:
         if self._fixed is None:
-            self._fixed = self.family._law(self._whole_dim, *self._values).marginal(self.dim)
+            self._fixed = self.family.build_law(self._whole_dim, *self._values).marginal(self.dim)
         return self._fixed
 
     def each_row(self) -> list[Spherical]:
@@ -213,13 +213,9 @@ class ShapesByRowLaw(FamilyLaw):
 
     varies = True
 
-    def _with_arrays(self, change: Callable[[Array], Array]) -> list[Any]:
-        """Return the shape values, with `change` applied to those that differ by row."""
-        return [change(value) if isinstance(value, np.ndarray) else value for value in self._values]
-
     def _closed_forms(self, ndim: int) -> Spherical:
         values = [along_rows(value, ndim) for value in self._values]
-        return self.family._law(self._whole_dim, *values)
+        return self.family.build_law(self._whole_dim, *values)
 
     @property
     def row_axes(self) -> tuple[int, ...]:
@@ -230,25 +226,28 @@ class ShapesByRowLaw(FamilyLaw):
         return np.column_stack(np.broadcast_arrays(*self._values))
 
     def take(self, rows: Any) -> ShapesByRowLaw:
-        values = self._with_arrays(lambda value: value[rows])
+        values = [value[rows] if isinstance(value, np.ndarray) else value for value in self._values]
         working = None if self._working is None else self._working[:, rows]
         return ShapesByRowLaw(self.family, self.dim, self._whole_dim, values, working)
 
     def _among(self, chosen: Array) -> ShapesByRowLaw:
         """Return a row for each entry that a mask picks from an argument."""
-        values = self._with_arrays(
-            lambda value: np.broadcast_to(along_rows(value, chosen.ndim), chosen.shape)[chosen]
-        )
+        values = [
+            np.broadcast_to(along_rows(value, chosen.ndim), chosen.shape)[chosen]
+            for value in self._values
+        ]
         return ShapesByRowLaw(self.family, self.dim, self._whole_dim, values)
 
     def row(self, i: int) -> Spherical:
-        values = [float(value) for value in self._with_arrays(lambda value: value[i])]
+        values = [float(value[i]) if np.ndim(value) else value for value in self._values]
         return self.family.with_values(values).law(self._whole_dim).marginal(self.dim)
 
     def each_row(self) -> list[Spherical]:
         values = self._values if len(self._values) == 1 else np.broadcast_arrays(*self._values)
         points = zip(*[value.ravel().tolist() for value in values], strict=True)
-        return [self.family._law(self._whole_dim, *point).marginal(self.dim) for point in points]
+        return [
+            self.family.build_law(self._whole_dim, *point).marginal(self.dim) for point in points
+        ]
 
     @cached_property
     def tail(self) -> Tail:  # type: ignore[override]

@@ -17,6 +17,7 @@ from bcell._typing import Array
 from bcell.families._spherical import Spherical
 
 _F = TypeVar("_F", bound="Family")
+_CACHED = ("_laws", "estimated")
 
 
 @dataclass(frozen=True)
@@ -44,8 +45,8 @@ class Shape:
     def natural(self, working: Any) -> Any:
         """Invert `working`, for a number or for an array of them."""
         if isinstance(working, np.ndarray):
-            with np.errstate(divide="ignore"):
-                if self.link == "reciprocal":
+            if self.link == "reciprocal":
+                with np.errstate(divide="ignore"):
                     return 1 / working
             return np.exp(working) if self.link == "log" else 1 / (1 + np.exp(-working))
         if self.link == "reciprocal":
@@ -116,7 +117,7 @@ class Family(ABC):
         self.values = tuple(s.checked(v) for s, v in zip(self.shapes, values, strict=True))
 
     @abstractmethod
-    def _law(self, dim: int, *values: Any) -> Spherical:
+    def build_law(self, dim: int, *values: Any) -> Spherical:
         """Return the law at these shape values. It must be cheap to build if there are any.
 
         A value may be an array that broadcasts against the law's arguments. The law then need
@@ -129,7 +130,8 @@ class Family(ABC):
         return {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_laws": {}}
+        # A copy may be given other shape values, so it starts without what follows from them.
+        return {key: value for key, value in vars(self).items() if key not in _CACHED}
 
     def _set_values(self) -> list[float]:
         """Return the shape values, all of which must be set."""
@@ -144,10 +146,10 @@ class Family(ABC):
     def law(self, dim: int) -> Spherical:
         """Return the standard spherical law in `dim` dimensions."""
         if dim not in self._laws:
-            self._laws[dim] = self._law(dim, *self._set_values())
+            self._laws[dim] = self.build_law(dim, *self._set_values())
         return self._laws[dim]
 
-    @property
+    @cached_property
     def estimated(self) -> tuple[Shape, ...]:
         """The shapes that have no value yet."""
         return tuple(s for s, value in zip(self.shapes, self.values, strict=True) if value is None)
@@ -164,7 +166,7 @@ class Family(ABC):
 
     def slopes(self, dim: int, u: Array, *values: Any) -> tuple[Array, Array, Array]:  # TEMPORARY
         """Return the law's `slopes` at `u`."""
-        return (self._law(dim, *values) if values else self.law(dim)).slopes(u)
+        return (self.build_law(dim, *values) if values else self.law(dim)).slopes(u)
 
     def log_scale(self, dim: int, *values: Any) -> Any:
         """Return the log of a typical size of one coordinate, smooth in the shape values.

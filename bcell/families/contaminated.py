@@ -110,7 +110,7 @@ class ContaminatedNormal(Family):
         """The ratio of the two variances, or None if it is to be estimated."""
         return self.values[1]
 
-    def _law(self, dim: int, *values: Any) -> Spherical:
+    def build_law(self, dim: int, *values: Any) -> Spherical:
         return ContaminatedLaw(dim, *values)
 
     def _identity(self) -> tuple[object, ...]:

@@ -133,7 +133,7 @@ class CustomGenerator(Family):
         self._log_g, self._uses_dim = log_g, bool(uses_dim)
         _Generator(log_g, (1,) * self._uses_dim).scan()
 
-    def _law(self, dim: int, *values: float) -> Spherical:
+    def build_law(self, dim: int, *values: float) -> Spherical:
         law = numeric_law(self._log_g, dim, *[dim] * self._uses_dim)
         # Finding the median builds the tables, and so refuses a rough generator at once.
         half = np.array(0.5)

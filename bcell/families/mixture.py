@@ -134,7 +134,7 @@ class ScaleMixture(Family):
             self._frozen, self._atoms = None, [values.tolist(), weights.tolist()]
         self._log_scale = -0.5 * float(weights @ np.log(values))
 
-    def _law(self, dim: int, *values: float) -> Spherical:
+    def build_law(self, dim: int, *values: float) -> Spherical:
         if self._atoms is not None:
             precisions, weights = np.array(self._atoms)
             return DiscreteMixtureLaw(dim, precisions, np.log(weights))

@@ -93,5 +93,5 @@ class Normal(Family):
     def __init__(self) -> None:
         super().__init__()
 
-    def _law(self, dim: int, *values: float) -> Spherical:
+    def build_law(self, dim: int, *values: float) -> Spherical:
         return NormalLaw(dim)

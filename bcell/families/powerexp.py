@@ -194,7 +194,7 @@ class PowerExponential(Family):
         """The power, or None if it is to be estimated."""
         return self.values[0]
 
-    def _law(self, dim: int, *values: Any) -> Spherical:
+    def build_law(self, dim: int, *values: Any) -> Spherical:
         (beta,) = values
         if isinstance(beta, np.ndarray):
             return PowerExponentialLaw(dim, beta)

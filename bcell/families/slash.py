@@ -188,7 +188,7 @@ class Slash(Family):
         """The tail index, or None if it is to be estimated."""
         return self.values[0]
 
-    def _law(self, dim: int, *values: Any) -> Spherical:
+    def build_law(self, dim: int, *values: Any) -> Spherical:
         (q,) = values
         if isinstance(q, np.ndarray):
             return SlashLaw(dim, np.minimum(q, _NORMAL))

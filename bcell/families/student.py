@@ -293,7 +293,7 @@ class StudentT(Family):
         """The degrees of freedom, or None if they are to be estimated."""
         return self.values[0]
 
-    def _law(self, dim: int, *values: Any) -> Spherical:
+    def build_law(self, dim: int, *values: Any) -> Spherical:
         (df,) = values
         if isinstance(df, np.ndarray):
             return StudentLaw(dim, np.minimum(df, _INFINITE))
