@@ -10,7 +10,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bcell._data.incomplete.censoring import Incomplete, new_bounds
-from bcell._data.new_rows import checked_rows, labelled, response_rows
+from bcell._data.new_cases.designs import checked_rows, labelled, response_rows
 from bcell._data.offsets import (
     Sources,
     offset_sources,

@@ -11,7 +11,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bcell._data.informative_rows import with_ranges
-from bcell._data.new_rows import design_rows
+from bcell._data.new_cases.designs import design_rows
 from bcell._data.sample import Sample
 from bcell._data.schema import Schema
 from bcell._data.surveys import Units
