@@ -18,10 +18,12 @@ from bcell._data.predictors import FORMULA_KEYWORDS
 from bcell._data.sample import Sample
 from bcell._estimation.estimate import Estimate
 from bcell._estimation.fit import Fit, Outcome, Settings, solve
-from bcell._estimation.problem import Problem, problem_for
+from bcell._estimation.problem import Problem
 from bcell._independent import IndependentResults, records_of
-from bcell._input import sample_from_arrays, sample_from_formula
-from bcell._model import DATA_KEYWORDS, BoxCoxElliptical, caller_namespace
+from bcell._input import checked_problem, sample_from_arrays, sample_from_formula
+from bcell._model import BoxCoxElliptical
+from bcell._model_parts.arguments import DATA_KEYWORDS, caller_namespace
+from bcell._model_parts.base import model_from_problem
 from bcell._report import notes as remarks
 from bcell._results import BoxCoxEllipticalResults, fit_of
 from bcell._storage.fingerprint import fingerprint
@@ -90,7 +92,7 @@ def _suffixes(families: Any) -> dict[str, Family]:
 def _problem(sample: Sample, family: Family, lmbda: float | None, normalizer: str) -> Problem:
     """Return a candidate, without the covariates of any parameter that it does not estimate."""
     lacking = ["lmbda"] * (lmbda is not None) + ["shape"] * (not family.estimated)
-    return problem_for(with_ranges(sample.without(*lacking)), family, lmbda, False, normalizer)
+    return checked_problem(with_ranges(sample.without(*lacking)), family, lmbda, False, normalizer)
 
 
 def _results(problem: Problem, estimate: Estimate, outcome: Outcome) -> BoxCoxEllipticalResults:
@@ -103,7 +105,7 @@ def _results(problem: Problem, estimate: Estimate, outcome: Outcome) -> BoxCoxEl
     )
     # A worker returns a copy of the layout, in which a user's family has lost its identity.
     fit = Fit(problem, replace(estimate, layout=problem.layout), outcome, settings)
-    return BoxCoxEllipticalResults(BoxCoxElliptical(problem), fit)
+    return BoxCoxEllipticalResults(model_from_problem(BoxCoxElliptical, problem), fit)
 
 
 def _solve(problem: Problem) -> tuple[Estimate, Outcome]:

@@ -8,13 +8,27 @@ warning comes before any error that it may explain.
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from bcell._checks.misread.sas_zeros import doubts_of_tiny_responses
 from bcell._checks.misread.total_rows import warn_of_total
 from bcell._checks.sample import checked_sample
 from bcell._data.informative_rows import with_ranges
+from bcell._data.new_cases.responses import read_new_responses
 from bcell._data.reading.arrays import read_arrays, sample_of_arrays
 from bcell._data.reading.formulas import read_formula
+from bcell._data.reading.lambdas import fixed_lambdas
 from bcell._data.sample import Sample
+from bcell._data.schema import Schema
+from bcell._estimation.feasibility import check_problem
+from bcell._estimation.problem import Problem, layout_for
 from bcell._tables.sas import naming_sas_zeros
+from bcell._util.bounds import Bounds
+from bcell._util.messages import warn
+from bcell._util.options import one_of
+from bcell.families._registry import resolve
 
 
 def sample_from_arrays(endog: Any, exog: Any = None, **arguments: Any) -> Sample:
@@ -34,3 +48,31 @@ def sample_from_formula(formula: str | Sequence[str], data: Any, **arguments: An
     with naming_sas_zeros(variables):
         sample = checked_sample(sample, reported)
     return with_ranges(sample, factor_values)
+
+
+def checked_problem(
+    sample: Sample, family: Any, lmbda: Any, diagonal: Any, normalizer: Any
+) -> Problem:
+    """Return the model that a user's options describe on a sample, or say why there is none."""
+    family = resolve(family)
+    normalizer = one_of(normalizer, "normalizer", ("auto", "scipy"))
+    if not isinstance(diagonal, bool | np.bool_):
+        raise TypeError(f"diagonal must be True or False, but is {diagonal!r}.")
+    lambdas = fixed_lambdas(lmbda, sample.schema.known_as)
+    layout = layout_for(sample.schema, lambdas, family, bool(diagonal))
+    problem = Problem(sample.schema, layout, normalizer, sample)
+    check_problem(problem)
+    return problem
+
+
+def new_responses(
+    schema: Schema, endog: Any, responses: Sequence[int] | None = None
+) -> tuple[Bounds, pd.Index | None]:
+    """Read and check the responses of new cases, and return their bounds and the caller's index.
+
+    The arguments are those of `read_new_responses`.
+    """
+    table, bounds = read_new_responses(schema, endog, responses)
+    for message in doubts_of_tiny_responses(table, bounds.upper):
+        warn(message, ValueWarning)
+    return bounds, table.index

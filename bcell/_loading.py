@@ -7,6 +7,7 @@ from typing import Any, cast
 
 from bcell._independent import IndependentResults
 from bcell._model import BoxCoxElliptical
+from bcell._model_parts.base import model_from_problem
 from bcell._results import BoxCoxEllipticalResults
 from bcell._storage import files
 from bcell._storage import state as states
@@ -15,7 +16,7 @@ from bcell._storage.files import File
 
 def _results(state: Mapping[str, Any]) -> BoxCoxEllipticalResults:
     fit, llnull = states.from_state(state)
-    results = BoxCoxEllipticalResults(BoxCoxElliptical(fit.problem), fit)
+    results = BoxCoxEllipticalResults(model_from_problem(BoxCoxElliptical, fit.problem), fit)
     if llnull is not None:
         results.llnull = llnull
     return results

@@ -1,81 +1,40 @@
-"""The model class: statsmodels' face on a `Problem`."""
+"""The model class: signatures and docstrings in the manner of statsmodels.
+
+`bcell._input` turns the arguments into a `Problem`. `bcell._model_parts` does the methods' work.
+"""
 
 from __future__ import annotations
 
-import inspect
-import math
-from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any, NoReturn
 
 import numpy as np
-import pandas as pd
-from statsmodels.base.model import GenericLikelihoodModel
-from statsmodels.tools.sm_exceptions import (
-    ConvergenceWarning,
-    HessianInversionWarning,
-    ValueWarning,
-)
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, HessianInversionWarning
 
-from bcell._data.incomplete.censoring import LIMIT_KEYWORDS
-from bcell._data.predictors import FORMULA_KEYWORDS, TABLE_KEYWORDS
-from bcell._data.sample import Sample
+from bcell._data.predictors import FORMULA_KEYWORDS
 from bcell._estimation.estimate import Estimate
-from bcell._estimation.fit import Fit, Settings, conclude, find, penalized
 from bcell._estimation.local.starts import usual_start
-from bcell._estimation.problem import Problem, problem_for
-from bcell._estimation.sandwich import COV_TYPES, sandwich_for
-from bcell._estimation.search.multistart import Options
-from bcell._estimation.search.statsmodels_optimizers import METHODS
 from bcell._inference.statsmodels_sandwich import (
     USE_COV_TYPE,
     CountedScores,
     need_no_penalty,
     need_regular_point,
 )
-from bcell._input import sample_from_arrays, sample_from_formula
-from bcell._likelihood.public_params import PublicLikelihood, fault_in
+from bcell._input import checked_problem, sample_from_arrays, sample_from_formula
+from bcell._model_parts import parameters
+from bcell._model_parts.arguments import DATA_KEYWORDS, MODEL_KEYWORDS, caller_namespace
+from bcell._model_parts.base import ProblemModel
+from bcell._model_parts.base import problem_of as problem_of  # TEMPORARY
+from bcell._model_parts.fit_request import checked_request, fit_as_requested, print_ending
 from bcell._prediction.quantities import predict
-from bcell._report import notes as remarks
+from bcell._report import notes
 from bcell._results import BoxCoxEllipticalResults, Table
 from bcell._typing import Array
-from bcell._util import options as _options
-from bcell._util.messages import warn
-from bcell._util.progress import working
+from bcell._util.options import refuse_unknown
 from bcell.families.base import Family
 
-DATA_KEYWORDS = (*TABLE_KEYWORDS, "offset", "freq_weights", "weights", "missing", *LIMIT_KEYWORDS)
-_MODEL_KEYWORDS = ("family", "lmbda", "diagonal", "normalizer")
 
-
-def caller_namespace(eval_env: Any, depth: int) -> Mapping[str, Any]:
-    """Return the variables that a formula may use, `depth` frames above this function's caller."""
-    if isinstance(eval_env, Mapping):
-        return eval_env
-    if hasattr(eval_env, "namespace"):
-        return eval_env.namespace  # type: ignore[no-any-return]
-    if eval_env == -1:
-        return {}
-    further = 0 if eval_env is None else _options.count(eval_env, "eval_env, unless a dict,", 0)
-    frame = inspect.currentframe()
-    for _ in range(1 + depth + further):
-        if frame is None:
-            break
-        frame = frame.f_back
-    if frame is None:
-        raise ValueError(f"eval_env is {eval_env}, but the caller has fewer frames above it.")
-    return ChainMap(dict(frame.f_locals), frame.f_globals)
-
-
-def problem_of(model: object) -> Problem:
-    """Return the record behind a model. Refuse anything else."""
-    if not isinstance(model, BoxCoxElliptical):
-        raise TypeError(f"This needs a BoxCoxElliptical model, not a {type(model).__name__}.")
-    return model._problem
-
-
-class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
+class BoxCoxElliptical(ProblemModel):
     """Box-Cox elliptical regression for one or more positive responses.
 
     The model is ``log mu_ik = x_i' beta_k``. Every quantile of a response is mu times a
@@ -169,11 +128,13 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
         exog_zeros: Any = None,
         **kwargs: Any,
     ) -> None:
+        # `from_formula` has read its data already.
+        sample = kwargs.pop("_sample", None)
+        # Reading refuses a formula here, with better advice than an unknown keyword would get.
         formulas = {key: kwargs.pop(key) for key in FORMULA_KEYWORDS if key in kwargs}
-        known = (*_MODEL_KEYWORDS, *DATA_KEYWORDS, "zeros")
-        _options.refuse_unknown(kwargs, type(self).__name__, known)
-        if not isinstance(endog, Sample | Problem):
-            endog = sample_from_arrays(
+        refuse_unknown(kwargs, type(self).__name__, (*MODEL_KEYWORDS, *DATA_KEYWORDS, "zeros"))
+        if sample is None:
+            sample = sample_from_arrays(
                 endog,
                 exog,
                 lmbda=lmbda,
@@ -191,34 +152,7 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
                 exog_zeros=exog_zeros,
                 **formulas,
             )
-        if isinstance(endog, Sample):
-            endog = problem_for(endog, family, lmbda, diagonal, normalizer)
-        self._problem: Problem = endog
-        schema, layout, sample, names = endog.schema, endog.layout, endog.data, endog.names
-
-        if sample is None:
-            super().__init__(np.ones((2, layout.p)), hasconst=False)
-            self.endog = self.data.endog = self.data.orig_endog = None
-        else:
-            designs, endog = sample.rows.exog, sample.endog
-            exog = designs[0] if all(x is designs[0] for x in designs) else np.hstack(designs)
-            if schema.pandas:
-                labels = list(schema.responses)
-                endog = pd.DataFrame(endog, index=sample.rows.index, columns=labels, copy=False)
-                own = schema.location[0].names if exog is designs[0] else names[: exog.shape[1]]
-                exog = pd.DataFrame(exog, index=sample.rows.index, columns=list(own), copy=False)
-            super().__init__(endog, exog, hasconst=False)
-            self.data.frame = sample.frame
-        self.data.xnames = list(names)
-        self.data.ynames = list(schema.responses) if layout.p > 1 else schema.responses[0]
-        self.family, self.diagonal = layout.family, layout.diagonal
-        self.normalizer, self.nparams = self._problem.normalizer, len(names)
-        self.k_extra = self.nparams - layout.slopes
-        if schema.formula is not None:
-            self.formula = schema.formula
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._problem,)
+        self._set_problem(checked_problem(sample, family, lmbda, diagonal, normalizer))
 
     @classmethod
     def from_formula(
@@ -300,8 +234,8 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
         >>> BoxCoxElliptical.from_formula("weight ~ age", growth, **lms).exog_names[4:]
         ['dispersion[weight]:age', 'lambda[weight]:age']
         """
-        known = dict.fromkeys((*_MODEL_KEYWORDS, *DATA_KEYWORDS, *FORMULA_KEYWORDS))
-        _options.refuse_unknown(kwargs, "from_formula", (*known, "subset", "drop_cols", "eval_env"))
+        known = dict.fromkeys((*MODEL_KEYWORDS, *DATA_KEYWORDS, *FORMULA_KEYWORDS))
+        refuse_unknown(kwargs, "from_formula", (*known, "subset", "drop_cols", "eval_env"))
         sample = sample_from_formula(
             formula,
             data,
@@ -325,7 +259,15 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
             exog_correlation=exog_correlation,
             exog_zeros=exog_zeros,
         )
-        return cls(sample, family=family, lmbda=lmbda, diagonal=diagonal, normalizer=normalizer)
+        # The constructor runs, as in statsmodels, so that a subclass can change these options.
+        return cls(
+            None,
+            family=family,
+            lmbda=lmbda,
+            diagonal=diagonal,
+            normalizer=normalizer,
+            _sample=sample,
+        )
 
     def initialize(self) -> None:
         """Do nothing: the designs were checked when they were read."""
@@ -333,8 +275,9 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
     @property
     def df_model(self) -> int:
         """The number of slopes, in every parameter."""
-        constants = sum(c is not None for c in self._problem.objective.cases.constants)
-        return self._problem.layout.slopes - constants
+        constants = self._problem.objective.cases.constants
+        n_constants = sum(constant is not None for constant in constants)
+        return self._problem.layout.slopes - n_constants
 
     @property
     def df_resid(self) -> int:
@@ -347,33 +290,9 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
         objective = self._problem.objective
         return Estimate.of(objective, usual_start(objective)).params
 
-    def _in_order(self, params: Any) -> Array:
-        values = _options.in_order(params, self._problem.names)
-        if values.shape != (self.nparams,):
-            raise ValueError(
-                f"The model has {self.nparams} parameters, but got an array of shape "
-                f"{values.shape}. They are, in order: {', '.join(self._problem.names)}."
-            )
-        return values
-
-    def _need_no_effects(self) -> None:
-        if self._problem.layout.random:
-            raise ValueError(
-                "The random intercepts of re() are not among the parameters, so parameters alone "
-                "give no likelihood or prediction. Use the results' llf, logpdf and predict."
-            )
-
-    def _at(self, params: Any) -> PublicLikelihood:
-        self._need_no_effects()
-        return PublicLikelihood(self._problem.objective.likelihood, self._in_order(params))
-
     def loglikeobs(self, params: Any) -> Array:
         """Return each row's log density times its weight; minus infinity outside the model."""
-        problem = self._problem
-        if fault_in(problem.layout, self._in_order(params)):
-            return np.full(len(problem.sample.endog), -np.inf)
-        values = self._at(params).values() + problem.log_jacobians()
-        return np.asarray(values if problem.weights is None else values * problem.weights)
+        return parameters.weighted_log_densities(self._problem, params)
 
     def nloglikeobs(self, params: Any) -> Array:
         """Return minus `loglikeobs`."""
@@ -385,8 +304,7 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
 
     def score_obs(self, params: Any) -> Array:
         """Return the gradient of `loglikeobs`, one row a case."""
-        scores = np.vstack([block for _, block in self._at(params).scores()])
-        return scores if self._problem.weights is None else scores * self._problem.weights[:, None]
+        return parameters.weighted_scores(self._problem, params)
 
     def jac(self, params: Any) -> Array | CountedScores:
         """Return the scores for statsmodels' sandwich functions, or refuse if they do not apply.
@@ -394,7 +312,7 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
         Those functions take this in place of `score_obs`. Prefer the `cov_type` of `fit`.
         """
         need_no_penalty(self._problem)
-        need_regular_point(self._problem, self._point(params))
+        need_regular_point(self._problem, parameters.point_of(self._problem, params))
         scores = self.score_obs(params)
         if self._problem.sample.freq_weights is None:
             return scores
@@ -408,17 +326,14 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
 
     def score(self, params: Any) -> Array:
         """Return the gradient of the log-likelihood."""
-        weights, total = self._problem.weights, np.zeros(self.nparams)
-        for rows, block in self._at(params).scores():
-            total += block.sum(axis=0) if weights is None else weights[rows] @ block
-        return total
+        return parameters.total_score(self._problem, params)
 
     def hessian(self, params: Any) -> Array:
         """Return the Hessian of the log-likelihood.
 
         It leaves out the penalty of any ``s()``, and its inverse is then not the covariance.
         """
-        return self._at(params).hessian()
+        return parameters.likelihood_at(self._problem, params).hessian()
 
     def information(self, params: Any) -> Array:
         """Return the observed information, minus `hessian`."""
@@ -430,68 +345,17 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
 
     def expandparams(self, params: Any) -> Array:
         """Return the vector of the model with nothing fixed, the fixed values filled in."""
-        layout, known = (
-            self._problem.layout,
-            dict(zip(self.exog_names, self._in_order(params), strict=True)),
-        )
-        whole = self._unrestricted()
-        fixed: dict[str, Any] = {"lmbda": layout.lmbda, "shape": layout.family.values}
-        return np.array(
-            [
-                known[name]
-                if name in known
-                else fixed[key][k]
-                if key in fixed and not column
-                else 0.0
-                for name, (key, k, column) in zip(
-                    whole.names, whole.layout.coefficients, strict=True
-                )
-            ]
-        )
+        return parameters.expanded(self._problem, params)
 
     def reduceparams(self, params: Any) -> Array:
         """Invert `expandparams`."""
-        names = self._unrestricted().names
-        values = _options.in_order(params, names)
-        if values.shape != (len(names),):
-            raise ValueError(
-                f"With nothing fixed the model has {len(names)} parameters, but got an array of "
-                f"shape {values.shape}. They are, in order: {', '.join(names)}."
-            )
-        return values[[names.index(name) for name in self._problem.names]]
-
-    def _unrestricted(self) -> Problem:
-        layout, family = (
-            self._problem.layout,
-            self.family.with_values([None] * len(self.family.shapes)),
-        )
-        free = replace(layout, lmbda=np.full(layout.p, np.nan), family=family, diagonal=False)
-        return replace(self._problem, layout=free)
-
-    def _point(self, params: Any) -> Array:
-        objective = self._problem.objective
-        found = PublicLikelihood(objective.likelihood, self._in_order(params))
-        return objective.coordinates.of(found.coefficients)
-
-    def _start(self, params: Any) -> Array:
-        """Return `start_params` as a point, with a warning if a shape had to move to its limit."""
-        point = self._point(params)
-        given = self._in_order(params)
-        start = Estimate.of(self._problem.objective, point)
-        moved = start.at_limit & np.isfinite(start.params) & ~np.isclose(start.params, given)
-        for at in self._problem.layout.where["shape"][:, 0]:
-            if moved[at]:
-                warn(
-                    f"start_params has {self._problem.names[at]} = {given[at]:g}, which is beyond "
-                    f"the range that is searched. The fit starts from {start.params[at]:g}.",
-                    ValueWarning,
-                )
-        return point
+        return parameters.reduced(self._problem, params)
 
     def predict(self, params: Any, exog: Any = None, which: str = "median", **kwargs: Any) -> Table:
         """Predict at any parameters; the keywords are those of the results' `predict`."""
-        self._need_no_effects()
-        estimate = Estimate.of(self._problem.objective, self._point(params))
+        parameters.need_no_random_intercepts(self._problem)
+        point = parameters.point_of(self._problem, params)
+        estimate = Estimate.of(self._problem.objective, point)
         return predict(self._problem, estimate, exog, which, kwargs)
 
     def fit(
@@ -570,72 +434,36 @@ class BoxCoxElliptical(GenericLikelihoodModel):  # type: ignore[misc]
         True
         """
         problem = self._problem
-        methods = ["newton"] if problem.schema.penalized else METHODS
-        method = _options.one_of(
-            method, "With penalised terms, " * (len(methods) == 1) + "method", methods
+        request = checked_request(
+            problem,
+            start_params=start_params,
+            method=method,
+            maxiter=maxiter,
+            callback=callback,
+            cov_type=cov_type,
+            cov_kwds=cov_kwds,
+            use_t=use_t,
+            highest=highest,
+            keywords=kwargs,
         )
-        own = ("start_params", "method", "maxiter", "disp", "callback", "cov_type", "cov_kwds")
-        _options.refuse_unknown(kwargs, f"fit(method={method!r})", own + METHODS[method])
-        maxiter = None if maxiter is None else _options.count(maxiter, "maxiter", 0)
-        tolerance = kwargs.get("tol", math.inf)
-        if not tolerance > 0:
-            raise ValueError(f"tol must be positive, but is {tolerance!r}.")
-        if callback is not None and not callable(callback):
-            raise TypeError(f"callback must be a function of the parameters, but is {callback!r}.")
-        highest = _options.flag(highest, "highest")
-        if highest and problem.schema.penalized:
-            warn(
-                "highest=True has no effect with s() or re(), since such a fit makes one run and "
-                "has no maxima to choose from. To look for another, pass start_params.",
-                ValueWarning,
-            )
-        weighted = problem.sample.weights is not None
-        cov_type = _options.one_of(
-            cov_type or ("HC0" if weighted else "nonrobust"),
-            "With sampling weights, cov_type" if weighted else "cov_type",
-            list(COV_TYPES)[weighted:],
+        cautions = problem.sample.doubts + notes.warn_of_data(problem.cautions)
+        fit, path = fit_as_requested(
+            problem,
+            request,
+            cautions,
+            errors=not skip_hessian,
+            keep_path=retall,
+            progress_bar=not disp,
         )
-        use_t = _options.flag(use_t, "use_t", default=cov_type == "survey")
-        sandwich = sandwich_for(problem, cov_type, {} if cov_kwds is None else cov_kwds)
-        start = None if start_params is None else self._start(start_params)
-        path: list[Array] = []
-
-        def see(params: Array) -> None:
-            path.append(params)
-            if callback is not None:
-                callback(params)
-
-        def visit(x: Array) -> None:
-            see(Estimate.of(problem.objective, x).params)
-
-        cautions = (*problem.sample.doubts, *remarks.warn_of_data(problem.cautions))
-        watched = callback is not None or retall
-        options = Options(start, maxiter, visit if watched else None, highest)
-        with working("fit", show=False if disp else None):
-            if problem.schema.penalized:
-                estimate, outcome = penalized(
-                    problem, options, sandwich, not skip_hessian, None, tolerance
-                )
-            else:
-                found = find(problem, options, method, kwargs)
-                estimate, outcome = conclude(problem, found, sandwich, errors=not skip_hessian)
-        if watched and not np.array_equal(path[-1:], [estimate.params]):
-            see(estimate.params)
-        groups, strata = sandwich.counts if sandwich else (None, 1)
-        settings = Settings(
-            problem.nobs, weighted, method, maxiter, cov_type, groups, use_t, cautions, strata
-        )
-        fit = Fit(problem, estimate, outcome, settings, sandwich=sandwich if groups else None)
         results = BoxCoxEllipticalResults(self, fit)
         if retall:
             results.mle_retvals["allvecs"] = path
         if disp:
-            ending = "terminated successfully" if outcome.converged else "did not converge"
-            print(f"Optimization {ending}.")
-            print(f"         Current function value: {-outcome.llf / problem.nobs:f}")
-            print(f"         Iterations: {outcome.iterations}")
-        skip = (ConvergenceWarning,) * (not warn_convergence) + (
-            HessianInversionWarning,
-        ) * skip_hessian
-        remarks.warn(fit, skip=skip)
+            print_ending(fit)
+        silenced: list[type[Warning]] = []
+        if not warn_convergence:
+            silenced.append(ConvergenceWarning)
+        if skip_hessian:
+            silenced.append(HessianInversionWarning)
+        notes.warn(fit, skip=tuple(silenced))
         return results

@@ -22,6 +22,7 @@ from bcell._inference import covariance, wald
 from bcell._inference import likelihood_ratio as ratios
 from bcell._inference.bootstrap import BootstrapResults, bootstrap
 from bcell._inference.influence import Influence
+from bcell._model_parts.base import model_without_data
 from bcell._prediction import answers
 from bcell._prediction import penalized_terms as components
 from bcell._prediction import reference_table as reference
@@ -1152,4 +1153,4 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         state.warn_of_tables(fit.problem.schema)
         bare = fit.problem.on(None)
         self._fit = replace(fit, problem=bare, fingerprint=fingerprint_of(fit), sandwich=None)
-        self.model = type(self.model)(self._fit.problem)
+        self.model = model_without_data(self.model)

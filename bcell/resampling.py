@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from bcell._distributions.frozen.boxcox import BoxCoxEllipticalDistribution
-from bcell._estimation.problem import Problem, problem_for
+from bcell._estimation.problem import Problem
 from bcell._inference.bootstrap import BootstrapResults
 from bcell._inference.replicates import Refit, Replicates, percentiles, refit
-from bcell._input import sample_from_arrays
+from bcell._input import checked_problem, sample_from_arrays
 from bcell._likelihood.parameters.layout import Layout
 from bcell._util import options as _options
 from bcell._util import parallel as _parallel
@@ -170,7 +170,7 @@ def simulate(
     stand_in = np.random.default_rng(0).lognormal(size=(nobs, distribution.dim))
     names = [f"y{k + 1}" for k in range(stand_in.shape[1])]
     sample = sample_from_arrays(pd.DataFrame(stand_in, columns=names), lmbda=lmbda)
-    problem = problem_for(sample, family, lmbda, False, "auto")
+    problem = checked_problem(sample, family, lmbda, False, "auto")
     work = _Experiment(problem, distribution, keywords)
     outcomes = _parallel.run(
         work, _parallel.seeds(random_state, nrep), n_jobs, progress, "simulate"

@@ -22,6 +22,7 @@ LAYERS = [
     "_input",
     "_inference _prediction",
     "_report _storage",
+    "_model_parts",
     "_model _results _independent _loading",
     "_comparison _cross_validation diagnostics resampling plots datasets sklearn",
     "__init__",

@@ -237,7 +237,7 @@ def beyond_other_folds(sample: Sample, folds: Array) -> Array:
     beyond = np.zeros(len(folds), dtype=bool)
     if sample.frame is None:
         return beyond
-    designs = sample.schema.distinct_designs
+    designs = sample.schema.designs.distinct
     # A factor whose values depend on other rows cannot be evaluated again.
     factors = [f for design in designs for f in design.factors if f.code is not None]
     rows, factor_values = evaluate_complete(factors, sample.frame, "data")

@@ -205,7 +205,7 @@ def _recover_time_kinds(sample: Sample, data: Mapping[str, Any]) -> None:
 
 def _factors(schema: Schema) -> list[Factor]:
     """Return the factors of the responses and of every design."""
-    covariates = [factor for design in schema.distinct_designs for factor in design.factors]
+    covariates = [factor for design in schema.designs.distinct for factor in design.factors]
     return [*(schema.left or ()), *covariates]
 
 

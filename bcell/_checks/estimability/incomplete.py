@@ -51,7 +51,7 @@ def check_sample(sample: Sample) -> None:
                         f"in its place, which takes its knots from these cases."
                     )
                 raise ValueError(message) from None
-        if sample.schema.hurdles[k]:
+        if sample.schema.has_zero_model[k]:
             _check_zero_model(sample, k, bounds.take(np.s_[:, k]))
 
 
@@ -146,7 +146,11 @@ def check_pairs(sample: Sample) -> None:
 def warn_of_few_values(sample: Sample) -> None:
     """Warn of a response that is censored, missing or zero in all but a handful of cases."""
     for label, own in zip(sample.schema.labels, sample.schema.incomplete or (), strict=False):
-        if (left := sample.nobs - sum(own.counts) + own.counts[2]) <= _FEW_VALUES < sample.nobs / 2:
+        if (
+            (left := sample.nobs - sum(own.counts) + own.n_intervals)
+            <= _FEW_VALUES
+            < sample.nobs / 2
+        ):
             warn(
                 f"{show(label)} has only {plural(left, 'value')} among {sample.nobs} cases; the "
                 f"rest are censored, missing or zero. Its slopes, spread and centiles rest on "

@@ -8,7 +8,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bcell._data.incomplete.censoring import LIMIT_KEYWORDS, Reported
+from bcell._data.incomplete.censoring import Reported
+from bcell._data.incomplete.limits import BELOW
 from bcell._typing import Array
 from bcell._util.bounds import Bounds
 from bcell._util.messages import plural
@@ -37,7 +38,7 @@ def doubts_of_blanks(reported: Reported) -> Iterator[str]:
     for (keyword, k), blank_limits in reported.beside_blanks.items():
         cells = reported.cells.get(k) or Bounds.of(reported.table.values[:, k])
         limits = reported.limits[keyword, k].values
-        below = keyword == LIMIT_KEYWORDS[0]
+        below = keyword == BELOW
         doubted = _blanks_beyond_limits(cells, limits, blank_limits, below)
         if not len(doubted):
             continue

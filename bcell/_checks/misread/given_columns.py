@@ -68,7 +68,7 @@ def _variables(sample: Sample) -> Iterator[GivenColumn]:
     """Yield the numeric variables that the formulas read."""
     if sample.frame is None:
         return
-    factors = [factor for design in sample.schema.distinct_designs for factor in design.factors]
+    factors = [factor for design in sample.schema.designs.distinct for factor in design.factors]
     readers: dict[Hashable, list[Factor]] = {}
     for factor in (*factors, *_computed_responses(sample).values()):
         for label, kind in factor.kinds.items():

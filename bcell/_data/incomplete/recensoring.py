@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bcell._data.incomplete.censoring import LIMIT_KEYWORDS, Limits
+from bcell._data.incomplete.limits import LIMIT_KEYWORDS, Limits
 from bcell._typing import Array
 from bcell._util.bounds import Bounds
 

@@ -14,9 +14,10 @@ import numpy as np
 import pandas as pd
 
 from bcell._data.incomplete.cells import cells_at, response_table
-from bcell._data.incomplete.censoring import (
+from bcell._data.incomplete.censoring import Reported
+from bcell._data.incomplete.limits import (
+    LimitKey,
     Limits,
-    Reported,
     limit_arguments,
     limits_at,
     limits_beside_blanks,
@@ -60,9 +61,9 @@ class GivenArrays(NamedTuple):
     keyed: bool  #: whether ``exog`` was a dict by response
     asked: Requested
     extras: dict[str, Table]  #: the `per_row_arguments`
-    limit_arguments: dict[tuple[str, int], Any]
+    limit_arguments: dict[LimitKey, Any]
     limits: Limits
-    limits_beside_blanks: dict[tuple[str, int], Array]
+    limits_beside_blanks: dict[LimitKey, Array]
     index: pd.Index | None  #: that the tables share; None if none is a pandas object
     kept: Array | None  #: the positions of the rows to fit; None for all
     dropped: Dropped

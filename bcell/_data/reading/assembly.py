@@ -9,9 +9,11 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bcell._data.incomplete.censoring import Reported
 from bcell._data.incomplete.recensoring import limits_by_row
-from bcell._data.reading.keywords import Requested, refuse_by_response
+from bcell._data.offsets import offset_matrix
+from bcell._data.reading.keys import check_keys_of_weights
+from bcell._data.reading.keywords import Requested
 from bcell._data.responses import Responses
-from bcell._data.rows import Rows, offset_matrix
+from bcell._data.rows import Rows
 from bcell._data.sample import Covariates, Sample
 from bcell._data.schema import Schema
 from bcell._formula.designs import table_design
@@ -31,7 +33,7 @@ def per_row_arguments(
     """
     given = {**asked.tables, "offset": offset, "freq_weights": freq_weights, "weights": weights}
     for name in WEIGHTS:
-        refuse_by_response(name, given[name], responses)
+        check_keys_of_weights(name, given[name], responses)
     return {name: value for name, value in given.items() if value is not None}
 
 
@@ -87,14 +89,14 @@ def assemble_sample(
     bounds = reported.bounds
     limits = None
     if bounds is not None:
-        schema = replace(schema, incomplete=reported.account(bounds, counts))
+        schema = replace(schema, incomplete=reported.to_remember(bounds, counts))
         endog = bounds.values
         limits = limits_by_row(bounds, reported.limits)
 
-    hurdles = schema.hurdles
-    covariates = _without_unused_zero_designs(covariates, hurdles)
+    has_zero_model = schema.has_zero_model
+    covariates = _without_unused_zero_designs(covariates, has_zero_model)
     random = tuple(
-        term for term in schema.random if term.predictor != "zero" or hurdles[term.entry]
+        term for term in schema.random if term.predictor != "zero" or has_zero_model[term.entry]
     )
     return Sample(
         schema=replace(schema, designs=covariates.map(lambda pair: pair.design), random=random),

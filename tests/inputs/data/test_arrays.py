@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from bcell._input import sample_from_arrays, sample_from_formula
+from bcell._data.new_cases.covariates import read_new_rows
+from bcell._input import new_responses, sample_from_arrays, sample_from_formula
 
 Y = np.array([[3, 1, 4, 1, 5, 9, 2, 6], [2, 7, 1, 8, 2, 8, 1, 9]], dtype=float).T
 X = np.array([[1, 1, 1, 1, 1, 1, 1, 1], [0, 3, 1, 2, 7, 4, 4, 5]], dtype=float).T
@@ -90,7 +91,7 @@ def test_any_column_labels(labels, names):
     assert schema.labels == tuple(labels)
     assert schema.responses == schema.location[0].names == names
     assert [schema.position(key) for key in (*labels, *names, -1)] == [0, 1, 0, 1, 1]
-    assert_array_equal(schema.new_rows(exog.iloc[:, ::-1]).exog[0], X)
+    assert_array_equal(read_new_rows(schema, exog.iloc[:, ::-1]).exog[0], X)
     with pytest.raises(ValueError, match="no response 'other'"):
         schema.position("other")
 
@@ -114,7 +115,7 @@ def test_any_index(index):
     ):
         assert sample.rows.index.equals(index[1:])
         assert_array_equal(sample.rows.exog[0], X[1:, 1:])
-        rows = sample.schema.new_rows(frame)
+        rows = read_new_rows(sample.schema, frame)
         assert rows.index.equals(index)
         assert_array_equal(rows.exog[0], frame[["x"]])
 
@@ -131,8 +132,8 @@ def test_arrays_are_neither_changed_nor_shared(wrap):
         array.flags.writeable = False
     y, x, z, offset, weights = map(wrap, given)
     sample = sample_from_arrays(y, x, exog_dispersion=z, offset=offset, weights=weights)
-    new = sample.schema.new_rows(x, exog_dispersion=z, offset=offset)
-    read = [*new.exog, new.designs["scale"][0], new.offset, *sample.schema.new_endog(y)[0]]
+    new = read_new_rows(sample.schema, x, exog_dispersion=z, offset=offset)
+    read = [*new.exog, new.designs["scale"][0], new.offset, *new_responses(sample.schema, y)[0]]
     for own in (*arrays_of(sample), *read):
         assert not any(np.shares_memory(own, array) for array in given)
 

@@ -6,7 +6,8 @@ import patsy
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bcell._input import sample_from_arrays, sample_from_formula
+from bcell._data.new_cases.covariates import read_new_rows
+from bcell._input import new_responses, sample_from_arrays, sample_from_formula
 
 
 @pytest.fixture(params=["arrays", "formula"])
@@ -29,14 +30,14 @@ def schema(request, data):
     ],
 )
 def test_columns_are_matched_by_name(schema, new):
-    assert_array_equal(schema.new_rows(new).exog[1], [[1, 2, 3]])
+    assert_array_equal(read_new_rows(schema, new).exog[1], [[1, 2, 3]])
 
 
 def test_the_design_itself_is_matched_by_position(schema):
     for new in ([1, 2, 3], np.array([[1, 2, 3]])):
-        assert_array_equal(schema.new_rows(new, transform=False).exog[0], [[1, 2, 3]])
+        assert_array_equal(read_new_rows(schema, new, transform=False).exog[0], [[1, 2, 3]])
     with pytest.raises(ValueError, match="2 columns but the model needs 3"):
-        schema.new_rows(np.ones((4, 2)), transform=False)
+        read_new_rows(schema, np.ones((4, 2)), transform=False)
 
 
 @pytest.mark.parametrize(
@@ -52,12 +53,12 @@ def test_the_design_itself_is_matched_by_position(schema):
 )
 def test_refusals(schema, new, message):
     with pytest.raises(ValueError, match=message):
-        schema.new_rows(new)
+        read_new_rows(schema, new)
 
 
 def test_no_rows_and_no_complete_rows(schema, data):
-    assert schema.new_rows(data[:0]).exog[0].shape == (0, 3)
-    assert_array_equal(schema.new_rows({"x": [None], "z": [1]}).exog[0], [[np.nan] * 3])
+    assert read_new_rows(schema, data[:0]).exog[0].shape == (0, 3)
+    assert_array_equal(read_new_rows(schema, {"x": [None], "z": [1]}).exog[0], [[np.nan] * 3])
 
 
 def test_a_missing_covariate_gives_a_nan_row(engine, data):
@@ -68,7 +69,7 @@ def test_a_missing_covariate_gives_a_nan_row(engine, data):
     new = data[:6].astype({"z": "Float64"})
     new.loc[101, "g"], new.loc[102, "x"], new.loc[104, "z"] = None, np.nan, pd.NA
     new["y"] = np.nan
-    rows = schema.new_rows(new)
+    rows = read_new_rows(schema, new)
     assert_allclose(rows.exog[0], expected, atol=1e-14)
     assert_array_equal(rows.complete, [True, False, False, True, False, True])
     assert rows.index.equals(new.index)
@@ -88,41 +89,41 @@ def test_a_missing_covariate_gives_a_nan_row(engine, data):
 def test_what_a_formula_cannot_code(engine, data, side, new, message):
     schema = sample_from_formula(f"y ~ {side}", data, namespace={}).schema
     with pytest.raises(ValueError, match=message):
-        schema.new_rows(new)
+        read_new_rows(schema, new)
 
 
 def test_levels_do_not_depend_on_the_new_dtype(engine, data):
     schema = sample_from_formula("y ~ g + C(code)", data, namespace={}).schema
     new = pd.DataFrame({"g": pd.Categorical(["c", "a"], ["q", "c", "a"]), "code": [2.0, 3.0]})
-    assert_array_equal(schema.new_rows(new).exog[0], [[1, 0, 1, 1, 0], [1, 0, 0, 0, 1]])
+    assert_array_equal(read_new_rows(schema, new).exog[0], [[1, 0, 1, 1, 0], [1, 0, 0, 0, 1]])
 
 
 def test_one_covariate_takes_a_vector_as_rows(data):
     schema = sample_from_arrays(data["y"], data["x"]).schema
     for new in ([4, 5], pd.Series([4, 5]), pd.Series([4, 5], ["a", "b"], name="x")):
-        assert_array_equal(schema.new_rows(new).exog[0], [[4], [5]])
+        assert_array_equal(read_new_rows(schema, new).exog[0], [[4], [5]])
 
 
 def test_without_covariates_only_the_rows_count(data):
     for sample in (sample_from_arrays(data["y"]), sample_from_formula("y ~ 1", data, namespace={})):
-        assert_array_equal(sample.schema.new_rows().exog[0], [[1]])
-        assert len(sample.schema.new_rows(nrows=4)) == 4
-        assert sample.schema.new_rows(data[:3]).index.equals(data.index[:3])
+        assert_array_equal(read_new_rows(sample.schema).exog[0], [[1]])
+        assert len(read_new_rows(sample.schema, nrows=4)) == 4
+        assert read_new_rows(sample.schema, data[:3]).index.equals(data.index[:3])
 
 
 def test_new_responses(schema, data):
-    values, index = schema.new_endog(data.iloc[:, ::-1])
+    values, index = new_responses(schema, data.iloc[:, ::-1])
     assert_array_equal(values.values, data[["y", "w"]])
     assert index.equals(data.index)
-    assert_array_equal(schema.new_endog([2, np.nan])[0].values, [[2, np.nan]])
-    assert_array_equal(schema.new_endog(pd.Series({"w": 1, "y": 2}))[0].values, [[2, 1]])
-    assert_array_equal(schema.new_endog({"w": [3, 4]}, [1])[0].values, [[3], [4]])
+    assert_array_equal(new_responses(schema, [2, np.nan])[0].values, [[2, np.nan]])
+    assert_array_equal(new_responses(schema, pd.Series({"w": 1, "y": 2}))[0].values, [[2, 1]])
+    assert_array_equal(new_responses(schema, {"w": [3, 4]}, [1])[0].values, [[3], [4]])
     with pytest.raises(ValueError, match="'w' has 1 value <= 0"):
-        schema.new_endog({"y": 1, "w": 0})
+        new_responses(schema, {"y": 1, "w": 0})
     with pytest.raises(ValueError, match="lacks 1 column that the model needs: 'w'"):
-        schema.new_endog(data[["y", "x"]])
+        new_responses(schema, data[["y", "x"]])
 
 
 def test_a_series_named_after_another_response_is_refused(schema, data):
     with pytest.raises(ValueError, match="lacks 1 column that the model needs: 'w'"):
-        schema.new_endog(data["y"], [1])
+        new_responses(schema, data["y"], [1])

@@ -12,8 +12,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
+from bcell._data.new_cases.covariates import read_new_rows
 from bcell._data.predictors import PREDICTORS
-from bcell._data.reading.keywords import fixed_lambdas
+from bcell._data.reading.lambdas import fixed_lambdas
 from bcell._data.schema import Schema
 from bcell._input import sample_from_arrays, sample_from_formula
 from bcell._storage.format1 import upgrade_schema
@@ -45,7 +46,7 @@ def test_the_mapping_has_every_predictor_in_order(data):
     ]
     for sample in (formula("y + w ~ 1", data, shape="~ 1"), sample_from_arrays(data[["y", "w"]])):
         assert list(widths(sample.rows).items()) == expected
-        assert list(widths(sample.schema.new_rows()).items()) == expected
+        assert list(widths(read_new_rows(sample.schema)).items()) == expected
         assert sample.schema.is_constant
     assert not formula("y ~ 1", data, shape="~ x").schema.is_constant
     assert not formula("y ~ 1", data, offset="x").schema.is_constant
@@ -61,7 +62,7 @@ def test_a_formula_loses_its_constant(engine, data, key, names):
     assert sample.schema.variables == ("z", "g", "x")
     text = json.dumps(sample.schema.to_state(), sort_keys=True)
     for schema in (Schema.from_state(json.loads(text)), pickle.loads(pickle.dumps(sample.schema))):
-        new = schema.new_rows(data[3:5])
+        new = read_new_rows(schema, data[3:5])
         assert list(widths(new).items()) == list(widths(sample.rows).items())
         assert new.designs[key][0] is new.designs[key][-1]
         assert_allclose(new.designs[key][0], expected[3:5], atol=1e-14)
@@ -78,20 +79,20 @@ def test_a_table_loses_its_constant(data, key, names):
         assert sample.schema.designs[key][0].names == ("x", "z")
         assert_array_equal(sample.rows.designs[key][-1], data[["x", "z"]])
         for new in (z, dict(data), data[["x", "z"]].to_numpy()):
-            rows = sample.schema.new_rows(**{names.table: new})
+            rows = read_new_rows(sample.schema, **{names.table: new})
             assert_array_equal(rows.designs[key][-1], data[["x", "z"]])
-        assert_array_equal(sample.schema.new_rows(data).designs[key][0], data[["x", "z"]])
+        assert_array_equal(read_new_rows(sample.schema, data).designs[key][0], data[["x", "z"]])
         with pytest.raises(ValueError, match=f"Pass {names.table} with 'x', 'z'"):
-            sample.schema.new_rows()
+            read_new_rows(sample.schema)
     with pytest.raises(ValueError, match=f"{names.noun} has no covariates. Leave out"):
-        sample_from_arrays(data[["y", "w"]]).schema.new_rows(**{names.table: z})
+        read_new_rows(sample_from_arrays(data[["y", "w"]]).schema, **{names.table: z})
 
 
 @each_by_response
 def test_formulas_by_response(engine, data, key, names):
     given = {"a b": "~ z + x", "y": "~z+x", "w": "~ 1"}
     sample = formula("y + w + Q('a b') + x ~ 1", data, **{names.formula: given})
-    for rows in (sample.rows, sample.schema.new_rows(data), sample.rows.take(np.arange(90))):
+    for rows in (sample.rows, read_new_rows(sample.schema, data), sample.rows.take(np.arange(90))):
         first, second, third, fourth = rows.designs[key]
         assert first is third
         assert second is fourth is None
@@ -105,19 +106,19 @@ def test_tables_by_response(data, key, names):
     schema = sample.schema
     for rows in (
         sample.rows,
-        schema.new_rows(**{names.table: given}),
-        schema.new_rows(data, **{names.table: {2: given["a b"]}}),
+        read_new_rows(schema, **{names.table: given}),
+        read_new_rows(schema, data, **{names.table: {2: given["a b"]}}),
         formula("y + w + Q('a b') ~ 1", data, **{names.table: {0: "age", 2: ["z", "x"]}}).rows,
     ):
         first, second, third = rows.designs[key]
         assert second is None
         assert_array_equal(np.c_[first, third], data[["age", "z", "x"]])
     with pytest.raises(ValueError, match=f"{names.noun} of 'a b' has covariates. Pass"):
-        schema.new_rows(data)
+        read_new_rows(schema, data)
     with pytest.raises(ValueError, match=f"Pass {names.table} as a dict by response"):
-        schema.new_rows(**{names.table: given["a b"]})
+        read_new_rows(schema, **{names.table: given["a b"]})
     with pytest.raises(ValueError, match=f"{names.noun} of 'w' has no covariates"):
-        schema.new_rows(**{names.table: given | {"w": data["x"]}})
+        read_new_rows(schema, **{names.table: given | {"w": data["x"]}})
 
 
 @pytest.mark.parametrize(
@@ -129,14 +130,14 @@ def test_a_dict_of_columns_is_one_table(data, responses, keys):
     with pytest.warns(SpecificationWarning) if keys == [0, 1] else nullcontext():
         sample = sample_from_arrays(data[responses], exog_dispersion=columns)
     assert sample.schema.designs["scale"][-1].names == tuple(map(str, keys))
-    for rows in (sample.rows, sample.schema.new_rows(exog_dispersion=columns)):
+    for rows in (sample.rows, read_new_rows(sample.schema, exog_dispersion=columns)):
         assert_array_equal(rows.designs["scale"][-1], data[["x", "z"][: len(keys)]])
 
 
 def test_one_response_takes_a_dict_of_one_table(data):
     given = {"y": data[["x", "z"]]}
     sample = sample_from_arrays(data["y"], exog_lmbda=given)
-    for rows in (sample.rows, sample.schema.new_rows(exog_lmbda=given)):
+    for rows in (sample.rows, read_new_rows(sample.schema, exog_lmbda=given)):
         assert_array_equal(rows.designs["lmbda"][0], data[["x", "z"]])
 
 
@@ -156,13 +157,13 @@ def test_one_response_takes_a_dict_of_one_table(data):
 )
 def test_lambdas_mix_numbers_and_formulas(data, lmbda, fixed, slopes):
     sample = formula("y + w ~ 1", data, lmbda=lmbda)
-    assert_array_equal(fixed_lambdas(lmbda, sample.schema), fixed)
+    assert_array_equal(fixed_lambdas(lmbda, sample.schema.known_as), fixed)
     assert widths(sample.rows)["lmbda"] == slopes
 
 
 def test_a_shared_table_goes_to_the_free_lambdas(data):
     sample = sample_from_arrays(data[["y", "w"]], lmbda={"y": 0}, exog_lmbda=data["x"].to_numpy())
-    for rows in (sample.rows, sample.schema.new_rows(exog_lmbda=data["x"].to_numpy())):
+    for rows in (sample.rows, read_new_rows(sample.schema, exog_lmbda=data["x"].to_numpy())):
         assert widths(rows)["lmbda"] == [None, 1]
 
 
@@ -224,7 +225,7 @@ def test_parts_of_a_sample(data):
         "zero": [None],
     }
     part = sample.response(1)
-    assert widths(part.rows) == widths(part.schema.new_rows(data[["g", "z"]])) == alone
+    assert widths(part.rows) == widths(read_new_rows(part.schema, data[["g", "z"]])) == alone
     part = sample.without("lmbda", "shape")
     assert part.schema.variables == ("x", "age")
     assert widths(part.rows) == widths(sample.rows) | {"lmbda": [None, None], "shape": [None]}
@@ -267,7 +268,7 @@ def test_missing_values_drop_rows_everywhere(engine, data, key, names):
     ):
         assert_array_equal(np.c_[sample.endog, sample.rows.designs[key][0]], used[["y", "w", "z"]])
         assert sample.schema.dropped == (3, (("'y'", 2), ("'z'", 2)), 0)
-        assert_array_equal(sample.schema.new_rows(data).complete, data["z"].notna())
+        assert_array_equal(read_new_rows(sample.schema, data).complete, data["z"].notna())
     with pytest.raises(ValueError, match="'z' has 2 missing values"):
         formula("x + w ~ 1", data, missing="raise", **{names.formula: "~ z"})
 
@@ -281,7 +282,7 @@ def test_knots_and_levels_are_those_of_the_fitted_cases(engine, data, key, names
     info = patsy.dmatrix(side, used.loc[used.index.repeat(used["code"])]).design_info
     assert_allclose(sample.rows.designs[key][0], patsy.dmatrix(info, used)[:, 1:], atol=1e-12)
     with pytest.raises(ValueError, match="unseen level"):
-        sample.schema.new_rows(data[data["x"] < 7])
+        read_new_rows(sample.schema, data[data["x"] < 7])
 
 
 @each
@@ -326,10 +327,10 @@ def test_a_changed_function_is_noticed(data, key, names):
     schema = sample_from_formula(
         "y + w ~ 1", data, namespace=scope, **{names.formula: "~ f(x)"}
     ).schema
-    assert_allclose(schema.new_rows({"x": 5}).designs[key][0], [[0.5]])
+    assert_allclose(read_new_rows(schema, {"x": 5}).designs[key][0], [[0.5]])
     unit[0] = 100
     with pytest.raises(ValueError, match="no longer gives the values"):
-        schema.new_rows({"x": 5})
+        read_new_rows(schema, {"x": 5})
 
 
 def test_the_limit_counts_every_predictors_coefficients():

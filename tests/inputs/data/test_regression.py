@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from bcell._checks.estimability.incomplete import check_sample
+from bcell._data.new_cases.covariates import read_new_rows
 from bcell._input import sample_from_arrays, sample_from_formula
 
 
@@ -19,7 +20,7 @@ def test_dispersion_formula_leaves_the_constant_to_sigma(engine, data):
     expected = patsy.dmatrix("g + bs(x, df=4)", data)[:, 1:]
     assert_allclose(sample.rows.designs["scale"][0], expected, atol=1e-14)
     assert_allclose(
-        sample.schema.new_rows(data[3:5]).designs["scale"][0], expected[3:5], atol=1e-14
+        read_new_rows(sample.schema, data[3:5]).designs["scale"][0], expected[3:5], atol=1e-14
     )
     assert formula("y ~ z", data, dispersion="~ 1").schema.designs["scale"][0] is None
 
@@ -30,12 +31,12 @@ def test_dispersion_matrix_loses_its_constant(data):
     assert sample.schema.designs["scale"][0].names == ("x", "z")
     assert_array_equal(sample.rows.designs["scale"][0], data[["x", "z"]])
     for new in (z, data, z.to_numpy(), data[["x", "z"]].to_numpy()):
-        rows = sample.schema.new_rows(exog_dispersion=new)
+        rows = read_new_rows(sample.schema, exog_dispersion=new)
         assert_array_equal(rows.designs["scale"][0], data[["x", "z"]])
         assert_array_equal(rows.exog[0], np.ones((90, 1)))
-    assert_array_equal(sample.schema.new_rows(data).designs["scale"][0], data[["x", "z"]])
+    assert_array_equal(read_new_rows(sample.schema, data).designs["scale"][0], data[["x", "z"]])
     with pytest.raises(ValueError, match="Pass exog_dispersion with 'x', 'z'"):
-        sample.schema.new_rows()
+        read_new_rows(sample.schema)
 
 
 @pytest.mark.parametrize(
@@ -69,7 +70,7 @@ def test_a_list_of_formulas(engine, data):
     assert_array_equal(sample.endog, used[["y", "a b", "w"]])
     assert_array_equal(sample.rows.exog[0], patsy.dmatrix("x", used))
     assert_array_equal(sample.rows.exog[2], patsy.dmatrix("sex + z + np.log(y)", used))
-    new = sample.schema.new_rows(data)
+    new = read_new_rows(sample.schema, data)
     assert_array_equal(new.complete, data.index != 103)
     assert_array_equal(new.exog[2][new.complete], sample.rows.exog[2])
 
@@ -78,7 +79,7 @@ def test_a_dict_of_designs(data):
     designs = {"a b": None, "w": data[["z", "x"]], "y": data[["age"]].to_numpy()}
     sample = sample_from_arrays(data[["y", "w", "a b"]], designs)
     assert [d.names for d in sample.schema.location] == [("x1",), ("z", "x"), ("Intercept",)]
-    for rows in (sample.rows, sample.schema.new_rows(designs | {"w": data})):
+    for rows in (sample.rows, read_new_rows(sample.schema, designs | {"w": data})):
         assert_array_equal(np.hstack(rows.exog), data[["age", "z", "x"]].assign(one=1))
     with pytest.raises(ValueError, match="no design for 'w'"):
         sample_from_arrays(data[["y", "w"]], {"y": None})
@@ -89,7 +90,7 @@ def test_a_dict_of_designs(data):
 def test_designs_by_position_are_read_again_by_position(data):
     designs = {0: data[["x"]].to_numpy(), 1: data[["z"]].to_numpy()}
     schema = sample_from_arrays(data[["y", "w"]].to_numpy(), designs).schema
-    assert_array_equal(np.hstack(schema.new_rows(designs).exog), data[["x", "z"]])
+    assert_array_equal(np.hstack(read_new_rows(schema, designs).exog), data[["x", "z"]])
 
 
 def test_related_responses_with_different_designs(data):
@@ -107,15 +108,15 @@ def test_offset_for_all_responses_or_for_each(data):
 
 def test_offset_of_new_rows(data):
     schema = formula("y + w ~ age", data, offset=["x", "z"]).schema
-    assert_array_equal(schema.new_rows(data).offset, data[["x", "z"]])
-    assert_array_equal(schema.new_rows(data[:2], offset=0.5).offset, np.full((2, 2), 0.5))
-    assert_array_equal(schema.new_rows(data[:2], offset=[1, 2]).offset, [[1, 1], [2, 2]])
+    assert_array_equal(read_new_rows(schema, data).offset, data[["x", "z"]])
+    assert_array_equal(read_new_rows(schema, data[:2], offset=0.5).offset, np.full((2, 2), 0.5))
+    assert_array_equal(read_new_rows(schema, data[:2], offset=[1, 2]).offset, [[1, 1], [2, 2]])
     with pytest.raises(ValueError, match="lacks 1 column that the model needs: 'z'"):
-        schema.new_rows(data[["age", "x"]])
+        read_new_rows(schema, data[["age", "x"]])
     with pytest.raises(ValueError, match="has an offset"):
-        formula("y ~ age", data, offset=data["x"]).schema.new_rows(data)
+        read_new_rows(formula("y ~ age", data, offset=data["x"]).schema, data)
     with pytest.raises(ValueError, match="without an offset"):
-        formula("y ~ age", data).schema.new_rows(data, offset=1)
+        read_new_rows(formula("y ~ age", data).schema, data, offset=1)
 
 
 def test_every_input_loses_the_same_rows(data):
@@ -166,7 +167,7 @@ def test_parts_of_a_sample(data):
     got = np.c_[part.endog, part.rows.exog[0][:, 1], part.rows.offset, part.weights]
     assert_array_equal(got, data.iloc[at][["a b", "z", "code", "w"]])
     assert part.schema.formula == "Q('a b') ~ z"
-    assert_array_equal(part.schema.new_rows(data).offset, data[["code"]])
+    assert_array_equal(read_new_rows(part.schema, data).offset, data[["code"]])
     with pytest.raises(ValueError, match="'y' is constant"):
         check_sample(sample.take([3] * 20))
 
@@ -177,7 +178,7 @@ def test_an_offset_for_one_response_is_not_spread_to_the_others(data):
     for call in (
         lambda: sample_from_arrays(data[["y", "w"]], offset=own),
         lambda: formula("y + w ~ age", data, offset=pd.DataFrame(own)),
-        lambda: schema.new_rows(data, offset=own),
+        lambda: read_new_rows(schema, data, offset=own),
     ):
         with pytest.raises(ValueError, match="offset has a column for 'w' alone"):
             call()

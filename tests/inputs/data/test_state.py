@@ -11,8 +11,9 @@ import patsy
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from bcell._data.new_cases.covariates import read_new_rows
 from bcell._data.schema import Schema
-from bcell._input import sample_from_arrays, sample_from_formula
+from bcell._input import new_responses, sample_from_arrays, sample_from_formula
 from bcell._storage.format1 import upgrade_schema
 
 FORMAT_1 = Path(__file__).parents[1] / "format1.json"
@@ -65,11 +66,11 @@ def test_round_trip_of_formulas_reads_identically(engine, data):
     names = {"k": 2.5, "some": {"a"}, "table": pd.Series({"a": 1.0, "b": 2.0, "c": 4.0})}
     sample = sample_from_formula(formulas, data, dispersion="~ flag", offset="z", namespace=names)
     for schema in (reloaded(sample.schema), pickle.loads(pickle.dumps(sample.schema))):
-        rows = schema.new_rows(data)
+        rows = read_new_rows(schema, data)
         assert_array_equal(np.hstack(rows.exog), np.hstack(sample.rows.exog))
         assert_array_equal(rows.designs["scale"][0], sample.rows.designs["scale"][0])
         assert_array_equal(rows.offset, sample.rows.offset)
-        assert_array_equal(schema.new_endog(data)[0].values, sample.endog)
+        assert_array_equal(new_responses(schema, data)[0].values, sample.endog)
         assert schema.formula == tuple(formulas)
         assert stored(schema) == stored(sample.schema)
     text = stored(sample.schema)
@@ -83,7 +84,7 @@ def test_round_trip_of_arrays_keeps_labels_and_shared_designs(data):
     y, x = (data[names].set_axis(labels, axis=1) for names in (["y", "w"], ["x", "z"]))
     schema = reloaded(sample_from_arrays(y, x).schema)
     assert schema.labels == (("a", 1), 7)
-    rows = schema.new_rows(x.iloc[:, ::-1])
+    rows = read_new_rows(schema, x.iloc[:, ::-1])
     assert rows.exog[0] is rows.exog[1]
     assert_array_equal(rows.exog[0], x)
 
@@ -105,7 +106,7 @@ def test_round_trip_of_arrays_keeps_labels_and_shared_designs(data):
 def test_levels_of_any_type_survive(engine, data, levels):
     data["level"] = pd.Index(levels)[data["code"].to_numpy() - 1]
     schema = reloaded(sample_from_formula("y ~ 0 + C(level)", data, namespace={}).schema)
-    x = schema.new_rows(data).exog[0]
+    x = read_new_rows(schema, data).exog[0]
     assert_array_equal(x @ x.T, np.equal.outer(*[data["code"].to_numpy()] * 2))
 
 
@@ -131,13 +132,13 @@ def test_only_summaries_of_the_callers_columns_are_kept(engine, data, term, n):
     assert_allclose(sample.rows.exog[0], expected, atol=1e-14)
     # As long as the data, the caller's column counts as a variable.
     if (term, n) != ("I(x - column.mean())", 90):
-        assert_allclose(reloaded(sample.schema).new_rows(data[5:8]).exog[0], expected[5:8])
+        assert_allclose(read_new_rows(reloaded(sample.schema), data[5:8]).exog[0], expected[5:8])
 
 
 def test_a_transform_that_needs_the_cases_predicts_but_is_not_stored(engine, data):
     names = {"rank": patsy.stateful_transform(Rank)}
     schema = sample_from_formula("y ~ 0 + rank(x)", data, namespace=names).schema
-    assert_array_equal(schema.new_rows(data[:5]).exog[0], data[["x"]].rank()[:5] - 1)
+    assert_array_equal(read_new_rows(schema, data[:5]).exog[0], data[["x"]].rank()[:5] - 1)
     with pytest.raises(ValueError, match=r"'rank\(x\)' cannot be stored.*each case"):
         schema.to_state()
 
@@ -149,12 +150,12 @@ def test_a_users_formulaic_transform(engine, data):
         return x - _state.setdefault("least", x.min())
 
     schema = sample_from_formula("y ~ 0 + from_least(x)", data, namespace=locals()).schema
-    assert_allclose(schema.new_rows({"x": [10]}).exog[0], [[10 - data["x"].min()]])
+    assert_allclose(read_new_rows(schema, {"x": [10]}).exog[0], [[10 - data["x"].min()]])
 
 
 def test_a_function_is_stored_by_name_or_refused(data):
     state = stored(sample_from_formula("y ~ f(x)", data, namespace={"f": np.cbrt}).schema)
-    assert_allclose(Schema.from_state(json.loads(state)).new_rows({"x": 8}).exog[0], [[1, 2]])
+    assert_allclose(read_new_rows(Schema.from_state(json.loads(state)), {"x": 8}).exog[0], [[1, 2]])
     with pytest.raises(ImportError, match=r"numpy\.gone"):
         Schema.from_state(json.loads(state.replace("cbrt", "gone")))
     with pytest.raises(ValueError, match=r"'f\(x\)'.*top level of a module"):
@@ -170,7 +171,7 @@ def test_format_1_still_reads():
     """The file has a state and the rows that it was learnt from. Never write it anew."""
     saved = json.loads(FORMAT_1.read_text())
     data = pd.DataFrame(saved["data"]).assign(k=2.5)
-    rows = Schema.from_state(upgrade_schema(saved["state"])).new_rows(data)
+    rows = read_new_rows(Schema.from_state(upgrade_schema(saved["state"])), data)
     assert_allclose(rows.exog[0], patsy.dmatrix(SIDE, data), atol=1e-12)
     assert_allclose(rows.exog[1][:, 3:], patsy.dmatrix(TENSOR, data)[:, 1:], atol=1e-12)
     assert_allclose(rows.exog[1][:, 1:3].T @ rows.exog[1][:, 1:3], np.eye(2), atol=1e-12)

@@ -9,6 +9,7 @@ import statsmodels.formula
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose, assert_array_equal
 
+from bcell._data.new_cases.covariates import read_new_rows
 from bcell._data.schema import Schema
 from bcell._input import sample_from_formula
 
@@ -75,7 +76,7 @@ def agrees_with_ols(side, data):
     assert_allclose(sample.rows.exog[0], ols.exog, rtol=1e-11, atol=1e-12)
     state = json.loads(json.dumps(sample.schema.to_state(), allow_nan=False))
     for rows in ([7], [40, 3, 3, 11]):
-        new = Schema.from_state(state).new_rows(data.iloc[rows, ::-1]).exog[0]
+        new = read_new_rows(Schema.from_state(state), data.iloc[rows, ::-1]).exog[0]
         assert_allclose(new, ols.exog[rows], rtol=1e-11, atol=1e-12)
 
 
@@ -104,7 +105,7 @@ def test_new_values_are_coded_as_by_ols(side, engine, data):
     ols = smf.ols(f"y ~ {side}", data).fit()
     expected = ols.get_prediction(new)
     schema = sample_from_formula(f"y ~ {side}", data, namespace=globals()).schema
-    x = schema.new_rows(new).exog[0]
+    x = read_new_rows(schema, new).exog[0]
     assert_allclose(x @ ols.params, expected.predicted_mean, rtol=1e-9)
     assert_allclose(np.diag(x @ ols.cov_params().to_numpy() @ x.T), expected.var_pred_mean)
 

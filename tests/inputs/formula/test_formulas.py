@@ -6,7 +6,8 @@ import patsy
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bcell._input import sample_from_formula
+from bcell._data.new_cases.covariates import read_new_rows
+from bcell._input import new_responses, sample_from_formula
 
 pytestmark = pytest.mark.usefixtures("engine")
 
@@ -20,14 +21,14 @@ def test_responses_keep_their_order_and_may_be_expressions(data):
     assert sample.schema.responses == ("w", "np.sqrt(y)", "a b", "I(age / 10)")
     expected = np.c_[data["w"], np.sqrt(data["y"]), data["a b"], data["age"] / 10]
     assert_array_equal(sample.endog, expected)
-    assert_array_equal(sample.schema.new_endog(data)[0].values, expected)
+    assert_array_equal(new_responses(sample.schema, data)[0].values, expected)
 
 
 def test_any_column_names(data):
     names = {"y": "größe", "x": "体重", "z": 7, "w": "C", "age": "class", "a b": "a~b"}
     renamed = data.rename(columns=names)
     sample = read("größe ~ 0 + 体重 + Q('class') + Q(name) + C + Q(7)", renamed, name="a~b")
-    for rows in (sample.rows, sample.schema.new_rows(renamed)):
+    for rows in (sample.rows, read_new_rows(sample.schema, renamed)):
         assert_array_equal(rows.exog[0], data[["x", "age", "a b", "w", "z"]])
 
 
@@ -44,7 +45,7 @@ def test_text_dtypes_with_gaps(data, dtype):
     data = data.astype({"g": dtype, "flag": "boolean"})
     sample = read("y ~ g + C(flag)", data)
     assert_array_equal(sample.rows.exog[0], expected)
-    assert_array_equal(np.delete(sample.schema.new_rows(data).exog[0], 1, axis=0), expected)
+    assert_array_equal(np.delete(read_new_rows(sample.schema, data).exog[0], 1, axis=0), expected)
 
 
 def test_numbers_as_objects_or_text_are_numbers_but_codes_are_levels(data):
@@ -74,13 +75,13 @@ def test_levels_and_knots_come_from_the_rows_used(data):
 def test_a_term_may_fill_its_own_gaps(data):
     data.loc[[103, 140], "x"] = np.nan
     sample = read("y ~ 0 + x.fillna(0)", data)
-    for rows in (sample.rows, sample.schema.new_rows(data)):
+    for rows in (sample.rows, read_new_rows(sample.schema, data)):
         assert_array_equal(rows.exog[0], data[["x"]].fillna(0))
 
 
 def test_drop_cols(data):
     sample = sample_from_formula("y ~ g + x", data, drop_cols=["g[T.b]"], namespace={})
-    for rows in (sample.rows, sample.schema.new_rows(data)):
+    for rows in (sample.rows, read_new_rows(sample.schema, data)):
         assert_array_equal(rows.exog[0], patsy.dmatrix("g + x", data)[:, [0, 2, 3]])
     with pytest.raises(ValueError, match="drop_cols has 'h'"):
         sample_from_formula("y ~ g + x", data, drop_cols=["h"], namespace={})
@@ -92,7 +93,7 @@ def test_the_callers_values_are_those_at_the_fit(data):
         "y ~ 0 + f(x, k, shift)", data, f=lambda x, k, s: x**k + s[0], shift=shift, **names
     )
     shift[0] = 50
-    assert_allclose(sample.schema.new_rows({"x": [1, 2]}).exog[0], [[3], [10]])
+    assert_allclose(read_new_rows(sample.schema, {"x": [1, 2]}).exog[0], [[3], [10]])
 
 
 def test_the_callers_arrays_are_variables(data):
@@ -102,9 +103,9 @@ def test_the_callers_arrays_are_variables(data):
     expected = np.c_[np.log(v), m, np.sqrt(data["age"])]
     assert_array_equal(sample.rows.exog[0], np.delete(expected, 4, axis=0))
     schema = read("y ~ 0 + np.log(v)", data, v=v).schema
-    assert_allclose(schema.new_rows({"v": [np.e]}).exog[0], [[1]])
+    assert_allclose(read_new_rows(schema, {"v": [np.e]}).exog[0], [[1]])
     with pytest.raises(ValueError, match="lacks 1 column that the model needs: 'v'"):
-        schema.new_rows(data)
+        read_new_rows(schema, data)
     with pytest.raises(ValueError, match="indexes of data and 'v' differ"):
         read("y ~ v", data, v=data["x"].iloc[::-1])
 
@@ -130,7 +131,7 @@ def test_a_term_that_depends_on_other_rows_fits_but_does_not_predict(data, term)
     if "median" not in term:
         assert_allclose(sample.rows.exog[0], patsy.dmatrix(term, data), atol=1e-14)
     with pytest.raises(ValueError, match=r"cannot be evaluated on new data.*center\(\)"):
-        sample.schema.new_rows(data[:40])
+        read_new_rows(sample.schema, data[:40])
 
 
 @pytest.mark.parametrize(

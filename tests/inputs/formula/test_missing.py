@@ -11,6 +11,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import bcell
 from bcell import BoxCoxElliptical
+from bcell._data.new_cases.covariates import read_new_rows
 from bcell._input import sample_from_formula
 
 pytestmark = pytest.mark.usefixtures("engine")
@@ -73,7 +74,7 @@ def test_a_row_whose_term_is_defined_is_kept(gappy, term):
     assert len(expected) > 80
     assert sample.rows.index.equals(expected.index)
     assert_allclose(sample.rows.exog[0], expected)
-    again = sample.schema.new_rows(gappy.loc[expected.index])
+    again = read_new_rows(sample.schema, gappy.loc[expected.index])
     assert_allclose(again.exog[0], expected)
 
 
@@ -122,7 +123,7 @@ def test_a_missing_value_is_never_taken_for_a_real_one(gappy, term, variable):
     sample, complete = read(f"y ~ {term}", gappy), gappy.dropna(subset=["y", variable])
     assert sample.rows.index.equals(complete.index)
     assert_allclose(sample.rows.exog[0], patsys(term, complete))
-    assert_array_equal(sample.schema.new_rows(gappy).complete, gappy[variable].notna())
+    assert_array_equal(read_new_rows(sample.schema, gappy).complete, gappy[variable].notna())
 
 
 def test_a_comparison_with_a_missing_lag_is_unknown(gappy):
@@ -147,7 +148,7 @@ def test_a_terms_own_nan_drops_the_row_with_a_warning(data, term):
     assert [w.filename for w in caught] == [__file__]
     assert_allclose(sample.rows.exog[0], patsys(term, valid), atol=1e-14)
     with pytest.warns(ValueWarning, match=f"no value in {count} new rows"):
-        assert_array_equal(sample.schema.new_rows(data).complete, data["z"] > 0)
+        assert_array_equal(read_new_rows(sample.schema, data).complete, data["z"] > 0)
     with pytest.raises(ValueError, match=f"has {count} missing values.*missing='drop'"):
         read(f"y ~ {term}", data, missing="raise")
 
@@ -208,9 +209,9 @@ def test_a_summary_that_skips_gaps_does_not_fill_them(gappy):
 )
 def test_reading_other_rows_is_noticed_when_only_new_data_shows_it(data, term, new):
     schema = read(f"y ~ 0 + {term}", data).schema
-    assert_array_equal(schema.new_rows({"x": [2, 3]}).exog[0], [[2], [3]])
+    assert_array_equal(read_new_rows(schema, {"x": [2, 3]}).exog[0], [[2], [3]])
     with pytest.raises(ValueError, match="depends on more than that row"):
-        schema.new_rows({"x": new})
+        read_new_rows(schema, {"x": new})
 
 
 def test_dummies_have_the_levels_of_the_fitted_rows(data):

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from bcell._data.new_cases.covariates import read_new_rows
 from bcell._data.schema import Schema
 from bcell._input import sample_from_formula
 
@@ -63,7 +64,9 @@ def test_new_rows_repeat_the_fitted_ones(name, term, first_rows):
         assert_allclose(fitted[:3, -1], first_rows)
         schema = Schema.from_state(json.loads(json.dumps(sample.schema.to_state())))
         for rows in [0, 1, 2], [0, 1], [2]:
-            assert_allclose(schema.new_rows(table(name, other).iloc[rows]).exog[0], fitted[rows])
+            assert_allclose(
+                read_new_rows(schema, table(name, other).iloc[rows]).exog[0], fitted[rows]
+            )
 
 
 @pytest.mark.parametrize(
@@ -77,7 +80,7 @@ def test_new_rows_repeat_the_fitted_ones(name, term, first_rows):
 def test_a_gap_where_the_fit_had_none(name, dtype, term, filled):
     data = table(name, object)
     sample = read(term, data.dropna().astype({name: dtype}))
-    new = sample.schema.new_rows(data[:3]).exog[0]
+    new = read_new_rows(sample.schema, data[:3]).exog[0]
     assert_allclose(new, [*sample.rows.exog[0][:2], [1, filled]])
 
 
@@ -87,7 +90,7 @@ def test_text_made_of_a_column_whose_gaps_are_dropped(name, dtype):
     schema = read(f"{name}.astype(str)", data).schema
     complete = read(f"{name}.astype(str)", data.dropna())
     assert schema.location[0].names == complete.schema.location[0].names
-    assert_allclose(schema.new_rows(data).exog[0][data[name].notna()], complete.rows.exog[0])
+    assert_allclose(read_new_rows(schema, data).exog[0][data[name].notna()], complete.rows.exog[0])
 
 
 @pytest.mark.filterwarnings("ignore:.*(fill value|Downcasting)")
@@ -95,7 +98,7 @@ def test_flags_with_gaps_add_up():
     data = table("flag", "boolean")
     sample = read("I(flag.fillna(False) + flag.fillna(True))", data)
     assert_allclose(sample.rows.exog[0][:3, 1], [2, 0, 1])
-    assert_allclose(sample.schema.new_rows(data[:2]).exog[0][:, 1], [2, 0])
+    assert_allclose(read_new_rows(sample.schema, data[:2]).exog[0][:, 1], [2, 0])
 
 
 def test_a_filled_flag_has_the_name_of_a_flag(engine):

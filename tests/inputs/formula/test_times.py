@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import bcell
+from bcell._data.new_cases.covariates import read_new_rows
 from bcell._data.schema import Schema
 from bcell._input import sample_from_formula
 from bcell._tables import json_values as plain
@@ -50,7 +51,7 @@ def columns(sample):
 def new_columns(sample, x):
     """Return the design of new rows, by a schema that has been stored."""
     schema = Schema.from_state(json.loads(json.dumps(sample.schema.to_state())))
-    return schema.new_rows({"x": x}).exog[0]
+    return read_new_rows(schema, {"x": x}).exog[0]
 
 
 def years(age):
@@ -86,7 +87,7 @@ def test_a_term_on_the_scale_of_ticks_warns_and_keeps_that_scale(term):
     with pytest.warns(ValueWarning, match="'x' holds durations, counted in microseconds"):
         sample = read(term, DURATIONS, years=years)
     for new in DURATION_FORMS[0], DURATION_FORMS[-1]:
-        assert_allclose(sample.schema.new_rows({"x": new}).exog[0], columns(sample))
+        assert_allclose(read_new_rows(sample.schema, {"x": new}).exog[0], columns(sample))
 
 
 @pytest.mark.parametrize("term", [SPLINE, "I(x / pd.Timedelta(days=1))", "x.dt.total_seconds()"])

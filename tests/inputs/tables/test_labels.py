@@ -11,6 +11,7 @@ from numpy.testing import assert_array_equal
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bcell import datasets
+from bcell._data.new_cases.covariates import read_new_rows
 from bcell._input import sample_from_arrays, sample_from_formula
 
 pytestmark = pytest.mark.usefixtures("engine")
@@ -49,7 +50,7 @@ def test_twins_warn_in_a_fit_and_are_named_in_new_data(data, twin):
     advised = ast.literal_eval(re.search(r"replace\((.*?})\)", str(caught[0].message))[1])
     assert read("y ~ g", typed.replace(advised)).rows.exog[0].shape == (90, 3)
     with pytest.raises(ValueError, match=r"Did you mean 'Non-fum(é|\\xe9) 1'\? The two differ"):
-        read("y ~ g", data).schema.new_rows(typed)
+        read_new_rows(read("y ~ g", data).schema, typed)
 
 
 @pytest.mark.parametrize("dtype", ["object", "string", "category"])
@@ -70,7 +71,9 @@ def test_a_number_beside_its_text_and_a_blank(data):
     with pytest.warns(ValueWarning, match="1 and '1'"):
         read("y ~ C(code)", data.assign(code=["1"] * 9 + data["code"].tolist()[9:]))
     with pytest.raises(ValueError, match=r"Did you mean 2\?.*one of them is text"):
-        read("y ~ C(code)", data.astype({"code": "category"})).schema.new_rows({"code": ["2"]})
+        read_new_rows(
+            read("y ~ C(code)", data.astype({"code": "category"})).schema, {"code": ["2"]}
+        )
     with pytest.warns(ValueWarning, match="blank label, ' '"):
         read("y ~ g", data.assign(g=data["g"].replace("b", " ")))
 
@@ -88,7 +91,7 @@ def test_a_term_that_misses_a_twin(data, term):
         read(f"y ~ {term}", typed)
     schema = read(f"y ~ {term}", data).schema
     with pytest.warns(ValueWarning, match="looks for 'b'"):
-        schema.new_rows(typed)
+        read_new_rows(schema, typed)
 
 
 def test_twin_groups(data):
@@ -99,9 +102,9 @@ def test_twin_groups(data):
 def test_mistyped_levels_and_columns_in_new_data(data):
     schema = read("y ~ g + age", data).schema
     with pytest.raises(ValueError, match=f"Did you mean '{LABEL}'"):
-        schema.new_rows({"g": "Non-fumeur 1", "age": 30})
+        read_new_rows(schema, {"g": "Non-fumeur 1", "age": 30})
     with pytest.raises(ValueError, match=r"'age'. Did you mean 'Age '"):
-        schema.new_rows({"g": "b", "Age ": 30})
+        read_new_rows(schema, {"g": "b", "Age ": 30})
 
 
 METALS = datasets.load_metals()[:60]
