@@ -18,7 +18,7 @@ _EXPRESSION: Any = getattr(pandas_types, "Expression", ())
 
 
 def column_names(value: Any) -> tuple[Hashable, ...] | None:
-    """The names in an argument that gives columns by name; None if it holds the values."""
+    """Return the names in an argument that gives columns by name; None if it holds the values."""
     if isinstance(value, str):
         return (value,)
     if isinstance(value, list | tuple) and value and all(isinstance(v, str) for v in value):
@@ -27,7 +27,7 @@ def column_names(value: Any) -> tuple[Hashable, ...] | None:
 
 
 def named_table(frame: pd.DataFrame, columns: Sequence[Hashable], name: str, source: str) -> Table:
-    """Columns of a frame in the order named, so never matched to responses by their labels."""
+    """Return columns of a frame in the order named, without labels to match responses by."""
     parts = [as_table(column_of(frame, label, source), name).values for label in columns]
     return Table(name, np.hstack(parts), index=frame.index)
 
@@ -56,7 +56,8 @@ def refuse_expressions(**arguments: Any) -> None:
             continue
         if not isinstance(value, Mapping | list | tuple):
             raise _lack_of_table(value, name)
-        for item in value.values() if isinstance(value, Mapping) else value:
+        items = value.values() if isinstance(value, Mapping) else value
+        for item in items:
             refuse_expressions(**{name: item})
 
 
@@ -93,7 +94,8 @@ def without_expressions(value: Any, frame: pd.DataFrame | None, name: str) -> An
         columns = [column_of(frame, x, "data") if isinstance(x, str) else x for x in items]
         labels = [getattr(column, "name", j) for j, column in enumerate(columns)]
         return pd.DataFrame(dict(enumerate(columns))).set_axis(labels, axis=1)
-    for label in () if frame is None else frame.columns:
-        if isinstance(label, str) and repr(value) == f"col({label!r})":
-            return label
+    if frame is not None:
+        for label in frame.columns:
+            if isinstance(label, str) and repr(value) == f"col({label!r})":
+                return label
     return expression_values(value, frame, name)

@@ -10,16 +10,18 @@ from bcell._util.messages import warn
 
 #: A formula's own code cannot take counts, so it is given repeated rows, up to this many.
 MOST_REPEATED = 20_000_000
+#: Its multiples, modulo 1, spread evenly without falling in step with any order of the rows.
+_GOLDEN_RATIO = 0.6180339887498949
 
 
 class FittedRows(NamedTuple):
-    """Those of the rows that a term is evaluated on from which it learns."""
+    """The rows that the fit uses, among those on which a formula's term was evaluated."""
 
     at: Array  #: their positions
     counts: Array | None = None  #: how many cases each stands for
 
     def repeated(self) -> Array:
-        """A position for each case."""
+        """Return a position for each case, so that a row appears as often as it counts."""
         if self.counts is None:
             return self.at
         if self.counts.sum() > MOST_REPEATED:
@@ -34,19 +36,29 @@ class FittedRows(NamedTuple):
 
 
 def quantiles(x: Array, counts: Array, levels: Array) -> Array:
-    """``np.quantile(np.repeat(x, counts), levels)``, without the memory that it takes."""
+    """Return ``np.quantile(np.repeat(x, counts), levels)``, without the memory that it takes.
+
+    Among N sorted cases, numbered from 0, the quantile at a level lies at the rank
+    ``level (N - 1)``. It is interpolated linearly between the cases on each side of that rank.
+    """
     order = np.argsort(x)
-    ranked, passed = x[order], np.cumsum(counts[order])
-    rank = levels * (passed[-1] - 1)
-    low, high = (ranked[np.searchsorted(passed, end(rank), "right")] for end in (np.floor, np.ceil))
-    return np.asarray(low + (high - low) * (rank % 1))
+    sorted_x = x[order]
+    cumulative_counts = np.cumsum(counts[order])
+    rank = levels * (cumulative_counts[-1] - 1)
+    below = sorted_x[np.searchsorted(cumulative_counts, np.floor(rank), "right")]
+    above = sorted_x[np.searchsorted(cumulative_counts, np.ceil(rank), "right")]
+    return np.asarray(below + (above - below) * (rank % 1))
 
 
 def spread_over_cases(n: int, counts: Array | None, most: int) -> Array:
-    """The rows of at most ``most`` cases from all over the table."""
+    """Return the rows of at most `most` cases, taken from all over a table of `n` rows."""
     total = n if counts is None else int(counts.sum())
-    # Multiples of the golden ratio spread evenly without falling in step with the rows' order.
-    cases = np.arange(total) if total <= most else np.arange(most) * 0.6180339887498949 % 1 * total
+    cases: Array
+    if total <= most:
+        cases = np.arange(total)
+    else:
+        shares = np.arange(most) * _GOLDEN_RATIO % 1
+        cases = shares * total
     if counts is None:
         return cases.astype(np.intp)
     return np.asarray(np.searchsorted(np.cumsum(counts), cases, "right"))

@@ -30,20 +30,22 @@ from bcell._tables.dtypes import (
 )
 
 
-def _find(module: str, name: str = "") -> Any:
+def _imported(module: str, name: str = "") -> Any:
+    """Return a module, or the object with this dotted name in it."""
     try:
-        found = importlib.import_module(module)
+        target = importlib.import_module(module)
         for part in filter(None, name.split(".")):
-            found = getattr(found, part)
+            target = getattr(target, part)
     except (ImportError, AttributeError) as error:
         raise ImportError(
             f"The stored fit uses {f'{module}.{name}'.rstrip('.')}, which cannot be imported. "
             "Install or define it, then load the fit again."
         ) from error
-    return found
+    return target
 
 
-def _address(value: Any) -> list[str] | None:
+def _import_path(value: Any) -> list[str] | None:
+    """Return the module and the name by which an object can be imported, or None if it cannot."""
     name = getattr(value, "__qualname__", None) or getattr(value, "__name__", None)
     if not isinstance(name, str):
         return None
@@ -52,15 +54,16 @@ def _address(value: Any) -> list[str] | None:
         if module in sys.modules and vars(sys.modules[module]).get(name) is value:
             return [module, name]
     module = getattr(value, "__module__", "")
-    found: Any = sys.modules.get(module)
+    target: Any = sys.modules.get(module)
     for part in name.split("."):
-        found = getattr(found, part, None)
-    return [module, name] if found is value else None
+        target = getattr(target, part, None)
+    return [module, name] if target is value else None
 
 
 def _nanoseconds(duration: dt.timedelta) -> int:
     """Return a duration's length, even beyond the 292 years that pandas can count."""
-    microseconds = (duration.days * 86_400 + duration.seconds) * 10**6 + duration.microseconds
+    seconds = duration.days * 86_400 + duration.seconds
+    microseconds = seconds * 10**6 + duration.microseconds
     return microseconds * 1000 + int(getattr(duration, "nanoseconds", 0))
 
 
@@ -112,7 +115,7 @@ def _typed(value: Any, name: str) -> Any:
     return value.as_unit(np.datetime_data(dtype)[0])
 
 
-# Subclasses come before their bases.
+#: Each type with its tag and what is written for it. Subclasses come before their bases.
 _WRITERS: list[tuple[Any, str, Callable[[Any], Any]]] = [
     (tuple, "tuple", list),
     (dict, "dict", lambda v: [list(item) for item in v.items()]),
@@ -136,6 +139,7 @@ _WRITERS: list[tuple[Any, str, Callable[[Any], Any]]] = [
     (ModuleType, "module", lambda v: v.__name__),
 ]
 
+#: What makes the value again, by tag.
 _READERS: dict[str, Callable[[Any], Any]] = {
     "float": float,
     "tuple": tuple,
@@ -158,13 +162,13 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "uuid": UUID,
     "NA": lambda v: pd.NA,
     "typed": lambda v: _typed(*v),
-    "module": _find,
-    "import": lambda v: _find(*v),
+    "module": _imported,
+    "import": lambda v: _imported(*v),
 }
 
 
 def encode(value: Any, live: bool = False) -> Any:
-    """A value as JSON values.
+    """Return a value as JSON values.
 
     With ``live``, functions and unknown objects stay as they are, for a pickler to deal with:
     cloudpickle can send a lambda to a worker, where a name could not.
@@ -194,8 +198,9 @@ def encode(value: Any, live: bool = False) -> Any:
             return tagged if name is None else {"typed": [tagged, name]}
     if live:
         return {"live": value}
-    if address := _address(value):
-        return {"import": address}
+    path = _import_path(value)
+    if path is not None:
+        return {"import": path}
     raise ValueError(
         f"{value!r} cannot be stored: it is neither a plain value nor importable by name. Define "
         "functions at the top level of a module, or compute the column before fitting."
@@ -213,7 +218,7 @@ def untyped(encoded: Any) -> Any:
 
 
 def decode(value: Any) -> Any:
-    """The inverse of `encode`."""
+    """Invert `encode`."""
     if isinstance(value, list):
         return [decode(item) for item in value]
     if not isinstance(value, dict):

@@ -40,10 +40,10 @@ def sas_zeros(values: Array) -> Array | None:
     starts = range(0, len(values), _ROWS_AT_ONCE)
     if not any(_near_sas_zero(values[start : start + _ROWS_AT_ONCE]).any() for start in starts):
         return None
-    found = _near_sas_zero(values)
-    tiny_neighbours = (np.abs(values) < TINY) & (values != 0) & ~found
-    found &= ~tiny_neighbours.any(axis=0)
-    return found if found.any() else None
+    zeros = _near_sas_zero(values)
+    tiny_neighbours = (np.abs(values) < TINY) & (values != 0) & ~zeros
+    zeros &= ~tiny_neighbours.any(axis=0)
+    return zeros if zeros.any() else None
 
 
 def with_true_zeros(data: Any) -> Any:
@@ -54,8 +54,8 @@ def with_true_zeros(data: Any) -> Any:
         return _series_with_true_zeros(data)
     if not isinstance(data, np.ndarray) or data.dtype != np.float64 or data.ndim == 0:
         return data
-    found = sas_zeros(data)
-    return data if found is None else np.where(found, 0.0, data)
+    zeros = sas_zeros(data)
+    return data if zeros is None else np.where(zeros, 0.0, data)
 
 
 def _frame_with_true_zeros(frame: pd.DataFrame) -> pd.DataFrame:
@@ -84,11 +84,11 @@ def _series_with_true_zeros(column: pd.Series) -> pd.Series:
         values = column.to_numpy(dtype=float, na_value=np.nan)
     else:
         return column
-    found = sas_zeros(values)
-    if found is None:
+    zeros = sas_zeros(values)
+    if zeros is None:
         return column
     mended = column.copy()
-    mended.iloc[found] = 0.0
+    mended.iloc[zeros] = 0.0
     return mended
 
 

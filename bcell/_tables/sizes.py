@@ -34,7 +34,8 @@ def check_basis(rows: int, columns: int) -> None:
 
 def check_parameters(counts: Mapping[str, int]) -> None:
     """Refuse a model with too many coefficients, given how many each parameter has."""
-    if (total := sum(counts.values())) > MAX_PARAMETERS:
+    total = sum(counts.values())
+    if total > MAX_PARAMETERS:
         parts = ", ".join(f"{count:,} in {name}" for name, count in counts.items())
         raise ValueError(
             f"The model has {total:,} coefficients ({parts}), and the limit is "
@@ -47,27 +48,38 @@ class Part(NamedTuple):
 
     name: str
     levels: int  #: 0 if it is numeric
-    width: int
+    width: int  #: its columns, if it is numeric
+
+
+def _fewest_columns(term: Sequence[Part]) -> int:
+    """Return the columns of a term when each of its categorical factors is coded by contrasts."""
+    return math.prod(part.levels - 1 if part.levels else part.width for part in term)
+
+
+def _cells(term: Sequence[Part]) -> int:
+    """Return the dimension of the space that a term spans together with its margins."""
+    return math.prod(max(part.levels, 2) if part.levels else part.width for part in term)
 
 
 def check_terms(terms: Sequence[Sequence[Part]], rows: int, cases: int) -> None:
     """Refuse a design that is too large, or has no fewer columns than cases, by its widest term."""
-    # A term has at least the columns of its contrasts, and the design spans all of its cells.
-    contrasts = sum(math.prod(p.levels - 1 if p.levels else p.width for p in t) for t in terms)
-    cells = [math.prod(max(p.levels, 2) if p.levels else p.width for p in t) for t in terms]
     if not any(terms):
         return
-    widest, columns = terms[cells.index(max(cells))], max(contrasts, *cells)
-    name, counted = ":".join(part.name for part in widest), [p for p in widest if p.levels]
+    widest = max(terms, key=_cells)
+    name = ":".join(part.name for part in widest)
+    # Both are lower bounds of the number of columns, which is not known before they are built.
+    columns = max(sum(map(_fewest_columns, terms)), _cells(widest))
+
     advice = "Use fewer terms, or fewer columns for this one"
-    if counted:
-        levels = " and ".join(f"{part.name!r} has {part.levels:,} levels" for part in counted)
+    categorical = [part for part in widest if part.levels]
+    if categorical:
+        levels = " and ".join(f"{part.name!r} has {part.levels:,} levels" for part in categorical)
         advice = (
             f"{levels}: merge some, or convert numbers that were read as text. If it identifies "
             "patients or sites, write re(site), or pass it as the groups of fit(cov_type='cluster')"
         )
     check_size(rows, columns, f"With the term {name!r} the design", advice)
-    if max(cells) >= max(cases, NARROW):
+    if _cells(widest) >= max(cases, NARROW):
         raise ValueError(
             f"Too few rows: with the term {name!r} the design has {columns:,} columns for "
             f"{cases:,} cases. {advice}."

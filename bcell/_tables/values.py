@@ -10,6 +10,7 @@ from bcell._tables.numeric import Table
 from bcell._typing import Array
 from bcell._util.messages import plural, tally
 
+#: The dispersion of this many responses has 1,275 parameters, and more suggest a transposed table.
 MAX_RESPONSES = 50
 WEIGHTS = ("freq_weights", "weights")
 _ZEROS = (
@@ -78,20 +79,24 @@ def check_weights(table: Table) -> None:
         raise ValueError(f"{table.name} has {table.width} columns. Pass one weight per row.")
     values = table.values[:, 0]
     refuse_infinite(values, table.name, table.index)
-    if (bad := values < 0).any():
+    negative = values < 0
+    if negative.any():
         raise ValueError(
-            f"{table.name} has {tally(bad, table.index, 'negative value{s}', values)}. "
+            f"{table.name} has {tally(negative, table.index, 'negative value{s}', values)}. "
             "Weights must be >= 0; a weight of 0 leaves a row out."
         )
-    if table.name == "freq_weights" and (bad := values > np.floor(values)).any():
+    if table.name != "freq_weights":
+        return
+    fractional = values > np.floor(values)
+    if fractional.any():
         raise ValueError(
-            f"freq_weights has {tally(bad, table.index, 'fractional value{s}', values)}. "
+            f"freq_weights has {tally(fractional, table.index, 'fractional value{s}', values)}. "
             "Case counts are whole numbers; pass sampling weights as `weights`."
         )
 
 
 def gaps_of(tables: Iterable[Table]) -> Iterator[tuple[str, Array]]:
-    """The title and the mask of missing rows of each column that may have some."""
+    """Yield the title and the mask of missing rows of each column that may have some."""
     for table in tables:
         if not _all_finite(table.values):
             for j, column in enumerate(table.values.T):
@@ -99,8 +104,9 @@ def gaps_of(tables: Iterable[Table]) -> Iterator[tuple[str, Array]]:
 
 
 def any_response(gaps: Array, index: pd.Index | None) -> Table:
-    """A column that is missing where all the responses are, given their (n, p) gaps."""
-    return Table("every response", np.where(gaps.all(axis=1), np.nan, 1.0)[:, None], index=index)
+    """Return a column that is missing where all the responses are, given their (n, p) gaps."""
+    column = np.where(gaps.all(axis=1), np.nan, 1.0)
+    return Table("every response", column[:, None], index=index)
 
 
 class Dropped(NamedTuple):
@@ -130,34 +136,43 @@ def usable_rows(
     weights: Sequence[Table],
     missing: str,
 ) -> tuple[Array | None, Dropped]:
-    """Positions of the rows that are complete and have weight, None if all; and the rest."""
+    """Return the positions of the rows that a fit uses, or None for all, and count the rest.
+
+    A row is used if it has no gap and no weight of 0. `gaps` has the title and the mask of each
+    column that may lack values. A gap in a row without weight is neither refused nor counted.
+    """
     gaps = [(title, gap) for title, gap in gaps if gap.any()]
     if not gaps and not weights:
         return None, Dropped()
-    weighted = np.ones(n, dtype=bool)
+    has_weight = np.ones(n, dtype=bool)
     for table in weights:
-        weighted &= table.values[:, 0] != 0
+        has_weight &= table.values[:, 0] != 0
+    weightless = n - int(has_weight.sum())
+
     lacking: dict[str, Array] = {}
     for title, gap in gaps:
-        if (bad := gap & weighted).any():
-            lacking[title] = bad | lacking.get(title, False)
+        rows = gap & has_weight
+        if rows.any():
+            lacking[title] = rows | lacking.get(title, False)
     causes = [
-        f"{title} has {tally(bad, index, 'missing value{s}')}" for title, bad in lacking.items()
+        f"{title} has {tally(rows, index, 'missing value{s}')}" for title, rows in lacking.items()
     ]
     if causes and missing not in ("drop", "marginalize"):
         raise ValueError(
             f"{causes[0]}. Pass missing='drop' to leave those rows out, or missing='marginalize' "
             f"to use every row that has its covariates and some response."
         )
-    weightless = n - int(weighted.sum())
     if not causes and not weightless:
         return None, Dropped()
-    kept = np.flatnonzero(weighted & ~np.any(list(lacking.values()), axis=0))
+
+    incomplete = np.any(list(lacking.values()), axis=0)
+    kept = np.flatnonzero(has_weight & ~incomplete)
     if not len(kept):
-        causes[:0] = [f"a weight of 0 in {plural(weightless, 'row')}"] * bool(weightless)
+        if weightless:
+            causes.insert(0, f"a weight of 0 in {plural(weightless, 'row')}")
         raise ValueError(
             f"Too few rows: none of the {n} is left, given that {'; '.join(causes)}. "
             "Leave out the columns that are mostly missing, or check the weights."
         )
-    columns = tuple((title, int(bad.sum())) for title, bad in lacking.items())
-    return kept, Dropped(n - weightless - len(kept), columns, weightless)
+    counts = tuple((title, int(rows.sum())) for title, rows in lacking.items())
+    return kept, Dropped(n - weightless - len(kept), counts, weightless)
