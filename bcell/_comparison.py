@@ -193,7 +193,7 @@ def fit_candidates(
 def _name(fit: AnyResults) -> str:
     """Return the name that `fit_candidates` would give."""
     layout = records_of(fit)[0][0].problem.layout
-    kind = "BC" if layout.walls.size else "L"
+    kind = "BC" if layout.with_walls.size else "L"
     return "Ind-" * isinstance(fit, IndependentResults) + kind + layout.family.abbreviation
 
 

@@ -277,7 +277,7 @@ class BoxCoxElliptical(ProblemModel):
         """The number of slopes, in every parameter."""
         constants = self._problem.objective.cases.constants
         n_constants = sum(constant is not None for constant in constants)
-        return self._problem.layout.slopes - n_constants
+        return self._problem.layout.n_regression_coefficients - n_constants
 
     @property
     def df_resid(self) -> int:

@@ -151,7 +151,9 @@ class Problem:
                 design = designs[0 if predictor in SHARED else member]
                 if design is None:
                     continue
-                positions = self.layout.where[predictor][member, first : first + len(design.names)]
+                positions = self.layout.public_index[predictor][
+                    member, first : first + len(design.names)
+                ]
                 yield Regression(predictor, member, names.prefix, design, positions)
 
     def smooths(self, responses: Sequence[str] | None = None) -> Iterator[Curve]:
@@ -189,7 +191,7 @@ class Problem:
         member_names = self._member_names(responses)
         names = [
             member_names[predictor][member].at_zero
-            for predictor, member, _ in self.layout.coefficients
+            for predictor, member, _ in self.layout.free_coefficients
         ]
         # The entries that belong to a column of a design are named after that column instead.
         for regression in self.regressions(responses):

@@ -39,7 +39,7 @@ class ProblemModel(GenericLikelihoodModel):  # type: ignore[misc]
         self.diagonal = layout.diagonal
         self.normalizer = problem.normalizer
         self.nparams = len(problem.names)
-        self.k_extra = self.nparams - layout.slopes
+        self.k_extra = self.nparams - layout.n_regression_coefficients
         if schema.formula is not None:
             self.formula = schema.formula
 

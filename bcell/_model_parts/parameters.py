@@ -74,7 +74,7 @@ def point_of(problem: Problem, params: Any) -> Array:
     """Return the parameters in the optimiser's coordinates."""
     objective = problem.objective
     likelihood = PublicLikelihood(objective.likelihood, _as_vector(params, problem.names))
-    return objective.coordinates.of(likelihood.coefficients)
+    return objective.coordinates.from_coefficients(likelihood.coefficients)
 
 
 def starting_point(problem: Problem, start_params: Any) -> Array:
@@ -83,7 +83,7 @@ def starting_point(problem: Problem, start_params: Any) -> Array:
     given = _as_vector(start_params, problem.names)
     start = Estimate.of(problem.objective, point)
     moved = start.at_limit & np.isfinite(start.params) & ~np.isclose(start.params, given)
-    for i in problem.layout.where["shape"][:, 0]:
+    for i in problem.layout.public_index["shape"][:, 0]:
         if moved[i]:
             warn(
                 f"start_params has {problem.names[i]} = {given[i]:g}, which is beyond the range "
@@ -112,7 +112,7 @@ def expanded(problem: Problem, params: Any) -> Array:
     whole = _with_nothing_fixed(problem)
     values = []
     for name, (predictor, member, column) in zip(
-        whole.names, whole.layout.coefficients, strict=True
+        whole.names, whole.layout.free_coefficients, strict=True
     ):
         if name in free:
             values.append(free[name])
