@@ -18,10 +18,10 @@ from bcell._estimation.problem import Problem
 from bcell._inference.replicates import check_refit
 from bcell._model import BoxCoxElliptical, problem_of
 from bcell._prediction import empirical, scores
+from bcell._prediction.answers.reference_table import CENTILES
 from bcell._prediction.calibration import coverage_table
-from bcell._prediction.quantities import probabilities
+from bcell._prediction.quantities.base import probabilities
 from bcell._prediction.query import Query, own_rows, table_of
-from bcell._prediction.reference_table import CENTILES
 from bcell._tables.columns import without_expressions
 from bcell._typing import Array
 from bcell._util import options as _options

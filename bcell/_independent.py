@@ -16,7 +16,7 @@ from bcell._data.predictors import TABLE_KEYWORDS
 from bcell._data.responses import Responses
 from bcell._data.rows import offset_matrix
 from bcell._estimation.fit import Fit
-from bcell._prediction.intervals import PredictionResults
+from bcell._prediction.uncertainty.intervals import PredictionResults
 from bcell._report.summary import summarize_independent
 from bcell._report.tabulation import Report
 from bcell._results import BoxCoxEllipticalResults, Table, fit_of, state_for_pickle

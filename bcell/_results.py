@@ -23,11 +23,11 @@ from bcell._inference import likelihood_ratio as ratios
 from bcell._inference.bootstrap import BootstrapResults, bootstrap
 from bcell._inference.influence import Influence
 from bcell._model_parts.base import model_without_data
-from bcell._prediction import answers
 from bcell._prediction import penalized_terms as components
-from bcell._prediction import reference_table as reference
-from bcell._prediction.intervals import PredictionResults, get_prediction
-from bcell._prediction.quantities import predict
+from bcell._prediction.answers import cases as answers
+from bcell._prediction.answers import reference_table as reference
+from bcell._prediction.quantities.base import predict
+from bcell._prediction.uncertainty.intervals import PredictionResults, get_prediction
 from bcell._report.summary import COVARIANCES, summarize, summarize_in_frames
 from bcell._report.tabulation import Report
 from bcell._storage import files, state

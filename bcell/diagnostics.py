@@ -17,14 +17,14 @@ from bcell._data.predictors import ROW_KEYWORDS
 from bcell._estimation.fit import Fit
 from bcell._likelihood.terms.incomplete import IncompleteTerm, by_count
 from bcell._prediction import calibration, empirical, scores
-from bcell._prediction.quantities import probabilities
+from bcell._prediction.answers.reference_table import CENTILES
+from bcell._prediction.quantities.base import probabilities
 from bcell._prediction.query import Query, is_new, own_rows, read_cases, table_of
-from bcell._prediction.reference_table import CENTILES
-from bcell._probability.correlation import groups
 from bcell._results import BoxCoxEllipticalResults, fit_of
 from bcell._tables.columns import has_expression, without_expressions
 from bcell._tables.numeric import as_frame, column_of, common_rows, index_of
 from bcell._util import options as _options
+from bcell._util.grouping import groups
 from bcell._util.messages import warn
 
 __all__ = ["case_weights", "cooks_distance", "coverage", "mahalanobis", "q_statistics"]

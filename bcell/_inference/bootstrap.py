@@ -24,9 +24,9 @@ from bcell._inference.replicates import (
     refit,
     spread,
 )
-from bcell._prediction.intervals import PredictionResults
-from bcell._prediction.quantities import read_request
+from bcell._prediction.quantities.base import read_request
 from bcell._prediction.query import Query
+from bcell._prediction.uncertainty.intervals import PredictionResults
 from bcell._typing import Array
 from bcell._util import options as _options
 from bcell._util import parallel as _parallel

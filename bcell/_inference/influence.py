@@ -16,9 +16,9 @@ from bcell._estimation.estimate import Estimate
 from bcell._estimation.fit import Fit
 from bcell._inference.covariance import at_estimate
 from bcell._inference.influence_plots import index_plot
-from bcell._prediction.delta_method import gradients
-from bcell._prediction.quantities import quantity_of
+from bcell._prediction.quantities.base import quantity_of
 from bcell._prediction.query import own_rows
+from bcell._prediction.uncertainty.delta_method import gradients
 from bcell._typing import Array
 from bcell._util.messages import warn
 

@@ -9,9 +9,9 @@ from scipy import special
 from bcell._distributions.rowwise.conditional import Given
 from bcell._estimation.estimate import Estimate
 from bcell._prediction.query import Query
-from bcell._probability.correlation import groups
 from bcell._typing import Array
 from bcell._util.bounds import Bounds
+from bcell._util.grouping import groups
 
 #: Of the covariates, as far as they set a case's random numbers.
 _DECIMALS = 5

@@ -12,11 +12,11 @@ from scipy import ndimage, stats
 
 from bcell._data.predictors import TABLE_KEYWORDS
 from bcell._estimation.fit import Fit
+from bcell._prediction.answers.reference_table import CENTILES
 from bcell._prediction.empirical import copies, weights_of
 from bcell._prediction.extrapolation import MARGINAL, needs, unsupported, warn_of_extrapolation
-from bcell._prediction.intervals import get_prediction
-from bcell._prediction.quantities import predict, probabilities
-from bcell._prediction.reference_table import CENTILES
+from bcell._prediction.quantities.base import predict, probabilities
+from bcell._prediction.uncertainty.intervals import get_prediction
 from bcell._results import BoxCoxEllipticalResults, fit_of
 from bcell._typing import Array
 from bcell._util import options as _options

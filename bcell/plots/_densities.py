@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from bcell._prediction.quantities import probabilities
+from bcell._prediction.quantities.base import probabilities
 from bcell._typing import Array
 from bcell._util import options as _options
 from bcell._util.messages import warn

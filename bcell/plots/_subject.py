@@ -17,7 +17,7 @@ from bcell._distributions.frozen.boxcox import BoxCoxEllipticalDistribution
 from bcell._distributions.frozen.zeros import ZeroAdjustedDistribution
 from bcell._distributions.rowwise.conditional import Given
 from bcell._prediction import empirical
-from bcell._prediction.answers import one_row
+from bcell._prediction.answers.cases import one_row
 from bcell._prediction.extrapolation import JOINT, POSITIVE_PART, needs
 from bcell._prediction.query import Query, is_new, own_rows
 from bcell._prediction.scores import uniforms

@@ -8,7 +8,7 @@ from scipy import stats
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 from bcell import BoundaryWarning, BoxCoxElliptical, datasets
-from bcell._prediction import delta_method as delta
+from bcell._prediction.uncertainty import delta_method as delta
 
 
 def natural_errors(res, exog, **keywords):

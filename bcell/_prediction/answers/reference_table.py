@@ -16,7 +16,7 @@ from bcell._data.predictors import ROW_KEYWORDS
 from bcell._data.schema import Schema
 from bcell._estimation.fit import Fit
 from bcell._prediction.extrapolation import EVERY_CELL, JOINT, needs, warn_of_extrapolation
-from bcell._prediction.quantities import probabilities, quantity_of
+from bcell._prediction.quantities.base import probabilities, quantity_of
 from bcell._prediction.query import Query, is_new, read_rows, unused_responses
 from bcell._typing import Array
 from bcell._util import options as _options

@@ -23,7 +23,7 @@ from bcell._prediction.extrapolation import (
     warn_of_extrapolation,
 )
 from bcell._prediction.imputation import imputed
-from bcell._prediction.probabilities import probabilities_of
+from bcell._prediction.quantities.probabilities import probabilities_of
 from bcell._prediction.query import (
     Query,
     is_new,

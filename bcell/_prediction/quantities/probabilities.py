@@ -14,11 +14,11 @@ from bcell._distributions.rowwise.laws import RowLaws
 from bcell._estimation.fit import Fit
 from bcell._estimation.sandwich import independent_cases
 from bcell._likelihood.parameters.predictors import Predictors
-from bcell._prediction.delta_method import gradients, standard_errors
-from bcell._prediction.intervals import SUMMARY, PredictionResults, wald_limits
-from bcell._prediction.joint_slopes import slopes_of_odds
-from bcell._prediction.quantities import Quantity
+from bcell._prediction.quantities.base import Quantity
+from bcell._prediction.quantities.joint_gradient import slopes_of_odds
 from bcell._prediction.query import Query
+from bcell._prediction.uncertainty.delta_method import gradients, standard_errors
+from bcell._prediction.uncertainty.intervals import SUMMARY, PredictionResults, wald_limits
 from bcell._typing import Array
 
 _JOINT = "probability"

@@ -18,7 +18,7 @@ from bcell._distributions.rowwise.laws import RowLaws
 from bcell._estimation.estimate import Estimate, laws_of
 from bcell._likelihood.cases.whitening import row_blocks
 from bcell._likelihood.parameters.predictors import Predictors
-from bcell._prediction.quantities import PARAMETERS, Quantity
+from bcell._prediction.quantities.base import PARAMETERS, Quantity
 from bcell._prediction.query import Query
 from bcell._typing import Array
 from bcell._util.progress import each

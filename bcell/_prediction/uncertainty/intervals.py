@@ -13,9 +13,9 @@ from scipy import special
 from bcell._distributions.rowwise.zeros import HurdleLaws
 from bcell._estimation.estimate import Estimate
 from bcell._estimation.fit import Fit
-from bcell._prediction.delta_method import errors_and_contrasts, standard_errors
-from bcell._prediction.quantities import Quantity, read_request
+from bcell._prediction.quantities.base import Quantity, read_request
 from bcell._prediction.query import Query
+from bcell._prediction.uncertainty.delta_method import errors_and_contrasts, standard_errors
 from bcell._typing import Array
 
 SUMMARY = ["predicted", "se", "ci_lower", "ci_upper"]

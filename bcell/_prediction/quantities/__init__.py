@@ -1,0 +1,1 @@
+from bcell._prediction.quantities.base import predict as predict  # TEMPORARY
