@@ -20,8 +20,9 @@ from bcell._model import BoxCoxElliptical, problem_of
 from bcell._prediction import empirical, scores
 from bcell._prediction.answers.reference_table import CENTILES
 from bcell._prediction.calibration import coverage_table
-from bcell._prediction.quantities.base import probabilities
-from bcell._prediction.query import Query, own_rows, table_of
+from bcell._prediction.quantities.quantiles import checked_levels
+from bcell._prediction.query import Query
+from bcell._prediction.reading.rows import table_of
 from bcell._tables.columns import without_expressions
 from bcell._typing import Array
 from bcell._util import options as _options
@@ -80,12 +81,14 @@ class CrossValidation:
     def __init__(
         self, problem: Problem, folds: Array, parts: list[_HeldOut], levels: Array
     ) -> None:
-        query, (weights, counts) = own_rows(problem), empirical.weights_of(problem)
+        query = Query.of_fit(problem)
+        case_weights = empirical.weights_of(problem)
+        weights, counts = case_weights
         logs, z = np.empty(len(folds)), np.empty(problem.sample.endog.shape)
         for fold, part in enumerate(parts):
             logs[folds == fold], z[folds == fold] = part.logpdf, part.zscores
         self.logpdf, self.zscores = query.series(logs, "logpdf"), query.table(z)
-        self.coverage = coverage_table(z, query.labels, levels, 0.05, (weights, counts))
+        self.coverage = coverage_table(z, query.labels, levels, 0.05, case_weights)
         columns = {
             "n": np.bincount(folds, counts).astype(int),
             "log_score": np.bincount(folds, np.where(np.isnan(logs), 0, weights * logs)),
@@ -179,7 +182,7 @@ def cross_validate(
     >>> bcell.cross_validate(curve).log_score > bcell.cross_validate(line).log_score
     True
     """
-    problem, levels = problem_of(getattr(model, "model", model)), probabilities(q)
+    problem, levels = problem_of(getattr(model, "model", model)), checked_levels(q)
     assigned = _assign(problem, folds, groups)
     if groups is not None or not isinstance(folds, numbers.Integral):
         _warn_of_extrapolation(problem, assigned)

@@ -16,7 +16,9 @@ from bcell._data.predictors import TABLE_KEYWORDS
 from bcell._data.responses import Responses
 from bcell._data.rows import offset_matrix
 from bcell._estimation.fit import Fit
-from bcell._prediction.uncertainty.intervals import PredictionResults
+from bcell._prediction.quantities.lookup import look_up
+from bcell._prediction.quantities.parameters import Correlation, FamilyShape
+from bcell._prediction.uncertainty.prediction_results import PredictionResults
 from bcell._report.summary import summarize_independent
 from bcell._report.tabulation import Report
 from bcell._results import BoxCoxEllipticalResults, Table, fit_of, state_for_pickle
@@ -138,7 +140,8 @@ class IndependentResults:
         """Return each fit's prediction, from its part of the arguments."""
         if kwargs.get("given") is not None:
             raise ValueError("These responses are independent, so given has no effect. Omit it.")
-        if which == "correlation":
+        _, kind = look_up(which)
+        if kind is Correlation:
             raise ValueError("These responses are independent, so every correlation is 0.")
         offsets, parts = self._offsets(kwargs.pop("offset", None)), []
         for (label, fit), offset in zip(self.fits.items(), offsets, strict=True):
@@ -148,9 +151,12 @@ class IndependentResults:
         return parts
 
     def _columns(self, which: str) -> list[Hashable]:
+        """Return the labels of a prediction: the responses, or each response's shapes."""
+        _, kind = look_up(which)
+        if kind is not FamilyShape:
+            return list(self.fits)
         shapes = self._parts[0].family.shapes
-        by_shape = [f"{shape.name}[{label}]" for label in self.fits for shape in shapes]
-        return list(by_shape if which == "shape" else self.fits)
+        return [f"{shape.name}[{label}]" for label in self.fits for shape in shapes]
 
     def predict(
         self, exog: Any = None, which: str = "median", q: Any = None, **kwargs: Any
@@ -160,7 +166,8 @@ class IndependentResults:
         if not isinstance(parts[0], pd.DataFrame):
             return np.hstack(parts)
         table = pd.concat(parts, axis=1)
-        return table.set_axis(self._columns(which), axis=1) if which == "shape" else table
+        _, kind = look_up(which)
+        return table.set_axis(self._columns(which), axis=1) if kind is FamilyShape else table
 
     def get_prediction(
         self, exog: Any = None, which: str = "median", q: Any = None, **kwargs: Any

@@ -23,11 +23,13 @@ from bcell._inference import likelihood_ratio as ratios
 from bcell._inference.bootstrap import BootstrapResults, bootstrap
 from bcell._inference.influence import Influence
 from bcell._model_parts.base import model_without_data
-from bcell._prediction import penalized_terms as components
-from bcell._prediction.answers import cases as answers
-from bcell._prediction.answers import reference_table as reference
-from bcell._prediction.quantities.base import predict
-from bcell._prediction.uncertainty.intervals import PredictionResults, get_prediction
+from bcell._prediction import penalized_terms
+from bcell._prediction.answers import cases
+from bcell._prediction.answers.distribution import get_distribution, rvs
+from bcell._prediction.answers.predict import get_prediction, predict
+from bcell._prediction.answers.probability import probability
+from bcell._prediction.answers.reference_table import reference_table
+from bcell._prediction.uncertainty.prediction_results import PredictionResults
 from bcell._report.summary import COVARIANCES, summarize, summarize_in_frames
 from bcell._report.tabulation import Report
 from bcell._storage import files, state
@@ -190,7 +192,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
         """For each ``re`` term, the "effect" of each level and its "se", on the link's scale."""
-        return components.random_effects(self._fit)
+        return penalized_terms.random_effects(self._fit)
 
     def info_criteria(self, crit: str, dk_params: float = 0) -> float:
         """Return "aic", "bic", "aicc" or "hqic", for `dk_params` more than the free parameters.
@@ -821,7 +823,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         >>> list(res.reference_table({"age": [4, 8]}, q=[0.03, 0.97], z=2))
         ['age', 'L', 'M', 'S', 'LMS_error', 'P3', 'P97', 'z+2']
         """
-        return reference.reference_table(self._fit, exog, q, z, kwargs)
+        return reference_table(self._fit, exog, q, z, kwargs)
 
     def get_distribution(
         self, exog: Any = None, **kwargs: Any
@@ -847,7 +849,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         >>> round(float(res.get_distribution({"age": 60}).marginal(0).sf(3.5)), 2)
         0.05
         """
-        return answers.distribution(self._fit, exog, kwargs)
+        return get_distribution(self._fit, exog, kwargs)
 
     def probability(
         self,
@@ -902,8 +904,17 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
               predicted     se  ci_lower  ci_upper
         lead      0.042  0.002     0.038     0.046
         """
-        options = joint, alpha, average, agg_weights
-        return answers.probability(self._fit, exog, lower, upper, *options, kwargs)
+        return probability(
+            self._fit,
+            exog,
+            lower,
+            upper,
+            kwargs,
+            joint=joint,
+            alpha=alpha,
+            average=average,
+            agg_weights=agg_weights,
+        )
 
     def zscores(
         self,
@@ -944,7 +955,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         0  -0.1
         1   2.4
         """
-        return answers.zscores(self._fit, endog, exog, given, randomize, kwargs)
+        return cases.zscores(self._fit, endog, exog, given, randomize, kwargs)
 
     def joint_score(
         self, endog: Any = None, exog: Any = None, *, randomize: bool = True, **kwargs: Any
@@ -972,7 +983,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         >>> (score["pvalue"] < 0.001).tolist()
         [False, True]
         """
-        return answers.joint_score(self._fit, endog, exog, randomize, kwargs)
+        return cases.joint_score(self._fit, endog, exog, randomize, kwargs)
 
     def logpdf(
         self, endog: Any = None, exog: Any = None, *, given: Any = None, **kwargs: Any
@@ -995,7 +1006,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         >>> bool(abs(res.logpdf().sum() - res.llf) < 1e-6)
         True
         """
-        return answers.logpdf(self._fit, endog, exog, given, kwargs)
+        return cases.logpdf(self._fit, endog, exog, given, kwargs)
 
     def impute(
         self,
@@ -1036,7 +1047,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         0   1.0      0.2
         1   1.0      0.8
         """
-        return answers.impute(self._fit, endog, exog, n, random_state, kwargs)
+        return cases.impute(self._fit, endog, exog, n, random_state, kwargs)
 
     def rvs(
         self, exog: Any = None, size: int | None = None, random_state: Any = None, **kwargs: Any
@@ -1066,7 +1077,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         >>> res.rvs({"age": [30, 60]}, size=1000, random_state=1).shape
         (1000, 2, 1)
         """
-        return answers.rvs(self._fit, exog, size, random_state, kwargs)
+        return rvs(self._fit, exog, size, random_state, kwargs)
 
     @property
     def fittedvalues(self) -> Table:

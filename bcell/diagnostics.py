@@ -18,8 +18,10 @@ from bcell._estimation.fit import Fit
 from bcell._likelihood.terms.incomplete import IncompleteTerm, by_count
 from bcell._prediction import calibration, empirical, scores
 from bcell._prediction.answers.reference_table import CENTILES
-from bcell._prediction.quantities.base import probabilities
-from bcell._prediction.query import Query, is_new, own_rows, read_cases, table_of
+from bcell._prediction.quantities.quantiles import checked_levels
+from bcell._prediction.query import Query
+from bcell._prediction.reading.cases import read_cases_to_score
+from bcell._prediction.reading.rows import has_new_rows, table_of
 from bcell._results import BoxCoxEllipticalResults, fit_of
 from bcell._tables.columns import has_expression, without_expressions
 from bcell._tables.numeric import as_frame, column_of, common_rows, index_of
@@ -65,7 +67,7 @@ def mahalanobis(results: BoxCoxEllipticalResults) -> pd.DataFrame:
     dims, expected = (~fit.problem.sample.cells.blank).sum(axis=1), np.full(len(z), np.nan)
     at = np.flatnonzero(dims)
     ranks = empirical.tied_positions(z[at], None if weights is None else weights[at])
-    laws = own_rows(fit.problem).take(at).laws(fit.estimate)
+    laws = Query.of_fit(fit.problem).take(at).laws(fit.estimate)
     for (dim,), rows in groups(dims[at, None]):
         expected[at[rows]] = laws.take(rows).radial_ppf(ranks[rows], int(dim)) ** 2
     return table.assign(expected=expected)
@@ -97,7 +99,7 @@ def case_weights(results: BoxCoxEllipticalResults) -> Any:
     True
     """
     fit = fit_of(results)
-    query = own_rows(fit.problem)
+    query = Query.of_fit(fit.problem)
     cells, weights = fit.problem.sample.cells, np.full(len(query.rows), np.nan)
     if (at := np.flatnonzero(cells.seen.all(axis=1))).size:
         weights[at] = query.take(at).laws(fit.estimate).case_weights(cells.lower[at])
@@ -130,7 +132,7 @@ def cooks_distance(results: BoxCoxEllipticalResults) -> Any:
     >>> bool(diagnostics.cooks_distance(res).max() < 0.1)
     True
     """
-    query = own_rows(fit_of(results).problem)
+    query = Query.of_fit(fit_of(results).problem)
     return query.series(results.get_influence().cooks_distance[0], "cooks_distance")
 
 
@@ -191,21 +193,21 @@ def coverage(
     """
     fit = fit_of(results)
     _options.refuse_unknown(kwargs, "coverage", ("q", "by", "given", *ROW_KEYWORDS))
-    levels, alpha = probabilities(q), _options.significance(alpha)
-    query, y = read_cases(fit.problem, endog, exog, kwargs.pop("given", None), kwargs)
+    levels, alpha = checked_levels(q), _options.significance(alpha)
+    query, y = read_cases_to_score(fit.problem, endog, exog, kwargs.pop("given", None), kwargs)
     z = scores.zscores(fit.estimate, query, y)
     weights = counts = np.ones(len(z))
     if has_expression(by):
         by = without_expressions(by, table_of(fit.problem, endog if exog is None else exog), "by")
     labels = by
-    if endog is None and not is_new(exog, kwargs):
+    if endog is None and not has_new_rows(exog, kwargs):
         weights, counts = empirical.weights_of(fit.problem)
         labels = None if by is None else empirical.groups_of(fit.problem.sample, by)
     elif by is not None:
         labels = _new_groups(by, (endog, exog), query)
     title = by if isinstance(by, str) else getattr(by, "name", None) or "group"
     return calibration.coverage_table(
-        z, query.labels, levels, alpha, (weights, counts), labels, title
+        z, query.labels, levels, alpha, empirical.CaseWeights(weights, counts), labels, title
     )
 
 

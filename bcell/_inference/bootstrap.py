@@ -24,9 +24,9 @@ from bcell._inference.replicates import (
     refit,
     spread,
 )
-from bcell._prediction.quantities.base import read_request
+from bcell._prediction.answers.predict import read_request
 from bcell._prediction.query import Query
-from bcell._prediction.uncertainty.intervals import PredictionResults
+from bcell._prediction.uncertainty.prediction_results import PredictionResults
 from bcell._typing import Array
 from bcell._util import options as _options
 from bcell._util import parallel as _parallel
@@ -133,17 +133,19 @@ class BootstrapResults(Replicates):
     ) -> PredictionResults:
         """Predict as the fit's `get_prediction` does, but with percentile intervals."""
         quantity, query = read_request(self._fit.problem, exog, which, {"q": q, **kwargs})
-        linked = quantity.at(self._fit.estimate, query)
+        at_each = quantity.at_each([self._fit.estimate, *self._estimates], query)
+        linked = next(at_each)
         request = f"exog, with {len(linked):,} rows in each of {len(self._estimates):,} replicates,"
         _options.VALUES.check(len(self._estimates) * linked.size, request)
         draws = np.empty((len(self._estimates), *linked.shape))
-        for draw, estimate in zip(draws, self._estimates, strict=True):
-            draw[:] = quantity.natural(quantity.at(estimate, query))
+        for draw, replicate in zip(draws, at_each, strict=True):
+            draw[:] = quantity.natural(replicate)
 
         def limits(alpha: float) -> Array:
             return np.moveaxis(percentiles(draws, _tails(alpha)), 0, -1)
 
-        return PredictionResults(quantity, query, linked, spread(draws), limits)
+        values = quantity.natural(linked)
+        return PredictionResults(query, quantity.columns, values, spread(draws), limits)
 
 
 def _scheme(fit: Fit, method: str | None, groups: Any, strata: Any) -> str:

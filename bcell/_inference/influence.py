@@ -16,9 +16,9 @@ from bcell._estimation.estimate import Estimate
 from bcell._estimation.fit import Fit
 from bcell._inference.covariance import at_estimate
 from bcell._inference.influence_plots import index_plot
-from bcell._prediction.quantities.base import quantity_of
-from bcell._prediction.query import own_rows
-from bcell._prediction.uncertainty.delta_method import gradients
+from bcell._prediction.quantities.quantiles import Median
+from bcell._prediction.query import Query
+from bcell._prediction.uncertainty.delta_method import error_roots
 from bcell._typing import Array
 from bcell._util.messages import warn
 
@@ -120,11 +120,11 @@ class Influence:
     @cached_property
     def _of_medians(self) -> Array:
         """The moves of the medians, as they are and in standard errors."""
-        problem, query = self._fit.problem, own_rows(self._fit.problem)
-        medians = quantity_of(problem, query, "median")
+        problem, query = self._fit.problem, Query.of_fit(self._fit.problem)
+        medians = Median.of(problem.layout, query)
         logs = medians.at(self._estimate, query)
         out = np.full((2, *logs.shape[:2]), np.nan)
-        for at, (k, _), slopes, _ in gradients(medians, self._estimate, query, logs):
+        for at, k, _, slopes, _ in error_roots(medians, self._estimate, query, logs):
             move = np.einsum("ij,ij->i", slopes, self._moves[at])
             out[:, at, k] = move * np.exp(logs[at, k, 0]), move / np.linalg.norm(slopes, axis=1)
         return out[..., 0] if problem.layout.p == 1 else out

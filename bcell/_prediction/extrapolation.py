@@ -1,8 +1,15 @@
-"""Say when an answer rests on a curve outside the range in which data determine it."""
+"""Warn when an answer rests on a curve outside the range in which data determine it.
+
+When rows are read, each curve (a smooth or a spline basis) marks those that lie outside its fitted
+range; see `bcell._data.ranges`. Whether that matters depends on the question: the centile of one
+response does not use another response's curve, nor a curve of the correlation. So each question
+states its `Needs`, and only the curves that it needs are reported.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
+from typing import TypeAlias
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
@@ -13,10 +20,15 @@ from bcell._data.schema import Schema
 from bcell._typing import Array
 from bcell._util.messages import listing, show, tally, warn
 
+#: By the name of a predictor, a mask of the cells (row, response) whose answer depends on it. The
+#: mask is (n, p), or anything that broadcasts to that.
+Needs: TypeAlias = dict[str, Array]
+
 #: The predictors that set the law of one response's positive values.
 POSITIVE_PART = ("mu", "scale", "lmbda", "shape")
-#: Those that set one response's whole law, and the law of several together.
+#: The predictors that set one response's whole law.
 MARGINAL = (*POSITIVE_PART, "zero")
+#: The predictors that set the law of several responses together.
 JOINT = (*MARGINAL, "correlation")
 #: The mask of a question about every response in every row.
 EVERY_CELL = np.array(True)
@@ -24,100 +36,24 @@ EVERY_CELL = np.array(True)
 _MOST_FINDINGS = 4
 
 
-def needs(asked: Array, predictors: Collection[str]) -> dict[str, Array]:
-    """Return that an answer needs these predictors in the cells that are `asked` about."""
-    return dict.fromkeys(predictors, asked)
+def needs(cells: Array, predictors: Collection[str]) -> Needs:
+    """Return the needs of an answer that depends on these predictors in a mask of cells."""
+    return dict.fromkeys(predictors, cells)
 
 
-def _relevant(rows: Rows, needed: dict[str, Array], p: int) -> Iterator[Extrapolation]:
-    """Yield the extrapolations in the rows in which the answer needs their curve."""
-    if not rows.extrapolations:
-        return
-    complete = rows.complete
-    for found in rows.extrapolations:
-        if found.fitted.predictor not in needed:
-            continue
-        asked = np.broadcast_to(needed[found.fitted.predictor], (len(rows), p))
-        # A correlation matters if both its responses do, and the shape if any response does.
-        used = asked[:, found.fitted.responses].all(axis=1) & asked.any(axis=1)
-        if (outside := found.rows & used & complete).any():
-            yield found._replace(rows=outside)
-
-
-def unsupported(rows: Rows, needed: dict[str, Array], p: int) -> Array:
-    """Tell in which rows no data supports an answer; `needed` is as in `warn_of_extrapolation`."""
+def unsupported(rows: Rows, needed: Needs, p: int) -> Array:
+    """Tell in which rows the answer needs some curve outside its fitted range, (n,)."""
     outside = np.zeros(len(rows), dtype=bool)
-    for found in _relevant(rows, needed, p):
-        outside |= found.rows
+    for extrapolation in _needed_extrapolations(rows, needed, p):
+        outside |= extrapolation.rows
     return outside
 
 
-def _level(schema: Schema, fitted: FittedRange) -> str:
-    """Name the level whose curve it is, if there is one for each."""
-    design = schema.designs[fitted.predictor][fitted.entry]
-    if fitted.by is None or design is None:
-        return ""
-    name, code = fitted.by
-    levels = next(factor.levels for factor in design.factors if factor.name == name)
-    return f" where {name} is {show((levels or [])[code])}"
-
-
-def _places(found: Extrapolation, rows: Rows) -> Iterator[str]:
-    """Say how many rows lie outside a range, and how."""
-    fitted, outside, points = found
-    beyond = fitted.beyond(points) & outside[:, None]
-    for j, (low, high) in enumerate(fitted.limits):
-        if beyond[:, j].any():
-            count = tally(beyond[:, j], rows.index, "value{s}", points[:, j])
-            ends = f"{low:g} to {high:g}"
-            if np.isinf([low, high]).any():
-                ends = f"up to {high:g}" if np.isinf(low) else f"from {low:g}"
-            yield f"{show(fitted.covariates[j])} has {count} outside its fitted range, {ends},"
-    if (within := outside & ~beyond.any(axis=1)).any():
-        names = listing(fitted.covariates)
-        if len(fitted.covariates) > 1:
-            count = tally(within, rows.index, "pair{s} of values")
-            yield f"{names} have {count} far from all fitted ones"
-            return
-        count = tally(within, rows.index, "value{s}", points[:, 0])
-        gaps = " and ".join(f"{low:g} to {high:g}" for ((low, high),) in fitted.holes)
-        yield f"{names} has {count} in a gap from {gaps} in its fitted range,"
-
-
-def _subject(schema: Schema, fitted: FittedRange) -> str:
-    """Name the response whose curve it is."""
-    names = [show(schema.labels[k]) for k in fitted.responses]
-    if fitted.predictor == "shape":
-        return f"the shape of {listing(schema.labels)}"
-    if fitted.predictor == "correlation":
-        return f"the correlation of {names[0]} and {names[1]}"
-    if fitted.predictor == "zero":
-        return f"the zero model of {names[0]}"
-    return names[0]
-
-
-def warn_of_extrapolation(schema: Schema, rows: Rows, needed: dict[str, Array]) -> None:
-    """Warn once of all the curves that an answer needs outside their fitted ranges.
-
-    `needed` tells, by predictor, the cells whose answer depends on it: (n, p), or (p,) for all
-    rows alike. So a question about one response says nothing of another's range.
-    """
-    subjects: dict[tuple[str, str], dict[str, None]] = {}  # by the place and the level
-    for found in _relevant(rows, needed, len(schema.labels)):
-        for place in _places(found, rows):
-            key = (place, _level(schema, found.fitted))
-            subjects.setdefault(key, {})[_subject(schema, found.fitted)] = None
-    if not subjects:
+def warn_of_extrapolation(schema: Schema, rows: Rows, needed: Needs) -> None:
+    """Warn once of all the curves that an answer needs outside their fitted ranges."""
+    findings = _findings(schema, rows, needed)
+    if not findings:
         return
-    findings = [
-        f"{place} for {' and '.join(names)}{level}" for (place, level), names in subjects.items()
-    ]
-    if len(findings) > _MOST_FINDINGS:
-        rest = list(subjects.values())[_MOST_FINDINGS:]
-        others = dict.fromkeys(name for names in rest for name in names)
-        findings[_MOST_FINDINGS:] = [
-            f"and likewise in {len(rest)} more, for {' and '.join(others)}"
-        ]
     sentences = ["; ".join(findings) + "."]
     if schema.narrowed is not None:
         sentences.append(
@@ -130,3 +66,95 @@ def warn_of_extrapolation(schema: Schema, rows: Rows, needed: dict[str, Array]) 
         )
     sentences.append("No data supports those results, so do not use them. The rest are unaffected.")
     warn(" ".join(sentences), ValueWarning)
+
+
+def _needed_extrapolations(rows: Rows, needed: Needs, p: int) -> Iterator[Extrapolation]:
+    """Yield each curve's extrapolation, restricted to the rows in which the answer needs it."""
+    if not rows.extrapolations:
+        return
+    complete = rows.complete
+    for extrapolation in rows.extrapolations:
+        curve = extrapolation.fitted
+        if curve.predictor not in needed:
+            continue
+        cells = np.broadcast_to(needed[curve.predictor], (len(rows), p))
+        # A correlation matters if both its responses do. The shape belongs to no response, and
+        # matters if any does.
+        matters = cells[:, curve.responses].all(axis=1) & cells.any(axis=1)
+        outside = extrapolation.rows & matters & complete
+        if outside.any():
+            yield extrapolation._replace(rows=outside)
+
+
+def _findings(schema: Schema, rows: Rows, needed: Needs) -> list[str]:
+    """Return a clause for each range that is left, naming all whose curves share that range."""
+    # The inner dicts are sets that keep their order.
+    owners: dict[tuple[str, str], dict[str, None]] = {}
+    for extrapolation in _needed_extrapolations(rows, needed, len(schema.labels)):
+        level = _level_of_curve(schema, extrapolation.fitted)
+        owner = _owner_of_curve(schema, extrapolation.fitted)
+        for place in _places(extrapolation, rows):
+            owners.setdefault((place, level), {})[owner] = None
+
+    findings = [
+        f"{place} for {' and '.join(names)}{level}" for (place, level), names in owners.items()
+    ]
+    if len(findings) <= _MOST_FINDINGS:
+        return findings
+    omitted = list(owners.values())[_MOST_FINDINGS:]
+    omitted_owners = dict.fromkeys(name for names in omitted for name in names)
+    remainder = f"and likewise in {len(omitted)} more, for {' and '.join(omitted_owners)}"
+    return [*findings[:_MOST_FINDINGS], remainder]
+
+
+def _places(extrapolation: Extrapolation, rows: Rows) -> Iterator[str]:
+    """Say how many rows lie beyond each covariate's limits, and how many in gaps within them."""
+    curve, outside, points = extrapolation
+    beyond = curve.beyond(points) & outside[:, None]  # (n, covariates)
+    for j, (low, high) in enumerate(curve.limits):
+        if beyond[:, j].any():
+            count = tally(beyond[:, j], rows.index, "value{s}", points[:, j])
+            ends = _range_in_words(low, high)
+            yield f"{show(curve.covariates[j])} has {count} outside its fitted range, {ends},"
+
+    in_gap = outside & ~beyond.any(axis=1)
+    if not in_gap.any():
+        return
+    names = listing(curve.covariates)
+    if len(curve.covariates) > 1:
+        count = tally(in_gap, rows.index, "pair{s} of values")
+        yield f"{names} have {count} far from all fitted ones"
+    else:
+        count = tally(in_gap, rows.index, "value{s}", points[:, 0])
+        gaps = " and ".join(f"{low:g} to {high:g}" for ((low, high),) in curve.holes)
+        yield f"{names} has {count} in a gap from {gaps} in its fitted range,"
+
+
+def _range_in_words(low: float, high: float) -> str:
+    if np.isinf(low):
+        return f"up to {high:g}"
+    if np.isinf(high):
+        return f"from {low:g}"
+    return f"{low:g} to {high:g}"
+
+
+def _level_of_curve(schema: Schema, curve: FittedRange) -> str:
+    """Name the factor's level that the curve belongs to, if each level has a curve."""
+    design = schema.designs[curve.predictor][curve.entry]
+    if curve.by is None or design is None:
+        return ""
+    name, code = curve.by
+    levels = next(factor.levels for factor in design.factors if factor.name == name)
+    return f" where {name} is {show((levels or [])[code])}"
+
+
+def _owner_of_curve(schema: Schema, curve: FittedRange) -> str:
+    """Name the response, or the parameter of several responses, that the curve belongs to."""
+    names = [show(schema.labels[k]) for k in curve.responses]
+    if curve.predictor == "shape":
+        return f"the shape of {listing(schema.labels)}"
+    if curve.predictor == "correlation":
+        return f"the correlation of {names[0]} and {names[1]}"
+    if curve.predictor == "zero":
+        return f"the zero model of {names[0]}"
+    return names[0]

@@ -1,4 +1,9 @@
-"""Values for the censored and missing cells, from their law given the rest of the case."""
+"""Values for the censored and missing cells, from their law given the rest of the case.
+
+A single imputation takes each cell's conditional median. A multiple imputation must also carry the
+uncertainty of the estimates. So for each table the coefficients are first drawn from their normal
+approximation, and the cells are then drawn jointly from the laws that those coefficients give.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +14,7 @@ import numpy as np
 from bcell._distributions.rowwise.conditional import Given
 from bcell._distributions.sampling.exact import uniform
 from bcell._estimation.estimate import Estimate
+from bcell._estimation.penalized_terms import Smoothing
 from bcell._prediction.query import Query
 from bcell._typing import Array
 from bcell._util.bounds import Bounds
@@ -20,52 +26,98 @@ _SHAPE_SPREAD = 1.0
 _LEAST_EIGENVALUE = 0.05
 
 
-def _nearby(estimate: Estimate, query: Query, rng: np.random.Generator) -> Estimate:
-    """Return coefficients drawn from their normal approximation, and kept inside the model."""
-    layout, root = estimate.layout, estimate.root
-    noise, at, smoothing = rng.standard_normal(root.shape[1]), layout.intercepts, estimate.smoothing
-    step = root @ noise
+def by_medians(estimate: Estimate, query: Query, cells: Bounds) -> Array:
+    """Return the (n, p) responses, with its conditional median in each cell that has no value."""
+    values, rows = _values_and_rows_to_fill(query, cells)
+    if rows.size:
+        law = query.take(rows).laws(estimate)
+        values[rows] = Given(law, cells.take(rows)).medians()
+    return values
+
+
+def by_draws(estimate: Estimate, query: Query, cells: Bounds, rng: np.random.Generator) -> Array:
+    """Return the (n, p) responses, with one joint draw in the cells that have no value."""
+    values, rows = _values_and_rows_to_fill(query, cells)
+    if rows.size:
+        query = query.take(rows)
+        law = query.laws(_drawn_estimate(estimate, query, rng))
+        known = cells.take(rows)
+        levels = uniform(rng, known.lower.size).reshape(known.lower.shape)
+        values[rows] = Given(law, known).drawn(known.censored | known.missing, levels).values
+    return values
+
+
+def _values_and_rows_to_fill(query: Query, cells: Bounds) -> tuple[Array, Array]:
+    """Return the values with NaN in the cells to fill, and the rows in which that can be done.
+
+    A row that lacks a covariate has no law, so it keeps its NaN.
+    """
+    unknown = cells.censored | cells.missing
+    values = np.where(unknown, np.nan, cells.values)
+    return values, np.flatnonzero(query.usable & unknown.any(axis=1))
+
+
+def _drawn_estimate(estimate: Estimate, query: Query, rng: np.random.Generator) -> Estimate:
+    """Return coefficients drawn from their normal approximation, and kept inside the model.
+
+    The draw is b + R e, for the estimate b, the root R of its covariance and standard normal e.
+    The steps in the shapes and in the correlations are shortened where they would go too far.
+    """
+    layout = estimate.layout
+    noise = rng.standard_normal(estimate.root.shape[1])
+    step = estimate.root @ noise
     if "shape" in layout.varying:
-        design = estimate.predictors(query.rows.designs).designs["shape"][0]
-        for own in layout.index["shape"]:
-            largest = np.linalg.norm(root[own].T @ design, axis=0).max()
-            step[own] /= max(largest / _SHAPE_SPREAD, 1)
+        _shorten_step_in_shapes(step, estimate, query)
     if "correlation" not in layout.varying:
-        own, least = at["correlation"], np.linalg.eigvalsh(estimate.correlation[0])[0]
-        while (
-            np.linalg.eigvalsh(layout.matrix(estimate.coefficients[own] + step[own]))[0]
-            < _LEAST_EIGENVALUE * least
-        ):
-            step[own] /= 2
+        _shorten_step_in_correlations(step, estimate)
+
     coefficients = estimate.coefficients + step
-    for own, shape in zip(at["shape"], layout.shapes, strict=True):
-        if "shape" not in layout.varying:
-            coefficients[own] = np.clip(coefficients[own], *shape.bounds)
+    if "shape" not in layout.varying:
+        for position, shape in zip(layout.intercepts["shape"], layout.shapes, strict=True):
+            coefficients[position] = np.clip(coefficients[position], *shape.bounds)
+
+    smoothing = estimate.smoothing
     if smoothing and smoothing.intercepts:
-        by_level = rng.standard_normal(max(found.own.shape for found in smoothing.intercepts))
-        drawn = tuple(
-            x._replace(values=x.values + x.shared @ noise + (x.own * by_level[: len(x.own)]).sum(1))
-            for x in smoothing.intercepts
-        )
-        smoothing = smoothing._replace(intercepts=drawn)
+        smoothing = _with_drawn_intercepts(smoothing, noise, rng)
     return replace(estimate, coefficients=coefficients, smoothing=smoothing)
 
 
-def imputed(
-    estimate: Estimate, query: Query, cells: Bounds, rng: np.random.Generator | None = None
-) -> Array:
-    """Return the responses with medians in their cells, or with draws if there is an `rng`.
+def _shorten_step_in_shapes(step: Array, estimate: Estimate, query: Query) -> None:
+    """Scale each shape's step in place, so that in no row its sd exceeds `_SHAPE_SPREAD`."""
+    design = estimate.predictors(query.rows.designs).designs["shape"][0]  # (columns, n)
+    for positions in estimate.layout.index["shape"]:
+        errors = np.linalg.norm(estimate.root[positions].T @ design, axis=0)  # (n,)
+        step[positions] /= max(errors.max() / _SHAPE_SPREAD, 1)
 
-    The cells of a row that lacks a covariate are NaN.
+
+def _shorten_step_in_correlations(step: Array, estimate: Estimate) -> None:
+    """Halve the correlations' step in place, until their matrix is well clear of singular."""
+    positions = estimate.layout.intercepts["correlation"]
+    floor = _LEAST_EIGENVALUE * _least_eigenvalue(estimate.correlation[0])
+    while True:
+        matrix = estimate.layout.matrix(estimate.coefficients[positions] + step[positions])
+        if not _least_eigenvalue(matrix) < floor:
+            return
+        step[positions] /= 2
+
+
+def _least_eigenvalue(matrix: Array) -> float:
+    return float(np.linalg.eigvalsh(matrix)[0])
+
+
+def _with_drawn_intercepts(
+    smoothing: Smoothing, noise: Array, rng: np.random.Generator
+) -> Smoothing:
+    """Draw the random intercepts too, given the `noise` e that moved the coefficients.
+
+    An intercept's error has a part that moves with the coefficients, and a part of its level's own.
+    The terms share the noise of the second part, which correlates the effects of one level.
     """
-    wanted = cells.censored | cells.missing
-    out = np.where(wanted, np.nan, cells.values)
-    if (at := np.flatnonzero(query.usable & wanted.any(axis=1))).size:
-        query, cells = query.take(at), cells.take(at)
-        if rng is None:
-            out[at] = Given(query.laws(estimate), cells).medians()
-        else:
-            given = Given(query.laws(_nearby(estimate, query, rng)), cells)
-            levels = uniform(rng, cells.lower.size).reshape(cells.lower.shape)
-            out[at] = given.drawn(wanted[at], levels).values
-    return out
+    shape = max(intercepts.own.shape for intercepts in smoothing.intercepts)
+    noise_by_level = rng.standard_normal(shape)  # (levels, effects of a level)
+    drawn = []
+    for intercepts in smoothing.intercepts:
+        with_coefficients = intercepts.shared @ noise
+        of_level = (intercepts.own * noise_by_level[: len(intercepts.own)]).sum(axis=1)
+        drawn.append(intercepts._replace(values=intercepts.values + with_coefficients + of_level))
+    return smoothing._replace(intercepts=tuple(drawn))

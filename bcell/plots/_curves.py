@@ -12,11 +12,11 @@ from scipy import ndimage, stats
 
 from bcell._data.predictors import TABLE_KEYWORDS
 from bcell._estimation.fit import Fit
+from bcell._prediction.answers.predict import get_prediction, predict
 from bcell._prediction.answers.reference_table import CENTILES
 from bcell._prediction.empirical import copies, weights_of
 from bcell._prediction.extrapolation import MARGINAL, needs, unsupported, warn_of_extrapolation
-from bcell._prediction.quantities.base import predict, probabilities
-from bcell._prediction.uncertainty.intervals import get_prediction
+from bcell._prediction.quantities.quantiles import checked_levels
 from bcell._results import BoxCoxEllipticalResults, fit_of
 from bcell._typing import Array
 from bcell._util import options as _options
@@ -158,7 +158,7 @@ def centiles(
     _options.refuse_unknown(
         kwargs, "centiles", ("responses", "q", "alpha", *TABLE_KEYWORDS, "offset")
     )
-    schema, problem, levels = fit.problem.schema, fit.problem, probabilities(q)
+    schema, problem, levels = fit.problem.schema, fit.problem, checked_levels(q)
     shown = _canvas.chosen(schema.known_as, responses)
     path = path_of(schema, problem.data, x, exog, kwargs)
     along = np.asarray(path.rows[path.x], dtype=float)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from bcell._prediction.quantities.base import probabilities
+from bcell._prediction.quantities.quantiles import checked_levels
 from bcell._typing import Array
 from bcell._util import options as _options
 from bcell._util.messages import warn
@@ -113,7 +113,7 @@ def contours(
     >>> plots.contours(res, fig=Figure()).axes[0].get_xlabel()
     'lead'
     """
-    subject, shares = subject_of(source, exog, responses, kwargs), probabilities(q)
+    subject, shares = subject_of(source, exog, responses, kwargs), checked_levels(q)
     heights = None if levels is None else np.asarray(levels, dtype=float).ravel()
     if heights is not None and not (heights.size and (np.isfinite(heights) & (heights > 0)).all()):
         raise ValueError(f"levels must be positive heights of the density, but is {levels!r}.")

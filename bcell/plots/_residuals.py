@@ -11,7 +11,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bcell._data.sample import Sample
 from bcell._prediction import empirical
-from bcell._prediction.query import table_of
+from bcell._prediction.reading.rows import table_of
 from bcell._results import BoxCoxEllipticalResults, fit_of
 from bcell._tables.columns import without_expressions
 from bcell._typing import Array

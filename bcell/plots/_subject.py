@@ -17,9 +17,9 @@ from bcell._distributions.frozen.boxcox import BoxCoxEllipticalDistribution
 from bcell._distributions.frozen.zeros import ZeroAdjustedDistribution
 from bcell._distributions.rowwise.conditional import Given
 from bcell._prediction import empirical
-from bcell._prediction.answers.cases import one_row
 from bcell._prediction.extrapolation import JOINT, POSITIVE_PART, needs
-from bcell._prediction.query import Query, is_new, own_rows
+from bcell._prediction.query import Query
+from bcell._prediction.reading.rows import has_new_rows, read_one_row
 from bcell._prediction.scores import uniforms
 from bcell._results import BoxCoxEllipticalResults, fit_of
 from bcell._tables.numeric import as_frame
@@ -85,7 +85,7 @@ def _positive(law: Any, shown: list[int], labels: list[str]) -> Subject:
 
 def _covariates(schema: Schema, exog: Any, keywords: Mapping[str, Any]) -> str:
     """Say at which covariates the law is drawn."""
-    if not is_new(exog, keywords):
+    if not has_new_rows(exog, keywords):
         return "the average covariates"
     row = as_frame(exog, "exog")
     names = [] if row is None else [name for name in schema.variables if name in row.columns]
@@ -104,16 +104,16 @@ def _of_fit(
     fit = fit_of(results)
     schema, estimate, problem = fit.problem.schema, fit.estimate, fit.problem
     labels = [_lettering.literal(name) for name in schema.responses]
-    if is_new(exog, keywords) or schema.is_constant or problem.data is None:
+    if has_new_rows(exog, keywords) or schema.is_constant or problem.data is None:
         asked = np.isin(range(len(labels)), shown)
-        row = one_row(schema, exog, keywords, needs(asked, JOINT if joint else POSITIVE_PART))
+        row = read_one_row(schema, exog, keywords, needs(asked, JOINT if joint else POSITIVE_PART))
     else:
         row = _average_row(schema, problem.sample.rows, problem.weights)
     law = Query(schema, row).laws(estimate).distribution(0)
     if problem.data is None:
         return _positive(law, shown, labels)
     sample, (weights, counts) = problem.sample, empirical.weights_of(problem)
-    subject, query, cells = _positive(law, shown, labels), own_rows(problem), sample.cells
+    subject, query, cells = _positive(law, shown, labels), Query.of_fit(problem), sample.cells
     own, there = query.laws(estimate).positive, Query(schema, row).laws(estimate).positive
     drawn = Given(own, cells).drawn(cells.censored, uniforms(query, cells))
     points, filled = (np.where(cells.blank, np.nan, known.values) for known in (cells, drawn))
@@ -152,7 +152,7 @@ def subject_of(
             f"Cannot draw a {type(source).__name__}. Pass the results of fit(), or a "
             f"BoxCoxEllipticalDistribution."
         )
-    if is_new(exog, keywords):
+    if has_new_rows(exog, keywords):
         raise ValueError("A distribution has no covariates. Leave out exog.")
     every = list(range(np.size(source.median())))
     names = [f"y{k + 1}" for k in every]

@@ -8,7 +8,7 @@ from scipy import stats
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 from bcell import BoundaryWarning, BoxCoxElliptical, datasets
-from bcell._prediction.uncertainty import delta_method as delta
+from bcell._prediction.uncertainty import delta_method
 
 
 def natural_errors(res, exog, **keywords):
@@ -118,7 +118,7 @@ def test_errors_on_the_ridge_are_those_of_the_limiting_law():
 
 def test_many_rows_agree_with_few(varying, table, monkeypatch):
     few = varying.get_prediction(table[36:40], "quantile", 0.9).se
-    monkeypatch.setattr(delta, "_BLOCK", 600)
+    monkeypatch.setattr(delta_method, "_MOST_ENTRIES", 600)
     assert_allclose(varying.get_prediction(table[:40], "quantile", 0.9).se[36:], few, rtol=1e-4)
 
 

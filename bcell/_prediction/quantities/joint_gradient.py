@@ -1,10 +1,24 @@
-"""The derivatives of a joint probability, which is the likelihood of a wholly censored case."""
+"""The exact gradient of a joint probability, taken from the likelihood.
+
+The probability P that all responses lie in a box is the likelihood of a case that is censored to
+that box. With K the normalising constant of the truncated law,
+
+    log P = log P_untruncated(box) - log K,
+
+and the likelihood has both terms with their derivatives in the linear predictors eta. The log odds
+then have the gradient
+
+    d logit(P) / d eta = (d log P / d eta) / (1 - P).
+
+That takes one evaluation, where finite differences take two for each predictor.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy import special
 
+from bcell._likelihood.parameters.layout import SHARED, Layout
 from bcell._likelihood.parameters.predictors import (
     Derivatives,
     Parameters,
@@ -13,6 +27,7 @@ from bcell._likelihood.parameters.predictors import (
 )
 from bcell._likelihood.terms.incomplete import IncompleteTerm, by_count
 from bcell._likelihood.terms.normalizer import truncation
+from bcell._prediction.quantities.differences import Gradient
 from bcell._prediction.query import Query
 from bcell._probability.orthant.dispatch import is_exact
 from bcell._probability.orthant.log_mass import Rule
@@ -21,41 +36,78 @@ from bcell._util.progress import each
 
 #: In many dimensions that likelihood has an absolute error of 1e-13, so it serves within these
 #: log odds, which are those of 1e-8.
-_REACH = 18.4
+_LARGEST_LOG_ODDS = 18.4
 
 
-def _add(total: dict[str, Array], at: Array, parameters: Parameters, term: Derivatives) -> None:
-    """Add a term's gradient in the linear predictors to that of these rows."""
-    for name, values in through_links(parameters, term, 1)[0].items():
-        shared = term.responses is None or name in ("correlation", "shape")
-        members = range(len(values)) if shared else np.asarray(term.responses)
-        for member, own in zip(members, values, strict=True):
-            total[name][member, at] += own
+def applies(layout: Layout, log_odds: Array) -> bool:
+    """Tell whether the likelihood gives the gradient of these probabilities accurately.
+
+    That needs a family whose margins stay in the family, few enough responses for the
+    deterministic integrals, no zero model, and no probability next to 0 or 1.
+    """
+    if layout.hurdles or not (layout.family.consistent and is_exact(layout.p, "auto")):
+        return False
+    return not np.abs(log_odds).max() > _LARGEST_LOG_ODDS
 
 
-def slopes_of_odds(
-    predictors: Predictors, coefficients: Array, query: Query, odds: Array
-) -> dict[str, Array] | None:
-    """Return the gradient of each row's log odds by predictor, or None if this way is closed."""
-    layout, offset = predictors.layout, query.rows.offset
-    usable = layout.family.consistent and is_exact(layout.p, "auto") and not layout.hurdles
-    if not usable or query.between is None or np.abs(odds).max() > _REACH:
-        return None
+def of_log_odds(
+    predictors: Predictors, coefficients: Array, query: Query, log_odds: Array
+) -> Gradient:
+    """Return the gradient of the (n,) log odds that each row lies between its thresholds."""
+    assert query.thresholds is not None
     with np.errstate(all="ignore"):
-        ends = np.log(np.maximum(query.between, 0)) - (0 if offset is None else offset)
-        keys = np.hstack(
-            [*ends, *(x.reshape(-1, len(odds)).T for x in predictors.designs.values())]
-        )
-        _, first, back = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-        lower, upper = ends[:, first].swapaxes(1, 2)
-        total = {name: np.zeros((len(at), len(first))) for name, at in layout.index.items()}
+        log_limits = np.log(np.maximum(query.thresholds, 0))  # (2, n, p)
+        if query.rows.offset is not None:
+            log_limits -= query.rows.offset
+        distinct, inverse = _distinct_rows(predictors, log_limits)
+        lower, upper = log_limits[:, distinct].swapaxes(1, 2)  # each (p, distinct)
+        of_log_p = _of_log_probability(predictors.take(distinct), coefficients, lower, upper)
 
-        def add(at: Array) -> None:
-            own = predictors.take(first[at])(coefficients)
-            _add(total, at, own, IncompleteTerm(layout, lower[:, at], upper[:, at])(None, own, 1))
-            if layout.walls.size:
-                _add(total, at, own, truncation(layout, None, own, 1, Rule("auto")))
+    outside = special.expit(-log_odds)
+    gradient = {}
+    for name, slopes in of_log_p.items():
+        if len(slopes):
+            gradient[name] = (slopes[:, inverse] / outside)[..., None, None]
+    return gradient
 
-        each(add, by_count(layout, lower, upper), "standard errors")
-    outside = special.expit(-odds)
-    return {name: own[:, back.ravel()] / outside for name, own in total.items() if len(own)}
+
+def _distinct_rows(predictors: Predictors, log_limits: Array) -> tuple[Array, Array]:
+    """Return a row for each distinct box and covariates, and each row's place among those."""
+    n = log_limits.shape[1]
+    covariates = [design.reshape(-1, n).T for design in predictors.designs.values()]
+    keys = np.hstack([*log_limits, *covariates])
+    _, distinct, inverse = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    return distinct, inverse.ravel()
+
+
+def _of_log_probability(
+    predictors: Predictors, coefficients: Array, lower: Array, upper: Array
+) -> dict[str, Array]:
+    """Return d log P by predictor, as (members, n), for (p, n) limits of log y."""
+    layout = predictors.layout
+    n = lower.shape[1]
+    gradient = {name: np.zeros((len(positions), n)) for name, positions in layout.index.items()}
+
+    def add_block(rows: Array) -> None:
+        parameters = predictors.take(rows)(coefficients)
+        box = IncompleteTerm(layout, lower[:, rows], upper[:, rows])
+        _add_term(gradient, rows, parameters, box(None, parameters, 1))
+        if layout.walls.size:
+            minus_log_k = truncation(layout, None, parameters, 1, Rule("auto"))
+            _add_term(gradient, rows, parameters, minus_log_k)
+
+    each(add_block, by_count(layout, lower, upper), "standard errors")
+    return gradient
+
+
+def _add_term(
+    gradient: dict[str, Array], rows: Array, parameters: Parameters, term: Derivatives
+) -> None:
+    """Add the gradient of one term of the likelihood to that of these rows."""
+    in_predictors, _ = through_links(parameters, term, 1)
+    for name, slopes in in_predictors.items():
+        # A term may list a response twice, once for each end of its interval, or not at all.
+        by_member = term.responses is None or name in SHARED
+        members = range(len(slopes)) if by_member else np.asarray(term.responses)
+        for member, slope in zip(members, slopes, strict=True):
+            gradient[name][member, rows] += slope

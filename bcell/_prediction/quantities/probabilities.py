@@ -1,137 +1,113 @@
-"""Probabilities of lying between thresholds, for each row or averaged, with intervals."""
+"""The probability of ``lower < Y <= upper``, for each response or for all at once.
+
+The thresholds are the query's. The link is the logit, so the linked value is the log odds.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
-import pandas as pd
-from scipy import special
 
 from bcell._distributions.rowwise.laws import RowLaws
-from bcell._estimation.fit import Fit
-from bcell._estimation.sandwich import independent_cases
+from bcell._estimation.estimate import Estimate
+from bcell._likelihood.parameters.layout import Layout
 from bcell._likelihood.parameters.predictors import Predictors
+from bcell._prediction.extrapolation import JOINT, POSITIVE_PART, Needs, needs
+from bcell._prediction.quantities import joint_gradient
 from bcell._prediction.quantities.base import Quantity
-from bcell._prediction.quantities.joint_gradient import slopes_of_odds
-from bcell._prediction.query import Query
-from bcell._prediction.uncertainty.delta_method import gradients, standard_errors
-from bcell._prediction.uncertainty.intervals import SUMMARY, PredictionResults, wald_limits
+from bcell._prediction.quantities.differences import Gradient
+from bcell._prediction.quantities.links import LOGIT
+from bcell._prediction.query import Columns, Query
 from bcell._typing import Array
 
-_JOINT = "probability"
+#: The label of a joint probability's one column, and the name of a Series of probabilities.
+PROBABILITY = "probability"
 
 
-def _marginal(laws: RowLaws, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """Return each response's probabilities of lying between its thresholds, and outside them."""
-
-    def tails(y: Array) -> Array:
-        inside = ((y > 0) & (y < np.inf)) | ((y == 0) & (laws.zero_odds > -np.inf))
-        edge = np.where(np.isnan(y), np.nan, [y > 0, y <= 0])
-        if not inside.any():
-            return edge
-        logs = laws.log_tails(np.where(inside, y, np.nan))
-        return np.where(inside, np.exp(logs), edge)
-
-    (cdf_low, sf_low), (cdf_high, sf_high) = tails(lower), tails(upper)
-    # Subtracting within the smaller tail keeps a small probability's relative accuracy.
-    between = np.where(cdf_high < sf_low, cdf_high - cdf_low, sf_low - sf_high)
-    return np.maximum(between, 0), cdf_low + sf_high
-
-
-@dataclass(frozen=True, eq=False)
 class Probability(Quantity):
-    """The log odds of lying between a query's thresholds."""
+    """What marginal and joint probabilities have in common."""
 
-    joint: bool = False
+    link = LOGIT
+    #: The predictors that a positive, finite threshold brings into play.
+    positive_predictors: ClassVar[tuple[str, ...]]
 
-    def linked(self, laws: RowLaws, query: Query) -> Array:
-        assert query.between is not None
-        lower, upper = query.between
-        if self.joint:
-            inside = np.full((len(lower), 1), np.nan)
-            if (at := np.flatnonzero(~np.isnan([lower, upper]).any(axis=(0, 2)))).size:
-                inside[at, 0] = laws.take(at).probability(lower[at], upper[at])
-            outside = np.maximum(1 - inside, 0)
-        else:
-            inside, outside = _marginal(laws, lower, upper)
-        with np.errstate(divide="ignore"):
-            return np.asarray(np.log(inside) - np.log(outside))[..., None]
-
-    def slopes(
-        self, predictors: Predictors, coefficients: Array, query: Query, linked: Array
-    ) -> dict[str, Array] | None:
-        found = self.joint and slopes_of_odds(predictors, coefficients, query, linked[:, 0, 0])
-        return {name: own[..., None, None] for name, own in found.items()} if found else None
-
-
-def _mean_and_error(
-    fit: Fit, quantity: Quantity, query: Query, odds: Array, weights: Array, own: bool
-) -> tuple[Array, Array]:
-    """Return the weighted mean of the probabilities, and its standard error.
-
-    That comes from the estimates and, if the rows are the fit's `own`, from their being a sample.
-    """
-    rows, shares = special.expit(odds), weights / weights.sum()
-    mean, slopes = (
-        np.minimum(np.tensordot(shares, rows, 1), 1),
-        shares[:, None, None] * rows * special.expit(-odds),
-    )
-    shared = np.zeros((*mean.shape, fit.estimate.root.shape[1]))
-    by_level: dict[tuple[int, int], Any] = {}
-    for at, column, moves, levels in gradients(quantity, fit.estimate, query, odds):
-        factor = slopes[at, column[0], column[1]]
-        shared[column] += factor @ np.where(factor[:, None] > 0, moves, 0)
-        if levels is not None:
-            totals = np.zeros((levels.size, levels.root.shape[1]))
-            np.add.at(
-                totals,
-                levels.codes,
-                np.where(factor[:, None] > 0, levels.root, 0) * factor[:, None],
-            )
-            by_level[column] = by_level.get(column, 0) + totals
-    variance = np.where(np.isnan(fit.estimate.root).any(), np.nan, (shared**2).sum(axis=-1))
-    for column, totals in by_level.items():
-        variance[column] += (totals**2).sum()
-    if own:
-        if fit.sandwich is None and fit.settings.groups:
-            raise ValueError("This stored fit lacks its clusters, which that needs. Fit it again.")
-        terms = (rows - mean)[:, :, 0] / weights.sum()
-        recipe = fit.sandwich or independent_cases(fit.problem)
-        meat = recipe.meat([(slice(None), terms)], terms.shape[1])
-        variance += np.maximum(meat.diagonal(), 0)[:, None]
-    return mean[None], np.sqrt(variance)[None]
-
-
-def probabilities_of(
-    fit: Fit, query: Query, joint: bool, alpha: float | None, weights: Array | None, own: bool
-) -> Any:
-    """Return the probabilities, or their mean with these `weights`. `alpha` asks for intervals."""
-    labels = [_JOINT] if joint else query.labels
-    quantity = Probability(_JOINT, labels, ["logit"] * len(labels), np.ones(1), joint=joint)  # type: ignore[arg-type]
-    odds = quantity.at(fit.estimate, query)
-    values = quantity.natural(odds)
-    if weights is None:
-        if alpha is None:
-            return query.series(values[:, 0, 0], _JOINT) if joint else query.table(values)
-        errors = np.where(np.isinf(odds), 0, standard_errors(quantity, fit.estimate, query, odds))
-        natural = quantity.natural(odds, derivative=True) * errors
-        limits = partial(wald_limits, fit, quantity, odds, errors)
-        return PredictionResults(quantity, query, odds, natural, limits).summary_frame(alpha)
-
-    if not len(values):
-        raise ValueError("'exog' has no rows, so there is nothing to average. Give at least one.")
-    if np.isnan(values).any():
-        raise ValueError(
-            "Some rows lack a covariate or a threshold, so the rows have no average. Drop them."
+    def needs(self, query: Query) -> Needs:
+        """Leave out what is not asked: a threshold of 0 concerns the zero model alone."""
+        assert query.thresholds is not None
+        lower, upper = query.thresholds
+        cuts_positive_values = (lower > 0) | ((upper > 0) & (upper < np.inf))
+        cuts_anything = (lower >= 0) | (upper < np.inf)
+        return needs(cuts_positive_values, self.positive_predictors) | needs(
+            cuts_anything, ["zero"]
         )
-    if alpha is None:
-        mean = np.average(values[:, :, 0], axis=0, weights=weights)
-        return float(mean[0]) if joint else pd.Series(mean, index=labels, name=_JOINT)
-    mean, natural = _mean_and_error(fit, quantity, query, odds, weights, own)
-    odds, slope = special.logit(mean), mean * (1 - mean)
-    ends = wald_limits(fit, quantity, odds, natural / np.where(slope > 0, slope, np.inf), alpha)
-    columns = [mean[0], natural[0], ends[0, :, 0]]
-    return pd.DataFrame(np.hstack(columns), index=labels, columns=SUMMARY)
+
+    def is_certain(self, linked: Array) -> Array:
+        """Tell which probabilities are exactly 0 or 1."""
+        return np.asarray(np.isinf(linked))
+
+
+class MarginalProbability(Probability):
+    """The probability that each response lies between its own thresholds."""
+
+    positive_predictors = POSITIVE_PART
+
+    def linked(self, law: RowLaws, query: Query, /) -> Array:
+        assert query.thresholds is not None
+        cdf_lower, sf_lower = _tails(law, query.thresholds.lower)
+        cdf_upper, sf_upper = _tails(law, query.thresholds.upper)
+        # Subtracting within the smaller tail keeps a small probability's relative accuracy.
+        inside = np.where(cdf_upper < sf_lower, cdf_upper - cdf_lower, sf_lower - sf_upper)
+        outside = cdf_lower + sf_upper
+        return _log_odds(np.maximum(inside, 0), outside)
+
+
+class JointProbability(Probability):
+    """The probability that all responses lie between their thresholds at once."""
+
+    positive_predictors = JOINT
+
+    @classmethod
+    def of(cls, layout: Layout, query: Query, option: Any = None) -> JointProbability:
+        return cls(Columns([PROBABILITY]), [cls.link])
+
+    def linked(self, law: RowLaws, query: Query, /) -> Array:
+        assert query.thresholds is not None
+        lower, upper = query.thresholds
+        has_nan = (np.isnan(lower) | np.isnan(upper)).any(axis=1)
+        rows = np.flatnonzero(~has_nan)
+        inside = np.full((len(lower), 1), np.nan)
+        if rows.size:
+            inside[rows, 0] = law.take(rows).probability(lower[rows], upper[rows])
+        return _log_odds(inside, np.maximum(1 - inside, 0))
+
+    def gradient(
+        self, estimate: Estimate, predictors: Predictors, query: Query, linked: Array
+    ) -> Gradient:
+        """Return the exact gradient where there is one, and otherwise take differences."""
+        log_odds = linked[:, 0, 0]
+        if joint_gradient.applies(estimate.layout, log_odds):
+            return joint_gradient.of_log_odds(predictors, estimate.coefficients, query, log_odds)
+        return super().gradient(estimate, predictors, query, linked)
+
+
+def _tails(law: RowLaws, y: Array) -> tuple[Array, Array]:
+    """Return P(Y <= y) and P(Y > y) for each response, both (n, p).
+
+    A threshold outside the support, such as an open side, needs no integral.
+    """
+    cdf = np.where(np.isnan(y), np.nan, y > 0)
+    sf = np.where(np.isnan(y), np.nan, y <= 0)
+    at_mass_of_zeros = (y == 0) & (law.zero_odds > -np.inf)
+    in_support = ((y > 0) & (y < np.inf)) | at_mass_of_zeros
+    if not in_support.any():
+        return cdf, sf
+    log_cdf, log_sf = law.log_tails(np.where(in_support, y, np.nan))
+    return np.where(in_support, np.exp(log_cdf), cdf), np.where(in_support, np.exp(log_sf), sf)
+
+
+def _log_odds(inside: Array, outside: Array) -> Array:
+    """Return the log of the ratio of two (n, columns) probabilities, as (n, columns, 1)."""
+    with np.errstate(divide="ignore"):
+        log_odds = np.log(inside) - np.log(outside)
+    return np.asarray(log_odds[..., None])

@@ -1,223 +1,182 @@
-"""Predictions with their standard errors and intervals."""
+"""Confidence intervals of predictions.
+
+Every interval is formed on the scale of the quantity's link, and then taken to the natural scale.
+Below, f is a linked value, s its standard error by the delta method, and c the fit's critical
+value, which is 1.96 for a normal 95% interval. There are three kinds:
+
+- Wald's interval, f -+ c s, is the rule.
+- A centile or a mean of a model with zeros also allows for the jump from 0.
+- A centile of a model with ``s`` or ``re``, and without zeros, allows for skewness.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, cast
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from bcell._distributions.rowwise.zeros import HurdleLaws
 from bcell._estimation.estimate import Estimate
 from bcell._estimation.fit import Fit
-from bcell._prediction.quantities.base import Quantity, read_request
+from bcell._prediction.quantities.base import Quantity
+from bcell._prediction.quantities.parameters import ZeroShare
+from bcell._prediction.quantities.quantiles import MEDIAN, Quantile
 from bcell._prediction.query import Query
-from bcell._prediction.uncertainty.delta_method import errors_and_contrasts, standard_errors
+from bcell._prediction.uncertainty.delta_method import errors_with_distances, standard_errors
+from bcell._prediction.uncertainty.prediction_results import PredictionResults
 from bcell._typing import Array
 
-SUMMARY = ["predicted", "se", "ci_lower", "ci_upper"]
 #: A centile's distance from the median may be mere rounding below this many standard errors.
 _AT_MEDIAN = 1e-6
-#: The ends of some intervals on the scale of their link, on a new last axis, by critical value.
-Reach = Callable[[float], Array]
+#: The signs of an interval's lower and upper end, which make up the last axis of its limits.
+_SIDES = (-1, 1)
 
 
-class PredictionResults:
-    """What ``get_prediction`` returns.
-
-    The intervals are for the predicted quantity, such as a centile, not for a new case. They
-    are formed on the log scale, so they are positive and reach further up than down; those of
-    lambda, a share and a correlation on the scales of their own links. With ``s`` or ``re``
-    in the model, a centile's interval also reaches further away from the median than towards it.
-
-    Attributes
-    ----------
-    predicted, se : DataFrame or ndarray
-        The predictions, as ``predict`` gives them, and their standard errors.
-
-    Examples
-    --------
-    >>> from bcell import BoxCoxElliptical, datasets
-    >>> res = BoxCoxElliptical.from_formula("lead ~ age", datasets.load_metals()).fit()
-    >>> list(res.get_prediction({"age": [30, 60]}).summary_frame())
-    ['predicted', 'se', 'ci_lower', 'ci_upper']
-    """
-
-    def __init__(
-        self,
-        quantity: Quantity,
-        query: Query,
-        linked: Array,
-        errors: Array,
-        limits: Callable[[float], Array],
-    ) -> None:
-        """`limits` gives the ends of the intervals on a new last axis, at a given alpha."""
-        self._query, self._quantity, self._limits = query, quantity, limits
-        self._linked, self._values, self._errors = linked, quantity.natural(linked), errors
-        self.predicted = query.table(self._values.copy(), quantity.levels, quantity.labels)
-        self.se = query.table(errors.copy(), quantity.levels, quantity.labels)
-
-    @property
-    def predicted_mean(self) -> Any:
-        """statsmodels' name for `predicted`. It is a mean only with ``which="mean"``."""
-        return self.predicted
-
-    @property
-    def se_mean(self) -> Any:
-        """statsmodels' name for `se`."""
-        return self.se
-
-    @classmethod
-    def side_by_side(
-        cls, parts: Sequence[PredictionResults], labels: list[Hashable]
-    ) -> PredictionResults:
-        """Join the columns of predictions for the same rows."""
-        links = [link for part in parts for link in part._quantity.links]
-        return cls(
-            replace(parts[0]._quantity, labels=labels, links=links),
-            parts[0]._query,
-            np.hstack([part._linked for part in parts]),
-            np.hstack([part._errors for part in parts]),
-            lambda alpha: np.hstack([part._limits(alpha) for part in parts]),
-        )
-
-    def __repr__(self) -> str:
-        rows, columns = self.predicted.shape
-        return f"<PredictionResults: {rows} by {columns}; see summary_frame()>"
-
-    def _frame(self, values: Array, names: list[str]) -> pd.DataFrame:
-        """Lay out the last axis within each column of `predicted`."""
-        keys: list[tuple[Any, ...]] = [(label,) for label in self._quantity.labels]
-        titles: list[str | None] = ["response", None]
-        if self._quantity.levels is not None:
-            keys = [(*key, q) for key in keys for q in self._quantity.levels.tolist()]
-            titles.insert(1, "q")
-        columns: Any = names
-        if len(keys) > 1 or self._quantity.levels is not None:
-            columns = pd.MultiIndex.from_tuples(
-                [(*key, name) for key in keys for name in names], names=titles
-            )
-        values = values.reshape(len(values), len(columns))
-        return pd.DataFrame(values, index=self._query.rows.index, columns=columns)
-
-    def conf_int(self, alpha: float = 0.05) -> Any:
-        """Return the intervals: columns "lower" and "upper" for each column of `predicted`.
-
-        Parameters
-        ----------
-        alpha : float, default 0.05
-            One less the level.
-        """
-        frame = self._frame(self._limits(alpha), ["lower", "upper"])
-        return frame if self._query.pandas else frame.to_numpy(copy=True)
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return "predicted", "se", "ci_lower" and "ci_upper" for each column of `predicted`.
-
-        With several responses or quantiles, those are the outer levels of the columns.
-
-        Parameters
-        ----------
-        alpha : float, default 0.05
-            One less the level.
-        """
-        parts = [self._values[..., None], self._errors[..., None], self._limits(alpha)]
-        return self._frame(np.concatenate(parts, axis=-1), SUMMARY)
-
-
-def get_prediction(
-    fit: Fit, exog: Any, which: str, keywords: Mapping[str, Any]
-) -> PredictionResults:
-    """Return predictions with intervals from their standard errors on the link's scale."""
-    quantity, query = read_request(fit.problem, exog, which, keywords)
+def with_intervals(fit: Fit, quantity: Quantity, query: Query) -> PredictionResults:
+    """Return a quantity's values with their standard errors, and the intervals that suit it."""
     estimate = fit.estimate
-    reach: Reach | None
-    if estimate.smoothing and not estimate.layout.hurdles and (quantity.q != 0.5).any():
-        linked, errors, reach = _from_median(quantity, estimate, query)
-    else:
-        linked = quantity.at(estimate, query)
-        errors = standard_errors(quantity, estimate, query, linked)
-        reach = _beside_zeros(quantity, estimate, query, linked)
+    if estimate.layout.hurdles and quantity.in_units_of_response:
+        return _with_zero_adjusted_intervals(fit, quantity, query)
+    if estimate.smoothing and isinstance(quantity, Quantile) and (quantity.q != MEDIAN).any():
+        return _with_skewed_intervals(fit, quantity, query)
+    return _with_wald_intervals(fit, quantity, query)
 
-    natural, zero = quantity.natural(linked, derivative=True) * errors, linked == -np.inf
-    if quantity.which in ("quantile", "mean", "zero"):
-        # A prediction of exactly 0 stays so under any small change in the estimates.
-        natural, errors = np.where(zero, 0, natural), np.where(zero, 0, errors)
+
+def wald_limits(quantity: Quantity, linked: Array, errors: Array, critical: float) -> Array:
+    """Return f - c s and f + c s on the natural scale, along a new last axis."""
+    return quantity.natural(linked[..., None] + _margins(errors, critical))
+
+
+def _margins(errors: Array, critical: float) -> Array:
+    """Return -c s and c s, along a new last axis."""
+    return np.asarray(critical * errors[..., None] * _SIDES)
+
+
+def _errors_of(quantity: Quantity, estimate: Estimate, query: Query, linked: Array) -> Array:
+    """Return the standard errors of linked values, with 0 for those that are certain."""
+    errors = standard_errors(quantity, estimate, query, linked)
+    return np.where(quantity.is_certain(linked), 0, errors)
+
+
+def _results(
+    quantity: Quantity, query: Query, linked: Array, errors: Array, limits: Callable[[float], Array]
+) -> PredictionResults:
+    """Take linked values and their errors to the natural scale, on which `limits` already is."""
+    values = quantity.natural(linked)
+    natural_errors = quantity.natural_slopes(values) * errors
+    return PredictionResults(query, quantity.columns, values, natural_errors, limits)
+
+
+def _with_wald_intervals(fit: Fit, quantity: Quantity, query: Query) -> PredictionResults:
+    """Return predictions whose intervals are symmetric on the link's scale."""
+    linked = quantity.at(fit.estimate, query)
+    errors = _errors_of(quantity, fit.estimate, query, linked)
 
     def limits(alpha: float) -> Array:
-        if reach is None:
-            return wald_limits(fit, quantity, linked, errors, alpha)
-        return quantity.natural(reach(fit.critical(alpha)))
+        return wald_limits(quantity, linked, errors, fit.critical(alpha))
 
-    return PredictionResults(quantity, query, linked, natural, limits)
+    return _results(quantity, query, linked, errors, limits)
 
 
-def wald_limits(fit: Fit, quantity: Quantity, linked: Array, errors: Array, alpha: float) -> Array:
-    """Return the ends, on a new last axis, of intervals that are symmetric on the link's scale."""
-    return quantity.natural(linked[..., None] + fit.critical(alpha) * errors[..., None] * [-1, 1])
+def _with_skewed_intervals(fit: Fit, quantile: Quantile, query: Query) -> PredictionResults:
+    """Return centiles whose intervals reach further away from the median than towards it.
 
+    A curve of the scale rests on few cases at each age. Where it comes out too low, so do both a
+    centile's distance from the median and its standard error. So the error is taken to grow with
+    that distance, by the distance's share of the variance. Let d be the log centile less the log
+    median, and s_d its standard error. At a true value of f + x the standard error is then
 
-def _from_median(
-    quantity: Quantity, estimate: Estimate, query: Query
-) -> tuple[Array, Array, Reach]:
-    """Return log centiles, their standard errors, and the ends of intervals that allow for skew.
+        s (1 + g x),    with g = (s_d / s)**2 / d.
 
-    A curve of the scale rests on few cases at each age, and where it comes out too low, so do both
-    a centile's distance from the median and its standard error. So the error is taken to grow with
-    that distance, by the distance's share of the variance, and the interval is symmetric on the
-    scale that makes it constant.
+    The scale log(1 + g x) / g makes that error constant. An interval that is symmetric on this
+    scale, with the margins m = -+ c s, has the ends
+
+        f + (exp(g m) - 1) / g.
+
+    At the median g is 0, and this is Wald's interval.
     """
-    outer = quantity.q != 0.5
-    both = replace(quantity, q=np.append(0.5, quantity.q[outer]))
-    values = both.at(estimate, query)
-    found = errors_and_contrasts(both, estimate, query, values, contrasted=True)
-    places = np.where(outer, np.cumsum(outer), 0)  # of the levels asked for, in `both`
-    linked = values[..., places]
-    errors, of_distance = (own[..., places] for own in found)
+    off_median = quantile.q != MEDIAN
+    median_first = replace(quantile, q=np.append(MEDIAN, quantile.q[off_median]))
+    all_linked = median_first.at(fit.estimate, query)
+    all_errors, all_distance_errors = errors_with_distances(
+        median_first, fit.estimate, query, all_linked
+    )
+
+    # These are the positions, among the levels of `median_first`, of those that were asked for.
+    asked = np.where(off_median, np.cumsum(off_median), 0)
+    linked = all_linked[..., asked]
+    errors = all_errors[..., asked]
+    distance_errors = all_distance_errors[..., asked]
     with np.errstate(divide="ignore", invalid="ignore"):
-        distance = linked - values[..., :1]
-        growth = (of_distance / errors) ** 2 / distance
-    growth = np.where((np.abs(distance) > _AT_MEDIAN * errors) & np.isfinite(growth), growth, 0)
+        distance = linked - all_linked[..., :1]
+        growth = (distance_errors / errors) ** 2 / distance
+    is_clear_of_median = np.abs(distance) > _AT_MEDIAN * errors
+    growth = np.where(is_clear_of_median & np.isfinite(growth), growth, 0)
 
-    def ends(critical: float) -> Array:
-        margin = critical * errors[..., None] * [-1, 1]
-        return np.asarray(linked[..., None] + margin * special.exprel(growth[..., None] * margin))
+    def limits(alpha: float) -> Array:
+        margins = _margins(errors, fit.critical(alpha))
+        # exprel(x) = (exp(x) - 1) / x is 1 at x = 0.
+        skewed_margins = margins * special.exprel(growth[..., None] * margins)
+        return quantile.natural(linked[..., None] + skewed_margins)
 
-    return linked, errors, ends
+    reported_errors = np.where(quantile.is_certain(linked), 0, errors)
+    return _results(quantile, query, linked, reported_errors, limits)
 
 
-def _beside_zeros(
-    quantity: Quantity, estimate: Estimate, query: Query, linked: Array
-) -> Reach | None:
-    """Return the ends of the intervals of what can be 0 in a zero model.
+def _with_zero_adjusted_intervals(fit: Fit, quantity: Quantity, query: Query) -> PredictionResults:
+    """Return centiles or means whose intervals allow for the uncertain share of zeros.
 
     A quantile leaves 0 abruptly as the share of zeros falls below its level, which no derivative
-    shows. So it is found again at each end of that share's own interval, and this change is added
-    in squares to the margin of error from the other parameters.
+    shows. So it is computed again, as f*, with that share at the end of its own Wald interval: the
+    upper end for the lower limit, and the lower end for the upper one. With s_rest the standard
+    error from all the other parameters, the limits are
+
+        f -+ sqrt((f* - f)**2 + (c s_rest)**2).
+
+    Where the prediction itself is 0, so that f is minus infinity, the limit is f*.
     """
-    layout = estimate.layout
-    if not layout.hurdles or quantity.which not in ("quantile", "mean"):
-        return None
-    root, at = estimate.root.copy(), np.flatnonzero(query.usable)
-    root[layout.index["zero"]] = 0
-    others = standard_errors(quantity, replace(estimate, root=root), query, linked)
-    zero = replace(quantity, which="zero", q=np.ones(1), labels=list(query.schema.labels))
-    plain = Query(query.schema, query.rows)
-    odds = zero.at(estimate, plain)
-    spread = np.where(odds == -np.inf, 0, standard_errors(zero, estimate, plain, odds))[at]
+    estimate = fit.estimate
+    linked = quantity.at(estimate, query)
+    errors = _errors_of(quantity, estimate, query, linked)
 
-    def ends(critical: float) -> Array:
-        part, out = query.take(at), np.full((*linked.shape, 2), np.nan)
-        for end, sign in enumerate((-1, 1) if at.size else ()):
-            laws = cast("HurdleLaws", part.laws(estimate))
-            shifted = replace(laws, zero=laws.zero - sign * critical * spread[:, :, 0])
-            here, there = linked[at], quantity.linked(shifted, part)
-            with np.errstate(invalid="ignore"):
-                both = here + sign * np.hypot(there - here, critical * others[at])
-            out[at, ..., end] = np.where(here == -np.inf, there, both)
-        return out
+    usable = np.flatnonzero(query.usable)
+    rest_errors = standard_errors(quantity, _with_known_zero_model(estimate), query, linked)[usable]
+    zero_odds_errors = _errors_of_zero_odds(estimate, query)[usable]
 
-    return ends
+    def linked_limit(sign: int, critical: float) -> Array:
+        usable_query = query.take(usable)
+        laws = usable_query.laws(estimate)
+        assert isinstance(laws, HurdleLaws)
+        shifted_laws = replace(laws, zero=laws.zero - sign * critical * zero_odds_errors)
+        shifted = quantity.linked(shifted_laws, usable_query)
+        estimated = linked[usable]
+        with np.errstate(invalid="ignore"):
+            margin = np.hypot(shifted - estimated, critical * rest_errors)
+            return np.where(estimated == -np.inf, shifted, estimated + sign * margin)
+
+    def limits(alpha: float) -> Array:
+        critical = fit.critical(alpha)
+        ends = np.full((*linked.shape, len(_SIDES)), np.nan)
+        if usable.size:
+            for side, sign in enumerate(_SIDES):
+                ends[usable, ..., side] = linked_limit(sign, critical)
+        return quantity.natural(ends)
+
+    return _results(quantity, query, linked, errors, limits)
+
+
+def _with_known_zero_model(estimate: Estimate) -> Estimate:
+    """Return the estimate with no variance in the coefficients of the zero model."""
+    root = estimate.root.copy()
+    root[estimate.layout.index["zero"]] = 0
+    return replace(estimate, root=root)
+
+
+def _errors_of_zero_odds(estimate: Estimate, query: Query) -> Array:
+    """Return the standard errors of the log odds of a zero, (n, p), given responses included."""
+    every_response = Query(query.schema, query.rows)
+    share = ZeroShare.of(estimate.layout, every_response)
+    log_odds = share.at(estimate, every_response)
+    return _errors_of(share, estimate, every_response, log_odds)[:, :, 0]
