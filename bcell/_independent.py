@@ -208,7 +208,7 @@ class IndependentResults:
 def _tagged(fit: Fit) -> list[str]:
     """Return a fit's names, with its response added to those of the shapes."""
     names, layout = list(fit.problem.names), fit.problem.layout
-    for own, shape in zip(layout.where["shape"], layout.shapes, strict=True):
+    for own, shape in zip(layout.public_index["shape"], layout.shapes, strict=True):
         for at in own:
             names[at] = (
                 f"{shape.name}[{fit.problem.schema.responses[0]}]{names[at][len(shape.name) :]}"

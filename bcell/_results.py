@@ -231,7 +231,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
     def coef(self) -> Table:
         """Beta, one column a response; 0 where a response does not have the covariate."""
         layout, designs = self._fit.problem.layout, self._fit.problem.schema.location
-        full = layout.expand(self._fit.estimate.params)
+        full = layout.full_vector(self._fit.estimate.params)
         names = list(dict.fromkeys(name for design in designs for name in design.names))
         coef = np.zeros((len(names), layout.p))
         for k, design in enumerate(designs):
@@ -248,8 +248,8 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
     def dispersion(self) -> Table:
         """The matrix Sigma, at covariates of 0 if the dispersion has any."""
         layout = self._fit.problem.layout
-        full = layout.expand(self._fit.estimate.params)
-        matrix = layout.matrix(full[layout.intercepts["correlation"]])
+        full = layout.full_vector(self._fit.estimate.params)
+        matrix = layout.correlation_matrix(full[layout.intercepts["correlation"]])
         np.fill_diagonal(matrix, full[layout.intercepts["scale"]])
         return self._by_response(matrix, list(self._fit.problem.schema.labels))
 

@@ -223,7 +223,7 @@ def _curves_df(fit: Fit, k: int, by: Any) -> list[float]:
     used = {
         "mu": 1.0,
         "scale": 1.0,
-        "lmbda": float(layout.estimated[k]),
+        "lmbda": float(layout.lmbda_is_free[k]),
         "shape": len(layout.shapes),
     }
     edf = dict(zip(problem.term_names(), smoothing.terms if smoothing else (), strict=True))

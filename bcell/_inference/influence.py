@@ -98,7 +98,7 @@ class Influence:
         problem, smoothing, found = self._fit.problem, self._fit.estimate.smoothing, []
         spread = problem.objective.coordinates.spread(self._estimate.point_in(problem.objective))
         designs = problem.objective.cases.designs["mu"]
-        for k, at in enumerate(problem.layout.where["mu"]):
+        for k, at in enumerate(problem.layout.public_index["mu"]):
             x = designs[k % len(designs)][at >= 0]
             penalty = smoothing.penalty[at[at >= 0]] * spread[k] ** 2 if smoothing else 0
             gram = (x * self._weights) @ x.T + penalty * np.eye(len(x))

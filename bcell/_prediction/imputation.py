@@ -11,8 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bcell._distributions.rowwise.conditional import Given
-from bcell._distributions.sampling.exact import uniform
+from bcell._distributions.rowwise import filling
 from bcell._estimation.estimate import Estimate
 from bcell._estimation.penalized_terms import Smoothing
 from bcell._prediction.query import Query
@@ -31,7 +30,7 @@ def by_medians(estimate: Estimate, query: Query, cells: Bounds) -> Array:
     values, rows = _values_and_rows_to_fill(query, cells)
     if rows.size:
         law = query.take(rows).laws(estimate)
-        values[rows] = Given(law, cells.take(rows)).medians()
+        values[rows] = filling.medians(law, cells.take(rows))
     return values
 
 
@@ -41,9 +40,7 @@ def by_draws(estimate: Estimate, query: Query, cells: Bounds, rng: np.random.Gen
     if rows.size:
         query = query.take(rows)
         law = query.laws(_drawn_estimate(estimate, query, rng))
-        known = cells.take(rows)
-        levels = uniform(rng, known.lower.size).reshape(known.lower.shape)
-        values[rows] = Given(law, known).drawn(known.censored | known.missing, levels).values
+        values[rows] = law.given(cells.take(rows)).sample(rng)
     return values
 
 
@@ -95,7 +92,9 @@ def _shorten_step_in_correlations(step: Array, estimate: Estimate) -> None:
     positions = estimate.layout.intercepts["correlation"]
     floor = _LEAST_EIGENVALUE * _least_eigenvalue(estimate.correlation[0])
     while True:
-        matrix = estimate.layout.matrix(estimate.coefficients[positions] + step[positions])
+        matrix = estimate.layout.correlation_matrix(
+            estimate.coefficients[positions] + step[positions]
+        )
         if not _least_eigenvalue(matrix) < floor:
             return
         step[positions] /= 2

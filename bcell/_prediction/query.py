@@ -16,6 +16,7 @@ import pandas as pd
 from bcell._data.rows import Rows
 from bcell._data.schema import Schema
 from bcell._distributions.rowwise.laws import RowLaws
+from bcell._distributions.rowwise.protocol import PredictiveLaw
 from bcell._estimation.estimate import Estimate, laws_of
 from bcell._estimation.problem import Problem
 from bcell._typing import Array
@@ -83,6 +84,10 @@ class Query:
         predictors = estimate.predictors(self.rows.designs)
         parameters = predictors(estimate.coefficients)
         return laws_of(estimate.layout, parameters, self.rows.offset)
+
+    def conditioned(self, law: PredictiveLaw) -> PredictiveLaw:
+        """Return the rows' laws conditional on the `given` responses, if there are any."""
+        return law if self.known is None else law.given(self.known)
 
     @property
     def pandas(self) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bcell._distributions.rowwise.conditional import Given
+from bcell._distributions.rowwise import filling
 from bcell._estimation.estimate import Estimate
 from bcell._prediction.query import Query
 from bcell._typing import Array
@@ -70,9 +70,7 @@ def _log_tails(estimate: Estimate, query: Query, cells: Bounds, ends: Array, row
     y = ends[rows]
     is_closed = ((y > 0) & (y < np.inf)) | cells.zero[rows]
     y = np.where(is_closed, y, np.exp(laws.log_nu))
-    if query.known is None:
-        return np.array(laws.log_tails(y))
-    return np.array(Given(laws, query.known).log_tails(query.targets, y[:, query.targets]))
+    return np.array(query.conditioned(laws).log_tails(y, query.targets))
 
 
 def _log_tails_within(cells: Bounds, at_lower: Array, at_upper: Array, u: Array | float) -> Array:
@@ -102,9 +100,9 @@ def joint_scores(estimate: Estimate, query: Query, cells: Bounds, randomize: boo
     known = cells.take(scored)
     if known.censored.any():
         if randomize:
-            known = Given(laws, known).drawn(known.censored, uniforms(query, cells)[scored])
+            known = filling.drawn(laws, known, known.censored, uniforms(query, cells)[scored])
         else:
-            known = Bounds.of(np.where(known.missing, np.nan, Given(laws, known).medians()))
+            known = Bounds.of(np.where(known.missing, np.nan, filling.medians(laws, known)))
 
     for has_value, rows in groups(known.seen):
         responses = np.flatnonzero(has_value).tolist()
@@ -124,9 +122,8 @@ def log_likelihoods(estimate: Estimate, query: Query, cells: Bounds) -> Array:
     scored = np.flatnonzero(query.usable & ~all_missing)
     if scored.size:
         query = query.take(scored)
-        laws = query.laws(estimate)
-        logs[scored] = Given(laws, cells.take(scored)).log_likelihood()
-        logs[scored] -= 0 if query.known is None else Given(laws, query.known).log_likelihood()
+        law = query.conditioned(query.laws(estimate))
+        logs[scored] = law.log_likelihood(cells.take(scored))
     return logs
 
 

@@ -184,7 +184,7 @@ def centiles(
     note = _lettering.footnote(axes, ax, _lettering.adjustment("the curves' covariates") * adjusted)
     for panel, k in zip(axes, shown, strict=True):
         label = _lettering.literal(schema.responses[k]) + " (adjusted)" * adjusted
-        cases, zeros = np.empty(0) if beside is None else y[:, k], k in problem.layout.hurdles
+        cases, zeros = np.empty(0) if beside is None else y[:, k], k in problem.layout.zero_models
         guessed = unsupported(rows, needs(positions == k, MARGINAL), len(positions))[order]
         band = None if bands is None else np.where(guessed[:, None, None], np.nan, bands[:, k])
         # A guess can be far off, so it must not squeeze the rest of the picture.
@@ -255,7 +255,9 @@ def profile(
     """
     fit = fit_of(results)
     layout, cut = fit.problem.layout, stats.chi2.isf(_options.significance(alpha), 1) / 2
-    lambdas = [fit.problem.names[at] for at in layout.where["lmbda"][layout.estimated, 0]]
+    lambdas = [
+        fit.problem.names[at] for at in layout.public_index["lmbda"][layout.lmbda_is_free, 0]
+    ]
     names = lambdas if parameter is None else [parameter]
     if not names:
         raise ValueError("Every lambda is fixed. Name a shape to profile, or fit with lmbda=None.")

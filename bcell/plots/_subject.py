@@ -15,7 +15,7 @@ from bcell._data.rows import Rows
 from bcell._data.schema import Schema
 from bcell._distributions.frozen.boxcox import BoxCoxEllipticalDistribution
 from bcell._distributions.frozen.zeros import ZeroAdjustedDistribution
-from bcell._distributions.rowwise.conditional import Given
+from bcell._distributions.rowwise import filling
 from bcell._prediction import empirical
 from bcell._prediction.extrapolation import JOINT, POSITIVE_PART, needs
 from bcell._prediction.query import Query
@@ -115,7 +115,7 @@ def _of_fit(
     sample, (weights, counts) = problem.sample, empirical.weights_of(problem)
     subject, query, cells = _positive(law, shown, labels), Query.of_fit(problem), sample.cells
     own, there = query.laws(estimate).positive, Query(schema, row).laws(estimate).positive
-    drawn = Given(own, cells).drawn(cells.censored, uniforms(query, cells))
+    drawn = filling.drawn(own, cells, cells.censored, uniforms(query, cells))
     points, filled = (np.where(cells.blank, np.nan, known.values) for known in (cells, drawn))
     if not schema.is_constant:
         note = _lettering.adjustment(_covariates(schema, exog, keywords))

@@ -127,4 +127,4 @@ def test_the_pole_of_many_walls_is_near_the_medians(rho):
     laws = laws_of(([1] * 8, rho, True), Normal(), 1)
     z = np.random.default_rng(0).multivariate_normal(np.zeros(8), laws.corr, 50_000)
     z = z[(z > 0).all(axis=1)]
-    assert_allclose(stats.percentileofscore(z[:, 0], pole(laws._batch())[0]), 50, atol=15)
+    assert_allclose(stats.percentileofscore(z[:, 0], pole(laws.batch())[0]), 50, atol=15)

@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from bcell import BoxCoxEllipticalDistribution as BoxCox
-from bcell._distributions.rowwise.conditional import Given
 from bcell._distributions.rowwise.laws import RowLaws
 from bcell._util.bounds import Bounds
 from bcell.families import Normal, StudentT
@@ -30,14 +29,14 @@ def alone(laws, i):
 
 
 def second(laws, y):
-    return Given(laws, Bounds.of(y).only([1]))
+    return laws.given(Bounds.of(y).only([1]))
 
 
 def check(laws, picked):
     y = laws.sample(np.random.default_rng(1))
-    quantiles, given = laws.quantile(Q), np.exp(second(laws, y).log_at_odds([0], special.logit(Q)))
+    quantiles, given = laws.quantile(Q), np.exp(second(laws, y).log_quantiles(Q, [0]))
     density, box = laws.logpdf(y), laws.probability(0 * y, y)
-    tails, given_tails = np.exp(laws.log_tails(y)), np.exp(second(laws, y).log_tails([0], y[:, :1]))
+    tails, given_tails = np.exp(laws.log_tails(y)), np.exp(second(laws, y).log_tails(y, [0]))
     for i in picked:
         law = alone(laws, i)
         part, margin = law.conditional({1: y[i, 1]}).marginal(0), law.marginal(1)

@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 from bcell import BoxCoxEllipticalDistribution as BoxCox
-from bcell._distributions.rowwise.conditional import Given
 from bcell._distributions.rowwise.laws import RowLaws
 from bcell._util.bounds import Bounds
 from bcell.families import ContaminatedNormal, Normal, PowerExponential, Slash, StudentT
@@ -44,14 +43,14 @@ def alone(laws, i):
 
 
 def second(laws, y):
-    return Given(laws, Bounds.of(y).only([1]))
+    return laws.given(Bounds.of(y).only([1]))
 
 
 def check(laws, picked):
     y = laws.sample(np.random.default_rng(1))
-    quantiles, given = laws.quantile(Q), np.exp(second(laws, y).log_at_odds([0], special.logit(Q)))
+    quantiles, given = laws.quantile(Q), np.exp(second(laws, y).log_quantiles(Q, [0]))
     mass, density, box = laws.mass, laws.logpdf(y), laws.probability(0.5 * y, y)
-    tails, given_tails = np.exp(laws.log_tails(y)), np.exp(second(laws, y).log_tails([0], y[:, :1]))
+    tails, given_tails = np.exp(laws.log_tails(y)), np.exp(second(laws, y).log_tails(y, [0]))
     scores, radii = (
         np.array(laws.joint_scores(y)),
         laws.radial_ppf(np.full(len(y), 0.9), y.shape[1]),

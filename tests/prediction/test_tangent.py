@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from bcell import BoxCoxElliptical, BoxCoxEllipticalDistribution, families
-from bcell._distributions.rowwise import quantile_slopes as tangent
+from bcell._distributions.rowwise import quantile_slopes
 
 
 @pytest.mark.parametrize(
@@ -24,7 +24,7 @@ def test_standard_errors_of_quantiles(options, monkeypatch):
     res = BoxCoxElliptical.from_formula("a + b + c ~ x", data, **options).fit()
     assert not res.at_boundary
     request = {"exog": {"x": [0, 2]}, "which": "quantile", "q": [0.05, 0.9]}
-    monkeypatch.setattr(tangent, "regular", lambda *_: True)
+    monkeypatch.setattr(quantile_slopes, "is_regular", lambda *_: True)
     quick = res.get_prediction(**request).se
-    monkeypatch.setattr(tangent, "regular", lambda *_: False)
+    monkeypatch.setattr(quantile_slopes, "is_regular", lambda *_: False)
     assert_allclose(quick, res.get_prediction(**request).se, rtol=1e-4)

@@ -1,10 +1,21 @@
-"""The laws of many rows, given what is known of their responses: values, intervals, or nothing."""
+"""The laws of many rows, given what is known of their responses.
+
+A cell of what is known holds a value, an interval (it is censored), a zero, or nothing (it is
+missing). Let O be a row's responses with a value, and B the rest. Given the values y_O, the law of
+B is again a truncated elliptical law on the Box-Cox scale, which `Batch.given` forms. Intervals
+truncate that law further. A zero says nothing of the other responses, so for the positive part it
+counts as missing.
+
+Rows are handled by *pattern*: which responses have a value, and whether any is censored. A batch
+works with the log ratios t = log(y / nu), and numbers the responses in B from 0.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -12,125 +23,214 @@ from scipy import special
 from bcell._distributions import zeros
 from bcell._distributions.batch import Batch
 from bcell._distributions.quantiles import at_odds
-from bcell._distributions.rowwise import shared_work as sharing
-from bcell._distributions.rowwise.laws import RowLaws
-from bcell._probability.correlation import groups
+from bcell._distributions.rowwise import filling, margins, shared_work
+from bcell._distributions.rowwise.parameters import RowParameters
+from bcell._distributions.sampling.exact import uniform
 from bcell._typing import Array
 from bcell._util.bounds import Bounds
+from bcell._util.grouping import groups
 
-#: A filled cell stays between this and its reciprocal, where its log and its powers are floats.
-_LEAST = 1e-300
+
+class _Pattern(NamedTuple):
+    """Some rows in which the same responses have values."""
+
+    rows: Array
+    observed: list[int]  #: O
+    unobserved: list[int]  #: B
+    censored: bool  #: whether any response in B has an interval
+
+    def among_unobserved(self, responses: Sequence[int]) -> list[int]:
+        """Return the positions of these responses within B."""
+        return [self.unobserved.index(k) for k in responses]
 
 
 @dataclass(frozen=True, eq=False)
-class Given:
-    """Each row's law, restricted to its bounds. A zero says nothing of the other responses."""
+class ConditionalRowLaws:
+    """A `PredictiveLaw`: each row's law, conditional on its responses lying within `known`."""
 
-    laws: RowLaws
-    known: Bounds
+    laws: RowParameters
+    known: Bounds  #: (n, p)
 
-    def take(self, rows: Array) -> Given:
-        return Given(self.laws.take(rows), self.known.take(rows))
+    def __len__(self) -> int:
+        return len(self.laws)
 
-    def _patterns(self) -> Iterator[tuple[Array, list[int], bool]]:
-        """Yield rows that are alike, the responses seen in them, and whether any is censored."""
-        censored = self.known.censored.any(axis=1)
-        for key, rows in groups(np.column_stack([self.known.seen, censored])):
-            yield rows, np.flatnonzero(key[:-1]).tolist(), bool(key[-1])
+    def take(self, rows: Array) -> ConditionalRowLaws:
+        """Return the laws of these rows."""
+        return ConditionalRowLaws(self.laws.take(rows), self.known.take(rows))
 
-    def _map(self, f: Callable[..., Array], seen: list[int], within: bool, *data: Array) -> Array:
-        """Return ``f(batch, *data)`` for one pattern, shaped as the first of `data`.
+    def given(self, known: Bounds) -> ConditionalRowLaws:
+        """Return the laws conditional on these bounds too, which must not contradict the old."""
+        lower = np.maximum(self.known.lower, known.lower)
+        upper = np.minimum(self.known.upper, known.upper)
+        return ConditionalRowLaws(self.laws, Bounds(lower, upper))
 
-        The batch holds the responses that are not seen, and is `within` their bounds if asked.
+    @property
+    def zero_odds(self) -> Array:
+        """The log odds that each response is 0, (n, p). Only a missing cell leaves that open."""
+        certain = np.where(self.known.zero, np.inf, -np.inf)
+        return np.where(self.known.missing, self.laws.zero_odds, certain)
+
+    def log_tails(self, y: Array, responses: Sequence[int]) -> tuple[Array, Array]:
+        """Return the log cdf and the log sf of responses without a value, both (n, responses)."""
+        t = self.laws.log_ratios(y, responses)
+        shape = (2, len(responses))
+        tails = np.empty((len(t), *shape))
+        for pattern in self._patterns():
+            of_batch = partial(_log_tails, pattern.among_unobserved(responses))
+            tails[pattern.rows] = self._map(pattern, of_batch, shape, t)
+        of_positive = (tails[:, 0], tails[:, 1])
+        return zeros.with_zeros(of_positive, y[:, responses], self.zero_odds[:, responses])
+
+    def log_quantiles(self, q: Array, responses: Sequence[int]) -> Array:
+        """Return the log quantiles of responses without a value, (n, responses, m).
+
+        The levels `q` are (m,) or (n, m).
+        """
+        odds = special.logit(q)[..., None, :]
+        odds = zeros.positive_odds(odds, self.zero_odds[:, responses, None])  # (n, responses, m)
+        logs = np.empty(odds.shape)
+        for pattern in self._patterns():
+            rows = pattern.rows
+            positions = pattern.among_unobserved(responses)
+            first_odds = odds[rows[0], 0]
+            if pattern.censored or (odds[rows] != first_odds).any():
+                t = self._map(pattern, partial(_at_odds, positions), odds.shape[1:], odds)
+                logs[rows] = self.laws.log_nu[rows][:, responses, None] + t
+            else:
+                logs[rows] = self._log_quantiles_at_shared_odds(pattern, first_odds)[:, positions]
+        return logs
+
+    def _log_quantiles_at_shared_odds(self, pattern: _Pattern, odds: Array) -> Array:
+        """Return the log quantiles of B, (rows, B, m), for a pattern without intervals.
+
+        With the same (m,) log odds in all rows, many rows can share the work.
+        """
+        laws = self.laws.take(pattern.rows)
+        if not pattern.observed:
+            return margins.log_quantiles(laws, odds, pattern.unobserved)
+        of_batch = partial(shared_work.conditional_quantiles, given=pattern.observed, odds=odds)
+        values = laws.log_ratios(self.known.lower[pattern.rows], pattern.observed)
+        t = laws.map(of_batch, (len(pattern.unobserved), len(odds)), values)
+        return np.asarray(laws.log_nu[:, pattern.unobserved, None] + t)
+
+    def probability(self, lower: Array, upper: Array) -> Array:
+        """Return the conditional probability of ``lower < Y <= upper``, (n,)."""
+
+        def of_positive(rows: Array, lower: Array, upper: Array) -> Array:
+            return self.take(rows)._probability_of_positive(lower, upper)
+
+        return zeros.box_probability(of_positive, lower, upper, self.zero_odds)
+
+    def _probability_of_positive(self, lower: Array, upper: Array) -> Array:
+        """Return `probability` for the positive part. It is 0 if a known value lies outside."""
+        values = self.known.lower
+        is_outside = self.known.seen & ((values <= lower) | (values > upper))
+        logs = np.where(is_outside.any(axis=1), -np.inf, 0.0)
+        for pattern in self._patterns():
+            if pattern.unobserved:
+                first = self.laws.log_ratios(lower, pattern.unobserved)
+                last = self.laws.log_ratios(upper, pattern.unobserved)
+                logs[pattern.rows] += self._map(pattern, _log_box, (), first, last)
+        return np.asarray(np.exp(logs))
+
+    def log_likelihood(self, cells: Bounds) -> Array:
+        """Return each case's conditional log density, (n,): that of everything, less the known."""
+        return np.asarray(
+            self.given(cells).log_likelihood_of_known() - self.log_likelihood_of_known()
+        )
+
+    def log_likelihood_of_known(self) -> Array:
+        """Return the log-likelihood of what is known, under the unconditional laws, (n,).
+
+        With f_O the marginal density of the positive values of O, and pi_k the probability of a
+        zero, it is
+
+            log f_O(y_O) + log P(Y_B in its intervals | y_O)
+                + the sum of log pi_k over the zeros
+                + the sum of log(1 - pi_k) over the cells that are neither zero nor missing.
+
+        An interval so thin that it counts as a value adds the log of its width.
+        """
+        known = self.known
+        zero_odds = self.laws.zero_odds
+        odds_of_outcome = np.where(known.zero, zero_odds, -zero_odds)
+        logs = special.log_expit(odds_of_outcome).sum(axis=1, where=~known.missing)
+        logs += known.log_widths
+
+        for pattern in self._patterns():
+            rows = pattern.rows
+            if pattern.observed:
+                laws = self.laws.take(rows)
+                logs[rows] += margins.log_density(laws, known.lower[rows], pattern.observed)
+            if pattern.censored:
+                logs[rows] += self.take(rows)._log_probability_of_intervals(pattern)
+        return np.asarray(logs)
+
+    def _log_probability_of_intervals(self, pattern: _Pattern) -> Array:
+        """Return log P(Y_B in its intervals | y_O), for laws whose rows all have this pattern."""
+        first, last = self._log_ratios_of_bounds()
+        # The intervals are the event here, so the law must not be truncated to them.
+        values_only = pattern._replace(rows=np.arange(len(self)), censored=False)
+        unobserved = pattern.unobserved
+        return self._map(values_only, _log_box, (), first[:, unobserved], last[:, unobserved])
+
+    def sample(self, rng: np.random.Generator, size: int | None = None) -> Array:
+        """Return the known values with one joint draw in the other cells, or `size` such tables."""
+        if size is not None:
+            tables = [self.sample(rng) for _ in range(size)]
+            return np.reshape(tables, (size, *self.known.lower.shape))
+        known = self.known
+        uniforms = uniform(rng, known.lower.size).reshape(known.lower.shape)
+        return filling.drawn(self, known, known.censored | known.missing, uniforms).values
+
+    def _patterns(self) -> Iterator[_Pattern]:
+        """Yield the rows of each pattern."""
+        any_censored = self.known.censored.any(axis=1)
+        for key, rows in groups(np.column_stack([self.known.seen, any_censored])):
+            has_value = key[:-1]
+            observed = np.flatnonzero(has_value).tolist()
+            unobserved = np.flatnonzero(~has_value).tolist()
+            yield _Pattern(rows, observed, unobserved, censored=bool(key[-1]))
+
+    def _log_ratios_of_bounds(self) -> tuple[Array, Array]:
+        """Return the ends of the known range of t, both (n, p). They are equal for a value."""
+        log_lower, log_upper = self.known.logs
+        return log_lower - self.laws.log_nu, log_upper - self.laws.log_nu
+
+    def _map(
+        self,
+        pattern: _Pattern,
+        function: Callable[..., Array],
+        shape: tuple[int, ...],
+        *data: Array,
+    ) -> Array:
+        """Return ``function(batch, *data)`` for the rows of one pattern, as (rows, *shape).
+
+        The batch holds the conditional laws of B. Each array of `data` has all n rows.
         """
 
-        def solve(batch: Batch, first: Array, last: Array, *data: Array) -> Array:
-            out, batch = np.empty(data[0].shape), batch.within(first, last) if within else batch
-            for at, part in sharing.conditioned(batch, seen, first[:, seen]):
-                out[at] = f(part, *(column[at] for column in data))
-            return out
+        def of_batch(batch: Batch, first: Array, last: Array, *data: Array) -> Array:
+            if pattern.censored:
+                batch = batch.within(first, last)
+            values = first[:, pattern.observed]
+            results = np.empty((len(first), *shape))
+            for rows, conditional in shared_work.conditioned(batch, pattern.observed, values):
+                results[rows] = function(conditional, *(array[rows] for array in data))
+            return results
 
-        first, last = (ends - self.laws.log_nu for ends in self.known.logs)
-        return self.laws.map(solve, data[0].shape[1:], first, last, *data)
-
-    def _zero_odds(self, targets: Sequence[int]) -> Array:
-        """Return the log odds that these responses are 0, which only a missing one can be."""
-        return np.where(self.known.missing, self.laws.zero_odds, -np.inf)[:, targets]
-
-    def log_likelihood(self) -> Array:
-        """Return the log density of the values, plus the log chance of all else that is known."""
-        known, odds = self.known, self.laws.zero_odds
-        out = special.log_expit(np.where(known.zero, odds, -odds)).sum(1, where=~known.missing)
-        out += known.log_widths
-        for rows, seen, censored in self._patterns():
-            part, rest = self.take(rows), [k for k in range(odds.shape[1]) if k not in seen]
-            out[rows] += part.laws.logpdf(part.known.lower, seen) if seen else 0
-            if censored:
-                first, last = ((ends - part.laws.log_nu)[:, rest] for ends in part.known.logs)
-                out[rows] += part._map(_log_chance, seen, False, out[rows], first, last)
-        return np.asarray(out)
-
-    def log_at_odds(self, targets: Sequence[int], odds: Array) -> Array:
-        """Return log quantiles of responses without a value, at (n, targets, m) log odds."""
-        odds = zeros.positive_odds(odds, self._zero_odds(targets)[:, :, None])
-        out = np.empty(odds.shape)
-        for rows, seen, censored in self._patterns():
-            part, own, at = self.take(rows), odds[rows], _among(targets, seen)
-            if censored or (own != own[:1, :1]).any():
-                found = part._map(
-                    lambda batch, x, at=at: at_odds(batch, at, x), seen, censored, own
-                )
-                out[rows] = part.laws.log_nu[:, targets, None] + found
-            else:
-                values = part.known.lower[:, seen]
-                out[rows] = part.laws.positive.conditional_at_odds(own[0, 0], seen, values)[:, at]
-        return out
-
-    def log_tails(self, targets: Sequence[int], y: Array) -> tuple[Array, Array]:
-        """Return the log cdf and log sf of responses without a value, at (n, targets) values."""
-        with np.errstate(divide="ignore"):
-            t = np.log(y) - self.laws.log_nu[:, targets]
-        out = np.empty((len(t), 2, len(targets)))
-        for rows, seen, censored in self._patterns():
-            tails = partial(_tails, _among(targets, seen))
-            out[rows] = self.take(rows)._map(tails, seen, censored, out[rows], t[rows])
-        return zeros.with_zeros((out[:, 0], out[:, 1]), y, self._zero_odds(targets))
-
-    def _at_levels(self, k: int, rows: Array, levels: Array) -> Array:
-        """Return one response's quantiles in some rows, strictly within its bounds or else 0."""
-        part = self.take(rows)
-        logs = part.log_at_odds([k], special.logit(levels)[:, None, None])[:, 0, 0]
-        y = np.exp(np.clip(logs, np.log(_LEAST), -np.log(_LEAST)))
-        low, high = np.nextafter(part.known.lower[:, k], np.inf), part.known.upper[:, k]
-        return np.where(logs == -np.inf, 0, np.clip(y, low, high))
-
-    def medians(self) -> Array:
-        """Return the values, with its conditional median in each censored or missing cell."""
-        out, wanted = self.known.values, self.known.censored | self.known.missing
-        for k in np.flatnonzero(wanted.any(axis=0)).tolist():
-            rows = np.flatnonzero(wanted[:, k])
-            out[rows, k] = self._at_levels(k, rows, np.full(len(rows), 0.5))
-        return out
-
-    def drawn(self, wanted: Array, uniforms: Array) -> Bounds:
-        """Return the bounds with a joint draw in the `wanted` cells, one after the other."""
-        known = Bounds(self.known.lower.copy(), self.known.upper.copy())
-        for k in np.flatnonzero(wanted.any(axis=0)).tolist():
-            rows = np.flatnonzero(wanted[:, k])
-            y = Given(self.laws, known)._at_levels(k, rows, uniforms[rows, k])
-            known.lower[rows, k] = known.upper[rows, k] = y
-        return known
+        of_pattern = self.take(pattern.rows)
+        first, last = of_pattern._log_ratios_of_bounds()
+        pattern_data = [array[pattern.rows] for array in data]
+        return of_pattern.laws.map(of_batch, shape, first, last, *pattern_data)
 
 
-def _among(targets: Sequence[int], seen: list[int]) -> list[int]:
-    """Return the positions of responses among those that are not seen."""
-    return [k - sum(j < k for j in seen) for k in targets]
-
-
-def _log_chance(batch: Batch, _: Array, first: Array, last: Array) -> Array:
+def _log_box(batch: Batch, first: Array, last: Array) -> Array:
     return batch.log_probability(first, last, list(range(batch.p)))
 
 
-def _tails(keep: list[int], batch: Batch, _: Array, t: Array) -> Array:
-    batch.log_mass  # noqa: B018 - computed once here, and handed on by `take`
-    return np.transpose([batch.log_tails(t[:, j], k) for j, k in enumerate(keep)], (2, 1, 0))
+def _at_odds(positions: list[int], batch: Batch, odds: Array) -> Array:
+    return at_odds(batch, positions, odds)
+
+
+def _log_tails(positions: list[int], batch: Batch, t: Array) -> Array:
+    return shared_work.log_tails(batch.with_mass(batch.log_mass), t, positions)

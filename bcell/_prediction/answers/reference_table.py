@@ -68,7 +68,7 @@ def reference_table(
     by_response = _parameters_by_response(fit, query)
     shared = _shared_parameters(fit, query)
     grid = _covariates(query, exog)
-    has_lms_formula = isinstance(layout.family, Normal) and not layout.hurdles
+    has_lms_formula = isinstance(layout.family, Normal) and not layout.zero_models
 
     tables = []
     worst_errors = {}
@@ -134,7 +134,7 @@ def _parameters_by_response(fit: Fit, query: Query) -> dict[str, Array]:
     """Return the parameters that each response has, as (n, p) by the name of their column."""
     layout = fit.problem.layout
     kinds = _LMS_COLUMNS if isinstance(layout.family, Normal) else _PLAIN_COLUMNS
-    if layout.hurdles:
+    if layout.zero_models:
         kinds = kinds | {"zero": ZeroShare}
     return {
         name: _predicted(fit, query, kind.of(layout, query))[:, :, 0]

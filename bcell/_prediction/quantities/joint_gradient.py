@@ -45,7 +45,7 @@ def applies(layout: Layout, log_odds: Array) -> bool:
     That needs a family whose margins stay in the family, few enough responses for the
     deterministic integrals, no zero model, and no probability next to 0 or 1.
     """
-    if layout.hurdles or not (layout.family.consistent and is_exact(layout.p, "auto")):
+    if layout.zero_models or not (layout.family.consistent and is_exact(layout.p, "auto")):
         return False
     return not np.abs(log_odds).max() > _LARGEST_LOG_ODDS
 
@@ -92,7 +92,7 @@ def _of_log_probability(
         parameters = predictors.take(rows)(coefficients)
         box = IncompleteTerm(layout, lower[:, rows], upper[:, rows])
         _add_term(gradient, rows, parameters, box(None, parameters, 1))
-        if layout.walls.size:
+        if layout.with_walls.size:
             minus_log_k = truncation(layout, None, parameters, 1, Rule("auto"))
             _add_term(gradient, rows, parameters, minus_log_k)
 

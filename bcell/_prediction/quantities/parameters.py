@@ -111,7 +111,7 @@ class Correlation(Parameter):
         return cls(Columns(pairs), [cls.link] * len(pairs))
 
     def _read(self, law: RowLaws) -> Array:
-        first, second = np.triu_indices(law.corr.shape[-1], 1)
+        first, second = np.triu_indices(law.p, 1)
         return np.asarray(np.arctanh(law.corr[..., first, second]))
 
 
@@ -130,8 +130,7 @@ class FamilyShape(Parameter):
         return cls(Columns(names), links)
 
     def _read(self, law: RowLaws) -> Array:
-        values = law.family.values if law.shapes is None else law.shapes
-        shapes = np.array(values, float, ndmin=2)  # (1 or n, shapes)
+        shapes = law.shape_values  # (1 or n, shapes)
         # The logit is log x - log(1 - x), and the log is the same without its second term.
         shares = np.where([link is LOGIT for link in self.links], shapes, 0)
         linked = np.log(shapes) - np.log1p(-shares)

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from bcell._distributions.rowwise.laws import RowLaws
+from bcell._distributions.rowwise.protocol import PredictiveLaw
 from bcell._estimation.estimate import Estimate
 from bcell._likelihood.parameters.layout import Layout
 from bcell._likelihood.parameters.predictors import Predictors
@@ -52,7 +52,7 @@ class MarginalProbability(Probability):
 
     positive_predictors = POSITIVE_PART
 
-    def linked(self, law: RowLaws, query: Query, /) -> Array:
+    def linked(self, law: PredictiveLaw, query: Query, /) -> Array:
         assert query.thresholds is not None
         cdf_lower, sf_lower = _tails(law, query.thresholds.lower)
         cdf_upper, sf_upper = _tails(law, query.thresholds.upper)
@@ -71,7 +71,7 @@ class JointProbability(Probability):
     def of(cls, layout: Layout, query: Query, option: Any = None) -> JointProbability:
         return cls(Columns([PROBABILITY]), [cls.link])
 
-    def linked(self, law: RowLaws, query: Query, /) -> Array:
+    def linked(self, law: PredictiveLaw, query: Query, /) -> Array:
         assert query.thresholds is not None
         lower, upper = query.thresholds
         has_nan = (np.isnan(lower) | np.isnan(upper)).any(axis=1)
@@ -91,7 +91,7 @@ class JointProbability(Probability):
         return super().gradient(estimate, predictors, query, linked)
 
 
-def _tails(law: RowLaws, y: Array) -> tuple[Array, Array]:
+def _tails(law: PredictiveLaw, y: Array) -> tuple[Array, Array]:
     """Return P(Y <= y) and P(Y > y) for each response, both (n, p).
 
     A threshold outside the support, such as an open side, needs no integral.
@@ -102,7 +102,7 @@ def _tails(law: RowLaws, y: Array) -> tuple[Array, Array]:
     in_support = ((y > 0) & (y < np.inf)) | at_mass_of_zeros
     if not in_support.any():
         return cdf, sf
-    log_cdf, log_sf = law.log_tails(np.where(in_support, y, np.nan))
+    log_cdf, log_sf = law.log_tails(np.where(in_support, y, np.nan), range(y.shape[1]))
     return np.where(in_support, np.exp(log_cdf), cdf), np.where(in_support, np.exp(log_sf), sf)
 
 

@@ -7,10 +7,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
 
-from bcell._distributions.rowwise.conditional import Given
 from bcell._distributions.rowwise.laws import RowLaws
+from bcell._distributions.rowwise.protocol import PredictiveLaw
 from bcell._estimation.estimate import Estimate
 from bcell._likelihood.parameters.layout import Layout
 from bcell._prediction.extrapolation import JOINT, Needs, needs
@@ -61,8 +60,8 @@ class Quantile(Quantity):
     def n_levels(self) -> int:
         return len(self.q)
 
-    def linked(self, law: RowLaws, query: Query, /) -> Array:
-        return law.log_quantiles(self.q, query.targets)
+    def linked(self, law: PredictiveLaw, query: Query, /) -> Array:
+        return query.conditioned(law).log_quantiles(self.q, query.targets)
 
     def nearby(self, estimate: Estimate, query: Query, linked: Array) -> Callable[[RowLaws], Array]:
         """Return the quantiles to first order, which spares solving for them at each step."""
@@ -86,10 +85,6 @@ class ConditionalQuantile(Quantile):
         assert query.known is not None
         is_target = np.isin(np.arange(len(query.schema.labels)), query.targets)
         return needs(is_target | ~query.known.blank, JOINT) | needs(is_target, ["zero"])
-
-    def linked(self, law: RowLaws, query: Query, /) -> Array:
-        assert query.known is not None
-        return Given(law, query.known).log_at_odds(query.targets, special.logit(self.q))
 
     def nearby(self, estimate: Estimate, query: Query, linked: Array) -> Callable[[RowLaws], Array]:
         """Solve again at each step, since the shortcut is for marginal quantiles only."""

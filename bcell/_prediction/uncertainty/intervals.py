@@ -17,7 +17,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from bcell._distributions.rowwise.zeros import HurdleLaws
+from bcell._distributions.rowwise.zeros import RowLawsWithZeros
 from bcell._estimation.estimate import Estimate
 from bcell._estimation.fit import Fit
 from bcell._prediction.quantities.base import Quantity
@@ -37,7 +37,7 @@ _SIDES = (-1, 1)
 def with_intervals(fit: Fit, quantity: Quantity, query: Query) -> PredictionResults:
     """Return a quantity's values with their standard errors, and the intervals that suit it."""
     estimate = fit.estimate
-    if estimate.layout.hurdles and quantity.in_units_of_response:
+    if estimate.layout.zero_models and quantity.in_units_of_response:
         return _with_zero_adjusted_intervals(fit, quantity, query)
     if estimate.smoothing and isinstance(quantity, Quantile) and (quantity.q != MEDIAN).any():
         return _with_skewed_intervals(fit, quantity, query)
@@ -148,7 +148,7 @@ def _with_zero_adjusted_intervals(fit: Fit, quantity: Quantity, query: Query) ->
     def linked_limit(sign: int, critical: float) -> Array:
         usable_query = query.take(usable)
         laws = usable_query.laws(estimate)
-        assert isinstance(laws, HurdleLaws)
+        assert isinstance(laws, RowLawsWithZeros)
         shifted_laws = replace(laws, zero=laws.zero - sign * critical * zero_odds_errors)
         shifted = quantity.linked(shifted_laws, usable_query)
         estimated = linked[usable]
