@@ -13,10 +13,11 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from bcell._data.informative_rows import beyond_other_folds
 from bcell._data.surveys import clusters_of
-from bcell._estimation.fit import solve
+from bcell._estimation.fitting import fit_with_defaults
 from bcell._estimation.problem import Problem
 from bcell._inference.replicates import check_refit
-from bcell._model import BoxCoxElliptical, problem_of
+from bcell._model import BoxCoxElliptical
+from bcell._model_parts.base import problem_of
 from bcell._prediction import empirical, scores
 from bcell._prediction.answers.reference_table import CENTILES
 from bcell._prediction.calibration import coverage_table
@@ -56,7 +57,8 @@ class _Fold:
                 f"Without fold {fold} the model cannot be fitted. {error} A level that only this "
                 f"fold has is the usual cause; re() allows new levels."
             ) from error
-        (estimate, outcome), query = solve(problem, errors=False), Query(sample.schema, held.rows)
+        estimate, outcome = fit_with_defaults(problem, errors=False)
+        query = Query(sample.schema, held.rows)
         found = (f(estimate, query, held.cells) for f in (scores.log_likelihoods, scores.zscores))
         return _HeldOut(next(found), next(found), outcome.converged)
 

@@ -11,10 +11,9 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from bcell._data.offsets import sorted_offset
+from bcell._data.offsets import offset_matrix, sorted_offset
 from bcell._data.predictors import TABLE_KEYWORDS
 from bcell._data.responses import Responses
-from bcell._data.rows import offset_matrix
 from bcell._estimation.fit import Fit
 from bcell._prediction.quantities.lookup import look_up
 from bcell._prediction.quantities.parameters import Correlation, FamilyShape

@@ -24,7 +24,8 @@ from bcell._prediction.reading.cases import read_cases_to_score
 from bcell._prediction.reading.rows import has_new_rows, table_of
 from bcell._results import BoxCoxEllipticalResults, fit_of
 from bcell._tables.columns import has_expression, without_expressions
-from bcell._tables.numeric import as_frame, column_of, common_rows, index_of
+from bcell._tables.frames import as_frame
+from bcell._tables.numeric import column_of, common_rows, index_of
 from bcell._util import options as _options
 from bcell._util.grouping import groups
 from bcell._util.messages import warn

@@ -15,7 +15,7 @@ from bcell._data.surveys import Units, clusters_of, survey_units
 from bcell._estimation.estimate import Estimate
 from bcell._estimation.fit import Fit
 from bcell._estimation.problem import Problem
-from bcell._estimation.search.refits import Summit, reweighted
+from bcell._estimation.search.refits import WarmStart, reweighted_maximum, warm_starts
 from bcell._inference.replicates import (
     Refit,
     Replicates,
@@ -40,7 +40,7 @@ class _Resample:
     problem: Problem
     clusters: Array | Units | None
     logs: Array | None  #: of the smoothing parameters. Repeated cases would pass for detail
-    known: list[Summit]  #: of the original cases' likelihood, if they can spare a search
+    known: list[WarmStart]  #: of the original cases' likelihood, if they can spare a search
 
     def __call__(self, seed: np.random.SeedSequence) -> Refit:
         rng, sample = np.random.default_rng(seed), self.problem.sample
@@ -59,7 +59,9 @@ class _Resample:
         assert problem.weights is not None
         if not self.known:
             return refit(problem, self.logs)
-        quick = partial(reweighted, self.problem.objective, self.known, drawn, problem.weights)
+        quick = partial(
+            reweighted_maximum, self.problem.objective, self.known, drawn, problem.weights
+        )
         return refit(problem, quick=quick)
 
 
@@ -229,6 +231,6 @@ def bootstrap(
         work = _Redraw(problem, fit.estimate)
     else:
         logs = fit.estimate.smoothing.logs if fit.estimate.smoothing else None
-        work = _Resample(problem, clusters, logs, fit.summits)
+        work = _Resample(problem, clusters, logs, warm_starts(fit))
     refits = _parallel.run(work, _parallel.seeds(random_state, nrep), n_jobs, progress, "bootstrap")
     return BootstrapResults(fit, refits, method)

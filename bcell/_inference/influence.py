@@ -61,7 +61,7 @@ class Influence:
 
     def __init__(self, results: Any, fit: Fit) -> None:
         problem, (x, scored, matrix, inside) = fit.problem, at_estimate(fit)
-        root, counts = information.root(matrix, inside), problem.sample.freq_weights
+        root, counts = information.covariance_root(matrix, inside), problem.sample.freq_weights
         if np.isnan(root).any():
             raise ValueError(
                 "The information is not positive definite at this fit, so it has no Cook's "

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bcell._data.responses import Responses
-from bcell._tables.numeric import Table, as_array, as_frame, as_table, unique_names
+from bcell._tables.frames import as_frame
+from bcell._tables.numeric import Table, as_array, as_table, unique_names
 from bcell._typing import Array
 from bcell._util.messages import plural, tally
 from bcell.plots import _axes, _canvas, _lettering, _matrix

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage, stats
 
+from bcell._data.new_cases.covariates import read_new_rows
 from bcell._data.predictors import TABLE_KEYWORDS
 from bcell._estimation.fit import Fit
 from bcell._prediction.answers.predict import get_prediction, predict
@@ -164,7 +165,7 @@ def centiles(
     along = np.asarray(path.rows[path.x], dtype=float)
     order = np.argsort(along)
     along, shape = along[order], (len(along), len(schema.labels), len(levels))
-    rows = schema.new_rows(path.rows, **kwargs)
+    rows = read_new_rows(schema, path.rows, **kwargs)
     positions = np.arange(len(schema.labels))
     warn_of_extrapolation(schema, rows, needs(np.isin(positions, shown), MARGINAL))
     curves, bands = _centiles_along(fit, path.rows, levels, alpha, kwargs)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bcell._data.new_rows import design_rows
+from bcell._data.new_cases.covariates import read_new_rows
+from bcell._data.new_cases.designs import design_rows
 from bcell._data.predictors import PREDICTORS
 from bcell._data.rows import Rows
 from bcell._data.sample import Sample
@@ -58,7 +59,7 @@ def _rows_on_curve(
 ) -> Rows:
     """Return the curve's covariates at each case's value of x."""
     schema = sample.schema
-    curve = schema.new_rows(path.rows, **keywords)
+    curve = read_new_rows(schema, path.rows, **keywords)
     known = pd.DataFrame({path.x: x} | path.held)
     usable = np.flatnonzero(curve.complete)
     grid, first = np.unique(np.asarray(path.rows[path.x], float)[usable], return_index=True)

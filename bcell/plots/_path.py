@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bcell._data.new_rows import labelled
+from bcell._data.new_cases.tables import labelled
 from bcell._data.predictors import LEVELS, PREDICTORS
 from bcell._data.sample import Sample
 from bcell._data.schema import Schema

@@ -22,7 +22,7 @@ from bcell._prediction.query import Query
 from bcell._prediction.reading.rows import has_new_rows, read_one_row
 from bcell._prediction.scores import uniforms
 from bcell._results import BoxCoxEllipticalResults, fit_of
-from bcell._tables.numeric import as_frame
+from bcell._tables.frames import as_frame
 from bcell._typing import Array
 from bcell._util import options as _options
 from bcell._util.bounds import Bounds

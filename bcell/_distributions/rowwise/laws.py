@@ -53,7 +53,7 @@ class RowLaws(RowParameters):
         return margins.log_tails(self, y, self._or_all(responses))
 
     def log_quantiles(self, q: Array, responses: Sequence[int] | None = None) -> Array:
-        """Return the logs of the marginal quantiles, (n, responses, m), at (m,) or (n, m) levels."""
+        """Return the marginal log quantiles, (n, responses, m), at (m,) or (n, m) levels."""
         responses = self._or_all(responses)
         odds = special.logit(q)
         if odds.ndim == 1:

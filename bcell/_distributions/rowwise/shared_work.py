@@ -84,7 +84,7 @@ def interpolated_in_scale(
 
 
 def log_tails(batch: Batch, t: Array, coordinates: Sequence[int]) -> Array:
-    """Return the log cdf and log sf of some coordinates, (n, 2, coordinates), at their columns t."""
+    """Return some coordinates' log cdf and log sf, (n, 2, coordinates), at their columns t."""
     tails = [batch.log_tails(t[:, column], k) for column, k in enumerate(coordinates)]
     return np.transpose(tails, (2, 1, 0))
 

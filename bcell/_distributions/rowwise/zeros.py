@@ -5,7 +5,7 @@ value under the Box-Cox law, which is called the *positive part* and has the cdf
 
     P(Y_k <= y) = pi_k + (1 - pi_k) F(y),
 
-and the quantile at the level q is 0 up to q = pi_k, and that of F at (q - pi_k) / (1 - pi_k) beyond.
+and the quantile at a level q is 0 up to q = pi_k, and beyond it F's at (q - pi_k) / (1 - pi_k).
 `bcell._distributions.zeros` carries each question to the positive part, and the answer back.
 """
 

@@ -19,7 +19,8 @@ import pandas as pd
 from scipy import special
 from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
-from bcell._data.new_rows import labelled
+from bcell._data.new_cases.covariates import read_new_rows
+from bcell._data.new_cases.tables import labelled
 from bcell._data.predictors import ROW_KEYWORDS
 from bcell._data.schema import Schema
 from bcell._estimation.fit import Fit
@@ -114,7 +115,7 @@ def _read_grid(problem: Problem, exog: Any, keywords: Mapping[str, Any], n_lines
     if has_new_rows(exog, keywords):
         rows = read_rows(problem, exog, keywords)
     elif schema.is_constant:
-        rows = schema.new_rows()
+        rows = read_new_rows(schema)
     else:
         raise ValueError(
             "reference_table needs a grid of covariates, such as {'age': range(2, 20)}."

@@ -11,9 +11,11 @@ from typing import Any
 
 import pandas as pd
 
+from bcell._data.new_cases.covariates import read_new_rows
 from bcell._data.rows import Rows
 from bcell._data.schema import Schema
 from bcell._estimation.problem import Problem
+from bcell._input import new_responses
 from bcell._prediction.extrapolation import JOINT, POSITIVE_PART, needs, warn_of_extrapolation
 from bcell._prediction.query import Query
 from bcell._prediction.reading.given import given_positions
@@ -85,9 +87,9 @@ def _read_new_cases(
     if endog is None:
         raise ValueError("New covariates need their responses too. Pass endog.")
 
-    cells, endog_index = schema.new_endog(endog)
+    cells, endog_index = new_responses(schema, endog)
     n = len(cells.lower)
-    rows = schema.new_rows(exog, nrows=n, **keywords)
+    rows = read_new_rows(schema, exog, nrows=n, **keywords)
     if len(rows) == 1 and rows.index is None:
         rows = repeated(rows, n)
     _, index = common_rows([("endog", n, endog_index), ("exog", len(rows), rows.index)])

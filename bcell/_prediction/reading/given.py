@@ -14,9 +14,11 @@ import pandas as pd
 
 from bcell._data.schema import Schema
 from bcell._estimation.problem import Problem
+from bcell._input import new_responses
 from bcell._prediction.query import Query
 from bcell._prediction.reading.rows import has_new_rows, marked_rows_of_fit, read_rows
-from bcell._tables.numeric import Table, as_frame, by_name
+from bcell._tables.frames import as_frame
+from bcell._tables.numeric import Table, by_name
 from bcell._util.bounds import Bounds
 from bcell._util.messages import listing, show
 
@@ -60,7 +62,7 @@ def read_query(problem: Problem, exog: Any, given: Any, keywords: Mapping[str, A
             f"Pass them as given={{{show(labels[0])}: values}}."
         )
 
-    cells, index = schema.new_endog(source, positions)  # (1 or n, given)
+    cells, index = new_responses(schema, source, positions)  # (1 or n, given)
     rows = read_rows(problem, exog, keywords, [Table("given", cells.lower, index=index)])
     known = Bounds.of(np.full((len(rows), len(schema.labels)), np.nan))
     known.lower[:, positions] = cells.lower

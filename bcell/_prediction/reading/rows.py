@@ -10,13 +10,15 @@ import numpy as np
 import pandas as pd
 
 from bcell._data.informative_rows import own_extrapolations
+from bcell._data.new_cases.covariates import read_new_rows
 from bcell._data.predictors import ROW_KEYWORDS
 from bcell._data.rows import Rows
 from bcell._data.schema import Schema
 from bcell._estimation.problem import Problem
 from bcell._prediction.extrapolation import Needs, warn_of_extrapolation
 from bcell._prediction.reading.unused_responses import warn_of_unused_responses
-from bcell._tables.numeric import Table, as_frame, common_rows
+from bcell._tables.frames import as_frame
+from bcell._tables.numeric import Table, common_rows
 
 
 def has_new_rows(exog: Any, keywords: Mapping[str, Any]) -> bool:
@@ -61,7 +63,7 @@ def read_rows(
     by_row = [table for table in paired if len(table) != 1]
     # A model without covariates has one law for all rows, so it can do without the fit's.
     if is_new or (schema.is_constant and (by_row or problem.data is None)):
-        rows = schema.new_rows(exog, **keywords)
+        rows = read_new_rows(schema, exog, **keywords)
     else:
         rows = marked_rows_of_fit(problem)
 
@@ -79,7 +81,7 @@ def read_rows(
 
 def read_one_row(schema: Schema, exog: Any, keywords: Mapping[str, Any], needed: Needs) -> Rows:
     """Return the single complete row at which a whole law is asked for."""
-    rows = schema.new_rows(exog, **keywords)
+    rows = read_new_rows(schema, exog, **keywords)
     if len(rows) != 1:
         raise ValueError(
             f"get_distribution takes one row of covariates, but got {len(rows)}. "

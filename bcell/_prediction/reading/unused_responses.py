@@ -7,7 +7,7 @@ from typing import Any
 
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from bcell._data.new_rows import labelled
+from bcell._data.new_cases.tables import labelled
 from bcell._data.schema import Schema
 from bcell._util.messages import listing, show, warn
 

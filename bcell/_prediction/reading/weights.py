@@ -10,7 +10,8 @@ from bcell._estimation.problem import Problem
 from bcell._prediction import empirical
 from bcell._prediction.query import Query
 from bcell._tables.columns import has_expression, without_expressions
-from bcell._tables.numeric import as_frame, as_table, column_of, common_rows
+from bcell._tables.frames import as_frame
+from bcell._tables.numeric import as_table, column_of, common_rows
 from bcell._typing import Array
 
 
