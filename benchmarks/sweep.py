@@ -42,7 +42,7 @@ def slow_search(model: BoxCoxElliptical, starts: int) -> float:
         shapes = [math.exp(rng.uniform(*np.log(SHAPE_RANGES[s.name]))) for s in layout.shapes]
         x = matching.matched(shapes, rng.uniform(-1, 1, layout.p) * rng.choice([0.3, 0.95]))
         jitter = rng.choice([0, 0.5]) * objective.units(x) * rng.standard_normal(len(x))
-        jitter[np.append(layout.where["correlation"], layout.where["shape"])] = 0
+        jitter[np.append(layout.public_index["correlation"], layout.public_index["shape"])] = 0
         found = local_maximum(objective, np.clip(x + jitter, objective.lower, objective.upper))
         if found.converged and not found.spike:
             best = max(best, (merit(objective, found), found.value))

@@ -54,7 +54,7 @@ class Fit:
         """The number of slopes, in every parameter, counted as for `n_params`."""
         n_constants = sum(constant is not None for constant in self.estimate.constants)
         lost_to_penalties = len(self.problem.names) - self.n_params
-        return self.problem.layout.slopes - n_constants - lost_to_penalties
+        return self.problem.layout.n_regression_coefficients - n_constants - lost_to_penalties
 
     @property
     def df_resid_inference(self) -> Any:

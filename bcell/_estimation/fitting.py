@@ -235,7 +235,7 @@ def _shape_ranges(run: Run) -> tuple[tuple[float, float], ...]:
     layout = run.objective.layout
     if "shape" not in layout.varying:
         return ()
-    working_values = run.objective.by_group(run.x).shape  # (shapes, groups of cases)
+    working_values = run.objective.by_pattern(run.x).shape  # (shapes, groups of cases)
     ranges = []
     for shape, working in zip(layout.shapes, working_values, strict=True):
         values = shape.natural(working)

@@ -29,9 +29,9 @@ def completed_information(objective: Objective, x: Array, matrix: Array) -> Arra
     """
     for k, held, _ in limits.confounded(objective, x):
         at = limits.slopes_of(objective, "scale", k)
-        matrix[at[:, None], at] += _KNOWN * objective.cases.total * held @ held.T
+        matrix[at[:, None], at] += _KNOWN * objective.cases.total_weight * held @ held.T
     if "shape" in objective.layout.varying:
-        at = objective.layout.where["shape"].ravel()
+        at = objective.layout.public_index["shape"].ravel()
         matrix[at, at] += _VAGUE
     return matrix
 

@@ -1,4 +1,7 @@
-"""What a penalised fit has besides its coefficients."""
+"""What a penalised estimate has besides its coefficients.
+
+`TermSummary` and `Intercepts` are stored by the names of their fields, so those cannot change.
+"""
 
 from __future__ import annotations
 
@@ -8,27 +11,35 @@ from bcell._typing import Array
 
 
 class TermSummary(NamedTuple):
-    """One smooth or set of random intercepts, in the order of `Problem.term_names`."""
+    """The summary of one smooth, or of one set of random intercepts."""
 
-    edf: float
+    edf: float  #: its effective degrees of freedom
     statistic: float  #: approximately chi-squared on `df` if the term is 0
     df: float
-    sd: float | None  #: of random intercepts
+    sd: float | None  #: the standard deviation of random intercepts
     cramped: bool  #: whether the data ask for a larger basis
     contradicted: bool = False  #: whether they run against its being monotone
 
 
 class Intercepts(NamedTuple):
-    """One of `Layout.random`, with a row for each level and a last one of 0 for a new level."""
+    """The random intercepts of one of `Layout.random`, with roots of their covariance.
+
+    Each array has a row for each level, and a last one of 0 for a new level.
+    """
 
     values: Array
-    shared: Array  #: their rows of `Estimate.root`
-    own: Array  #: a root of the further covariance of one level's effects, if they are eliminated
+    #: Their rows of `Estimate.root`: the covariance that they share with the coefficients.
+    shared: Array
+    #: A root of the further covariance among one level's intercepts in different predictors. It is
+    #: 0 except for the grouping with the most levels.
+    own: Array
 
 
 class Smoothing(NamedTuple):
+    """The penalties of a fit, and what they left of each term."""
+
     logs: Array  #: of the smoothing parameters
-    df: float  #: effective, of all the parameters together
+    df: float  #: the effective degrees of freedom of all the parameters together
     penalty: Array  #: on the square of each public parameter
-    terms: tuple[TermSummary, ...]
+    terms: tuple[TermSummary, ...]  #: in the order of `Problem.term_names`
     intercepts: tuple[Intercepts, ...]

@@ -212,7 +212,7 @@ def rounded_for_scores(objective: Objective, x: Array) -> Objective:
     cases = objective.cases
     u = squared_distances(objective, x)
     weights = np.ones(cases.n) if cases.weights is None else cases.weights
-    in_window = weights[u < PINNED].sum() + np.sqrt(cases.total) / 2
+    in_window = weights[u < PINNED].sum() + np.sqrt(cases.total_weight) / 2
     order = np.argsort(u)
     rank = np.searchsorted(np.cumsum(weights[order]), in_window, side="right")
     next_case = order[min(rank, cases.n - 1)]
@@ -238,7 +238,7 @@ def rests_on_cusp(objective: Objective, x: Array) -> bool:
     u = (squared_distances(objective, x) + NO_ROUNDING) * typical_u
     curvatures = np.abs(family.law(p).slopes(u)[1])
     mean_curvature = np.average(curvatures, weights=objective.cases.weights)
-    dominant_ratio = max(_DOMINANT_SHARE * objective.cases.total, _DOMINANT_RATIO)
+    dominant_ratio = max(_DOMINANT_SHARE * objective.cases.total_weight, _DOMINANT_RATIO)
     return bool(curvatures.max() > dominant_ratio * mean_curvature)
 
 

@@ -66,7 +66,7 @@ def bounded_objective(objective: Objective) -> BoundedObjective:
         limit_tolerance=partial(_limit_tolerance, objective),
         unbounded=partial(boundary.collapsed, objective),
         endless=partial(_drifts_without_end, objective),
-        n_summands=objective.cases.total,
+        n_summands=objective.cases.total_weight,
         inexact_values=objective.cases.ends is not None,
         gradient_noise=_gradient_noise(objective),
     )
@@ -74,7 +74,7 @@ def bounded_objective(objective: Objective) -> BoundedObjective:
         return function
     return function._replace(
         move=partial(_take_bent_step, objective),
-        barred=partial(boundary.on_partial_ridge, objective),
+        barred=partial(boundary.partial_ridge_directions, objective),
     )
 
 
@@ -87,7 +87,7 @@ def _take_bent_step(objective: Objective, x: Array, step: Array) -> Array:
     with mu are then moved into mu.
     """
     trial = x + step
-    all_gaps = boundary.to_partial_ridge(objective, x)
+    all_gaps = boundary.gaps_to_partial_ridge(objective, x)
     is_short = np.abs(step) <= _LONGEST_BENT_STEP * np.abs(all_gaps)
     bent = np.flatnonzero(np.isfinite(all_gaps) & is_short)
     gaps = all_gaps[bent]
@@ -104,8 +104,8 @@ def _limit_tolerance(objective: Objective, x: Array) -> float:
     if (nears_ridge & layout.has_slopes("lmbda")).any():
         return _DRIFT_TOLERANCE
     if (
-        boundary.corner(objective, x).any()
-        or boundary.on_partial_ridge(objective, x).any()
+        boundary.corner_signs(objective, x).any()
+        or boundary.partial_ridge_directions(objective, x).any()
         or nears_ridge.any()
         or "shape" in layout.varying
     ):
@@ -121,7 +121,7 @@ def _drifts_without_end(objective: Objective, x: Array, decrement: float) -> boo
     nears its limit as ``1 / log(sigma)``, and the decrement falls as the square of that.
     """
     layout = objective.layout
-    log_sigma = x[layout.where["scale"][:, 0]] - objective.log_spread
+    log_sigma = x[layout.public_index["scale"][:, 0]] - objective.log_spread
     largest_log_sigma = log_sigma[layout.has_slopes("lmbda")].max(initial=0)
     if largest_log_sigma < _FAR_BEYOND_RIDGE:
         return False
@@ -133,8 +133,8 @@ def _gradient_noise(objective: Objective) -> float:
     """Return the tightest tolerance that the method for K allows, or 0 if that is exact."""
     method = objective.likelihood.rule.method
     if method == "scipy":
-        return max(_SCIPY_TOLERANCE, _SCIPY_TOLERANCE_PER_CASE * objective.cases.total)
-    if is_exact(len(objective.layout.walls), method):
+        return max(_SCIPY_TOLERANCE, _SCIPY_TOLERANCE_PER_CASE * objective.cases.total_weight)
+    if is_exact(len(objective.layout.with_walls), method):
         return 0.0
     return _SAMPLED_TOLERANCE
 

@@ -75,7 +75,7 @@ _TINY = 1e-300
 def usual_start(objective: Objective) -> Array:
     """Return the start that every search tries, in the optimiser's coordinates."""
     layout = objective.layout
-    if layout.walls.size or layout.shapes or layout.family.law(1).student_df != math.inf:
+    if layout.with_walls.size or layout.shapes or layout.family.law(1).student_df != math.inf:
         return Starts(objective).matched(shape_starts(layout)[0])
     return _log_normal_start(objective)
 
@@ -93,7 +93,7 @@ def _log_normal_start(objective: Objective) -> Array:
     coefficients[layout.index["mu"]] = cases.least_squares
     coefficients[layout.intercepts["scale"]] = np.log(sd)
     coefficients[layout.intercepts["correlation"]] = correlation_intercepts(layout, correlation)
-    return objective.coordinates.of(coefficients)
+    return objective.coordinates.from_coefficients(coefficients)
 
 
 def shape_starts(layout: Layout) -> list[tuple[float, ...]]:
@@ -137,7 +137,7 @@ class Starts:
         self._beta = cases.least_squares
         self._scale_slopes = np.zeros(scale_slope_index.shape)
         if fit is not None:
-            fitted = layout.expand(fit)
+            fitted = layout.full_vector(fit)
             kept = np.ones(layout.p, bool) if afresh is None else ~afresh
             self._beta = np.where(kept[:, None], fitted[layout.index["mu"]], self._beta)
             self._scale_slopes = fitted[scale_slope_index] * kept[:, None]
@@ -168,11 +168,11 @@ class Starts:
         if kappa is None:
             kappa = self.kappa
         table = _tabulate(layout.family_with(shapes), layout.p)
-        fixed_lmbda = np.where(layout.estimated, 0, layout.lmbda)
+        fixed_lmbda = np.where(layout.lmbda_is_free, 0, layout.lmbda)
         shift, s = self._match_quantiles(kappa, fixed_lmbda, table.cdf)
         shift, s, z = self._bring_within_reach(kappa, fixed_lmbda, shift, s, table.reach)
 
-        lmbda = np.where(layout.estimated, kappa / s, fixed_lmbda)
+        lmbda = np.where(layout.lmbda_is_free, kappa / s, fixed_lmbda)
         # Where c is 1, kappa may not pass its bound of 1.
         s = s / np.where(cases.has_constant, np.maximum(np.abs(lmbda * s), 1), 1)
         log_scale = np.log(s) - table.log_typical_size
@@ -187,7 +187,7 @@ class Starts:
         if len(intercepts["correlation"]):
             correlation = _robust_correlation(z, cases.weights, table.reach)
             coefficients[intercepts["correlation"]] = correlation_intercepts(layout, correlation)
-        return self._objective.coordinates.of(coefficients)
+        return self._objective.coordinates.from_coefficients(coefficients)
 
     def with_kappa(self, response: int, kappa: float) -> Array:
         """Return a start with the usual shapes and this kappa for one response.
@@ -199,9 +199,9 @@ class Starts:
         kappas = self.kappa.copy()
         kappas[response] = kappa
         x = self.matched(shape_starts(layout)[0], kappas)
-        if not layout.estimated[response]:
+        if not layout.lmbda_is_free[response]:
             log_s = math.log(kappa / layout.lmbda[response])
-            x[objective.coordinates.truncating[response]] = log_s
+            x[objective.coordinates.wall_coordinate[response]] = log_s
         return np.asarray(np.clip(x, objective.lower, objective.upper))
 
     def _match_quantiles(
@@ -211,7 +211,7 @@ class Starts:
 
         A response has its `free_kappa` if its lambda is estimated, and otherwise its `fixed_lmbda`.
         """
-        estimated = self._objective.layout.estimated
+        estimated = self._objective.layout.lmbda_is_free
         has_constant = self._objective.cases.has_constant
         s = self._range / _USUAL_RANGE
         rounds = _FIXED_LAMBDA_ROUNDS if fixed_lmbda.any() else 1
@@ -230,7 +230,7 @@ class Starts:
 
         Return the shift and s, with the cases' z as (p, n).
         """
-        estimated = self._objective.layout.estimated
+        estimated = self._objective.layout.lmbda_is_free
         cases = self._objective.cases
         relative_precision = np.ones(1)
         if self._scale_slopes.size:
@@ -315,16 +315,16 @@ def _zero_model_start(objective: Objective, fit: Array | None = None) -> Array:
     layout = objective.layout
     cases = objective.cases
     coefficients = np.zeros(layout.size)
-    if cases.zeros is None:
+    if cases.zero_signs is None:
         return coefficients
-    for k in layout.hurdles:
+    for k in layout.zero_models:
         index = layout.index["zero"][k]
         if fit is not None:
-            coefficients[index] = layout.expand(fit)[index]
+            coefficients[index] = layout.full_vector(fit)[index]
             continue
-        is_zero = cases.zeros[k] > 0
-        is_positive = cases.zeros[k] < 0
-        shares = np.average([is_zero, is_positive], 1, cases.weights) + 0.5 / cases.total
+        is_zero = cases.zero_signs[k] > 0
+        is_positive = cases.zero_signs[k] < 0
+        shares = np.average([is_zero, is_positive], 1, cases.weights) + 0.5 / cases.total_weight
         coefficients[index[0]] = math.log(shares[0] / shares[1])
     return coefficients
 

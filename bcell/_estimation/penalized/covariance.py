@@ -1,4 +1,21 @@
-"""From the end of a penalised fit to its estimate: the covariance, and a test of each term."""
+"""The estimate of a penalised fit, with its covariance.
+
+Let b be the unknowns, H the curvature of the log-likelihood, S the diagonal penalty, and
+``V = (H + S)^-1``. With the penalty as a prior, V is the posterior covariance given the smoothing
+parameters rho. A robust covariance takes its place if one is asked for:
+
+    V (J + S) V,    where J is the estimated covariance of the score.
+
+To either are added three things that the choice of rho brings. With ``t = log rho``:
+
+1. its uncertainty, ``(db/dt) Cov(t) (db/dt)'`` (Kass and Steffey 1989);
+2. for each smooth, the chance that its penalty should be much weaker;
+3. the square of the smooths' estimated bias.
+
+A covariance is held as a root R, with a row for each unknown, such that RR' is the covariance. To
+add covariances, their roots are put side by side. What an eliminated level's intercepts have of
+their own, given the other unknowns, is kept apart from R (see `quadratic`).
+"""
 
 from __future__ import annotations
 
@@ -7,261 +24,190 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from bcell._estimation.estimate import Estimate
-from bcell._estimation.penalized.iteration import PenalizedIteration, tempering
-from bcell._estimation.penalized.smoothness import LEAST_CURVATURE
+from bcell._estimation.penalized import term_summaries
+from bcell._estimation.penalized.iteration import PenalizedIteration
+from bcell._estimation.penalized.smoothness import SmoothingChoice
 from bcell._estimation.penalized.unknowns import PenalizedTerm
-from bcell._estimation.penalized_terms import Intercepts, Smoothing, TermSummary
-from bcell._estimation.problem import Curve
+from bcell._estimation.penalized_terms import Intercepts, Smoothing
 from bcell._estimation.sandwich import Sandwich
-from bcell._formula.designs import evaluate_complete
 from bcell._typing import Array
 
-#: A smooth that uses more than this share of its columns is held back by its basis.
-_CRAMPED = 0.95
-#: So is one whose scores, summed over this many ranges for each column, show a pattern that is
-#: this unlikely by chance and is this share of their variance.
-_RANGES, _UNLIKELY, _PATTERN = 3, 1e-5, 0.01
-#: The fewest cases in such a range, and the least share of the mean variance that theirs is given.
-_LEAST_CASES, _LEAST_SHARE = 8, 0.25
-#: The data contradict a monotone curve if the free one differs from it with a p-value below this.
-_CONTRADICTED = 1e-3
-#: A monotone curve is level where its step is less than this many standard errors.
-_LEVEL = 1e-4
-#: A penalty is plausible if the log marginal likelihood is down by no more than this, and one
-#: that is this much weaker on the log scale has come from infinity to nothing.
-_PLAUSIBLE, _FARTHEST = 1.0, 35
-#: A test's rank is its degrees of freedom rounded up, unless they are this near a whole number.
-_ROUNDED_DOWN = 0.1
-
-
-def _effective(end: PenalizedIteration) -> Array:
-    """Return each unknown's degrees of freedom, less those that a limit or a constraint takes."""
-    choice, edf = end.choice, end.choice.edf.copy()
-    in_smooth = np.flatnonzero(end.unknowns.problem.in_smooth)
-    edf[in_smooth[end.held[in_smooth]]] = 0
-    for curve in end.unknowns.problem.smooths():
-        steps, at = curve.smooth.constraints, curve.positions
-        white = steps @ choice.solution.root[at]
-        level = steps @ end.at[at] < _LEVEL * np.linalg.norm(white, axis=1)
-        if level.any():
-            # Given that those steps are 0, this much of the variance is gone.
-            lost = choice.solution.root @ (taken := linalg.orth(white[level].T))
-            edf += choice.penalty * (lost * lost).sum(axis=1)
-            edf[at] -= taken.shape[1] / len(at)
-    return edf
-
-
-def _meat(end: PenalizedIteration, sandwich: Sandwich) -> Array:
-    """Return the covariance of the score, in units in which the posterior's is the identity."""
-    unknowns, root, weights = end.unknowns, end.choice.solution.root, end.unknowns.problem.weights
-
-    def influences() -> Iterator[tuple[slice, Array]]:
-        objective = unknowns.objective_at(end.at)
-        for rows, scores in objective.scores(unknowns.x(end.at)):
-            out = scores @ unknowns.x(root)
-            for effect, at in zip(unknowns.layout.random, unknowns.places, strict=True):
-                own = end.evaluation.scores[effect.predictor][effect.member, rows]
-                own = own if weights is None else own / weights[rows]
-                out += own[:, None] * root[at[objective.likelihood.predictors.codes(effect)[rows]]]
-            yield rows, out
-
-    meat = sandwich.meat(influences(), root.shape[1])
-    return np.asarray(meat * tempering(unknowns) ** 2 * np.mean(sandwich.factor))
-
-
-def _robust(end: PenalizedIteration, sandwich: Sandwich) -> Array:
-    """Return a root of the sandwich, in which the penalty counts as information that is exact."""
-    root = end.choice.solution.root
-    values, vectors = np.linalg.eigh(_meat(end, sandwich) + (root.T * end.choice.penalty) @ root)
-    return np.asarray(root @ (vectors * np.sqrt(np.maximum(values, 0))))
-
-
-def variance_ratio(end: PenalizedIteration, sandwich: Sandwich) -> float:
-    """Return the most by which any curve varies more under the sandwich than the fit assumed."""
-    root, meat, ratios = end.choice.solution.root, _meat(end, sandwich), [1.0]
-    assumed = np.eye(len(meat)) - (root.T * end.choice.penalty) @ root
-    for term in end.unknowns.terms:
-        # The columns have about the same size, so the coefficients stand for the curve.
-        gram = root[term.at].T @ root[term.at]
-        if term.df is None and (expected := (gram * assumed).sum()) > 0:
-            ratios.append(float((gram * meat).sum() / expected))
-    return max(ratios)
-
-
-def _doubt_of_stiffness(end: PenalizedIteration, term: PenalizedTerm, own: Array) -> Array:
-    """Return a root of what a smooth gains in covariance if its penalty is weaker.
-
-    Where the marginal likelihood levels off towards infinity, no derivative shows any doubt. So
-    the fit is mixed with that at the weakest plausible penalty, by their marginal likelihoods.
-    """
-    choice, at, weaker = end.choice, term.at, None
-    for drop in range(1, _FARTHEST):
-        trial = end.selection.at(choice.logs - drop * own)
-        if trial is None or trial.criterion > choice.criterion + _PLAUSIBLE:
-            break
-        weaker = trial
-    if weaker is None:
-        return np.empty((len(end.at), 0))
-    # The difference of two inverses: W - V = V (D + D W D) V, where D is that of the penalties.
-    less, root = (choice.penalty - weaker.penalty)[at], weaker.solution.root[at]
-    inner = np.linalg.qr(np.vstack([np.diag(np.sqrt(np.maximum(less, 0))), root.T * less]))[1]
-    wider = choice.solution.root @ (choice.solution.root[at].T @ inner.T)
-    share = special.expit(-_PLAUSIBLE)
-    return np.asarray(np.column_stack([wider, weaker.maximum - choice.maximum]) * math.sqrt(share))
-
-
-def _from_smoothness(end: PenalizedIteration) -> Array:
-    """Return a root of the covariance that the choice of the smoothing parameters adds.
-
-    That is their uncertainty, and the estimated bias ``V S b`` of the smooths. The posterior
-    allows for bias evenly along a curve, which is too little at a sharp bend.
-    """
-    unknowns, hessian = end.unknowns, end.choice.slopes()[1]
-    free = np.array([term.df is None for term in unknowns.owners], dtype=bool)
-    values, vectors = np.linalg.eigh(hessian[free][:, free])
-    parts = [end.choice.changes[:, free] @ (vectors / np.sqrt(np.maximum(values, LEAST_CURVATURE)))]
-    smooths = np.zeros(len(free))
-    for term in unknowns.terms[: len(unknowns.terms) - len(unknowns.places)]:
-        own = free * np.array([owner is term for owner in unknowns.owners], dtype=float)
-        if own.any():
-            parts.append(_doubt_of_stiffness(end, term, own))
-            smooths += own
-    return np.column_stack([*parts, end.choice.changes @ smooths])
-
-
-def _test_of_smooth(
-    end: PenalizedIteration, term: PenalizedTerm, root: Array
-) -> tuple[float, float]:
-    """Return a Wald statistic for the curve at the cases, and its degrees of freedom.
-
-    Only the directions that the penalty leaves free are used, since in the others the estimate is
-    0 whatever the truth (Wood 2013).
-    """
-    choice, (positions, columns) = end.choice, end.unknowns.design(term.predictor, term.member)
-    own, weights = columns[np.isin(positions, term.at)], end.unknowns.objective.cases.weights
-    # One level's curve is tested about its mean there. Elsewhere its columns are 0.
-    level = own.any(axis=0)
-    own = level * (own - np.average(own, 1, level * (1 if weights is None else weights))[:, None])
-    values, vectors = np.linalg.eigh((own if weights is None else own * weights) @ own.T)
-    to_cases = (vectors * np.sqrt(np.maximum(values, 0))).T
-    directions, sizes, _ = np.linalg.svd(to_cases @ root[term.at], full_matrices=False)
-    # The trace of 2 F - F F, where I - F is V S, allows for the bias of smoothing.
-    shrunk = choice.solution.root[term.at] * np.sqrt(choice.penalty[term.at])[:, None]
-    rank = max(math.ceil(len(term.at) - ((shrunk @ shrunk.T) ** 2).sum() - _ROUNDED_DOWN), 1)
-    scores = (to_cases @ end.at[term.at]) @ directions[:, :rank] / np.maximum(sizes[:rank], 1e-300)
-    return float(scores @ scores), rank
-
-
-def _gain_from_intercepts(end: PenalizedIteration, term: PenalizedTerm) -> float:
-    """Return twice the log marginal likelihood that random intercepts add."""
-    own = np.array([owner is term for owner in end.unknowns.owners])
-    without = end.selection.at(end.choice.logs + _FARTHEST * own)
-    return math.nan if without is None else max(2 * (without.criterion - end.choice.criterion), 0)
-
-
-def _test_of_intercepts(end: PenalizedIteration, term: PenalizedTerm) -> tuple[float, float]:
-    """Return the sum of squares of mu's intercepts, each over its variance if all are 0.
-
-    That variance is ``V - V S V``. For groups of equal size the sum is the usual one between them.
-    A few cases say too little of another parameter for that, so there the gain is tested, on 1 df.
-    """
-    if term.predictor != "mu":
-        return _gain_from_intercepts(end, term), 1
-    solution, penalty = end.choice.solution, end.choice.penalty[term.at[0]]
-    root, variances = solution.root[term.at], solution.variances[term.at]
-    shared = (root * root).sum(axis=1)
-    squares = ((root @ (root.T @ root)) * root).sum(axis=1) + variances**2 - shared**2
-    variances = variances - penalty * squares
-    # A level without cases has none.
-    used = variances > 1e-6 * variances.max()
-    df = max(int(used.sum()) - 1, 1)
-    return float((end.at[term.at][used] ** 2 / variances[used]).mean() * df), df
-
-
-def _leaves_a_pattern(end: PenalizedIteration, curve: Curve) -> bool:
-    """Tell whether the scores of mu or the scale follow a covariate as their basis cannot."""
-    problem, (margin, *others) = end.unknowns.problem, curve.smooth.margins
-    sample, smooth = problem.sample, curve.smooth
-    wanted = {margin.factor, smooth.by and smooth.by[0]}
-    factors = {f.name: f for d in problem.schema.distinct_designs for f in d.factors}
-    needed = [factors[name] for name in wanted if name]
-    if others or sample.frame is None or any(factor.code is None for factor in needed):
-        return False
-    if smooth.monotone or curve.predictor not in ("mu", "scale"):
-        return False
-    values = evaluate_complete(needed, sample.frame, "data")[1]
-    x, rows = values[margin.factor][:, 0], smooth.rows(values)
-    x, scores = x[rows], end.evaluation.scores[curve.predictor][curve.member, rows]
-    counts = np.ones(len(x)) if sample.freq_weights is None else sample.freq_weights[rows]
-    # The scores lack the part of the truncation, which is smooth, and so goes out here.
-    basis = np.column_stack([np.ones(len(x)), smooth.at(x)])
-    fitted = basis @ np.linalg.lstsq((basis.T * counts) @ basis, scores @ basis, rcond=None)[0]
-    scores = scores - counts * fitted
-    ranges = max(min(_RANGES * max(len(smooth.columns), 10), len(x) // _LEAST_CASES), 2)
-    at = np.searchsorted(np.quantile(x, np.arange(1, ranges) / ranges), x)
-    sums, squares = np.bincount(at, scores), np.bincount(at, scores * scores / counts)
-    # Where nearly all cases are censored the scores are tiny, and all have one sign.
-    squares = np.maximum(
-        squares, _LEAST_SHARE * np.bincount(at, counts) * squares.sum() / counts.sum()
-    )
-    statistic, df = (sums[squares > 0] ** 2 / squares[squares > 0]).sum(), (squares > 0).sum()
-    statistic /= end.unknowns.design_effect
-    return bool(
-        special.chdtrc(df, statistic) < _UNLIKELY and statistic - df > _PATTERN * counts.sum()
-    )
-
-
-def _contradicted(end: PenalizedIteration, term: PenalizedTerm) -> bool:
-    """Tell whether a monotone curve is far from where it would be without its constraint."""
-    gap = (end.choice.maximum - end.at)[term.at]
-    white = np.linalg.lstsq(end.choice.solution.root[term.at], gap, rcond=None)[0]
-    return bool(special.chdtrc(len(gap), white @ white) < _CONTRADICTED)
-
-
-def _summaries(
-    end: PenalizedIteration, root: Array, edfs: list[float], converged: bool
-) -> Iterator[TermSummary]:
-    curves = list(end.unknowns.problem.smooths())
-    for i, (term, edf) in enumerate(zip(end.unknowns.terms, edfs, strict=True)):
-        if i >= len(curves):
-            sd = float(end.choice.penalty[term.at[0]] ** -0.5)
-            yield TermSummary(edf, *_test_of_intercepts(end, term), sd, False)
-            continue
-        smooth = curves[i].smooth
-        free = not (smooth.saturated or smooth.df) and converged
-        full = edf > _CRAMPED * len(term.at)
-        cramped = free and (full or _leaves_a_pattern(end, curves[i]))
-        contradicted = bool(smooth.monotone) and _contradicted(end, term)
-        test = _test_of_smooth(end, term, root)
-        if end.unknowns.design_effect > 1:
-            # In some of a curve's directions a few clusters give far too small a variance.
-            test = min(test, _test_of_smooth(end, term, end.choice.solution.root))
-        yield TermSummary(edf, *test, None, cramped, contradicted)
+#: The least curvature in log rho that is believed: a standard deviation of 3 spans most of the
+#: range over which a penalty matters.
+_LEAST_CURVATURE = 1 / 9
+#: A penalty is plausible if the log marginal likelihood is down by no more than this.
+_PLAUSIBLE_DROP = 1.0
 
 
 def penalized_estimate(
-    end: PenalizedIteration, converged: bool, sandwich: Sandwich | None, errors: bool
+    state: PenalizedIteration, converged: bool, sandwich: Sandwich | None, errors: bool
 ) -> Estimate:
-    """Return the estimate. Its covariance is the posterior one, given the penalty as a prior."""
-    unknowns, choice, solution = end.unknowns, end.choice, end.choice.solution
-    root = _robust(end, sandwich) if sandwich and errors else solution.root
-    effective = _effective(end)
-    edfs = [max(float(effective[term.at].sum()), 0.0) for term in unknowns.terms]
-    untested = (TermSummary(edf, math.nan, math.nan, None, False) for edf in edfs)
-    terms = tuple(_summaries(end, root, edfs, converged) if errors else untested)
-    root = np.hstack([root, _from_smoothness(end)]) if errors else root + np.nan
-    root[: len(end.held)][end.held] = 0
-    own = np.zeros((unknowns.size, solution.level_roots.shape[2]))
-    own[unknowns.dense :] = solution.level_roots.reshape(own[unknowns.dense :].shape)
-    intercepts = tuple(
-        Intercepts(*(np.insert(x[at], len(at), 0, axis=0) for x in (end.at, root, own)))
-        for at in unknowns.places
+    """Return the estimate at the end of an iteration. Without `errors`, its covariance is NaN."""
+    unknowns = state.unknowns
+    root = state.choice.posterior.root
+    edf = term_summaries.effective_df(state)
+    if errors:
+        if sandwich:
+            root = _robust_root(state, sandwich)
+        terms = term_summaries.tested(state, edf, root, converged)
+        root = np.hstack([root, _root_from_choice_of_rho(state)])
+    else:
+        terms = term_summaries.untested(state, edf)
+        root = root + np.nan
+    root[np.flatnonzero(state.fixed)] = 0
+
+    smoothing = Smoothing(
+        # These are the logs that give the same fit without a design effect, as in a refit.
+        logs=state.choice.log_rho + math.log(unknowns.design_effect),
+        df=float(edf.sum()),
+        penalty=unknowns.x(state.choice.penalty) / unknowns.likelihood_weight,
+        terms=terms,
+        intercepts=_random_intercepts(state, root),
     )
-    penalty = unknowns.x(choice.penalty) / tempering(unknowns)
-    logs = choice.logs + math.log(unknowns.design_effect)
-    smoothing = Smoothing(logs, float(effective.sum()), penalty, terms, intercepts)
-    estimate = Estimate.of(unknowns.objective_at(end.at), unknowns.x(end.at), unknowns.x(root))
+    estimate = Estimate.of(unknowns.objective_at(state.b), unknowns.x(state.b), unknowns.x(root))
     return replace(estimate, smoothing=smoothing)
+
+
+def _random_intercepts(state: PenalizedIteration, root: Array) -> tuple[Intercepts, ...]:
+    """Return each effect's intercepts with their rows of `root`, and a last row for a new level."""
+    unknowns = state.unknowns
+    level_roots = state.choice.posterior.level_roots
+    levels, m, _ = level_roots.shape
+    level_root_rows = np.zeros((unknowns.size, m))
+    level_root_rows[unknowns.n_dense :] = level_roots.reshape(levels * m, m)
+
+    def with_new_level(rows: Array) -> Array:
+        return np.insert(rows, len(rows), 0, axis=0)
+
+    return tuple(
+        Intercepts(
+            with_new_level(state.b[positions]),
+            with_new_level(root[positions]),
+            with_new_level(level_root_rows[positions]),
+        )
+        for positions in unknowns.effect_positions
+    )
+
+
+def _whitened_scores(state: PenalizedIteration) -> Iterator[tuple[slice, Array]]:
+    """Yield blocks of rows, with each case's unweighted score in b times the root R of V."""
+    unknowns = state.unknowns
+    root = state.choice.posterior.root
+    weights = unknowns.problem.weights
+    for rows, scores in unknowns.objective_at(state.b).scores(unknowns.x(state.b)):
+        whitened = scores @ unknowns.x(root)  # (rows, columns of R)
+        for effect, positions in zip(
+            unknowns.layout.random, unknowns.effect_positions, strict=True
+        ):
+            # A case's score in its own level's intercept is that in the linear predictor.
+            effect_scores = state.evaluation.scores[effect.predictor][effect.member, rows]
+            if weights is not None:
+                effect_scores = effect_scores / weights[rows]
+            intercepts = positions[unknowns.level_codes(effect)[rows]]
+            whitened += effect_scores[:, None] * root[intercepts]
+        yield rows, whitened
+
+
+def _whitened_meat(state: PenalizedIteration, sandwich: Sandwich) -> Array:
+    """Return ``R'JR``, where ``V = RR'`` and J is the covariance of the score."""
+    meat = sandwich.meat(_whitened_scores(state), state.choice.posterior.root.shape[1])
+    return np.asarray(meat * state.unknowns.likelihood_weight**2 * np.mean(sandwich.factor))
+
+
+def _whitened_penalty(choice: SmoothingChoice) -> Array:
+    """Return ``R'SR``, where ``V = RR'``."""
+    root = choice.posterior.root
+    return np.asarray((root.T * choice.penalty) @ root)
+
+
+def _robust_root(state: PenalizedIteration, sandwich: Sandwich) -> Array:
+    """Return a root of ``V (J + S) V``, in which the penalty counts as exact information."""
+    middle = _whitened_meat(state, sandwich) + _whitened_penalty(state.choice)
+    eigenvalues, eigenvectors = np.linalg.eigh(middle)
+    middle_root = eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))
+    return np.asarray(state.choice.posterior.root @ middle_root)
+
+
+def variance_ratio(state: PenalizedIteration, sandwich: Sandwich) -> float:
+    """Return the most by which any curve varies more under the sandwich than the fit assumed.
+
+    That is the largest ratio of the traces of ``VJV`` and ``VHV`` over one term's coefficients, and
+    at least 1. Terms with fixed degrees of freedom do not count. A basis's columns have about the
+    same size, so the coefficients stand for the curve.
+    """
+    root = state.choice.posterior.root
+    robust = _whitened_meat(state, sandwich)
+    assumed = np.eye(len(robust)) - _whitened_penalty(state.choice)  # R'HR
+    ratios = [1.0]
+    for term in state.unknowns.terms:
+        gram = root[term.positions].T @ root[term.positions]
+        assumed_variance = (gram * assumed).sum()
+        if term.df is None and assumed_variance > 0:
+            ratios.append(float((gram * robust).sum() / assumed_variance))
+    return max(ratios)
+
+
+def _root_from_choice_of_rho(state: PenalizedIteration) -> Array:
+    """Return a root of the three additions to the covariance.
+
+    Cov(t) is the inverse Hessian of minus the log marginal likelihood. The bias is estimated as
+    ``-V S b``, over the smooths whose rho is estimated, which is the sum of their columns of db/dt.
+    The posterior allows for bias evenly along a curve, which is too little at a sharp bend.
+    """
+    unknowns = state.unknowns
+    estimated = unknowns.rho_is_estimated
+    mode_jacobian = state.choice.mode_jacobian  # db/dt, (unknowns, smoothing parameters)
+    _, hessian = state.choice.criterion_derivatives()
+    curvatures, directions = np.linalg.eigh(hessian[estimated][:, estimated])
+    log_rho_root = directions / np.sqrt(np.maximum(curvatures, _LEAST_CURVATURE))
+    roots = [mode_jacobian[:, estimated] @ log_rho_root]
+
+    of_smooths = np.zeros(len(estimated))
+    for term in unknowns.smooth_terms:
+        if term.df is None and len(term.penalties):
+            roots.append(_root_from_weaker_penalty(state, term))
+            of_smooths[unknowns.rhos_of(term)] = 1
+    bias = mode_jacobian @ of_smooths
+    return np.column_stack([*roots, bias])
+
+
+def _root_from_weaker_penalty(state: PenalizedIteration, term: PenalizedTerm) -> Array:
+    """Return a root of what the covariance gains from the chance that a smooth is less stiff.
+
+    Where the marginal likelihood levels off towards an infinite rho, no derivative shows any doubt.
+    So the posterior is mixed with that at the weakest plausible penalty, by their marginal
+    likelihoods. If that has the share q, the covariance W, and a mode that is d away, the gain is
+
+        q (W - V + dd'),    W - V = V (D + DWD) V,
+
+    where the diagonal matrix D is the fall in the penalty.
+    """
+    choice = state.choice
+    weaker = _weakest_plausible(state, term)
+    if weaker is None:
+        return np.empty((len(state.b), 0))
+    fall = (choice.penalty - weaker.penalty)[term.positions]  # D, which is 0 outside the term
+    weaker_root = weaker.posterior.root[term.positions]
+    stacked_roots = np.vstack([np.diag(np.sqrt(np.maximum(fall, 0))), weaker_root.T * fall])
+    _, triangle = np.linalg.qr(stacked_roots)  # triangle' triangle = D + DWD
+    root = choice.posterior.root
+    widening = root @ (root[term.positions].T @ triangle.T)
+    share = special.expit(-_PLAUSIBLE_DROP)
+    return np.asarray(np.column_stack([widening, weaker.mode - choice.mode]) * math.sqrt(share))
+
+
+def _weakest_plausible(state: PenalizedIteration, term: PenalizedTerm) -> SmoothingChoice | None:
+    """Lower a term's log rho in steps of 1, and return the last choice that is plausible."""
+    of_term = state.unknowns.rhos_of(term)
+    weakest = None
+    for fall in range(1, term_summaries.WHOLE_RANGE_OF_LOG_RHO):
+        log_rho = state.choice.log_rho.copy()
+        log_rho[of_term] -= fall
+        trial = state.marginal.at(log_rho)
+        if trial is None or trial.criterion > state.choice.criterion + _PLAUSIBLE_DROP:
+            break
+        weakest = trial
+    return weakest

@@ -1,11 +1,31 @@
 """The smoothing parameters that maximise the marginal likelihood of a quadratic model.
 
-With ``S = sum(rho_j S_j)``, H the curvature and b the penalised maximum, that is to minimise
+The unknowns b have the diagonal penalty ``S = S_0 + sum_j W_j``, where ``W_j = rho_j S_j``. It is
+the precision of a normal prior. Around a point c the log-likelihood is modelled as
 
-    b' S b / 2 - l(b) + log|H + S| / 2 - log|S| / 2,
+    l(c + s) = l(c) + g's - s'Hs / 2.
 
-which for the quadratic model is exact, and for the likelihood itself is Laplace's approximation.
-Newton's method does so in all of log rho together.
+With ``V = (H + S)^-1`` and the penalised gradient ``r = g - Sc``, the posterior mode is
+``b = c + Vr``. Integrating the unknowns out gives minus the log marginal likelihood, which is
+
+    b'Sb / 2 - l(b) + log|H + S| / 2 - log|S| / 2
+
+up to a constant, where |S| is the product of the positive entries. That is exact for the quadratic
+model, and Laplace's approximation for the likelihood itself (Wood 2011). The logs t of rho have a
+normal prior too, with the precision P, which only ties together the two ends of a curve. Leaving
+out l(c), the *criterion* to minimise is
+
+    F(t) = (c'Sc - r'Vr + t'Pt + log|H + S| - log|S|) / 2.
+
+H does not depend on t, and ``dS/dt_j = W_j``. So ``db/dt_j = -V W_j b``, and with S^+ the
+pseudo-inverse, the derivatives of F without its prior are
+
+    F_j = (b'W_j b + tr(V W_j) - tr(S^+ W_j)) / 2,
+
+    F_jk = [j = k] F_j - b'W_j V W_k b + (tr(S^+ W_j S^+ W_k) - tr(V W_j V W_k)) / 2.
+
+Newton's method minimises F in all of t together. Below there are J smoothing parameters and K
+unknowns, and a diagonal matrix is held as its diagonal.
 """
 
 from __future__ import annotations
@@ -15,152 +35,207 @@ from functools import cached_property
 
 import numpy as np
 
-from bcell._estimation.penalized.quadratic import Quadratic, Solution
+from bcell._estimation.penalized.quadratic import PosteriorCovariance, Quadratic
 from bcell._estimation.penalized.unknowns import Unknowns
 from bcell._typing import Array
 
-#: The marginal likelihood is as good as maximised once a step promises less than this.
+#: The criterion is as good as minimised once a step's fall, to first order, is less than this.
 _NO_GAIN = 2e-4
-#: The longest step in log rho, and the most steps for one quadratic model.
-_LONGEST, _MOST_STEPS = 3.0, 12
-#: The least curvature in log rho that is believed: a standard deviation of 3 spans most of the
-#: range over which a penalty matters.
-LEAST_CURVATURE = 1 / 9
-#: Towards infinity the criterion levels off, with a curvature as small as its slope.
-_LEVEL = 1e-6
+#: The longest step in log rho.
+_LONGEST_STEP = 3.0
+#: The shares of a step that are tried in turn.
+_STEP_SHARES = (1, 0.3, 0.05)
+#: The most steps for one quadratic model, and the most to meet fixed degrees of freedom.
+_MOST_STEPS = 12
+_MOST_STEPS_TO_DF = 48
+#: The least curvature of the criterion that a step divides by. Towards an infinite rho it levels
+#: off, with a curvature as small as its slope.
+_LEAST_CURVATURE = 1e-6
 #: A smaller slope is rounding error.
 _LEAST_SLOPE = 1e-8
-#: The shares of the curvature's diagonal that are added, in turn, until it can be factorised.
-_REPAIRS = (1e-12, 1e-8, 1e-4, 1.0)
-#: A penalty this many times the information leaves nothing, and this many times less does nothing.
-_STIFFEST, _SLACKEST = 1e6, 1e9
+#: The shares of H's diagonal that are added, in turn, until ``H + S`` can be factorised.
+_DIAGONAL_REPAIRS = (1e-12, 1e-8, 1e-4, 1.0)
+#: A penalty this many times the information leaves nothing of a term.
+_STIFFEST = 1e6
+#: A penalty this many times less than the information does nothing.
+_SLACKEST = 1e9
+#: For those two limits, the least information about an unknown, per case and unknown. Where the
+#: tails are normal, the likelihood says nothing of their slopes.
+_LEAST_INFORMATION = 1e-3
 #: The logs of the penalties at a curve's two ends differ with this prior standard deviation, so
 #: that it takes more than a case or two to bend one end alone.
-_BETWEEN_ENDS = 4.0
-#: Fixed degrees of freedom are met to this.
-_DF_ERROR = 1e-6
+_SD_BETWEEN_ENDS = 4.0
+#: The log rho that gives fixed degrees of freedom is found to within this.
+_DF_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Choice:
-    """The penalised maximum of a quadratic model, at some smoothing parameters."""
+class SmoothingChoice:
+    """One value of the smoothing parameters, with the posterior and the criterion that follow."""
 
-    logs: Array
-    weights: Array  #: the penalties, each times its rho
-    penalty: Array  #: their sum, with the fixed one
-    solution: Solution
-    maximum: Array
-    criterion: float
-    prior: Array  #: the precision of the logs, whose part the criterion includes
+    log_rho: Array  #: t, (J,)
+    scaled_penalties: Array  #: the W_j, (J, K)
+    penalty: Array  #: S, (K,)
+    posterior: PosteriorCovariance  #: V
+    mode: Array  #: b, (K,)
+    criterion: float  #: F
+    prior_precision: Array  #: P, (J, J)
 
     @cached_property
     def edf(self) -> Array:
-        """Each unknown's effective degrees of freedom."""
-        return np.asarray(1 - self.penalty * self.solution.variances)
+        """Each unknown's effective degrees of freedom: the diagonal of ``VH = I - VS``."""
+        return np.asarray(1 - self.penalty * self.posterior.variances)
 
     @cached_property
-    def changes(self) -> Array:
-        """The derivative of the maximum in each log rho, as columns."""
-        return -self.solution.times((self.weights * self.maximum).T)
+    def mode_jacobian(self) -> Array:
+        """The derivative of the mode in log rho, as (K, J). Column j is ``-V W_j b``."""
+        return -self.posterior.times((self.scaled_penalties * self.mode).T)
 
     @cached_property
     def traces(self) -> Array:
-        return self.solution.traces(self.weights)
+        """``tr(V W_j V W_k)``, as (J, J)."""
+        return self.posterior.traces(self.scaled_penalties)
 
-    def slopes(self) -> tuple[Array, Array]:
-        """Return the criterion's gradient and Hessian in log rho."""
-        shares = self.weights / np.where(self.penalty > 0, self.penalty, 1)
-        gradient = 0.5 * (
-            self.weights @ (self.maximum**2 + self.solution.variances) - shares.sum(1)
-        )
-        hessian = (self.weights * self.maximum) @ self.changes + 0.5 * (
-            shares @ shares.T - self.traces
-        )
-        return gradient + self.prior @ self.logs, hessian + np.diag(gradient) + self.prior
+    def criterion_derivatives(self) -> tuple[Array, Array]:
+        """Return the criterion's gradient (J,) and Hessian (J, J) in log rho."""
+        shares = self.scaled_penalties / np.where(self.penalty > 0, self.penalty, 1)  # S^+ W_j
+        mean_squares = self.mode**2 + self.posterior.variances
+        gradient = 0.5 * (self.scaled_penalties @ mean_squares - shares.sum(axis=1))
+
+        from_mode = (self.scaled_penalties * self.mode) @ self.mode_jacobian
+        from_determinants = 0.5 * (shares @ shares.T - self.traces)
+        hessian = from_mode + from_determinants + np.diag(gradient)
+        return gradient + self.prior_precision @ self.log_rho, hessian + self.prior_precision
 
 
 @dataclass(frozen=True, eq=False)
-class Selection:
-    """The choice of smoothness for a quadratic model around some unknowns."""
+class MarginalLikelihood:
+    """The criterion F of one quadratic model, as a function of log rho."""
 
     unknowns: Unknowns
-    model: Quadratic
-    centre: Array
-    held: Array  #: added to the penalty's diagonal, to keep unknowns where they are
+    model: Quadratic  #: g and H
+    centre: Array  #: c, (K,)
+    extra_curvature: Array  #: (K,), added to the diagonal of H to keep unknowns where they are
 
-    def at(self, logs: Array) -> Choice | None:
-        weights = np.exp(logs)[:, None] * self.unknowns.penalties
-        penalty = self.unknowns.penalty(logs)
-        if (solution := self.model.solved(penalty + self.held)) is None:
+    def at(self, log_rho: Array) -> SmoothingChoice | None:
+        """Return the posterior and F at these logs, or None if H + S is not positive definite."""
+        penalty = self.unknowns.penalty(log_rho)
+        posterior = self.model.inverse(penalty + self.extra_curvature)
+        if posterior is None:
             return None
-        pull = self.model.gradient - penalty * self.centre
-        step = solution.times(pull)
-        fit = (penalty * self.centre) @ self.centre - pull @ step
-        prior = self.unknowns.ends.T @ self.unknowns.ends / _BETWEEN_ENDS**2
-        fit += logs @ prior @ logs
-        criterion = 0.5 * (fit + solution.log_det - np.log(penalty[penalty > 0]).sum())
-        return Choice(logs, weights, penalty, solution, self.centre + step, float(criterion), prior)
+        penalized_gradient = self.model.gradient - penalty * self.centre
+        step = posterior.times(penalized_gradient)
+        contrasts = self.unknowns.end_contrasts
+        prior_precision = contrasts.T @ contrasts / _SD_BETWEEN_ENDS**2
 
-    def _limits(self) -> tuple[Array, Array]:
-        """Return the range of each log rho beyond which nothing changes."""
-        weights, cases = self.unknowns.penalties, self.unknowns.objective.cases.total
-        # Where the tails are normal, the likelihood says nothing of their slopes.
-        information = np.maximum(self.model.diagonal, 1e-3 * cases / weights.shape[1])
-        ratios = np.where(weights > 0, information / np.where(weights > 0, weights, 1), np.nan)
-        low, high = np.nanmedian(ratios, axis=1), np.nanmax(ratios, axis=1)
-        return np.log(low / _SLACKEST), np.log(high * _STIFFEST)
+        squares = (penalty * self.centre) @ self.centre - penalized_gradient @ step
+        squares += log_rho @ prior_precision @ log_rho
+        log_det_penalty = np.log(penalty[penalty > 0]).sum()
+        return SmoothingChoice(
+            log_rho=log_rho,
+            scaled_penalties=np.exp(log_rho)[:, None] * self.unknowns.penalties,
+            penalty=penalty,
+            posterior=posterior,
+            mode=self.centre + step,
+            criterion=float(0.5 * (squares + posterior.log_det_curvature - log_det_penalty)),
+            prior_precision=prior_precision,
+        )
 
-    def _to_fixed_df(self, choice: Choice, low: Array, high: Array) -> Choice:
-        """Move the parameters of the terms whose degrees of freedom are fixed."""
-        fixed = [(j, t.at, t.df) for j, t in enumerate(self.unknowns.owners) if t.df is not None]
-        for _ in range(4 * _MOST_STEPS * bool(fixed)):
-            logs, shrunk = choice.logs.copy(), choice.weights @ choice.solution.variances
-            for j, at, df in fixed:
-                slope = max(shrunk[j] - choice.traces[j, j], _DF_ERROR**2)
-                logs[j] += np.clip((choice.edf[at].sum() - df) / slope, -_LONGEST, _LONGEST)
-            logs = np.clip(logs, low, high)
-            if np.abs(logs - choice.logs).max() < _DF_ERROR or not (moved := self.at(logs)):
+    def maximize(self, log_rho: Array, max_change: float) -> SmoothingChoice:
+        """Return the choice with the least criterion, within `max_change` of each of these logs.
+
+        A term whose degrees of freedom are fixed gets the rho that gives them, however far that
+        is. With a `max_change` of 0 nothing moves.
+        """
+        choice = self._at_with_repairs(log_rho)
+        if not (max_change and len(log_rho)):
+            return choice
+        slackest, stiffest = self._useful_range()
+        lower = np.clip(slackest, log_rho - max_change, log_rho + max_change)
+        upper = np.clip(stiffest, log_rho - max_change, log_rho + max_change)
+        choice = self._meet_fixed_df(choice, slackest, stiffest)
+        for _ in range(_MOST_STEPS):
+            improved = self._newton_step(choice, lower, upper)
+            if improved is None:
+                break
+            choice = improved
+        return self._meet_fixed_df(choice, slackest, stiffest)
+
+    def _at_with_repairs(self, log_rho: Array) -> SmoothingChoice:
+        """As `at`, allowing for a level direction that rounding has left just below 0."""
+        choice = self.at(log_rho)
+        for share in _DIAGONAL_REPAIRS:
+            if choice is not None:
+                break
+            extra_curvature = self.extra_curvature + share * np.abs(self.model.diagonal)
+            choice = replace(self, extra_curvature=extra_curvature).at(log_rho)
+        if choice is None:
+            raise ValueError("The likelihood has no usable curvature. Try a simpler model.")
+        return choice
+
+    def _useful_range(self) -> tuple[Array, Array]:
+        """Return the least and the largest value of each log rho, beyond which nothing changes."""
+        penalties = self.unknowns.penalties
+        n = self.unknowns.objective.cases.total_weight
+        information = np.maximum(self.model.diagonal, _LEAST_INFORMATION * n / self.unknowns.size)
+        # The rho at which each penalty equals the information about each unknown that it acts on.
+        balancing_rho = information / np.where(penalties > 0, penalties, np.nan)  # (J, K)
+        slackest = np.nanmedian(balancing_rho, axis=1) / _SLACKEST
+        stiffest = np.nanmax(balancing_rho, axis=1) * _STIFFEST
+        return np.log(slackest), np.log(stiffest)
+
+    def _meet_fixed_df(
+        self, choice: SmoothingChoice, lower: Array, upper: Array
+    ) -> SmoothingChoice:
+        """Solve for the rho of each term whose degrees of freedom are fixed, by Newton's method.
+
+        Such a term has one penalty W_j. Its degrees of freedom are its number of coefficients less
+        ``tr(V W_j)``, so they fall with log rho_j at the rate ``tr(V W_j) - tr(V W_j V W_j)``.
+        """
+        if self.unknowns.rho_is_estimated.all():
+            return choice
+        for _ in range(_MOST_STEPS_TO_DF):
+            log_rho = choice.log_rho.copy()
+            df_removed = choice.scaled_penalties @ choice.posterior.variances  # tr(V W_j)
+            for j, term in enumerate(self.unknowns.term_of_rho):
+                if term.df is not None:
+                    excess_df = choice.edf[term.positions].sum() - term.df
+                    rate = max(df_removed[j] - choice.traces[j, j], _DF_TOLERANCE**2)
+                    log_rho[j] += np.clip(excess_df / rate, -_LONGEST_STEP, _LONGEST_STEP)
+            log_rho = np.clip(log_rho, lower, upper)
+            if np.abs(log_rho - choice.log_rho).max() < _DF_TOLERANCE:
+                break
+            moved = self.at(log_rho)
+            if moved is None:
                 break
             choice = moved
         return choice
 
-    def best(self, logs: Array, reach: float) -> Choice:
-        """Return the best choice within `reach` of these logs."""
-        choice = self.at(logs)
-        # Rounding can leave a level direction with a curvature just below 0.
-        for extra in _REPAIRS:
-            if choice is None:
-                more = self.held + extra * np.abs(self.model.diagonal)
-                choice = replace(self, held=more).at(logs)
-        if choice is None:
-            raise ValueError("The likelihood has no usable curvature. Try a simpler model.")
-        if not (reach and len(logs)):
-            return choice
-        widest = self._limits()
-        low, high = (np.clip(end, logs - reach, logs + reach) for end in widest)
-        choice = self._to_fixed_df(choice, *widest)
-        for _ in range(_MOST_STEPS):
-            if (better := self._improved(choice, low, high)) is None:
-                break
-            choice = better
-        return self._to_fixed_df(choice, *widest)
+    def _newton_step(
+        self, choice: SmoothingChoice, lower: Array, upper: Array
+    ) -> SmoothingChoice | None:
+        """Return the choice after one step within bounds, or None if there is no more to gain."""
+        gradient, hessian = choice.criterion_derivatives()
+        can_descend = np.where(gradient > 0, choice.log_rho > lower, choice.log_rho < upper)
+        free = can_descend & self.unknowns.rho_is_estimated
+        gradient = gradient[free]
+        hessian = hessian[free][:, free]
 
-    def _improved(self, choice: Choice, low: Array, high: Array) -> Choice | None:
-        """Return the choice after one of Newton's steps, or None if there is no more to gain."""
-        gradient, hessian = choice.slopes()
-        free = np.where(gradient > 0, choice.logs > low, choice.logs < high)
-        free &= [term.df is None for term in self.unknowns.owners]
-        values, vectors = np.linalg.eigh(hessian[free][:, free])
-        along = gradient[free] @ vectors
-        step = vectors @ np.clip(-along / np.maximum(np.abs(values), _LEVEL), -_LONGEST, _LONGEST)
+        # Absolute eigenvalues make the step lead downhill.
+        eigenvalues, eigenvectors = np.linalg.eigh(hessian)
+        curvatures = np.maximum(np.abs(eigenvalues), _LEAST_CURVATURE)
+        lengths = -(gradient @ eigenvectors) / curvatures
+        step = eigenvectors @ np.clip(lengths, -_LONGEST_STEP, _LONGEST_STEP)
         # Coming from infinity the criterion falls ever faster, however slight its slope is yet.
-        leaving = ((gradient > _LEAST_SLOPE) & (hessian.diagonal() < 0))[free]
-        if -gradient[free] @ step < _NO_GAIN and not leaving.any():
+        leaving_infinity = (gradient > _LEAST_SLOPE) & (hessian.diagonal() < 0)
+        if -gradient @ step < _NO_GAIN and not leaving_infinity.any():
             return None
-        step[leaving] = -_LONGEST
-        for share in 1, 0.3, 0.05:
-            trial = choice.logs.copy()
-            trial[free] = np.clip(trial[free] + share * step, low[free], high[free])
-            if (moved := self.at(trial)) and moved.criterion < choice.criterion:
-                return moved
+        step[leaving_infinity] = -_LONGEST_STEP
+
+        for share in _STEP_SHARES:
+            log_rho = choice.log_rho.copy()
+            log_rho[free] = np.clip(log_rho[free] + share * step, lower[free], upper[free])
+            trial = self.at(log_rho)
+            if trial is not None and trial.criterion < choice.criterion:
+                return trial
         return None

@@ -1,250 +1,235 @@
-"""What a penalised fit estimates, as one vector, and the likelihood's expansion in it.
+"""What a penalised fit estimates, as one vector b, with its penalties and constraints.
 
-The vector has the optimiser's x, then the random intercepts. A smooth's coefficients are the same
-in x as in the user's basis.
+    b = (x, the random intercepts of other groupings, those of the grouping with the most levels)
+
+x is the optimiser's vector, as in a fit without penalties. A smooth's coefficients are the same in
+x as in the user's basis. The first two parts of b are the *dense* unknowns. The last is
+*eliminated* level by level (see `quadratic`), so it is ordered by level: all the effects of the
+first level, then all those of the second, and so on.
+
+The penalty is ``b'Sb / 2`` with ``S = S_0 + sum_j rho_j S_j``. These matrices are diagonal, and are
+held as their diagonals. For random intercepts S_j is the identity, and their variance is 1 / rho_j.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from bcell._estimation.local import cusp
-from bcell._estimation.penalized.quadratic import Quadratic
 from bcell._estimation.problem import Problem
-from bcell._likelihood.assembly import Block
-from bcell._likelihood.expansion import OUTSIDE, Expansion
 from bcell._likelihood.objective import Objective
-from bcell._likelihood.parameters.predictors import Derivatives, Parameters, through_links
-from bcell._likelihood.parameters.random_intercepts import EffectSums
+from bcell._likelihood.parameters.layout import Effect
 from bcell._typing import Array
-
-#: As sigma grows without end, slight slopes in it or in lambda can bend the median, and so escape
-#: mu's penalty. So beyond this many times the spread of the log residuals, the mean case's log
-#: sigma has a normal prior with this standard deviation.
-_WIDEST, _BEYOND_SD = 2.5, 0.25
-#: A cusp's curvature is averaged over at most this u, in typical sizes. For one response that is
-#: about a third of the cases; a wider window would blur the law itself.
-_WIDEST_WINDOW = 0.1
-#: Where the log generator falls as a lower power of u, a case's curvature has no finite variance.
-_ERRATIC = 0.75
 
 
 class PenalizedTerm(NamedTuple):
-    """A smooth or a set of random intercepts, for one response, pair or shape."""
+    """A smooth or a set of random intercepts, in one linear predictor."""
 
     name: str
     predictor: str
-    member: int
-    at: Array  #: its positions among the unknowns
-    penalties: Array  #: (penalties, columns)
-    df: float | None = None
-
-
-class Evaluation(NamedTuple):
-    """The log-likelihood at some unknowns."""
-
-    likelihood: Expansion
-    cost: float  #: of a sigma beyond `_WIDEST`. The value lacks it, and the quadratic has it
-    quadratic: Quadratic
-    scores: dict[str, Array]  #: each case's, in the linear predictors; without K's part
+    member: int  #: the response, pair or shape
+    positions: Array  #: of its coefficients in b
+    penalties: Array  #: (its smoothing parameters, its coefficients): the diagonal of each S_j
+    df: float | None = None  #: its effective degrees of freedom, if the user fixed them
 
 
 class Unknowns:
-    """The unknowns of a problem, with their penalties and constraints."""
+    """The layout of a problem's unknowns b.
+
+    `design_effect` is the number of cases of a clustered sample that are worth one independent
+    case, in choosing the smoothing parameters.
+    """
 
     def __init__(self, problem: Problem, design_effect: float = 1.0) -> None:
-        #: How many cases of a clustered sample are worth one, for choosing the smoothness.
+        self.problem = problem
+        self.layout = problem.layout
         self.design_effect = design_effect
-        self.problem, self.layout, objective = problem, problem.layout, problem.objective
-        self.rounded = cusp.has_cusp(self.layout)
-        self.objective = (
-            objective.but(cusp_rounding=cusp.SEARCH_ROUNDING) if self.rounded else objective
-        )
-        effects, start = self.layout.random, self.layout.free.size
-        largest = max(effects, key=lambda own: own.levels).column if effects else None
-        #: Which effects are eliminated level by level.
-        self._by_level = [r for r, own in enumerate(effects) if own.column == largest]
-        self.eliminated = [effects[r] for r in self._by_level]
-        #: The positions of each effect's levels.
-        self.places: list[Array] = [np.empty(0)] * len(effects)
-        for r, own in enumerate(effects):
-            if r not in self._by_level:
-                self.places[r] = np.arange(start, start := start + own.levels)
-        self.dense, m = start, len(self._by_level)
-        for i, r in enumerate(self._by_level):
-            self.places[r] = self.dense + i + m * np.arange(effects[r].levels)
-        self.size = self.layout.free.size + sum(own.levels for own in effects)
+        #: Whether the density's peak can be a cusp. If so, `objective` has it rounded.
+        self.has_cusp = cusp.has_cusp(self.layout)
+        self.objective = problem.objective
+        if self.has_cusp:
+            self.objective = self.objective.but(cusp_rounding=cusp.SEARCH_ROUNDING)
+
+        effects = self.layout.random
+        #: The effects of the grouping with the most levels.
+        self.eliminated: list[Effect] = []
+        if effects:
+            largest = max(effects, key=lambda effect: effect.levels)
+            self.eliminated = [effect for effect in effects if effect.column == largest.column]
+        #: The length of b, and that of its dense part.
+        self.size = self.layout.free.size + sum(effect.levels for effect in effects)
+        self.n_dense = self.size - sum(effect.levels for effect in self.eliminated)
+        #: For each effect of the layout, the positions in b of its levels.
+        self.effect_positions = self._place_effects()
+
+    def _place_effects(self) -> list[Array]:
+        positions = []
+        next_dense = self.layout.free.size
+        for effect in self.layout.random:
+            levels = np.arange(effect.levels)
+            if effect in self.eliminated:
+                first = self.n_dense + self.eliminated.index(effect)
+                positions.append(first + len(self.eliminated) * levels)
+            else:
+                positions.append(next_dense + levels)
+                next_dense += effect.levels
+        return positions
+
+    def x(self, b: Array) -> Array:
+        """Return a view of the entries, or the rows, that belong to the optimiser's vector."""
+        return b[: self.layout.free.size]
+
+    def objective_at(self, b: Array) -> Objective:
+        """Return the log-likelihood as a function of x, with the random intercepts of b."""
+        if not self.effect_positions:
+            return self.objective
+        # The last entry is that of a new level.
+        effects = tuple(np.append(b[positions], 0) for positions in self.effect_positions)
+        return self.objective.but(effects=effects)
+
+    @cached_property
+    def smooth_terms(self) -> list[PenalizedTerm]:
+        """The smooths, in the order of `Problem.smooths`."""
+        return [
+            PenalizedTerm(
+                curve.name,
+                curve.predictor,
+                curve.member,
+                curve.positions,
+                curve.smooth.penalties,
+                curve.smooth.df,
+            )
+            for curve in self.problem.smooths()
+        ]
+
+    @cached_property
+    def random_terms(self) -> list[PenalizedTerm]:
+        """The sets of random intercepts, in the order of `Layout.random`."""
+        names = self.problem.effect_names()
+        terms = []
+        for name, effect, positions in zip(
+            names, self.layout.random, self.effect_positions, strict=True
+        ):
+            identity = np.ones((1, len(positions)))
+            terms.append(PenalizedTerm(name, effect.predictor, effect.member, positions, identity))
+        return terms
 
     @cached_property
     def terms(self) -> list[PenalizedTerm]:
-        found = [
-            PenalizedTerm(
-                own.name,
-                own.predictor,
-                own.member,
-                own.positions,
-                own.smooth.penalties,
-                own.smooth.df,
-            )
-            for own in self.problem.smooths()
-        ]
-        for name, own, at in zip(
-            self.problem.effect_names(), self.layout.random, self.places, strict=True
-        ):
-            found.append(PenalizedTerm(name, own.predictor, own.member, at, np.ones((1, len(at)))))
-        return found
+        return self.smooth_terms + self.random_terms
 
     @cached_property
-    def owners(self) -> list[PenalizedTerm]:
-        """The term of each smoothing parameter."""
+    def term_of_rho(self) -> list[PenalizedTerm]:
+        """The term to which each smoothing parameter belongs."""
         return [term for term in self.terms for _ in term.penalties]
+
+    def rhos_of(self, term: PenalizedTerm) -> Array:
+        """Tell which smoothing parameters belong to a term."""
+        return np.array([other is term for other in self.term_of_rho], dtype=bool)
+
+    @cached_property
+    def rho_is_estimated(self) -> Array:
+        """Whether each smoothing parameter is estimated, and not set by a term's fixed df."""
+        return np.array([term.df is None for term in self.term_of_rho], dtype=bool)
 
     @cached_property
     def penalties(self) -> Array:
-        """(smoothing parameters, unknowns): the weights of the squares that each multiplies."""
-        out = np.zeros((len(self.owners), self.size))
-        weights = (own for term in self.terms for own in term.penalties)
-        for row, term, own in zip(out, self.owners, weights, strict=True):
-            row[term.at] = own
-        return out
+        """The diagonal of each S_j, as (smoothing parameters, unknowns)."""
+        diagonals = np.zeros((len(self.term_of_rho), self.size))
+        for term in self.terms:
+            diagonals[np.ix_(self.rhos_of(term), term.positions)] = term.penalties
+        return diagonals
 
     @cached_property
-    def ends(self) -> Array:
-        """For each curve with a penalty at each end, the contrast of their logs, as a row."""
-        pairs = [c.name for c in self.problem.smooths() if len(c.smooth.margins) == 1]
-        own = np.array([[t.name == name for t in self.owners] for name in pairs], dtype=float)
-        own = own.reshape(len(pairs), len(self.owners))
-        own = own[own.sum(axis=1) == 2]
-        return np.asarray(own * (3 - 2 * own.cumsum(axis=1)))
+    def _fixed_penalty(self) -> Array:
+        """The diagonal of S_0."""
+        diagonal = np.zeros(self.size)
+        for curve in self.problem.smooths():
+            diagonal[curve.positions] = curve.smooth.fixed_penalty
+        return diagonal
+
+    def penalty(self, log_rho: Array) -> Array:
+        """Return the diagonal of S."""
+        return np.asarray(np.exp(log_rho) @ self.penalties + self._fixed_penalty)
 
     @cached_property
-    def fixed_penalty(self) -> Array:
-        out = np.zeros(self.size)
-        for own in self.problem.smooths():
-            out[own.positions] = own.smooth.fixed_penalty
-        return out
+    def end_contrasts(self) -> Array:
+        """The contrast of the two log rho of each curve that has a penalty for each of its ends.
 
-    def penalty(self, logs: Array) -> Array:
-        """Return the whole weight of each unknown's square."""
-        return np.asarray(np.exp(logs) @ self.penalties + self.fixed_penalty)
+        The shape is (such curves, smoothing parameters). A row has one 1 and one -1.
+        """
+        contrasts = []
+        for curve, term in zip(self.problem.smooths(), self.smooth_terms, strict=True):
+            if len(curve.smooth.margins) == 1 and len(term.penalties) == 2:
+                contrast = np.zeros(len(self.term_of_rho))
+                contrast[self.rhos_of(term)] = [1, -1]
+                contrasts.append(contrast)
+        return np.reshape(contrasts, (len(contrasts), len(self.term_of_rho)))
 
     @cached_property
     def constraints(self) -> tuple[Array, Array]:
-        """``G`` and ``h`` of ``G @ unknowns >= h``: the bounds of x, then the monotone smooths."""
-        lower, upper = self.objective.lower, self.objective.upper
-        unit, ends = np.eye(len(lower), self.dense), np.append(lower, -upper)
-        rows = [np.vstack([unit, -unit])[np.isfinite(ends)]]
-        for own in self.problem.smooths():
-            rows.append(own.smooth.constraints @ unit[own.positions])
-        matrix = np.vstack(rows)
-        return matrix, np.pad(ends[np.isfinite(ends)], (0, len(matrix) - len(rows[0])))
+        """G and h of the constraints ``G @ b[:n_dense] >= h``.
 
-    def x(self, unknowns: Array) -> Array:
-        return unknowns[: self.layout.free.size]
-
-    def objective_at(self, unknowns: Array) -> Objective:
-        """Return the objective in x with the random intercepts held at these values."""
-        effects = tuple(np.append(unknowns[at], 0) for at in self.places)
-        return self.objective.but(effects=effects) if effects else self.objective
-
-    def window(self, unknowns: Array) -> float:
-        """Return the range of u over which to average a cusp's curvature, or 0 without a cusp.
-
-        That curvature comes from the few cases that happen to lie next to the curves, so it leaps
-        with the least change in them. Averaged over ``|z| < d``, it has a bias of order d and a
-        variance of order ``1 / (d m)``, where m is the number of cases for each unknown. These
-        balance at ``d = m**(-1/3)``. The window closes as the generator becomes the normal one.
+        The finite bounds of x come first, and then those that keep smooths monotone.
         """
-        if not self.rounded:
-            return 0.0
-        power = cusp.least_power(self.objective_at(unknowns), self.x(unknowns))
-        opening = np.clip((1 - power) / (1 - _ERRATIC), 0, 1)
-        half_width = (self.size / self.objective.cases.total) ** (1 / 3)
-        return float(opening * min(half_width**2, _WIDEST_WINDOW))
-
-    def evaluate(self, unknowns: Array, window: float = 0.0) -> Evaluation | None:
-        """Return the likelihood with its derivatives, or None outside the model.
-
-        A `window` rounds the cusp off by that much more than the fit does.
-        """
-        objective, x, sums = self.objective_at(unknowns), self.x(unknowns), EffectSums(self.layout)
-        if window:
-            objective = objective.but(cusp_rounding=cusp.SEARCH_ROUNDING + window)
-        shapes = {name: (len(at), objective.cases.n) for name, at in self.layout.index.items()}
-        scores = {name: np.zeros(shapes[name]) for name in {t.predictor for t in self.terms}}
-
-        def collect(block: Block, parameters: Parameters, term: Derivatives, cases: bool) -> None:
-            if self.places:
-                sums.add(block.predictors, parameters, term)
-            first = through_links(parameters, term, order=1)[0] if cases else {}
-            for name in scores.keys() & first.keys():
-                for k, row in zip(_members(term, name, scores[name]), first[name], strict=True):
-                    scores[name][k, block.rows] += row
-
-        coefficients = objective.coordinates.coefficients(x)
-        found = objective.likelihood.expand(coefficients, collect=collect)
-        if found is OUTSIDE:
-            return None
-        found = objective.coordinates.chain(x, coefficients, found)
-        jacobian = objective.coordinates.jacobian(x, coefficients)
-        quadratic = self._assembled(found.gradient, found.hessian, sums, jacobian)
-        at = self.layout.where["scale"][:, 0]
-        excess = np.maximum(x[at] - self._widest, 0) / _BEYOND_SD
-        quadratic.gradient[at] -= excess / _BEYOND_SD
-        quadratic.dense[at, at] += (excess > 0) / _BEYOND_SD**2
-        return Evaluation(found, excess @ excess / 2, quadratic, scores)
+        select_x = np.eye(self.layout.free.size, self.n_dense)
+        bounds = np.append(self.objective.lower, -self.objective.upper)
+        is_finite = np.isfinite(bounds)
+        rows = [np.vstack([select_x, -select_x])[is_finite]]
+        limits = [bounds[is_finite]]
+        for curve in self.problem.smooths():
+            increments = curve.smooth.constraints
+            rows.append(increments @ select_x[curve.positions])
+            limits.append(np.zeros(len(increments)))
+        return np.vstack(rows), np.concatenate(limits)
 
     @cached_property
-    def _widest(self) -> Array:
-        """The log sigma at which each response's prior begins; none where the ridge ends it."""
+    def likelihood_weight(self) -> float:
+        """The share of their number that weighted or clustered cases are worth.
+
+        For sampling weights w it is Kish's ``(sum w)**2 / (n sum w**2)``, and it is divided by the
+        design effect. The log-likelihood is multiplied by this before it meets the penalty.
+        """
+        sample = self.problem.sample
+        weights = self.problem.weights  # counts times sampling weights, with a total of n
+        if sample.weights is None or weights is None:
+            return 1 / self.design_effect
+        counts = 1 if sample.freq_weights is None else sample.freq_weights
+        return float(weights.sum() / (weights**2 / counts).sum()) / self.design_effect
+
+    @cached_property
+    def residual_spread(self) -> Array:
+        """The root mean square of each response's least-squares residuals of log y."""
         cases = self.objective.cases
         residuals = cases.residuals(cases.least_squares)
-        spread = np.sqrt(np.average(residuals**2, axis=1, weights=cases.weights))
-        return np.where(self.objective.coordinates.has_ridge, np.inf, np.log(_WIDEST * spread))
-
-    def _assembled(
-        self, gradient: Array, hessian: Array, sums: EffectSums, jacobian: Array
-    ) -> Quadratic:
-        free, d, m = len(gradient), self.dense, len(self._by_level)
-        levels = (self.size - d) // max(m, 1)
-        # Every unknown's row against the dense ones, and then the levels' own blocks.
-        whole, rows, blocks = (
-            np.zeros(self.size),
-            np.zeros((self.size, d)),
-            np.zeros((levels, m, m)),
-        )
-        whole[:free], rows[:free, :free] = gradient, hessian
-        for at, own, cross in zip(self.places, sums.gradient, sums.cross, strict=True):
-            whole[at], rows[at, :free] = own, cross @ jacobian
-        rows[:free, free:] = rows[free:d, :free].T
-        for pair, values in sums.among.items():
-            for (r, s), own in (pair, values), (pair[::-1], values.T):
-                if s not in self._by_level:
-                    first = self.places[r] if own.ndim == 1 else self.places[r][:, None]
-                    rows[first, self.places[s]] = own
-                elif r in self._by_level:
-                    blocks[:, self._by_level.index(r), self._by_level.index(s)] = own
-        return Quadratic(whole, -rows[:d], -rows[d:].reshape(levels, m, d), -blocks)
+        return np.asarray(np.sqrt(np.average(residuals**2, axis=1, weights=cases.weights)))
 
     def design(self, predictor: str, member: int) -> tuple[Array, Array]:
-        """Return the positions in x of one linear predictor's coefficients, and their columns."""
-        at, designs = self.layout.where[predictor][member], self.objective.cases.designs
-        if predictor not in designs:
-            return at[:1], np.ones((1, self.objective.cases.n))
-        own = designs[predictor][member % len(designs[predictor])]
-        return at[at >= 0], own if (at >= 0).all() else own[at >= 0]
+        """Return the positions in b of a linear predictor's k coefficients, and its (k, n) design.
 
-    def effects_in(self, predictor: str, member: int) -> Iterator[Array]:
-        """Yield, for each of one linear predictor's effects, the position of each case's level."""
-        for own, at in zip(self.layout.random, self.places, strict=True):
-            if (own.predictor, own.member) == (predictor, member):
-                yield at[self.objective.likelihood.predictors.codes(own)]
+        Except for mu, the first is the intercept. Random intercepts are left out.
+        """
+        positions = self.layout.public_index[predictor][member]
+        cases = self.objective.cases
+        if predictor not in cases.designs:
+            return positions[:1], np.ones((1, cases.n))
+        design = cases.design(predictor, member)
+        is_free = positions >= 0
+        if is_free.all():
+            return positions, design  # without a copy
+        return positions[is_free], design[is_free]
 
+    def level_codes(self, effect: Effect) -> Array:
+        """Return each case's level in an effect's grouping, as (n,)."""
+        return self.objective.likelihood.predictors.codes(effect)
 
-def _members(term: Derivatives, name: str, scores: Array) -> Array:
-    by_response = term.responses is not None and name not in ("correlation", "shape")
-    return np.asarray(term.responses if by_response else np.arange(len(scores)))
+    def intercepts_of_cases(self, predictor: str, member: int) -> list[Array]:
+        """Return, for each effect in a linear predictor, where each case's intercept is in b."""
+        return [
+            positions[self.level_codes(effect)]
+            for effect, positions in zip(self.layout.random, self.effect_positions, strict=True)
+            if effect.predictor == predictor and effect.member == member
+        ]

@@ -191,7 +191,7 @@ class Search:
         """The `_sides` on which each response, fitted alone, does well."""
         layout = self.objective.layout
         sides = np.zeros((layout.p, 2), dtype=bool)
-        for k in np.flatnonzero(layout.estimated).tolist():
+        for k in np.flatnonzero(layout.lmbda_is_free).tolist():
             alone = Search(nested.margin(self.objective, k), self.maxiter, self.margin)
             alone.run(usual_start(alone.objective))
             alone.explore(nest=False)

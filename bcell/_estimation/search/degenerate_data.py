@@ -27,7 +27,7 @@ _MOST = 250
 
 def _budget(objective: Objective) -> int:
     """The iterations that a second allows. Their cost grows with the cases and doubles by wall."""
-    cost = 1 + objective.cases.total / 4000 + 2.0**objective.layout.walls.size / 64
+    cost = 1 + objective.cases.total_weight / 4000 + 2.0**objective.layout.with_walls.size / 64
     return max(int(_MOST / cost), _QUICK)
 
 
@@ -42,7 +42,7 @@ def brief_maximum(objective: Objective, logs: bool, visit: Callback | None = Non
     if run.status == "converged":
         return None
     x = run.x
-    if logs and layout.estimated.any():
+    if logs and layout.lmbda_is_free.any():
         nested = without(smooth, "lmbda", lmbda=np.nan_to_num(layout.lmbda))
         other = run_newton(nested, usual_start(nested), maxiter=2 * _QUICK)
         x = embed(nested, other.x, smooth) if other.value > run.value else x

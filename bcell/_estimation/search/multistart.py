@@ -107,7 +107,7 @@ def _search(stand_in: Objective, whole: bool, options: Options, cache: SearchCac
 
 def _stages(objective: Objective, options: Options) -> list[Objective]:
     """Return the stand-ins and the objective, with a fixed rule for K if that is sampled."""
-    if not is_exact(len(objective.layout.walls), "auto"):
+    if not is_exact(len(objective.layout.with_walls), "auto"):
         near = usual_start(objective) if options.start is None else options.start
         objective = refinement.sampling_at(objective, near, 0)
     return refinement.stand_ins(objective)
@@ -170,7 +170,7 @@ def _truncations(objective: Objective, k: int, kappa: float) -> list[float]:
     if not objective.cases.has_constant[k]:
         # Without a constant there is no ridge, and the wall stands at 1 / kappa.
         return [side * _BRINK / (1 - _BRINK**2)]
-    sides = [side, -side] if objective.layout.estimated[k] else [side]
+    sides = [side, -side] if objective.layout.lmbda_is_free[k] else [side]
     brink = [s * _BRINK for s in (sides if abs(kappa) > STRONG else [side])]
     return brink + sides * bool(objective.coordinates.has_ridge[k])
 
@@ -179,7 +179,7 @@ def _truncated_fits(objective: Objective, x: Array, responses: Array) -> Iterato
     """Yield the highest values near `x` with one of these responses strongly truncated."""
     smooth, starts = refinement.rounded(objective), starts_near(objective, x)
     for k in np.flatnonzero(responses).tolist():
-        held = np.arange(len(x)) == objective.coordinates.truncating[k]
+        held = np.arange(len(x)) == objective.coordinates.wall_coordinate[k]
         for kappa in _truncations(objective, k, starts.kappa[k]):
             run = run_newton(smooth, starts.with_kappa(k, kappa), tolerance=SAME_VALUE, fixed=held)
             yield objective.value(run.x)

@@ -31,7 +31,7 @@ def simpler(objective: Objective) -> Iterator[Objective]:
     if normal and None not in normal:
         family = layout.family_with([value for value in normal if value is not None])
         yield without(objective, "shape", family=family)
-    if layout.estimated.any():
+    if layout.lmbda_is_free.any():
         yield without(objective, "lmbda", lmbda=np.nan_to_num(layout.lmbda))
     if "scale" in layout.varying:
         yield without(objective, "scale")
@@ -54,7 +54,7 @@ def embed(source: Objective, x: Array, target: Objective) -> Array:
     if small.widths["mu"] != layout.widths["mu"]:
         coefficients[layout.index["mu"]] = own[small.index["mu"]] * target.cases.ones
     if "correlation" not in small.varying:
-        matrix = small.matrix(own[small.intercepts["correlation"]])
+        matrix = small.correlation_matrix(own[small.intercepts["correlation"]])
         coefficients[layout.intercepts["correlation"]] = correlation_intercepts(layout, matrix)
     if "shape" not in small.varying:
         values = dict(
@@ -62,12 +62,11 @@ def embed(source: Objective, x: Array, target: Objective) -> Array:
         )
         shapes = [values[shape] for shape in layout.shapes]
         coefficients[layout.intercepts["shape"]] = shape_intercepts(layout, shapes)
-    return target.coordinates.of(coefficients)
+    return target.coordinates.from_coefficients(coefficients)
 
 
 def margin(objective: Objective, k: int) -> Objective:
     """Return the model of one response alone, with covariates in mu only."""
     layout, width = objective.layout, objective.layout.widths["mu"][k]
-    widths = dict.fromkeys(layout.widths, (0,)) | {"mu": (width,)}
-    alone = replace(layout, widths=widths, lmbda=layout.lmbda[k : k + 1], hurdles=())
+    alone = layout.response(k)
     return objective.but(layout=alone, cases=objective.cases.response(k, width))

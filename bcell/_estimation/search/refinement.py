@@ -48,7 +48,7 @@ def stand_ins(objective: Objective) -> list[Objective]:
 
 def sampling_at(objective: Objective, x: Array, effort: int) -> Objective:
     """Return the objective with a fixed sampled rule for K, suited to points near `x`."""
-    priority = -np.abs(objective.kappa(x)[objective.layout.walls])
+    priority = -np.abs(objective.kappa(x)[objective.layout.with_walls])
     return objective.but(
         rule=objective.likelihood.rule._replace(effort=effort, priority=tuple(priority))
     )
@@ -76,7 +76,7 @@ def contenders(objective: Objective, runs: list[Run], margin: float) -> list[Run
 def finish(objective: Objective, x: Array, maxiter: int, visit: Callback | None = None) -> Run:
     """Climb from a point near a maximum, as precisely as the rule for K allows."""
     layout, rule = objective.layout, objective.likelihood.rule
-    if cusp.has_cusp(layout) and is_exact(len(layout.walls), rule.method):
+    if cusp.has_cusp(layout) and is_exact(len(layout.with_walls), rule.method):
         return cusp.remove_rounding(objective, x, maxiter)
     return run_newton(objective, x, maxiter, callback=visit)
 
@@ -98,11 +98,13 @@ def _at_near_limits(objective: Objective, x: Array) -> tuple[Array, Array]:
     """Return the point with what is near a limit put on it, and which coordinates those are."""
     layout, lower, upper = objective.layout, objective.lower, objective.upper
     nearer = np.where(x - lower < upper - x, lower, upper)
-    close = (np.abs(x - nearer) < _NEAR_BOUND) & np.isinf(limits.to_partial_ridge(objective, x))
+    close = (np.abs(x - nearer) < _NEAR_BOUND) & np.isinf(
+        limits.gaps_to_partial_ridge(objective, x)
+    )
     x = np.where(close, nearer, x)
     if "shape" in layout.varying:
         for own, shape, values in zip(
-            layout.where["shape"], layout.shapes, objective.by_group(x).shape, strict=True
+            layout.public_index["shape"], layout.shapes, objective.by_pattern(x).shape, strict=True
         ):
             if shape.link == "reciprocal" and values.max() < _NEAR_BOUND:
                 x[own], close[own] = LOG_INFINITY * (own == own[0]), True

@@ -98,8 +98,8 @@ def _warm_starts(objective: Objective, x: Array) -> list[WarmStart]:
     if not is_well_behaved(objective, fit) or any(True for _ in restarts.on_heaps(objective, fit)):
         return []
     found, starts = [WarmStart.at(objective, fit, np.zeros(len(x), bool))], Starts(objective, fit.x)
-    for k, side in product(np.flatnonzero(layout.estimated).tolist(), (1, -1)):
-        held = np.arange(len(x)) == objective.coordinates.truncating[k]
+    for k, side in product(np.flatnonzero(layout.lmbda_is_free).tolist(), (1, -1)):
+        held = np.arange(len(x)) == objective.coordinates.wall_coordinate[k]
         for kappa in _KAPPAS:
             run = run_newton(
                 objective, starts.with_kappa(k, side * kappa), fixed=held, tolerance=_ROUGH
@@ -116,7 +116,7 @@ def rival_ceiling(objective: Objective, known: list[WarmStart]) -> float:
         return math.inf
     weights = objective.cases.weights
     own, *others = (np.average(summit.cases[:, 0], weights=weights) for summit in known)
-    total = objective.cases.total
+    total = objective.cases.total_weight
     return float(max([own * total - _OUT_OF_REACH, *np.multiply(others, total)]) + _LEAD)
 
 

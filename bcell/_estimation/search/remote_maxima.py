@@ -22,9 +22,11 @@ def remote_responses(objective: Objective, x: Array) -> Array:
     layout = objective.layout
     if not layout.varying:
         return np.zeros(layout.p, dtype=bool)
-    weights = objective.cases.groups.weights
-    many = (objective.wall_distances(x) < limits.CLOSE) @ weights > _MANY * weights.sum()
-    many |= limits.on_partial_ridge(objective, x)[objective.coordinates.truncating] != 0
+    weights = objective.cases.patterns.weights
+    many = (objective.wall_distances(x) < limits.CLOSE_TO_WALL) @ weights > _MANY * weights.sum()
+    many |= (
+        limits.partial_ridge_directions(objective, x)[objective.coordinates.wall_coordinate] != 0
+    )
     # Exactly on the ridge the slopes have been moved into mu, where they keep their meaning.
     sloped = layout.has_slopes("scale") | layout.has_slopes("lmbda")
     return np.asarray(many & sloped & ~limits.on_ridge(objective, x))

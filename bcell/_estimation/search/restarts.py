@@ -73,7 +73,7 @@ def _is_rugged(objective: Objective, best: Run) -> bool:
     return (
         best.status != "converged"
         or best.iterations > _SLOW
-        or objective.cases.fewest < _FEW_CASES + _FEW_FOR_EACH * layout.free.size / layout.p
+        or objective.cases.fewest_values < _FEW_CASES + _FEW_FOR_EACH * layout.free.size / layout.p
         or _is_heavy(objective, best.x)
         or cusp.least_power(objective, best.x) < cusp.SHARP_POWER
     )
@@ -88,7 +88,7 @@ def _kappa_errors(objective: Objective, best: Run) -> Array:
     """Return the standard error of each response's kappa, or 1 if there is none."""
     matrix = information.completed_information(objective, best.x, -best.expansion.hessian)
     root = information.covariance_root(matrix, limits.inside(objective, best.x))
-    errors = np.linalg.norm(root[objective.layout.where["lmbda"][:, 0]], axis=1)
+    errors = np.linalg.norm(root[objective.layout.public_index["lmbda"][:, 0]], axis=1)
     coordinates = objective.coordinates
     errors *= np.where(coordinates.has_ridge, 1, coordinates.spread(best.x))
     return np.where(np.isnan(errors), 1, errors)
@@ -142,7 +142,7 @@ def _shapes_to_try(objective: Objective, best: Run, doubt: bool) -> list[tuple[f
         return shapes
     if layout.p == 1 or _is_heavy(objective, best.x):
         return shapes[:2][-1:]
-    own = best.x[layout.where["shape"][:, 0]]
+    own = best.x[layout.public_index["shape"][:, 0]]
     return [min(shapes, key=lambda start: np.abs(shape_intercepts(layout, start) - own).sum())]
 
 
@@ -159,9 +159,9 @@ def other_truncations(
     doubt = layout.p <= MOST_PROBED and in_doubt(objective, best)
     starts, every = starts_near(objective, best.x), _shapes_to_try(objective, best, doubt)
     walled = np.sign(own) * (np.abs(own) > STRONG)
-    for k in np.flatnonzero(layout.estimated).tolist():
+    for k in np.flatnonzero(layout.lmbda_is_free).tolist():
         values = [v for v in _PROBE * np.array([1, -1])[sides[k]] if doubt or not walled[k]]
-        held = np.arange(len(best.x)) == objective.coordinates.truncating[k]
+        held = np.arange(len(best.x)) == objective.coordinates.wall_coordinate[k]
         for value, shapes in product(values + [0.0] * bool(abs(own[k]) > MODERATE), every):
             if (key := (k, value, shapes, *np.delete(walled, k))) in tried:
                 continue
@@ -174,7 +174,7 @@ def other_truncations(
             )
     for sign in (1, -1) if doubt else ():
         # In a corner several responses gain only together.
-        moved = layout.estimated & np.where(sign * own < 0, sides[:, 1], sides[:, 0])
+        moved = layout.lmbda_is_free & np.where(sign * own < 0, sides[:, 1], sides[:, 0])
         if moved.sum() > 1:
             kappa = np.where(moved, np.copysign(_PROBE, sign * own), own)
             yield starts.matched(shape_starts(layout)[:2][-1], kappa)
@@ -186,9 +186,9 @@ def on_heaps(objective: Objective, best: Run) -> Iterator[Array]:
     if not layout.shapes or layout.p > 2 or not cases.has_constant.all():
         return
     for k, row in enumerate(cases.log_y):
-        values, shares = heaps(*cases.seen(k))
+        values, shares = heaps(*cases.observed(k))
         for value in values[shares > _HEAP_SHARE][:_MOST_HEAPS]:
-            full, heavier = layout.expand(best.x), shape_starts(layout)[:2][-1]
+            full, heavier = layout.full_vector(best.x), shape_starts(layout)[:2][-1]
             full[layout.blocks[k, : layout.columns["centre"].stop]] = 0
             full[layout.index["mu"][k]] = value * cases.ones[k]
             deviation = np.average(np.abs(row - value), 0, cases.weights)
@@ -207,7 +207,7 @@ def other_peaks(objective: Objective, best: Run) -> Iterator[Array]:
         return
     starts, heavier = starts_near(objective, best.x), np.array(every[:2][-1])
     yield from map(starts.matched, every[1:])
-    if layout.p == 1 and layout.estimated[0]:
+    if layout.p == 1 and layout.lmbda_is_free[0]:
         shapes = heavier + _SHARPER * ([shape.limits[0] for shape in layout.shapes] - heavier)
         yield from (starts.matched(shapes.tolist(), np.array([kappa])) for kappa in _CUSP_KAPPAS)
 
@@ -222,7 +222,7 @@ def off_ridge(objective: Objective, best: Run) -> Iterator[Array]:
         for j, amount in product(range(in_scale.shape[1]), (-_OFF_SLOPE, _OFF_SLOPE)):
             moved = amount * in_scale[:, j], amount * in_mu[:, j]
             x = limits.moved_to_mu(objective, best.x, k, *moved)
-            x[layout.where["scale"][k, 0]] -= _OFF_SHARE
-            if layout.estimated[k]:
-                x[layout.where["lmbda"][k, 0]] *= 1 - _OFF_SHARE
+            x[layout.public_index["scale"][k, 0]] -= _OFF_SHARE
+            if layout.lmbda_is_free[k]:
+                x[layout.public_index["lmbda"][k, 0]] *= 1 - _OFF_SHARE
             yield x

@@ -75,7 +75,7 @@ def ties_make_a_spike(objective: Objective) -> bool:
     index = layout.family_with([shape.limits[0] for shape in layout.shapes]).law(p).tail.index
     if index == math.inf or not cases.has_constant.all():
         return False
-    planes = [(cases.seen(k), p - 1) for k in range(p)]
+    planes = [(cases.observed(k), p - 1) for k in range(p)]
     if p > 1:
         # A mix of the responses in irrational proportions ties only where whole cases do.
         # A matrix product could round equal cases differently.

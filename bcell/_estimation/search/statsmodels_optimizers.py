@@ -32,7 +32,7 @@ class _Adapter(LikelihoodModel):  # type: ignore[misc]
     def __init__(self, objective: Objective, start: Array, first: Expansion) -> None:
         super().__init__(np.zeros(1))
         self.objective, self.start, self.first = objective, start, first
-        self.total = objective.cases.total
+        self.total = objective.cases.total_weight
         units = objective.units(start)
         values, vectors = np.linalg.eigh(first.hessian * units * units[:, None] / self.total)
         self.axes = units[:, None] * vectors / np.sqrt(np.abs(values) + 0.01)

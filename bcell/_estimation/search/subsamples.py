@@ -53,10 +53,12 @@ def subsamples(cases: Cases, layout: Layout) -> list[Cases]:
 
 def _drawn(cases: Cases, size: int, certain: Array) -> Cases:
     """Draw cases rather than rows, so that a row that stands for many is not missed."""
-    drawn = cases.rows_at(np.random.default_rng(0).choice(round(cases.total), size, replace=False))
+    drawn = cases.rows_at(
+        np.random.default_rng(0).choice(round(cases.total_weight), size, replace=False)
+    )
     rows, counts = np.unique(drawn[~np.isin(drawn, certain)], return_counts=True)
     own = np.ones(len(certain)) if cases.weights is None else cases.weights[certain]
-    weights = np.concatenate([own, counts / counts.sum() * (cases.total - own.sum())])
+    weights = np.concatenate([own, counts / counts.sum() * (cases.total_weight - own.sum())])
     return cases.take(np.concatenate([certain, rows]), weights * (size / weights.sum()))
 
 
@@ -67,7 +69,10 @@ def by_chord_steps(objective: Objective, sample: Objective, run: Run) -> Array:
     """
     if run.status != "converged":
         return run.x
-    hessian, last = run.expansion.hessian * (objective.cases.total / sample.cases.total), [run.x]
+    hessian, last = (
+        run.expansion.hessian * (objective.cases.total_weight / sample.cases.total_weight),
+        [run.x],
+    )
 
     def expand(x: Array, floor: float) -> Expansion:
         at = objective.expand(x, floor, order=1)
