@@ -9,9 +9,7 @@ from bcell import families
 from bcell._probability.box.log_probability import log_box, log_slice
 from bcell._probability.box.records import Box
 from bcell._probability.box.with_derivatives import log_box_density, most_unseen
-from bcell._probability.orthant.by_row import orthants
-from bcell._probability.orthant.dispatch import orthant
-from bcell._probability.orthant.log_mass import Rule, log_mass
+from bcell._probability.orthant.dispatch import orthant_probability
 from bcell.families._varying import law_at, law_by_row
 
 INF = np.inf
@@ -56,8 +54,8 @@ def test_an_orthant_at_the_centre_is_the_same_in_every_family(family, loadings, 
     upper = near_zero(m)
     lower = np.full(upper.shape, -INF)
     found = [
-        log_mass(upper.T, corr[:, :, None], family.law(m), 0, Rule()).value,
-        log_mass(abs(upper.T), corr[:, :, None], family.law(m), 0, Rule()).value,
+        orthant_probability(upper, corr, family.law(m)).log().value,
+        orthant_probability(abs(upper), corr, family.law(m)).log().value,
         log_box(family.law(m), corr, upper, -lower, np.zeros(3)),
     ]
     if m <= most_unseen(family):
@@ -76,8 +74,8 @@ def test_sheppards_formula_and_its_derivatives(family, rho):
     box = one_box(np.empty(0), np.full(2, -INF), np.zeros(2), corr, family.law(2))
     logs = log_box_density(box, 2)
     assert_allclose([logs.value[0], logs.gradient[0, 4], logs.hessian[0, 4, 4]], expected, 1e-8)
-    mass = log_mass(np.zeros((2, 1)), corr[:, :, None], family.law(2), 2, Rule())
-    assert_allclose([mass.value[0], mass.gradient[2, 0], mass.hessian[2, 2, 0]], expected, 1e-8)
+    mass = orthant_probability(np.zeros((1, 2)), corr, family.law(2), 2).log()
+    assert_allclose([mass.value[0], mass.gradient[0, 2], mass.hessian[0, 2, 2]], expected, 1e-8)
 
 
 def mixing_rule(name, shapes):
@@ -167,10 +165,10 @@ def test_special_positions_against_quadrature(name, o, m):
             bend = d @ hessian @ d + gradient[p + m :][: len(j)] @ dd_corr
             assert_close((value, gradient @ d, bend), expected, loose)
         if not o and (lower == -INF).all():
-            mass = log_mass(
-                upper[:, None], corr[:, :, None], law_at(family, p, shapes[:, None]), 2, Rule()
-            )
-            gradient, hessian = mass.gradient[:, 0], mass.hessian[:, :, 0]
+            mass = orthant_probability(
+                upper[None], corr, law_at(family, p, shapes[:, None]), 2
+            ).log()
+            gradient, hessian = mass.gradient[0], mass.hessian[0]
             d = np.concatenate([d_upper, d_corr, d_shapes])
             bend = d @ hessian @ d + gradient[m:][: len(j)] @ dd_corr
             assert_close((mass.value, gradient @ d, bend), expected, loose)
@@ -205,9 +203,8 @@ def test_a_side_without_width_holds_nothing(family, m):
 @pytest.mark.parametrize("m", range(1, 6))
 def test_no_rows_give_no_results(family, m):
     limits, corr, pairs = np.empty((0, m)), np.empty((0, m, m)), m * (m - 1) // 2
-    assert orthant(limits, corr, [family.law(m)], order=2).hessian.shape == (0, *[m + pairs] * 2)
-    mass = log_mass(limits.T, corr.T, family.law(m), 2, Rule())
-    assert mass.hessian.shape == (m + pairs, m + pairs, 0)
+    mass = orthant_probability(limits, corr, family.law(m), 2)
+    assert mass.hessian.shape == mass.log().hessian.shape == (0, m + pairs, m + pairs)
     for o in range(max(m - most_unseen(family), 0), m):
         box = Box(limits[:, :o], limits[:, o:], limits[:, o:], corr, np.empty(0), family.law(m))
         assert log_box_density(box, 2).hessian.shape == (0, *[box.size] * 2)
@@ -216,4 +213,4 @@ def test_no_rows_give_no_results(family, m):
         laws.append(law_by_row(family, m, np.empty((0, len(family.shapes)))))
     for law in laws:
         assert log_box(law, corr, limits, limits, np.empty(0)).shape == (0,)
-        assert orthants(limits, corr, law)[0].shape == (0,)
+        assert orthant_probability(limits, corr, law).value.shape == (0,)

@@ -46,6 +46,7 @@ _ADDED_BY_ORDER = (
     [(1, 0), (2, -1)],
     [(1, 1), (2, 0), (3, -1), (4, -2)],
 )
+_FIRST_ORDER = _ADDED_BY_ORDER[0] + _ADDED_BY_ORDER[1]
 
 
 class Orthant(NamedTuple):  # TEMPORARY
@@ -82,13 +83,10 @@ def orthant_from_faces(
     levels: list[Level], integrals: FaceIntegrals, order: int, error: float
 ) -> Integral:
     """Return K with its derivatives. Only the Hessian reads the `levels`, of sizes 0 to 3."""
-    gradients = None
-    if order >= 1:
-        gradients = integrals[1, 0]
-        if (2, -1) in integrals:
-            gradients = np.concatenate([gradients, integrals[2, -1]], axis=2)
-    hessian = hessian_from_faces(levels, integrals) if order == 2 else None
-    return from_variants(integrals[0, 0][:, :, 0], gradients, hessian, error)
+    value_and_gradient = [integrals[key] for key in _FIRST_ORDER if key in integrals]
+    table = np.concatenate(value_and_gradient, axis=2).swapaxes(1, 2)  # (D, 1 + Q, R)
+    hessian = hessian_from_faces(levels, integrals).T if order == 2 else None
+    return from_variants(table, hessian, error)
 
 
 def hessian_from_faces(levels: list[Level], integrals: FaceIntegrals) -> Array:

@@ -33,7 +33,7 @@ import numpy as np
 from bcell._probability.faces.conditional_limits import Level, sweep
 from bcell._probability.faces.derivatives import FaceIntegrals, needed_faces, orthant_from_faces
 from bcell._probability.integral import Integral
-from bcell._probability.law_derivatives import NearbyLaws
+from bcell._probability.law_derivatives import to_variants
 from bcell._probability.orthant.ties import mean_of_two_sides
 from bcell._probability.radial_panels import KNOT_NODES, knots, log_radii, panel
 from bcell._typing import Array
@@ -60,22 +60,26 @@ _TIED_RATIO = 1e-11
 _SHIFT = 2e-5
 
 
-def volume_orthant(limits: Array, corr: Array, nearby: NearbyLaws, order: int) -> Integral:
+def volume_orthant(limits: Array, corr: Array, law: Spherical, order: int) -> Integral:
     """Return K for a single row of finite `limits`, (1, m), with the correlations (m, m)."""
-    if nearby.laws[0].dim > _MOST_DIMENSIONS:
-        dim = max(limits.shape[1], _LEAST_MARGIN)
-        nearby = nearby._replace(laws=[law.marginal(dim) for law in nearby.laws])
-    law = nearby.laws[0]
-    unit = math.exp(log_radii(law).mode)
-    squared_knots = np.clip(knots(law) / unit, *_KNOT_RANGE) ** 2
+    if law.dim > _MOST_DIMENSIONS:
+        law = law.marginal(max(limits.shape[1], _LEAST_MARGIN))
+    nearby, differences = law.nearby(order)
+    laws = nearby.each_row()
+    unit = math.exp(log_radii(laws[0]).mode)
+    squared_knots = np.clip(knots(laws[0]) / unit, *_KNOT_RANGE) ** 2
 
-    def shifted_orthant(shifted: Array) -> Integral:
-        return _integrate(_faces(shifted, corr, unit), squared_knots, nearby, unit, order)
+    def integrate(faces: _Faces) -> Integral:
+        integrals = _face_integrals(faces, squared_knots, laws, unit, order)
+        for key in needed_faces(limits.shape[1], min(order, 1)):
+            integrals[key] = to_variants(differences, integrals[key])
+        levels = [level._replace(swept_limits=level.swept_limits * unit) for level in faces.levels]
+        return orthant_from_faces(levels, integrals, order, _ERROR)
 
     faces = _faces(limits, corr, unit)
     if not _has_ties(faces, squared_knots[-1]):
-        return _integrate(faces, squared_knots, nearby, unit, order)
-    mean = mean_of_two_sides(shifted_orthant, limits, _SHIFT * unit)
+        return integrate(faces)
+    mean = mean_of_two_sides(lambda h: integrate(_faces(h, corr, unit)), limits, _SHIFT * unit)
     return mean._replace(error=np.full(1, _TIED_ERROR))
 
 
@@ -204,18 +208,18 @@ def _kernels(laws: Sequence[Spherical], u: Array, unit: float, order: int) -> di
     return {a: np.nan_to_num(kernel) for a, kernel in kernels.items()}
 
 
-def _integrate(
-    faces: _Faces, squared_knots: Array, nearby: NearbyLaws, unit: float, order: int
-) -> Integral:
-    """Return K for faces without ties."""
+def _face_integrals(
+    faces: _Faces, squared_knots: Array, laws: Sequence[Spherical], unit: float, order: int
+) -> FaceIntegrals:
+    """Return M under each law, in the law's own units, for faces without ties."""
     levels = faces.levels
-    dim = nearby.laws[0].dim
+    dim = laws[0].dim
     breaks = np.concatenate([squared_knots, *(level.squared_distance[0] for level in levels)])
     grid = _grid(np.unique(breaks[breaks <= squared_knots[-1]]))
     volumes = _volumes(faces, grid, dim)
     u = grid.start + grid.offset
     weights = grid.weights()
-    kernels = _kernels(nearby.laws, u, unit, order)
+    kernels = _kernels(laws, u, unit, order)
 
     integrals: FaceIntegrals = {}
     for size, a in needed_faces(len(levels) - 1, order):
@@ -234,8 +238,4 @@ def _integrate(
     total_mass = kernels[0] @ (weights * u ** (dim / 2)) * _unit_ball(dim)
     far_share = volumes[0][0, -1] / (u[-1] ** (dim / 2) * _unit_ball(dim))
     integrals[0, 0] += ((1 - total_mass) * far_share)[:, None, None]
-
-    for key in needed_faces(len(levels) - 1, min(order, 1)):
-        integrals[key] = nearby.variants(integrals[key])
-    unscaled = [level._replace(swept_limits=level.swept_limits * unit) for level in levels]
-    return orthant_from_faces(unscaled, integrals, order, _ERROR)
+    return integrals

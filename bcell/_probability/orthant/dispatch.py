@@ -1,38 +1,71 @@
-"""Which walls matter, and which rule integrates over them."""
+"""The orthant probability ``K = P(Z < h)`` of a spherical law, and the choice of a rule for it.
+
+Each coordinate with a finite limit is a wall. Walls that cut off nothing are dropped, row by row,
+and the number m of those that are left decides the rule:
+
+    m = 1 or 2                        `one_or_two_walls`
+    m = 3 to 10, a scale mixture      `scale_mixture`
+    m = 3 to 10, another generator    `any_generator`
+    m above 10                        `sampled.orthant`
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from bcell._probability.faces.derivatives import Orthant
 from bcell._probability.integral import Integral
-from bcell._probability.law_derivatives import NearbyLaws
 from bcell._probability.open_sides import fill_without_open_sides
 from bcell._probability.orthant.any_generator import volume_orthant
-from bcell._probability.orthant.mixing_grid import under_rules
-from bcell._probability.orthant.owen import line, plane
+from bcell._probability.orthant.far_walls import (
+    FARTHEST,
+    are_all_near,
+    cuts_off_mass,
+    leaves_mass,
+)
+from bcell._probability.orthant.mixing_averages import mixing_averages
+from bcell._probability.orthant.one_or_two_walls import one_or_two_walls, takes_shapes_by_row
 from bcell._probability.orthant.scale_mixture import mixture_orthant
 from bcell._probability.orthant.scipy_cdf import with_scipy_values
 from bcell._probability.sampled.orthant import sampled_orthant
 from bcell._typing import Array
+from bcell._util.grouping import groups
 from bcell._util.progress import each, pulse
 from bcell.families._spherical import Spherical
 
 #: The most walls that the exact rules take. Their cost more than doubles with each.
 MOST_EXACT = 10
-#: A wall that cuts off less is left out: K, near 1, could not hold the difference.
-NEGLIGIBLE = 1e-17
+#: Above this many rows, a generator that is no scale mixture repays the tables of its margins.
+_ROWS_FOR_MARGINS = 8
+#: The sampled rule takes larger finite limits as this.
+_FARTHEST_SAMPLED = 1e30
+#: `refined_probability` raises the effort until the error is below the first, or up to the second.
+_REFINED_ERROR = 1e-5
+_MOST_EFFORT = 3
 
 
-class Sampling(NamedTuple):
-    """The options of `sampled`."""
+class OrthantRule(NamedTuple):
+    """How K is computed."""
 
-    effort: int
-    priority: Array | None
+    #: "auto", or "scipy" for SciPy's values. SciPy has no derivatives, so those remain bcell's own.
+    method: str = "auto"
+    #: For the sampled rule: each step takes four times the points.
+    effort: int = 0
+    #: For the sampled rule: a number for each wall, by which they are taken in a fixed order.
+    priority: tuple[float, ...] | None = None
+
+    def for_walls(self, walls: Array) -> OrthantRule:
+        """Return the rule for the walls at these positions."""
+        if self.priority is None:
+            return self
+        return self._replace(priority=tuple(self.priority[k] for k in walls))
+
+
+_DEFAULT_RULE = OrthantRule()
 
 
 def supports(law: Spherical, method: str) -> bool:
@@ -45,111 +78,167 @@ def is_exact(walls: int, method: str) -> bool:
     return walls <= (MOST_EXACT if method == "auto" else 1)
 
 
-def _rule(
-    m: int, rows: int, nearby: NearbyLaws, order: int, sampling: Sampling
-) -> tuple[Callable[[Array, Array], Integral], int]:
-    """Return a function of limits and correlations, and how many rows it takes at once."""
-    laws = nearby.laws
-    dim = laws[0].dim
-    if m > MOST_EXACT:
-        return partial(sampled_orthant, nearby=nearby, order=order, **sampling._asdict()), 1
-    # Margins cost nothing for a mixture; for other laws they repay their tables over many rows.
-    if m <= 2 and (dim <= 2 or rows > 8 or laws[0].mixing() is not None):
-        if m == 1 and (dim != 2 or laws[0].mixing() is not None):
-            return partial(line, nearby=nearby, order=order), 100_000
-        return partial(plane, nearby=nearby, order=order), 256
-    rules = [rule for law in laws if (rule := law.mixing()) is not None]
-    if len(rules) == len(laws):
-        by_law = under_rules(rules)
-        averages = by_law._replace(
-            weights=lambda grid, rows: nearby.variants(by_law.weights(grid, rows))
-        )
-        return partial(mixture_orthant, averages=averages, order=order), rows
-    return partial(volume_orthant, nearby=nearby, order=order), 1
-
-
-def _of_rows(corr: Array, rows: Array | slice) -> Array:
-    """Return the correlations of these rows: one matrix if they share it or are one row."""
-    if corr.ndim == 2:
-        return corr
-    own = corr[rows]
-    return np.asarray(own[0] if len(own) == 1 else own)
-
-
-def _in_batches(
-    limits: Array, corr: Array, nearby: NearbyLaws, order: int, sampling: Sampling
+def orthant_probability(
+    limits: Array, corr: Array, law: Spherical, order: int = 0, rule: OrthantRule = _DEFAULT_RULE
 ) -> Integral:
-    rule, size = _rule(limits.shape[1], len(limits), nearby, order, sampling)
-    batches = (slice(start, start + size) for start in range(0, len(limits), size))
-    parts = each(lambda own: rule(limits[own], _of_rows(corr, own)), batches, "integrals")
-    return Integral.concatenate(parts)
+    """Return ``K = P(Z < h)`` for each of R rows of limits h, with derivatives up to `order`.
 
+    Parameters
+    ----------
+    limits
+        (R, m), of either sign, and infinite where a wall is absent.
+    corr
+        The correlation matrix of Z: (m, m), or (R, m, m) for one a row.
+    law
+        A spherical law in m or more dimensions, whose first m coordinates, once correlated, are Z.
+        Its shapes may differ by row.
 
-def _pruned(
-    limits: Array, corr: Array, nearby: NearbyLaws, order: int, sampling: Sampling
-) -> Integral:
-    """Integrate each row over those of its walls that cut off any mass."""
-    rows, m = limits.shape
-    tails = nearby.laws[0].radial_sf(np.abs(limits))
-    far = tails < NEGLIGIBLE
-    if not far.any() and limits.size:
-        return _in_batches(limits, corr, nearby, order, sampling)
-    kept = ~(far & (limits > 0))
-    empty = (far & kept & ((tails == 0) | (kept.sum(axis=1) > 1)[:, None])).any(axis=1)
-    if m > MOST_EXACT:
-        # A sampled rule must not change as a wall recedes, or K would jump.
-        kept, limits = limits < np.inf, np.minimum(limits, 1e30)
-
-    def integrate(chosen: Array, walls: Array) -> Integral:
-        priority = None if sampling.priority is None else sampling.priority[walls]
-        options = Sampling(sampling.effort, priority)
-        among = _of_rows(corr, chosen)[..., walls, :][..., walls]
-        return _in_batches(limits[chosen][:, walls], among, nearby, order, options)
-
-    whole = Integral.constant(1, rows, m * (m + 1) // 2 + len(nearby.laws) - 1, order)
-    whole.value[empty] = 0
-    fill_without_open_sides(whole, integrate, kept, ~empty & kept.any(axis=1))
-    return whole
-
-
-def orthant(  # TEMPORARY
-    limits: Array,
-    corr: Array,
-    laws: Sequence[Spherical],
-    *,
-    order: int = 0,
-    method: str = "auto",
-    effort: int = 0,
-    priority: Array | None = None,
-) -> Orthant:
-    """Return ``P(Z < h)`` under each of some nearby laws, with derivatives up to `order`."""
+    Returns
+    -------
+    Integral
+        K, whose error is absolute. Its arguments are the limits, the correlations, and the working
+        coordinates of the law's estimated shapes. `Integral.log` gives log K.
+    """
     pulse()
-    count = len(laws)
-    weights = np.eye(count + (count - 1) ** 2 * (order == 2), count)
-    weights[1:count, 0] = -1
-    weights[count:] = 0
-    result = _pruned(limits, corr, NearbyLaws(laws, weights), order, Sampling(effort, priority))
-    result = result._replace(value=np.minimum(np.maximum(result.value, 0), 1))
-    if method == "scipy" and (df := laws[0].student_df) is not None:
-        result = with_scipy_values(result, limits, corr, df)
-    value, gradient, hessian, error = Orthant.of(result, limits.shape[1], order)
-    value[1:] += value[0]
-    if gradient is not None:
-        gradient[1:] += gradient[0]
-        gradient = gradient[:count]
-    return Orthant(value[:count], gradient, hessian, error)
+    law = law.whole
+    if rule.method == "scipy" and law.varies:
+        return _by_distinct_shapes(orthant_probability, limits, corr, law, order, rule)
+    mass = _without_far_walls(limits, corr, law, order, rule)
+    np.maximum(mass.value, 0.0, out=mass.value)
+    np.minimum(mass.value, 1.0, out=mass.value)
+    if rule.method == "scipy":
+        df = law.row(0).student_df
+        if df is not None:
+            return with_scipy_values(mass, limits, corr, df)
+    return mass
 
 
-def probability(limits: Array, corr: Array, law: Spherical) -> Array:
-    """Return ``P(Z < h)`` over the last axis of `limits`, refined while its error passes 1e-5.
+def refined_probability(limits: Array, corr: Array, law: Spherical) -> Array:
+    """Return K over the last axis of `limits`, from more points while a sampled error passes 1e-5.
 
     `corr` is one matrix, or a stack of them that broadcasts against the other axes of `limits`.
     """
-    rows = np.reshape(limits, (int(np.prod(limits.shape[:-1])), limits.shape[-1]))
+    *shape, m = limits.shape
+    rows = math.prod(shape)
     if corr.ndim > 2:
-        square = corr.shape[-2:]
-        corr = np.broadcast_to(corr, limits.shape[:-1] + square).reshape(len(rows), *square)
-    for effort in range(4):
-        if (result := orthant(rows, corr, [law], effort=effort)).error < 1e-5:
+        corr = np.broadcast_to(corr, (*shape, m, m)).reshape(rows, m, m)
+    for effort in range(_MOST_EFFORT + 1):
+        rule = OrthantRule(effort=effort)
+        mass = orthant_probability(limits.reshape(rows, m), corr, law, 0, rule)
+        if (mass.error < _REFINED_ERROR).all():
             break
-    return np.asarray(result.value[0].reshape(limits.shape[:-1]))
+    return mass.value.reshape(shape)
+
+
+probability = refined_probability  # TEMPORARY
+
+
+def orthant(  # TEMPORARY
+    limits: Array, corr: Array, laws: Sequence[Spherical], effort: int, priority: Array
+) -> Orthant:
+    rule = OrthantRule("auto", effort, tuple(priority))
+    return Orthant.of(orthant_probability(limits, corr, laws[0], 0, rule), limits.shape[1], 0)
+
+
+def _constant(value: float, limits: Array, law: Spherical, order: int) -> Integral:
+    """Return `value` for every row, with derivatives of 0 in all the arguments of K."""
+    rows, m = limits.shape
+    return Integral.constant(value, rows, m * (m + 1) // 2 + len(law.working), order)
+
+
+def _of_rows(corr: Array, rows: Array) -> Array:
+    """Return the correlations of some rows: one matrix if they share it or are one row."""
+    if corr.ndim == 2:
+        return corr
+    return np.asarray(corr[rows[0]] if len(rows) == 1 else corr[rows])
+
+
+def _without_far_walls(
+    limits: Array, corr: Array, law: Spherical, order: int, rule: OrthantRule
+) -> Integral:
+    """Integrate each row over those of its walls that cut off any mass."""
+    if not limits.size:
+        return _constant(1, limits, law, order)
+    if are_all_near(limits, law):
+        return _over_all_walls(limits, corr, law, order, rule)
+
+    nonempty = leaves_mass(limits, law)
+    if limits.shape[1] > MOST_EXACT:
+        # A sampled rule must not change as a wall recedes, or K would jump.
+        matters = limits != np.inf
+        bounded = np.clip(limits, -_FARTHEST_SAMPLED, _FARTHEST_SAMPLED)
+    else:
+        matters = cuts_off_mass(limits, law)
+        bounded = np.clip(limits, -FARTHEST, FARTHEST)
+    if matters.all() and nonempty.all():
+        return _over_all_walls(bounded, corr, law, order, rule)
+
+    def integrate(rows: Array, walls: Array) -> Integral:
+        their_limits = bounded[rows[:, None], walls]
+        their_corr = _of_rows(corr, rows)[..., walls[:, None], walls]
+        return _over_all_walls(
+            their_limits, their_corr, law.take(rows), order, rule.for_walls(walls)
+        )
+
+    mass = _constant(1, limits, law, order)
+    mass.value[~nonempty] = 0
+    has_walls = nonempty & matters.any(axis=1)
+    if has_walls.any():
+        fill_without_open_sides(mass, integrate, matters, has_walls)
+    return mass
+
+
+def _over_all_walls(
+    limits: Array, corr: Array, law: Spherical, order: int, rule: OrthantRule
+) -> Integral:
+    """Choose the rule for finite limits, and apply it."""
+    m = limits.shape[1]
+    if m <= 2 and _suits_one_or_two_walls(law, len(limits)):
+        return one_or_two_walls(limits, corr, law, order)
+    if 2 < m <= MOST_EXACT:
+        averages = mixing_averages(law, order)
+        if averages is not None:
+            return mixture_orthant(limits, corr, averages, order)
+    if law.varies:
+        return _by_distinct_shapes(_over_all_walls, limits, corr, law, order, rule)
+    return _row_by_row(limits, corr, law, order, rule)
+
+
+def _suits_one_or_two_walls(law: Spherical, rows: int) -> bool:
+    """Tell whether the law's margins on the line and in the plane are to be had at a fair cost."""
+    if law.varies:
+        return takes_shapes_by_row(law)
+    return law.consistent or law.dim <= 2 or rows > _ROWS_FOR_MARGINS or law.mixing() is not None
+
+
+def _by_distinct_shapes(
+    integrate: Callable[[Array, Array, Spherical, int, OrthantRule], Integral],
+    limits: Array,
+    corr: Array,
+    law: Spherical,
+    order: int,
+    rule: OrthantRule,
+) -> Integral:
+    """Apply a rule that takes one law to each group of rows that have the same shapes."""
+    mass = _constant(0, limits, law, order)
+    for working, rows in groups(law.working.T):
+        shared_law = law.at(working[:, None])
+        mass.fill(rows, integrate(limits[rows], _of_rows(corr, rows), shared_law, order, rule))
+    return mass
+
+
+def _row_by_row(
+    limits: Array, corr: Array, law: Spherical, order: int, rule: OrthantRule
+) -> Integral:
+    """Apply the rules that take one row at a time. Every row is given the largest of the errors."""
+
+    def of_row(i: int) -> Integral:
+        row = limits[i : i + 1]
+        matrix = corr if corr.ndim == 2 else corr[i]
+        if limits.shape[1] > MOST_EXACT:
+            return sampled_orthant(row, matrix, law, order, rule.effort, rule.priority)
+        return volume_orthant(row, matrix, law, order)
+
+    mass = Integral.concatenate(each(of_row, range(len(limits)), "integrals"))
+    mass.error[:] = mass.error.max()
+    return mass

@@ -1,156 +1,220 @@
-"""One or two walls with limits of at least 0, where each row may have its own shapes.
+"""``K = P(Z < h)`` for one or two walls, with limits of either sign, for any spherical law.
 
-These are the integrals of `owen`, for a law that may be one of `Spherical.nearby`.
-A single row is carried in floats wherever NumPy's overhead would exceed the work.
+One wall needs only the law's margin on the line, whose density is ``G(z**2)``:
+
+    K = [h >= 0] - sign(h) P(Z > |h|),    dK/dh = G(h**2),    d2K/dh2 = 2 h G'(h**2).
+
+Two walls with the correlation rho need its margin in the plane, of density G(u) at the squared
+radius u. In coordinates that make it spherical, the orthant is a wedge with an edge on each wall.
+With j the other wall, edge k ends at the corner, which lies
+
+    c_k = (h_j - rho h_k) / sqrt(1 - rho**2)
+
+along it from its point nearest to the centre. At the corner the squared radius is
+``q = h_k**2 + c_k**2``, and Z has the density ``f = G(q) / sqrt(1 - rho**2)``. A ray from the
+centre leaves the wedge through an edge whose limit is positive, and enters through one whose limit
+is negative. So, with the three integrals over an edge that `edge_integrals` defines,
+
+    K = [both h > 0] - sum over k of sign(h_k) shadow_k,
+    dK/dh_k = density_k,               dK/drho = P(u > q) / (2 pi sqrt(1 - rho**2)),
+    d2K/dh_k2 = bend_k - rho f,        d2K/dh_k drho = -f c_j / sqrt(1 - rho**2),
+    d2K/dh_1 dh_2 = f,                 d2K/drho2 = (rho dK/drho + f c_1 c_2) / (1 - rho**2).
+
+Derivatives in the shapes are differences over the L laws of `Spherical.nearby`. They are taken
+before the bracket is added, so that a K near 1 loses no digits. Inside this file the R rows are on
+the last axis, because the walls are so few.
 """
 
 from __future__ import annotations
 
 import math
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bcell._probability.faces.conditional_limits import LEAST_VARIANCE
-from bcell._probability.radial_panels import panel
+from bcell._probability.integral import Integral
+from bcell._probability.law_derivatives import from_variants, to_variants
+from bcell._probability.orthant.edge_integrals import foot_to_corner, whole_edge
+from bcell._probability.radial_panels import knots, log_radii
 from bcell._typing import Array
 from bcell.families._spherical import Spherical
 
-#: Nodes on each unit of v, in which a scale mixture is analytic in a strip.
-_NODES = 12
-#: A nearer wall is moved out to this distance, which changes K by less than its error.
+#: The absolute errors of K, from the margin on the line and from integrals in the plane.
+_LINE_ERROR = 1e-15
+_PLANE_ERROR = 1e-12
+#: In the plane a nearer wall is moved out to this distance, which changes K by less than its error.
 _NEAREST = 1e-14
-#: Stands in for a squared distance of 0, at which a generator's slope may be infinite.
+#: Added to a squared distance on the line, since a generator's slope may be infinite at 0.
 _LEAST_SQUARE = 1e-200
-#: The nodes that are worked on at once, so that they stay in the processor's cache.
-_BLOCK = 2**12
+#: From so many times the distance of the walls, they seem to meet at the centre, to about 1e-14.
+_DISTANT_VIEW = math.exp(33)
 
 
-class Walls(NamedTuple):
-    """K at L nearby shapes, with derivatives in its Q limits and correlations."""
+class _Table(NamedTuple):
+    """K less its bracket, with derivatives in the Q limits and correlations."""
 
-    first: Array  #: (L, 1 + Q, R): ``K - 1``, then the gradient
-    hessian: Array  #: (Q, Q, R), at the first shapes
+    by_law: Array  #: (L, 1 + Q, R): the value, then the gradient, which order 0 goes without
+    hessian: Array | None  #: (Q, Q, R) under the first law, at order 2
 
 
-def _one_wall(h: Any, law: Spherical) -> tuple[Any, Any, Any]:
-    """Return ``K - 1`` and its two derivatives, for a law on the line."""
-    log_density, slope, _ = law.slopes(h * h + _LEAST_SQUARE)
+def takes_shapes_by_row(law: Spherical) -> bool:
+    """Tell whether `one_or_two_walls` can integrate this law if its shapes differ by row."""
+    if law.consistent or law.dim == 1:
+        return True
+    return law.dim == 2 and law.take(slice(1)).knots() is not None
+
+
+def one_or_two_walls(limits: Array, corr: Array, law: Spherical, order: int) -> Integral:
+    """Return K for finite `limits`, (R, 1 or 2), and correlations of shape (m, m) or (R, m, m)."""
+    h = limits.T
+    nearby, weights = law.nearby(order)
+    # A law in the plane that is no scale mixture would have to tabulate its margin on the line.
+    if len(h) == 1 and (law.consistent or law.dim != 2):
+        by_law, hessian = _on_line(h, nearby, order)
+        bracket = h[0] >= 0
+        error = _LINE_ERROR
+    else:
+        h = _off_zero(h, nearby)
+        by_law, hessian = _in_plane(h, corr, nearby.marginal(2), order)
+        bracket = np.minimum(h[0], h[-1]) > 0
+        error = _PLANE_ERROR
+    table = to_variants(weights, by_law)
+    table[0, 0] += bracket
+    return from_variants(table, hessian, error)
+
+
+def _line_terms(h: Any, sign: Any, law: Spherical, order: int) -> tuple[Any, ...]:
+    """Return ``-sign P(Z > |h|)`` and the derivatives of K up to `order`, for a law on the line."""
+    value = -0.5 * sign * law.radial_sf(abs(h))
+    if order == 0:
+        return (value,)
+    log_density, log_slope, _ = law.slopes(h * h + _LEAST_SQUARE)
     density = np.exp(log_density)
-    return -0.5 * law.radial_sf(h), density, 2 * h * density * slope
+    if order == 1:
+        return value, density
+    return value, density, 2 * h * density * log_slope
 
 
-def line(limits: Array, law: Spherical) -> Walls:
-    """Return K for one wall of a law on the line."""
-    if limits.size > 1:
-        excess, density, bend = _one_wall(limits, law)
-        return Walls(np.stack([excess, density], axis=1), bend[None, :1])
-    h = limits.item()
-    table = np.array([_one_wall(h, each) for each in law.each_row()])[:, :, None]
-    return Walls(table[:, :2], table[:1, 2:])
+def _on_line(h: Array, nearby: Spherical, order: int) -> _Table:
+    """Return the table for one wall, from the nearby laws' margins on the line."""
+    margin = nearby.marginal(1)
+    has_closed_forms = nearby.consistent or nearby.dim == 1
+    if has_closed_forms and h.size == 1:
+        # A single row is carried in floats, for which NumPy's overhead would exceed the work.
+        limit = h.item()
+        sign = 1.0 if limit >= 0 else -1.0
+        by_law = [_line_terms(limit, sign, law, order) for law in margin.each_row()]
+        terms = np.array(by_law)[:, :, None]  # (L, order + 1, 1)
+    else:
+        signs = np.where(h >= 0, 1.0, -1.0)
+        # Closed forms serve all the nearby laws at once, but each law has its own tables.
+        laws = [margin] if has_closed_forms else margin.each_row()
+        by_law = [np.stack(_line_terms(h, signs, law, order), axis=1) for law in laws]
+        terms = np.concatenate(by_law)
+    return _Table(terms[:, :2], terms[:1, 2:] if order == 2 else None)
 
 
-@lru_cache(maxsize=64)
-def _composite(count: int) -> tuple[Array, Array]:
-    """Return a rule of `count` equal panels on (0, 1)."""
-    rule = panel(_NODES)
-    nodes = (np.arange(count)[:, None] + rule.nodes).ravel() / count
-    return nodes, np.tile(rule.weights, count) / count
-
-
-def _along(h: Array, v: Array, weights: Array, angles: Array | None, law: Spherical) -> Array:
-    """Integrate along walls, at radii ``h cosh v``, over the last axis: (3, L, walls, rows).
-
-    The results are the mass of the arcs beyond each wall, which span the given `angles` or
-    reach from the wall's foot to the node; the density; and -2 times its slope.
-    """
-    sinh, r = np.sinh(v), h * np.cosh(v)
-    log_density, slope, _ = law.slopes((r * r)[None])
-    terms = np.empty((3, *log_density.shape))
-    density = np.exp(log_density, out=terms[1])
-    density *= r
-    arcs = np.arctan(sinh) * weights if angles is None else angles
-    np.multiply(density, arcs * (h * sinh), out=terms[0])
-    density *= weights
-    np.multiply(density, -2 * slope, out=terms[2])
-    return np.asarray(np.add.reduce(terms, axis=-1))
-
-
-def _to_corners(h: Array, ends: Array, law: Spherical) -> Array:
-    """Return `_along` from each wall's foot to its corner, which is at ``v = ends``."""
-    nodes, weights = _composite(int(np.abs(ends).max()) + 1)
-    return _along(h, ends * nodes, ends * weights, None, law)
-
-
-def _from_infinity(h: Array, ends: Array, law: Spherical) -> Array:
-    """Return `_along` over each wall up to its corner, on panels between the law's knots."""
-    knots = law.take(0).knots()
-    assert knots is not None
-    knots = np.arccosh(np.maximum(knots / h, 1))
-    last, split = knots[..., -1:], np.abs(ends)
-    units = np.broadcast_to(np.arange(int(last.max()) + 1), (*h.shape[:-1], int(last.max()) + 1))
-    edges = np.sort(np.minimum(np.concatenate([units, knots, split], axis=-1), last))
-    widths = edges[..., 1:] - edges[..., :-1]
-    used, rule = widths.any(axis=(0, 1)), panel(_NODES)
-    widths = widths[..., used, None]
-    v = (edges[..., :-1][..., used, None] + widths * rule.nodes).reshape(*h.shape[:-1], -1)
-    weights, side = (widths * rule.weights).reshape(v.shape), np.sign(ends)
-    # The far side of the foot is whole, and the corner's side counts up to the corner.
-    angles = np.arctan(np.sinh(v)) + side * np.arctan(np.sinh(np.minimum(v, split)))
-    return _along(h, v, weights * (1 + side * (v < split)), angles * weights, law)
-
-
-def _integrals(h: Array, ends: Array, law: Spherical) -> Array:
-    """Integrate along the walls of every row, with rows of similar length together."""
-    rule = _to_corners if law.consistent else _from_infinity
-    h, ends, rows = h[:, :, None], ends[:, :, None], h.shape[1]
-    law = law.take(np.s_[:, None])  # (L, walls, rows)
-    size = _BLOCK // (_NODES * (4 if law.consistent else 16))
-    if rows <= size:
-        return rule(h, ends, law)
-    ranked, parts = np.argsort(np.abs(ends).max(axis=(0, 2))), []
-    for block in np.array_split(ranked, math.ceil(rows / size)):
-        block_law = law.take(np.s_[:, :, block]) if law.row_axes[2:] == (rows,) else law
-        parts.append(rule(h[:, block], ends[:, block], block_law))
-    return np.asarray(np.concatenate(parts, axis=-1)[..., np.argsort(ranked)])
-
-
-def _off_zero(limits: Array, law: Spherical) -> Array:
+def _off_zero(h: Array, law: Spherical) -> Array:
+    """Return the limits, with those that are all but 0 moved out to a positive one."""
+    distances = np.abs(h)
+    if distances.min() >= _NEAREST:
+        return h
     # Only a user's generator can be far narrower than the normal, and that has no shapes.
     scale = 1.0 if law.varies else min(law.typical_radius, 1.0)
-    return np.asarray(np.maximum(limits, _NEAREST * scale))
+    return np.where(distances < _NEAREST * scale, _NEAREST * scale, h)
 
 
-def half_plane(limits: Array, law: Spherical) -> Walls:
-    """Return K for one wall of a law in the plane that has knots."""
-    h = _off_zero(limits, law)
-    beyond, density, slope = _integrals(h, np.full(h.shape, np.inf), law)
-    return Walls(np.concatenate([-beyond, density], axis=1), -h * slope[:1])
+def _in_plane(h: Array, corr: Array, nearby: Spherical, order: int) -> _Table:
+    """Return the table for one or two walls, from the nearby laws' margins in the plane."""
+    if nearby.consistent:
+        return _wedge(h, corr[..., 0, 1], nearby, None, order)
+    closed_form_knots = nearby.take(0).knots()
+    if closed_form_knots is None:
+        return _on_numerical_knots(h, corr, nearby.each_row(), order)
+    return _on_knots(h, corr, nearby, closed_form_knots, order)
 
 
-def plane(limits: Array, rho: Array, law: Spherical) -> Walls:
-    """Return K for two walls of a law in the plane that is consistent or has knots."""
-    h = _off_zero(limits, law)
+def _on_knots(h: Array, corr: Array, law: Spherical, radii: Array, order: int) -> _Table:
+    """Return the table for the mass within the last of the `radii`, between which G is smooth."""
+    if len(h) == 2:
+        return _wedge(h, corr[..., 0, 1], law, radii, order)
+    # A single wall is an edge whose corner is at infinity.
+    integrals = whole_edge(h, np.full(h.shape, np.inf), law, radii, order)  # (order + 1, L, 1, R)
+    integrals[0] *= -np.sign(h)
+    by_law = integrals[:2, :, 0].swapaxes(0, 1)
+    return _Table(by_law, integrals[2, :1] if order == 2 else None)
+
+
+def _on_numerical_knots(h: Array, corr: Array, laws: list[Spherical], order: int) -> _Table:
+    """Return the table for laws that are taken one at a time, all on the first one's knots.
+
+    A heavy tail is cut off where the walls seem to meet at the centre. Of the mass beyond, the
+    orthant has the share that it would have with limits of 0: ``1/4 + asin(rho) / (2 pi)`` for two
+    walls. Without this term, the bracket would count all of that mass or none.
+    """
+    modal_radius = math.exp(log_radii(laws[0]).mode)
+    cut = _DISTANT_VIEW * np.maximum(np.abs(h).max(axis=0), modal_radius)
+    radii = np.minimum(knots(laws[0]), cut[:, None])  # (R, knots)
+    centred_share = 0.5
+    if len(h) == 2:
+        centred_share = 0.25 + np.arcsin(np.clip(corr[..., 0, 1], -1, 1)) / (2 * math.pi)
+    missed_share = np.where((h > 0).all(axis=0), centred_share - 1, centred_share)
+
+    tables = [_on_knots(h, corr, law, radii, order) for law in laws]
+    by_law = np.concatenate([table.by_law for table in tables])
+    by_law[:, 0] += [missed_share * law.radial_sf(radii[:, -1]) for law in laws]
+    return _Table(by_law, tables[0].hessian)
+
+
+def _wedge(h: Array, rho: Array, law: Spherical, radii: Array | None, order: int) -> _Table:
+    """Return the table for two walls. A scale mixture needs no knots, and has None as `radii`."""
     variance = np.maximum((1 - rho) * (1 + rho), LEAST_VARIANCE)
-    root = np.sqrt(variance)
-    # Each wall ends at the corner, this far along it from its foot.
-    along = (h[::-1] - rho * h) / root
-    ratios, square = along / h, h[:1] ** 2 + along[:1] ** 2
-    beyond, density, slope = _integrals(h, np.arcsinh(ratios), law)
-    outside = law.radial_sf(np.sqrt(square)) / (2 * math.pi)
-    corner = np.exp(law.take(slice(1)).slopes(square)[0][0]) / root
-    bends = h * slope[0]
-    if law.consistent:
-        # The far side of each foot is half of the margin's whole wall.
-        excess, margin, bend = _one_wall(h[None], law.marginal(1).take(np.s_[:, None]))
-        beyond += outside[:, None] * np.arctan(ratios) - 0.5 * excess
-        density += 0.5 * margin
-        bends -= 0.5 * bend[0]
-    first, hessian = np.empty((len(beyond), 4, h.shape[1])), np.empty((9, h.shape[1]))
-    first[:, 0], first[:, 1:3], first[:, 3] = -beyond[:, 0] - beyond[:, 1], density, outside / root
-    hessian[0:5:4] = -bends - rho * corner
-    hessian[1:4:2] = corner
-    hessian[6:8] = hessian[2:6:3] = along[::-1] * (-corner / root)
-    hessian[8] = (rho * first[0, 3] + corner * along[0] * along[1]) / variance
-    return Walls(first, hessian.reshape(3, 3, -1))
+    sd = np.sqrt(variance)
+    c = (h[::-1] - rho * h) / sd  # (2, R)
+    q = h[:1] ** 2 + c[:1] ** 2  # (1, R)
+    tangents = c / np.abs(h)
+    # The mass outside the corner's radius, for each unit of angle: (L, R).
+    outside = law.radial_sf(np.sqrt(q)) / (2 * math.pi)
+    if radii is None:
+        edges = _edges_of_mixture(h, tangents, outside, law, order)
+    else:
+        edges = whole_edge(h, np.arcsinh(tangents), law, radii, order)
+
+    signed_shadows = edges[0] * np.sign(h)  # (L, 2, R)
+    by_law = np.empty((len(outside), 4 if order else 1, h.shape[1]))
+    by_law[:, 0] = -signed_shadows[:, 0] - signed_shadows[:, 1]
+    if order == 0:
+        return _Table(by_law, None)
+    by_law[:, 1:3] = edges[1]
+    by_law[:, 3] = outside / sd
+    if order == 1:
+        return _Table(by_law, None)
+
+    f = np.exp(law.take(slice(1)).slopes(q)[0][0]) / sd
+    in_limits = edges[2, 0] - rho * f
+    hessian = np.empty((3, 3, h.shape[1]))
+    hessian[0, 0] = in_limits[0]
+    hessian[1, 1] = in_limits[1]
+    hessian[0, 1] = hessian[1, 0] = f
+    hessian[2, :2] = hessian[:2, 2] = c[::-1] * (-f / sd)
+    hessian[2, 2] = (rho * by_law[0, 3] + f * c[0] * c[1]) / variance
+    return _Table(by_law, hessian)
+
+
+def _edges_of_mixture(
+    h: Array, tangents: Array, outside: Array, law: Spherical, order: int
+) -> Array:
+    """Return the integrals over whole edges, with quadrature from each foot to the corner alone.
+
+    The rest of an edge is half of the wall's line, and so has half of what the margin on the line
+    gives for that wall. And `foot_to_corner` leaves out the sector of the shadow that is outside
+    the corner's radius, whose angle has the tangent ``c / |h|``.
+    """
+    edges = foot_to_corner(h, np.arcsinh(tangents), law, order)
+    margin = law.marginal(1).take(np.s_[:, None])  # its shapes get an axis for the walls
+    of_line = _line_terms(h[None], -1.0, margin, order)
+    edges[0] += outside[:, None] * np.arctan(tangents) + 0.5 * of_line[0]
+    for derivative in range(1, order + 1):
+        edges[derivative] += 0.5 * of_line[derivative]
+    return edges

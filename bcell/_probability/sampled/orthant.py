@@ -20,7 +20,7 @@ import numpy as np
 from scipy import linalg
 
 from bcell._probability.integral import Integral
-from bcell._probability.law_derivatives import NearbyLaws, from_variants
+from bcell._probability.law_derivatives import from_variants, to_variants
 from bcell._probability.sampled.genz import (
     SCRAMBLINGS,
     Estimate,
@@ -63,10 +63,10 @@ class _Sizes(NamedTuple):
 def sampled_orthant(
     limits: Array,
     corr: Array,
-    nearby: NearbyLaws,
+    law: Spherical,
     order: int,
     effort: int,
-    priority: Array | None = None,
+    priority: Sequence[float] | None = None,
 ) -> Integral:
     """Return K for a single row of finite `limits`, (1, m), with the correlations (m, m).
 
@@ -79,23 +79,24 @@ def sampled_orthant(
     ranked = np.argsort(limits[0] if priority is None else priority, kind="stable")
     h = limits[0, ranked]
     cholesky = np.linalg.cholesky(corr[np.ix_(ranked, ranked)])
-    law = nearby.laws[0]
-    estimates = _estimates(h, cholesky, nearby.laws, _Sizes.at(effort), with_slopes=order > 0)
+    nearby, differences = law.nearby(order)
+    laws = nearby.each_row()
+    estimates = _estimates(h, cholesky, laws, _Sizes.at(effort), with_slopes=order > 0)
     values = np.mean([estimate.values for estimate in estimates], axis=1)[:, None]  # (laws, 1)
 
-    gradients = None
+    table = to_variants(differences, values)
     if order >= 1:
-        by_law = [_gradient(estimate.slopes, cholesky, ranked) for estimate in estimates]
-        gradients = nearby.variants(np.array(by_law)[:, None])
+        gradients = [_gradient(estimate.slopes, cholesky, ranked) for estimate in estimates]
+        table = np.hstack([table, to_variants(differences, np.array(gradients))])
     hessian = None
     if order == 2:
         hessian_effort = min(effort, _MOST_HESSIAN_EFFORT)
-        hessian = sampled_hessian(limits, corr, law, hessian_effort, values[0, 0])
+        hessian = sampled_hessian(limits, corr, laws[0], hessian_effort, values[0, 0]).T
 
     spread = float(estimates[0].values.std(ddof=1))
     sampling_error = _STANDARD_ERRORS * spread / math.sqrt(SCRAMBLINGS)
-    error = _shortening_error(h, cholesky, law, effort) + sampling_error
-    return from_variants(nearby.variants(values), gradients, hessian, error)
+    error = _shortening_error(h, cholesky, laws[0], effort) + sampling_error
+    return from_variants(table[:, :, None], hessian, error)
 
 
 def _estimates(

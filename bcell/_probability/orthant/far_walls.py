@@ -1,0 +1,65 @@
+"""Walls that are too far from the centre to matter to ``K = P(Z < h)``.
+
+A far wall with a positive limit cuts off nothing, and one with a negative limit leaves nothing.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bcell._typing import Array
+from bcell.families._spherical import Spherical, log_sphere
+
+#: A wall that cuts off less is left out: K, near 1, could not hold the difference.
+_NEGLIGIBLE = 1e-17
+#: Larger finite limits are taken as this, so that their squares can still be divided by a small
+#: variance. Beyond it lies less than 1e-14 of a tail of index 0.1.
+FARTHEST = 1e140
+#: No nearer wall is negligible for the normal law, so none is looked for in a scale mixture.
+_NEAR = 8.0
+#: Up to this distance a wall needs few nodes. For one row of one or two walls, integrating then
+#: costs less than asking whether it is needed.
+_CHEAP = 1e3
+
+
+def are_all_near(limits: Array, law: Spherical) -> bool:
+    """Tell, at next to no cost, whether the search for far walls can be skipped."""
+    if not law.consistent:
+        return False
+    farthest = abs(limits.item()) if limits.size == 1 else np.abs(limits).max()
+    return bool(farthest <= (_CHEAP if limits.size <= 2 else _NEAR))
+
+
+def cuts_off_mass(limits: Array, law: Spherical) -> Array:
+    """Tell which walls matter, for `limits` of shape (R, m)."""
+    distances = np.clip(limits, 1 / FARTHEST, FARTHEST)
+    if law.consistent:
+        negligible = _has_negligible_tail(distances, law.marginal(1))
+    else:
+        # The radius's tail bounds that of a coordinate, which would need the margin's tables.
+        negligible = law.radial_sf(distances) < _NEGLIGIBLE
+    return np.asarray(~negligible & (limits != np.inf))
+
+
+def _has_negligible_tail(distances: Array, line: Spherical) -> Array:
+    """Judge ``P(|Z| > r)`` for a law on the line by Mills' ratio, which costs less than its CDF.
+
+    With the density G(u) at ``u = r**2``, ``log |Z|`` has the density ``2 r G(u)``. Its log falls
+    at the rate ``-(1 + 2 u G'(u) / G(u))``, and the tail is about the density over that rate.
+    """
+    u = distances * distances
+    with np.errstate(over="ignore"):
+        log_density, log_slope, _ = line.slopes(u)
+        density = np.exp(log_density + 0.5 * np.log(u) + log_sphere(1))
+        rate = -1 - 2 * u * log_slope
+        return np.asarray(density < _NEGLIGIBLE * rate)
+
+
+def leaves_mass(limits: Array, law: Spherical) -> Array:
+    """Tell which rows of `limits` have no wall that leaves a negligible mass: (R,)."""
+    lowest = limits.min(axis=1)
+    nonempty = np.ones(len(limits), dtype=bool)
+    rows = np.flatnonzero(lowest < 0)
+    if len(rows):
+        nonempty[rows] = ~(law.take(rows).radial_sf(-lowest[rows]) < _NEGLIGIBLE)
+    return nonempty
