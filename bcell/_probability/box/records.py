@@ -37,6 +37,10 @@ class Box(NamedTuple):
         p, m = self.corr.shape[1], self.lower.shape[1]
         return int(p + m + p * (p - 1) // 2 + 1 + len(self.law.working))
 
+    def shifted(self, amount: Array) -> Box:
+        """Return the box with `amount` added to the generator's argument in each row."""
+        return self._replace(held=self.held + amount)
+
     def seeing(self, k: int, x: Array) -> Box:
         """Return a box without seen coordinates, with its k-th seen at `x`."""
         rest = np.delete(np.arange(self.lower.shape[1]), k)
