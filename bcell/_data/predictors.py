@@ -25,19 +25,21 @@ class Predictor(NamedTuple):
 
 
 class Random(NamedTuple):
-    """One ``re`` term in one formula."""
+    """One ``re`` term in one formula. Stored fits hold the fields in this order."""
 
     predictor: str
-    entry: int  #: its position in the predictor's tuple
-    term: str
+    entry: int  #: the member of the predictor whose formula has it
+    term: str  #: as it is written, such as "re(site)"
 
 
 PREDICTORS = {
-    "scale": Predictor("dispersion", "exog_dispersion", True, "dispersion"),
-    "lmbda": Predictor("lmbda", "exog_lmbda", True, "lambda"),
-    "shape": Predictor("shape", "exog_shape", False, "shape"),
-    "correlation": Predictor("correlation", "exog_correlation", False, "correlation", by_pair=True),
-    "zero": Predictor("zeros", "exog_zeros", True, "zero model"),
+    "scale": Predictor("dispersion", "exog_dispersion", by_response=True, noun="dispersion"),
+    "lmbda": Predictor("lmbda", "exog_lmbda", by_response=True, noun="lambda"),
+    "shape": Predictor("shape", "exog_shape", by_response=False, noun="shape"),
+    "correlation": Predictor(
+        "correlation", "exog_correlation", by_response=False, noun="correlation", by_pair=True
+    ),
+    "zero": Predictor("zeros", "exog_zeros", by_response=True, noun="zero model"),
 }
 #: The key of the one design whose columns are the level codes of the ``re`` terms.
 LEVELS = "levels"
@@ -56,7 +58,10 @@ _PARAMETER_WORDS = frozenset(
 
 def names_parameter(key: object) -> bool:
     """Tell whether a key names a parameter other than mu, as "scale" and "lambda[lead]" do."""
-    return isinstance(key, str) and re.split(r"[\[.:]", key.strip().lower())[0] in _PARAMETER_WORDS
+    if not isinstance(key, str):
+        return False
+    first_word = re.split(r"[\[.:]", key.strip().lower())[0]
+    return first_word in _PARAMETER_WORDS
 
 
 def mu_alone(mu: tuple[T, ...]) -> ByPredictor[T]:
@@ -73,6 +78,8 @@ def of_response(k: int, designs: ByPredictor[T]) -> ByPredictor[T]:
     for name, members in designs.positions.items():
         if name in PREDICTORS and PREDICTORS[name].by_pair:
             positions[name] = [None]
+        elif len(members) == 1:
+            positions[name] = [members[0]]
         else:
-            positions[name] = [members[k if len(members) > 1 else 0]]
+            positions[name] = [members[k]]
     return designs.reassigned(positions)

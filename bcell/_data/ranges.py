@@ -1,4 +1,7 @@
-"""The values of its covariates at which a curve rests on data, and the rows that lie elsewhere."""
+"""The values of its covariates at which a curve rests on data, and the rows that lie elsewhere.
+
+A curve is a smooth of one or two covariates, or a variable that an unpenalised basis expands.
+"""
 
 from collections.abc import Hashable, Iterable, Mapping
 from typing import NamedTuple
@@ -8,6 +11,10 @@ import numpy as np
 from bcell._typing import Array
 
 Interval = tuple[float, float]
+#: An interval for each covariate.
+Box = tuple[Interval, ...]
+#: The name of a categorical factor, and the code of one of its levels.
+Level = tuple[str, int]
 UNLIMITED = (-np.inf, np.inf)
 #: A factor with more levels is more likely a covariate or a site than a set of curves.
 MOST_LEVELS = 30
@@ -24,11 +31,11 @@ class FittedRange(NamedTuple):
     covariates : tuple
         One for a curve and two for a surface. They are the names of a smooth's factors, or the
         label of the variable that an unpenalised basis expands.
-    by : (str, int) or None
-        The factor and the code of the level whose curve it is.
-    limits : tuple of Interval
+    by : Level or None
+        The level whose curve it is.
+    limits : Box
         The lowest and the highest value of each covariate.
-    holes : tuple of tuple of Interval
+    holes : tuple of Box
         Open boxes within the limits, where the table has cases but none informs the parameter.
     cycle : Interval or None
         The period that the covariate of a cyclic curve is brought into, before it is compared.
@@ -37,14 +44,14 @@ class FittedRange(NamedTuple):
     predictor: str
     responses: tuple[int, ...]
     covariates: tuple[Hashable, ...]
-    by: tuple[str, int] | None
-    limits: tuple[Interval, ...]
-    holes: tuple[tuple[Interval, ...], ...] = ()
+    by: Level | None
+    limits: Box
+    holes: tuple[Box, ...] = ()
     cycle: Interval | None = None
 
     @property
     def entry(self) -> int:
-        """The position of its design in the predictor's tuple."""
+        """The member of the predictor whose design has this curve."""
         return self.responses[0] if len(self.responses) == 1 else 0
 
     @property
@@ -63,7 +70,7 @@ class FittedRange(NamedTuple):
         return points, columns[codes_key(factor)] == code
 
     def beyond(self, points: Array) -> Array:
-        """Tell which values of (n, covariates) points lie beyond the limits."""
+        """Tell for each covariate of (n, covariates) points whether it lies beyond its limits."""
         low, high = np.transpose(self.limits)
         return np.asarray((points < low) | (points > high))
 
@@ -71,11 +78,11 @@ class FittedRange(NamedTuple):
         """Tell which of (n, covariates) points lie in a hole."""
         if self.cycle is not None:
             points = wrapped(points, self.cycle)
-        found = np.zeros(len(points), dtype=bool)
+        inside = np.zeros(len(points), dtype=bool)
         for box in self.holes:
             low, high = np.transpose(box)
-            found |= ((points > low) & (points < high)).all(axis=1)
-        return found
+            inside |= ((points > low) & (points < high)).all(axis=1)
+        return inside
 
     def excludes(self, points: Array) -> Array:
         """Tell at which of (n, covariates) points no data supports the curve."""
@@ -90,6 +97,7 @@ class Extrapolation(NamedTuple):
     points: Array  #: the covariates of all rows, (n, covariates)
 
     def take(self, positions: Array | slice) -> "Extrapolation":
+        """Return the record for some of the rows."""
         return Extrapolation(self.fitted, self.rows[positions], self.points[positions])
 
 
@@ -108,12 +116,12 @@ def extrapolations(
     ranges: Iterable[FittedRange], columns: Mapping[Hashable, Array]
 ) -> list[Extrapolation]:
     """Compare rows with each range whose `FittedRange.columns` they have. NaN is never outside."""
-    found = []
+    exceeded = []
     for fitted in ranges:
         if not all(key in columns for key in fitted.columns):
             continue
         points, applies = fitted.locate(columns)
         outside = applies & fitted.excludes(points)
         if outside.any():
-            found.append(Extrapolation(fitted, outside, points))
-    return found
+            exceeded.append(Extrapolation(fitted, outside, points))
+    return exceeded

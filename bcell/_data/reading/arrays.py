@@ -29,7 +29,7 @@ from bcell._data.reading.keywords import Requested, requested
 from bcell._data.responses import Responses
 from bcell._data.sample import Covariates, Sample
 from bcell._data.schema import Schema
-from bcell._formula.designs import intercept_design, table_design
+from bcell._formula.designs import table_design
 from bcell._tables.columns import refuse_expressions
 from bcell._tables.numeric import Table, as_table, common_rows, unique_names
 from bcell._tables.values import (
@@ -236,5 +236,5 @@ def _designs_of_mu(tables: ByPredictor[Table], n: int) -> ByPredictor[Covariates
         check_finite(table)
         covariates[position] = Covariates(table_design(table), table.values)
     if None in tables.positions["mu"]:
-        covariates[None] = Covariates(intercept_design(), np.ones((n, 1)))
+        covariates[None] = Covariates.intercept(n)
     return ByPredictor.from_keys(tables.positions, covariates)
