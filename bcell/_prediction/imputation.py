@@ -61,7 +61,7 @@ def _drawn_estimate(estimate: Estimate, query: Query, rng: np.random.Generator) 
     The steps in the shapes and in the correlations are shortened where they would go too far.
     """
     layout = estimate.layout
-    noise = rng.standard_normal(estimate.root.shape[1])
+    noise = rng.standard_normal(estimate.root.shape[1:])
     step = estimate.root @ noise
     if "shape" in layout.varying:
         _shorten_step_in_shapes(step, estimate, query)

@@ -24,6 +24,7 @@ from functools import partial
 from typing import TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bcell._distributions.batch import Batch
 from bcell._distributions.rowwise import shared_work
@@ -193,13 +194,13 @@ class RowParameters:
         return results
 
     def map_where(
-        self, usable: Array, function: Callable[..., Array], defaults: Array, *data: Array
+        self, usable: ArrayLike, function: Callable[..., Array], defaults: Array, *data: Array
     ) -> Array:
         """Return `map` in the rows of the mask `usable`. The rest keep their `defaults`.
 
         The results are written into `defaults`.
         """
-        rows = slice(None) if usable.all() else np.flatnonzero(usable)
+        rows = slice(None) if np.all(usable) else np.flatnonzero(usable)
         usable_data = [array[rows] for array in data]
         defaults[rows] = self.take(rows).map(function, defaults.shape[1:], *usable_data)
         return defaults

@@ -73,6 +73,7 @@ def nearby_log_quantiles(
     arguments = _arguments(laws, signs)
 
     def extrapolated(other: RowParameters) -> Array:
+        """Move z along its slopes, and take it to log y with the other laws' parameters."""
         if not _has_same_arguments(laws, other):
             return solved(other)
         change = _arguments(other, signs) - arguments  # (n, arguments)

@@ -55,6 +55,7 @@ class RowLawsWithZeros(RowLaws):
         return replace(super().take(rows), zero=self.zero[rows])
 
     def log_tails(self, y: Array, responses: Sequence[int] | None = None) -> tuple[Array, Array]:
+        """Return the logs of pi + (1 - pi) F(y) and of (1 - pi) (1 - F(y)), both (n, responses)."""
         responses = self._or_all(responses)
         of_positive = self.positive.log_tails(y, responses)
         return zeros.with_zeros(of_positive, y[:, responses], self.zero[:, responses])
@@ -64,6 +65,7 @@ class RowLawsWithZeros(RowLaws):
         return self._allow_for_zeros(self.positive.log_quantiles(q, responses), q, responses)
 
     def log_quantiles_at_odds(self, k: int, odds: Array) -> Array:
+        """Return response k's log quantiles at (n, m) log odds. They are -inf up to pi."""
         among_positive = zeros.positive_odds(odds, self.zero[:, k, None])
         return self.positive.log_quantiles_at_odds(k, among_positive)
 
@@ -87,6 +89,8 @@ class RowLawsWithZeros(RowLaws):
         return nearby
 
     def probability(self, lower: Array, upper: Array) -> Array:
+        """Return P(lower < Y <= upper), (n,), summed over the sets of responses that are 0."""
+
         def of_positive(rows: Array, lower: Array, upper: Array) -> Array:
             return self.positive.take(rows).probability(lower, upper)
 

@@ -57,7 +57,7 @@ def read_request(
     quantity = kind.of(problem.layout, query, option)
 
     warn_of_extrapolation(query.schema, query.rows, quantity.needs(query))
-    # Nobody expects a parameter to be conditional on a response.
+    # The warning recommends `given`, which no parameter takes.
     if not isinstance(quantity, Parameter):
         warn_of_unused_responses(query.schema, exog, given_in_exog(query, given))
     return quantity, query

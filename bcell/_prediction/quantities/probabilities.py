@@ -53,6 +53,7 @@ class MarginalProbability(Probability):
     positive_predictors = POSITIVE_PART
 
     def linked(self, law: PredictiveLaw, query: Query, /) -> Array:
+        """Return the log of (F(upper) - F(lower)) / (F(lower) + 1 - F(upper)), for each cdf F."""
         assert query.thresholds is not None
         cdf_lower, sf_lower = _tails(law, query.thresholds.lower)
         cdf_upper, sf_upper = _tails(law, query.thresholds.upper)
@@ -72,6 +73,7 @@ class JointProbability(Probability):
         return cls(Columns([PROBABILITY]), [cls.link])
 
     def linked(self, law: PredictiveLaw, query: Query, /) -> Array:
+        """Return log(P / (1 - P)) for the box's probability P; NaN if a threshold is NaN."""
         assert query.thresholds is not None
         lower, upper = query.thresholds
         has_nan = (np.isnan(lower) | np.isnan(upper)).any(axis=1)

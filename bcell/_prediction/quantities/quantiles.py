@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -39,7 +39,7 @@ class Quantile(Quantity):
 
     q: Array  #: (levels,)
 
-    option = "q"
+    option: ClassVar[str | None] = "q"
     takes_given = True
     in_units_of_response = True
 

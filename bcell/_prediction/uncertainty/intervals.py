@@ -146,6 +146,7 @@ def _with_zero_adjusted_intervals(fit: Fit, quantity: Quantity, query: Query) ->
     zero_odds_errors = _errors_of_zero_odds(estimate, query)[usable]
 
     def linked_limit(sign: int, critical: float) -> Array:
+        """Return the lower limit for the sign -1, and the upper one for 1, in the usable rows."""
         usable_query = query.take(usable)
         laws = usable_query.laws(estimate)
         assert isinstance(laws, RowLawsWithZeros)
