@@ -35,7 +35,7 @@ from bcell._distributions.batch import Batch
 from bcell._distributions.quantiles import quantiles
 from bcell._distributions.rowwise import margins
 from bcell._distributions.rowwise.parameters import RowParameters
-from bcell._probability.orthant.by_row import by_shapes
+from bcell._probability.orthant.dispatch import orthant_probability
 from bcell._typing import Array
 from bcell.transform import from_log, to_log
 
@@ -151,8 +151,7 @@ def _slopes(laws: RowParameters, t: Array) -> Array:
     spherical = laws.spherical
 
     def log_orthant_gradient(limits: Array) -> Array:
-        table = by_shapes(limits, corr, spherical, 1)[0]
-        return np.asarray(table[:, 1:] / table[:, :1])  # (n, arguments)
+        return orthant_probability(limits, corr, spherical, 1).log().gradient  # (n, arguments)
 
     at_h = log_orthant_gradient(h)
     slopes = np.empty((*t.shape, at_h.shape[1]))

@@ -163,8 +163,8 @@ class Differences:
         if k in self._slopes_in_centre:
             return self._slopes_in_centre[k]
         if self._estimate.on_ridge[k] and not self._estimate.in_corner[k]:
-            # The centre stays on the wall there, so it moves only as lambda moves it. (In a corner
-            # it is the scale that is infinite, and the centre is free.)
+            # The centre stays on the wall there, so it moves only as lambda moves it. That does not
+            # hold in a corner, where several responses near their walls with singular correlations.
             slope = np.zeros(self._values.shape)
         else:
             slope = _central(self._along(k, centre=1), self._step_in_centre(k))

@@ -29,8 +29,7 @@ from bcell._likelihood.terms.incomplete import IncompleteTerm, by_count
 from bcell._likelihood.terms.normalizer import truncation
 from bcell._prediction.quantities.differences import Gradient
 from bcell._prediction.query import Query
-from bcell._probability.orthant.dispatch import is_exact
-from bcell._probability.orthant.log_mass import Rule
+from bcell._probability.orthant.dispatch import OrthantRule, is_exact
 from bcell._typing import Array
 from bcell._util.progress import each
 
@@ -93,7 +92,7 @@ def _of_log_probability(
         box = IncompleteTerm(layout, lower[:, rows], upper[:, rows])
         _add_term(gradient, rows, parameters, box(None, parameters, 1))
         if layout.with_walls.size:
-            minus_log_k = truncation(layout, None, parameters, 1, Rule("auto"))
+            minus_log_k = truncation(layout, None, parameters, 1, OrthantRule("auto"))
             _add_term(gradient, rows, parameters, minus_log_k)
 
     each(add_block, by_count(layout, lower, upper), "standard errors")
