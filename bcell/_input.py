@@ -35,7 +35,8 @@ def sample_from_arrays(endog: Any, exog: Any = None, **arguments: Any) -> Sample
     """Read and check the data of a fit. The arguments are those of `read_arrays`."""
     given = read_arrays(endog, exog, **arguments)
     for k in range(given.endog.width):
-        warn_of_total(given.endog.values[:, k], given.endog.title(k), given.index, given.kept)
+        column = given.endog.values[:, k]
+        warn_of_total(column, given.endog.title(k), given.row_index, given.kept)
     sample, reported = sample_of_arrays(given)
     # If rows were dropped, this frees the copies of the whole tables before the checks need memory.
     del given

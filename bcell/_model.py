@@ -24,9 +24,8 @@ from bcell._input import checked_problem, sample_from_arrays, sample_from_formul
 from bcell._model_parts import parameters
 from bcell._model_parts.arguments import DATA_KEYWORDS, MODEL_KEYWORDS, caller_namespace
 from bcell._model_parts.base import ProblemModel
-from bcell._model_parts.base import problem_of as problem_of  # TEMPORARY
 from bcell._model_parts.fit_request import checked_request, fit_as_requested, print_ending
-from bcell._prediction.quantities import predict
+from bcell._prediction.answers.predict import predict
 from bcell._report import notes
 from bcell._results import BoxCoxEllipticalResults, Table
 from bcell._typing import Array

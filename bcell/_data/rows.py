@@ -7,7 +7,6 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from bcell._data.offsets import offset_matrix as offset_matrix  # TEMPORARY
 from bcell._data.ranges import Extrapolation
 from bcell._typing import Array
 from bcell._util.by_predictor import ByPredictor

@@ -181,13 +181,6 @@ class Schema:
             narrowed=None,
         )
 
-    def new_rows(self, *args: Any, **kwargs: Any) -> Any:  # TEMPORARY
-        module = __import__("bcell._data.new_cases.covariates", fromlist=["_"])
-        return module.read_new_rows(self, *args, **kwargs)
-
-    def new_endog(self, *args: Any) -> Any:  # TEMPORARY
-        return __import__("bcell._input", fromlist=["_"]).new_responses(self, *args)
-
     def to_state(self, live: bool = False) -> dict[str, Any]:
         """Return the schema as JSON values, which every later release can read.
 

@@ -30,6 +30,7 @@ def check_problem(problem: Problem) -> None:
 
 
 def _refuse_covariates_of_fixed_parameters(layout: Layout) -> None:
+    """Refuse covariates of a shape or a correlation that is not estimated."""
     if "shape" in layout.varying and not layout.shapes:
         raise ValueError(
             f"The shape has covariates, but {layout.family!r} has no shape to estimate. Leave them "

@@ -28,7 +28,7 @@ from bcell._likelihood.assembly import Likelihood
 from bcell._likelihood.cases.cases import Cases
 from bcell._likelihood.objective import Objective
 from bcell._likelihood.parameters.layout import SHARED, Effect, Layout
-from bcell._probability.orthant.log_mass import Rule
+from bcell._probability.orthant.dispatch import OrthantRule
 from bcell._typing import Array
 from bcell.families.base import Family
 
@@ -273,7 +273,7 @@ class Problem:
             self.layout,
             self._penalties(),
         )
-        return Objective(Likelihood(self.layout, cases, Rule(self.normalizer)))
+        return Objective(Likelihood(self.layout, cases, OrthantRule(self.normalizer)))
 
     def log_jacobians(self) -> Array:
         """Return what turns each row's log density of log y into that of y, (n,).

@@ -58,7 +58,8 @@ def model_from_problem(
     As in unpickling, no constructor runs. `attributes` are any that a subclass had added.
     """
     model: Model = cls.__new__(cls)
-    vars(model).update(attributes or {})
+    if attributes:
+        model.__dict__.update(attributes)
     model._set_problem(problem)
     return model
 

@@ -144,7 +144,10 @@ def fit_as_requested(
     if is_watched and not np.array_equal(path[-1:], [estimate.params]):
         record(estimate.params)
 
-    n_groups, n_strata = (None, 1) if sandwich is None else sandwich.counts
+    n_groups = None
+    n_strata = 1
+    if sandwich is not None:
+        n_groups, n_strata = sandwich.counts
     settings = Settings(
         nobs=problem.nobs,
         weighted=problem.sample.weights is not None,
@@ -156,7 +159,9 @@ def fit_as_requested(
         cautions=cautions,
         strata=n_strata,
     )
-    return Fit(problem, estimate, outcome, settings, sandwich=sandwich if n_groups else None), path
+    # A fit keeps its sandwich only for the clusters or sampling units in it.
+    kept_sandwich = sandwich if n_groups else None
+    return Fit(problem, estimate, outcome, settings, sandwich=kept_sandwich), path
 
 
 def print_ending(fit: Fit) -> None:

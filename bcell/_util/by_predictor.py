@@ -66,7 +66,7 @@ class ByPredictor(Mapping[str, tuple[T | None, ...]]):
     def unshared(entries: Mapping[str, Sequence[U | None]]) -> ByPredictor[U]:
         """Return the record in which each member has the given item to itself."""
         keys = {}
-        items = {}
+        items: dict[Hashable, U | None] = {}
         for predictor, members in entries.items():
             keys[predictor] = [(predictor, member) for member in range(len(members))]
             items.update(zip(keys[predictor], members, strict=True))

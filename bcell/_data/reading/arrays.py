@@ -64,7 +64,7 @@ class GivenArrays(NamedTuple):
     limit_arguments: dict[LimitKey, Any]
     limits: Limits
     limits_beside_blanks: dict[LimitKey, Array]
-    index: pd.Index | None  #: that the tables share; None if none is a pandas object
+    row_index: pd.Index | None  #: the tables' index; None if none is a pandas object
     kept: Array | None  #: the positions of the rows to fit; None for all
     dropped: Dropped
 
@@ -131,7 +131,7 @@ def read_arrays(
         limit_arguments=censoring,
         limits=limits,
         limits_beside_blanks=beside_blanks,
-        index=index,
+        row_index=index,
         kept=kept,
         dropped=dropped,
     )
@@ -140,7 +140,7 @@ def read_arrays(
 def sample_of_arrays(given: GivenArrays) -> tuple[Sample, Reported]:
     """Return the sample of the rows to fit, and their responses as the user reported them."""
     kept = given.kept
-    index = given.index
+    index = given.row_index
     if index is not None and kept is not None:
         index = index[kept]
     # Without pandas, messages count rows in the caller's table.
@@ -177,7 +177,7 @@ def sample_of_arrays(given: GivenArrays) -> tuple[Sample, Reported]:
         kept=kept,
         n_given=len(given.endog),
         frame=None,
-        given_index=given.index,
+        given_index=given.row_index,
     )
     return sample, reported
 

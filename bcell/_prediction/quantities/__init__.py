@@ -13,9 +13,3 @@
 To add a quantity, subclass `Quantity` with its `linked` value, and enter it in `lookup.py`. It then
 has standard errors, intervals and bootstrap intervals.
 """
-
-from importlib import import_module  # TEMPORARY
-
-
-def predict(*arguments):  # type: ignore[no-untyped-def]  # TEMPORARY
-    return import_module("bcell._prediction.answers.predict").predict(*arguments)
