@@ -236,7 +236,7 @@ class BoxCoxEllipticalDistribution(Frozen):
         """
         levels = checked_trim(trim)
         means, reasons = trimmed_means(self, dict.fromkeys(range(self.dim), levels))
-        warn_no_mean(reasons, 2, levels)
+        warn_no_mean(reasons, levels)
         return self._shaped(means)
 
     def moment(self, h: ArrayLike) -> float:

@@ -144,7 +144,7 @@ class ZeroAdjustedDistribution:
         low, high, share = zeros.positive_trim(levels, self._odds)
         trims = {k: (low[k], high[k]) for k in np.flatnonzero(share).tolist()}
         means, reasons = trimmed_means(self.positive, trims)
-        warn_no_mean(reasons, 2, levels)
+        warn_no_mean(reasons, levels)
         return self._shaped(share * means)
 
     def moment(self, h: ArrayLike) -> float:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -14,6 +13,7 @@ from bcell._distributions.batch import Batch
 from bcell._distributions.moments.existence import obstacle
 from bcell._distributions.quantiles import quantile
 from bcell._typing import Array
+from bcell._util.messages import warn
 from bcell._util.quadrature import outwards
 from bcell.transform import as_floats
 
@@ -74,7 +74,7 @@ def trim_advice(trim: Trim, lower_tail: bool, upper_tail: bool) -> str:
     )
 
 
-def warn_no_mean(reasons: dict[str, str], stacklevel: int, trim: Trim) -> None:
+def warn_no_mean(reasons: dict[str, str], trim: Trim) -> None:
     """Explain, in one warning, the infinite means of the responses with these names.
 
     `trim` holds the levels that the user asked for.
@@ -85,11 +85,10 @@ def warn_no_mean(reasons: dict[str, str], stacklevel: int, trim: Trim) -> None:
     if trim != WHOLE:
         part = f" above its quantile at {trim[0]}"
     causes = [f"The mean of {name}{part} is infinite: {why}." for name, why in reasons.items()]
-    warnings.warn(
+    warn(
         f"{' '.join(causes)} Medians, centiles and probabilities are not affected. "
         f"{trim_advice(trim, lower_tail=False, upper_tail=True)}",
         RuntimeWarning,
-        stacklevel=stacklevel + 1,
     )
 
 

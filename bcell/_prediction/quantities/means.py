@@ -54,7 +54,7 @@ class Mean(Quantity):
             unexplained = [k for k in reasons if k not in explained]
             explained.update(unexplained)
             labels = self.columns.labels
-            warn_no_mean({show(labels[k]): reasons[k] for k in unexplained}, 5, self.trim)
+            warn_no_mean({show(labels[k]): reasons[k] for k in unexplained}, self.trim)
             yield linked
 
     def _log_means(self, law: RowLaws) -> tuple[Array, dict[int, str]]:
