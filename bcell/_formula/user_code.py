@@ -23,7 +23,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bcell._formula.columns.kinds import conform, take_rows
-from bcell._formula.program import Program, arguments, checksum, names_in
+from bcell._formula.evaluation.expressions import Program, arguments, checksum, names_in
 from bcell._formula.transforms.stateful import CUSTOM
 from bcell._tables.json_values import encode, untyped
 from bcell._typing import Array

@@ -24,10 +24,10 @@ from bcell._data.responses import Responses
 from bcell._data.sample import Sample
 from bcell._data.schema import Schema
 from bcell._formula.columns.kinds import array_of, gaps_in
-from bcell._formula.engines import current_engine, parse
-from bcell._formula.learning import Learnt
-from bcell._formula.model_frame import learn_terms, take_all
-from bcell._formula.parsing.errors import is_logarithm, on_failure, warn_of_misreadings
+from bcell._formula.learning.coding import current_engine, parse
+from bcell._formula.learning.factors import Learnt
+from bcell._formula.learning.model_frame import learn_terms, take_all
+from bcell._formula.parsing.hints import is_logarithm, on_failure, warn_of_misreadings
 from bcell._formula.parsing.names import Expression, Scope, resolve
 from bcell._formula.parsing.penalized import side_of
 from bcell._formula.parsing.syntax import check_formula, split

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bcell._formula.engines import Term, parse
+from bcell._formula.learning.coding import Term, parse
 from bcell._formula.parsing.names import Scope
 from bcell._util.messages import evaluating, listing
 

@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bcell._formula.columns.kinds import conform, gaps_in, take_rows
 from bcell._formula.parsing.names import Expression
-from bcell._formula.program import (
+from bcell._formula.evaluation.expressions import (
     ROUNDING,
     arguments,
     differ,

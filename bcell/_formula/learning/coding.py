@@ -17,7 +17,7 @@ import statsmodels.formula
 
 from bcell._formula.designs import Block
 from bcell._formula.factors import Factor
-from bcell._formula.learning import Learnt
+from bcell._formula.learning.factors import Learnt
 from bcell._formula.parsing.syntax import QUOTED, regrouped, split
 from bcell._typing import Array
 

@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from bcell._data.ranges import MOST_LEVELS, wrapped
-from bcell._formula.learning import Learnt
+from bcell._data.ranges import wrapped
+from bcell._formula.learning.factors import Learnt
 from bcell._formula.parsing.penalized import SmoothTerm
 from bcell._formula.smooths import Margin, Smooth, b_splines
 from bcell._formula.transforms.stateful import row_products

@@ -11,9 +11,9 @@ from bcell._checks.formula.accidental_levels import warn_of_accidental_levels
 from bcell._checks.formula.bit_operators import warn_of_bit_operators
 from bcell._checks.misread.total_rows import warn_of_total
 from bcell._formula.columns.kinds import gaps_in, take_rows
-from bcell._formula.domains import Candidates, Domain, domain_of
-from bcell._formula.learning import Context, Learnt, learn
-from bcell._formula.nullable import with_filled_kinds
+from bcell._formula.learning.domains import Candidates, Domain, domain_of
+from bcell._formula.learning.factors import Context, Learnt, learn
+from bcell._formula.learning.nullable import with_filled_kinds
 from bcell._formula.parsing.names import Expression
 from bcell._tables.frequencies import FittedRows
 from bcell._tables.numeric import Table
