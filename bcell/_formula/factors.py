@@ -17,7 +17,13 @@ from bcell._formula.columns.times import (
     same_values,
     time_kind,
 )
-from bcell._formula.evaluation.expressions import Program, arguments, is_arithmetic, is_bare, is_row_wise
+from bcell._formula.evaluation.expressions import (
+    Program,
+    arguments,
+    is_arithmetic,
+    is_bare,
+    is_row_wise,
+)
 from bcell._formula.transforms.stateful import Step, as_matrix, refuse_infinities
 from bcell._formula.user_code import check_baseline
 from bcell._tables.json_values import decode, encode

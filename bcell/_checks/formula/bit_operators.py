@@ -8,10 +8,10 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bcell._formula.columns.kinds import conform, take_rows
+from bcell._formula.evaluation.expressions import variables_in
 from bcell._formula.learning.domains import Candidates
 from bcell._formula.parsing.hints import BAR, LOGIC, POWER
 from bcell._formula.parsing.names import Expression
-from bcell._formula.evaluation.expressions import variables_in
 from bcell._util.messages import warn
 
 _OPERATORS: dict[type[ast.AST], tuple[str, str, str]] = {

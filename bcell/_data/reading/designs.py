@@ -11,13 +11,13 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 from bcell._data.informative_rows import informing_rows
 from bcell._data.predictors import PREDICTORS
 from bcell._data.reading.arrays import Built
-from bcell._formula.learning.smooths import smooths_of
 from bcell._formula.designs import Block, Design
-from bcell._formula.learning.coding import code_terms
-from bcell._formula.factors import Factor
-from bcell._formula.learning.factors import Learnt
-from bcell._formula.parsing.penalized import Side
 from bcell._formula.evaluation.expressions import is_bare
+from bcell._formula.factors import Factor
+from bcell._formula.learning.coding import code_terms
+from bcell._formula.learning.factors import Learnt
+from bcell._formula.learning.smooths import smooths_of
+from bcell._formula.parsing.penalized import Side
 from bcell._formula.smooths import Smooth
 from bcell._tables.numeric import Table, unique_names
 from bcell._tables.sizes import Part, check_size, check_terms

@@ -9,7 +9,6 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bcell._formula.columns.kinds import conform, gaps_in, take_rows
-from bcell._formula.parsing.names import Expression
 from bcell._formula.evaluation.expressions import (
     ROUNDING,
     arguments,
@@ -19,6 +18,7 @@ from bcell._formula.evaluation.expressions import (
     is_row_wise,
     variables_in,
 )
+from bcell._formula.parsing.names import Expression
 from bcell._tables.frequencies import MOST_REPEATED, FittedRows
 from bcell._typing import Array
 from bcell._util.messages import show, warn

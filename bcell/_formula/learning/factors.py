@@ -11,9 +11,9 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
 from bcell._formula.columns.kinds import conform, labels_at, observed_levels, word_codes
 from bcell._formula.columns.times import describe, is_time_kind, read_as_ticks
+from bcell._formula.evaluation.expressions import is_categorical
 from bcell._formula.factors import Factor
 from bcell._formula.parsing.names import Expression
-from bcell._formula.evaluation.expressions import is_categorical
 from bcell._formula.transforms.stateful import CUSTOM, Step
 from bcell._formula.user_code import record_baseline
 from bcell._tables.frequencies import FittedRows

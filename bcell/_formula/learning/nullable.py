@@ -15,9 +15,9 @@ import numpy as np
 import pandas as pd
 
 from bcell._formula.columns.kinds import conform, gaps_in, take_rows
+from bcell._formula.evaluation.expressions import arguments
 from bcell._formula.learning.domains import Candidates
 from bcell._formula.parsing.names import Expression
-from bcell._formula.evaluation.expressions import arguments
 
 _NULLABLE = {"bool": "boolean", "int": "Int64"}
 

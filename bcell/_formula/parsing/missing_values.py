@@ -7,7 +7,14 @@ from collections.abc import Hashable, Iterator, Mapping
 from types import FunctionType
 from typing import Any
 
-from bcell._formula.evaluation.expressions import TO_BE_FILLED, bodies, call_of, labels_in, lambda_of, names_in
+from bcell._formula.evaluation.expressions import (
+    TO_BE_FILLED,
+    bodies,
+    call_of,
+    labels_in,
+    lambda_of,
+    names_in,
+)
 
 #: Functions that test for missing values.
 _TESTS = re.compile(r"(is|not)(na|null)|isnan|isfinite")

@@ -13,9 +13,16 @@ import numpy as np
 import pandas as pd
 
 from bcell._formula.columns.kinds import kinds_of
+from bcell._formula.evaluation.expressions import (
+    Program,
+    call_of,
+    calls_to,
+    is_bare,
+    labels_in,
+    lambda_of,
+)
 from bcell._formula.parsing.hints import for_function
 from bcell._formula.parsing.missing_values import MarkComparisons, filled_in
-from bcell._formula.evaluation.expressions import Program, call_of, calls_to, is_bare, labels_in, lambda_of
 from bcell._formula.transforms.stateful import CUSTOM, Step, recognise, vocabulary
 from bcell._tables.numeric import column_of, common_rows, index_of
 from bcell._tables.spelling import near_match, unsplit_header
