@@ -1,1 +1,1 @@
-from bcell._formula.evaluation.expressions import is_bare as is_bare  # TEMPORARY
+from bcell._formula.evaluation.resolved_code import is_bare as is_bare  # TEMPORARY

@@ -1,61 +1,78 @@
-"""Read the data of a fit from formulas and a table."""
+"""Read the arguments of a fit from formulas and a table, up to the evaluation of the factors.
+
+`bcell._formula.learning` then chooses the rows and learns the factors, and `formula_sample` makes
+the sample of those.
+"""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bcell._data.incomplete.cells import read_cells, stand_ins
-from bcell._data.incomplete.censoring import (
-    Reported,
+from bcell._data.incomplete.limits import (
+    LimitKey,
+    Limits,
     limit_arguments,
-    limits_at,
     limits_beside_blanks,
     read_limits,
 )
-from bcell._data.offsets import offset_sources, offset_table, sorted_offset, with_named_columns
-from bcell._data.predictors import LEVELS, PREDICTORS, TABLE_KEYWORDS, Random
-from bcell._data.reading.assembly import assemble_sample, per_row_arguments, table_designs
-from bcell._data.reading.designs import Builder
-from bcell._data.reading.keywords import requested
+from bcell._data.offsets import (
+    Sources,
+    offset_sources,
+    offset_table,
+    sorted_offset,
+    with_named_columns,
+)
+from bcell._data.predictors import TABLE_KEYWORDS
+from bcell._data.reading.assembly import per_row_arguments
+from bcell._data.reading.equations import Equations, formula_texts, parse_equations
+from bcell._data.reading.subsets import Subset, subset_of
 from bcell._data.responses import Responses
-from bcell._data.sample import Sample
-from bcell._data.schema import Schema
-from bcell._formula.columns.kinds import array_of, gaps_in
-from bcell._formula.learning.coding import current_engine, parse
-from bcell._formula.learning.factors import Learnt
-from bcell._formula.learning.model_frame import learn_terms, take_all
-from bcell._formula.parsing.hints import is_logarithm, on_failure, warn_of_misreadings
-from bcell._formula.parsing.names import Expression, Scope, resolve
-from bcell._formula.parsing.penalized import side_of
-from bcell._formula.parsing.syntax import check_formula, split
-from bcell._tables.columns import (
-    column_names,
-    expression_values,
-    has_expression,
-    named_table,
-    without_expressions,
-)
-from bcell._tables.numeric import (
-    Table,
-    as_frame,
-    as_numbers,
-    as_table,
-    column_of,
-    common_rows,
-    foreign_values,
-    index_of,
-    unique_names,
-)
-from bcell._tables.sas import naming_sas_zeros, variables_with_true_zeros, with_true_zeros
-from bcell._tables.values import any_response, check_response_count
+from bcell._formula.columns.rows import Variables, gaps_in, take_all
+from bcell._formula.evaluation.expressions import Expression
+from bcell._formula.learning.candidates import Candidates, any_of, candidate_rows
+from bcell._tables.columns import without_expressions
+from bcell._tables.numeric import Table, as_frame, as_numbers, column_of, index_of
+from bcell._tables.sas import variables_with_true_zeros
+from bcell._tables.values import any_response
 from bcell._typing import Array
-from bcell._util.by_predictor import ByPredictor
-from bcell._util.messages import show, tally
+from bcell._util.messages import show
 
-_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
+@dataclass(frozen=True, eq=False)
+class FormulaInput:
+    """The arguments of a fit from formulas, on the n rows of its subset. None is dropped yet."""
+
+    formula: str | tuple[str, ...]  #: as it was given
+    equations: Equations
+    subset: Subset
+    missing: str
+    drop_cols: Any
+    #: What the factors read. A response that holds text or intervals has a number for each cell.
+    variables: Variables
+    cells: dict[int, Any]  #: by response, such a column as it was given
+    #: With ``missing="marginalize"``, the responses' variables that have gaps, with those filled.
+    #: The factors are evaluated on these, so that a row is not dropped for lacking one response.
+    filled: Variables
+    response_gaps: Array | None  #: (n, p): with that option, where each response is missing
+    extras: dict[str, Table]  #: the `per_row_arguments`
+    offset_sources: Sources | None
+    limit_arguments: dict[LimitKey, Any]
+    limits: Limits
+    limits_beside_blanks: dict[LimitKey, Array]
+
+    def candidates(self) -> Candidates:
+        """Return the rows on which the factors are to be evaluated."""
+        index = self.subset.index
+        extras = self.extras
+        if self.response_gaps is not None:
+            extras = {**extras, "responses": any_response(self.response_gaps, index)}
+        expressions = [*self.equations.responses, *self.equations.covariates]
+        variables = {**self.variables, **self.filled}
+        return candidate_rows(expressions, variables, index, extras, self.missing)
 
 
 def read_formula(
@@ -72,285 +89,146 @@ def read_formula(
     censor_above: Any = None,
     namespace: Mapping[str, Any],
     **covariates: Any,
-) -> tuple[Sample, Reported, Mapping[Hashable, Any], dict[str, Array]]:
-    """Return the sample, its responses as reported, the variables, and the factors' values.
+) -> FormulaInput:
+    """Parse the formulas, and read the variables and the per-row arguments.
 
-    ``covariates`` are the `FORMULA_KEYWORDS` and the `TABLE_KEYWORDS`.
-
-    Terms are evaluated first, and a row is dropped if any term or array has no value there.
-    Levels, knots and means are then learnt from the rows that are left.
+    `namespace` holds the variables of the user's code. `covariates` are the `FORMULA_KEYWORDS` and
+    the `TABLE_KEYWORDS`. The other arguments are those of the model's ``from_formula``.
     """
-    engine, formulas = current_engine(), _formulas(formula)
-    source = as_frame(data, "data")
-    if source is None:
+    formulas = formula_texts(formula)
+    frame = as_frame(data, "data")
+    if frame is None:
         raise TypeError(
             f"data must be a DataFrame or a dict of columns, not {type(data).__name__}."
         )
-    freq_weights = without_expressions(freq_weights, source, "freq_weights")
-    weights = without_expressions(weights, source, "weights")
-    censor_below = without_expressions(censor_below, source, "censor_below")
-    censor_above = without_expressions(censor_above, source, "censor_above")
-    for key in covariates.keys() & TABLE_KEYWORDS:
-        covariates[key] = without_expressions(covariates[key], source, key)
-    scope = Scope(source, namespace, engine)
-    for text in formulas:
-        check_formula(text, engine)
-    with on_failure(formulas, source.columns, engine):
-        equations = _equations(formulas, engine)
-        left = [resolve(name, code, scope) for name, code, _ in equations]
-    labels = tuple(item.needs[0] if item.bare else item.name for item in left)
-    written = tuple(item.name for item in left)
-    known_as = Responses(labels, unique_names(labels, "The left-hand side"), written)
-    asked = requested(covariates, known_as, formulas=True)
-    sides = [side for *_, side in equations]
-    others = list(dict.fromkeys(x for own in asked.sides.values() for x in own if x is not None))
-    texts = [*formulas, *others]
-    for text in others:
-        check_formula(text, engine)
-    with on_failure(texts, source.columns, engine):
-        parsed = {text: side_of(text, scope) for text in (*sides, *others)}
-        codes = {name: code for side in parsed.values() for name, code in side.sources.items()}
-        right = [resolve(name, code, scope) for name, code in codes.items()]
+    freq_weights = without_expressions(freq_weights, frame, "freq_weights")
+    weights = without_expressions(weights, frame, "weights")
+    censor_below = without_expressions(censor_below, frame, "censor_below")
+    censor_above = without_expressions(censor_above, frame, "censor_above")
+    for keyword in covariates.keys() & TABLE_KEYWORDS:
+        covariates[keyword] = without_expressions(covariates[keyword], frame, keyword)
+    equations = parse_equations(formulas, covariates, frame, namespace)
+    known_as = equations.known_as
 
-    chosen = _subset(source, subset)
-    index = source.index if chosen is None else source.index[chosen]
-    offset = sorted_offset(without_expressions(offset, source, "offset"), known_as)
-    if (sources := offset_sources(offset, known_as)) is None:
-        offset = with_named_columns(offset, source, "data")
-    else:
-        offset = offset_table(sources, source if chosen is None else source.take(chosen), "data")
-    given = per_row_arguments(asked, known_as, offset, freq_weights, weights)
-    extras = {name: _extra(value, name, source, chosen, index) for name, value in given.items()}
+    chosen = subset_of(frame, subset)
+    n = len(chosen.index)
+    offset, sources = _read_offset(offset, known_as, chosen)
+    arguments = per_row_arguments(equations.asked, known_as, offset, freq_weights, weights)
+    extras = {name: chosen.read_argument(value, name) for name, value in arguments.items()}
     censoring = limit_arguments(censor_below, censor_above, known_as)
-    columns_named = {
-        key: column_of(source, x, "data") if isinstance(x, str) else x
-        for key, x in censoring.items()
-    }
-    limits = read_limits(
-        columns_named, labels, len(index), lambda x, name: _extra(x, name, source, chosen, index)
-    )
-    # A response that stands by itself keeps SAS's zeros until its zero model is known.
-    in_terms = [*right, *(item for item in left if not item.bare)]
-    lone_responses = set(labels) - {label for item in in_terms for label in item.reads}
-    variables = variables_with_true_zeros(scope.variables, but=lone_responses)
-    variables, unread = _as_numbers(left, right, take_all(variables, chosen, index), index)
-    named = Table("endog", np.empty((0, len(left))), labels, index)
-    blanks = limits_beside_blanks(limits, lambda k: _gaps(left[k], variables), named)
-    filled, gaps, needed = variables, None, extras
+    limits = read_limits(_with_columns(censoring, frame), known_as.labels, n, chosen.read_argument)
+
+    variables = take_all(_with_true_zeros(equations), chosen.rows, chosen.index)
+    variables, cells = _with_numbers_for_cells(equations, variables, chosen.index)
+
+    def lacking(k: int) -> Array:
+        return _gaps_of(equations.responses[k], variables, n)
+
+    p = len(known_as.labels)
+    names_only = Table("endog", np.empty((0, p)), known_as.labels, chosen.index)
+    beside_blanks = limits_beside_blanks(limits, lacking, names_only)
+    filled = {}
+    response_gaps = None
     if missing == "marginalize":
-        filled, gaps = _without_gaps(left, right, variables)
-        needed = {**extras, "responses": any_response(gaps, index)}
-    with on_failure(texts, source.columns, engine), naming_sas_zeros(scope.variables):
-        terms = learn_terms(left, right, filled, index, needed, missing, engine)
-    warn_of_misreadings(texts, source.columns, engine)
-    responses, learnt, index, kept = terms.responses, terms.covariates, terms.index, chosen
-    if terms.kept is not None:
-        kept = terms.kept if chosen is None else chosen[terms.kept]
-    extras = {name: table.take(terms.kept, index) for name, table in extras.items()}
-
-    endog = _endog(responses, labels, index)
-    if gaps is not None:
-        endog.values[gaps if terms.kept is None else gaps[terms.kept]] = np.nan
-    at = slice(None) if terms.kept is None else terms.kept
-    found = {k: read_cells(array_of(x)[at], endog.title(k), index) for k, x in unread.items()}
-    cells = {k: own for k, own in found.items() if own is not None}
-    limits = limits_at(limits, terms.kept)
-    reported = Reported(endog, cells, limits, censoring, asked.zeros, blanks)
-    counts = extras["freq_weights"].values[:, 0] if "freq_weights" in extras else None
-    has_smooths = any(side.smooths for side in parsed.values())
-    bounds = reported.bounds if has_smooths else None
-    builder = Builder(parsed, learnt, engine, index, counts, bounds)
-    builder.check_widths()
-    built = builder.location(sides, drop_cols)
-    built |= table_designs(asked, extras)
-    built |= builder.slopes(asked.sides)
-    if levels := builder.levels():
-        built |= ByPredictor.unshared({LEVELS: [levels]})
-    entries = {"mu": tuple(sides), **asked.sides}
-    random = tuple(
-        Random(key, k, name)
-        for key, own in entries.items()
-        for k, text in enumerate(own)
-        for name, _ in (parsed[text].random if text else ())
-    )
-
-    schema = Schema(
-        known_as.names,
-        labels,
-        built.map(lambda pair: pair.design),
-        pandas=True,
-        has_offset=offset is not None,
+        filled = _with_gaps_filled(equations, variables)
+        response_gaps = np.column_stack([lacking(k) for k in range(p)])
+    return FormulaInput(
         formula=formula if isinstance(formula, str) else tuple(formula),
-        left=tuple(item.factor for item in responses),
+        equations=equations,
+        subset=chosen,
+        missing=missing,
+        drop_cols=drop_cols,
+        variables=variables,
+        cells=cells,
+        filled=filled,
+        response_gaps=response_gaps,
+        extras=extras,
         offset_sources=sources,
-        dropped=terms.dropped,
-        random=random,
+        limit_arguments=censoring,
+        limits=limits,
+        limits_beside_blanks=beside_blanks,
     )
-    # The stored rows, and plots, need the variables by name.
-    columns = {k: v for item in (*responses, *learnt.values()) for k, v in item.data.items()}
-    columns |= take_all(
-        {k: v for k, v in variables.items() if v is not filled[k]}, terms.kept, index
-    )
-    wanted = [x for value in asked.tables.values() for x in column_names(value) or ()]
-    wanted += schema.offset_columns
-    others_read = {x: column_of(source, x, "data") for x in wanted if x not in columns}
-    columns |= take_all(others_read, kept, index)
-    arrays = {k: array_of(v).copy() for k, v in columns.items() if v.ndim == 1}
-    with naming_sas_zeros(scope.variables):
-        sample = assemble_sample(
-            schema,
-            reported,
-            built,
-            extras,
-            index,
-            kept=kept,
-            n_given=len(source),
-            frame=pd.DataFrame(arrays, index=index, copy=False),
-            given_index=source.index,
-            source=source.copy(deep=not _COPY_ON_WRITE),
-        )
-    return sample, reported, scope.variables, {name: item.values for name, item in learnt.items()}
 
 
-def _formulas(formula: Any) -> Sequence[str]:
-    formulas = [formula] if isinstance(formula, str) else formula
-    if not isinstance(formulas, list | tuple) or not all(isinstance(f, str) for f in formulas):
-        raise TypeError("formula must be a string such as 'y1 + y2 ~ x', or a list of them.")
-    return formulas
+def _read_offset(offset: Any, known_as: Responses, chosen: Subset) -> tuple[Any, Sources | None]:
+    """Return an offset's values, and its sources if they are all names and single numbers."""
+    offset = without_expressions(offset, chosen.data, "offset")
+    offset = sorted_offset(offset, known_as)
+    sources = offset_sources(offset, known_as)
+    if sources is None:
+        return with_named_columns(offset, chosen.data, "data"), None
+    return offset_table(sources, chosen.frame(), "data"), sources
 
 
-def _equations(formulas: Sequence[str], engine: str) -> list[tuple[str, str, str]]:
-    """For each response: its name, its code and its right-hand side."""
-    equations = []
-    for text in formulas:
-        left, right = split(text)
-        terms = [term for term in parse(left, engine) if term] if left else []
-        if not terms:
-            raise ValueError(f"The formula {text!r} has no response. Write 'y ~ x' or 'y ~ 1'.")
-        for (name, code), *others in terms:
-            if others or code is None:
-                raise ValueError(
-                    f"The left-hand side of {text!r} has an interaction. Join responses with +, "
-                    "and put arithmetic inside I()."
-                )
-            equations.append((name, code, right))
-    check_response_count(len(equations))
-    return equations
+def _with_columns(limits: Mapping[LimitKey, Any], frame: pd.DataFrame) -> dict[LimitKey, Any]:
+    """Return the arguments for limits with each column in place of its name."""
+    return {
+        key: column_of(frame, limit, "data") if isinstance(limit, str) else limit
+        for key, limit in limits.items()
+    }
 
 
-def _subset(data: pd.DataFrame, subset: Any) -> Array | None:
-    """The positions of ``data.loc[subset]``, where a 0 or 1 for each row is a boolean."""
-    if subset is None:
-        return None
-    if has_expression(subset):
-        subset = expression_values(subset, data, "subset")
-    elif callable(subset):
-        subset = subset(with_true_zeros(data))
-    subset = with_true_zeros(foreign_values(subset))
-    values = np.asarray(subset)
-    if (
-        values.shape == (len(data),)
-        and values.dtype.kind in "fiu"
-        and np.isin(values, (0, 1)).all()
-    ):
-        # As labels these would be copies of two rows, which nobody means.
-        subset = subset == 1 if isinstance(subset, pd.Series) else values == 1
-    try:
-        return np.atleast_1d(pd.Series(np.arange(len(data)), data.index).loc[subset])
-    except (KeyError, IndexError, TypeError, ValueError, pd.errors.IndexingError) as error:
-        raise ValueError(
-            f"subset does not select rows of data ({error}). Pass one boolean per row, or labels "
-            "of its index."
-        ) from error
+def _with_true_zeros(equations: Equations) -> Variables:
+    """Return the variables with 0 for the tiny number that stands for it in a file of SAS.
 
-
-def _extra(
-    value: Any, name: str, data: pd.DataFrame, chosen: Array | None, index: pd.Index
-) -> Table:
-    """A per-row argument, or the columns that it names, on the rows of the subset."""
-    if isinstance(value, Table):
-        return value
-    if columns := column_names(value):
-        twin = next((p.formula for p in PREDICTORS.values() if name.startswith(p.table)), None)
-        if twin and "~" in str(columns[0]) and columns[0] not in data.columns:
-            raise ValueError(
-                f"{name} takes a table or the names of columns. Pass the formula as {twin}."
-            )
-        table = named_table(data if chosen is None else data.take(chosen), columns, name, "data")
-        return replace(table, labels=columns) if twin else table
-    table = as_table(value, name)
-    if chosen is not None and len(table) == len(chosen) != len(data):
-        common_rows([("the subset", len(index), index), (name, len(table), table.index)])
-        return replace(table, index=index)
-    common_rows([("data", len(data), data.index), (name, len(table), table.index)])
-    return replace(table, index=index) if chosen is None else table.take(chosen, index)
-
-
-def _as_numbers(
-    left: Sequence[Expression],
-    right: Sequence[Expression],
-    variables: Mapping[Hashable, Any],
-    index: pd.Index,
-) -> tuple[Mapping[Hashable, Any], dict[int, Any]]:
-    """The variables with `stand_ins` for responses that are text or intervals, and those columns.
-
-    They are checked later, since a row that is dropped may hold anything.
+    A response that stands by itself keeps that number until its zero model is known.
     """
-    numbers, cells = dict(variables), {}
-    for k, item in enumerate(left):
-        label = item.needs[0] if item.bare else None
-        if label is None or variables[label].ndim != 1:
+    computed_responses = [response for response in equations.responses if not response.bare]
+    lone_responses = set(equations.known_as.labels)
+    for expression in (*equations.covariates, *computed_responses):
+        lone_responses.difference_update(expression.reads)
+    return variables_with_true_zeros(equations.variables, but=lone_responses)
+
+
+def _with_numbers_for_cells(
+    equations: Equations, variables: Variables, index: pd.Index
+) -> tuple[Variables, dict[int, Any]]:
+    """Put numbers in place of responses that are text or intervals, and return those columns too.
+
+    Their cells are checked later, since a row that is dropped may hold anything.
+    """
+    converted = dict(variables)
+    columns = {}
+    for k, response in enumerate(equations.responses):
+        if not response.bare:
             continue
-        if (own := read_cells(variables[label], show(label), index, check=False)) is not None:
-            read = any(label in other.reads for other in (*left, *right) if other is not item)
-            if read and not ((own.lower == own.upper) | own.missing).all():
+        (label,) = response.needs
+        column = variables[label]
+        cells = read_cells(column, show(label), index, check=False) if column.ndim == 1 else None
+        if cells is None:
+            continue
+        others = [x for x in (*equations.responses, *equations.covariates) if x is not response]
+        if any(label in other.reads for other in others):
+            is_uncensored = (cells.lower == cells.upper) | cells.missing
+            if not is_uncensored.all():
                 raise ValueError(
                     f"{show(label)} has censored cells, so it can only be a response by itself, "
                     f"and not part of another term. Take it out of that term."
                 )
-            numbers[label], cells[k] = pd.Series(stand_ins(own), index), variables[label]
-    return numbers, cells
+        converted[label] = pd.Series(stand_ins(cells), index)
+        columns[k] = column
+    return converted, columns
 
 
-def _gaps(item: Expression, variables: Mapping[Hashable, Any]) -> Array:
-    """The rows in which a response lacks a variable that it needs."""
-    needs = [label for label in item.needs if label not in item.fills]
-    return np.asarray(np.any([gaps_in(variables[label]) for label in needs], axis=0))
+def _gaps_of(response: Expression, variables: Variables, n: int) -> Array:
+    """Tell in which of the `n` rows a response lacks a variable that it requires."""
+    return any_of((gaps_in(variables[label]) for label in response.required), n)
 
 
-def _without_gaps(
-    left: Sequence[Expression], right: Sequence[Expression], variables: Mapping[Hashable, Any]
-) -> tuple[Mapping[Hashable, Any], Array]:
-    """The variables with stand-ins for the responses' missing values, and where those are.
+def _with_gaps_filled(equations: Equations, variables: Variables) -> dict[Hashable, Any]:
+    """Return the responses' variables that have gaps, each with its largest value in those.
 
     A variable that a covariate reads keeps its gaps, and so loses those rows.
     """
-    filled, gaps = dict(variables), []
-    covariates = {label for item in right for label in item.reads}
-    for item in left:
-        gaps.append(_gaps(item, variables))
-        for label in set(item.needs) - set(item.fills) - covariates:
-            if (gap := gaps_in(variables[label])).any():
-                values = as_numbers(variables[label], show(label), None)
-                stand_in = 1.0 if gap.all() else values[~gap].max()
-                filled[label] = pd.Series(
-                    np.where(gap, stand_in, values), index_of(variables[label])
-                )
-    return filled, np.column_stack(np.broadcast_arrays(*gaps))
-
-
-def _endog(responses: Sequence[Learnt], labels: tuple[Hashable, ...], index: pd.Index) -> Table:
-    for item in responses:
-        if item.factor.width != 1:
-            raise ValueError(
-                f"The response {item.factor.name!r} has {item.factor.width} columns. "
-                "Name each response, as in 'y1 + y2 ~ x'."
-            )
-    endog = np.hstack([item.values for item in responses])
-    for item, column in zip(responses, endog.T, strict=True):
-        if is_logarithm(item.factor.name) and column.min() <= 0:
-            raise ValueError(
-                f"{item.factor.name!r} has {tally(column <= 0, index, 'value{s} <= 0')}. The model "
-                "takes logarithms itself: write the response as it is, and pass lmbda=0."
-            )
-    return Table("endog", endog, labels, index)
+    of_covariates = {label for covariate in equations.covariates for label in covariate.reads}
+    filled = {}
+    for response in equations.responses:
+        for label in response.required:
+            column = variables[label]
+            gaps = gaps_in(column)
+            if label in of_covariates or not gaps.any():
+                continue
+            values = as_numbers(column, show(label), None)
+            filler = 1.0 if gaps.all() else values[~gaps].max()
+            filled[label] = pd.Series(np.where(gaps, filler, values), index_of(column))
+    return filled

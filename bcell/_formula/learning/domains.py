@@ -1,172 +1,246 @@
-"""Find the rows on which a term has no value. Terms are evaluated before any row is dropped."""
+"""Find the rows on which a factor has no value. Factors are evaluated before any row is dropped.
 
-from collections.abc import Collection, Hashable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+A factor's code is the user's, and so its treatment of missing values and of the other rows is found
+by trying it. Only what it passes to C() and to the built-in transforms needs a trial.
+"""
+
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from bcell._formula.columns.kinds import conform, gaps_in, take_rows
-from bcell._formula.evaluation.expressions import (
-    ROUNDING,
-    arguments,
-    differ,
-    is_arithmetic,
-    is_bare,
-    is_row_wise,
-    variables_in,
-)
-from bcell._formula.parsing.names import Expression
+from bcell._formula.columns.kinds import conform_all
+from bcell._formula.columns.rows import gaps_in
+from bcell._formula.evaluation.expressions import Expression
+from bcell._formula.evaluation.resolved_code import is_arithmetic
+from bcell._formula.evaluation.row_wise import ROUNDING, is_row_wise, rows_differ
+from bcell._formula.learning.candidates import Candidates, any_of
+from bcell._formula.learning.nullable import with_filled_kinds
 from bcell._tables.frequencies import MOST_REPEATED, FittedRows
 from bcell._typing import Array
 from bcell._util.messages import show, warn
 
-#: How many rows are tried with a value blanked, to see what the term makes of a missing one.
+#: How many rows are tried with a value blanked, to see what the code makes of a missing one.
 _MOST_BLANKED = 10_000
-#: Blanking moves a standard deviation or a quantile, and so a term that reads the other rows,
+#: Blanking moves a standard deviation or a quantile, and so a factor that reads the other rows,
 #: by less than this share of its range.
 _SUMMARY_SHIFT = 0.01
 
 
-@dataclass(frozen=True, eq=False)
-class Candidates:
-    """The rows that a fit may use, before its terms have been evaluated."""
-
-    variables: Mapping[Hashable, Any]
-    index: pd.Index
-    absent: Mapping[Hashable, Array]  #: the rows that each variable lacks
-    complete: Array  #: which rows have weight and lack no variable of the model
-    counts: Array | None
-
-
 class Domain(NamedTuple):
-    """Where a term has a value."""
+    """The candidate rows on which a factor has no value, and those that it must be evaluated on."""
 
-    expression: Expression  #: with the variables that it can do without among its ``fills``
-    gaps: list[tuple[str, Array]]  #: by variable, the rows where its absence leaves no value
-    undefined: Array  #: the rows without a value, though they lack nothing
+    #: The factor, with all the variables that it was found to do without as its ``fills``.
+    expression: Expression
+    #: The title of each variable, with the mask of the rows where its absence leaves no value.
+    gaps: list[tuple[str, Array]]
+    undefined: Array  #: the mask of the rows without a value, though they lack nothing
     #: If a row's value depends on other rows, the positions to evaluate on. They may repeat.
     context: Array | None
 
 
-class _Argument:
-    """A term, or what it passes to a spline or another transform, on all candidate rows."""
+def domain_of(expression: Expression, candidates: Candidates) -> Domain:
+    """Evaluate a factor on the candidate rows, to see which of them it leaves without a value."""
+    expression = with_filled_kinds(expression, candidates)
+    absent = {label: candidates.absent[label] for label in expression.needs}
+    if expression.bare:
+        gaps = [(show(label), gap) for label, gap in absent.items()]
+        return Domain(expression, gaps, np.zeros(len(candidates), dtype=bool), context=None)
 
-    def __init__(self, expression: Expression, code: str, rows: Candidates) -> None:
-        self.expression, self.code, self.candidates = expression, code, rows
-        self.absent = {label: rows.absent[label] for label in variables_in(code)}
-        self.arithmetic = is_arithmetic(code)
+    required: set[Hashable] = set()
+    trials = []
+    for argument in expression.arguments():
+        if argument.bare:
+            required.update(argument.reads)
+        else:
+            trials.append(_Trial(expression, argument, candidates))
+    for trial in trials:
+        for label in trial.argument.reads:
+            if label in expression.required and not trial.can_lack(label):
+                required.add(label)
+    context = _context(expression.name, trials, candidates)
+
+    valueless = any_of((trial.without_value() for trial in trials), len(candidates))
+    gaps = []
+    for label, gap in absent.items():
+        gaps.append((show(label), gap if label in required else gap & valueless))
+    explained = any_of((gap for _, gap in gaps), len(candidates))
+    fills = tuple(label for label in absent if label not in required)
+    return Domain(replace(expression, fills=fills), gaps, valueless & ~explained, context)
+
+
+class _Trial:
+    """One argument of a factor, tried on as many of the candidate rows as it can bear.
+
+    Attributes
+    ----------
+    present : ndarray of bool, (n,)
+        Which rows have all its variables, other than those whose gaps the factor is seen to fill.
+    rows : ndarray of int
+        The positions of the rows that it was evaluated on.
+    values : ndarray, (n, k)
+        Its values, with NaN in the other rows.
+    row_wise : bool
+        Whether a row's value depends on that row alone.
+    """
+
+    def __init__(self, factor: Expression, argument: Expression, candidates: Candidates) -> None:
+        self.factor = factor
+        self.argument = argument
+        self.candidates = candidates
+        self.absent = {label: candidates.absent[label] for label in argument.reads}
+        required_gaps = [gap for label, gap in self.absent.items() if label not in factor.fills]
+        self.present = ~any_of(required_gaps, len(candidates))
+        self.arithmetic = is_arithmetic(argument.code)
         self.rows, self.values = self._evaluate_widely()
-        own = self.values[self.rows]
-        # Beside a gap, flags and integers were floats, so a few rows without one must be too.
-        floats = [
-            label
-            for label, kind in self.kinds.items()
-            if kind in ("bool", "int") and self.absent[label][self.rows].any()
-        ]
-        self.row_wise = self.arithmetic or is_row_wise(
-            lambda at: self._on(self.rows[at], floats=floats),
-            own,
-            [gap[self.rows] for gap in self.absent.values()],
-        )
+        self.row_wise = self.arithmetic or self._is_row_wise()
 
-    def _on(
-        self,
-        rows: Array,
-        blanks: Mapping[Hashable, Array] | None = None,
-        floats: Collection[Hashable] = (),
-    ) -> Array:
-        index, data = self.candidates.index[rows], {}
-        for label, kind in self.kinds.items():
-            value = take_rows(self.candidates.variables[label], rows, index)
-            if blanks and label in blanks:
-                value = value.mask(blanks[label])
-            data[label] = conform(value, label, "float" if label in floats else kind, index)
-        fitted = np.flatnonzero(self.candidates.complete[rows])
-        return self.program.values(data, index, FittedRows(fitted) if len(fitted) else None)
+    def without_value(self) -> Array:
+        """Return the mask of the rows in which it has no value.
 
-    def _start_on(self, rows: Array) -> Array:
-        """Evaluate afresh, and return a row of values for every candidate."""
-        expression, variables = self.expression, self.candidates.variables
-        self.program = expression.program(self.code)
-        own = {label: take_rows(variables[label], rows) for label in self.absent}
-        self.kinds = expression.kinds_of(own, self.code)
-        found = self._on(rows)
-        values = np.full((len(self.candidates.index), found.shape[1]), np.nan)
-        values[rows] = found
-        return values
-
-    def _evaluate_widely(self) -> tuple[Array, Array]:
-        """Evaluate on every row, or on fewer if the code cannot bear what the others hold."""
-        needed = [gap for label, gap in self.absent.items() if label not in self.expression.fills]
-        every = np.ones(len(self.candidates.index), dtype=bool)
-        self.present = every & ~np.any(needed, axis=0)
-        choices = [rows for rows in (self.present, self.candidates.complete) if rows.any()]
-        *wider, last = map(np.flatnonzero, (every, *choices))
-        for rows in wider:
-            if len(rows) > len(last):
-                try:
-                    values = self._start_on(rows)
-                except ValueError:
-                    continue
-                # One NaN spoils np.median(x), and with it every row.
-                if not gaps_in(values).all():
-                    return rows, values
-        return last, self._start_on(last)
+        A row that it was not evaluated on is left out, if the fit drops that for another reason.
+        """
+        evaluated = np.zeros(len(self.candidates), dtype=bool)
+        evaluated[self.rows] = True
+        attributable = evaluated | ~self.present | self.candidates.complete
+        return np.asarray(gaps_in(self.values) & attributable)
 
     def can_lack(self, label: Hashable) -> bool:
-        """Whether blanking a variable leaves some values as they are, and only blanks the rest.
+        """Tell whether blanking a variable leaves some values as they are, and blanks the rest.
 
         Code such as ``code.isin([1, 2])`` fails this, as it takes a missing value for a real one.
         """
-        known = np.flatnonzero(~gaps_in(self.values) & ~self.absent[label])
-        if not len(known) or self.candidates.variables[label].ndim != 1 or self.arithmetic:
+        if self.arithmetic or self.candidates.variables[label].ndim != 1:
             return False
-        known = known[:: 1 + len(known) // _MOST_BLANKED]
+        has_value = ~gaps_in(self.values)
+        known = np.flatnonzero(has_value & ~self.absent[label])
+        if len(known) == 0:
+            return False
+        stride = 1 + len(known) // _MOST_BLANKED
+        known = known[::stride]
+
         # One of each row's two copies is blanked, so that a mean stays and a lag meets both kinds.
-        first = np.random.default_rng(0).random(len(known)) < 0.5
-        rows, blank = np.tile(known, 2), np.append(first, ~first)
+        rows = np.tile(known, 2)
+        in_first_copy = np.random.default_rng(0).random(len(known)) < 0.5
+        blanked = np.append(in_first_copy, ~in_first_copy)
         try:
-            before, after = self._on(rows), self._on(rows, {label: blank})
+            before = self._evaluate(rows)
+            after = self._evaluate(rows, blanks={label: blanked})
         except ValueError:
             return False
-        kept = np.isfinite(before).all(axis=1) & ~gaps_in(after)
-        needless = kept[blank].any() or not gaps_in(self.values[self.absent[label]]).all()
-        if before.shape != after.shape or not needless:
+        if before.shape != after.shape:
             return False
-        size = np.ptp(before[np.isfinite(before).all(axis=1)], axis=0)
-        room = (ROUNDING if self.row_wise else _SUMMARY_SHIFT) * size
-        return bool(np.all(np.abs(after[kept] - before[kept]) <= room))
 
-    def has_column_by_level(self) -> bool:
-        """Whether the other rows only add columns, as with dummies. Levels are the fitted rows'."""
-        first = np.flatnonzero(~gaps_in(self.values))[:1]
+        finite_before = np.isfinite(before).all(axis=1)
+        kept = finite_before & ~gaps_in(after)
+        ever_does_without = kept[blanked].any() or has_value[self.absent[label]].any()
+        if not ever_does_without:
+            return False
+        share = ROUNDING if self.row_wise else _SUMMARY_SHIFT
+        tolerance = share * np.ptp(before[finite_before], axis=0)
+        return bool(np.all(np.abs(after[kept] - before[kept]) <= tolerance))
+
+    def reads_other_rows(self) -> bool:
+        """Tell whether the other rows change a row's values, and do not only add columns.
+
+        Dummies add a column for each level, and the levels are to be those of the fitted rows.
+        """
+        if self.row_wise:
+            return False
+        first_row = np.flatnonzero(~gaps_in(self.values))[:1]
         try:
-            return bool(self._on(first).shape[1] != self.values.shape[1])
+            return bool(self._evaluate(first_row).shape[1] == self.values.shape[1])
         except ValueError:
-            return False
+            return True
 
-    def repeat(self, counts: Array) -> bool:
-        """Evaluate on each row as often as it counts, if that gives its copies one value."""
-        own = np.nan_to_num(counts[self.rows], nan=1)
-        if not 0 < own.sum() <= MOST_REPEATED:
+    def repeat_rows(self, counts: Array) -> bool:
+        """Evaluate on each row as often as it counts, and tell whether that could be done.
+
+        It cannot if the copies of a row get different values, or are too many. The `rows` and the
+        `values` then stay as they were.
+        """
+        repeats = np.nan_to_num(counts[self.rows], nan=1)
+        if not 0 < repeats.sum() <= MOST_REPEATED:
             return False
-        rows = FittedRows(self.rows, own).repeated()
-        values = self._start_on(rows)
-        if differ(self._on(rows), values[rows]).any():
+        rows = FittedRows(self.rows, repeats).repeated()
+        values = self._evaluate_afresh(rows)
+        if rows_differ(self._evaluate(rows), values[rows]).any():
             return False
-        self.rows, self.values = rows, values
+        self.rows = rows
+        self.values = values
         return True
 
+    def _evaluate_widely(self) -> tuple[Array, Array]:
+        """Evaluate on every row, or on fewer if the code cannot bear what the others hold.
 
-def _context(name: str, parts: list[_Argument], candidates: Candidates) -> Array | None:
-    """The rows on which to evaluate a term that reads other rows than its own."""
-    reading = [part for part in parts if not (part.row_wise or part.has_column_by_level())]
-    if not reading:
+        The next choice is the rows that have its own variables, and the last the complete rows.
+        """
+        choices = [np.arange(len(self.candidates))]
+        for mask in (self.present, self.candidates.complete):
+            if mask.any():
+                choices.append(np.flatnonzero(mask))
+        *wider_choices, fewest = choices
+        for rows in wider_choices:
+            if len(rows) <= len(fewest):
+                continue
+            try:
+                values = self._evaluate_afresh(rows)
+            except ValueError:
+                continue
+            # One NaN spoils np.median(x), and with it every row.
+            if not gaps_in(values).all():
+                return rows, values
+        return fewest, self._evaluate_afresh(fewest)
+
+    def _is_row_wise(self) -> bool:
+        gaps = {label: gap[self.rows] for label, gap in self.absent.items()}
+        # Beside a gap, flags and integers were floats, so a few rows without one must be too.
+        as_floats = [
+            label
+            for label, kind in self.kinds.items()
+            if kind in ("bool", "int") and gaps[label].any()
+        ]
+
+        def evaluate_apart(positions: Array) -> Array:
+            return self._evaluate(self.rows[positions], as_floats=as_floats)
+
+        return is_row_wise(evaluate_apart, self.values[self.rows], gaps.values())
+
+    def _evaluate_afresh(self, rows: Array) -> Array:
+        """Learn its kinds and transforms anew from some rows, and return (n, k) values."""
+        self.learner = self.argument.fresh()
+        variables = self.candidates.take(self.argument.reads, rows)
+        self.kinds = self.factor.kinds_of(variables, self.argument.code)
+        on_rows = self._evaluate(rows)
+        values = np.full((len(self.candidates), on_rows.shape[1]), np.nan)
+        values[rows] = on_rows
+        return values
+
+    def _evaluate(
+        self,
+        rows: Array,
+        blanks: Mapping[Hashable, Array] | None = None,
+        as_floats: Collection[Hashable] = (),
+    ) -> Array:
+        """Return its values on some rows. `blanks` has the masks of values to make missing."""
+        index = self.candidates.index[rows]
+        variables = self.candidates.take(self.kinds, rows)
+        for label, mask in (blanks or {}).items():
+            variables[label] = variables[label].mask(mask)
+        kinds = self.kinds | dict.fromkeys(as_floats, "float")
+        complete = np.flatnonzero(self.candidates.complete[rows])
+        fitted = FittedRows(complete) if len(complete) else None
+        return self.learner.values(conform_all(variables, kinds, index), index, fitted)
+
+
+def _context(name: str, trials: Sequence[_Trial], candidates: Candidates) -> Array | None:
+    """Return the rows on which to evaluate a factor that reads other rows; None if it does not."""
+    readers = [trial for trial in trials if trial.reads_other_rows()]
+    if not readers:
         return None
-    if any(len(part.rows) < part.present.sum() for part in reading):
+    if any(len(trial.rows) < trial.present.sum() for trial in readers):
         warn(
             f"The term {name!r} reads other rows than its own, but fails on some that the fit "
             "leaves out, so it was computed without them. A lag then skips those rows. Compute "
@@ -174,44 +248,14 @@ def _context(name: str, parts: list[_Argument], candidates: Candidates) -> Array
             ValueWarning,
         )
     counts = candidates.counts
-    if counts is not None and not all(part.repeat(counts) for part in reading):
+    if counts is not None and not all(trial.repeat_rows(counts) for trial in readers):
         warn(
             f"The term {name!r} reads other rows than its own, and takes each of them once, "
             "whatever freq_weights says. If that is not what you mean, compute the column before "
             "fitting.",
             ValueWarning,
         )
-    rows = reading[0].rows
-    for part in parts:
-        rows = rows[np.isin(rows, part.rows)]
+    rows = readers[0].rows
+    for trial in trials:
+        rows = rows[np.isin(rows, trial.rows)]
     return rows
-
-
-def domain_of(expression: Expression, candidates: Candidates) -> Domain:
-    """Evaluate a term on the candidate rows, to see which of them it leaves without a value."""
-    absent = {label: candidates.absent[label] for label in expression.needs}
-    if expression.bare:
-        gaps = [(show(label), gap) for label, gap in absent.items()]
-        return Domain(expression, gaps, np.zeros(len(candidates.index), dtype=bool), None)
-    codes = arguments(expression.learning_code, expression.steps)
-    columns = [code for code in codes if is_bare(code, variables_in(code))]
-    parts = [_Argument(expression, code, candidates) for code in codes if code not in columns]
-    required = {variables_in(code)[0] for code in columns} | {
-        label
-        for part in parts
-        for label in part.absent
-        if label in absent and label not in expression.fills and not part.can_lack(label)
-    }
-    context = _context(expression.name, parts, candidates)
-    undefined = np.zeros(len(candidates.index), dtype=bool)
-    for part in parts:
-        # Rows that it was not evaluated on are left out for what they lack.
-        evaluated = np.bincount(part.rows, minlength=len(undefined)) > 0
-        undefined |= gaps_in(part.values) & (evaluated | ~part.present | candidates.complete)
-    gaps = [
-        (show(label), gap if label in required else gap & undefined)
-        for label, gap in absent.items()
-    ]
-    fills = tuple(label for label in absent if label not in required)
-    lacking = np.any([gap for _, gap in gaps], axis=0)
-    return Domain(replace(expression, fills=fills), gaps, undefined & ~lacking, context)

@@ -1,4 +1,8 @@
-"""What to write instead, for formulas in R's idiom and for names that need quoting."""
+"""Complete the refusal of a formula with what to write instead.
+
+Most hints are for R's idiom, or for a column whose name needs quoting. A formula that is accepted,
+but means something else than it seems to, is a matter for `bcell._checks.formula`.
+"""
 
 import keyword
 import re
@@ -6,10 +10,9 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from bcell._formula.parsing.syntax import QUOTED, outline, split, too_many_operations
-from bcell._util.messages import warn
+from bcell._formula.parsing.limits import too_many_operations
+from bcell._formula.parsing.syntax import QUOTED, outline, split
 
 POWER = "For a power write I(x**2), and for all interactions of two variables (a + b + c)**2."
 LOGIC = "Put each comparison in brackets, as in I((age > 30) & (parity > 0))."
@@ -55,7 +58,7 @@ _FUNCTIONS = {
 }
 _BY_FUNCTION = {name: text for names, text in _FUNCTIONS.items() for name in names.split()}
 
-#: R's syntax, anywhere in a formula that has failed.
+#: Patterns of R's syntax, with the hint for each. They are sought in a formula that has failed.
 _SYNTAX = {
     r"\^": POWER,
     r"%in%": "Write x.isin(['a', 'b']), or b / a for a nested in b.",
@@ -72,120 +75,107 @@ _SYNTAX = {
         "A spline's options are lower_bound=, upper_bound= and include_intercept=."
     ),
 }
-
-
-def for_function(name: str) -> str:
-    """The way out for a function that is not in scope."""
-    if isinstance(getattr(np, name, None), np.ufunc):
-        itself = " For a response, leave the logarithm to the model and pass lmbda=0."
-        return f"Write np.{name}." + itself * is_logarithm(f"{name}(")
-    return _BY_FUNCTION.get(name, "Import or define it, or write np.log, np.sqrt and so on.")
-
-
-def is_logarithm(term: str) -> bool:
-    """Whether a term, as written, is the logarithm of something."""
-    return bool(re.match(r"(\w+\.)?log(2|10)?\(", term))
-
-
-def _without_strings(text: str, engine: str) -> str:
-    """Backticks quote a name only under formulaic."""
-    return QUOTED.sub(lambda m: "_" if m[1] or engine == "formulaic" else m[0], text)
-
-
-def _unquoted_columns(text: str, columns: Iterable[Hashable]) -> list[str]:
-    """The columns that the text names as they are, though they are no Python names."""
-    odd = [
-        name
-        for name in columns
-        if isinstance(name, str)
-        and name in text
-        and (keyword.iskeyword(name) or not name.strip().isidentifier())
-        and re.search(r"[^\W\d]", name)
-    ]
-    return [name for name in odd if re.search(rf"(?<![\w.]){re.escape(name)}(?!\w)", text)]
-
-
-def _quoted(name: str) -> str:
-    return f'Q("{name}")' if '"' not in name and name.isprintable() else f"Q({name!r})"
-
-
-def _pointers(text: str, columns: Iterable[Hashable], engine: str, failure: str) -> Iterator[str]:
-    code = _without_strings(text, engine)
-    for name in sorted(_unquoted_columns(code, columns), key=len, reverse=True):
-        # Formulaic takes a name with dots as it is, but not within a call.
-        taken = engine == "formulaic" and re.fullmatch(r"[\w.]+", name)
-        if name in code and not (taken and code.count(name) == outline(code).count(name)):
-            yield f"Write the column {name!r} as {_quoted(name)}."
-            code = code.replace(name, "_")
-    if "`" in code:
-        yield 'Write Q("its name") in place of backticks.'
-    for name in re.findall(r"((?:\b(?:as|is)\.|(?<=::))\w+)\s*\(", code):
-        yield _BY_FUNCTION.get(name, "")
-    if "calls 'offset'" in failure and re.search(r"\boffset\s*\(", code):
-        # The formulas of the other parameters name no response.
-        responses = split(text)[0]
-        yield _OFFSET_OF_MU if responses else _OFFSET_ELSEWHERE
-    if "," in outline(code):
-        yield "Join responses and terms with +, not with commas."
-    if "|" in outline(code) and "|" in failure:
-        yield BAR
-    if "series" in failure.lower() or "scalar" in failure:
-        names = re.findall(r"(?<![\w.])(?:math\.)?(log|log2|log10|sqrt|exp)\(", code)
-        yield from (f"Write np.{name}, which takes a whole column." for name in names)
-    # An operator that failed is quoted in the message. The rest never works.
-    yield from (
-        way_out
-        for pattern, way_out in _SYNTAX.items()
-        if re.search(pattern, code) and (way_out != POWER or "^" in failure)
-    )
+#: A call of one of R's functions with a dot in its name, or after its package's name.
+_DOTTED_CALL = re.compile(r"((?:\b(?:as|is)\.|(?<=::))\w+)\s*\(")
+#: A call of a function that the module `math` has for single numbers.
+_SCALAR_CALL = re.compile(r"(?<![\w.])(?:math\.)?(log|log2|log10|sqrt|exp)\(")
 
 
 @contextmanager
-def on_failure(texts: Sequence[str], columns: Iterable[Hashable], engine: str) -> Iterator[None]:
-    """Add to an error in reading formulas what their text suggests was meant."""
+def hinting(texts: Sequence[str], columns: Iterable[Hashable], engine: str) -> Iterator[None]:
+    """Add to an error in reading formulas what their `texts` suggest was meant."""
     try:
         yield
     except ValueError as error:
-        found = (p for text in texts for p in _pointers(text, columns, engine, str(error)))
-        if pointers := [pointer for pointer in dict.fromkeys(found) if pointer not in str(error)]:
-            gap = "\n" if "\n" in str(error) else " "
-            raise ValueError(f"{error}{gap}{' '.join(pointers)}") from error
-        raise
+        failure = str(error)
+        hints = [hint for text in texts for hint in _hints(text, columns, engine, failure)]
+        new_hints = [hint for hint in dict.fromkeys(hints) if hint not in failure]
+        if not new_hints:
+            raise
+        separator = "\n" if "\n" in failure else " "
+        raise ValueError(f"{failure}{separator}{' '.join(new_hints)}") from error
     except RecursionError as error:
         raise too_many_operations(max(texts, key=len)) from error
 
 
-def warn_of_misreadings(texts: Sequence[str], columns: Iterable[Hashable], engine: str) -> None:
-    """Warn of formulas that work, but as something else than they seem to say."""
-    for text in texts:
-        shape = outline(text)
-        power = r"\*\*|\^" if engine == "formulaic" else r"\*\*"
-        for match in re.finditer(rf"\w[\w.]*\s*(?:{power})\s*([2-9]|\d\d+)", shape):
-            written = text[match.start() : match.end()]
-            warn(
-                f"In a formula {written!r} crosses the term with itself, which adds nothing, so no "
-                f"power is fitted. Write I({written.replace('^', '**')}).",
-                SpecificationWarning,
-            )
-        if re.search(r"[^\s(]\s*-\s*[^\W\d].*~", shape):
-            warn(
-                f"In {text!r} the minus sign removes a response and does not subtract. To model a "
-                "difference write I(a - b).",
-                SpecificationWarning,
-            )
-        for match in re.finditer(r"(?<![\w.])te\(\s*(\w+)\s*,\s*(\w+)\s*\)", text):
-            if {match[1], match[2]} <= set(columns):
-                warn(
-                    f"{match[0]!r} is the plain product of the two columns. For a smooth surface "
-                    f"write s({match[1]}, {match[2]}).",
-                    SpecificationWarning,
-                )
-        if "-" not in shape and "/" not in shape:
+def hint_for_function(name: str) -> str:
+    """Return the way out for a function that is not in scope."""
+    if not isinstance(getattr(np, name, None), np.ufunc):
+        return _BY_FUNCTION.get(name, "Import or define it, or write np.log, np.sqrt and so on.")
+    hint = f"Write np.{name}."
+    if is_logarithm(f"{name}("):
+        hint += " For a response, leave the logarithm to the model and pass lmbda=0."
+    return hint
+
+
+def is_logarithm(factor: str) -> bool:
+    """Tell whether a factor, as written, is the logarithm of something."""
+    return bool(re.match(r"(\w+\.)?log(2|10)?\(", factor))
+
+
+def unquoted_columns(text: str, columns: Iterable[Hashable]) -> list[str]:
+    """Return the columns that the text names as they are, though they are no Python names."""
+    unquoted = []
+    for name in columns:
+        if not isinstance(name, str) or name not in text:
             continue
-        for name in _unquoted_columns(shape, columns):
-            if "-" in name or "/" in name:
-                warn(
-                    f"The data has a column {name!r}, but the formula reads that as an operation "
-                    f"on other columns. For the column itself write {_quoted(name)}.",
-                    SpecificationWarning,
-                )
+        needs_quotes = keyword.iskeyword(name) or not name.strip().isidentifier()
+        has_letter = re.search(r"[^\W\d]", name)
+        if needs_quotes and has_letter and re.search(rf"(?<![\w.]){re.escape(name)}(?!\w)", text):
+            unquoted.append(name)
+    return unquoted
+
+
+def quoted(name: str) -> str:
+    """Return how a formula refers to a column whose name is no Python name."""
+    if '"' not in name and name.isprintable():
+        return f'Q("{name}")'
+    return f"Q({name!r})"
+
+
+def _hints(text: str, columns: Iterable[Hashable], engine: str, failure: str) -> Iterator[str]:
+    """Yield the hints for one formula, given the message of the `failure`."""
+    code = _without_strings(text, engine)
+    # The longest names come first, and are then blanked, so that no part of one gets a hint.
+    for name in sorted(unquoted_columns(code, columns), key=len, reverse=True):
+        if name in code and not _is_taken_unquoted(name, code, engine):
+            yield f"Write the column {name!r} as {quoted(name)}."
+            code = code.replace(name, "_")
+    if "`" in code:
+        yield 'Write Q("its name") in place of backticks.'
+    for name in _DOTTED_CALL.findall(code):
+        if name in _BY_FUNCTION:
+            yield _BY_FUNCTION[name]
+    if "calls 'offset'" in failure and re.search(r"\boffset\s*\(", code):
+        # The formulas of the other parameters name no response.
+        responses, _ = split(text)
+        yield _OFFSET_OF_MU if responses else _OFFSET_ELSEWHERE
+    operators = outline(code)
+    if "," in operators:
+        yield "Join responses and terms with +, not with commas."
+    if "|" in operators and "|" in failure:
+        yield BAR
+    if "series" in failure.lower() or "scalar" in failure:
+        for name in _SCALAR_CALL.findall(code):
+            yield f"Write np.{name}, which takes a whole column."
+    for pattern, hint in _SYNTAX.items():
+        # A caret may work, and is quoted in the message if it has failed. The rest never works.
+        if re.search(pattern, code) and (hint != POWER or "^" in failure):
+            yield hint
+
+
+def _without_strings(text: str, engine: str) -> str:
+    """Return the text with an underscore for each string. Backticks quote only under formulaic."""
+
+    def replacement(match: re.Match[str]) -> str:
+        is_string = match[1] is not None
+        return "_" if is_string or engine == "formulaic" else match[0]
+
+    return QUOTED.sub(replacement, text)
+
+
+def _is_taken_unquoted(name: str, code: str, engine: str) -> bool:
+    """Tell whether a name needs no quotes. Formulaic takes one with dots, but not within a call."""
+    if engine != "formulaic" or not re.fullmatch(r"[\w.]+", name):
+        return False
+    return code.count(name) == outline(code).count(name)

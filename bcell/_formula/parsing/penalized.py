@@ -6,14 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bcell._formula.learning.coding import Term, parse
 from bcell._formula.parsing.names import Scope
+from bcell._formula.parsing.terms import Source, Term, parse_terms
 from bcell._util.messages import evaluating, listing
 
 _OPTIONS = ("k", "df", "by", "cyclic", "monotone")
-_DIRECTIONS = {None: 0, "increasing": 1, "decreasing": -1}
-#: A cubic spline needs this many functions, and the second is far more than any curve does.
-_LEAST_K, _MOST_K = 3, 400
+_SIGN_OF_SLOPE = {None: 0, "increasing": 1, "decreasing": -1}
+#: A cubic spline needs this many functions.
+_LEAST_K = 3
+#: This is far more functions than any curve needs.
+_MOST_K = 400
 
 _ONE_GROUPING = (
     "re() takes one variable, whose labels are the groups, as in re(site). For crossed ones write "
@@ -23,120 +25,175 @@ _ONE_GROUPING = (
 #: R's ways to combine groupings, which here would be arithmetic on their codes.
 _COMBINING = (ast.Add, ast.Mult, ast.Div, ast.BitOr)
 
-Source = tuple[str, str]  # a factor's name and its code
-
 
 class SmoothTerm(NamedTuple):
-    """``s(...)`` as it was written."""
+    """A term ``s(...)`` as it was written."""
 
     name: str
-    covariates: tuple[Source, ...]
-    by: Source | None = None
-    k: tuple[int, ...] | None = None  #: for each covariate
-    df: float | None = None
-    cyclic: bool | tuple[float, float] = False
-    monotone: int = 0  #: the sign of the slope
+    covariates: tuple[Source, ...]  #: one for a curve, and two for a surface
+    by: Source | None = None  #: the factor whose levels each have a smooth of their own
+    k: tuple[int, ...] | None = None  #: the number of functions, for each covariate
+    df: float | None = None  #: the effective degrees of freedom, if they are fixed
+    cyclic: bool | tuple[float, float] = False  #: the two ends of a period; True for the data's
+    monotone: int = 0  #: the sign of the slope, or 0
 
 
 class Side(NamedTuple):
     """The terms of a right-hand side."""
 
-    terms: tuple[Term, ...]  #: those that the engine codes
+    terms: tuple[Term, ...]  #: the ordinary ones, which the engine codes
     smooths: tuple[SmoothTerm, ...] = ()
-    random: tuple[Source, ...] = ()
+    random: tuple[Source, ...] = ()  #: each ``re(...)``, with the code that gives its groups
 
     @property
     def sources(self) -> dict[str, str]:
-        """The code of every factor, by name."""
-        smooth = (own for term in self.smooths for own in (*term.covariates, term.by) if own)
-        ordinary = ((name, code) for term in self.terms for name, code in term if code)
-        return dict((*ordinary, *smooth, *self.random))
+        """The Python source of every factor, by name."""
+        factors = [factor for term in self.terms for factor in term if factor.code]
+        for smooth in self.smooths:
+            factors += smooth.covariates
+            if smooth.by is not None:
+                factors.append(smooth.by)
+        factors += self.random
+        return {factor.name: factor.code for factor in factors}
 
 
-def _call(code: str | None, scope: Scope) -> ast.Call | None:
-    """The call that a factor consists of, if it is to `s` or `re` and the caller has no such."""
-    if code is None or not code.lstrip().startswith(("s(", "re(", "s (", "re (")):
+def side_of(text: str, scope: Scope) -> Side:
+    """Sort the terms of a right-hand side into ordinary ones, smooths and random intercepts."""
+    ordinary = []
+    smooths = []
+    random = []
+    for term in parse_terms(text, scope.engine):
+        call = _penalized_call_in(term, scope)
+        if call is None:
+            ordinary.append(term)
+            continue
+        name = term[0].name
+        if ast.unparse(call.func) == "s":
+            with evaluating(name):
+                smooths.append(_smooth_term(name, call, scope))
+        else:
+            random.append(_grouping(name, call))
+    return Side(tuple(ordinary), tuple(smooths), tuple(random))
+
+
+def _penalized_call_in(term: Term, scope: Scope) -> ast.Call | None:
+    """Return the call to ``s`` or ``re`` that a term consists of, or None for an ordinary term."""
+    for factor in term:
+        call = _penalized_call(factor.code, scope)
+        if call is None:
+            continue
+        if len(term) > 1:
+            raise ValueError(
+                f"{factor.name} cannot be part of an interaction. For a curve in each group write "
+                f"s(x, by=group), and for a surface s(x, z). There are no random slopes."
+            )
+        return call
+    return None
+
+
+def _penalized_call(code: str, scope: Scope) -> ast.Call | None:
+    """Return the call that a factor is, if it is to ``s`` or ``re`` and the user has no such."""
+    source = code.strip()
+    if not source.startswith(("s(", "re(", "s (", "re (")):
+        return None
+    function = "s" if source.startswith("s") else "re"
+    if callable(scope.namespace.get(function)):
         return None
     try:
-        tree = ast.parse(code.strip(), mode="eval").body
+        tree = ast.parse(source, mode="eval").body
     except SyntaxError:
-        if (
-            code.lstrip().startswith("re")
-            and ":" in code
-            and not callable(scope.namespace.get("re"))
-        ):
+        if function == "re" and ":" in source:
             raise ValueError(f"In {code!r}, {_ONE_GROUPING}") from None
         return None
-    named = isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name)
-    return tree if named and not callable(scope.namespace.get(tree.func.id)) else None  # type: ignore[attr-defined,return-value]
+    if isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name):
+        return tree
+    return None
 
 
-def _labels(node: ast.expr) -> str:
-    """The code that takes an argument as categories. Text names a column."""
-    text = isinstance(node, ast.Constant) and isinstance(node.value, str)
-    code = f"Q({ast.unparse(node)})" if text else ast.unparse(node)
+def _grouping(name: str, call: ast.Call) -> Source:
+    """Read one ``re(...)``, as a categorical factor of that name."""
+    has_one_argument = len(call.args) == 1 and not call.keywords
+    if not has_one_argument or isinstance(getattr(call.args[0], "op", None), _COMBINING):
+        raise ValueError(f"In {name!r}, {_ONE_GROUPING}")
+    return Source(name, _as_categories(call.args[0]))
+
+
+def _as_categories(argument: ast.expr) -> str:
+    """Return the code that takes an argument as categories. Text names a column."""
+    code = ast.unparse(argument)
+    if isinstance(argument, ast.Constant) and isinstance(argument.value, str):
+        code = f"Q({code})"
     return code if code.startswith("C(") else f"C({code})"
 
 
-def _whole(value: Any) -> bool:
-    return isinstance(value, numbers.Integral) and _LEAST_K <= int(value) <= _MOST_K
-
-
-def _smooth(name: str, call: ast.Call, scope: Scope) -> SmoothTerm:
+def _smooth_term(name: str, call: ast.Call, scope: Scope) -> SmoothTerm:
     """Read one ``s(...)``. Its errors are completed by the caller."""
-    given = {str(keyword.arg): keyword.value for keyword in call.keywords}
-    if unknown := [key for key in given if key not in _OPTIONS]:
+    written = {str(keyword.arg): keyword.value for keyword in call.keywords}
+    unknown = [option for option in written if option not in _OPTIONS]
+    if unknown:
         raise ValueError(f"s() has no option {listing(unknown)}. It has {listing(_OPTIONS)}")
-    count = len(call.args)
-    if count not in (1, 2) or any(isinstance(arg, ast.Constant) for arg in call.args):
+    n_covariates = len(call.args)
+    if n_covariates not in (1, 2) or any(isinstance(arg, ast.Constant) for arg in call.args):
         raise ValueError("s() takes one or two variables, and its options by name: s(x, k=10)")
-    by = _labels(given.pop("by")) if "by" in given else None
-    values = {key: eval(ast.unparse(v), {"np": np, **scope.namespace}) for key, v in given.items()}
-    k, df, cyclic = values.get("k"), values.get("df"), values.get("cyclic", False)
-    if k is not None:
-        k = tuple(k) if isinstance(k, list | tuple) else (k,) * count
-        if len(k) != count or not all(map(_whole, k)):
-            raise ValueError(f"k must be a whole number from {_LEAST_K} to {_MOST_K} a variable")
-    if df is not None and not (isinstance(df, numbers.Real) and float(df) >= 2**count - 1):
-        raise ValueError(f"df must be a number of at least {2**count - 1}, which is straight")
-    if df is not None and float(df) >= _MOST_K:
+    covariates = tuple(Source(code, code) for code in map(ast.unparse, call.args))
+    by = None
+    if "by" in written:
+        code = _as_categories(written.pop("by"))
+        by = Source(code, code)
+
+    names = {"np": np, **scope.namespace}
+    options = {option: eval(ast.unparse(node), names) for option, node in written.items()}
+    k = _checked_k(options.get("k"), n_covariates)
+    df = _checked_df(options.get("df"), n_covariates)
+    cyclic = _checked_cycle(options.get("cyclic", False))
+    monotone = _sign_of_slope(options.get("monotone"))
+    is_surface = n_covariates > 1
+    if (cyclic and monotone) or (is_surface and (cyclic or monotone)):
+        raise ValueError("cyclic and monotone are for one variable, and exclude each other")
+    return SmoothTerm(name, covariates, by, k, df, cyclic, monotone)
+
+
+def _checked_k(k: Any, n_covariates: int) -> tuple[int, ...] | None:
+    """Return the number of functions for each covariate. One number serves for all."""
+    if k is None:
+        return None
+    sizes = tuple(k) if isinstance(k, list | tuple) else (k,) * n_covariates
+    if len(sizes) != n_covariates or not all(map(_is_valid_size, sizes)):
+        raise ValueError(f"k must be a whole number from {_LEAST_K} to {_MOST_K} a variable")
+    return sizes
+
+
+def _is_valid_size(size: Any) -> bool:
+    return isinstance(size, numbers.Integral) and _LEAST_K <= int(size) <= _MOST_K
+
+
+def _checked_df(df: Any, n_covariates: int) -> Any:
+    if df is None:
+        return None
+    # No penalty acts on x in a curve, or on x, z and their product in a surface.
+    unpenalized = 2**n_covariates - 1
+    if not (isinstance(df, numbers.Real) and float(df) >= unpenalized):
+        raise ValueError(f"df must be a number of at least {unpenalized}, which is straight")
+    if float(df) >= _MOST_K:
         raise ValueError(
             f"df must be below {_MOST_K}, and few curves need 20. Lower it, or leave it out to "
             f"have the smoothness chosen"
         )
-    if not isinstance(cyclic, bool):
-        cyclic = (0.0, float(cyclic)) if np.ndim(cyclic) == 0 else tuple(map(float, cyclic))
-        if len(cyclic) != 2 or not 0 < cyclic[1] - cyclic[0] < np.inf:
-            raise ValueError("cyclic must be True, a period, or the two ends of one, as in (0, 24)")
-    if (direction := values.get("monotone")) not in tuple(_DIRECTIONS):
+    return df
+
+
+def _checked_cycle(cyclic: Any) -> bool | tuple[float, float]:
+    """Return True or False as it is, and a period as its two ends. One number starts at 0."""
+    if isinstance(cyclic, bool):
+        return cyclic
+    ends = [0.0, float(cyclic)] if np.ndim(cyclic) == 0 else [float(end) for end in cyclic]
+    if len(ends) != 2 or not 0 < ends[1] - ends[0] < np.inf:
+        raise ValueError("cyclic must be True, a period, or the two ends of one, as in (0, 24)")
+    return ends[0], ends[1]
+
+
+def _sign_of_slope(direction: Any) -> int:
+    # What was given may not be hashable, and so is not looked up in the dict.
+    if direction not in tuple(_SIGN_OF_SLOPE):
         raise ValueError("monotone must be 'increasing' or 'decreasing'")
-    if (cyclic and direction) or (count > 1 and (cyclic or direction)):
-        raise ValueError("cyclic and monotone are for one variable, and exclude each other")
-    covariates = tuple((ast.unparse(arg),) * 2 for arg in call.args)
-    return SmoothTerm(name, covariates, by and (by, by), k, df, cyclic, _DIRECTIONS[direction])  # type: ignore[arg-type]
-
-
-def side_of(text: str, scope: Scope) -> Side:
-    """Sort the terms of a right-hand side."""
-    terms, smooths, random = [], [], []
-    for term in parse(text, scope.engine):
-        name, call = next(((n, c) for n, code in term if (c := _call(code, scope))), ("", None))
-        if call is None:
-            terms.append(term)
-        elif len(term) > 1:
-            raise ValueError(
-                f"{name} cannot be part of an interaction. For a curve in each group write "
-                f"s(x, by=group), and for a surface s(x, z). There are no random slopes."
-            )
-        elif ast.unparse(call.func) == "s":
-            with evaluating(name):
-                smooths.append(_smooth(name, call, scope))
-        elif (
-            len(call.args) != 1
-            or call.keywords
-            or isinstance(getattr(call.args[0], "op", None), _COMBINING)
-        ):
-            raise ValueError(f"In {name!r}, {_ONE_GROUPING}")
-        else:
-            random.append((name, _labels(call.args[0])))
-    return Side(tuple(terms), tuple(smooths), tuple(random))
+    return _SIGN_OF_SLOPE[direction]

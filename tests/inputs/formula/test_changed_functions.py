@@ -14,7 +14,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import bcell
 from bcell import BoxCoxElliptical
-from bcell._formula.evaluation.expressions import names_in
+from bcell._formula.evaluation.bytecode import names_in
 
 DATA = bcell.datasets.load_metals()[:200].assign(patient=[f"p{i}" for i in range(200)])
 NEW = DATA[:3]

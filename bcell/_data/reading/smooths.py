@@ -1,1 +1,0 @@
-from bcell._formula.learning.smooths import MOST_LEVELS as MOST_LEVELS  # TEMPORARY
