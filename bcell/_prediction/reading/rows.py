@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bcell._data.informative_rows import own_extrapolations
 from bcell._data.new_cases.covariates import read_new_rows
 from bcell._data.predictors import ROW_KEYWORDS
 from bcell._data.rows import Rows
+from bcell._data.sample_ranges import extrapolations_in_sample
 from bcell._data.schema import Schema
 from bcell._estimation.problem import Problem
 from bcell._prediction.extrapolation import Needs, warn_of_extrapolation
@@ -41,7 +41,7 @@ def marked_rows_of_fit(problem: Problem) -> Rows:
     A fitted row can do so, because a response's range is only where that response was observed.
     """
     sample = problem.sample
-    return replace(sample.rows, extrapolations=own_extrapolations(sample))
+    return replace(sample.rows, extrapolations=extrapolations_in_sample(sample))
 
 
 def repeated(row: Rows, n: int) -> Rows:
