@@ -123,3 +123,13 @@ def test_a_minus_on_the_left(read):
 def test_a_condition_that_no_row_meets(read):
     with pytest.raises((SpecificationWarning, ValueError), match=r"False in every|zero in all"):
         read("y ~ x + I(sex == 'Male')")
+
+
+def test_the_warnings_of_one_factor_come_before_the_refusal_of_a_later_one(data):
+    data["sex"] = data["sex"].mask(data.index % 7 == 0, "M")
+    text = "y ~ I(age & code) + sex + bs(x, df=1)"
+    with pytest.warns() as caught, pytest.raises(ValueError, match="df of at least 3"):
+        sample_from_formula(text, data, namespace={})
+    first, second = (str(warning.message) for warning in caught)
+    assert "bitwise AND" in first
+    assert "labels that differ only in case" in second
