@@ -18,13 +18,13 @@ from bcell._checks.formula.misreadings import warn_of_misreadings
 from bcell._checks.misread.sas_zeros import doubts_of_tiny_responses
 from bcell._checks.misread.total_rows import warn_of_total
 from bcell._checks.sample import checked_sample
-from bcell._data.informative_rows import with_ranges
 from bcell._data.new_cases.responses import read_new_responses
 from bcell._data.reading.arrays import read_arrays, sample_of_arrays
 from bcell._data.reading.formula_sample import sample_of_formula
 from bcell._data.reading.formulas import FormulaInput, read_formula
 from bcell._data.reading.lambdas import fixed_lambdas
 from bcell._data.sample import Sample
+from bcell._data.sample_ranges import with_ranges
 from bcell._data.schema import Schema
 from bcell._estimation.feasibility import check_problem
 from bcell._estimation.problem import Problem, layout_for

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bcell._formula.columns.kinds import gaps_in
-from bcell._tables.numeric import foreign_values
+from bcell._formula.columns.rows import gaps_in
+from bcell._tables.frames import foreign_values
 from bcell._tables.spelling import warn_of_twins
 from bcell._typing import Array
 from bcell._util.messages import tally
@@ -19,7 +19,7 @@ from bcell._util.messages import tally
 _MOST_NAMES = 3
 
 
-class Selection(NamedTuple):
+class RowOrigin(NamedTuple):
     """Which rows of the caller's table were fitted."""
 
     n_given: int
@@ -29,19 +29,19 @@ class Selection(NamedTuple):
     kept: Array | None  #: the positions of the fitted rows in the table; None for all
 
 
-def aligned_labels(values: Any, name: str, selection: Selection, if_several: str) -> Array:
+def aligned_labels(values: Any, name: str, origin: RowOrigin, if_several: str) -> Array:
     """Return one label for each fitted row, and refuse a missing one.
 
     `name` is the argument's in messages. `if_several` is the advice to someone who passes more
     than one column.
     """
     values = foreign_values(values)
-    labels = _one_column(values, name, selection.n_fitted, if_several)
-    labels = _on_fitted_rows(labels, values, name, selection)
+    labels = _one_column(values, name, origin.n_fitted, if_several)
+    labels = _on_fitted_rows(labels, values, name, origin)
     gaps = gaps_in(labels)
     if gaps.any():
         raise ValueError(
-            f"{name} has {tally(gaps, selection.fitted_index, 'missing value{s}')}. "
+            f"{name} has {tally(gaps, origin.fitted_index, 'missing value{s}')}. "
             "Fill them, or fit without those rows."
         )
     if labels.dtype.kind in "OU":
@@ -65,22 +65,22 @@ def _one_column(values: Any, name: str, n_fitted: int, if_several: str) -> Array
     return labels
 
 
-def _on_fitted_rows(labels: Array, values: Any, name: str, selection: Selection) -> Array:
+def _on_fitted_rows(labels: Array, values: Any, name: str, origin: RowOrigin) -> Array:
     """Select the fitted rows of `labels`, which is the argument `values` as a vector."""
-    if isinstance(values, pd.Series | pd.DataFrame) and selection.fitted_index is not None:
-        is_whole_table = values.index.equals(selection.given_index)
-        if not is_whole_table and not values.index.equals(selection.fitted_index):
-            return labels[_positions_in(values.index, selection.fitted_index, name)]
+    if isinstance(values, pd.Series | pd.DataFrame) and origin.fitted_index is not None:
+        is_whole_table = values.index.equals(origin.given_index)
+        if not is_whole_table and not values.index.equals(origin.fitted_index):
+            return labels[_positions_in(values.index, origin.fitted_index, name)]
     else:
-        is_whole_table = len(labels) == selection.n_given
+        is_whole_table = len(labels) == origin.n_given
     if is_whole_table:
-        return labels if selection.kept is None else labels[selection.kept]
-    if len(labels) != selection.n_fitted:
+        return labels if origin.kept is None else labels[origin.kept]
+    if len(labels) != origin.n_fitted:
         used = ""
-        if selection.n_fitted != selection.n_given:
-            used = f", of which the fit uses {selection.n_fitted}"
+        if origin.n_fitted != origin.n_given:
+            used = f", of which the fit uses {origin.n_fitted}"
         raise ValueError(
-            f"{name} has {len(labels)} values but the data has {selection.n_given} rows{used}. "
+            f"{name} has {len(labels)} values but the data has {origin.n_given} rows{used}. "
             "Pass one value per row."
         )
     return labels

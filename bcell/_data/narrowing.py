@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from bcell._data.ranges import UNLIMITED, Box, FittedRange, Interval, wrapped
+from bcell._data.ranges import UNLIMITED, Box, FittedRange, Interval
+from bcell._formula.smooths import wrapped
 from bcell._typing import Array
 
 #: A run that is less likely than this is taken for a stretch in which the response was not

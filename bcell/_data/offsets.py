@@ -16,7 +16,8 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 from bcell._data.predictors import names_parameter
 from bcell._data.responses import Responses
 from bcell._tables.columns import named_table
-from bcell._tables.numeric import Table, column_of
+from bcell._tables.frames import column_of
+from bcell._tables.numeric import Table
 from bcell._tables.values import check_finite
 from bcell._typing import Array
 from bcell._util.messages import listing, plural, show, warn

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bcell._formula.smooths import wrapped
 from bcell._typing import Array
 
 Interval = tuple[float, float]
@@ -16,8 +17,6 @@ Box = tuple[Interval, ...]
 #: The name of a categorical factor, and the code of one of its levels.
 Level = tuple[str, int]
 UNLIMITED = (-np.inf, np.inf)
-#: A factor with more levels is more likely a covariate or a site than a set of curves.
-MOST_LEVELS = 30
 
 
 class FittedRange(NamedTuple):
@@ -99,12 +98,6 @@ class Extrapolation(NamedTuple):
     def take(self, positions: Array | slice) -> "Extrapolation":
         """Return the record for some of the rows."""
         return Extrapolation(self.fitted, self.rows[positions], self.points[positions])
-
-
-def wrapped(x: Array, cycle: Interval) -> Array:
-    """Return the values within one period that are the same points of a cycle."""
-    start, end = cycle
-    return np.asarray(start + (x - start) % (end - start))
 
 
 def codes_key(factor: str) -> str:

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bcell._data.alignment import Selection, aligned_labels
+from bcell._data.alignment import RowOrigin, aligned_labels
 from bcell._data.predictors import PREDICTORS, of_response
 from bcell._data.rows import Rows
 from bcell._data.schema import Schema
 from bcell._formula.designs import Design, intercept_design
 from bcell._tables.columns import without_expressions
-from bcell._tables.numeric import column_of
+from bcell._tables.frames import column_of
 from bcell._typing import Array
 from bcell._util.bounds import Bounds
 from bcell._util.by_predictor import ByPredictor
@@ -180,7 +180,7 @@ class Sample:
         for the fitted ones, or the name of a column of a formula's data. `several` is the advice
         to someone who passes more than one column.
         """
-        selection = Selection(
+        origin = RowOrigin(
             self.n_given, self.given_index, len(self.endog), self.rows.index, self.kept
         )
-        return aligned_labels(self.named(values, name), name, selection, several)
+        return aligned_labels(self.named(values, name), name, origin, several)

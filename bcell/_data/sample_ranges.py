@@ -15,7 +15,6 @@ import pandas as pd
 from bcell._data.informative_rows import determining_rows
 from bcell._data.narrowing import CurveCases, narrowed
 from bcell._data.ranges import (
-    MOST_LEVELS,
     UNLIMITED,
     Extrapolation,
     FittedRange,
@@ -26,6 +25,7 @@ from bcell._data.ranges import (
 from bcell._data.sample import Sample
 from bcell._formula.designs import Design, evaluate_complete
 from bcell._formula.factors import Factor
+from bcell._formula.smooths import MOST_LEVELS
 from bcell._tables.numeric import as_numbers
 from bcell._typing import Array
 from bcell._util.bounds import Bounds

@@ -255,9 +255,11 @@ class Problem:
         """
         penalties = {}
         for predictor, designs in self.schema.designs.items():
-            weights = [design.ridges if design and design.smooths else None for design in designs]
-            if any(member is not None for member in weights):
-                penalties[predictor] = weights
+            if any(design and design.smooths for design in designs):
+                penalties[predictor] = [
+                    design.nonzero_penalties if design and design.smooths else None
+                    for design in designs
+                ]
         return penalties
 
     @cached_property

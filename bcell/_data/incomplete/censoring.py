@@ -8,11 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bcell._data.incomplete.limits import ABOVE, BELOW, Limit, LimitKey, Limits, check_flags
-from bcell._data.incomplete.limits import LIMIT_KEYWORDS as LIMIT_KEYWORDS  # TEMPORARY
-from bcell._data.incomplete.limits import limit_arguments as limit_arguments  # TEMPORARY
-from bcell._data.incomplete.limits import limits_at as limits_at  # TEMPORARY
-from bcell._data.incomplete.limits import limits_beside_blanks as limits_beside_blanks  # TEMPORARY
-from bcell._data.incomplete.limits import read_limits as read_limits  # TEMPORARY
 from bcell._tables.numeric import Table
 from bcell._tables.sas import with_true_zeros
 from bcell._tables.values import check_positive

@@ -12,8 +12,9 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from bcell._data.responses import Responses
+from bcell._tables.frames import by_name
 from bcell._tables.laboratory import ESTIMATED, decoded, says_not_detected, says_off_scale
-from bcell._tables.numeric import Table, by_name, parse_number
+from bcell._tables.numeric import Table, parse_number
 from bcell._typing import Array
 from bcell._util.messages import listing, show, tally, warn
 

@@ -13,7 +13,8 @@ from bcell._data.rows import Rows
 from bcell._data.schema import Schema
 from bcell._formula.designs import Design
 from bcell._tables.columns import refuse_expressions
-from bcell._tables.numeric import Table, common_rows
+from bcell._tables.frames import common_rows
+from bcell._tables.numeric import Table
 from bcell._typing import Array
 from bcell._util import options
 from bcell._util.by_predictor import ByPredictor

@@ -14,7 +14,8 @@ from bcell._data.new_cases.tables import (
 )
 from bcell._data.ranges import Extrapolation, FittedRange, codes_key, extrapolations
 from bcell._formula.designs import Design, evaluate_complete
-from bcell._tables.numeric import Table, as_numbers, as_table, column_of, require_columns
+from bcell._tables.frames import column_of, require_columns
+from bcell._tables.numeric import Table, as_numbers, as_table
 from bcell._tables.values import check_finite
 from bcell._typing import Array
 from bcell._util.messages import listing, show

@@ -15,8 +15,8 @@ from bcell._data.new_cases.tables import labelled, require_names_in_row, with_ne
 from bcell._data.schema import Schema
 from bcell._formula.designs import evaluate_complete
 from bcell._formula.factors import Factor
-from bcell._formula.program import is_bare
-from bcell._tables.numeric import Table, as_numbers, as_table, by_name, column_of
+from bcell._tables.frames import by_name, column_of
+from bcell._tables.numeric import Table, as_numbers, as_table
 from bcell._util.bounds import Bounds
 from bcell._util.messages import show, tally, warn
 
@@ -96,7 +96,7 @@ def _read_by_name(
     cells = {}
     for k, label in enumerate(labels):
         factor = None if factors is None or label in frame.columns else factors[k]
-        if factor is not None and not is_bare(factor.code or "", tuple(factor.kinds)):
+        if factor is not None and not factor.bare:
             complete, factor_values = evaluate_complete([factor], frame, "endog")
             if len(complete):
                 values[complete, k] = factor_values[factor.name][:, 0]

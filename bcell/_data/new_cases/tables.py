@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bcell._tables.numeric import Table, as_array, as_frame, index_of, require_columns
+from bcell._tables.frames import as_frame, index_of, require_columns
+from bcell._tables.numeric import Table, as_array
 from bcell._util.messages import listing, plural
 
 

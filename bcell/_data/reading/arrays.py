@@ -31,7 +31,8 @@ from bcell._data.sample import Covariates, Sample
 from bcell._data.schema import Schema
 from bcell._formula.designs import table_design
 from bcell._tables.columns import refuse_expressions
-from bcell._tables.numeric import Table, as_table, common_rows, unique_names
+from bcell._tables.frames import common_rows
+from bcell._tables.numeric import Table, as_table, unique_names
 from bcell._tables.values import (
     WEIGHTS,
     Dropped,
