@@ -1,10 +1,17 @@
-"""The limits of the parameter space, as seen from a point x.
+"""The limits of the parameter space, as seen from a point x of the optimiser's coordinates.
 
-At the limits of infinite dispersion the law stays proper. On the *ridge* a response's centre has
-reached its wall. In a *corner* several have, and their correlations close in on a singular matrix
-whose mass lies almost wholly outside the support. On a *partial ridge* some cases have and others
-have not, which takes infinite slopes of the scale. The ridge is a bound of kappa. The other two
-have no coordinate, so a run can only come close to them.
+A response's *wall* is the end of its Box-Cox range. It is ``1 / |kappa| - |kappa|`` typical sizes
+from the centre of the law (see `coordinates`). There are three limits of infinite dispersion, at
+each of which the law stays proper:
+
+- On the *ridge* a response's centre has reached its wall. That is the bound ``|kappa| = 1``.
+- In a *corner* several have, and their correlations close in on a singular matrix whose mass lies
+  almost wholly outside the support.
+- On a *partial ridge* some cases have reached the wall and others have not, which takes infinite
+  slopes of the scale.
+
+The last two have no coordinate, so a run can only come close to them. At the opposite extreme the
+law *collapses* onto some of the cases, and the likelihood grows without bound.
 """
 
 from __future__ import annotations
@@ -13,7 +20,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bcell._likelihood.cases.whitening import moment
+from bcell._likelihood.cases.designs import first_covariate
+from bcell._likelihood.cases.least_squares import moment
 from bcell._likelihood.objective import Objective
 from bcell._likelihood.parameters.links import LOG_INFINITY
 from bcell._typing import Array
@@ -25,12 +33,18 @@ CLOSE_TO_WALL = 0.25
 LEAST_GAP = 1e-6
 #: A coordinate of order 1 that was put at a value is within this of it.
 ROUNDING = 1e-12
+#: On the ridge of a fixed lambda, kappa is the product ``lambda s``, and is 1 in size only to this.
+_ON_RIDGE = 1e-14
 #: From this size of kappa the wall's distance is nearly proportional to kappa's from its bound.
 _NEAR_BOUND = 0.8
-#: Responses are in a corner from this size of kappa, once an eigenvalue of theirs is this small.
-_CORNER_KAPPA, _CORNER_EIGENVALUE = 0.9, 5e-3
-#: A scale has collapsed once it is about a millionth of the residuals' spread.
+#: From this size of kappa a response is near enough to the ridge to be in a corner.
+_CORNER_KAPPA = 0.9
+#: Such responses are in a corner once their correlation matrix has so small an eigenvalue.
+_CORNER_EIGENVALUE = 5e-3
+#: A scale has collapsed once it is about a millionth of the residuals' spread. This is the log.
 _COLLAPSED = -14.0
+#: ``1 - kappa**2`` is raised to this, so that its log is finite on the ridge.
+_TINY = 1e-300
 #: A correlation matrix with a smaller eigenvalue has collapsed onto a plane.
 _SINGULAR = 1e-11
 #: A direction that two white designs share has a singular value within this of 1.
@@ -39,23 +53,34 @@ _SHARED = 1e-9
 
 def on_ridge(objective: Objective, x: Array) -> Array:
     """Tell for each response whether it is on the ridge."""
-    return np.asarray(objective.coordinates.has_ridge & (np.abs(objective.kappa(x)) > 1 - 1e-14))
+    at_bound = np.abs(objective.kappa(x)) > 1 - _ON_RIDGE
+    return np.asarray(objective.coordinates.has_ridge & at_bound)
 
 
 def corner_signs(objective: Objective, x: Array) -> Array:
-    """Return the sign of lambda for each response that is in a corner, and 0 for the rest."""
-    layout, kappa = objective.layout, objective.kappa(x)
-    near = np.abs(kappa) > _CORNER_KAPPA
-    sign = np.sign(kappa) * near
-    if near.sum() < 2 or "correlation" in layout.varying:
+    """Return the sign of lambda for each response that is in a corner, and 0 for the rest.
+
+    Multiply each z by that sign, so that all walls are on the same side. Near the ridge the support
+    is then about an orthant. If a combination of these z with positive weights has almost no
+    variance, the law lies in a plane that meets the orthant only at its vertex.
+    """
+    layout = objective.layout
+    kappa = objective.kappa(x)
+    near_ridge = np.abs(kappa) > _CORNER_KAPPA
+    count = near_ridge.sum()
+    if count < 2 or "correlation" in layout.varying:
         return np.zeros(layout.p)
-    folded = layout.correlation_matrix(
-        np.tanh(x[layout.public_index["correlation"][:, 0]])
-    ) * np.outer(sign, sign)
-    values, vectors = np.linalg.eigh(folded[near][:, near])
-    if values[0] < _CORNER_EIGENVALUE and abs(np.sign(vectors[:, 0]).sum()) == near.sum():
-        return np.asarray(sign)
-    return np.asarray(sign * (folded < _CORNER_EIGENVALUE - 1).any(axis=1))
+    signs = np.where(near_ridge, np.sign(kappa), 0.0)
+    correlations = np.tanh(x[layout.public_index["correlation"][:, 0]])
+    folded = layout.correlation_matrix(correlations) * np.outer(signs, signs)
+
+    eigenvalues, eigenvectors = np.linalg.eigh(folded[near_ridge][:, near_ridge])
+    weights_agree_in_sign = abs(np.sign(eigenvectors[:, 0]).sum()) == count
+    if eigenvalues[0] < _CORNER_EIGENVALUE and weights_agree_in_sign:
+        return signs
+    # Two of them may still be in a corner of their own. Their least eigenvalue is 1 + r.
+    in_pair = (folded < _CORNER_EIGENVALUE - 1).any(axis=1)
+    return np.where(in_pair, signs, 0.0)
 
 
 def gaps_to_partial_ridge(objective: Objective, x: Array) -> Array:
@@ -63,102 +88,127 @@ def gaps_to_partial_ridge(objective: Objective, x: Array) -> Array:
 
     That is when kappa is near the ridge while some cases are not. Other entries are infinite.
     """
-    gaps, coordinates = np.full(len(x), np.inf), objective.coordinates
-    if "scale" in objective.layout.varying:
-        near = coordinates.has_ridge & (np.abs(objective.kappa(x)) > _NEAR_BOUND)
-        if near.any():
-            near &= ~on_ridge(objective, x) & objective.layout.has_slopes("scale")
-            at = coordinates.wall_coordinate[
-                near & (objective.wall_distances(x).max(axis=1) > CLOSE_TO_WALL)
-            ]
-            below, above = objective.lower[at] - x[at], objective.upper[at] - x[at]
-            gaps[at] = np.where(above < -below, above, below)
+    layout = objective.layout
+    coordinates = objective.coordinates
+    gaps = np.full(len(x), np.inf)
+    if "scale" not in layout.varying:
+        return gaps
+    near_ridge = coordinates.has_ridge & (np.abs(objective.kappa(x)) > _NEAR_BOUND)
+    if not near_ridge.any():
+        return gaps
+    some_are_clear = objective.wall_distances(x).max(axis=1) > CLOSE_TO_WALL
+    is_partial = near_ridge & ~on_ridge(objective, x) & layout.has_slopes("scale") & some_are_clear
+    positions = coordinates.wall_coordinate[is_partial]
+    to_lower = objective.lower[positions] - x[positions]
+    to_upper = objective.upper[positions] - x[positions]
+    gaps[positions] = np.where(to_upper < -to_lower, to_upper, to_lower)
     return gaps
 
 
 def partial_ridge_directions(objective: Objective, x: Array) -> Array:
-    """Return, by coordinate, the direction in which a partial ridge bars the way, or 0."""
+    """Return, by coordinate, the direction in which a partial ridge bars the way: -1, 1 or 0."""
     gaps = gaps_to_partial_ridge(objective, x)
-    return np.asarray(np.sign(gaps) * (np.abs(gaps) < LEAST_GAP + ROUNDING))
+    return np.where(np.abs(gaps) < LEAST_GAP + ROUNDING, np.sign(gaps), 0.0)
 
 
 def confounded(objective: Objective, x: Array) -> Iterator[tuple[int, Array, Array]]:
-    """Yield each response on the ridge, with changes of the scale's slopes that mu's can undo.
+    """Yield each response on the ridge, with the changes of the scale's slopes that mu's can undo.
 
-    There a law depends on mu and sigma only through ``mu sigma**(1 / lambda)``. The former changes
-    are orthonormal columns; the latter give the same values in every row.
+    On the ridge ``(y / nu)**lambda = lambda scale z``, so the law depends on the location and the
+    scale only through ``log nu + log(scale) / lambda``. A function of the covariates that both
+    designs span can thus be moved from one predictor to the other. Those functions are the
+    canonical variates of the two white designs whose canonical correlation is 1.
+
+    Yields
+    ------
+    k : int
+        The response, whose scale has slopes.
+    in_scale : (slopes of the scale, functions)
+        Orthonormal columns, with the coefficients of each such function.
+    in_mu : (coefficients of mu, functions)
+        The coefficients of mu that give the same values in every row.
     """
-    layout, cases = objective.layout, objective.cases
-    if "scale" in layout.varying:
-        for k in np.flatnonzero(on_ridge(objective, x) & layout.has_slopes("scale")).tolist():
-            own = cases.design("mu", k)[: layout.widths["mu"][k]]
-            slopes = cases.design("scale", k)[1 : 1 + layout.widths["scale"][k]]
-            left, values, right = np.linalg.svd(moment(own, slopes, cases.weights), False)
-            yield k, right[values > 1 - _SHARED].T, left[:, values > 1 - _SHARED]
+    layout = objective.layout
+    cases = objective.cases
+    if "scale" not in layout.varying:
+        return
+    for k in np.flatnonzero(on_ridge(objective, x) & layout.has_slopes("scale")).tolist():
+        mu_design = cases.design("mu", k)[: layout.widths["mu"][k]]
+        scale_design = cases.design("scale", k)[1 : 1 + layout.widths["scale"][k]]
+        cross_moments = moment(mu_design, scale_design, cases.weights)
+        left, canonical_correlations, right = np.linalg.svd(cross_moments, full_matrices=False)
+        shared = canonical_correlations > 1 - _SHARED
+        yield k, right[shared].T, left[:, shared]
 
 
 def slopes_of(objective: Objective, name: str, k: int) -> Array:
-    """Return the positions of one response's coefficients of mu, or its slopes of the scale."""
-    own = objective.layout.public_index[name][k, name != "mu" :]
-    return np.asarray(own[own >= 0])
+    """Return the positions in x of a response's coefficients of mu, or slopes of the scale."""
+    positions = objective.layout.public_index[name][k, first_covariate(name) :]
+    return np.asarray(positions[positions >= 0])
 
 
 def moved_to_mu(objective: Objective, x: Array, k: int, in_scale: Array, in_mu: Array) -> Array:
-    """Return the same law on the ridge, with some of a response's slopes moved from the scale."""
-    x, per_lambda = x.copy(), objective.coordinates.spread(x)[k] / objective.kappa(x)[k]
-    x[slopes_of(objective, "scale", k)] -= in_scale
-    x[slopes_of(objective, "mu", k)] += in_mu * per_lambda
-    return x
+    """Return the same law on the ridge, with one `confounded` function moved from scale to mu."""
+    # This is s / kappa.
+    reciprocal_lmbda = objective.coordinates.spread(x)[k] / objective.kappa(x)[k]
+    moved = x.copy()
+    moved[slopes_of(objective, "scale", k)] -= in_scale
+    moved[slopes_of(objective, "mu", k)] += in_mu * reciprocal_lmbda
+    return moved
 
 
 def unconfounded(objective: Objective, x: Array) -> Array:
     """Return the same law, with mu carrying every slope that the scale cannot be told from."""
     for k, in_scale, in_mu in confounded(objective, x):
-        amount = x[slopes_of(objective, "scale", k)] @ in_scale
-        x = moved_to_mu(objective, x, k, in_scale @ amount, in_mu @ amount)
+        amounts = x[slopes_of(objective, "scale", k)] @ in_scale
+        x = moved_to_mu(objective, x, k, in_scale @ amounts, in_mu @ amounts)
     return x
 
 
 def collapsed(objective: Objective, x: Array) -> bool:
-    """Tell whether the law has shrunk onto some of the cases, as if without bound."""
-    layout, coordinates = objective.layout, objective.coordinates
-    rho, parameters = x[layout.public_index["scale"][:, 0]], None
+    """Tell whether the law has shrunk onto some of the cases, as if without bound.
+
+    Either the scale of some cases is tiny beside the residuals, or a correlation matrix is singular
+    and not for being in a corner.
+    """
+    layout = objective.layout
+    parameters = None
+    least_rho = x[layout.public_index["scale"][:, 0]]
     if "scale" in layout.varying:
-        # Sigma is the scale over 1 - kappa**2, so near the ridge even steep slopes leave it large.
-        c = np.maximum(1 - coordinates.has_ridge * objective.kappa(x) ** 2, 1e-300)
         parameters = objective.by_pattern(x)
-        least = (
-            parameters.log_scale.min(axis=1) - parameters.coefficients[layout.intercepts["scale"]]
-        )
-        rho = rho + np.minimum(least - np.log(c), 0)
-    if (rho < objective.log_spread + _COLLAPSED).any():
+        at_mean = parameters.coefficients[layout.intercepts["scale"]]
+        least_change = parameters.log_scale.min(axis=1) - at_mean
+        # Sigma is the scale over c = 1 - kappa**2, so near the ridge steep slopes leave it large.
+        c = np.where(objective.coordinates.has_ridge, 1 - objective.kappa(x) ** 2, 1.0)
+        least_rho = least_rho + np.minimum(least_change - np.log(np.maximum(c, _TINY)), 0)
+    if (least_rho < objective.log_spread + _COLLAPSED).any():
         return True
+
     if not len(layout.pairs[0]):
         return False
-    matrices = layout.correlation_matrix((parameters or objective.by_pattern(x)).correlation).T
-    return bool(
-        np.linalg.eigvalsh(matrices).min() < _SINGULAR and not corner_signs(objective, x).any()
-    )
+    if parameters is None:
+        parameters = objective.by_pattern(x)
+    matrices = layout.correlation_matrix(parameters.correlation).T  # (patterns, p, p)
+    is_singular = np.linalg.eigvalsh(matrices).min() < _SINGULAR
+    return bool(is_singular and not corner_signs(objective, x).any())
 
 
 def inside(objective: Objective, x: Array) -> Array:
     """Tell which coordinates are at no limit, and so have a variance."""
-    layout, cornered = objective.layout, corner_signs(objective, x) != 0
-    free = (
-        (x > objective.lower)
-        & (x < objective.upper)
-        & (partial_ridge_directions(objective, x) == 0)
-    )
-    if cornered.any():
-        free[
-            layout.public_index["correlation"][
-                cornered[layout.pairs[0]] & cornered[layout.pairs[1]]
-            ]
-        ] = False
-    for own in layout.public_index["shape"]:
-        if x[own[0]] == LOG_INFINITY and not x[own[1:]].any():
-            free[own] = False
-    return np.asarray(free)
+    layout = objective.layout
+    is_inside = (x > objective.lower) & (x < objective.upper)
+    is_inside &= partial_ridge_directions(objective, x) == 0
+
+    in_corner = corner_signs(objective, x) != 0
+    if in_corner.any():
+        j, k = layout.pairs
+        is_inside[layout.public_index["correlation"][in_corner[j] & in_corner[k]]] = False
+
+    # A shape with covariates has no bounds, but may be infinite for all cases.
+    for positions in layout.public_index["shape"]:
+        if x[positions[0]] == LOG_INFINITY and not x[positions[1:]].any():
+            is_inside[positions] = False
+    return np.asarray(is_inside)
 
 
 CLOSE = CLOSE_TO_WALL  # TEMPORARY

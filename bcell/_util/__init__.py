@@ -6,6 +6,7 @@ Numerical methods:
 - `roots` inverts distribution functions, by a bracketed solver.
 - `interpolation` evaluates a costly function at many given points; `piecewise` tabulates one.
 - `grouping` finds the rows of an array that are equal.
+- `blocks` splits long arrays into blocks of rows.
 
 Records that pass between layers:
 

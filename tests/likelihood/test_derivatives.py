@@ -7,7 +7,7 @@ from scipy import special, stats
 
 from bcell import BoxCoxElliptical, families
 from bcell._estimation.local.starts import usual_start
-from bcell._likelihood.terms import normalizer as truncation
+from bcell._likelihood.terms import normalizer, normalizer_interpolation
 
 N = 70
 RNG = np.random.default_rng(0)
@@ -113,11 +113,12 @@ def test_one_response_against_scipy_through_lambda_zero(draw, lmbda):
 def test_interpolating_between_rows_loses_nothing(draw, monkeypatch):
     y, z = draw(4, 150, [0.9, -0.6, 0.5]), np.linspace(-2, 2, 150)[:, None]
     params = np.append(BoxCoxElliptical(y).start_params, [0.3, -0.2, 0.1])
-    integrated, log_mass = [], truncation.log_mass
+    integrated = []
+    orthant_probability = normalizer.orthant_probability
 
     def counted(limits, *arguments):
-        integrated.append(limits.shape[1])
-        return log_mass(limits, *arguments)
+        integrated.append(len(limits))
+        return orthant_probability(limits, *arguments)
 
     def evaluate():
         """A model chooses its route once, so each route needs a new model."""
@@ -125,9 +126,9 @@ def test_interpolating_between_rows_loses_nothing(draw, monkeypatch):
         integrated.clear()
         return model.loglikeobs(params), model.hessian(params), max(integrated)
 
-    monkeypatch.setattr(truncation, "log_mass", counted)
+    monkeypatch.setattr(normalizer, "orthant_probability", counted)
     values, hessian, rows = evaluate()
-    monkeypatch.setattr(truncation, "_MANY", 1000)
+    monkeypatch.setattr(normalizer_interpolation, "_MANY", 1000)
     exact_values, exact_hessian, exact_rows = evaluate()
     assert rows < exact_rows == len(y)
     assert_allclose(values, exact_values, rtol=0, atol=1e-10)

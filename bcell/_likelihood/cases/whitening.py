@@ -1,146 +1,175 @@
-"""Designs in a basis whose second moments are the identity, so that units do not matter."""
+"""Designs in a basis whose second moments are the identity, so that units do not matter.
+
+For a design matrix X and the weighted mean E over the cases, a basis B is *white* if the rows w of
+``X B`` have ``E[w w'] = I``. Coefficients b of the white design are the coefficients ``B b`` of X.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
+from bcell._likelihood.cases.designs import empty_stack, first_covariate, matrices_to_stack
+from bcell._likelihood.cases.least_squares import moment as moment  # TEMPORARY
 from bcell._typing import Array
+from bcell._util.blocks import row_blocks as row_blocks  # TEMPORARY: the alias
+from bcell._util.by_predictor import ByPredictor
 
-#: So many rows keep the temporaries in the processor's cache.
-BLOCK = 8192
-#: Transposing reads each row of a design once a column, so fewer rows stay in the cache for that.
-_TRANSPOSED = 1024
 #: One pass squares the condition number. Below this eigenvalue another repairs what that loses.
 _ILL_CONDITIONED = 1e-4
+#: The most passes over a design. Each leaves it far better conditioned than it was.
+_MOST_PASSES = 3
+#: A smaller eigenvalue of a matrix with a unit diagonal is rounding error, and may be negative.
+_LEAST_EIGENVALUE = 1e-15
+#: A mean square is raised to this, so that a column of zeros can be divided by its size.
+_LEAST_MEAN_SQUARE = 1e-300
+#: About so many rows are read for the order of magnitude of each column.
+_ROWS_FOR_SIZE = 100
 #: A combination of columns that is 1 in every row is so to this, even in single precision.
 _CONSTANT = 1e-7
 
 
-def row_blocks(n: int, size: int = BLOCK) -> Iterator[slice]:
-    """Split ``range(n)``."""
-    return (slice(start, start + size) for start in range(0, n, size))
-
-
-def moment(a: Array, b: Array, weights: Array | None) -> Array:
-    """Return the weighted mean of the products of the rows of `a` and `b`."""
-    if weights is None:
-        return np.asarray(a @ b.T / a.shape[1])
-    parts = ((a[:, rows] * weights[rows]) @ b[:, rows].T for rows in row_blocks(a.shape[1]))
-    return np.asarray(sum(parts) / weights.sum())
-
-
-def least_squares(y: Array, designs: Array, weights: Array | None, ridges: Array | None) -> Array:
-    """Return each response's coefficients, given `whitened` designs: one for all, or one each.
-
-    `ridges` has the penalty on each column of each design, if any is penalised.
-    """
-    parts = []
-    for i, (own, x) in enumerate(zip(np.split(y, len(designs)), designs, strict=True)):
-        parts.append(moment(own, x, weights))
-        if ridges is not None:
-            gram = moment(x, x, weights)
-            gram += np.diag(ridges[i] + (gram.diagonal() == 0))
-            parts[-1] = np.linalg.solve(gram, parts[-1].T).T
-    return np.vstack(parts)
-
-
-def _whiten(design: Array, weights: Array | None, out: Array) -> Array:
-    """Fill `out` with ``(design @ basis).T``, and return the basis."""
-    # Powers of two keep squares in range without rounding anything.
-    sample = np.abs(design[:: max(1, len(design) // 100)]).max(axis=0)
-    basis = np.diag(np.ldexp(1.0, -np.frexp(sample)[1]))
-    source, pending = design.T, basis
-    for _ in range(3):
-        gram = np.zeros(basis.shape)
-        for rows in row_blocks(len(design)):
-            block = np.dot(pending.T, source[:, rows])
-            gram += (block if weights is None else block * weights[rows]) @ block.T
-        gram /= len(design) if weights is None else weights.sum()
-        scale = 1 / np.sqrt(np.maximum(gram.diagonal(), 1e-300))
-        values, vectors = np.linalg.eigh(gram * scale * scale[:, None])
-        step = scale[:, None] * (vectors / np.sqrt(np.maximum(values, 1e-15))) @ vectors.T
-        for rows in row_blocks(len(design)):
-            out[:, rows] = np.dot((pending @ step).T, source[:, rows])
-        basis, source, pending = basis @ step, out, np.eye(len(basis))
-        if values[0] > _ILL_CONDITIONED:
-            break
-    return basis
-
-
-def _distinct(designs: Sequence[Array | None]) -> Sequence[Array | None]:
-    return designs[:1] if all(design is designs[0] for design in designs) else designs
-
-
-def _widest(designs: Sequence[Array | None]) -> int:
-    return max((x.shape[1] for x in designs if x is not None), default=0)
-
-
-def stacked(designs: Sequence[Array | None], n: int, constant: bool) -> Array:
-    """Return designs as they are, in the form of `Predictors`, after a `constant` if asked."""
-    designs, first = _distinct(designs), int(constant)
-    out = np.zeros((len(designs), first + _widest(designs), n))
-    out[:, :first] = 1
-    for own, design in zip(out, designs, strict=True):
-        if design is None:
-            continue
-        for rows in row_blocks(n, _TRANSPOSED):
-            own[first : first + design.shape[1], rows] = design[rows].T
-    return out
-
-
-def level_codes(designs: Mapping[str, Sequence[Array | None]]) -> Array:
-    """Return the design "levels" in the form of `Predictors`."""
-    return np.asarray(designs["levels"][0]).T[None].astype(np.intp)
-
-
 def whitened(
-    designs: Sequence[Array | None],
+    designs: ByPredictor[Array],
+    name: str,
     n: int,
-    constant: bool,
     weights: Array | None,
     penalties: Sequence[Array | None] | None = None,
 ) -> tuple[Array, Array]:
-    """Return `stacked` in white bases, and the matrices from its coefficients to the user's.
+    """Return one predictor's stack of designs in white bases, and those bases.
 
-    With a constant the other columns are centred, so its coefficient is for the mean case. A column
-    that has a weight in `penalties` is centred and scaled already, and stays as it is.
+    Where a constant is put before the columns, as for every predictor but mu, they are centred
+    first. The intercept is then the value of the predictor at the mean case.
+
+    Parameters
+    ----------
+    designs, name, n
+        As for `stacked`.
+    weights : (n,) or None
+    penalties : sequence or None
+        For each member with a smooth, the weight of the penalty on each column. A column with a
+        positive weight is centred and scaled already, and stays as it is.
+
+    Returns
+    -------
+    stack : (designs, columns, n)
+    bases : (designs, columns, columns)
+        The matrices that take coefficients of the stack to the user's.
     """
-    designs, first = _distinct(designs), int(constant)
-    width = first + _widest(designs)
-    out, bases = np.zeros((len(designs), width, n)), np.tile(np.eye(width), (len(designs), 1, 1))
-    out[:, :first] = 1
-    for i, (own, basis, design) in enumerate(zip(out, bases, designs, strict=True)):
-        if design is None:
-            continue
-        free, white = np.arange(design.shape[1]), own[first : first + design.shape[1]]
-        if penalties and (weights_of_columns := penalties[i]) is not None:
-            white[:], free = design.T, np.flatnonzero(weights_of_columns == 0)
-            design, white = design[:, free], np.empty((len(free), n))
-        if free.size:
-            mean = np.average(design, axis=0, weights=weights) if constant else None
-            block = _whiten(design if mean is None else design - mean, weights, white)
-            basis[np.ix_(first + free, first + free)] = block
-            if mean is not None:
-                basis[0, first + free] = -mean @ block
-            if white.base is None:
-                own[first + free] = white
-    return out, bases
+    matrices = matrices_to_stack(designs, name)
+    stack = empty_stack(matrices, name, n)
+    bases = np.tile(np.eye(stack.shape[1]), (len(matrices), 1, 1))
+    first = first_covariate(name)
+    for i, matrix in enumerate(matrices):
+        if matrix is not None:
+            penalty = penalties[i] if penalties else None
+            _fill_in(stack[i], bases[i], first, matrix, weights, penalty)
+    return stack, bases
+
+
+def _fill_in(
+    transposed: Array,
+    basis: Array,
+    first: int,
+    matrix: Array,
+    weights: Array | None,
+    penalty: Array | None,
+) -> None:
+    """Write one design of `whitened` into `transposed` and `basis`, from row `first` on."""
+    n, width = matrix.shape
+    if penalty is None:
+        unpenalized = first + np.arange(width)
+        white = transposed[first : first + width]
+    else:
+        transposed[first : first + width] = matrix.T
+        unpenalized = first + np.flatnonzero(penalty == 0)
+        matrix = matrix[:, unpenalized - first]
+        white = np.empty((len(unpenalized), n))
+    if not unpenalized.size:
+        return
+
+    if first == 0:
+        white_basis = _whiten(matrix, weights, white)
+    else:
+        mean = np.average(matrix, axis=0, weights=weights)
+        white_basis = _whiten(matrix - mean, weights, white)
+        # a + (x - mean)' B b is (a - mean' B b) + x' B b.
+        basis[0, unpenalized] = -mean @ white_basis
+    basis[np.ix_(unpenalized, unpenalized)] = white_basis
+    if penalty is not None:
+        transposed[unpenalized] = white
+
+
+def _whiten(matrix: Array, weights: Array | None, white: Array) -> Array:
+    """Return a white basis B of a matrix X, as (n, k), and write ``(X B)'`` into `white`.
+
+    A pass computes the second moments G of the current columns, and multiplies the columns by
+    ``D (D G D)**(-1/2)``, where the diagonal matrix D gives ``D G D`` a unit diagonal.
+    """
+    n, width = matrix.shape
+    # Powers of two keep squares in range without rounding anything.
+    sizes = np.abs(matrix[:: max(1, n // _ROWS_FOR_SIZE)]).max(axis=0)
+    _, exponents = np.frexp(sizes)
+    basis = np.diag(np.ldexp(1.0, -exponents))
+
+    # The current columns are `pending.T @ source`, which spares a scaled copy of the matrix.
+    source = matrix.T
+    pending = basis
+    for _ in range(_MOST_PASSES):
+        gram = _second_moments(source, pending, weights)
+        scale = 1 / np.sqrt(np.maximum(gram.diagonal(), _LEAST_MEAN_SQUARE))
+        eigenvalues, eigenvectors = np.linalg.eigh(gram * scale * scale[:, None])
+        roots = np.sqrt(np.maximum(eigenvalues, _LEAST_EIGENVALUE))
+        step = scale[:, None] * (eigenvectors / roots) @ eigenvectors.T
+        for rows in row_blocks(n):
+            white[:, rows] = np.dot((pending @ step).T, source[:, rows])
+        basis = basis @ step
+        if eigenvalues[0] > _ILL_CONDITIONED:
+            break
+        source = white
+        pending = np.eye(width)
+    return basis
+
+
+def _second_moments(source: Array, basis: Array, weights: Array | None) -> Array:
+    """Return ``E[v v']`` for the columns v of ``basis.T @ source``, without storing them all."""
+    n = source.shape[1]
+    gram = np.zeros(basis.shape)
+    for rows in row_blocks(n):
+        block = np.dot(basis.T, source[:, rows])
+        weighted = block if weights is None else block * weights[rows]
+        gram += weighted @ block.T
+    gram /= n if weights is None else weights.sum()
+    return gram
 
 
 def constant_in(
-    design: Array, white: Array, basis: Array, weights: Array | None, free: Array | bool = True
+    matrix: Array, white: Array, basis: Array, weights: Array | None, penalty: Array | None
 ) -> tuple[Array, Array | None]:
-    """Return the white and the user's coefficients that give 1 in every row, or 0 and None.
+    """Return the white and the user's coefficients that give 1 in every row, or zeros and None.
 
-    Only the columns that are `free` of penalties count.
+    The regression of 1 on a white design has the coefficients ``E[w]``. The design spans a
+    constant if that regression is exact, as it is for a full set of indicators too.
+
+    `matrix` is the user's design, as (n, k), and `white` and `basis` are its part of `whitened`.
+    Columns that have a `penalty` do not count.
     """
-    ones = free * (white.mean(axis=1) if weights is None else white @ weights / weights.sum())
-    for j, value in enumerate(design[0]):
-        if value and design[-1, j] == value and (design[:, j] == value).all():
-            return ones, np.eye(design.shape[1])[j] / value
-    if np.abs(ones @ white - 1).max() > _CONSTANT:
+    if weights is None:
+        white_constant = white.mean(axis=1)
+    else:
+        white_constant = white @ weights / weights.sum()
+    if penalty is not None:
+        white_constant = np.where(penalty == 0, white_constant, 0.0)
+
+    width = matrix.shape[1]
+    for j, value in enumerate(matrix[0]):
+        # The last row rules out most columns without a pass over them.
+        if value and matrix[-1, j] == value and (matrix[:, j] == value).all():
+            return white_constant, np.eye(width)[j] / value
+
+    if np.abs(white_constant @ white - 1).max() > _CONSTANT:
         return np.zeros(len(white)), None
-    user = (basis @ ones)[: design.shape[1]]
-    return ones, np.where(np.abs(user) * np.abs(design).max(axis=0) > _CONSTANT, user, 0.0)
+    constant = (basis @ white_constant)[:width]
+    contributes = np.abs(constant) * np.abs(matrix).max(axis=0) > _CONSTANT
+    return white_constant, np.where(contributes, constant, 0.0)

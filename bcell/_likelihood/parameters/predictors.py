@@ -1,15 +1,18 @@
-"""From coefficients to each case's parameters, and from derivatives in those back again.
+"""From the coefficients to each case's parameters.
 
-This is the one place where designs and links are applied. Arrays have the cases on their last
-axis, which has length 1 for a parameter that all cases share.
+For each predictor and member (see `layout`), case i has the linear predictor
+
+    eta_i = x_i' beta + the random intercepts of the case's levels.
+
+The parameter is eta_i itself, except that correlations and shapes with covariates go through a
+link. Arrays have the cases on their last axis, whose length is 1 for a parameter that all share.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,204 +20,146 @@ from bcell._likelihood.parameters.layout import SHARED, Effect, Layout
 from bcell._likelihood.parameters.links import Link, correlation_link, shape_link
 from bcell._typing import Array
 
-Pair = tuple[str, str]
-
 
 class Parameters(NamedTuple):
-    """Each case's parameters, as (members, cases)."""
+    """Each case's parameters, as (members, cases) or (members, 1)."""
 
-    log_nu: Array
+    log_nu: Array  #: the value of the predictor "mu"
     log_scale: Array
     lmbda: Array
     centre: Array
     correlation: Array  #: of each pair in `Layout.pairs`
     shape: Array  #: the working coordinate of each estimated shape, such as 1 / df
-    links: Mapping[str, Link]
-    coefficients: Array  #: from which they came
-    zero: Array | None = None  #: the log odds, if any response has a zero model
-
-
-@dataclass
-class Derivatives:
-    """A term's log-likelihood by case, and the derivatives of its weighted value.
-
-    A response's parameters meet those of the others only through its standardised value z. So
-    the Hessian has blocks in "z", "correlation" and "shape", with `tangents` to carry z to the
-    predictors, and a remainder `within` each response. What is left out is 0, but a term that
-    has a gradient in z must give its block in z too. A block between predictors without covariates
-    may come summed over the cases.
-    """
-
-    value: Array  #: (n,), unweighted
-    gradient: dict[str, Array] = field(default_factory=dict)  #: by predictor, (members, n)
-    tangents: Mapping[str, Array] = field(default_factory=dict)  #: of z, (responses, n)
-    within: dict[Pair, Array] = field(default_factory=dict)  #: (responses, n)
-    hessian: dict[Pair, Array] = field(default_factory=dict)  #: (members, members, n)
-    responses: Array | None = None  #: that of each z, unless each has exactly one
-    error: Array | None = None  #: (n,), estimated, of a value that is not exact
-
-
-def _product(left: Array | None, values: Array, right: Array | None = None) -> Array:
-    """Return ``X' diag(v) Z`` for each member, where None stands for a column of ones."""
-    if right is None:
-        if left is None:
-            return np.asarray(np.add.reduce(values, axis=1)[:, None, None])
-        return _product(None, values, left).swapaxes(1, 2)
-    weighted = values[:, None] if left is None else left * values[:, None]
-    if len(right) > 1:
-        return np.asarray(weighted @ right.swapaxes(1, 2))
-    flat = weighted.reshape(-1, values.shape[1]) @ right[0].T
-    return np.asarray(flat.reshape(*weighted.shape[:2], -1))
-
-
-def _by_column(values: Array, design: Array | None) -> Array:
-    """Multiply by a design that the members share: (..., members, n) to (..., coefficients, n)."""
-    if design is None:
-        return values
-    return np.reshape(values[..., None, :] * design[0], (*values.shape[:-2], -1, values.shape[-1]))
+    links: Mapping[str, Link]  #: those that gave `correlation` and `shape`, with their derivatives
+    coefficients: Array  #: from which all these came
+    zero: Array | None = None  #: the log odds of a zero, if any response has a zero model
 
 
 @dataclass(frozen=True, eq=False)
 class Predictors:
-    """A model's linear predictors on some rows."""
+    """A model's linear predictors on n rows. Call it with coefficients to get `Parameters`."""
 
     layout: Layout
-    #: (1 or responses, columns, n) for each predictor with covariates, its constant included.
+    #: For each predictor with covariates, its transposed design matrix with the constant included:
+    #: (1, columns, n) if all members share it, and else (responses, columns, n). With random
+    #: intercepts the key "levels" has the integer codes of the levels, as (1, groupings, n).
     designs: Mapping[str, Array]
     #: The values of `Layout.random`, each with a last one of 0 for a new level. None is all 0.
     effects: tuple[Array, ...] | None = None
 
-    def codes(self, effect: Effect) -> Array:
-        """Return each row's level."""
-        return np.asarray(self.designs["levels"][0, effect.column])
-
-    def take(self, rows: slice | Array) -> Predictors:
-        part = isinstance(rows, slice)
-        designs = {k: x[:, :, rows] if part else x.take(rows, 2) for k, x in self.designs.items()}  # type: ignore[arg-type]
-        return Predictors(self.layout, designs, self.effects)
-
-    def linear(self, name: str, coefficients: Array) -> Array:
-        """Return one predictor, on the scale of its link."""
-        own, design = coefficients[self.layout.index[name]], self.designs.get(name)
-        if design is None:
-            return np.asarray(own[:, :1])
-        return np.asarray(own @ design[0] if len(design) == 1 else (own[:, None] @ design)[:, 0])
-
     def __call__(self, coefficients: Array) -> Parameters:
-        values = {name: self.linear(name, coefficients) for name in self.layout.index}
-        for effect, own in zip(self.layout.random, self.effects or (), strict=False):
-            # Groups of cases that share K have no mu and no zeros.
+        """Return each row's parameters."""
+        values = {name: self._linear(name, coefficients) for name in self.layout.index}
+        for effect, by_level in zip(self.layout.random, self.effects or (), strict=False):
+            # Covariate patterns have no designs of mu and of the zeros, which K does not involve.
             if effect.predictor in self.designs:
-                values[effect.predictor][effect.member] += own[self.codes(effect)]
+                values[effect.predictor][effect.member] += by_level[self.codes(effect)]
+
         links: dict[str, Link] = {}
         if "correlation" in self.designs:
             links["correlation"] = correlation_link(values["correlation"])
         if "shape" in self.designs:
             links["shape"] = shape_link(self.layout.shapes, values["shape"])
-        values.update((name, link.values) for name, link in links.items())
-        log_nu = values.pop("mu")
-        log_scale = values.pop("scale")
-        return Parameters(log_nu, log_scale, **values, links=links, coefficients=coefficients)
+        for name, link in links.items():
+            values[name] = link.values
 
-    def _of(self, responses: Array | None) -> Mapping[str, Array]:
-        """Return the designs of some responses."""
+        return Parameters(
+            log_nu=values["mu"],
+            log_scale=values["scale"],
+            lmbda=values["lmbda"],
+            centre=values["centre"],
+            correlation=values["correlation"],
+            shape=values["shape"],
+            links=links,
+            coefficients=coefficients,
+            zero=values.get("zero"),
+        )
+
+    def _linear(self, name: str, coefficients: Array) -> Array:
+        """Return ``x' beta`` of one predictor: (members, n), or (members, 1) without a design."""
+        beta = coefficients[self.layout.index[name]]  # (members, columns)
+        design = self.designs.get(name)
+        if design is None:
+            return np.asarray(beta[:, :1])
+        if len(design) == 1:
+            return np.asarray(beta @ design[0])
+        return np.asarray((beta[:, None] @ design)[:, 0])
+
+    def codes(self, effect: Effect) -> Array:
+        """Return each row's level in the grouping of these random intercepts."""
+        return np.asarray(self.designs["levels"][0, effect.column])
+
+    def take(self, rows: slice | Array) -> Predictors:
+        """Return the predictors on some of the rows."""
+        if isinstance(rows, slice):
+            designs = {name: design[:, :, rows] for name, design in self.designs.items()}
+        else:
+            designs = {name: design.take(rows, axis=2) for name, design in self.designs.items()}
+        return Predictors(self.layout, designs, self.effects)
+
+    def designs_of(self, responses: Array | None) -> Mapping[str, Array]:
+        """Return the designs of some responses, which may repeat. None stands for all."""
         if responses is None:
             return self.designs
-        return {name: x if len(x) == 1 else x[responses] for name, x in self.designs.items()}
+        return {
+            name: design if len(design) == 1 else design[responses]
+            for name, design in self.designs.items()
+        }
 
-    def _blocks(self, values: Mapping[str, Array], responses: Array | None, n: int) -> Array:
-        """Multiply each response's values by its designs: (responses, block, n)."""
-        layout, designs = self.layout, self._of(responses)
-        count = layout.p if responses is None else len(responses)
-        out = np.empty((count, layout.blocks.shape[1], n))
+    def in_blocks(self, slopes: Mapping[str, Array], responses: Array | None, n: int) -> Array:
+        """Turn derivatives in a response's predictors into those in its block of coefficients.
+
+        `slopes` has (m, n) by predictor, with a row for each of the m `responses`, and a predictor
+        that it lacks counts as 0. The result is (m, length of a block, n).
+        """
+        layout = self.layout
+        designs = self.designs_of(responses)
+        m = layout.p if responses is None else len(responses)
+        blocks = np.empty((m, layout.blocks.shape[1], n))
         for name in layout.by_response:
-            own = out[:, layout.columns[name]]
-            if name in values and name in designs:
-                np.multiply(designs[name], values[name][:, None], out=own)
+            columns = blocks[:, layout.columns[name]]
+            if name not in slopes:
+                columns[:] = 0
+            elif name in designs:
+                np.multiply(designs[name], slopes[name][:, None], out=columns)
             else:
-                own[:] = values[name][:, None] if name in values else 0
-        return out
+                columns[:] = slopes[name][:, None]
+        return blocks
 
     def by_case(self, gradient: Mapping[str, Array], responses: Array | None = None) -> Array:
-        """Return each case's gradient in the coefficients, from that in the linear predictors."""
-        layout, n = self.layout, max(values.shape[1] for values in gradient.values())
-        out = np.zeros((layout.size, n))
-        own = layout.blocks if responses is None else layout.blocks[responses]
-        for at, block in zip(own, self._blocks(gradient, responses, n), strict=True):
-            out[at[0] : at[-1] + 1] += block
-        for name in filter(gradient.__contains__, SHARED):
-            out[layout.index[name].ravel()] = _by_column(gradient[name], self.designs.get(name))
-        return out
+        """Return each case's gradient in the coefficients, ``x_i dl_i / d eta_i``, as (size, n).
 
-    def scores(self, parameters: Parameters, term: Derivatives) -> Array:
-        """Return each case's gradient in the coefficients: (coefficients, n)."""
-        return self.by_case(through_links(parameters, term)[0], term.responses)
-
-    def pull_back(
-        self, parameters: Parameters, term: Derivatives, gradient: Array, half: Array
-    ) -> None:
-        """Add a term to the gradient, and to `half`, which with its transpose is the Hessian."""
-        layout, responses, columns = self.layout, term.responses, self.layout.columns
-        (first, second), designs = through_links(parameters, term), self._of(responses)
-        z = layout.blocks if responses is None else layout.blocks[responses]
-        count, width = z.shape
-        totals = np.zeros((count, width, 1))
-        for name, values in first.items():
-            total = _product(designs.get(name), values)
-            if name in SHARED:
-                gradient[layout.spans[name]] += total.ravel()
-            else:
-                totals[:, columns[name]] = total
-        # This sums over the values of z that belong to one response.
-        rows = slice(layout.blocks.size)
-        merged: Callable[[Array], Array] = np.asarray
-        if responses is not None:
-            merged = partial(np.matmul, np.equal.outer(layout.blocks.ravel(), z.ravel()) * 1.0)
-        gradient[rows] += merged(totals.ravel())
-        if not (second or term.within):
-            return
-
-        # The responses' own blocks, each with those of the later responses.
-        tangents = self._blocks(term.tangents, responses, len(term.value) if second else 0)
-        own, among = np.zeros((count, width, width)), np.zeros((count, width, count * width))
-        for (a, b), values in term.within.items():
-            block = _product(designs.get(a), values, designs.get(b))
-            own[:, columns[a], columns[b]] = 0.5 * block if a == b else block
-        for k, tangent in enumerate(tangents):
-            block = among[k, :, k * width :]
-            if second:
-                later = tangents[k:] * second["z", "z"][k, k:, None]
-                np.matmul(tangent, later.reshape(-1, later.shape[2]).T, out=block)
-            block[:, :width] = 0.5 * block[:, :width] + own[k]
-        half[rows, rows] += merged(merged(among.reshape(z.size, z.size)).T)
-
-        # The correlations and the shapes, with the responses and with each other.
-        for (a, b), values in second.items():
-            if b == "z":
-                continue
-            values, design = _by_column(values, designs.get(b)).swapaxes(1, 2), designs.get(a)
-            if a == "z":
-                half[rows, layout.spans[b]] += merged((tangents @ values).reshape(z.size, -1))
-            else:
-                block = np.add.reduce(values, axis=1) if design is None else design @ values
-                block = block.reshape(-1, values.shape[2])
-                half[layout.spans[a], layout.spans[b]] += 0.5 * block if a == b else block
+        `gradient` has the derivatives in the linear predictors, each as (members, n). If
+        `responses` is given, it names the response of each row of those predictors that belong to
+        a response, and rows of the same response are added up.
+        """
+        layout = self.layout
+        n = max(slopes.shape[1] for slopes in gradient.values())
+        by_case = np.zeros((layout.size, n))
+        positions = layout.blocks if responses is None else layout.blocks[responses]
+        blocks = self.in_blocks(gradient, responses, n)
+        for block_positions, block in zip(positions, blocks, strict=True):
+            by_case[block_positions[0] : block_positions[-1] + 1] += block
+        for name in SHARED:
+            if name in gradient:
+                design = self.designs.get(name)
+                by_case[layout.spans[name]] = times_shared_design(gradient[name], design)
+        return by_case
 
 
-def through_links(
-    parameters: Parameters, term: Derivatives, order: int = 2
-) -> tuple[Mapping[str, Array], Mapping[Pair, Array]]:
-    """Return the gradient and the Hessian in the linear predictors."""
-    if not parameters.links:
-        return term.gradient, term.hessian
-    gradient, hessian = dict(term.gradient), dict(term.hessian) if order == 2 else {}
-    for name in filter(gradient.__contains__, parameters.links):
-        link = parameters.links[name]
-        for (a, b), values in hessian.items():
-            if b == name:
-                values = link.pull(values)
-            if a == name:
-                values = link.pull(values.swapaxes(0, 1)).swapaxes(0, 1)
-            hessian[a, b] = values + link.curvature(gradient[name]) if a == b == name else values
-        gradient[name] = link.pull(gradient[name])
-    return gradient, hessian
+def times_shared_design(slopes: Array, design: Array | None) -> Array:
+    """Multiply each member's row by each column of a design that the members share.
+
+    This takes (..., members, n) to (..., members * columns, n). None stands for a constant.
+    """
+    if design is None:
+        return slopes
+    products = slopes[..., None, :] * design[0]  # (..., members, columns, n)
+    return np.reshape(products, (*slopes.shape[:-2], -1, slopes.shape[-1]))
+
+
+def __getattr__(name: str) -> Any:  # TEMPORARY
+    if name not in ("Derivatives", "Pair", "through_links"):
+        raise AttributeError(name)
+    module = __import__("bcell._likelihood.parameters.chain_rule", fromlist=["Pair"])
+    return getattr(module, name.replace("Derivatives", "TermDerivatives"))

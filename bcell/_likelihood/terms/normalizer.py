@@ -1,172 +1,141 @@
-"""The term ``-log K``, where K is the probability of the transformation's range."""
+"""The term ``-log K``, where the normaliser K is the probability of the Box-Cox range.
+
+Each of the m responses whose lambda is not fixed at 0 has a *wall*, where its range ends, at the
+distance h_k from the centre. The wall is below the centre if lambda is positive, and above it if
+lambda is negative. The law of z is symmetric, so with s_k for the sign of lambda_k,
+
+    K = P(Z_k < h_k for every k),    where Z has the correlations s_j s_k C_jk.
+
+That is an orthant probability, which `_probability.orthant` computes with its derivatives in h,
+the correlations and the shapes. K does not depend on the location.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import lru_cache
-from itertools import combinations_with_replacement
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
+from bcell._likelihood.parameters.chain_rule import TermDerivatives
 from bcell._likelihood.parameters.layout import Layout
-from bcell._likelihood.parameters.predictors import Derivatives, Parameters, Predictors
-from bcell._likelihood.terms.standardized import walls
-from bcell._probability.orthant.dispatch import is_exact
-from bcell._probability.orthant.log_mass import LogMass, Rule, log_mass
+from bcell._likelihood.parameters.predictors import Parameters
+from bcell._likelihood.terms.arguments import argument_spans, gradient_blocks, hessian_blocks
+from bcell._likelihood.terms.normalizer_interpolation import CovariateSpace, interpolated_log_k
+from bcell._likelihood.terms.standardized import wall_distances
+from bcell._probability.integral import Integral
+from bcell._probability.orthant.dispatch import OrthantRule, is_exact, orthant_probability
 from bcell._typing import Array
-from bcell._util.interpolation import interpolated
 from bcell.families._varying import law_at
 
-#: Beyond about this distance a wall's derivatives are interpolated in its reciprocal. An error
-#: in those for the distance itself would be magnified without end as lambda nears 0.
-_FAR = 10.0
-#: From this many rows on, interpolating K between them saves time: for several walls, and for one.
-_MANY, _VERY_MANY = 60, 2000
-#: Derivatives in the shapes are differences, whose rounding error no polynomial can follow.
-_ROUGH = 0.01
-#: Columns of white designs that are collinear are so to this.
-_ROUNDING = 1e-11
+
+def normalizer_term(
+    layout: Layout,
+    weights: Array | None,
+    parameters: Parameters,
+    order: int,
+    rule: OrthantRule,
+    space: CovariateSpace | None = None,
+) -> TermDerivatives:
+    """Return the term with its derivatives up to `order`. The model must have a wall.
+
+    Its values of z are the distances h. With the rows' `space`, K is interpolated between them.
+    """
+    m = len(layout.with_walls)
+    responses = None if m == layout.p else layout.with_walls
+    walls = wall_distances(parameters, slice(None) if responses is None else responses, order)
+    if space is not None and is_exact(m, rule.method):
+        integrate = partial(_log_k, layout, order, rule)
+        log_k = interpolated_log_k(integrate, space, parameters.coefficients, walls.z, order)
+    else:
+        log_k = _log_k(layout, order, rule, parameters, walls.z)
+    term = TermDerivatives(-log_k.value, responses=responses, error=log_k.error)
+    if order == 0:
+        return term
+
+    # From here on the rows are on the last axis again.
+    gradient = log_k.gradient.T  # (arguments, n)
+    hessian = log_k.hessian.T  # (arguments, arguments, n)
+    (j, k), spans, places = _arguments(layout)
+    # Each of K's arguments is one of the term's times a factor, which is s_j s_k for a correlation.
+    if m > 1:
+        signs = _signs(layout, parameters)
+        factors = np.ones((len(gradient), signs.shape[1]))
+        factors[m : m + len(j)] = signs[j] * signs[k]
+    else:
+        factors = np.ones((len(gradient), 1))
+    if places is not None:
+        factors = np.where(places[:, None] >= 0, factors[places], 0.0)
+        gradient = gradient[places]
+        if order == 2:
+            hessian = hessian[places[:, None], places]
+
+    weighted_factors = -factors if weights is None else factors * -weights
+    term.gradient = gradient_blocks(gradient * weighted_factors, spans)
+    if order == 2:
+        hessian = hessian * (weighted_factors * factors[:, None])
+        term.hessian = hessian_blocks(hessian, spans)
+    walls.chain(term)
+    return term
 
 
-class Space(NamedTuple):
-    """Rows whose parameters are a smooth function of one or two covariates."""
+def _log_k(
+    layout: Layout, order: int, rule: OrthantRule, parameters: Parameters, distances: Array
+) -> Integral:
+    """Return log K with the rows first, given the walls' `distances` as (m, n or 1)."""
+    with_walls = layout.with_walls
+    folded = np.ones((1, 1, 1))
+    if len(with_walls) > 1:
+        matrices = layout.correlation_matrix(parameters.correlation)
+        signs = _signs(layout, parameters)
+        folded = (
+            matrices[with_walls[:, None], with_walls] * signs * signs[:, None]
+        )  # (m, m, n or 1)
+    n = max(distances.shape[1], folded.shape[2], parameters.shape.shape[1])
+    if distances.shape[1] < n:
+        distances = distances.repeat(n, axis=1)
+    # A matrix that all rows share is passed without an axis of rows, which is faster.
+    corr = folded[:, :, 0] if folded.shape[2] == 1 else folded.transpose(2, 0, 1)
+    law = law_at(layout.family, layout.p, parameters.shape)
+    return orthant_probability(distances.T, corr, law, order, rule).log()
 
-    covariates: Array  #: (n, 1 or 2)
-    predictors: Callable[[Array], Predictors]  #: at other values of the covariates
 
-
-def covariate_space(predictors: Predictors) -> Space | None:
-    """Return the space of many rows, if it is small enough to interpolate in."""
-    designs, least = predictors.designs, _MANY if predictors.layout.p > 1 else _VERY_MANY
-    if not designs or "levels" in designs or next(iter(designs.values())).shape[2] < least:
-        return None
-    columns = np.vstack([design.reshape(-1, design.shape[2]) for design in designs.values()])
-    mean = columns.mean(axis=1, keepdims=True)
-    columns -= mean
-    axes = np.linalg.eigh(columns @ columns.T)[1][:, ::-1]
-    ends = np.cumsum([design[..., 0].size for design in designs.values()])
-
-    def at(covariates: Array) -> Predictors:
-        parts = np.split(mean + axes[:, : covariates.shape[1]] @ covariates.T, ends[:-1])
-        pairs = zip(designs.items(), parts, strict=True)
-        own = {name: part.reshape(*design.shape[:2], -1) for (name, design), part in pairs}
-        return Predictors(predictors.layout, own)
-
-    for rank in (1, 2):
-        covariates = columns.T @ axes[:, :rank]
-        if np.abs(columns - axes[:, :rank] @ covariates.T).max() < _ROUNDING:
-            return Space(covariates, at)
-    return None
+def _signs(layout: Layout, parameters: Parameters) -> Array:
+    """Return the sign of each wall's lambda, as (m, n), or as (m, 1) if all rows agree."""
+    signs = np.where(parameters.lmbda[layout.with_walls] < 0, -1.0, 1.0)
+    if signs.shape[1] > 1 and (signs == signs[:, :1]).all():
+        return signs[:, :1]
+    return signs
 
 
 class _Arguments(NamedTuple):
-    """The arguments of K, which are the walls, their correlations and the estimated shapes."""
+    """How the term's arguments stand to those of K.
 
-    pairs: tuple[Array, Array]  #: of walls
-    spans: dict[str, slice]  #: of each predictor among the term's own arguments
-    #: Where each of the term's arguments stands among those of K, unless they are the same. A
+    Both are the distances h, then correlations, then the estimated shapes. K has the correlation of
+    every two walls. The term has the model's estimated ones, unless there is only one wall.
+    """
+
+    wall_pairs: tuple[Array, Array]  #: the two walls of each of K's correlations
+    spans: dict[str, slice]  #: of the term's arguments, by their kind
+    #: Where each of the term's arguments stands among those of K, or None if they are the same. A
     #: correlation with a response that has no wall stands at -1.
     places: Array | None
 
 
 @lru_cache(maxsize=16)
 def _arguments(layout: Layout) -> _Arguments:
-    m, pairs = len(layout.walls), np.triu_indices(len(layout.walls), 1)
-    count, size = len(layout.pairs[0]) * (m > 1), m + len(pairs[0])
-    spans = {"z": slice(m)} | ({"correlation": slice(m, m + count)} if count else {})
-    spans |= {"shape": slice(m + count, None)} if layout.shapes else {}
-    if m + count == size:
-        return _Arguments(pairs, spans, None)
-    table = np.full((layout.p, layout.p), -1)
-    table[layout.walls[pairs[0]], layout.walls[pairs[1]]] = np.arange(m, size)
-    places = np.r_[:m, table[layout.pairs], size : size + len(layout.shapes)]
-    return _Arguments(pairs, spans, places.astype(int))
+    m = len(layout.with_walls)
+    j, k = np.triu_indices(m, 1)
+    correlations = len(layout.pairs[0]) if m > 1 else 0
+    spans = argument_spans(m, correlations, len(layout.shapes))
+    if correlations == len(j):
+        return _Arguments((j, k), spans, None)
+
+    place_of_pair = np.full((layout.p, layout.p), -1)
+    place_of_pair[layout.with_walls[j], layout.with_walls[k]] = m + np.arange(len(j))
+    places_of_shapes = m + len(j) + np.arange(len(layout.shapes))
+    places = np.concatenate([np.arange(m), place_of_pair[layout.pairs], places_of_shapes])
+    return _Arguments((j, k), spans, places)
 
 
-def _signs(layout: Layout, parameters: Parameters) -> Array:
-    """Return the sign of each wall's lambda, once if all rows agree."""
-    sign = np.where(parameters.lmbda[layout.walls] < 0, -1.0, 1.0)
-    return sign[:, :1] if sign.shape[1] > 1 and (sign == sign[:, :1]).all() else sign
-
-
-def _log_mass(
-    layout: Layout, parameters: Parameters, limits: Array, order: int, rule: Rule
-) -> LogMass:
-    """Return log K. Turning every wall to the upper side folds lambda's signs into C."""
-    corr = np.ones((1, 1, 1))
-    if len(layout.walls) > 1:
-        corr, sign = layout.matrix(parameters.correlation), _signs(layout, parameters)
-        corr = corr[layout.walls[:, None], layout.walls] * sign * sign[:, None]
-    rows = max(limits.shape[1], corr.shape[2], parameters.shape.shape[1])
-    if limits.shape[1] < rows:
-        limits = limits.repeat(rows, axis=1)
-    law = law_at(layout.family, layout.p, parameters.shape)
-    return log_mass(limits, corr, law, order, rule)
-
-
-def _interpolated(
-    layout: Layout, space: Space, coefficients: Array, limits: Array, order: int, rule: Rule
-) -> LogMass:
-    """Return `_log_mass` for many rows, from its values at a few points of their covariates."""
-    m, n = len(limits), len(space.covariates)
-    size = m * (m + 1) // 2 + len(layout.shapes)
-
-    def stretch(limits: Array, count: int) -> list[Array]:
-        factor = np.ones((size, count))
-        factor[m * (m + 1) // 2 :] = _ROUGH
-        factor[:m] = (1 + np.where(limits < np.inf, limits, 0) / _FAR) ** 2
-        return [np.ones(count), np.ones(count), factor, factor * factor[:, None]][: order + 2]
-
-    def flat(covariates: Array) -> Array:
-        parameters, count = space.predictors(covariates)(coefficients), len(covariates)
-        own = walls(parameters, layout.walls, 0).z
-        parts = zip(_log_mass(layout, parameters, own, order, rule), stretch(own, count))  # noqa: B905
-        return np.vstack([np.reshape(part * factor, (-1, count)) for part, factor in parts]).T
-
-    # Where lambda crosses 0, K has a kink, and the range of the covariate is split again and again.
-    # One wall costs so little that this soon stops paying.
-    fewest = _VERY_MANY if layout.p == 1 else 0
-    table = np.split(interpolated(flat, space.covariates, fewest).T, [1, 2, 2 + size])
-    parts = [part.reshape(by.shape) / by for part, by in zip(table, stretch(limits, n))]  # noqa: B905
-    return LogMass(
-        parts[0], parts[1], parts[2] if order else None, parts[3] if order == 2 else None
-    )
-
-
-def truncation(
-    layout: Layout,
-    weights: Array | None,
-    parameters: Parameters,
-    order: int,
-    rule: Rule,
-    space: Space | None = None,
-) -> Derivatives:
-    """Return the term with its derivatives up to `order`. It does not depend on mu."""
-    m, responses = len(layout.walls), None if len(layout.walls) == layout.p else layout.walls
-    points = walls(parameters, slice(None) if responses is None else responses, order)
-    if space is not None and is_exact(m, rule.method):
-        mass = _interpolated(layout, space, parameters.coefficients, points.z, order, rule)
-    else:
-        mass = _log_mass(layout, parameters, points.z, order, rule)
-    term = Derivatives(-mass.value, responses=responses, error=mass.error)
-    if mass.gradient is None:
-        return term
-
-    # The signs that were folded into the correlations come out again.
-    (j, k), spans, places = _arguments(layout)
-    sign = _signs(layout, parameters) if m > 1 else np.ones((1, 1))
-    factor = np.ones((len(mass.gradient), sign.shape[1]))
-    factor[m : m + len(j)] = sign[j] * sign[k]
-    gradient, hessian = mass.gradient, mass.hessian
-    if places is not None:
-        factor, gradient = factor[places] * (places >= 0)[:, None], gradient[places]
-        hessian = None if hessian is None else hessian[places[:, None], places]
-    weighted = -factor if weights is None else factor * -weights
-    gradient = gradient * weighted
-    term.gradient = {name: gradient[span] for name, span in spans.items()}
-    if hessian is not None:
-        hessian = hessian * (weighted * factor[:, None])
-        both = combinations_with_replacement(spans, 2)
-        term.hessian = {(a, b): hessian[spans[a], spans[b]] for a, b in both}
-    return points.chain(term)
+truncation = normalizer_term  # TEMPORARY

@@ -1,162 +1,200 @@
-"""The term of a fully observed case: ``log(c g(u)) - log|C| / 2 + log|dz / d log y|``."""
+"""The term of a case whose responses all have a value: its log density, but for the normaliser.
+
+With the standardised responses z, their correlation matrix C, and the generator g with its
+constant c,
+
+    l = L(u) - log|C| / 2 + sum_k log(dz_k / d log y_k),
+    L = log(c g),    u = z' v,    v = P z,    P = inv(C).
+
+The last summand is differentiated in `standardized`. For the rest, a correlation C_jk changes v by
+``-(P_.j v_k + P_.k v_j)``, and so u by ``-2 v_j v_k``. With s for the shapes, that gives
+
+    in z:              2 L' v
+    in C_jk:           -2 L' v_j v_k - P_jk
+    in z twice:        4 L'' v v' + 2 L' P
+    in z_a, C_jk:      -4 L'' v_a v_j v_k - 2 L' (P_aj v_k + P_ak v_j)
+    in C_jk, C_lm:     4 L'' v_j v_k v_l v_m + M_jl P_km + M_km P_jl + M_jm P_kl + M_kl P_jm
+    in z, s:           2 (dL' / ds) v
+    in C_jk, s:        -2 (dL' / ds) v_j v_k,
+
+where L' and L'' are derivatives in u, and ``M = 2 L' v v' + P / 2``. The code multiplies each of
+these by the case's weight w.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
+from bcell._likelihood.parameters.chain_rule import TermDerivatives
 from bcell._likelihood.parameters.layout import Layout
-from bcell._likelihood.parameters.predictors import Derivatives, Parameters
-from bcell._likelihood.terms.standardized import standardize
+from bcell._likelihood.parameters.predictors import Parameters
+from bcell._likelihood.terms.cusp_rounding import NO_ROUNDING as NO_ROUNDING  # TEMPORARY: the alias
+from bcell._likelihood.terms.cusp_rounding import rounded_log_generator
+from bcell._likelihood.terms.standardized import (
+    add_jacobian_derivatives,
+    log_jacobians,
+    standardize,
+)
 from bcell._typing import Array
-from bcell.families._differences import nearby_shapes
-from bcell.families._spherical import LogDensity
-from bcell.families._varying import law_at
-
-#: Added to every u, so that a generator's slopes are finite at the very centre.
-NO_ROUNDING = 1e-100
-#: A smaller u is rounding error, which a cusp is steep enough to turn into log-likelihood.
-_AT_CENTRE = 1e-23
 
 
-def _inverse(matrix: Array) -> tuple[Array, Any]:
-    """Return the inverses of correlation matrices and half their log determinants, or NaN."""
-    if matrix.shape[2] == 1:
-        factor, failed = lapack.dpotrf(matrix[:, :, 0], lower=True)
-        if failed:
-            return matrix, np.nan
-        inverse = lapack.dtrtri(factor, lower=True)[0]
-        return (inverse.T @ inverse)[:, :, None], np.log(factor.diagonal()).sum()
-    try:
-        diagonal = np.linalg.cholesky(matrix.T).diagonal(0, 1, 2)
-        return np.ascontiguousarray(np.linalg.inv(matrix.T).T), np.log(diagonal).sum(axis=1)
-    except np.linalg.LinAlgError:
-        return matrix, np.nan
+class Mahalanobis(NamedTuple):
+    """The squared Mahalanobis lengths of n cases, with what they were computed from."""
+
+    u: Array  #: (n,)
+    v: Array  #: (p, n)
+    precision: Array  #: P, as (p, p, n), or (p, p, 1) if all cases share C
+    half_log_det: Any  #: ``log|C| / 2``, as (n,) or a number. NaN unless C is positive definite
 
 
-def distances(layout: Layout, parameters: Parameters, z: Array) -> tuple[Array, Array, Array, Any]:
-    """Return ``u = z' inv(C) z``, ``inv(C) z``, ``inv(C)`` and ``log|C| / 2``."""
-    precision, half_log_det, v = layout.matrix(parameters.correlation), 0.0, z
+def mahalanobis(layout: Layout, parameters: Parameters, z: Array) -> Mahalanobis:
+    """Return ``u = z' inv(C) z`` for z as (p, n)."""
+    matrices = layout.correlation_matrix(parameters.correlation)
     if len(parameters.correlation):
-        precision, half_log_det = _inverse(precision)
-        shared = precision.shape[2] == 1
-        v = precision[:, :, 0] @ z if shared else np.einsum("jkn,kn->jn", precision, z)
-    u = z[0] * z[0] if len(z) == 1 else np.abs(np.einsum("kn,kn->n", z, v))
-    return u, v, precision, half_log_det
+        precision, half_log_det = _inverse_and_half_log_det(matrices)
+        if precision.shape[2] == 1:
+            v = precision[:, :, 0] @ z
+        else:
+            v = np.einsum("jkn,kn->jn", precision, z)
+    else:
+        precision = matrices  # the identity
+        half_log_det = 0.0
+        v = z
+    if len(z) == 1:
+        u = z[0] * z[0]
+    else:
+        # Rounding could leave u just below 0.
+        u = np.abs(np.einsum("kn,kn->n", z, v))
+    return Mahalanobis(u, v, precision, half_log_det)
 
 
-def added_to_u(layout: Layout, shape: Array, cusp_rounding: float) -> tuple[Array, Array, Array]:
-    """Return what `cusp_rounding` adds to u, with its gradient and Hessian in the shapes.
-
-    `shape` is (shapes, n or 1), and the results are (n,), (shapes, n) and (shapes, shapes, n).
-    """
-    family, count = layout.family, len(shape)
-    values, weights = nearby_shapes(family, shape, 2)
-    typical = np.exp(2 * family.log_scale(layout.p, *values))
-    rows = weights @ np.broadcast_to(cusp_rounding * typical, (weights.shape[1], shape.shape[1]))
-    return rows[0], rows[1 : 1 + count], rows[1 + count :].reshape(count, count, shape.shape[1])
-
-
-def _generator(
-    layout: Layout, u: Array, shape: Array, cusp_rounding: float, order: int
-) -> LogDensity:
-    """Return log g with two derivatives in u, then those in the shapes: s, ss and su."""
-    family, p = layout.family, layout.p
-    typical = np.exp(2 * family.log_scale(p, *family.values_at(shape)))
-    smoothed = u * (u >= _AT_CENTRE * typical) + cusp_rounding * typical
-    logs = law_at(family, p, shape).derivatives(smoothed, order)
-    if cusp_rounding == NO_ROUNDING or logs.in_shapes is None:
-        return logs
-    value, slope, bend, _ = logs
-
-    # The amount m that is added to u moves with the shapes. With L for log g, and subscripts for
-    # derivatives, the chain rule gives
-    #     s:   L_s + L_u m_s
-    #     su:  L_su + L_uu m_s
-    #     st:  L_st + L_su m_t + (L_tu + L_uu m_t) m_s + L_u m_st.
-    first, second, mixed = logs.in_shapes  # (shapes, n), (shapes, shapes, n), (shapes, n)
-    _, m_s, m_st = added_to_u(layout, shape, cusp_rounding)
-    total_mixed = mixed + bend * m_s
-    total_second = second + mixed[:, None] * m_s + m_s[:, None] * total_mixed + slope * m_st
-    return LogDensity(value, slope, bend, (first + slope * m_s, total_second, total_mixed))
+def _inverse_and_half_log_det(matrices: Array) -> tuple[Array, Any]:
+    """Invert matrices (p, p, n). If one is not positive definite, the second result is NaN."""
+    if matrices.shape[2] == 1:
+        factor, failed = lapack.dpotrf(matrices[:, :, 0], lower=True)
+        if failed:
+            return matrices, np.nan
+        inverse_factor, _ = lapack.dtrtri(factor, lower=True)
+        inverse = inverse_factor.T @ inverse_factor
+        return inverse[:, :, None], np.log(factor.diagonal()).sum()
+    try:
+        diagonals = np.linalg.cholesky(matrices.T).diagonal(axis1=1, axis2=2)  # (n, p)
+        inverses = np.ascontiguousarray(np.linalg.inv(matrices.T).T)
+    except np.linalg.LinAlgError:
+        return matrices, np.nan
+    return inverses, np.log(diagonals).sum(axis=1)
 
 
-def density(
+def observed_term(
     layout: Layout,
     log_y: Array,
     weights: Array | None,
     parameters: Parameters,
     order: int,
     cusp_rounding: float = NO_ROUNDING,
-) -> Derivatives:
-    """Return the term with its derivatives up to `order`.
+) -> TermDerivatives:
+    """Return the term at `log_y`, as (p, n), with its derivatives up to `order`.
 
     `cusp_rounding`, relative to a typical u, is added to u. That rounds off a generator's cusp.
     """
     residuals = log_y - parameters.log_nu
-    points = standardize(residuals, parameters, order)
-    u, v, precision, half_log_det = distances(layout, parameters, points.z)
-    value, slope, bend, in_shape = _generator(layout, u, parameters.shape, cusp_rounding, order)
-    log_jacobian = np.add.reduce(parameters.lmbda * residuals - parameters.log_scale)
-    term = Derivatives(value + log_jacobian - half_log_det)
-    if not order:
+    standardized = standardize(residuals, parameters, order)
+    u, v, precision, half_log_det = mahalanobis(layout, parameters, standardized.z)
+    log_g = rounded_log_generator(layout, u, parameters.shape, cusp_rounding, order)
+    log_jacobian = np.add.reduce(log_jacobians(residuals, parameters))
+    term = TermDerivatives(log_g.value + log_jacobian - half_log_det)
+    if order == 0:
         return term
 
     w: Any = 1.0 if weights is None else weights
-    (j, k), pull = layout.pairs, 2 * w * slope
-    products = v[j] * v[k]
-    term.gradient["z"] = pull * v
+    j, k = layout.pairs
+    slope = 2 * w * log_g.in_u
+    v_products = v[j] * v[k]  # (pairs, n)
+    term.gradient["z"] = slope * v
     if len(j):
-        term.gradient["correlation"] = -pull * products - w * precision[j, k]
-    if in_shape:
-        term.gradient["shape"] = w * in_shape[0]
-    if order == 2:
-        _in_distances(term, layout, v, precision, w, pull, 4 * w * bend)
-    if order == 2 and in_shape:
-        mixed = 2 * w * in_shape[2]
-        term.hessian["z", "shape"] = v[:, None] * mixed
-        term.hessian["shape", "shape"] = w * in_shape[1]
-        if len(j):
-            term.hessian["correlation", "shape"] = products[:, None] * -mixed
+        term.gradient["correlation"] = -slope * v_products - w * precision[j, k]
+    if log_g.in_shapes is not None:
+        term.gradient["shape"] = w * log_g.in_shapes[0]
 
-    points.chain(term)
-    term.gradient["mu"] -= w * parameters.lmbda
-    term.gradient["scale"] -= w
-    term.gradient["lmbda"] += w * residuals
     if order == 2:
-        term.within["mu", "lmbda"] -= w
+        curvature = 4 * w * log_g.in_uu
+        _set_hessian_at_fixed_shapes(term, layout, v, v_products, precision, w, slope, curvature)
+    if order == 2 and log_g.in_shapes is not None:
+        _, in_shapes_twice, in_shapes_and_u = log_g.in_shapes
+        slope_in_shapes = 2 * w * in_shapes_and_u  # (shapes, n)
+        term.hessian["z", "shape"] = v[:, None] * slope_in_shapes
+        term.hessian["shape", "shape"] = w * in_shapes_twice
+        if len(j):
+            term.hessian["correlation", "shape"] = v_products[:, None] * -slope_in_shapes
+
+    standardized.chain(term)
+    add_jacobian_derivatives(term, residuals, parameters, w)
     return term
 
 
-def _in_distances(
-    term: Derivatives, layout: Layout, v: Array, precision: Array, w: Any, pull: Array, bend: Array
+def _set_hessian_at_fixed_shapes(
+    term: TermDerivatives,
+    layout: Layout,
+    v: Array,
+    v_products: Array,
+    precision: Array,
+    w: Any,
+    slope: Array,
+    curvature: Array,
 ) -> None:
-    """Set the Hessian in z and the correlations, given 2 and 4 times log g's derivatives in u."""
-    (j, k), bent, pulled = layout.pairs, bend * v, pull * v
-    term.hessian["z", "z"] = among = bent[:, None] * v
-    among += pull * precision
+    """Set the blocks of the Hessian in z and the correlations.
+
+    `slope` is ``2 w L'`` and `curvature` is ``4 w L''``, both (n,). `v_products` has ``v_j v_k``
+    for each pair. If all cases share C, the block in the correlations is summed over the cases.
+    """
+    curvature_v = curvature * v
+    in_z = curvature_v[:, None] * v  # (p, p, n)
+    in_z += slope * precision
+    term.hessian["z", "z"] = in_z
+    j, k = layout.pairs
     if not len(j):
         return
-    products = v[j] * v[k]
+
+    slope_v = slope * v
     if precision.shape[2] == 1:
-        # One stack of products, since an array of this size for each step would leave the cache.
-        pairs, mixed = np.column_stack([j, k]), np.empty((len(v), *products.shape))
-        np.matmul(
-            -precision[pairs, :, 0].swapaxes(1, 2), pulled[pairs[:, ::-1]], mixed.swapaxes(0, 1)
-        )
-        count = len(pull) if np.ndim(w) == 0 else w.sum()
-        moments = (pulled @ v.T)[:, :, None] + 0.5 * count * precision
-        own = ((bend * products) @ products.T)[:, :, None]
+        mixed = _shared_precision_products(layout, precision[:, :, 0], slope_v)
+        total_weight = len(slope) if np.ndim(w) == 0 else w.sum()
+        moments = (slope_v @ v.T)[:, :, None] + 0.5 * total_weight * precision
+        in_correlations = ((curvature * v_products) @ v_products.T)[:, :, None]
     else:
-        mixed = -(precision[:, j] * pulled[k] + precision[:, k] * pulled[j])
-        moments = pulled[:, None] * v + 0.5 * w * precision
-        own = (bend * products)[:, None] * products
-    for row, factor in zip(mixed, bent, strict=True):
-        row -= factor * products
-    term.hessian["z", "correlation"] = mixed
-    aj, ak, bj, bk = precision[j], precision[k], moments[j], moments[k]
-    crossed = bj[:, k] * ak[:, j]
-    own += bj[:, j] * ak[:, k] + bk[:, k] * aj[:, j] + crossed + crossed.swapaxes(0, 1)
-    term.hessian["correlation", "correlation"] = own
+        mixed = -(precision[:, j] * slope_v[k] + precision[:, k] * slope_v[j])
+        moments = slope_v[:, None] * v + 0.5 * w * precision
+        in_correlations = (curvature * v_products)[:, None] * v_products
+
+    # Row by row, so that no second array of this size is needed.
+    for a in range(layout.p):
+        mixed[a] -= curvature_v[a] * v_products
+    term.hessian["z", "correlation"] = mixed  # (p, pairs, n)
+
+    # `moments` is w M. The rows are the pairs (j, k), and the columns the pairs (l, m).
+    m_j = moments[j]
+    m_k = moments[k]
+    p_j = precision[j]
+    p_k = precision[k]
+    crossed = m_j[:, k] * p_k[:, j]  # M_jm P_kl, whose transpose is M_kl P_jm
+    in_correlations += (
+        m_j[:, j] * p_k[:, k] + m_k[:, k] * p_j[:, j] + crossed + crossed.swapaxes(0, 1)
+    )
+    term.hessian["correlation", "correlation"] = in_correlations
+
+
+def _shared_precision_products(layout: Layout, precision: Array, b: Array) -> Array:
+    """Return ``-(P_aj b_k + P_ak b_j)`` as (p, pairs, n), for one matrix P and for b as (p, n).
+
+    It is one stack of matrix products, since an array of this size for each step would leave the
+    processor's cache.
+    """
+    pairs = np.column_stack(layout.pairs)  # (pairs, 2)
+    products = np.empty((layout.p, len(pairs), b.shape[1]))
+    left = -precision[pairs].swapaxes(1, 2)  # (pairs, p, 2), with the columns j and k of P
+    right = b[pairs[:, ::-1]]  # (pairs, 2, n), with the rows k and j of b
+    np.matmul(left, right, out=products.swapaxes(0, 1))
+    return products
