@@ -104,8 +104,6 @@ def orthant_probability(
     if rule.method == "scipy" and law.varies:
         return _by_distinct_shapes(orthant_probability, limits, corr, law, order, rule)
     mass = _without_far_walls(limits, corr, law, order, rule)
-    np.maximum(mass.value, 0.0, out=mass.value)
-    np.minimum(mass.value, 1.0, out=mass.value)
     if rule.method == "scipy":
         df = law.row(0).student_df
         if df is not None:
@@ -162,14 +160,14 @@ def _without_far_walls(
     if are_all_near(limits, law):
         return _over_all_walls(limits, corr, law, order, rule)
 
-    nonempty = leaves_mass(limits, law)
     if limits.shape[1] > MOST_EXACT:
         # A sampled rule must not change as a wall recedes, or K would jump.
-        matters = limits != np.inf
         bounded = np.clip(limits, -_FARTHEST_SAMPLED, _FARTHEST_SAMPLED)
+        matters = limits != np.inf
     else:
-        matters = cuts_off_mass(limits, law)
-        bounded = np.clip(limits, -FARTHEST, FARTHEST)
+        bounded = np.minimum(np.maximum(limits, -FARTHEST), FARTHEST)
+        matters = cuts_off_mass(bounded, law) & (limits != np.inf)
+    nonempty = leaves_mass(limits, law)
     if matters.all() and nonempty.all():
         return _over_all_walls(bounded, corr, law, order, rule)
 
@@ -198,10 +196,16 @@ def _over_all_walls(
     if 2 < m <= MOST_EXACT:
         averages = mixing_averages(law, order)
         if averages is not None:
-            return mixture_orthant(limits, corr, averages, order)
+            return _within_0_and_1(mixture_orthant(limits, corr, averages, order))
     if law.varies:
         return _by_distinct_shapes(_over_all_walls, limits, corr, law, order, rule)
-    return _row_by_row(limits, corr, law, order, rule)
+    return _within_0_and_1(_row_by_row(limits, corr, law, order, rule))
+
+
+def _within_0_and_1(mass: Integral) -> Integral:
+    """Return the same record, with any values that their errors took outside moved back."""
+    np.minimum(np.maximum(mass.value, 0.0), 1.0, out=mass.value)
+    return mass
 
 
 def _suits_one_or_two_walls(law: Spherical, rows: int) -> bool:

@@ -26,6 +26,7 @@ from __future__ import annotations
 
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -78,15 +79,24 @@ def _in_blocks(h: Array, corner_v: Array, law: Spherical, knots: Array | None, o
     return np.asarray(np.concatenate(parts, axis=-1)[..., np.argsort(ranked)])
 
 
+class _Rule(NamedTuple):
+    """A quadrature rule in v. Each field is (walls, rows, nodes)."""
+
+    v: Array
+    sinh_v: Array
+    weights: Array  #: for an integral along the edge
+    arc_weights: Array  #: for the integral of ``arc(r)`` times a function
+
+
 def _integrate(h: Array, corner_v: Array, law: Spherical, knots: Array | None, order: int) -> Array:
     """Return the integrals for one block, on one rule for all the laws."""
     d = np.abs(h)[:, :, None]
     if knots is None:
-        v, weights, arc_weights = _rule_to_corner(corner_v[:, :, None])
+        rule = _rule_to_corner(corner_v[:, :, None])
     else:
-        v, weights, arc_weights = _rule_for_whole_edge(d, corner_v[:, :, None], knots)
-    s = d * np.sinh(v)  # (walls, rows, nodes)
-    r = d * np.cosh(v)
+        rule = _rule_for_whole_edge(d, corner_v[:, :, None], knots)
+    s = d * rule.sinh_v
+    r = d * np.cosh(rule.v)
     u = (r * r)[None]
     if order == 2:
         log_g, log_slope, _ = law.slopes(u)
@@ -96,9 +106,9 @@ def _integrate(h: Array, corner_v: Array, law: Spherical, knots: Array | None, o
     g_times_r *= r
 
     terms = np.empty((order + 1, *log_g.shape))
-    np.multiply(g_times_r, arc_weights * s, out=terms[0])
+    np.multiply(g_times_r, rule.arc_weights * s, out=terms[0])
     if order >= 1:
-        np.multiply(g_times_r, weights, out=terms[1])
+        np.multiply(g_times_r, rule.weights, out=terms[1])
     if order == 2:
         np.multiply(terms[1], 2 * log_slope, out=terms[2])
     integrals: Array = np.add.reduce(terms, axis=-1)
@@ -115,19 +125,20 @@ def _equal_panels(count: int) -> tuple[Array, Array]:
     return nodes, np.tile(rule.weights, count) / count
 
 
-def _rule_to_corner(corner_v: Array) -> tuple[Array, Array, Array]:
-    """Return nodes in v from 0 to the corner, their weights, and those times ``arc(r)``.
+def _rule_to_corner(corner_v: Array) -> _Rule:
+    """Return a rule from the foot to the corner, where ``arc(r)`` is the angle from the foot.
 
     A scale mixture is analytic in a strip about the axis of v, so panels of at most 1 serve it.
     """
     nodes, unit_weights = _equal_panels(int(np.abs(corner_v).max()) + 1)
     v = corner_v * nodes
     weights = corner_v * unit_weights
-    return v, weights, np.arctan(np.sinh(v)) * weights
+    sinh_v = np.sinh(v)
+    return _Rule(v, sinh_v, weights, np.arctan(sinh_v) * weights)
 
 
-def _rule_for_whole_edge(d: Array, corner_v: Array, knots: Array) -> tuple[Array, Array, Array]:
-    """Return nodes in v from 0 to the last knot, their weights, and the weights of ``arc(r)``.
+def _rule_for_whole_edge(d: Array, corner_v: Array, knots: Array) -> _Rule:
+    """Return a rule from the foot to the last knot, for both sides of the foot at once.
 
     Panels end at the whole numbers, the knots and the corner. Each node stands for the two points
     at its radius. If the corner is at a positive v, the edge has both up to there, and one beyond.
@@ -139,6 +150,11 @@ def _rule_for_whole_edge(d: Array, corner_v: Array, knots: Array) -> tuple[Array
     count = int(last_v.max()) + 1
     whole_numbers = np.broadcast_to(np.arange(count), (*d.shape[:-1], count))
     bounds = np.concatenate([whole_numbers, knot_v, to_corner], axis=-1)
+    if d.shape[1] > 1:
+        # Rows share a number of panels. With each one's empty panels last, most can be dropped.
+        first_v = np.maximum(-corner_v, 0)
+        bounds = np.where(bounds > first_v, bounds, np.inf)
+        bounds[..., :1] = first_v
     bounds = np.sort(np.minimum(bounds, last_v))
     widths = bounds[..., 1:] - bounds[..., :-1]
     used = widths.any(axis=(0, 1))
@@ -149,6 +165,8 @@ def _rule_for_whole_edge(d: Array, corner_v: Array, knots: Array) -> tuple[Array
     v = (starts + widths * rule.nodes).reshape(*d.shape[:-1], -1)
     weights = (widths * rule.weights).reshape(v.shape)
     side = np.sign(corner_v)
-    points = 1 + np.where(v < to_corner, side, 0)
-    arcs = np.arctan(np.sinh(v)) + side * np.arctan(np.sinh(np.minimum(v, to_corner)))
-    return v, weights * points, arcs * weights
+    points = np.where(v < to_corner, 1 + side, 1.0)
+    sinh_v = np.sinh(v)
+    angles = np.arctan(sinh_v)
+    arcs = angles + side * np.minimum(angles, np.arctan(np.sinh(to_corner)))
+    return _Rule(v, sinh_v, weights * points, arcs * weights)

@@ -31,14 +31,12 @@ def are_all_near(limits: Array, law: Spherical) -> bool:
 
 
 def cuts_off_mass(limits: Array, law: Spherical) -> Array:
-    """Tell which walls matter, for `limits` of shape (R, m)."""
-    distances = np.clip(limits, 1 / FARTHEST, FARTHEST)
-    if law.consistent:
-        negligible = _has_negligible_tail(distances, law.marginal(1))
-    else:
-        # The radius's tail bounds that of a coordinate, which would need the margin's tables.
-        negligible = law.radial_sf(distances) < _NEGLIGIBLE
-    return np.asarray(~negligible & (limits != np.inf))
+    """Tell which walls matter, for `limits` of shape (R, m) that are at most `FARTHEST`."""
+    distances = np.maximum(limits, 1 / FARTHEST)
+    if law.consistent or law.dim == 1:
+        return ~_has_negligible_tail(distances, law.marginal(1))
+    # The radius's tail bounds that of a coordinate, which would need the margin's tables.
+    return ~(law.radial_sf(distances) < _NEGLIGIBLE)
 
 
 def _has_negligible_tail(distances: Array, line: Spherical) -> Array:
@@ -57,9 +55,9 @@ def _has_negligible_tail(distances: Array, line: Spherical) -> Array:
 
 def leaves_mass(limits: Array, law: Spherical) -> Array:
     """Tell which rows of `limits` have no wall that leaves a negligible mass: (R,)."""
-    lowest = limits.min(axis=1)
     nonempty = np.ones(len(limits), dtype=bool)
-    rows = np.flatnonzero(lowest < 0)
-    if len(rows):
+    if limits.min() < 0:
+        lowest = limits.min(axis=1)
+        rows = np.flatnonzero(lowest < 0)
         nonempty[rows] = ~(law.take(rows).radial_sf(-lowest[rows]) < _NEGLIGIBLE)
     return nonempty

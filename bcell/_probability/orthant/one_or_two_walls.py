@@ -58,6 +58,13 @@ class _Table(NamedTuple):
     hessian: Array | None  #: (Q, Q, R) under the first law, at order 2
 
 
+class _Plane(NamedTuple):
+    """Margins in the plane."""
+
+    law: Spherical  #: of the law itself, which is all that the Hessian needs
+    nearby: Spherical  #: of the L nearby laws at once
+
+
 def takes_shapes_by_row(law: Spherical) -> bool:
     """Tell whether `one_or_two_walls` can integrate this law if its shapes differ by row."""
     if law.consistent or law.dim == 1:
@@ -69,19 +76,27 @@ def one_or_two_walls(limits: Array, corr: Array, law: Spherical, order: int) -> 
     """Return K for finite `limits`, (R, 1 or 2), and correlations of shape (m, m) or (R, m, m)."""
     h = limits.T
     nearby, weights = law.nearby(order)
+    # The likelihood nearly always has positive limits, which are spared the work for other signs.
+    all_positive = (h.item() if h.size == 1 else h.min()) >= _NEAREST
     # A law in the plane that is no scale mixture would have to tabulate its margin on the line.
     if len(h) == 1 and (law.consistent or law.dim != 2):
         by_law, hessian = _on_line(h, nearby, order)
-        bracket = h[0] >= 0
         error = _LINE_ERROR
     else:
-        h = _off_zero(h, nearby)
-        by_law, hessian = _in_plane(h, corr, nearby.marginal(2), order)
-        bracket = np.minimum(h[0], h[-1]) > 0
+        if not all_positive:
+            h = _off_zero(h, nearby)
+        plane = _Plane(law.marginal(2), nearby.marginal(2))
+        by_law, hessian = _in_plane(h, corr, plane, order)
         error = _PLANE_ERROR
-    table = to_variants(weights, by_law)
-    table[0, 0] += bracket
-    return from_variants(table, hessian, error)
+
+    mass = from_variants(to_variants(weights, by_law), hessian, error)
+    value = mass.value
+    if all_positive:
+        value += 1.0
+    else:
+        value += (h >= 0).all(axis=0)
+        np.clip(value, 0.0, 1.0, out=value)
+    return mass
 
 
 def _line_terms(h: Any, sign: Any, law: Spherical, order: int) -> tuple[Any, ...]:
@@ -125,22 +140,23 @@ def _off_zero(h: Array, law: Spherical) -> Array:
     return np.where(distances < _NEAREST * scale, _NEAREST * scale, h)
 
 
-def _in_plane(h: Array, corr: Array, nearby: Spherical, order: int) -> _Table:
-    """Return the table for one or two walls, from the nearby laws' margins in the plane."""
-    if nearby.consistent:
-        return _wedge(h, corr[..., 0, 1], nearby, None, order)
-    closed_form_knots = nearby.take(0).knots()
+def _in_plane(h: Array, corr: Array, plane: _Plane, order: int) -> _Table:
+    """Return the table for two walls, or for one wall of a law that is no scale mixture."""
+    if plane.law.consistent:
+        return _wedge(h, corr[..., 0, 1], plane, None, order)
+    closed_form_knots = plane.nearby.take(0).knots()
     if closed_form_knots is None:
-        return _on_numerical_knots(h, corr, nearby.each_row(), order)
-    return _on_knots(h, corr, nearby, closed_form_knots, order)
+        return _on_numerical_knots(h, corr, plane.nearby.each_row(), order)
+    return _on_knots(h, corr, plane, closed_form_knots, order)
 
 
-def _on_knots(h: Array, corr: Array, law: Spherical, radii: Array, order: int) -> _Table:
+def _on_knots(h: Array, corr: Array, plane: _Plane, radii: Array, order: int) -> _Table:
     """Return the table for the mass within the last of the `radii`, between which G is smooth."""
     if len(h) == 2:
-        return _wedge(h, corr[..., 0, 1], law, radii, order)
+        return _wedge(h, corr[..., 0, 1], plane, radii, order)
     # A single wall is an edge whose corner is at infinity.
-    integrals = whole_edge(h, np.full(h.shape, np.inf), law, radii, order)  # (order + 1, L, 1, R)
+    corner_v = np.full(h.shape, np.inf)
+    integrals = whole_edge(h, corner_v, plane.nearby, radii, order)  # (order + 1, L, 1, R)
     integrals[0] *= -np.sign(h)
     by_law = integrals[:2, :, 0].swapaxes(0, 1)
     return _Table(by_law, integrals[2, :1] if order == 2 else None)
@@ -161,13 +177,13 @@ def _on_numerical_knots(h: Array, corr: Array, laws: list[Spherical], order: int
         centred_share = 0.25 + np.arcsin(np.clip(corr[..., 0, 1], -1, 1)) / (2 * math.pi)
     missed_share = np.where((h > 0).all(axis=0), centred_share - 1, centred_share)
 
-    tables = [_on_knots(h, corr, law, radii, order) for law in laws]
+    tables = [_on_knots(h, corr, _Plane(law, law), radii, order) for law in laws]
     by_law = np.concatenate([table.by_law for table in tables])
     by_law[:, 0] += [missed_share * law.radial_sf(radii[:, -1]) for law in laws]
     return _Table(by_law, tables[0].hessian)
 
 
-def _wedge(h: Array, rho: Array, law: Spherical, radii: Array | None, order: int) -> _Table:
+def _wedge(h: Array, rho: Array, plane: _Plane, radii: Array | None, order: int) -> _Table:
     """Return the table for two walls. A scale mixture needs no knots, and has None as `radii`."""
     variance = np.maximum((1 - rho) * (1 + rho), LEAST_VARIANCE)
     sd = np.sqrt(variance)
@@ -175,11 +191,11 @@ def _wedge(h: Array, rho: Array, law: Spherical, radii: Array | None, order: int
     q = h[:1] ** 2 + c[:1] ** 2  # (1, R)
     tangents = c / np.abs(h)
     # The mass outside the corner's radius, for each unit of angle: (L, R).
-    outside = law.radial_sf(np.sqrt(q)) / (2 * math.pi)
+    outside = plane.nearby.radial_sf(np.sqrt(q)) / (2 * math.pi)
     if radii is None:
-        edges = _edges_of_mixture(h, tangents, outside, law, order)
+        edges = _edges_of_mixture(h, tangents, outside, plane.nearby, order)
     else:
-        edges = whole_edge(h, np.arcsinh(tangents), law, radii, order)
+        edges = whole_edge(h, np.arcsinh(tangents), plane.nearby, radii, order)
 
     signed_shadows = edges[0] * np.sign(h)  # (L, 2, R)
     by_law = np.empty((len(outside), 4 if order else 1, h.shape[1]))
@@ -191,7 +207,7 @@ def _wedge(h: Array, rho: Array, law: Spherical, radii: Array | None, order: int
     if order == 1:
         return _Table(by_law, None)
 
-    f = np.exp(law.take(slice(1)).slopes(q)[0][0]) / sd
+    f = np.exp(plane.law.slopes(q[0])[0]) / sd
     in_limits = edges[2, 0] - rho * f
     hessian = np.empty((3, 3, h.shape[1]))
     hessian[0, 0] = in_limits[0]
