@@ -43,7 +43,8 @@ class Split(NamedTuple):
         whitened = times(z, self.whiten)
         return np.asarray(np.einsum("ij,ij->i", whitened, whitened))
 
-    length = squared_length  # TEMPORARY
+    def length(self, z: Array) -> Array:  # TEMPORARY
+        return self.squared_length(z)
 
 
 def times(z: Array, matrix: Array) -> Array:
@@ -51,6 +52,13 @@ def times(z: Array, matrix: Array) -> Array:
     if matrix.ndim == 2:
         return np.asarray(z @ matrix)
     return np.asarray(np.einsum("ij,ijk->ik", z, matrix))
+
+
+def of_rows(corr: Array, rows: Array | slice | int) -> Array:
+    """Return the matrices of some rows, or the one that all rows share."""
+    if corr.ndim == 2:
+        return corr
+    return np.asarray(corr[rows])
 
 
 def block(corr: Array, keep: Sequence[int] | Array) -> Array:

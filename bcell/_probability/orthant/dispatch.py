@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bcell._probability.correlation import of_rows
 from bcell._probability.faces.derivatives import Orthant
 from bcell._probability.integral import Integral
 from bcell._probability.open_sides import fill_without_open_sides
@@ -144,11 +145,11 @@ def _constant(value: float, limits: Array, law: Spherical, order: int) -> Integr
     return Integral.constant(value, rows, m * (m + 1) // 2 + len(law.working), order)
 
 
-def _of_rows(corr: Array, rows: Array) -> Array:
-    """Return the correlations of some rows: one matrix if they share it or are one row."""
-    if corr.ndim == 2:
-        return corr
-    return np.asarray(corr[rows[0]] if len(rows) == 1 else corr[rows])
+def _group_corr(corr: Array, rows: Array) -> Array:
+    """Return the correlations of a group of rows. A single row's are returned as if shared."""
+    if len(rows) == 1:
+        return of_rows(corr, rows[0])
+    return of_rows(corr, rows)
 
 
 def _without_far_walls(
@@ -173,7 +174,7 @@ def _without_far_walls(
 
     def integrate(rows: Array, walls: Array) -> Integral:
         their_limits = bounded[rows[:, None], walls]
-        their_corr = _of_rows(corr, rows)[..., walls[:, None], walls]
+        their_corr = _group_corr(corr, rows)[..., walls[:, None], walls]
         return _over_all_walls(
             their_limits, their_corr, law.take(rows), order, rule.for_walls(walls)
         )
@@ -227,7 +228,7 @@ def _by_distinct_shapes(
     mass = _constant(0, limits, law, order)
     for working, rows in groups(law.working.T):
         shared_law = law.at(working[:, None])
-        mass.fill(rows, integrate(limits[rows], _of_rows(corr, rows), shared_law, order, rule))
+        mass.fill(rows, integrate(limits[rows], _group_corr(corr, rows), shared_law, order, rule))
     return mass
 
 
@@ -238,7 +239,7 @@ def _row_by_row(
 
     def of_row(i: int) -> Integral:
         row = limits[i : i + 1]
-        matrix = corr if corr.ndim == 2 else corr[i]
+        matrix = of_rows(corr, i)
         if limits.shape[1] > MOST_EXACT:
             return sampled_orthant(row, matrix, law, order, rule.effort, rule.priority)
         return volume_orthant(row, matrix, law, order)

@@ -11,9 +11,10 @@ Up to three integrals over the edge are needed:
     density   the integral of G(r**2) ds;
     bend      the integral of 2 h G'(r**2) ds, the derivative of the density in h at a fixed c.
 
-The shadow is the integral of ``P(R > r) / (2 pi)`` over the angle, which generalises the T function
-of Owen (1956). Taken by circles instead, it is the integral of ``G(r**2) r arc(r) dr``, where
-``arc(r)`` is the angle that the circle of radius r has behind the edge. That needs G alone.
+The shadow is the integral over the angle of the mass outside the radius r, divided by ``2 pi``.
+That generalises the T function of Owen (1956). Taken by circles instead, it is the integral of
+``G(r**2) r arc(r) dr``, where ``arc(r)`` is the angle that the circle of radius r has behind the
+edge. This form needs G alone, and is the one used.
 
 All three are smooth in v, where ``s = d sinh(v)`` and ``r = d cosh(v)``. Then ``ds = r dv``,
 ``dr = s dv``, and the corner is at ``v = asinh(c / d)``.

@@ -33,9 +33,10 @@ def are_all_near(limits: Array, law: Spherical) -> bool:
 def cuts_off_mass(limits: Array, law: Spherical) -> Array:
     """Tell which walls matter, for `limits` of shape (R, m) that are at most `FARTHEST`."""
     distances = np.maximum(limits, 1 / FARTHEST)
-    if law.consistent or law.dim == 1:
+    # Only families with closed forms have shapes to estimate.
+    if law.consistent or (law.dim == 1 and len(law.working) > 0):
         return ~_has_negligible_tail(distances, law.marginal(1))
-    # The radius's tail bounds that of a coordinate, which would need the margin's tables.
+    # The radius's tail bounds that of a coordinate, and needs no tables of a margin.
     return ~(law.radial_sf(distances) < _NEGLIGIBLE)
 
 

@@ -125,8 +125,8 @@ def _on_line(h: Array, nearby: Spherical, order: int) -> _Table:
         signs = np.where(h >= 0, 1.0, -1.0)
         # Closed forms serve all the nearby laws at once, but each law has its own tables.
         laws = [margin] if has_closed_forms else margin.each_row()
-        by_law = [np.stack(_line_terms(h, signs, law, order), axis=1) for law in laws]
-        terms = np.concatenate(by_law)
+        stacks = [np.stack(_line_terms(h, signs, law, order), axis=1) for law in laws]
+        terms = np.concatenate(stacks)  # (L, order + 1, R)
     return _Table(terms[:, :2], terms[:1, 2:] if order == 2 else None)
 
 

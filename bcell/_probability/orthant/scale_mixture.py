@@ -33,6 +33,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bcell._probability.correlation import of_rows
 from bcell._probability.faces.conditional_limits import AllFaces, sweep_all
 from bcell._probability.faces.derivatives import Orthant, needed_faces, orthant_from_faces
 from bcell._probability.faces.subsets import Lattice, lattice, subsets
@@ -101,7 +102,7 @@ def _batches(
     parts = []
     for start in range(0, len(rows), size):
         chosen = rows[start : start + size]
-        their_corr = corr if corr.ndim == 2 else corr[chosen]
+        their_corr = of_rows(corr, chosen)
         parts.append(_Batch(limits[chosen], their_corr, chosen, averages, at_zero).orthant(order))
     return parts
 
@@ -168,7 +169,7 @@ class _Batch:
         least = float(self._least[rows].min())
         at_zero = self._at_zero
         if at_zero is None and least * self._averages.mean < _TIE:
-            at_zero = _centred_orthants(self._corr if self._corr.ndim == 2 else self._corr[rows])
+            at_zero = _centred_orthants(of_rows(self._corr, rows))
 
         nearest_wall = float(self._limit_sizes[:, rows].min()) + _TINY
         if at_zero is None:

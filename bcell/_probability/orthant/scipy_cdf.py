@@ -13,6 +13,7 @@ import numpy as np
 import scipy
 from scipy import stats
 
+from bcell._probability.correlation import of_rows
 from bcell._probability.integral import Integral
 from bcell._typing import Array
 from bcell._util.messages import warn
@@ -43,7 +44,7 @@ def with_scipy_values(ours: Integral, limits: Array, corr: Array, df: float) -> 
     more_points = _MORE_POINTS // max(rows, 1)
     differences = np.zeros(rows)
     for i, value in enumerate(ours.value):
-        matrix = corr if corr.ndim == 2 else corr[i]
+        matrix = of_rows(corr, i)
         differences[i] = _cdf(limits[i], matrix, df) - value
         is_usual = abs(differences[i]) <= _USUAL_ERROR * value + our_error
         if not is_usual and more_points > _POINTS:
