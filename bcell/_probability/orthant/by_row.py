@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from bcell._probability.orthant.dispatch import orthant_probability
 from bcell._typing import Array
 from bcell.families._spherical import Spherical
@@ -12,8 +10,3 @@ from bcell.families._spherical import Spherical
 def orthants(limits: Array, corr: Array, law: Spherical) -> tuple[Array, float]:  # TEMPORARY
     mass = orthant_probability(limits, corr, law)
     return mass.value, float(mass.error.max(initial=0))
-
-
-def by_shapes(limits: Array, corr: Array, law: Spherical, order: int) -> tuple[Array, float]:
-    mass = orthant_probability(limits, corr, law, order)
-    return np.column_stack([mass.value, mass.gradient]), float(mass.error.max(initial=0))
