@@ -11,6 +11,7 @@ from scipy import special
 from bcell._distributions.batch import Batch
 from bcell._typing import Array
 from bcell._util.interpolation import interpolated
+from bcell._util.roots import invert_log_odds, slope_from_density
 from bcell.families._spherical import Spherical
 
 
@@ -102,39 +103,24 @@ def _start(batch: Batch, k: int, odds: Array) -> tuple[Array, Array]:
 
 
 def _solve(batch: Batch, k: int, odds: Array) -> Array:
-    out, todo = np.empty(len(odds)), np.arange(len(odds))
     batch.log_mass  # noqa: B018 - computed once here, and handed on by `take`
-    t, stride = _start(batch, k, odds)
-    low, high = (np.full(len(t), end[..., 0]) for end in batch.support([k]))
-    before = np.full(len(t), np.inf)
-    for _ in range(300):
-        value = batch.log_odds(t, k)
-        miss = value - odds
-        low, high = np.where(miss < 0, t, low), np.where(miss > 0, t, high)
+
+    def log_odds(rows: Array, t: Array) -> tuple[Array, Array]:
+        unsolved = batch.take(rows)
+        value = unsolved.log_odds(t, k)
         with np.errstate(all="ignore"):
-            tails = special.log_expit(value) + special.log_expit(-value)
-            slope = np.exp(batch.log_density(t[:, None], [k]) - tails)
-            # The odds grow at most doubly exponentially, so their arcsinh is nearly linear.
-            step = (np.arcsinh(odds) - np.arcsinh(value)) * np.hypot(1, value) / slope
-            step = np.where(np.isfinite(step) & (np.abs(value) < 1e12), step, -miss * np.inf)
-            close = np.abs(miss) < 1e-6
-            stride = np.maximum(stride, 0.5 * np.abs(t)) if batch.lmbda is not None else stride
-            new = t + np.clip(step, -4 * stride, 4 * stride)
-            stride = np.where(np.abs(step) > stride, 4 * stride, stride)
-            middle = 0.5 * low + 0.5 * high
-            slow = ~((new > low) & (new < high)) | (np.abs(miss) > 0.7 * before)
-            new = np.where(slow & ~close & np.isfinite(middle), middle, new)
-            new = np.where(miss == 0, t, np.clip(new, low, high))
-            done = close | (np.abs(new - t) <= 4e-16 * np.abs(t)) | (np.abs(new) > 1e300)
-        out[todo] = np.where(np.abs(new) > 1e300, np.copysign(np.inf, new), new)
-        left = np.flatnonzero(~done)
-        if not len(left):
-            return out
-        batch = batch.take(left)
-        todo, t, odds, low, high, stride, before = (
-            v[left] for v in (todo, new, odds, low, high, stride, np.abs(miss))
-        )
-    raise ValueError(
-        f"The quantile at probability {special.expit(odds[0]):.6g} could not be found to full "
-        f"accuracy, because it lies too far in the tail. Ask for a less extreme level."
+            return value, slope_from_density(value, unsolved.log_density(t[:, None], [k]))
+
+    start, stride = _start(batch, k, odds)
+    low, high = batch.support([k])
+    relative_stride = 0.0 if batch.lmbda is None else 0.5
+    roots = invert_log_odds(
+        log_odds, odds, start, (low[..., 0], high[..., 0]), 1e-6, stride, relative_stride
     )
+    if not roots.converged.all():
+        level = special.expit(odds[~roots.converged][0])
+        raise ValueError(
+            f"The quantile at probability {level:.6g} could not be found to full "
+            f"accuracy, because it lies too far in the tail. Ask for a less extreme level."
+        )
+    return roots.x

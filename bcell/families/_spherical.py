@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from bcell._typing import Array
+from bcell._util.roots import Secant, invert_log_odds
 from bcell.families._gamma import LAGUERRE
 
 #: Beyond this radius a polynomial tail is a pure power, and soon its square overflows.
@@ -23,8 +24,8 @@ _LEAST_STEP = 1e-15
 _LARGEST_ODDS = 690
 #: The square of a radius with this log is no float.
 _LARGEST_LOG_RADIUS = 355.0
-#: So many halvings narrow the range of a log radius to rounding.
-_HALVINGS = 60
+#: One more secant step leaves only rounding, once the log odds are within this share of their aim.
+_TOLERANCE = 1e-12
 
 _NO_SHAPES = np.empty((0, 1))
 _ITSELF = np.ones((1, 1))
@@ -195,15 +196,20 @@ class Spherical(ABC):
             logs = np.log(radius)
         far = np.flatnonzero((odds > _LARGEST_ODDS) & (logs < _LARGEST_LOG_RADIUS))
         if far.size:
-            low = logs[far]
-            high = np.full(len(far), _LARGEST_LOG_RADIUS)
-            for _ in range(_HALVINGS):
-                middle = 0.5 * (low + high)
-                short = -self.radial_logsf(np.exp(middle)) < odds[far]
-                low = np.where(short, middle, low)
-                high = np.where(short, high, middle)
-            logs[far] = high
+            logs[far] = self._far_log_radius(odds[far], logs[far])
         return logs
+
+    def _far_log_radius(self, odds: Array, low: Array) -> Array:
+        """Solve for log odds above `_LARGEST_ODDS`, which are those of the log radii `low`."""
+
+        def log_odds(x: Array) -> Array:
+            # The CDF is 1 here, to rounding.
+            return -self.radial_logsf(np.exp(x))
+
+        secant = Secant(log_odds, low, np.full(len(low), _LARGEST_ODDS, dtype=float))
+        middle = 0.5 * (low + _LARGEST_LOG_RADIUS)
+        bracket = (low, _LARGEST_LOG_RADIUS)
+        return invert_log_odds(secant, odds, middle, bracket, _TOLERANCE * odds).x
 
     @property
     def tail_index(self) -> Array | float:

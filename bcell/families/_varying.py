@@ -20,6 +20,7 @@ from scipy import special
 from bcell._typing import Array
 from bcell._util.grouping import groups
 from bcell._util.quadrature import FAR, outwards
+from bcell._util.roots import invert_log_odds, slope_from_density
 from bcell.families._differences import nearby_shapes, stencil
 from bcell.families._spherical import (
     LARGEST_SQUARE,
@@ -43,12 +44,8 @@ _SMALL_SF = 1e-250
 _LEAST_SQUARE = 1e-300
 #: The median of a chi-squared variable is about this far below its mean.
 _MEDIAN_SHORTFALL = 0.6
-#: One more of Newton's steps leaves only rounding, once the log odds are this near.
-_CLOSE = 1e-7
-#: Beyond these log odds, rounding hides the ratio of density to tail, and a step only halves.
-_HUGE = 1e10
-#: So many steps narrow the range of a log radius to rounding, even if each only halves it.
-_MOST_STEPS = 80
+#: One more of Newton's steps leaves only rounding, once the log odds are this near for their size.
+_TOLERANCE = 1e-7
 
 
 def law_at(family: Family, dim: int, working: Array) -> Spherical:
@@ -365,33 +362,31 @@ class ShapesByRowLaw(FamilyLaw):
     def radial_cdf(self, r: Array) -> Array:
         return np.asarray(np.exp(self._log_tails(r)[0]))
 
+    def _log_odds_and_slope(self, x: Array) -> tuple[Array, Array]:
+        """Return the log odds of ``log R <= x``, and their derivative in x."""
+        log_cdf, log_sf = self._log_tails(np.exp(x))
+        log_odds = log_cdf - log_sf
+        with np.errstate(all="ignore"):
+            log_density = self.log_density(np.exp(2 * x)) + self.dim * x + log_sphere(self.dim)
+        return log_odds, slope_from_density(log_odds, log_density)
+
     def log_radius(self, odds: Array) -> Array:
-        """Return the log radii with these log odds, by a bracketed Newton iteration."""
-        out, todo = odds.astype(float), np.isfinite(odds)
-        law, target, at = self._among(todo), odds[todo], np.flatnonzero(todo)
-        low, high = np.outer([-1, 1], np.full(len(at), math.log(FAR)))
+        """Return the log radii with these log odds, by Newton's method."""
+        finite = np.isfinite(odds)
+        law = self._among(finite)
+        target = odds[finite]
+        reach = math.log(FAR)
         # Near the centre the CDF is a power of the radius.
-        x = np.log(law.typical_radius) + np.minimum(target, 0) / self.dim
-        x = np.maximum(x + 0.5 * np.log1p(np.maximum(target, 0)), low)
-        for _ in range(_MOST_STEPS):
-            below, above = law._log_tails(np.exp(x))
-            value = below - above
-            low, high = np.where(value < target, x, low), np.where(value > target, x, high)
-            with np.errstate(all="ignore"):
-                height = law.log_density(np.exp(2 * x)) + self.dim * x + log_sphere(self.dim)
-                # Above the median the odds may grow doubly exponentially, and below it linearly.
-                bent = (np.arcsinh(target) - np.arcsinh(value)) * np.hypot(1, value)
-                new = x + np.where(value > 0, bent, target - value) * np.exp(below + above - height)
-            sloped = np.abs(value) < _HUGE
-            close = sloped & (np.abs(value - target) < _CLOSE * (1 + np.abs(target)))
-            inside = sloped & (new >= low) & (new <= high)
-            x = np.where(inside, new, np.where(close, x, 0.5 * (low + high)))
-            out.flat[at] = x
-            if close.all():
-                break
-            law = law._among(~close)
-            at, x, target, low, high = (v[~close] for v in (at, x, target, low, high))
-        return out
+        start = np.log(law.typical_radius) + np.minimum(target, 0) / self.dim
+        start = np.maximum(start + 0.5 * np.log1p(np.maximum(target, 0)), -reach)
+
+        def log_odds(rows: Array, x: Array) -> tuple[Array, Array]:
+            return law.take(rows)._log_odds_and_slope(x)
+
+        tolerance = _TOLERANCE * (1 + np.abs(target))
+        log_radii = odds.astype(float)
+        log_radii[finite] = invert_log_odds(log_odds, target, start, (-reach, reach), tolerance).x
+        return log_radii
 
     def radial_ppf(self, q: Array) -> Array:
         return np.asarray(np.exp(self.log_radius(special.logit(q))))

@@ -1,4 +1,8 @@
-"""Radial quantiles of laws that have no formula for them."""
+"""Radial quantiles of laws that have no formula for them.
+
+The log odds of ``R <= r`` are tabulated once, on a grid of ``x = log r``. A quantile is then
+bracketed by a cell of the grid, and found within it by the secant method.
+"""
 
 from __future__ import annotations
 
@@ -9,9 +13,15 @@ import numpy as np
 from scipy import special
 
 from bcell._typing import Array
+from bcell._util.roots import Secant, invert_log_odds
 from bcell.families._spherical import Spherical
 
+#: Log radii, densest near 0, which reach as far as a radius is a float.
 _GRID = np.sinh(np.linspace(-1, 1, 201) * np.arcsinh(709.0))
+#: Log odds are cut to this size, so that a chord through them has a slope.
+_LARGEST_ODDS = 1e300
+#: One more secant step leaves only rounding, once the log odds are this near for their size.
+_TOLERANCE = 1e-12
 
 
 class Inverted(Spherical):
@@ -21,40 +31,38 @@ class Inverted(Spherical):
     def _log_odds(self, x: Array) -> Array:
         """Return ``log(P(R <= r) / P(R > r))`` at ``r = exp(x)``."""
 
-    def _level(self, x: Array) -> Array:
-        # The odds grow at most doubly exponentially, so this is close to linear in x.
+    def _finite_log_odds(self, x: Array) -> Array:
         with np.errstate(all="ignore"):
-            return np.asarray(np.arcsinh(np.clip(self._log_odds(x), -1e300, 1e300)))
+            return np.asarray(np.clip(self._log_odds(x), -_LARGEST_ODDS, _LARGEST_ODDS))
 
     @cached_property
-    def _levels(self) -> Array:
-        return np.maximum.accumulate(self._level(_GRID))
+    def _odds_on_grid(self) -> Array:
+        """The log odds at `_GRID`, kept from falling by rounding so that they can be searched."""
+        return np.maximum.accumulate(self._finite_log_odds(_GRID))
 
-    def _solve(self, log_odds: Array) -> Array:
-        """Find the radii by the Anderson-Bjorck method, which keeps a bracket."""
-        target = np.arcsinh(np.ravel(log_odds))
-        above = np.searchsorted(self._levels, target)
-        out = np.where(np.isnan(target), np.nan, np.where(above == 0, -np.inf, np.inf))
-        todo = np.flatnonzero((above > 0) & (above < len(_GRID)))
-        above, target = above[todo], target[todo]
-        a, b = _GRID[above - 1], _GRID[above]
-        fa, fb = self._levels[above - 1] - target, self._levels[above] - target
-        for count in range(200):
-            if not len(todo):
-                break
-            x = b - fb * (b - a) / (fb - fa) if count < 12 or count % 2 else 0.5 * (a + b)
-            out[todo], fx = x, self._level(x) - target
-            left = (np.abs(fx) > 2e-15) & (np.abs(x - b) > 4e-16 * (1 + np.abs(x)))
-            todo, target, a, b, fa, fb, x, fx = (
-                v[left] for v in (todo, target, a, b, fa, fb, x, fx)
-            )
-            same, damp = (fx > 0) == (fb > 0), 1 - fx / fb
-            a, fa = np.where(same, a, b), np.where(same, fa * np.where(damp > 0, damp, 0.5), fb)
-            b, fb = x, fx
-        return np.asarray(np.exp(out).reshape(np.shape(log_odds)))
+    def _radii(self, log_odds: Array) -> Array:
+        """Return the radii with these log odds, which are 0 or infinite beyond the grid."""
+        target = np.ravel(log_odds)
+        above = np.searchsorted(self._odds_on_grid, target)
+        radii = np.where(above == 0, 0.0, np.inf)
+        radii[np.isnan(target)] = np.nan
+        on_grid = (above > 0) & (above < len(_GRID))
+        radii[on_grid] = np.exp(self._log_radii_in_cells(target[on_grid], above[on_grid]))
+        return radii.reshape(np.shape(log_odds))
+
+    def _log_radii_in_cells(self, target: Array, above: Array) -> Array:
+        """Solve for log odds that lie between the grid's points ``above - 1`` and `above`."""
+        low = _GRID[above - 1]
+        high = _GRID[above]
+        start = np.interp(np.arcsinh(target), np.arcsinh(self._odds_on_grid), _GRID)
+        # The first chord runs to the further end, since the start may be the nearer one itself.
+        further = np.where(start - low > high - start, above - 1, above)
+        secant = Secant(self._finite_log_odds, _GRID[further], self._odds_on_grid[further])
+        tolerance = _TOLERANCE * (1 + np.abs(target))
+        return invert_log_odds(secant, target, start, (low, high), tolerance).x
 
     def radial_ppf(self, q: Array) -> Array:
-        return self._solve(special.logit(q))
+        return self._radii(special.logit(q))
 
     def radial_isf(self, q: Array) -> Array:
-        return self._solve(-special.logit(q))
+        return self._radii(-special.logit(q))
