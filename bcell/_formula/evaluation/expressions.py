@@ -4,7 +4,7 @@ import numbers
 import zlib
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from types import CodeType
 from typing import Any
 
@@ -80,14 +80,14 @@ class Expression:
         """Whether it is wrapped in C(). Running it then gives the value and C's other arguments."""
         return self.code.startswith("_arguments(")
 
-    @property
+    @cached_property
     def stored_code(self) -> str:
         """The code that new rows need: without C(), and without the options of transforms."""
         if not self.steps and not self.categorical:
             return self.code
         return without_options(self.code, self._step_kinds)
 
-    @property
+    @cached_property
     def needs(self) -> tuple[Hashable, ...]:
         """The variables that the `stored_code` reads. An option, such as knots, may read more."""
         code = self.stored_code
@@ -98,7 +98,7 @@ class Expression:
         """The variables that it `needs`, less those whose gaps it `fills`."""
         return [label for label in self.needs if label not in self.fills]
 
-    @property
+    @cached_property
     def bare(self) -> bool:
         """Whether its value is just one variable, as that of ``x`` or ``C(x)`` is."""
         return is_bare(self.stored_code, self.needs)
