@@ -149,8 +149,6 @@ class Design:
         weights[self._n_ordinary :] += np.finfo(float).tiny
         return weights
 
-    ridges = nonzero_penalties  # TEMPORARY
-
     @property
     def penalized(self) -> Array:
         """Which columns have a penalty."""

@@ -20,7 +20,6 @@ import pandas as pd
 
 from bcell._formula.columns.levels import MISSING_CODE, level_codes
 from bcell._formula.columns.rows import Variables
-from bcell._formula.columns.rows import gaps_in as gaps_in  # TEMPORARY
 from bcell._formula.columns.times import as_time_kind, is_time_kind, time_kind
 from bcell._tables.dtypes import dtype_name, dtype_named
 from bcell._tables.laboratory import is_laboratory_result
