@@ -18,10 +18,11 @@ from statsmodels.tools import eval_measures
 
 from bcell._distributions.frozen.boxcox import BoxCoxEllipticalDistribution
 from bcell._estimation.fit import Fit
-from bcell._inference import covariance, wald
-from bcell._inference import likelihood_ratio as ratios
+from bcell._inference import covariance
 from bcell._inference.bootstrap import BootstrapResults, bootstrap
 from bcell._inference.influence import Influence
+from bcell._inference.likelihood import ratio_tests as ratios
+from bcell._inference.wald import contrasts as wald
 from bcell._model_parts.base import model_without_data
 from bcell._prediction import penalized_terms
 from bcell._prediction.answers import cases

@@ -14,8 +14,8 @@ from bcell._data.predictors import mu_alone
 from bcell._data.rows import Rows
 from bcell._estimation.fit import Fit
 from bcell._inference import covariance
-from bcell._inference.joint_tests import describe_design, design_df, exceeds_design
-from bcell._inference.wald import penalized_pvalues
+from bcell._inference.wald.contrasts import penalized_pvalues
+from bcell._inference.wald.reference_laws import describe_design, design_df, exceeds_design
 from bcell._likelihood.public_params import shape_scales
 from bcell._prediction.query import Query
 from bcell._report import notes as remarks

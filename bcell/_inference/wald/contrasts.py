@@ -15,9 +15,9 @@ from statsmodels.stats.multitest import multipletests
 from statsmodels.tools.sm_exceptions import InvalidTestWarning, ValueWarning
 
 from bcell._estimation.fit import Fit
-from bcell._inference.constraints import Term, level_coding, linear_constraints, terms
 from bcell._inference.covariance import cov_params
-from bcell._inference.joint_tests import (
+from bcell._inference.wald.constraints import Term, level_coding, linear_constraints, terms
+from bcell._inference.wald.reference_laws import (
     describe_design,
     design_df,
     exceeds_design,

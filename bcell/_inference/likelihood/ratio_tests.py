@@ -17,8 +17,8 @@ from bcell._data.predictors import mu_alone
 from bcell._estimation.fit import Fit, solve
 from bcell._estimation.problem import Problem
 from bcell._formula.designs import intercept_design
-from bcell._inference.nesting import check_nested
-from bcell._inference.profiles import Profile, profile_of
+from bcell._inference.likelihood.nesting import check_nested
+from bcell._inference.likelihood.profiles import Profile, profile_of
 from bcell._util import options as _options
 from bcell._util.progress import each, working
 
