@@ -24,7 +24,8 @@ from bcell._input import checked_problem, sample_from_arrays, sample_from_formul
 from bcell._model import BoxCoxElliptical
 from bcell._model_parts.arguments import DATA_KEYWORDS, caller_namespace
 from bcell._model_parts.base import model_from_problem
-from bcell._report import notes as remarks
+from bcell._report.data_notes import notes_on_data, warn_of_data
+from bcell._report.notes import warn_of_fit
 from bcell._results import BoxCoxEllipticalResults, fit_of
 from bcell._storage.fingerprint import fingerprint
 from bcell._util import options as _options
@@ -101,7 +102,7 @@ def _results(problem: Problem, estimate: Estimate, outcome: Outcome) -> BoxCoxEl
         problem.nobs,
         weighted,
         cov_type="HC0" if weighted else "nonrobust",
-        cautions=(*problem.sample.doubts, *(text for _, text in remarks.on_data(problem.cautions))),
+        cautions=(*problem.sample.doubts, *(text for _, text in notes_on_data(problem.cautions))),
     )
     # A worker returns a copy of the layout, in which a user's family has lost its identity.
     fit = Fit(problem, replace(estimate, layout=problem.layout), outcome, settings)
@@ -176,7 +177,7 @@ def fit_candidates(
         for suffix, family in suffixes.items()
     }
     problems = [problem for group in candidates.values() for problem in group]
-    remarks.warn_of_data(Problem(sample.schema, problems[0].layout, normalizer, sample).cautions)
+    warn_of_data(Problem(sample.schema, problems[0].layout, normalizer, sample).cautions)
     solved = iter(_parallel.run(_solve, problems, n_jobs, progress, "candidates"))
 
     fits: dict[str, AnyResults] = {}
@@ -186,7 +187,7 @@ def fit_candidates(
         fits[name] = parts[0] if len(parts) == 1 else IndependentResults(parts, digest)
         for part in map(fit_of, parts):
             response = part.problem.schema.responses[0]
-            remarks.warn(part, f"{name}: " if len(parts) == 1 else f"{name}, '{response}': ")
+            warn_of_fit(part, f"{name}: " if len(parts) == 1 else f"{name}, '{response}': ")
     return fits
 
 

@@ -26,7 +26,8 @@ from bcell._model_parts.arguments import DATA_KEYWORDS, MODEL_KEYWORDS, caller_n
 from bcell._model_parts.base import ProblemModel
 from bcell._model_parts.fit_request import checked_request, fit_as_requested, print_ending
 from bcell._prediction.answers.predict import predict
-from bcell._report import notes
+from bcell._report.data_notes import warn_of_data
+from bcell._report.notes import warn_of_fit
 from bcell._results import BoxCoxEllipticalResults, Table
 from bcell._typing import Array
 from bcell._util.options import refuse_unknown
@@ -445,7 +446,7 @@ class BoxCoxElliptical(ProblemModel):
             highest=highest,
             keywords=kwargs,
         )
-        cautions = problem.sample.doubts + notes.warn_of_data(problem.cautions)
+        cautions = problem.sample.doubts + warn_of_data(problem.cautions)
         fit, path = fit_as_requested(
             problem,
             request,
@@ -464,5 +465,5 @@ class BoxCoxElliptical(ProblemModel):
             silenced.append(ConvergenceWarning)
         if skip_hessian:
             silenced.append(HessianInversionWarning)
-        notes.warn(fit, skip=tuple(silenced))
+        warn_of_fit(fit, skip=tuple(silenced))
         return results

@@ -21,8 +21,9 @@ from bcell._estimation.fit import Fit
 from bcell._inference import covariance
 from bcell._inference.bootstrap import BootstrapResults, bootstrap
 from bcell._inference.influence import Influence
-from bcell._inference.likelihood import ratio_tests as ratios
-from bcell._inference.wald import contrasts as wald
+from bcell._inference.likelihood import profile_intervals, ratio_tests
+from bcell._inference.likelihood.validity import require_maximum_likelihood
+from bcell._inference.wald import contrasts, intervals, terms
 from bcell._model_parts.base import model_without_data
 from bcell._prediction import penalized_terms
 from bcell._prediction.answers import cases
@@ -31,7 +32,8 @@ from bcell._prediction.answers.predict import get_prediction, predict
 from bcell._prediction.answers.probability import probability
 from bcell._prediction.answers.reference_table import reference_table
 from bcell._prediction.uncertainty.prediction_results import PredictionResults
-from bcell._report.summary import COVARIANCES, summarize, summarize_in_frames
+from bcell._report.legend import COVARIANCES
+from bcell._report.summary import summarize, summarize_in_frames
 from bcell._report.tabulation import Report
 from bcell._storage import files, state
 from bcell._storage.files import File
@@ -284,7 +286,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
     @property
     def pvalues(self) -> Vector:
         """Two-sided Wald tests against 0, which make no sense for variances and shapes."""
-        return self._by_param(covariance.pvalues(self._fit))
+        return self._by_param(intervals.pvalues(self._fit))
 
     @property
     def use_t(self) -> bool:
@@ -365,7 +367,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         """
         problem = self._fit.problem
         at = problem.positions(problem.names if cols is None else cols)
-        limits, names = covariance.conf_int(self._fit, alpha)[at], [problem.names[i] for i in at]
+        limits, names = intervals.conf_int(self._fit, alpha)[at], [problem.names[i] for i in at]
         return pd.DataFrame(limits, index=names) if problem.schema.pandas else limits
 
     def cov_params(
@@ -397,12 +399,12 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
     @property
     def covjac(self) -> Array:
         """The covariance from the outer product of the scores."""
-        return covariance.from_scores(self._fit, sandwich=False)
+        return covariance.covariance_from_scores(self._fit, sandwich=False)
 
     @property
     def covjhj(self) -> Array:
         """The sandwich covariance, as ``cov_type="HC0"`` gives."""
-        return covariance.from_scores(self._fit, sandwich=True)
+        return covariance.covariance_from_scores(self._fit, sandwich=True)
 
     def get_nlfun(self, fun: Any) -> NoReturn:
         """Refuse, as statsmodels does; `get_prediction` and `bootstrap` cover its uses."""
@@ -436,7 +438,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         >>> bool(res.t_test("lambda[lead] = 1").pvalue < 0.001)
         True
         """
-        return wald.t_test(self._fit, r_matrix, cov_p, use_t)
+        return contrasts.t_test(self._fit, r_matrix, cov_p, use_t)
 
     def wald_test(
         self,
@@ -463,11 +465,13 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         >>> res.wald_test("lead:age = 0, manganese:age = 0").df_denom
         2
         """
-        return wald.wald_test(self._fit, r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
+        return contrasts.wald_test(
+            self._fit, r_matrix, cov_p, invcov, use_f, df_constraints, scalar
+        )
 
     def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> ContrastResults:
         """Return `wald_test` in its F form, which is adjusted for clusters or a survey."""
-        return wald.wald_test(self._fit, r_matrix, cov_p, invcov, use_f=True)
+        return contrasts.wald_test(self._fit, r_matrix, cov_p, invcov, use_f=True)
 
     def wald_test_terms(
         self,
@@ -500,7 +504,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         age    2
         Name: df_constraint, dtype: int64
         """
-        return wald.wald_test_terms(self._fit, skip_single, extra_constraints, combine_terms)
+        return terms.wald_test_terms(self._fit, skip_single, extra_constraints, combine_terms)
 
     def t_test_pairwise(
         self,
@@ -529,7 +533,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         >>> res.t_test_pairwise("sex").contrast_labels
         ['Male-Female']
         """
-        return wald.t_test_pairwise(self._fit, term_name, method, alpha, factor_labels)
+        return terms.t_test_pairwise(self._fit, term_name, method, alpha, factor_labels)
 
     def median_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return ``exp(beta)``, the ratio of medians for one unit more of each covariate.
@@ -557,7 +561,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         >>> round(float(res.median_ratios().loc[("lead", "age"), "ratio"]), 2)
         1.02
         """
-        return covariance.median_ratios(self._fit, alpha)
+        return intervals.median_ratios(self._fit, alpha)
 
     # Inference from the likelihood, and the bootstrap.
 
@@ -593,7 +597,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
                 f"restricted must be the result of BoxCoxElliptical.fit, but is a "
                 f"{type(restricted).__name__}. To test for association, fit with diagonal=True."
             )
-        return ratios.lr_test(self._fit, fit_of(restricted))
+        return ratio_tests.lr_test(self._fit, fit_of(restricted))
 
     @cached_property
     def llnull(self) -> float:
@@ -601,7 +605,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
 
         The family, any fixed values, the offset and the weights stay. It is fitted on first use.
         """
-        return ratios.llnull(self._fit)
+        return ratio_tests.llnull(self._fit)
 
     @property
     def llr(self) -> float:
@@ -615,9 +619,9 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         That takes a converged fit with intercepts and slopes, and without sampling weights.
         With penalised terms it is refused.
         """
-        if not ratios.has_null_test(self._fit):
+        if not ratio_tests.has_null_test(self._fit):
             return math.nan
-        ratios.need_likelihood(self._fit, "llr_pvalue")
+        require_maximum_likelihood(self._fit, "llr_pvalue")
         return float(stats.chi2.sf(self.llr, self.df_model))
 
     def profile(self, parameter: str | int, values: Any = None) -> pd.DataFrame:
@@ -643,7 +647,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         >>> bool(res.profile("lambda[lead]", [-0.5, 0, 0.5])["llf"].max() < res.llf)
         True
         """
-        return ratios.profile_table(self._fit, parameter, values)
+        return profile_intervals.profile_table(self._fit, parameter, values)
 
     def profile_interval(self, parameter: str | int, alpha: float = 0.05) -> tuple[float, float]:
         """Return the profile-likelihood interval of a parameter that `profile` takes.
@@ -669,7 +673,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         >>> bool(lower < res.lmbda["lead"] < upper)
         True
         """
-        return ratios.profile_interval(self._fit, parameter, alpha)
+        return profile_intervals.profile_interval(self._fit, parameter, alpha)
 
     def bootstrap(
         self,

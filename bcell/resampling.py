@@ -15,8 +15,8 @@ from bcell._inference.bootstrap import BootstrapResults
 from bcell._inference.replicates import Refit, Replicates, percentiles, refit
 from bcell._input import checked_problem, sample_from_arrays
 from bcell._likelihood.parameters.layout import Layout
-from bcell._util import options as _options
-from bcell._util import parallel as _parallel
+from bcell._typing import Array
+from bcell._util import options, parallel
 from bcell.families.base import Family
 
 __all__ = ["BootstrapResults", "SimulationResults", "simulate"]
@@ -31,27 +31,27 @@ class _Experiment:
     keywords: dict[str, Any]
 
     def __call__(self, seed: np.random.SeedSequence) -> Refit:
-        sample, rng = self.problem.sample, np.random.default_rng(seed)
+        sample = self.problem.sample
+        rng = np.random.default_rng(seed)
         draws = self.distribution.rvs(len(sample.endog), random_state=rng, **self.keywords)
         sample = replace(sample, endog=np.reshape(draws, sample.endog.shape))
         return refit(self.problem.on(sample))
 
 
-def _truth(distribution: BoxCoxEllipticalDistribution, layout: Layout) -> Any:
-    """Return the distribution's value of each free parameter, with mu for its log."""
-    full, own, fitted = np.full(layout.size, np.nan), distribution.family, layout.family
+def _truth(distribution: BoxCoxEllipticalDistribution, layout: Layout) -> Array:
+    """Return the distribution's value of each free parameter, with mu in place of its log."""
+    values = np.full(layout.size, np.nan)
+    positions = layout.intercepts
     # A law on the ridge, or a margin that has left the class, has no mu and no dispersion.
-    at, sigma = (
-        layout.intercepts,
-        getattr(distribution, "dispersion", np.nan) * np.ones((layout.p,) * 2),
-    )
-    full[at["mu"]] = getattr(distribution, "mu", np.nan)
-    full[at["scale"]], full[at["correlation"]] = sigma.diagonal(), sigma[layout.pairs]
-    full[at["lmbda"]] = distribution.lmbda
-    if type(own) is type(fitted):
-        pairs = zip(own.values, fitted.values, strict=True)
-        full[at["shape"]] = [value for value, held in pairs if held is None]
-    return full[layout.free]
+    sigma = np.broadcast_to(getattr(distribution, "dispersion", np.nan), (layout.p, layout.p))
+    values[positions["mu"]] = getattr(distribution, "mu", np.nan)
+    values[positions["scale"]] = sigma.diagonal()
+    values[positions["correlation"]] = sigma[layout.pairs]
+    values[positions["lmbda"]] = distribution.lmbda
+    if type(distribution.family) is type(layout.family):
+        shapes = zip(distribution.family.values, layout.family.values, strict=True)
+        values[positions["shape"]] = [true for true, fixed in shapes if fixed is None]
+    return np.asarray(values[layout.free])
 
 
 class SimulationResults(Replicates):
@@ -84,9 +84,10 @@ class SimulationResults(Replicates):
         distribution: BoxCoxEllipticalDistribution,
         outcomes: list[Refit],
     ) -> None:
-        p, layout = problem.layout.p, problem.layout
+        layout = problem.layout
+        p = layout.p
         names = [f"mu[{y}]" for y in problem.schema.responses] + problem.names[p:]
-        super().__init__(outcomes, layout, names, stacklevel=4)
+        super().__init__(outcomes, layout, names)
         self.truth = pd.Series(_truth(distribution, layout), index=names)
         with np.errstate(over="ignore"):
             self.params[names[:p]] = np.exp(self.params[names[:p]])
@@ -99,12 +100,14 @@ class SimulationResults(Replicates):
         replicates "at_boundary" and "failed". Those at a boundary count with their limits.
         """
         low, median, high = percentiles(self._values, [0.25, 0.5, 0.75])
-        mad = percentiles(np.abs(_gap(self._values, median)), [0.5])[0]
-        bias = _gap(median, self.truth.to_numpy())
-        return self._frame({"true": self.truth, "MB": bias, "MAD": mad, "IQR": _gap(high, low)})
+        mad = percentiles(np.abs(_difference(self._values, median)), [0.5])[0]
+        bias = _difference(median, self.truth.to_numpy())
+        return self._frame(
+            {"true": self.truth, "MB": bias, "MAD": mad, "IQR": _difference(high, low)}
+        )
 
 
-def _gap(a: Any, b: Any) -> Any:
+def _difference(a: Any, b: Any) -> Any:
     """Return ``a - b``, which is 0 where both are at the same infinite limit."""
     with np.errstate(invalid="ignore"):
         return np.where(a == b, 0.0, a - b)
@@ -158,21 +161,19 @@ def simulate(
             f"distribution must be a BoxCoxEllipticalDistribution, but is a "
             f"{type(distribution).__name__}. A fit gives one through get_distribution()."
         )
-    nobs = _options.count(nobs, "nobs")
-    nrep = _options.count(nrep, "nrep", 2, _options.FITS)
-    _options.VALUES.check(nobs * distribution.dim, "nobs")
+    nobs = options.count(nobs, "nobs")
+    nrep = options.count(nrep, "nrep", 2, options.FITS)
+    options.VALUES.check(nobs * distribution.dim, "nobs")
     keywords = dict(rvs_kwds or {})
     if {"size", "random_state"} & set(keywords):
         raise TypeError("rvs_kwds cannot set size or random_state. Pass nobs and random_state.")
     if family is None:
         family = distribution.family.with_values([None] * len(distribution.family.shapes))
     # Any regular sample will do to check the arguments and to lay out the model.
-    stand_in = np.random.default_rng(0).lognormal(size=(nobs, distribution.dim))
-    names = [f"y{k + 1}" for k in range(stand_in.shape[1])]
-    sample = sample_from_arrays(pd.DataFrame(stand_in, columns=names), lmbda=lmbda)
+    placeholder = np.random.default_rng(0).lognormal(size=(nobs, distribution.dim))
+    names = [f"y{k + 1}" for k in range(placeholder.shape[1])]
+    sample = sample_from_arrays(pd.DataFrame(placeholder, columns=names), lmbda=lmbda)
     problem = checked_problem(sample, family, lmbda, False, "auto")
     work = _Experiment(problem, distribution, keywords)
-    outcomes = _parallel.run(
-        work, _parallel.seeds(random_state, nrep), n_jobs, progress, "simulate"
-    )
+    outcomes = parallel.run(work, parallel.seeds(random_state, nrep), n_jobs, progress, "simulate")
     return SimulationResults(problem, distribution, outcomes)

@@ -55,9 +55,9 @@ def compared(res: Any, nrep: int) -> tuple[float, float, int, int, int, int]:
         found.append(reweighted_maximum(*arguments))
         return found[-1]
 
-    with mock.patch("bcell._inference.bootstrap.reweighted", recorded):
+    with mock.patch("bcell._inference.bootstrap_samples.reweighted", recorded):
         seconds, boot = timed(res, nrep)
-    with mock.patch("bcell._inference.bootstrap.reweighted", return_value=None):
+    with mock.patch("bcell._inference.bootstrap_samples.reweighted", return_value=None):
         slow, full = timed(res, nrep)
     unit = np.nan_to_num(res.bse.to_numpy(), nan=0.0)
     others = [found[i] for i in np.flatnonzero(apart(boot.params, full.params, unit).any(axis=1))]

@@ -1,92 +1,37 @@
-"""The bootstrap: of cases, of clusters, or from the fitted law."""
+"""The bootstrap: of cases, of clusters, of a survey's units, or from the fitted laws.
+
+This file checks the request and summarises the replicates. `bootstrap_samples` draws each one.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from bcell._data.incomplete.recensoring import censored_again
 from bcell._data.surveys import Units, clusters_of, survey_units
-from bcell._estimation.estimate import Estimate
 from bcell._estimation.fit import Fit
-from bcell._estimation.problem import Problem
-from bcell._estimation.search.refits import WarmStart, reweighted_maximum, warm_starts
+from bcell._estimation.search.refits import warm_starts
+from bcell._inference.bootstrap_samples import NonparametricReplicate, ParametricReplicate
 from bcell._inference.replicates import (
     Refit,
     Replicates,
     limiting_params,
     percentiles,
-    refit,
-    spread,
+    standard_deviation,
 )
 from bcell._prediction.answers.predict import read_request
-from bcell._prediction.query import Query
 from bcell._prediction.uncertainty.prediction_results import PredictionResults
 from bcell._typing import Array
-from bcell._util import options as _options
-from bcell._util import parallel as _parallel
+from bcell._util import options, parallel
 from bcell._util.messages import warn
 
 
-@dataclass(frozen=True, eq=False)
-class _Resample:
-    """Refit to cases, clusters or a survey's units, drawn with replacement and counted."""
-
-    problem: Problem
-    clusters: Array | Units | None
-    logs: Array | None  #: of the smoothing parameters. Repeated cases would pass for detail
-    known: list[WarmStart]  #: of the original cases' likelihood, if they can spare a search
-
-    def __call__(self, seed: np.random.SeedSequence) -> Refit:
-        rng, sample = np.random.default_rng(seed), self.problem.sample
-        own = np.ones(len(sample.endog)) if sample.freq_weights is None else sample.freq_weights
-        counts: Array
-        if self.clusters is None:
-            counts = rng.multinomial(self.problem.nobs, own / own.sum())
-        elif isinstance(self.clusters, Units):
-            counts = self.clusters.resampled(rng) * own
-        else:
-            size = self.clusters.max() + 1
-            counts = np.bincount(rng.integers(size, size=size), minlength=size)[self.clusters] * own
-        drawn = np.flatnonzero(counts)
-        sample = replace(sample.take(drawn), freq_weights=counts[drawn].astype(float))
-        problem = self.problem.on(sample)
-        assert problem.weights is not None
-        if not self.known:
-            return refit(problem, self.logs)
-        quick = partial(
-            reweighted_maximum, self.problem.objective, self.known, drawn, problem.weights
-        )
-        return refit(problem, quick=quick)
-
-
-@dataclass(frozen=True, eq=False)
-class _Redraw:
-    """Refit to new responses from the fitted law, at the same covariates, limits and gaps."""
-
-    problem: Problem
-    estimate: Estimate
-
-    def __call__(self, seed: np.random.SeedSequence) -> Refit:
-        sample = self.problem.sample
-        if sample.freq_weights is not None:
-            each = np.repeat(np.arange(len(sample.endog)), sample.freq_weights.astype(int))
-            sample = replace(sample.take(each), freq_weights=None)
-        laws = Query(sample.schema, sample.rows).laws(self.estimate)
-        y, bounds = laws.sample(np.random.default_rng(seed)), None
-        if sample.bounds is not None and sample.limits is not None:
-            bounds = censored_again(y, sample.bounds, sample.limits)
-        sample = replace(sample, endog=y if bounds is None else bounds.values, bounds=bounds)
-        return refit(self.problem.on(sample))
-
-
-def _tails(alpha: float) -> list[float]:
-    return [_options.significance(alpha) / 2, 1 - alpha / 2]
+def _interval_levels(alpha: float) -> list[float]:
+    return [options.significance(alpha) / 2, 1 - alpha / 2]
 
 
 class BootstrapResults(Replicates):
@@ -115,17 +60,20 @@ class BootstrapResults(Replicates):
     """
 
     def __init__(self, fit: Fit, outcomes: list[Refit], method: str) -> None:
-        super().__init__(outcomes, fit.problem.layout, fit.problem.names, stacklevel=5)
-        self._fit, self.method = fit, method
-        self.bse = pd.Series(spread(self._values), index=self.params.columns)
+        super().__init__(outcomes, fit.problem.layout, fit.problem.names)
+        self._fit = fit
+        self.method = method
+        self.bse = pd.Series(standard_deviation(self._values), index=self.params.columns)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return percentile intervals, one row a parameter. `alpha` of 0.05 gives 95%."""
-        return pd.DataFrame(percentiles(self._values, _tails(alpha)).T, index=self.params.columns)
+        limits = percentiles(self._values, _interval_levels(alpha))
+        return pd.DataFrame(limits.T, index=self.params.columns)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the estimates, errors and intervals, with the counts of limits and failures."""
-        limits, estimate = self.conf_int(alpha), limiting_params(self._fit.estimate)
+        limits = self.conf_int(alpha)
+        estimate = limiting_params(self._fit.estimate)
         return self._frame(
             {"estimate": estimate, "se": self.bse, "ci_lower": limits[0], "ci_upper": limits[1]}
         )
@@ -135,22 +83,24 @@ class BootstrapResults(Replicates):
     ) -> PredictionResults:
         """Predict as the fit's `get_prediction` does, but with percentile intervals."""
         quantity, query = read_request(self._fit.problem, exog, which, {"q": q, **kwargs})
+        # Predictions come on the scale of their link: first the fit's own, then each replicate's.
         at_each = quantity.at_each([self._fit.estimate, *self._estimates], query)
         linked = next(at_each)
         request = f"exog, with {len(linked):,} rows in each of {len(self._estimates):,} replicates,"
-        _options.VALUES.check(len(self._estimates) * linked.size, request)
+        options.VALUES.check(len(self._estimates) * linked.size, request)
         draws = np.empty((len(self._estimates), *linked.shape))
         for draw, replicate in zip(draws, at_each, strict=True):
             draw[:] = quantity.natural(replicate)
 
         def limits(alpha: float) -> Array:
-            return np.moveaxis(percentiles(draws, _tails(alpha)), 0, -1)
+            return np.moveaxis(percentiles(draws, _interval_levels(alpha)), 0, -1)
 
         values = quantity.natural(linked)
-        return PredictionResults(query, quantity.columns, values, spread(draws), limits)
+        return PredictionResults(query, quantity.columns, values, standard_deviation(draws), limits)
 
 
-def _scheme(fit: Fit, method: str | None, groups: Any, strata: Any) -> str:
+def _checked_method(fit: Fit, method: str | None, groups: Any, strata: Any) -> str:
+    """Return the method that was named or that the arguments imply, or refuse the request."""
     if fit.problem.layout.random:
         raise ValueError(
             "A bootstrap would keep the random intercepts of re() as they are, and so has no valid "
@@ -162,9 +112,8 @@ def _scheme(fit: Fit, method: str | None, groups: Any, strata: Any) -> str:
             "clusters, or method='cases' to ignore them."
         )
     if method is None:
-        survey = strata is not None or fit.settings.cov_type == "survey"
-        method = "survey" if survey else "cases" if groups is None else "clusters"
-    method = _options.one_of(method, "method", ("cases", "clusters", "parametric", "survey"))
+        method = _default_method(fit, groups, strata)
+    method = options.one_of(method, "method", ("cases", "clusters", "parametric", "survey"))
     if method == "clusters" and groups is None:
         raise ValueError("method='clusters' needs groups: a label a row, or a column's name.")
     if method not in ("clusters", "survey") and groups is not None:
@@ -179,14 +128,20 @@ def _scheme(fit: Fit, method: str | None, groups: Any, strata: Any) -> str:
     if method == "parametric":
         # Each case that a row counts gets a draw of its own.
         draws = int(fit.settings.nobs) * fit.problem.layout.p
-        _options.VALUES.check(draws, "method='parametric', with these freq_weights,")
+        options.VALUES.check(draws, "method='parametric', with these freq_weights,")
     if not fit.outcome.converged:
         raise ValueError("The fit did not converge, so it has no estimate to bootstrap.")
     return method
 
 
-def _units(fit: Fit, method: str, groups: Any, strata: Any) -> Array | Units | None:
-    """Return what is resampled, unless that is the cases."""
+def _default_method(fit: Fit, groups: Any, strata: Any) -> str:
+    if strata is not None or fit.settings.cov_type == "survey":
+        return "survey"
+    return "cases" if groups is None else "clusters"
+
+
+def _units_to_resample(fit: Fit, method: str, groups: Any, strata: Any) -> Array | Units | None:
+    """Return each row's cluster, or a survey's design, or None if cases are resampled."""
     if method != "survey":
         return None if groups is None else clusters_of(fit.problem.sample, groups)
     if fit.settings.cov_type != "survey" or fit.sandwich is None:
@@ -199,7 +154,8 @@ def _units(fit: Fit, method: str, groups: Any, strata: Any) -> Array | Units | N
                 "method='clusters' to ignore the strata."
             )
         return design
-    if groups is None and design.counts[0] < len(design.codes):
+    n_units, _ = design.counts
+    if groups is None and n_units < len(design.codes):
         warn(
             "With strata alone each row is resampled by itself, and the fit's sampling units are "
             "not used. Pass groups too, or leave out strata to use the fit's design.",
@@ -219,18 +175,21 @@ def bootstrap(
     progress: bool | None,
 ) -> BootstrapResults:
     """Return the refits; the arguments are those of the results' `bootstrap`."""
-    problem, sample = fit.problem, fit.problem.sample
-    nrep = _options.count(nrep, "nrep", 2, _options.FITS)
-    method = _scheme(fit, method, groups, strata)
-    clusters = _units(fit, method, groups, strata)
+    sample = fit.problem.sample
+    nrep = options.count(nrep, "nrep", 2, options.FITS)
+    method = _checked_method(fit, method, groups, strata)
+    units = _units_to_resample(fit, method, groups, strata)
+
     # Workers need the matrices, and none of the labels.
     rows = replace(sample.rows, index=None)
-    problem = problem.on(replace(sample, rows=rows, frame=None, given_index=None, source=None))
-    work: _Redraw | _Resample
+    problem = fit.problem.on(replace(sample, rows=rows, frame=None, given_index=None, source=None))
+    replicate: ParametricReplicate | NonparametricReplicate
     if method == "parametric":
-        work = _Redraw(problem, fit.estimate)
+        replicate = ParametricReplicate(problem, fit.estimate)
     else:
-        logs = fit.estimate.smoothing.logs if fit.estimate.smoothing else None
-        work = _Resample(problem, clusters, logs, warm_starts(fit))
-    refits = _parallel.run(work, _parallel.seeds(random_state, nrep), n_jobs, progress, "bootstrap")
+        smoothing = fit.estimate.smoothing
+        log_smoothing = None if smoothing is None else smoothing.logs
+        replicate = NonparametricReplicate(problem, units, log_smoothing, warm_starts(fit))
+    seeds = parallel.seeds(random_state, nrep)
+    refits = parallel.run(replicate, seeds, n_jobs, progress, "bootstrap")
     return BootstrapResults(fit, refits, method)

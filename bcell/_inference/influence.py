@@ -1,4 +1,14 @@
-"""How far each case moves the fit, to one step of Newton's method."""
+"""How far each case moves the fit, to one step of Newton's method.
+
+Let I be the information matrix, with the root ``F F' = I^-1``, and let s_i and w_i be the score and
+the weight of case i. Leaving the case out lowers the estimates by about
+
+    d_i = w_i I^-1 s_i = F m_i,    where    m_i = w_i F' s_i.
+
+The *move* m_i is that change in units of standard errors. Cook's distance is
+``d_i' I d_i / k = |m_i|^2 / k``, for k parameters (Cook and Weisberg 1982). Any smooth function of
+the estimates, with the gradient g, changes by ``(F' g)' m_i``.
+"""
 
 from __future__ import annotations
 
@@ -11,10 +21,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bcell._estimation import information
 from bcell._estimation.estimate import Estimate
 from bcell._estimation.fit import Fit
-from bcell._inference.covariance import at_estimate
+from bcell._estimation.information import covariance_root
+from bcell._inference.covariance import curvature_at
 from bcell._inference.influence_plots import index_plot
 from bcell._prediction.quantities.quantiles import Median
 from bcell._prediction.query import Query
@@ -60,21 +70,32 @@ class Influence:
     """
 
     def __init__(self, results: Any, fit: Fit) -> None:
-        problem, (x, scored, matrix, inside) = fit.problem, at_estimate(fit)
-        root, counts = information.covariance_root(matrix, inside), problem.sample.freq_weights
+        problem = fit.problem
+        x, objective, information, interior = curvature_at(fit)
+        root = covariance_root(information, interior)  # F
         if np.isnan(root).any():
             raise ValueError(
                 "The information is not positive definite at this fit, so it has no Cook's "
                 "distances. Check `converged`, or fit a simpler model."
             )
-        self.results, self.endog, self._fit = results, problem.sample.endog, fit
-        self.k_params = fit.n_params - np.sum(~inside & ~problem.in_smooth)
-        self._estimate, ones = Estimate.of(scored, x, root), np.ones(len(self.endog))
-        self._weights = ones if problem.weights is None else problem.weights
-        self._of_case = self._weights / (1 if counts is None else counts)
-        #: Each case's move, in the coordinates in which the inverse information is the identity.
-        self._moves = np.vstack([block @ root for _, block in scored.scores(x)])
-        self._moves *= self._of_case[:, None]
+        self.results = results
+        self.endog = problem.sample.endog
+        # A parameter at a limit is held there, and so no case moves it.
+        self.k_params = fit.n_params - np.sum(~interior & ~problem.in_smooth)
+        self._fit = fit
+        #: The fit's estimate with the covariance I^-1, even if the fit's own is robust.
+        self._estimate = Estimate.of(objective, x, root)
+
+        self._row_weights = np.ones(len(self.endog))
+        if problem.weights is not None:
+            self._row_weights = problem.weights
+        #: The weight w of one case, where a row may count several.
+        self._case_weights = self._row_weights
+        if problem.sample.freq_weights is not None:
+            self._case_weights = self._row_weights / problem.sample.freq_weights
+        #: (rows, columns of F)
+        self._moves = np.vstack([scores @ root for _, scores in objective.scores(x)])
+        self._moves *= self._case_weights[:, None]
 
     @cached_property
     def cooks_distance(self) -> tuple[Array, Array]:
@@ -95,15 +116,24 @@ class Influence:
 
     @cached_property
     def hat_matrix_diag(self) -> Array:
-        problem, smoothing, found = self._fit.problem, self._fit.estimate.smoothing, []
-        spread = problem.objective.coordinates.spread(self._estimate.point_in(problem.objective))
-        designs = problem.objective.cases.designs["mu"]
-        for k, at in enumerate(problem.layout.public_index["mu"]):
-            x = designs[k % len(designs)][at >= 0]
-            penalty = smoothing.penalty[at[at >= 0]] * spread[k] ** 2 if smoothing else 0
-            gram = (x * self._weights) @ x.T + penalty * np.eye(len(x))
-            found.append(np.einsum("kn,kn->n", x, np.linalg.solve(gram, x)))
-        return np.asarray(np.mean(found, axis=0) * self._of_case)
+        """The leverage ``w_i x_i' (X' W X + P)^-1 x_i`` in mu's design X, averaged over responses.
+
+        P is the penalty of any smooths. It is on the scale of the information, which is about
+        ``X' W X`` over the squared spread of the log residuals, and so is multiplied by that.
+        """
+        objective = self._fit.problem.objective
+        smoothing = self._fit.estimate.smoothing
+        spreads = objective.coordinates.spread(self._estimate.point_in(objective))
+        leverages = []
+        for response, positions in enumerate(objective.layout.public_index["mu"]):
+            # A design that is shorter than another response's is padded, at positions of -1.
+            used = positions >= 0
+            design = objective.cases.design("mu", response)[used]  # (columns, rows)
+            gram = (design * self._row_weights) @ design.T
+            if smoothing is not None:
+                gram += np.diag(smoothing.penalty[positions[used]] * spreads[response] ** 2)
+            leverages.append(np.einsum("kn,kn->n", design, np.linalg.solve(gram, design)))
+        return np.asarray(np.mean(leverages, axis=0) * self._case_weights)
 
     @cached_property
     def resid(self) -> Array:
@@ -112,40 +142,58 @@ class Influence:
 
     @cached_property
     def resid_studentized(self) -> Array:
-        one = self._fit.problem.layout.p == 1
-        z = self.resid if one else self.results.joint_score()["zscore"].to_numpy()
+        if self._fit.problem.layout.p == 1:
+            z = self.resid
+        else:
+            z = self.results.joint_score()["zscore"].to_numpy()
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.asarray(z / np.sqrt(1 - self.hat_matrix_diag))
 
     @cached_property
-    def _of_medians(self) -> Array:
-        """The moves of the medians, as they are and in standard errors."""
-        problem, query = self._fit.problem, Query.of_fit(self._fit.problem)
+    def _changes_of_medians(self) -> tuple[Array, Array]:
+        """The change in each case's own medians: in their units, and in standard errors."""
+        problem = self._fit.problem
+        query = Query.of_fit(problem)
         medians = Median.of(problem.layout, query)
-        logs = medians.at(self._estimate, query)
-        out = np.full((2, *logs.shape[:2]), np.nan)
-        for at, k, _, slopes, _ in error_roots(medians, self._estimate, query, logs):
-            move = np.einsum("ij,ij->i", slopes, self._moves[at])
-            out[:, at, k] = move * np.exp(logs[at, k, 0]), move / np.linalg.norm(slopes, axis=1)
-        return out[..., 0] if problem.layout.p == 1 else out
+        log_medians = medians.at(self._estimate, query)  # (rows, responses, 1)
+        changes = np.full(log_medians.shape[:2], np.nan)
+        scaled = np.full(log_medians.shape[:2], np.nan)
+        # Each row of `root` is F' g for one log median. Its length is that one's standard error.
+        for rows, response, _, root, _ in error_roots(medians, self._estimate, query, log_medians):
+            log_changes = np.einsum("ij,ij->i", root, self._moves[rows])
+            changes[rows, response] = log_changes * np.exp(log_medians[rows, response, 0])
+            scaled[rows, response] = log_changes / np.linalg.norm(root, axis=1)
+        if problem.layout.p == 1:
+            return changes[:, 0], scaled[:, 0]
+        return changes, scaled
 
     @property
     def d_fittedvalues(self) -> Array:
-        return np.asarray(self._of_medians[0])
+        return self._changes_of_medians[0]
 
     @property
     def d_fittedvalues_scaled(self) -> Array:
-        return np.asarray(self._of_medians[1])
+        return self._changes_of_medians[1]
 
     def summary_frame(self) -> pd.DataFrame:
         """Return the DFBETAS, Cook's distance, the residual, the leverage and the DFFITS."""
-        problem, scaled = self._fit.problem, self.d_fittedvalues_scaled
-        tags = [f"[{y}]" for y in problem.schema.responses] if scaled.ndim > 1 else [""]
+        problem = self._fit.problem
         names = [f"dfb_{name}" for name in problem.names]
-        names += ["cooks_d", "standard_resid", "hat_diag", *(f"dffits_internal{t}" for t in tags)]
-        own = self.cooks_distance[0], self.resid_studentized, self.hat_matrix_diag
-        values = np.column_stack([self.dfbetas, *own, scaled])
-        return pd.DataFrame(values, index=problem.sample.rows.index, columns=names)
+        names += ["cooks_d", "standard_resid", "hat_diag"]
+        if problem.layout.p == 1:
+            names.append("dffits_internal")
+        else:
+            names += [f"dffits_internal[{response}]" for response in problem.schema.responses]
+        columns = [
+            self.dfbetas,
+            self.cooks_distance[0],
+            self.resid_studentized,
+            self.hat_matrix_diag,
+            self.d_fittedvalues_scaled,
+        ]
+        return pd.DataFrame(
+            np.column_stack(columns), index=problem.sample.rows.index, columns=names
+        )
 
     def _measure(self, y_var: str) -> tuple[str, Array, Sequence[str]]:
         """Return the axis label of a measure, its values, and the names of its columns."""
@@ -197,7 +245,8 @@ class Influence:
         if idx is not None:
             name = _column_named(idx, names)
             columns = {name: columns[name]}
-            label = f"{label} for {name}" if len(names) > 1 else label
+            if len(names) > 1:
+                label = f"{label} for {name}"
         if ax is None:
             # Importing bcell must not need matplotlib.
             from matplotlib import pyplot
@@ -238,7 +287,8 @@ class Influence:
                 f"criterion is {criterion!r}, but only 'cooks' is available. For DFFITS use "
                 f"plot_index('d_fittedvalues_scaled')."
             )
-        if unused := sorted(kwargs.keys() - {"leverage", "resid"}):
+        unused = sorted(kwargs.keys() - {"leverage", "resid"})
+        if unused:
             warn(f"plot_influence does not use {', '.join(unused)}.", UserWarning)
         figure = influence_plot(
             self.results, False, alpha, criterion, size, plot_alpha, ax, **kwargs

@@ -14,7 +14,7 @@ import numpy as np
 from bcell._estimation.estimate import Estimate
 from bcell._estimation.local.cusp import rests_on_cusp
 from bcell._estimation.problem import Problem
-from bcell._likelihood import boundary as limits
+from bcell._likelihood import boundary
 from bcell._typing import Array
 from bcell._util.messages import listing
 
@@ -37,15 +37,17 @@ def need_no_penalty(problem: Problem) -> None:
 
 
 def need_regular_point(problem: Problem, x: Array) -> None:
-    """Refuse a point, in the optimiser's coordinates, at which the Hessian is no information."""
+    """Refuse a point x, in the optimiser's coordinates, whose Hessian gives no covariance."""
     objective = problem.objective
     if rests_on_cusp(objective, x):
         raise _not_applicable("the density has a cusp, so that a few cases make up the Hessian")
-    # The ridge's parameters are finite stand-ins, which lie just short of it.
-    near_ridge = 1 - np.abs(objective.kappa(x)) < 2 * limits.LEAST_GAP
+    # The ridge is the limit of infinite dispersion, at |kappa| = 1. The finite parameters that a
+    # fit reports for it lie just short of it.
+    near_ridge = 1 - np.abs(objective.kappa(x)) < 2 * boundary.LEAST_GAP
     if (objective.coordinates.has_ridge & near_ridge).any():
         raise _not_applicable("the fit is at the limit of infinite dispersion")
-    if (at_limit := np.flatnonzero(Estimate.of(objective, x).at_limit)).size:
+    at_limit = np.flatnonzero(Estimate.of(objective, x).at_limit)
+    if at_limit.size:
         names = listing([problem.names[i] for i in at_limit])
         raise _not_applicable(f"the fit is at a limit of {names}")
 
@@ -59,8 +61,8 @@ class CountedScores:
     the model ``freq_weights``, as GLM does, leaves wrong the small-sample factors and the lags.
     """
 
-    scores: Array  #: of one case of each row
-    counts: Array
+    scores: Array  #: (rows, parameters), of one case of each row
+    counts: Array  #: (rows,), the frequency weights
     ndim = 2
 
     @property
@@ -79,4 +81,5 @@ class CountedScores:
 
     def __getitem__(self, cases: slice) -> Array:
         """A run of cases, for a lag."""
-        return np.asarray(self.scores[np.repeat(np.arange(len(self.counts)), self.counts)[cases]])
+        row_of_case = np.repeat(np.arange(len(self.counts)), self.counts)
+        return np.asarray(self.scores[row_of_case[cases]])

@@ -1,14 +1,18 @@
-"""What a fit has to tell its user, as warnings and as notes in the summary."""
+"""What a fit has to tell its user about how it ended, as warnings and as notes in the summary.
+
+Each note says what happened, which outputs can be trusted, and what to try. `notes_on_fit` lists
+them in the order in which they are shown. The manual's glossary explains the ridge, spikes, rival
+and remote maxima.
+"""
 
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import (
-    CollinearityWarning,
     ConvergenceWarning,
     HessianInversionWarning,
     SpecificationWarning,
@@ -16,9 +20,10 @@ from statsmodels.tools.sm_exceptions import (
 
 from bcell._data.predictors import PREDICTORS
 from bcell._estimation.fit import Fit
-from bcell._estimation.problem import Cautions
 from bcell._estimation.search.refinement import LARGEST_ERROR
 from bcell._typing import Array
+from bcell._util.messages import warn
+from bcell.families.base import Shape
 
 
 class BoundaryWarning(UserWarning):
@@ -33,12 +38,17 @@ class BoundaryWarning(UserWarning):
     """
 
 
-Remark = tuple[type[Warning] | None, str]
+class Note(NamedTuple):
+    """One thing that a fit has to say."""
 
-#: A warning lists this many levels.
-_MOST_LISTED = 5
+    category: type[Warning] | None  #: of its warning, or None if it is only shown in the summary
+    text: str
+
+
 #: Responses whose correlation matrix has a smaller eigenvalue are nearly functions of each other.
 _NEARLY_SINGULAR = 1e-3
+#: The responses in such a relation have at least this share of its largest weight.
+_INVOLVED = 0.1
 #: A smaller slope is what rounding leaves of one that was moved into mu.
 _NO_SLOPE = 1e-12
 #: No sample tells a df or q of this size from the normal family.
@@ -52,6 +62,10 @@ _WORTH_TELLING = 1e-3
 #: Random intercepts that use more degrees of freedom than this for each case change the shape of
 #: the residuals' law.
 _MANY_GROUPS = 0.05
+#: A second maximum is noted if it lies in the 95% likelihood region: half of chi2(1)'s 3.84.
+_RIVAL_NOTED = 1.92
+#: A milder one is noted as long as 95% intervals span it, which is up to a drop of 1.96 squared.
+_MILDER_RIVAL_NOTED = 3.84
 
 _UNUSABLE = "Do not use its estimates, standard errors, centiles or AIC."
 _TIES = (
@@ -66,82 +80,60 @@ _SPIKE = (
 )
 
 
-def on_data(cautions: Cautions) -> Iterator[tuple[type[Warning], str]]:
-    """Yield what is wrong with the data, which is known before the fit."""
-    if cautions.relations:
-        yield (
-            CollinearityWarning,
-            f"Apart from rounding, {'; '.join(r.text for r in cautions.relations)}. A response "
-            f"that follows from others adds nothing, and the joint model describes the rounding: "
-            f"do not rely on its lambdas, correlations, standard errors, joint scores or AIC. "
-            f"Drop one response of each relation, and fit it alone if you need its centiles.",
-        )
-    for key, predictor in PREDICTORS.items():
-        if texts := [level.text for level in cautions.levels if level.parameter == key]:
-            extra, noun = len(texts) - _MOST_LISTED, predictor.noun
-            listed = "; ".join(texts[:_MOST_LISTED]) + f"; and {extra} more have as few" * (
-                extra > 0
-            )
-            yield (
-                SpecificationWarning,
-                f"Too few cases for a {noun} of their own: {listed}. "
-                f"The spread, centiles and z-scores there cannot be trusted, and the fit may fail. "
-                f"Merge such a level with another, or take the term out of the {noun}.",
-            )
+def notes_on_fit(fit: Fit, responses: Sequence[str]) -> Iterator[Note]:
+    """Yield every note on a fit, with the responses under these names."""
+    yield from _on_convergence(fit, responses)
+    if not fit.outcome.converged:
+        # The others would vouch for outputs of a fit that has none to trust.
+        return
+    yield from _on_ridge(fit, responses)
+    yield from _on_shapes(fit)
+    yield from _on_rival_maximum(fit, responses)
+    yield from _on_remote_maximum(fit)
+    yield from _on_far_origin(fit)
+    yield from _on_smooths(fit, responses)
+    yield from _on_small_groups(fit, responses)
+    yield from _on_accuracy(fit)
 
 
-def warn_of_data(cautions: Cautions) -> tuple[str, ...]:
-    """Issue the warnings of `on_data`, and return their texts."""
-    found = list(on_data(cautions))
-    for category, text in found:
-        warnings.warn(text, category, stacklevel=3)
-    return tuple(text for _, text in found)
+def warn_of_fit(fit: Fit, prefix: str = "", skip: tuple[type[Warning], ...] = ()) -> None:
+    """Issue one warning of each category that the fit's notes have, except those in `skip`."""
+    texts: dict[type[Warning], list[str]] = {}
+    for category, text in notes_on_fit(fit, fit.problem.schema.responses):
+        if category is not None and category not in skip:
+            texts.setdefault(category, []).append(text)
+    for category, parts in texts.items():
+        warn(prefix + " ".join(parts), category)
 
 
-def _quoted(responses: Sequence[str], which: Array) -> str:
-    return " and ".join(f"'{responses[k]}'" for k in np.flatnonzero(which).tolist())
+def _quoted(responses: Sequence[str], mask: Array) -> str:
+    return " and ".join(f"'{responses[k]}'" for k in np.flatnonzero(mask).tolist())
 
 
-def _way_out(fit: Fit, responses: Sequence[str]) -> str:
-    """Return what to try after a fit that stopped short."""
-    values, vectors = np.linalg.eigh(fit.estimate.correlation[0])
-    if values[0] < _NEARLY_SINGULAR:
-        involved = np.abs(vectors[:, 0]) > 0.1 * np.abs(vectors[:, 0]).max()
-        return (
-            f"In this fit {_quoted(responses, involved)} nearly determine each other, as when one "
-            f"is computed from the others. Drop one of them."
-        )
-    simpler = "a simpler model: fewer covariates, family='normal' or lmbda=0."
-    return (
-        f"Raise maxiter, or try {simpler}" if fit.outcome.status == "maxiter" else f"Try {simpler}"
-    )
-
-
-def _convergence(fit: Fit, responses: Sequence[str]) -> Iterator[Remark]:
-    if not fit.outcome.converged and fit.settings.cautions:
-        yield (
+def _on_convergence(fit: Fit, responses: Sequence[str]) -> Iterator[Note]:
+    """Yield why the fit stopped short, or that the likelihood has a spike above it."""
+    outcome = fit.outcome
+    if not outcome.converged and fit.settings.cautions:
+        yield Note(
             ConvergenceWarning,
             f"The fit did not converge, most likely for the reason given before, and was stopped. "
             f"{_UNUSABLE}",
         )
-    elif fit.outcome.status == "unbounded":
-        layout = fit.estimate.layout
-        steps = [f"give the {PREDICTORS[name].noun} fewer covariates" for name in layout.varying]
-        steps += ["use family='normal' or families.StudentT(4)"] * bool(layout.shapes)
-        way_out = ", or ".join([*steps, "give mu fewer covariates"])
-        yield (
+    elif outcome.status == "unbounded":
+        yield Note(
             ConvergenceWarning,
-            f"The fit did not converge. {_UNUSABLE} {_SPIKE} {_TIES} Otherwise {way_out}.",
+            f"The fit did not converge. {_UNUSABLE} {_SPIKE} {_TIES} "
+            f"Otherwise {_advice_after_spike(fit)}.",
         )
-    elif not fit.outcome.converged:
-        yield (
+    elif not outcome.converged:
+        yield Note(
             ConvergenceWarning,
-            f"The fit did not converge: it stopped after {fit.outcome.iterations} steps, short of "
-            f"the best estimates. {_UNUSABLE} {_way_out(fit, responses)}",
+            f"The fit did not converge: it stopped after {outcome.iterations} steps, short of "
+            f"the best estimates. {_UNUSABLE} {_advice_after_stopping(fit, responses)}",
         )
-    elif fit.outcome.unbounded:
-        usable = "Its medians" if fit.outcome.remote else "Its slopes and medians"
-        yield (
+    elif outcome.unbounded:
+        usable = "Its medians" if outcome.remote else "Its slopes and medians"
+        yield Note(
             BoundaryWarning,
             f"{_SPIKE} This fit is the best one found that does not do so. {usable} can be "
             f"used, but centiles near the tied values may be off: check diagnostics.coverage. "
@@ -149,28 +141,98 @@ def _convergence(fit: Fit, responses: Sequence[str]) -> Iterator[Remark]:
         )
 
 
-def _ridge(fit: Fit, responses: Sequence[str]) -> str:
-    estimate, layout = fit.estimate, fit.estimate.layout
+def _advice_after_spike(fit: Fit) -> str:
+    layout = fit.estimate.layout
+    steps = [f"give the {PREDICTORS[name].noun} fewer covariates" for name in layout.varying]
+    if layout.shapes:
+        steps.append("use family='normal' or families.StudentT(4)")
+    steps.append("give mu fewer covariates")
+    return ", or ".join(steps)
+
+
+def _advice_after_stopping(fit: Fit, responses: Sequence[str]) -> str:
+    """Name any responses that are nearly collinear, or else suggest a simpler model."""
+    eigenvalues, eigenvectors = np.linalg.eigh(fit.estimate.correlation[0])
+    if eigenvalues[0] < _NEARLY_SINGULAR:
+        weights = np.abs(eigenvectors[:, 0])
+        involved = weights > _INVOLVED * weights.max()
+        return (
+            f"In this fit {_quoted(responses, involved)} nearly determine each other, as when one "
+            f"is computed from the others. Drop one of them."
+        )
+    simpler = "a simpler model: fewer covariates, family='normal' or lmbda=0."
+    if fit.outcome.status == "maxiter":
+        return f"Raise maxiter, or try {simpler}"
+    return f"Try {simpler}"
+
+
+def _on_ridge(fit: Fit, responses: Sequence[str]) -> Iterator[Note]:
+    """Yield what can still be reported of a fit at the limit of infinite dispersion."""
+    estimate = fit.estimate
+    if not estimate.on_ridge.any():
+        return
     # Slopes of the scale that mu's covariates could not take over act on the medians too.
-    left = np.abs(estimate.coefficients[layout.index["scale"][estimate.on_ridge, 1:]]) > _NO_SLOPE
-    sound = ["slopes"] * (not left.any()) + ["correlations"] * (not estimate.in_corner.any())
-    lost = (
-        "the intercept, mu or the dispersion"
-        + ", or the slopes, which it shares with mu" * bool(left.any())
-    )
-    return (
+    scale_slopes = estimate.coefficients[estimate.layout.index["scale"][estimate.on_ridge, 1:]]
+    slopes_are_shared = (np.abs(scale_slopes) > _NO_SLOPE).any()
+
+    sound = []
+    lost = "the intercept, mu or the dispersion"
+    if slopes_are_shared:
+        lost += ", or the slopes, which it shares with mu"
+    else:
+        sound.append("slopes")
+    if not estimate.in_corner.any():
+        sound.append("correlations")
+    sound.append("medians")
+    yield Note(
+        BoundaryWarning,
         f"The data are at the edge of what the model can describe: the best fit is its limit of "
         f"infinite dispersion for {_quoted(responses, estimate.on_ridge)}. Its "
-        f"{', '.join([*sound, 'medians'])}, centiles and AIC remain interpretable, though lambda "
+        f"{', '.join(sound)}, centiles and AIC remain interpretable, though lambda "
         f"no longer says which way the data are skewed. Do not report {lost}; use predict for "
         f"medians. If you need them, fix lambda, as with lmbda=0. Common causes are many values "
         f"at a detection limit (give it as censor_below), and a spread that changes with a "
-        f"covariate (try dispersion='~ age')."
+        f"covariate (try dispersion='~ age').",
     )
 
 
-def _extreme_tails(name: str, what: str) -> Remark:
-    return (
+def _on_shapes(fit: Fit) -> Iterator[Note]:
+    """Yield a note for each shape that is at an end of its range, for all cases or for some."""
+    estimate = fit.estimate
+    ranges = fit.outcome.shape_ranges  # over the cases; empty unless the shapes have covariates
+    for i, shape in enumerate(estimate.layout.shapes):
+        position = estimate.layout.public_index["shape"][i, 0]
+        value = estimate.params[position]
+        if estimate.at_limit[position]:
+            if value == shape.normal_at:
+                text = f"{shape.name} is at its limit, {value:g}: this is the normal fit."
+                yield Note(None, text)
+            else:
+                what = f"stopped at {value:g}, the end of its range, and has no standard error"
+                yield _extreme_tails(shape.name, what)
+        elif ranges:
+            yield from _on_varying_shape(shape, *ranges[i])
+
+
+def _on_varying_shape(shape: Shape, lowest: float, highest: float) -> Iterator[Note]:
+    """Yield a note if a shape with covariates reaches an end of its range for some cases."""
+    lower_limit, upper_limit = shape.limits
+    if shape.normal_at is not None and (lowest < lower_limit or highest > upper_limit):
+        limit = lower_limit if lowest < lower_limit else upper_limit
+        what = f"passes {limit:g} for some cases, where it levels off whatever its slopes say"
+        yield _extreme_tails(shape.name, what)
+    elif shape.normal_at == math.inf and highest > _AS_NORMAL:
+        yield Note(
+            None,
+            f"The tails are as good as normal for some cases ({shape.name} runs from "
+            f"{lowest:.3g} to over {_AS_NORMAL:g}), so the coefficients of {shape.name} may be "
+            f"huge, and their Wald tests say little. Predictions are sound; test them with "
+            f"compare_lr_test.",
+        )
+
+
+def _extreme_tails(name: str, what: str) -> Note:
+    return Note(
         BoundaryWarning,
         f"The data ask for more extreme tails than this family allows: '{name}' {what}. Slopes "
         f"and medians can be used. Check outer centiles with diagnostics.coverage before "
@@ -178,68 +240,57 @@ def _extreme_tails(name: str, what: str) -> Remark:
     )
 
 
-def _shapes(fit: Fit) -> Iterator[Remark]:
-    estimate, layout, ranges = fit.estimate, fit.estimate.layout, fit.outcome.shape_ranges
-    for i, (at, shape) in enumerate(zip(layout.where["shape"][:, 0], layout.shapes, strict=True)):
-        value, (low, high) = estimate.params[at], ranges[i] if ranges else shape.limits
-        if estimate.at_limit[at] and value == shape.normal_at:
-            yield None, f"{shape.name} is at its limit, {value:g}: this is the normal fit."
-        elif estimate.at_limit[at]:
-            what = f"stopped at {value:g}, the end of its range, and has no standard error"
-            yield _extreme_tails(shape.name, what)
-        elif shape.normal_at is not None and (low < shape.limits[0] or high > shape.limits[1]):
-            end = shape.limits[0] if low < shape.limits[0] else shape.limits[1]
-            what = f"passes {end:g} for some cases, where it levels off whatever its slopes say"
-            yield _extreme_tails(shape.name, what)
-        elif ranges and shape.normal_at == math.inf and high > _AS_NORMAL:
-            yield (
-                None,
-                f"The tails are as good as normal for some cases ({shape.name} runs from "
-                f"{low:.3g} to over {_AS_NORMAL:g}), so the coefficients of {shape.name} may be "
-                f"huge, and their Wald tests say little. Predictions are sound; test them with "
-                f"compare_lr_test.",
-            )
-
-
-def _rival(fit: Fit, responses: Sequence[str]) -> str:
-    layout, names = fit.estimate.layout, fit.problem.names_for(responses)
-    shown = np.append(layout.where["lmbda"][:, 0], layout.where["shape"][:, 0])
-    values = [f"{names[at]} = {fit.outcome.rival_params[at]:.3g}" for at in shown if at >= 0]
-    intervals = (
-        "The intervals span both maxima, but the standard errors and tests describe this one alone."
-        if fit.outcome.rival_bse
-        else "Standard errors and intervals are for this one alone; profile_interval sees both."
-    )
-    where = f", at {', '.join(values)}" if values else ""
-    return (
-        f"A second maximum is only {fit.outcome.rival_drop:.2g} lower in log-likelihood{where}. "
-        f"The data hardly tell the two apart, so do not interpret lambda or the tails closely. "
-        f"{intervals}"
-    )
-
-
-def _remote(fit: Fit) -> Iterator[Remark]:
-    varying = fit.estimate.layout.varying
-    others = " and ".join(
-        f"the {PREDICTORS[name].noun}" for name in ("scale", "lmbda") if name in varying
-    )
-    others = others.replace("the lambda", "lambda")
-    if fit.outcome.passed_over > _WORTH_TELLING:
-        lms = (
-            "richer covariates for lambda"
-            if "lmbda" in varying
-            else "covariates in lambda, as with lmbda='~ age'"
+def _on_rival_maximum(fit: Fit, responses: Sequence[str]) -> Iterator[Note]:
+    """Yield the lambdas and shapes of a second maximum that is nearly as high as the fit."""
+    outcome = fit.outcome
+    # Only a rival that truncates less than the fit has its standard errors recorded.
+    if outcome.rival_bse:
+        largest_drop = _MILDER_RIVAL_NOTED
+        intervals = (
+            "The intervals span both maxima, but the standard errors and tests describe this one "
+            "alone."
         )
-        yield (
+    else:
+        largest_drop = _RIVAL_NOTED
+        intervals = (
+            "Standard errors and intervals are for this one alone; profile_interval sees both."
+        )
+    if not outcome.rival_drop < largest_drop:
+        return
+
+    layout = fit.estimate.layout
+    names = fit.problem.names_for(responses)
+    positions = np.append(layout.public_index["lmbda"][:, 0], layout.public_index["shape"][:, 0])
+    estimated = positions[positions >= 0]
+    values = [f"{names[i]} = {outcome.rival_params[i]:.3g}" for i in estimated]
+    place = f", at {', '.join(values)}" if values else ""
+    yield Note(
+        None,
+        f"A second maximum is only {outcome.rival_drop:.2g} lower in log-likelihood{place}. "
+        f"The data hardly tell the two apart, so do not interpret lambda or the tails closely. "
+        f"{intervals}",
+    )
+
+
+def _on_remote_maximum(fit: Fit) -> Iterator[Note]:
+    """Yield that a maximum with huge, cancelling slopes was passed over, or is the fit itself."""
+    varying = fit.estimate.layout.varying
+    nouns = {"scale": "the dispersion", "lmbda": "lambda"}
+    others = " and ".join(noun for name, noun in nouns.items() if name in varying)
+    if fit.outcome.passed_over > _WORTH_TELLING:
+        advice = "covariates in lambda, as with lmbda='~ age'"
+        if "lmbda" in varying:
+            advice = "richer covariates for lambda"
+        yield Note(
             BoundaryWarning,
             f"This is the best fit whose slopes describe medians and spread, and it can be used. "
             f"The log-likelihood is higher by {fit.outcome.passed_over:.3g} at a remote maximum, "
             f"where huge slopes of mu and of {others} cancel; fit(highest=True) gives that one. A "
             f"gap above 5 or so suggests that skewness changes with the covariates: check the "
-            f"outer centiles with plots.worm(by=...), and try {lms}.",
+            f"outer centiles with plots.worm(by=...), and try {advice}.",
         )
     if fit.outcome.remote:
-        yield (
+        yield Note(
             BoundaryWarning,
             f"In this fit huge slopes of mu and of {others} cancel each other, so the "
             f"coefficients do not describe medians or spread, and should not be reported. "
@@ -248,20 +299,67 @@ def _remote(fit: Fit) -> Iterator[Remark]:
         )
 
 
-def _far_origin(fit: Fit) -> Iterator[Remark]:
-    """Yield a remark if the covariates' 0 is so far off that the values there are absurd."""
-    estimate, layout = fit.estimate, fit.estimate.layout
-    logs = estimate.coefficients[layout.intercepts["scale"][layout.has_slopes("scale")]]
+def _on_far_origin(fit: Fit) -> Iterator[Note]:
+    """Yield a note if the covariates' 0 is so far from the data that Sigma there is absurd."""
+    estimate = fit.estimate
+    layout = estimate.layout
+    log_scales = estimate.coefficients[layout.intercepts["scale"][layout.has_slopes("scale")]]
     centring = "Centre the covariates, as in center(year), which changes nothing else."
     if "correlation" in layout.varying and np.linalg.eigvalsh(estimate.correlation[0])[0] < _LOST:
-        yield (
+        yield Note(
             SpecificationWarning,
             f"Where the covariates are 0, far from the data, the responses are perfectly "
             f"correlated but for rounding. So params cannot be passed to loglike or start_params, "
             f"and Sigma means nothing. The slopes, predictions and AIC are sound. {centring}",
         )
-    elif np.abs(logs).max(initial=0) > _ABSURD_LOG_SCALE and not fit.outcome.remote:
-        yield None, f"Sigma is for covariates of 0, which lie far from the data. {centring}"
+    elif np.abs(log_scales).max(initial=0) > _ABSURD_LOG_SCALE and not fit.outcome.remote:
+        yield Note(None, f"Sigma is for covariates of 0, which lie far from the data. {centring}")
+
+
+def _on_smooths(fit: Fit, responses: Sequence[str]) -> Iterator[Note]:
+    """Yield a note for each smooth whose basis is too small, or whose direction is wrong."""
+    if fit.estimate.smoothing is None:
+        return
+    # The smooths come first among the terms.
+    terms = fit.estimate.smoothing.terms
+    for curve, term in zip(fit.problem.smooths(responses), terms, strict=False):
+        if term.cramped:
+            doubled = 2 * max(margin.coding.shape[1] for margin in curve.smooth.margins)
+            yield Note(
+                SpecificationWarning,
+                f"The basis of {curve.name} is too small for the data (edf {term.edf:.1f} of "
+                f"{len(curve.positions)}), so its curve and centiles may miss real detail. Fit "
+                f"again with k={doubled}, or transform the covariate to spread out its steep part.",
+            )
+        if term.contradicted:
+            yield Note(
+                SpecificationWarning,
+                f"The data clearly run against the direction that {curve.name} is held to, so it "
+                f"is level where they are not, and its centiles and bands are wrong there. Check "
+                f"the direction, or leave out monotone.",
+            )
+
+
+def _on_small_groups(fit: Fit, responses: Sequence[str]) -> Iterator[Note]:
+    """Yield a note for each set of random intercepts whose groups are small enough to bias."""
+    layout = fit.estimate.layout
+    if fit.estimate.smoothing is None or not layout.random:
+        return
+    terms = fit.estimate.smoothing.terms[-len(layout.random) :]
+    names = fit.problem.effect_names(responses)
+    known_law = not layout.shapes and not layout.with_walls.size
+    for effect, name, term in zip(layout.random, names, terms, strict=True):
+        exact = known_law and effect.predictor == "mu"
+        cases = _cases_informing(fit, effect.predictor, effect.member)
+        if term.edf > _MANY_GROUPS * cases and not exact:
+            yield Note(
+                SpecificationWarning,
+                f"The groups of {name} are small: their intercepts use {term.edf:.0f} degrees of "
+                f"freedom for {cases} cases. The scale allows for those of mu, but "
+                f"lambda, the tails and any other intercepts can be biased, and outer centiles "
+                f"with them. Slopes and medians can be used. With re() in mu alone, "
+                f"family='normal' and lmbda=0, the fit is exact.",
+            )
 
 
 def _cases_informing(fit: Fit, predictor: str, response: int) -> int:
@@ -275,93 +373,29 @@ def _cases_informing(fit: Fit, predictor: str, response: int) -> int:
     return fit.settings.nobs - missing - zeros
 
 
-def _penalized(fit: Fit, responses: Sequence[str]) -> Iterator[Remark]:
-    if (smoothing := fit.estimate.smoothing) is None:
-        return
-    layout, terms = fit.estimate.layout, smoothing.terms
-    names = fit.problem.term_names(responses)
-    for curve, term in zip(fit.problem.smooths(responses), terms, strict=False):
-        if term.cramped:
-            k = 2 * max(margin.coding.shape[1] for margin in curve.smooth.margins)
-            yield (
-                SpecificationWarning,
-                f"The basis of {curve.name} is too small for the data (edf {term.edf:.1f} of "
-                f"{len(curve.positions)}), so its curve and centiles may miss real detail. Fit "
-                f"again with k={k}, or transform the covariate to spread out its steep part.",
-            )
-        if term.contradicted:
-            yield (
-                SpecificationWarning,
-                f"The data clearly run against the direction that {curve.name} is held to, so it "
-                f"is level where they are not, and its centiles and bands are wrong there. Check "
-                f"the direction, or leave out monotone.",
-            )
-    first = len(terms) - len(layout.random)
-    for effect, name, term in zip(layout.random, names[first:], terms[first:], strict=True):
-        exact = not (layout.shapes or layout.walls.size) and effect.predictor == "mu"
-        cases = _cases_informing(fit, effect.predictor, effect.member)
-        if term.edf > _MANY_GROUPS * cases and not exact:
-            yield (
-                SpecificationWarning,
-                f"The groups of {name} are small: their intercepts use {term.edf:.0f} degrees of "
-                f"freedom for {cases} cases. The scale allows for those of mu, but "
-                f"lambda, the tails and any other intercepts can be biased, and outer centiles "
-                f"with them. Slopes and medians can be used. With re() in mu alone, "
-                f"family='normal' and lmbda=0, the fit is exact.",
-            )
-
-
-def remarks(fit: Fit, responses: Sequence[str]) -> Iterator[Remark]:
-    """Yield each remark with the category of its warning, or None if it is only a note.
-
-    Each says what happened, which outputs can be trusted, and what to try.
-    """
-    yield from _convergence(fit, responses)
-    if not fit.outcome.converged:
-        # The others would vouch for outputs of a fit that has none to trust.
-        return
-    if fit.estimate.on_ridge.any():
-        yield BoundaryWarning, _ridge(fit, responses)
-    yield from _shapes(fit)
-    if fit.outcome.rival_drop < (3.84 if fit.outcome.rival_bse else 1.92):
-        yield None, _rival(fit, responses)
-    yield from _remote(fit)
-    yield from _far_origin(fit)
-    yield from _penalized(fit, responses)
+def _on_accuracy(fit: Fit) -> Iterator[Note]:
+    """Yield a note if the standard errors are lacking or approximate, or the log-likelihood is."""
     if np.isnan(fit.estimate.root).any():
-        yield (
+        yield Note(
             HessianInversionWarning,
             "There are no standard errors, tests or intervals: the data do not determine every "
             "parameter, unless skip_hessian left them out. Medians, centiles and AIC can be used, "
             "but single coefficients may be arbitrary. Fix lambda or the tails, or drop a term.",
         )
     if fit.outcome.llf_error > LARGEST_ERROR:
-        yield (
+        exact_for = "at most 10 responses whose lambda is not fixed at 0"
+        if fit.problem.schema.incomplete:
+            exact_for += ", of which no case has more than 3 unseen"
+        yield Note(
             UserWarning,
             f"The log-likelihood is approximate, and the AIC could be off by "
             f"{2 * fit.outcome.llf_error:.2g}, so do not choose between models on a smaller "
             f"difference. Estimates and centiles are hardly affected. It is exact with the "
-            f"default normalizer and at most 10 responses whose lambda is not fixed at 0"
-            + ", of which no case has more than 3 unseen" * bool(fit.problem.schema.incomplete)
-            + ".",
+            f"default normalizer and {exact_for}.",
         )
     if fit.outcome.on_cusp:
-        yield (
+        yield Note(
             None,
             "The fitted density has a sharp peak (a cusp), so the standard errors are approximate: "
             "they come from the outer product of smoothed scores. A bootstrap checks them.",
         )
-
-
-def warn(
-    fit: Fit,
-    prefix: str = "",
-    skip: tuple[type[Warning], ...] = (),
-) -> None:
-    """Issue one warning of each category that the fit calls for."""
-    texts: dict[type[Warning], list[str]] = {}
-    for category, text in remarks(fit, fit.problem.schema.responses):
-        if category is not None and category not in skip:
-            texts.setdefault(category, []).append(text)
-    for category, parts in texts.items():
-        warnings.warn(prefix + " ".join(parts), category, stacklevel=3)

@@ -1,4 +1,13 @@
-"""The profile log-likelihood of a lambda, a shape, or a slope of theirs or of a correlation."""
+"""The profile log-likelihood of a lambda or a shape, or of a slope of theirs or of a correlation.
+
+For a parameter psi and all the others theta,
+
+    profile(psi) = max over theta of loglik(psi, theta).
+
+Each value takes a refit. A parameter has a *value*, as ``params`` shows it, and a *coordinate*,
+which is its coefficient in the estimate. They differ only for a shape: the value df has the
+coordinate 1 / df, or log df where df has covariates. Steps are taken in the coordinate.
+"""
 
 from __future__ import annotations
 
@@ -6,255 +15,281 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
 
 from bcell._estimation.estimate import Estimate
 from bcell._estimation.fit import Fit
 from bcell._estimation.local import cusp
-from bcell._estimation.local.likelihood import MAXITER, surface_of
-from bcell._estimation.local.newton import Run, newton_holding
-from bcell._estimation.search.multistart import Maximum, Options, local_maximum, maximum
+from bcell._estimation.local.likelihood import bounded_objective
+from bcell._estimation.local.newton import newton_with_constraint
+from bcell._estimation.options import MAXITER, Options
+from bcell._estimation.run import Run
+from bcell._estimation.search.multistart import best_maximum, local_maximum
 from bcell._estimation.search.nested import embed
-from bcell._estimation.search.refits import is_plain, rival_height
+from bcell._estimation.search.refits import is_well_behaved, rival_ceiling, warm_starts
 from bcell._likelihood.objective import Objective
 from bcell._likelihood.parameters.links import LOG_INFINITY
 from bcell._likelihood.public_params import shape_scales
 from bcell._typing import Array
 from bcell.families.base import Shape
 
-#: How far below the cut-off, in log-likelihood, the search for a second mode goes on.
-_VALLEY = 2.0
-#: A profile that changes less than this between ever wider steps has levelled off for good.
-_LEVEL = 1e-6
-#: The default values reach so many standard errors on each side, in so many steps.
-_REACH, _STEPS = 3.5, 10
 #: The log of a df or q that is as good as infinite, and yet leaves the likelihood a slope.
 _NEARLY_NORMAL = 12.0
+#: The gradient test of a refit along a coefficient, which bounds its error in log-likelihood.
+_TOLERANCE = 1e-6
+#: Such a refit takes only the first few of the ever smaller roundings of a cusp, down to 1e-10.
+_ROUNDINGS = 5
+#: A change in a shape's coordinate that alters the tails a good deal, as from the normal to a t
+#: with 2 degrees of freedom.
+_LARGE_SHAPE_STEP = 0.5
 
 
-def profile_of(fit: Fit, parameter: str | int) -> Profile:
-    """Return the profile of a parameter, or refuse it."""
-    at, layout = fit.problem.position(parameter), fit.problem.layout
-    predictor, _, column = layout.coefficients[at]
-    if predictor not in ("lmbda", "shape") and not (predictor == "correlation" and column):
-        raise ValueError(
-            f"{fit.problem.names[at]!r} cannot be profiled: only a lambda or a shape can, or a "
-            f"slope of theirs or of a correlation. Use conf_int or bootstrap for the others."
-        )
-    member = layout.coefficients[at].member
-    sloped = layout.widths[predictor][member if predictor == "lmbda" else 0]
-    return _OfCoefficient(fit, at) if sloped else _OfConstant(fit, at)
+class _Point(NamedTuple):
+    """One point of a profile."""
+
+    llf: float  #: NaN if the refit did not converge
+    x: Array  #: where the refit ended, as a start for its neighbours
 
 
 class Profile(ABC):
-    """Refits with one parameter held. Its *coordinate* is its coefficient in the estimate."""
+    """The refits of a model with one parameter held fixed, each made once and remembered.
 
-    def __init__(self, fit: Fit, at: int) -> None:
-        self.fit, self.at, self.name = fit, at, fit.problem.names[at]
-        self.objective, layout = fit.problem.objective, fit.problem.layout
-        self.predictor, self.member, column = layout.coefficients[at]
-        is_shape = self.predictor == "shape" and not column
-        self.shape: Shape | None = shape_scales(layout)[self.member] if is_shape else None
-        self.x = fit.estimate.point_in(self.objective)
-        self.centre = float(fit.estimate.coefficients[layout.free[at]])
+    Attributes
+    ----------
+    position : int
+        Of the parameter in ``params``, and in the optimiser's vector.
+    centre : float
+        The coordinate of the estimate.
+    bounds : (float, float)
+        The range of the coordinate.
+    step : float
+        The coordinate's standard error, but no more than changes the law a good deal.
+    failed : set of float
+        The values at which a refit did not converge.
+    highest : float
+        The highest log-likelihood met so far, that of the fit included.
+    """
+
+    def __init__(self, fit: Fit, position: int) -> None:
+        layout = fit.problem.layout
+        coefficient = layout.free_coefficients[position]
+        self.fit = fit
+        self.position = position
+        self.name = fit.problem.names[position]
+        self.centre = float(fit.estimate.coefficients[layout.free[position]])
         self.bounds = (-math.inf, math.inf)
-        #: The coefficient's standard error, but no more than changes the law a good deal.
-        self.step = float(np.linalg.norm(fit.estimate.root[layout.free[at]]))
-        #: The values at which a refit failed, and the highest log-likelihood of any that did not.
+        self.step = float(np.linalg.norm(fit.estimate.root[layout.free[position]]))
         self.failed: set[float] = set()
         self.highest = fit.outcome.llf
-        self._solved: dict[float, tuple[float, Array]] = {}
 
-    def _limit_step(self, unit: float) -> None:
-        self.step = min(self.step, unit) if self.step > 0 else unit * self.fit.settings.nobs**-0.5
+        self._objective = fit.problem.objective
+        self._x = fit.estimate.point_in(self._objective)
+        self._member = coefficient.member
+        self._points: dict[float, _Point] = {}
+        #: The map between value and coordinate, if the parameter is a shape and not its slope.
+        self._shape: Shape | None = None
+        if coefficient.predictor == "shape" and coefficient.column == 0:
+            self._shape = shape_scales(layout)[coefficient.member]
 
     @abstractmethod
-    def _refit(self, value: float, near: Array | None) -> Run:
-        """Return the maximum at this value, starting from that at another if there is one."""
+    def _refit(self, value: float, neighbour: Array | None) -> Run:
+        """Return the maximum at this value, starting from that at a neighbouring one if given."""
 
-    def _modes(self, drop: float) -> list[float]:
-        """Return the coordinates of maxima within `drop` of the fit."""
+    def modes(self, drop: float) -> list[float]:
+        """Return the coordinates of the known maxima that are within `drop` of the fit's llf."""
         return [self.centre]
 
     def value(self, coordinate: float) -> float:
         """Return the parameter's value at a coordinate."""
+        if self._shape is None:
+            return coordinate
         with np.errstate(over="ignore"):
-            return (
-                coordinate
-                if self.shape is None
-                else float(self.shape.natural(np.array(coordinate)))
-            )
+            return float(self._shape.natural(np.array(coordinate)))
+
+    @property
+    def is_decreasing(self) -> bool:
+        """Whether the value falls as the coordinate rises, as df does with 1 / df."""
+        return self._shape is not None and self._shape.link == "reciprocal"
 
     def llf(self, value: float) -> float:
-        """Return the highest log-likelihood at this value, or NaN if the refit fails."""
-        if value not in self._solved:
-            if self.shape is not None:
-                self.fit.problem.layout.shapes[self.member].checked(value)
-            elif not math.isfinite(value):
-                raise ValueError(f"{self.name} must be finite, but values holds {value}.")
-            known = [v for v, (llf, _) in self._solved.items() if not math.isnan(llf)]
-            nearest = min(known, key=lambda v: abs(math.atan(v) - math.atan(value)), default=None)
-            run = self._refit(value, None if nearest is None else self._solved[nearest][1])
-            llf = run.value + self.fit.problem.log_jacobian
-            if run.status == "converged":
+        """Return the profile log-likelihood at this value, or NaN if the refit fails."""
+        if value not in self._points:
+            self._check(value)
+            run = self._refit(value, self._nearest_solution(value))
+            llf = math.nan
+            if run.converged:
+                llf = run.value + self.fit.problem.log_jacobian
                 self.highest = max(self.highest, llf)
-            self._solved[value] = llf if run.status == "converged" else math.nan, run.x
-        if math.isnan(self._solved[value][0]):
+            self._points[value] = _Point(llf, run.x)
+        if math.isnan(self._points[value].llf):
             self.failed.add(value)
-        return self._solved[value][0]
+        return self._points[value].llf
 
-    def grid(self) -> Array:
-        """Return values around the estimate."""
-        low, high = np.clip(self.centre + _REACH * self.step * np.array([-1, 1]), *self.bounds)
-        sides = [np.linspace(self.centre, end, _STEPS + 1) for end in (low, high)]
-        return np.unique([self.value(c) for c in np.concatenate(sides).tolist()])
+    def _check(self, value: float) -> None:
+        if self._shape is not None:
+            self.fit.problem.layout.shapes[self._member].checked(value)
+        elif not math.isfinite(value):
+            raise ValueError(f"{self.name} must be finite, but values holds {value}.")
 
-    def _end(self, origin: float, side: int, drop: float) -> float:
-        """Return the outermost coordinate beyond a mode at which the profile is `drop` down."""
+    def _nearest_solution(self, value: float) -> Array | None:
+        """Return the end of the converged refit whose value is nearest to this one, if any."""
+        solved = [other for other, point in self._points.items() if not math.isnan(point.llf)]
+        if not solved:
+            return None
+        nearest = min(solved, key=lambda other: distance_between(other, value))
+        return self._points[nearest].x
 
-        def excess(coordinate: float) -> float:
-            gap = self.llf(self.value(coordinate)) - (self.fit.outcome.llf - drop)
-            if math.isnan(gap):
-                raise FloatingPointError
-            return gap
-
-        bound = self.bounds[side > 0]
-        inside, outside, last, gap = origin, None, origin, math.inf
-        for i in range(30):
-            if last == bound:
-                break
-            reach = self.step * (math.sqrt(2 * drop) + 0.1) * 1.5**i
-            last = float(np.clip(origin + side * reach, *self.bounds))
-            try:
-                before, gap = gap, excess(last)
-            except FloatingPointError:
-                if outside is None:
-                    return math.nan
-                self.failed.discard(self.value(last))  # Beyond the interval it does no harm.
-                break
-            if gap >= 0:
-                inside, outside = last, None
-            elif outside is None:
-                outside = last
-            if gap < -_VALLEY or abs(gap - before) < _LEVEL:
-                break
-        if outside is None:
-            return bound
-        try:
-            return float(optimize.brentq(excess, inside, outside, xtol=1e-5 * self.step))
-        except FloatingPointError:
-            return math.nan
-
-    def ranges(self, drop: float) -> list[tuple[float, float]]:
-        """Return the separate ranges in which the profile is within `drop` of the maximum."""
-        pieces: list[list[float]] = []
-        for mode in self._modes(drop):
-            if not any(low <= mode <= high for low, high in pieces):
-                pieces.append([self._end(mode, side, drop) for side in (-1, 1)])
-        merged: list[list[float]] = []
-        for low, high in sorted(pieces):
-            if merged and low <= merged[-1][1]:
-                merged[-1][1] = max(high, merged[-1][1])
-            else:
-                merged.append([low, high])
-        ranges = [(self.value(low), self.value(high)) for low, high in merged]
-        falling = self.shape is not None and self.shape.slopes(0.5)[0] < 0
-        return [(low, high) for high, low in reversed(ranges)] if falling else ranges
-
-
-class _OfConstant(Profile):
-    """A lambda or a shape without covariates: holding it gives a model with a search of its own."""
-
-    def __init__(self, fit: Fit, at: int) -> None:
-        super().__init__(fit, at)
-        if self.shape is None:
-            self._limit_step(1 / self.objective.coordinates.spread(self.x)[self.member])
+    def _limit_step(self, large_step: float) -> None:
+        """Cap `step`. A parameter at a limit has no standard error, and gets a typical one."""
+        if self.step > 0:
+            self.step = min(self.step, large_step)
         else:
-            self.bounds = self.shape.bounds
-            self._limit_step(0.5 if self.step > 0 else 1.0)
-        #: A refit that ends above this needs no search.
-        self._rivals = rival_height(self.objective, fit.summits)
-
-    def _holding(self, value: float) -> Objective:
-        layout = self.objective.layout
-        if self.shape is None:
-            lmbda = np.where(np.arange(layout.p) == self.member, value, layout.lmbda)
-            return self.objective.but(layout=replace(layout, lmbda=lmbda))
-        pairs = zip(layout.family.shapes, layout.family.values, strict=True)
-        values = [value if shape is self.shape else own for shape, own in pairs]
-        return self.objective.but(layout=replace(layout, family=layout.family.with_values(values)))
-
-    def _refit(self, value: float, near: Array | None) -> Run:
-        held, start = self._holding(value), np.delete(self.x, self.at) if near is None else near
-        start = np.clip(start, held.lower, held.upper)
-        if self._rivals < self.fit.outcome.llf - self.fit.problem.log_jacobian:
-            run = local_maximum(held, start).run
-            if run.value > self._rivals and is_plain(held, run):
-                return run
-        return maximum(held, Options(start)).run
-
-    def other_modes(self) -> Iterator[Maximum]:
-        """Yield the maxima uphill from the profile at values that are typical of rival modes.
-
-        These differ in the sign of lambda, in how strongly they truncate, or in their tails.
-        """
-        for value in (0.0, -self.centre) if self.shape is None else self.shape.starts:
-            if math.isnan(self.llf(value)):
-                self.failed.discard(value)
-            else:
-                start = embed(self._holding(value), self._solved[value][1], self.objective)
-                yield local_maximum(self.objective, start)
-
-    def _modes(self, drop: float) -> list[float]:
-        layout, found = self.objective.layout, [self.centre]
-        if self._rivals + self.fit.problem.log_jacobian < self.fit.outcome.llf - drop:
-            return found
-        shapes = [] if "shape" in layout.varying else layout.where["shape"][:, 0].tolist()
-        for profile in [self, *(_OfConstant(self.fit, at) for at in shapes if at != self.at)]:
-            for top in profile.other_modes():
-                llf = top.run.value + self.fit.problem.log_jacobian
-                if (
-                    top.run.status != "converged"
-                    or top.unbounded
-                    or llf <= self.fit.outcome.llf - drop
-                ):
-                    continue
-                mode = float(
-                    Estimate.of(top.objective, top.run.x).coefficients[layout.free[self.at]]
-                )
-                if min(abs(mode - other) for other in found) > self.step:
-                    self._solved[self.value(mode)] = llf, np.delete(top.run.x, self.at)
-                    self.highest = max(self.highest, llf)
-                    found.append(mode)
-        return found
+            self.step = large_step * self.fit.settings.nobs**-0.5
 
 
-class _OfCoefficient(Profile):
-    """A coefficient of a predictor with covariates, followed from the fit's own maximum."""
+def distance_between(value: float, other: float) -> float:
+    """Return a distance between two values of a parameter, which is finite even for df = inf."""
+    return abs(math.atan(value) - math.atan(other))
 
-    def __init__(self, fit: Fit, at: int) -> None:
-        super().__init__(fit, at)
-        layout = self.objective.layout
-        #: The coefficient is this combination of the optimiser's coordinates.
-        self._weights = self.objective.cases.unwhitening(layout)[layout.free[at], layout.free]
-        if self.shape is not None and fit.estimate.at_limit[at]:
-            self.x[at] = self.centre = _NEARLY_NORMAL
-        self._limit_step(float(np.abs(self._weights) @ self.objective.units(self.x)))
 
-    def _refit(self, value: float, near: Array | None) -> Run:
-        target = value if self.shape is None else min(self.shape.working(value), LOG_INFINITY)
-        x = self.x if near is None else near
-        roundings = (
-            cusp.LADDER[:5]
-            if cusp.has_cusp(self.objective.layout)
-            else [self.objective.likelihood.cusp_rounding]
+def profile_of(fit: Fit, parameter: str | int) -> Profile:
+    """Return the profile of a parameter, or refuse one that cannot be profiled."""
+    position = fit.problem.position(parameter)
+    layout = fit.problem.layout
+    predictor, member, column = layout.free_coefficients[position]
+    is_slope_of_correlation = predictor == "correlation" and column > 0
+    if predictor not in ("lmbda", "shape") and not is_slope_of_correlation:
+        raise ValueError(
+            f"{fit.problem.names[position]!r} cannot be profiled: only a lambda or a shape can, or "
+            f"a slope of theirs or of a correlation. Use conf_int or bootstrap for the others."
         )
+    # Each lambda has a design of its own, while the shapes share one, as do the correlations.
+    design = member if predictor == "lmbda" else 0
+    if layout.widths[predictor][design]:
+        return _ProfileOfCoefficient(fit, position)
+    return _ProfileOfConstant(fit, position)
+
+
+class _ProfileOfConstant(Profile):
+    """The profile of a lambda or a shape that has no covariates.
+
+    Holding it fixed gives an ordinary model with one parameter less, so each refit can be a whole
+    multi-start search. That is skipped where no rival (a second maximum, at which the law is
+    strongly truncated) can be as high as the maximum next to the start.
+    """
+
+    def __init__(self, fit: Fit, position: int) -> None:
+        super().__init__(fit, position)
+        if self._shape is None:
+            # Lambda acts through its product with the spread of the log residuals.
+            self._limit_step(1 / self._objective.coordinates.spread(self._x)[self._member])
+        else:
+            self.bounds = self._shape.bounds
+            self._limit_step(_LARGE_SHAPE_STEP if self.step > 0 else 1.0)
+        #: No rival's value of the objective exceeds this, whatever is held fixed.
+        self._rival_bound = rival_ceiling(self._objective, warm_starts(fit))
+
+    def _objective_holding(self, value: float) -> Objective:
+        """Return the log-likelihood of the model in which the parameter is fixed at `value`."""
+        layout = self._objective.layout
+        if self._shape is None:
+            lmbda = np.where(np.arange(layout.p) == self._member, value, layout.lmbda)
+            return self._objective.but(layout=replace(layout, lmbda=lmbda))
+        values = list(layout.family.values)
+        values[layout.family.shapes.index(self._shape)] = value
+        family = layout.family.with_values(values)
+        return self._objective.but(layout=replace(layout, family=family))
+
+    def _refit(self, value: float, neighbour: Array | None) -> Run:
+        objective = self._objective_holding(value)
+        start = np.delete(self._x, self.position) if neighbour is None else neighbour
+        start = np.clip(start, objective.lower, objective.upper)
+        if self._rival_bound < self.fit.outcome.llf - self.fit.problem.log_jacobian:
+            run = local_maximum(objective, start)
+            if run.value > self._rival_bound and is_well_behaved(objective, run):
+                return run
+        return best_maximum(objective, Options(start))
+
+    def modes(self, drop: float) -> list[float]:
+        """Look for other maxima within `drop` of the fit, along this profile and the shapes'."""
+        log_jacobian = self.fit.problem.log_jacobian
+        cutoff = self.fit.outcome.llf - drop
+        modes = [self.centre]
+        if self._rival_bound + log_jacobian < cutoff:
+            return modes
+
+        index = self._objective.layout.free[self.position]
+        for profile in [self, *self._profiles_of_other_shapes()]:
+            for run in profile.maxima_from_typical_values():
+                llf = run.value + log_jacobian
+                if not run.converged or run.spike or llf <= cutoff:
+                    continue
+                mode = float(Estimate.of(run.objective, run.x).coefficients[index])
+                if all(abs(mode - known) > self.step for known in modes):
+                    others = np.delete(run.x, self.position)
+                    self._points[self.value(mode)] = _Point(llf, others)
+                    self.highest = max(self.highest, llf)
+                    modes.append(mode)
+        return modes
+
+    def _profiles_of_other_shapes(self) -> list[_ProfileOfConstant]:
+        layout = self._objective.layout
+        if "shape" in layout.varying:
+            return []
+        positions = layout.public_index["shape"][:, 0].tolist()
+        others = [position for position in positions if position != self.position]
+        return [_ProfileOfConstant(self.fit, position) for position in others]
+
+    def maxima_from_typical_values(self) -> Iterator[Run]:
+        """Yield the maxima of the whole model that lie uphill from a few points of the profile.
+
+        Second maxima differ from the fit in the sign of lambda, in how strongly they truncate, or
+        in their tails. So the points are lambda = 0 and its mirror image, or a shape's starts.
+        """
+        values = (0.0, -self.centre) if self._shape is None else self._shape.starts
+        for value in values:
+            if math.isnan(self.llf(value)):
+                # The user did not ask for this value, so its failure is not reported.
+                self.failed.discard(value)
+                continue
+            start = embed(self._objective_holding(value), self._points[value].x, self._objective)
+            yield local_maximum(self._objective, start)
+
+
+class _ProfileOfCoefficient(Profile):
+    """The profile of an intercept or a slope of a parameter that has covariates.
+
+    The optimiser works with whitened designs, so the coefficient is a linear combination ``w' x``
+    of its coordinates. Each refit is Newton's method under ``w' x = coordinate``, followed from
+    the fit's own maximum without a search for others.
+    """
+
+    def __init__(self, fit: Fit, position: int) -> None:
+        super().__init__(fit, position)
+        layout = self._objective.layout
+        unwhitening = self._objective.cases.unwhitening(layout)
+        self._combination = unwhitening[layout.free[position], layout.free]  # w
+        if self._shape is not None and fit.estimate.at_limit[position]:
+            self.centre = _NEARLY_NORMAL
+            self._x[position] = _NEARLY_NORMAL
+        self._limit_step(float(np.abs(self._combination) @ self._objective.units(self._x)))
+
+    def _refit(self, value: float, neighbour: Array | None) -> Run:
+        coordinate = value
+        if self._shape is not None:
+            coordinate = min(self._shape.working(value), LOG_INFINITY)
+        # A density with a cusp, a point at its centre, is approached through ever less rounding.
+        roundings = [self._objective.likelihood.cusp_rounding]
+        if cusp.has_cusp(self._objective.layout):
+            roundings = list(cusp.ROUNDINGS[:_ROUNDINGS])
+
+        x = self._x if neighbour is None else neighbour
         for rounding in roundings:
-            surface = surface_of(self.objective.but(cusp_rounding=rounding))
-            run = newton_holding(
-                surface, x, self._weights, target, maxiter=MAXITER, tolerance=_LEVEL
+            bounded = bounded_objective(self._objective.but(cusp_rounding=rounding))
+            run = newton_with_constraint(
+                bounded, x, self._combination, coordinate, maxiter=MAXITER, tolerance=_TOLERANCE
             )
             x = run.x
         return run

@@ -12,7 +12,7 @@ For one constraint that is the square of the t test. For k > d there is no test.
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -20,18 +20,33 @@ from statsmodels.stats.contrast import ContrastResults
 
 from bcell._estimation.fit import Fit
 
-#: A chi-squared test at the first level misleads if it rejects a true null more often than the
-#: second, which is half as often again.
+#: The level at which the real size of a chi-squared test is examined.
 _NOMINAL_SIZE = 0.05
+#: The test misleads if it rejects a true null more often than this, which is half as often again.
 _TOLERATED_SIZE = 0.075
 #: A two-way covariance is a difference, and so nearly singular by chance. Even the adjusted test
 #: needs about this many degrees of freedom for each constraint.
 _TWO_WAY_DF = 20
 
 
+class JointTest(NamedTuple):
+    """One joint test, with the columns of statsmodels' table of terms."""
+
+    statistic: float
+    pvalue: float
+    df_constraint: float
+    df_denom: float
+
+    @classmethod
+    def of(cls, test: ContrastResults, constraints: float) -> JointTest:
+        return cls(test.statistic, float(test.pvalue), constraints, test.df_denom)
+
+
 def design_df(fit: Fit) -> int | None:
-    """Return the degrees of freedom of a covariance from clusters or a survey, or else None."""
-    return None if fit.settings.groups is None else int(fit.df_resid_inference)
+    """Return d, the degrees of freedom of a covariance from clusters or a survey, or else None."""
+    if fit.settings.groups is None:
+        return None
+    return int(fit.df_resid_inference)
 
 
 def exceeds_design(fit: Fit, constraints: float) -> bool:
@@ -49,14 +64,15 @@ def describe_design(fit: Fit) -> str:
     return f"the {units} give {design_df(fit)} degrees of freedom"
 
 
-def _adjusted(statistic: Any, constraints: float, df: int) -> ContrastResults:
+def _adjusted_f_test(statistic: Any, constraints: float, df: int) -> ContrastResults:
+    """Return Korn and Graubard's F test for d = `df`. It is NaN with more than d constraints."""
     denominator = df - constraints + 1 if constraints <= df else np.nan
     ratio = statistic * denominator / (df * constraints)
     return ContrastResults(F=ratio, df_num=constraints, df_denom=denominator)
 
 
-def plain_test(fit: Fit, statistic: Any, constraints: float, use_f: bool) -> ContrastResults:
-    """Return the test of a statistic whose covariance is as good as known."""
+def unadjusted_test(fit: Fit, statistic: Any, constraints: float, use_f: bool) -> ContrastResults:
+    """Refer W to chi-squared, or W / k to F, as if the covariance were known."""
     if use_f:
         ratio = statistic / constraints
         return ContrastResults(F=ratio, df_num=constraints, df_denom=fit.df_resid_inference)
@@ -67,12 +83,16 @@ def joint_test(fit: Fit, statistic: Any, constraints: float, use_f: bool) -> Con
     """Return the test of a statistic from the fit's covariance. Its F form allows for a design."""
     df = design_df(fit)
     if use_f and df is not None:
-        return _adjusted(statistic, constraints, df)
-    return plain_test(fit, statistic, constraints, use_f)
+        return _adjusted_f_test(statistic, constraints, df)
+    return unadjusted_test(fit, statistic, constraints, use_f)
 
 
 def size_caution(fit: Fit, constraints: float, use_f: bool) -> str | None:
-    """Say why a joint test rejects a true null too often, or return None if it does not."""
+    """Say why a joint test rejects a true null too often, or return None if it does not.
+
+    The real size of the chi-squared test is the chance, under the adjusted F law, that W exceeds
+    the chi-squared critical value.
+    """
     df = design_df(fit)
     if df is None or not 1 < constraints <= df:
         return None
@@ -86,7 +106,7 @@ def size_caution(fit: Fit, constraints: float, use_f: bool) -> str | None:
     if use_f:
         return None
     critical = stats.chi2.isf(_NOMINAL_SIZE, constraints)
-    size = float(_adjusted(critical, constraints, df).pvalue)
+    size = float(_adjusted_f_test(critical, constraints, df).pvalue)
     if size <= _TOLERATED_SIZE:
         return None
     return (
