@@ -19,7 +19,7 @@ from tables import Chain, Table, chains, incomplete, tables, varying
 from bcell import BoundaryWarning, BoxCoxElliptical
 from bcell._estimation.local.starts import Starts
 from bcell._estimation.search.multistart import local_maximum
-from bcell._estimation.search.spikes import merit
+from bcell._estimation.search.spikes import ranking_value
 
 FAMILIES = ("normal", "t", "slash", "powerexp")
 SHAPE_RANGES = {"df": (0.5, 40), "q": (0.4, 20), "beta": (0.25, 8)}
@@ -45,7 +45,7 @@ def slow_search(model: BoxCoxElliptical, starts: int) -> float:
         jitter[np.append(layout.public_index["correlation"], layout.public_index["shape"])] = 0
         found = local_maximum(objective, np.clip(x + jitter, objective.lower, objective.upper))
         if found.converged and not found.spike:
-            best = max(best, (merit(objective, found), found.value))
+            best = max(best, (ranking_value(found), found.value))
     return best[1] + problem.log_jacobian
 
 

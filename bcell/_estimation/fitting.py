@@ -157,10 +157,9 @@ def results_of_run(
         return estimate, outcome
     # Intervals span a rival only if it is the less truncated, so only then are its errors needed.
     milder = is_milder(run.rival, run)
-    rival = replace(run.rival, objective=run.objective)
-    rival_estimate, _ = _estimate_at(rival, sandwich, errors and milder)
+    rival_estimate, _ = _estimate_at(run.rival, sandwich, errors and milder)
     return estimate, outcome._replace(
-        rival_drop=run.value - rival.value,
+        rival_drop=run.value - run.rival.value,
         rival_params=tuple(rival_estimate.params.tolist()),
         rival_bse=tuple(rival_estimate.bse.tolist()) if milder else (),
     )
@@ -235,7 +234,7 @@ def _shape_ranges(run: Run) -> tuple[tuple[float, float], ...]:
     layout = run.objective.layout
     if "shape" not in layout.varying:
         return ()
-    working_values = run.objective.by_pattern(run.x).shape  # (shapes, groups of cases)
+    working_values = run.objective.by_pattern(run.x).shape  # (shapes, covariate patterns)
     ranges = []
     for shape, working in zip(layout.shapes, working_values, strict=True):
         values = shape.natural(working)

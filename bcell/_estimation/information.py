@@ -1,7 +1,8 @@
-"""Covariances of the estimates, in the optimiser's coordinates and as square roots.
+"""The information matrix in the optimiser's coordinates, and the covariance that follows from it.
 
-A root ``F`` with ``F @ F.T`` the covariance keeps standard errors accurate when covariates
-are close to collinear. Coordinates on a bound count as known, so their rows are zero.
+A covariance is held as a root R, such that RR' is the covariance. That keeps standard errors
+accurate when covariates are close to collinear. Coordinates on a bound count as known, so their
+rows are zero.
 """
 
 from __future__ import annotations
@@ -11,59 +12,67 @@ from scipy.linalg import lapack
 
 from bcell._estimation.local import cusp
 from bcell._estimation.sandwich import Sandwich
-from bcell._likelihood import boundary as limits
+from bcell._likelihood import boundary
 from bcell._likelihood.objective import Objective
 from bcell._typing import Array
 
 #: The information, for each case, that makes a direction as good as known.
-_KNOWN = 1e9
+_CERTAIN_INFORMATION = 1e9
 #: Where the tails are normal, the likelihood is level in some coefficients of the shape. This much
 #: information gives those a standard error of 300, and leaves the others' as they are.
-_VAGUE = 1e-5
-
-
-def completed_information(objective: Objective, x: Array, matrix: Array) -> Array:
-    """Complete an information matrix in the directions in which the likelihood is level.
-
-    Slopes of the scale that were moved into mu on the ridge count as known.
-    """
-    for k, held, _ in limits.confounded(objective, x):
-        at = limits.slopes_of(objective, "scale", k)
-        matrix[at[:, None], at] += _KNOWN * objective.cases.total_weight * held @ held.T
-    if "shape" in objective.layout.varying:
-        at = objective.layout.public_index["shape"].ravel()
-        matrix[at, at] += _VAGUE
-    return matrix
+_VAGUE_INFORMATION = 1e-5
 
 
 def information_matrix(objective: Objective, x: Array, hessian: Array) -> tuple[Objective, Array]:
-    """Return the information, with the objective whose scores go with it.
+    """Return the objective whose scores go with the information at x, and that information.
 
-    It is the observed information, and the outer product of smoothed scores at a cusp.
+    It is the observed information, minus the Hessian, of the objective itself. But if the fit rests
+    on a cusp, a peak at which the density has no derivative, it is the outer product of the scores
+    of an objective in which that cusp is rounded.
     """
     if not cusp.rests_on_cusp(objective, x):
         return objective, completed_information(objective, x, -hessian)
-    scored = cusp.rounded_for_scores(objective, x)
-    return scored, completed_information(
-        objective, x, Sandwich(objective.cases.weights).meat(scored.scores(x), len(x))
-    )
+    rounded = cusp.rounded_for_scores(objective, x)
+    outer_product = Sandwich(objective.cases.weights).meat(rounded.scores(x), len(x))
+    return rounded, completed_information(objective, x, outer_product)
 
 
-def covariance_root(information: Array, inside: Array, meat: Array | None = None) -> Array:
-    """Return a root of the inverse information, or of the sandwich with this `meat`.
+def completed_information(objective: Objective, x: Array, information: Array) -> Array:
+    """Complete an information matrix, in place, in the directions in which the likelihood is level.
 
-    It is NaN if the information is not positive definite in the coordinates `inside`.
+    On the ridge, where a response's dispersion is infinite, slopes of its scale act as slopes of
+    mu. Those that were moved into mu count as known.
     """
-    index = np.flatnonzero(inside)
-    out = np.zeros((len(inside), len(index)))
-    factor, failed = lapack.dpotrf(information[index[:, None], index])
-    if failed or not np.isfinite(factor).all():
-        return out + np.nan
-    out[index] = inverse = lapack.dtrtri(factor)[0]
-    if meat is not None:
-        values, vectors = np.linalg.eigh(inverse.T @ meat[index[:, None], index] @ inverse)
-        out = out @ (vectors * np.sqrt(np.maximum(values, 0)))
-    return out
+    certain = _CERTAIN_INFORMATION * objective.cases.total_weight
+    for k, directions, _ in boundary.confounded(objective, x):
+        positions = boundary.slopes_of(objective, "scale", k)
+        information[positions[:, None], positions] += certain * directions @ directions.T
+    if "shape" in objective.layout.varying:
+        positions = objective.layout.public_index["shape"].ravel()
+        information[positions, positions] += _VAGUE_INFORMATION
+    return information
+
+
+def covariance_root(information: Array, free: Array, meat: Array | None = None) -> Array:
+    """Return a root of ``I^-1``, or of the sandwich ``I^-1 J I^-1`` with J as its `meat`.
+
+    Both (k, k) matrices are first cut down to the coordinates in the mask `free`. The root is
+    (k, free coordinates), and NaN if I is not positive definite there.
+
+    With the Cholesky factor ``I = U'U``, a root of the inverse is ``R = U^-1``. The sandwich is
+    ``R (R'JR) R'``, in whose middle any negative eigenvalue is set to 0.
+    """
+    index = np.flatnonzero(free)
+    cholesky, failed = lapack.dpotrf(information[index[:, None], index])
+    if failed or not np.isfinite(cholesky).all():
+        return np.full((len(free), len(index)), np.nan)
+    inverse, _ = lapack.dtrtri(cholesky)
+    root = np.zeros((len(free), len(index)))
+    root[index] = inverse
+    if meat is None:
+        return root
+    eigenvalues, eigenvectors = np.linalg.eigh(inverse.T @ meat[index[:, None], index] @ inverse)
+    return np.asarray(root @ (eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))))
 
 
 information = information_matrix  # TEMPORARY

@@ -37,6 +37,7 @@ from bcell._likelihood.coordinates import shapes_at
 from bcell._likelihood.parameters.layout import Layout
 from bcell._typing import Array
 from bcell.families._differences import stencil
+from bcell.families._varying import law_at
 
 #: Means over a spherical law are sums at ``u = p exp(sinh(t))`` for these t. They resolve the edge
 #: of the lightest tails that are estimated, and hold 0.9999 of the heaviest.
@@ -148,11 +149,12 @@ def _log_information(layout: Layout, shapes: Array) -> Array:
     """
     family = layout.family
     p = layout.p
-    values = family.values_at(shapes_at(layout, shapes))
-    typical_u = np.exp(2 * family.log_scale(p, *values))
+    working = shapes_at(layout, shapes)
+    law = law_at(family, p, working)
+    typical_u = np.exp(2 * family.log_scale(p, *family.values_at(working)))
     u = p * np.exp(np.sinh(_NODES))
     with np.errstate(over="ignore", invalid="ignore"):
-        log_g, slope, _ = family.slopes(p, typical_u * (u + cusp.SEARCH_ROUNDING), *values)
+        log_g, slope, _ = law.slopes(typical_u * (u + cusp.SEARCH_ROUNDING))
         # The density of u is proportional to g(u) u**(p / 2 - 1), and du = u cosh(t) dt.
         mass = special.softmax(log_g + p / 2 * np.log(u) + np.log(np.cosh(_NODES)))
         twice_psi = 2 * typical_u * slope

@@ -76,7 +76,7 @@ class _Collector:
     def add(
         self, block: Block, parameters: Parameters, derivatives: Derivatives, of_cases: bool
     ) -> None:
-        """Take in one block, whose rows are cases or else groups of cases that share K."""
+        """Take in one block, whose rows are cases or else the covariate patterns of K."""
         if self._has_effects:
             self.effect_sums.add(block.predictors, parameters, derivatives)
         if not of_cases:

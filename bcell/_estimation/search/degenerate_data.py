@@ -1,4 +1,4 @@
-"""A brief search, for data that is known to leave the likelihood without a usable maximum.
+"""A brief search, for data that are known to leave the likelihood without a usable maximum.
 
 With a response that follows from the others the correlation matrix is all but singular, and every
 run crawls along a narrow valley. The whole search then takes a minute to learn nothing.
@@ -8,48 +8,57 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import numpy as np
-
 from bcell._estimation.local.likelihood import run_newton
 from bcell._estimation.local.starts import usual_start
 from bcell._estimation.options import Callback
 from bcell._estimation.run import Run
+from bcell._estimation.search import nested
 from bcell._estimation.search.multistart import local_maximum
-from bcell._estimation.search.nested import embed, without
 from bcell._estimation.search.refinement import rounded
 from bcell._likelihood.objective import Objective
 
-#: A run that converges in this many iterations shows that the data does the search no harm.
-_QUICK = 25
+#: A run that converges in this many iterations shows that the data do the search no harm.
+_QUICK_ITERATIONS = 25
 #: About a second's worth of iterations on a small table.
-_MOST = 250
+_ITERATIONS_IN_A_SECOND = 250
+#: So many cases cost as much again as an iteration on a small table.
+_CASES_PER_COST = 4000
+#: So does the normaliser with six truncated responses, and its cost doubles with each one.
+_RESPONSES_PER_COST = 6
 
 
-def _budget(objective: Objective) -> int:
-    """The iterations that a second allows. Their cost grows with the cases and doubles by wall."""
-    cost = 1 + objective.cases.total_weight / 4000 + 2.0**objective.layout.with_walls.size / 64
-    return max(int(_MOST / cost), _QUICK)
-
-
-def brief_maximum(objective: Objective, logs: bool, visit: Callback | None = None) -> Run | None:
+def brief_maximum(
+    objective: Objective, related_in_logs: bool, callback: Callback | None = None
+) -> Run | None:
     """Return the end of one run, or None if the whole search is affordable after all.
 
-    `logs` says that the responses are related in their logarithms, and so most closely at
-    lambda = 0, which is then another start.
+    Responses that are `related_in_logs` are related most closely at lambda = 0, so the fit of that
+    model is then another start.
     """
-    layout, smooth = objective.layout, rounded(objective)
-    run = run_newton(smooth, usual_start(smooth), maxiter=_QUICK, callback=visit)
-    if run.status == "converged":
+    stage = rounded(objective)
+    run = run_newton(stage, usual_start(stage), _QUICK_ITERATIONS, callback=callback)
+    if run.converged:
         return None
-    x = run.x
-    if logs and layout.lmbda_is_free.any():
-        nested = without(smooth, "lmbda", lmbda=np.nan_to_num(layout.lmbda))
-        other = run_newton(nested, usual_start(nested), maxiter=2 * _QUICK)
-        x = embed(nested, other.x, smooth) if other.value > run.value else x
+
+    start = run.x
+    if related_in_logs and objective.layout.lmbda_is_free.any():
+        log_model = nested.log_model(stage)
+        log_run = run_newton(log_model, usual_start(log_model), 2 * _QUICK_ITERATIONS)
+        if log_run.value > run.value:
+            start = nested.embed(log_model, log_run.x, stage)
     if run.status == "maxiter":
-        run = run_newton(smooth, x, maxiter=_budget(objective), callback=visit).after(run)
-    if run.status == "converged":
-        return local_maximum(objective, run.x, _QUICK).after(run)
-    return replace(
-        run, objective=objective, expansion=objective.expand(run.x), spike=run.status == "unbounded"
-    )
+        maxiter = _affordable_iterations(objective)
+        run = run_newton(stage, start, maxiter, callback=callback).after(run)
+
+    if run.converged:
+        return local_maximum(objective, run.x, _QUICK_ITERATIONS).after(run)
+    spike = run.status == "unbounded"
+    return replace(run, objective=objective, expansion=objective.expand(run.x), spike=spike)
+
+
+def _affordable_iterations(objective: Objective) -> int:
+    """Return the iterations that about a second allows."""
+    cost_of_cases = objective.cases.total_weight / _CASES_PER_COST
+    cost_of_normalizer = 2.0 ** (objective.layout.with_walls.size - _RESPONSES_PER_COST)
+    cost = 1 + cost_of_cases + cost_of_normalizer
+    return max(int(_ITERATIONS_IN_A_SECOND / cost), _QUICK_ITERATIONS)

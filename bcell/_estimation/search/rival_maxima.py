@@ -1,7 +1,8 @@
-"""Second maxima that are nearly as high as the fit, and far from it.
+"""Rivals: second maxima that are nearly as high as the fit, and far from it.
 
 Strong truncation with very heavy tails gives almost the same law as slight truncation with
 moderate ones. Chance decides which is higher, and curvature at one says nothing of the other.
+The strength of a response's truncation is its kappa, from -1 to 1.
 """
 
 from __future__ import annotations
@@ -10,31 +11,40 @@ import numpy as np
 
 from bcell._estimation.run import Run
 from bcell._estimation.search.remote_maxima import is_remote
-from bcell._estimation.search.restarts import STRONG
-from bcell._estimation.search.spikes import degenerate
-from bcell._likelihood.objective import Objective
+from bcell._estimation.search.restarts import STRONG_KAPPA
+from bcell._estimation.search.spikes import is_degenerate
+from bcell._typing import Array
 
 #: The largest drop in log-likelihood that a 99% interval spans.
-_FARTHEST = 6.64
-#: Maxima whose kappas differ by less tell the same story.
-_APART = 0.25
+_LARGEST_DROP = 6.64
+#: Maxima whose kappas differ by less describe the data in the same way.
+_DISTINCT_KAPPA = 0.25
+
+
+def best_rival(best: Run, runs: list[Run]) -> Run | None:
+    """Return the highest milder rival among the runs, or else the highest of any kind, if any."""
+    rivals = [run for run in runs if _is_rival(run, best)]
+    return max(rivals, key=lambda rival: (is_milder(rival, best), rival.value), default=None)
 
 
 def is_milder(rival: Run, best: Run) -> bool:
     """Tell whether a rival truncates slightly some response that the fit truncates strongly."""
-    kappa = best.objective.kappa(best.x)
-    rival_kappa = best.objective.kappa(rival.x)
-    apart = np.abs(rival_kappa - kappa) > _APART
-    return bool((apart & (np.abs(kappa) > STRONG) & (np.abs(rival_kappa) < STRONG)).any())
+    strong_in_best = np.abs(best.objective.kappa(best.x)) > STRONG_KAPPA
+    slight_in_rival = np.abs(rival.objective.kappa(rival.x)) < STRONG_KAPPA
+    return bool((_kappas_differ(rival, best) & strong_in_best & slight_in_rival).any())
 
 
-def rival(objective: Objective, best: Run, runs: list[Run]) -> Run | None:
-    """Return the highest milder rival, or failing that the highest of any kind."""
-    found, own = [], objective.kappa(best.x)
-    for run in runs:
-        if run is best or run.status != "converged" or not 0 < best.value - run.value < _FARTHEST:
-            continue
-        apart = np.abs(objective.kappa(run.x) - own) > _APART
-        if apart.any() and not degenerate(objective, run) and not is_remote(objective, run.x):
-            found.append(run)
-    return max(found, key=lambda other: (is_milder(other, best), other.value), default=None)
+def _is_rival(run: Run, best: Run) -> bool:
+    """Tell whether a run is a regular and ordinary maximum, a little lower and truncated unlike."""
+    return (
+        run.converged
+        and 0 < best.value - run.value < _LARGEST_DROP
+        and bool(_kappas_differ(run, best).any())
+        and not is_degenerate(run)
+        and not is_remote(run.objective, run.x)
+    )
+
+
+def _kappas_differ(run: Run, other: Run) -> Array:
+    gaps = run.objective.kappa(run.x) - other.objective.kappa(other.x)
+    return np.asarray(np.abs(gaps) > _DISTINCT_KAPPA)

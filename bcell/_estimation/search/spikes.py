@@ -1,9 +1,14 @@
-"""Where the likelihood is unbounded.
+"""Spikes: where the law shrinks onto some of the cases, and the likelihood is unbounded.
 
-As its scale shrinks, a law with tail index ``a`` gains on the cases at its centre and loses
-on the others. The gain wins once a share ``(a + d) / (a + p)`` of the cases lies in a plane of
-``d`` dimensions. Tails that may be arbitrarily heavy therefore always have such a spike, even
-on a single case, which is why every estimated shape has a limit.
+Let the density of p responses fall as ``r**-(a + p)`` with the distance r from its centre; a is the
+*tail index*. Let a share f of the cases lie in a plane of d dimensions, and the scale across that
+plane shrink by a factor e. Each case in the plane gains ``(p - d) log(1 / e)``, and each other case
+loses ``(a + d) log(1 / e)``. So the likelihood has no bound once
+
+    f > (a + d) / (a + p).
+
+Tails that may be arbitrarily heavy therefore always have such a spike, even on a single case, which
+is why every estimated shape has a limit.
 """
 
 from __future__ import annotations
@@ -14,73 +19,105 @@ import numpy as np
 
 from bcell._estimation.local import cusp
 from bcell._estimation.run import Run
+from bcell._likelihood.cases.cases import Cases
 from bcell._likelihood.objective import Objective
 from bcell._typing import Array
 
-#: A cusp sharper than this gains several units of log-likelihood from one case at its centre.
-_TOO_SHARP = 0.2
-#: At most about this much, so that is the lead that it needs for each coefficient of mu.
+#: If the log density falls from its peak as a lower power of the squared distance, that cusp gains
+#: several units of log-likelihood from one case at its centre.
+_TOO_SHARP_POWER = 0.2
+#: It gains at most about this much, so that is the lead that it needs for each coefficient of mu.
 _GAIN_FROM_A_CASE = 8
 #: The fewest cases that make a heap. Rounding alone ties pairs in most samples.
-_HEAP = 3
+_LEAST_HEAP = 3
+#: The relative rounding error of a shape that is at its limit.
+_LIMIT_ERROR = 1e-12
 
 
-def degenerate(objective: Objective, run: Run) -> bool:
-    """Tell whether a run ended on a spike, at the limit on the way to one, or nowhere."""
+def is_degenerate(run: Run) -> bool:
+    """Tell whether a run ended on a spike, at a shape's limit on the way to one, or nowhere.
+
+    Any other run is *regular*.
+    """
     if run.status == "unbounded" or not math.isfinite(run.value):
         return True
-    family = objective.layout.family
-    values = zip(family.shapes, family.values, objective.family(run.x).values, strict=True)
-    return any(
-        fixed is None
-        and shape.normal_at is not None
-        and (least or 0) < shape.limits[0] * (1 + 1e-12)
-        for shape, fixed, least in values
-    )
+    family = run.objective.layout.family
+    least_values = run.objective.family(run.x).values
+    for shape, given, least in zip(family.shapes, family.values, least_values, strict=True):
+        # The shapes whose lower limit guards against spikes are those that reach the normal law.
+        if given is not None or shape.normal_at is None:
+            continue
+        if (least or 0) < shape.limits[0] * (1 + _LIMIT_ERROR):
+            return True
+    return False
 
 
-def too_sharp(objective: Objective, run: Run) -> bool:
+def is_too_sharp(run: Run) -> bool:
     """Tell whether a run has a cusp so sharp that it gains several units from a single case."""
-    return bool(objective.layout.shapes) and cusp.least_power(objective, run.x) < _TOO_SHARP
+    if not run.objective.layout.shapes:
+        return False
+    return cusp.least_power(run.objective, run.x) < _TOO_SHARP_POWER
 
 
-def merit(objective: Objective, run: Run) -> float:
+def ranking_value(run: Run) -> float:
     """Return the value by which runs are ranked: the log-likelihood, less any such gain."""
-    return run.value - _GAIN_FROM_A_CASE * sum(objective.layout.widths["mu"]) * too_sharp(
-        objective, run
-    )
+    if is_too_sharp(run):
+        return run.value - _GAIN_FROM_A_CASE * sum(run.objective.layout.widths["mu"])
+    return run.value
 
 
 def heaps(values: Array, weights: Array | None, share: float) -> tuple[Array, Array]:
-    """Return the values that several cases share, with their shares, largest first.
+    """Return the values that several cases share, and their shares of the cases, the largest first.
 
-    Together the `values` are this `share` of the cases.
+    Together the (n,) `values` are this `share` of the cases.
     """
     if not len(values):
         return values, values
-    ranked, total = np.sort(values), len(values)
-    starts = np.flatnonzero(np.append(True, ranked[1:] != ranked[:-1]))
+    ordered = np.sort(values)
+    first_of_ties = np.flatnonzero(np.append(True, ordered[1:] != ordered[:-1]))
     if weights is None:
-        mass = np.diff(starts, append=total)
+        total = len(values)
+        sizes = np.diff(first_of_ties, append=total)
     else:
-        mass, total = np.add.reduceat(weights[np.argsort(values)], starts), weights.sum()
-    large = np.flatnonzero(mass >= _HEAP)
-    large = large[np.argsort(-mass[large], kind="stable")]
-    return ranked[starts[large]], mass[large] / total * share
+        total = weights.sum()
+        sizes = np.add.reduceat(weights[np.argsort(values)], first_of_ties)
+    large = np.flatnonzero(sizes >= _LEAST_HEAP)
+    large = large[np.argsort(-sizes[large], kind="stable")]
+    return ordered[first_of_ties[large]], sizes[large] / total * share
 
 
 def ties_make_a_spike(objective: Objective) -> bool:
-    """Tell whether tied values make the likelihood unbounded within the limits of the shapes."""
-    layout, cases, p = objective.layout, objective.cases, objective.layout.p
-    index = layout.family_with([shape.limits[0] for shape in layout.shapes]).law(p).tail.index
-    if index == math.inf or not cases.has_constant.all():
+    """Tell whether tied values make the likelihood unbounded within the limits of the shapes.
+
+    Cases that tie in one response lie in a plane with d = p - 1, and those that tie in all have
+    d = 0.
+    """
+    layout = objective.layout
+    cases = objective.cases
+    p = layout.p
+    heaviest = layout.family_with([shape.limits[0] for shape in layout.shapes])
+    tail_index = heaviest.law(p).tail.index
+    if tail_index == math.inf or not cases.has_constant.all():
         return False
-    planes = [(cases.observed(k), p - 1) for k in range(p)]
-    if p > 1:
-        # A mix of the responses in irrational proportions ties only where whole cases do.
-        # A matrix product could round equal cases differently.
-        mix = (np.sqrt(np.pi + np.arange(p))[:, None] * cases.log_y).sum(axis=0)
-        if cases.complete is not None:
-            mix = np.where(cases.complete, mix, np.nan)
-        planes.append(((mix, cases.weights, 1.0), 0))
-    return any(heaps(*own)[1].max(initial=0) > (index + d) / (index + p) for own, d in planes)
+
+    def is_spike(shares: Array, d: int) -> bool:
+        return bool(shares.max(initial=0) > (tail_index + d) / (tail_index + p))
+
+    for k in range(p):
+        _, shares = heaps(*cases.observed(k))
+        if is_spike(shares, d=p - 1):
+            return True
+    if p == 1:
+        return False
+    _, shares = heaps(_codes_of_whole_cases(cases), cases.weights, 1.0)
+    return is_spike(shares, d=0)
+
+
+def _codes_of_whole_cases(cases: Cases) -> Array:
+    """Return a number for each case that ties only where all responses do; NaN if incomplete."""
+    irrational_weights = np.sqrt(np.pi + np.arange(len(cases.log_y)))
+    # A matrix product could round equal cases differently.
+    codes = (irrational_weights[:, None] * cases.log_y).sum(axis=0)
+    if cases.complete is not None:
+        codes = np.where(cases.complete, codes, np.nan)
+    return np.asarray(codes)

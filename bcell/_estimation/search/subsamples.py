@@ -1,4 +1,4 @@
-"""Many cases: subsamples to search on, and cheap steps from their maximum to the whole sample's."""
+"""Large samples: subsamples to search on, and cheap steps from their maximum to the whole's."""
 
 from __future__ import annotations
 
@@ -14,74 +14,96 @@ from bcell._likelihood.objective import Objective
 from bcell._likelihood.parameters.layout import Layout
 from bcell._typing import Array
 
-#: The least size of the first subsample, in all and for each parameter.
-_PILOT, _PER_PARAMETER = 5000, 30
+#: The least size of the first subsample, the *pilot*: in all, and for each parameter.
+_PILOT = 5000
+_PILOT_PER_PARAMETER = 30
 #: With covariates in lambda, the shapes or the correlations, every nested model is searched too,
-#: and K differs from case to case. A smaller first subsample then keeps a hard search to seconds.
+#: and the normaliser differs from case to case. A smaller pilot keeps a hard search to seconds.
 _PILOT_OF_RICH_MODELS = 2000
 #: A subsample saves time only if the next sample is this many times as large.
-_WORTHWHILE = 4
+_WORTHWHILE_RATIO = 4
 #: A second subsample is this many times smaller than the whole.
-_SECOND = 16
+_SECOND_RATIO = 16
 #: One in so many of a subsample's cases is chosen for being extreme.
-_EXTREME = 20
+_CASES_PER_EXTREME = 20
 #: Steps with a subsample's Hessian stop at this gain, from which one Newton step converges.
-_NEAR, _MOST_STEPS = 1e-6, 8
+_CHORD_GAIN = 1e-6
+_MOST_CHORD_STEPS = 8
+#: Keeps a divisor from 0.
+_TINY = 1e-300
 
 
 def subsamples(cases: Cases, layout: Layout) -> list[Cases]:
-    """Return growing samples, if there are enough cases for them to save time.
+    """Return up to two growing subsamples, if there are enough cases for them to save time.
 
     Each is a fixed random draw plus the most extreme cases, weighted to total its size.
     """
-    rich = any(name != "scale" for name in layout.varying)
-    least = _PILOT_OF_RICH_MODELS if rich else _PILOT
-    pilot = max(least, _PER_PARAMETER * layout.free.size)
-    if cases.n <= _WORTHWHILE * pilot:
+    is_rich = any(predictor != "scale" for predictor in layout.varying)
+    least_size = _PILOT_OF_RICH_MODELS if is_rich else _PILOT
+    pilot_size = max(least_size, _PILOT_PER_PARAMETER * layout.free.size)
+    if cases.n <= _WORTHWHILE_RATIO * pilot_size:
         return []
-    spread = cases.residuals(cases.least_squares, cases.thinned(pilot)).std(axis=1)[:, None]
-    extreme = np.concatenate(
+    sizes = [pilot_size]
+    if cases.n > _SECOND_RATIO * _WORTHWHILE_RATIO * pilot_size:
+        sizes.append(cases.n // _SECOND_RATIO)
+
+    extreme_counts = [size // _CASES_PER_EXTREME for size in sizes]
+    # The most extreme rows come last, for each of those counts.
+    rows = np.argpartition(_extremeness(cases, pilot_size), [-count for count in extreme_counts])
+    return [
+        _draw(cases, size, certain=rows[-count:])
+        for size, count in zip(sizes, extreme_counts, strict=True)
+    ]
+
+
+def _extremeness(cases: Cases, pilot_size: int) -> Array:
+    """Return each case's largest absolute least-squares residual, in standard deviations."""
+    sd = cases.residuals(cases.least_squares, cases.thinned(pilot_size)).std(axis=1)[:, None]
+    return np.concatenate(
         [
-            np.abs(cases.residuals(cases.least_squares, rows) / (spread + 1e-300)).max(axis=0)
+            np.abs(cases.residuals(cases.least_squares, rows) / (sd + _TINY)).max(axis=0)
             for rows in row_blocks(cases.n)
         ]
     )
-    sizes = [pilot] + [cases.n // _SECOND] * (cases.n > _SECOND * _WORTHWHILE * pilot)
-    ranked = np.argpartition(extreme, [-(size // _EXTREME) for size in sizes])
-    return [_drawn(cases, size, ranked[-(size // _EXTREME) :]) for size in sizes]
 
 
-def _drawn(cases: Cases, size: int, certain: Array) -> Cases:
-    """Draw cases rather than rows, so that a row that stands for many is not missed."""
-    drawn = cases.rows_at(
-        np.random.default_rng(0).choice(round(cases.total_weight), size, replace=False)
-    )
-    rows, counts = np.unique(drawn[~np.isin(drawn, certain)], return_counts=True)
-    own = np.ones(len(certain)) if cases.weights is None else cases.weights[certain]
-    weights = np.concatenate([own, counts / counts.sum() * (cases.total_weight - own.sum())])
+def _draw(cases: Cases, size: int, certain: Array) -> Cases:
+    """Return the `certain` rows, and a random draw of `size` cases that stands for the rest.
+
+    It draws cases rather than rows, so that a row that stands for many is not missed.
+    """
+    drawn_cases = np.random.default_rng(0).choice(round(cases.total_weight), size, replace=False)
+    drawn_rows = cases.rows_at(drawn_cases)
+    rows, counts = np.unique(drawn_rows[~np.isin(drawn_rows, certain)], return_counts=True)
+
+    certain_weights = np.ones(len(certain)) if cases.weights is None else cases.weights[certain]
+    drawn_weights = counts / counts.sum() * (cases.total_weight - certain_weights.sum())
+    weights = np.concatenate([certain_weights, drawn_weights])
     return cases.take(np.concatenate([certain, rows]), weights * (size / weights.sum()))
 
 
-def by_chord_steps(objective: Objective, sample: Objective, run: Run) -> Array:
-    """Return a point close to the maximum, by steps that keep a subsample's Hessian.
+def chord_steps(objective: Objective, run: Run) -> Array:
+    """Return a point close to the objective's maximum, from a run on a subsample.
 
-    The gradient alone costs a quarter as much.
+    The chord method is Newton's with a constant Hessian: here the subsample's, scaled up to the
+    whole sample. The gradient alone costs a quarter as much as with the Hessian.
     """
-    if run.status != "converged":
+    if not run.converged:
         return run.x
-    hessian, last = (
-        run.expansion.hessian * (objective.cases.total_weight / sample.cases.total_weight),
-        [run.x],
-    )
+    growth = objective.cases.total_weight / run.objective.cases.total_weight
+    hessian = run.expansion.hessian * growth
+    next_point = run.x
 
     def expand(x: Array, floor: float) -> Expansion:
-        at = objective.expand(x, floor, order=1)
-        return at if at is OUTSIDE else at._replace(hessian=hessian)
+        expansion = objective.expand(x, floor, order=1)
+        return expansion if expansion is OUTSIDE else expansion._replace(hessian=hessian)
 
-    def near(target: Array, value: float, gain: float, iteration: int) -> bool:
-        last[0] = target
-        return gain < _NEAR
+    def is_near(target: Array, value: float, gain: float, iteration: int) -> bool:
+        nonlocal next_point
+        next_point = target
+        return gain < _CHORD_GAIN
 
-    surface = bounded_objective(objective)._replace(expand=expand)
-    end = newton(surface, run.x, maxiter=_MOST_STEPS, give_up=near)
-    return last[0] if end.status == "abandoned" else end.x
+    function = bounded_objective(objective)._replace(expand=expand)
+    chord_run = newton(function, run.x, maxiter=_MOST_CHORD_STEPS, give_up=is_near)
+    # The last step is taken without an evaluation, since the next run begins with one.
+    return next_point if chord_run.status == "abandoned" else chord_run.x
