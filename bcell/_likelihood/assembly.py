@@ -176,8 +176,10 @@ class Likelihood:
             count = min(span.stop, self.cases.n) - span.start
             scores = np.zeros((self.layout.size, count))
             for block in blocks:
-                in_span = slice(None) if isinstance(block.rows, slice) else block.rows - span.start
-                scores[:, in_span] += _block_scores(block, coefficients)
+                if isinstance(block.rows, slice):  # the whole span
+                    scores += _block_scores(block, coefficients)
+                else:
+                    scores[:, block.rows - span.start] += _block_scores(block, coefficients)
             if by_pattern is not None:
                 scores += self._for_cases(by_pattern, span)
             yield span, scores.T

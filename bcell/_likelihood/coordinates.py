@@ -124,6 +124,7 @@ class Coordinates:
         self.lower, self.upper = self._bounds()
 
     def _bounds(self) -> tuple[Array, Array]:
+        """Return the bounds of x: ``|kappa| <= 1``, and the limits of shapes without covariates."""
         layout = self.layout
         lower = np.full(layout.free.size, -np.inf)
         upper = np.full(layout.free.size, np.inf)

@@ -159,6 +159,3 @@ class RowLawsWithZeros(RowLaws):
 
     def distribution(self, i: int) -> ZeroAdjustedDistribution:
         return ZeroAdjustedDistribution(self.frozen(i), self.zero[i])
-
-
-HurdleLaws = RowLawsWithZeros  # TEMPORARY

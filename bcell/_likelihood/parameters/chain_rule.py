@@ -175,7 +175,9 @@ def pull_back(
             half_hessian[of_responses, layout.spans[b]] += _by_response(summation, mixed)
         else:
             shared = _sum_over_cases(designs.get(a), block)
-            half_hessian[layout.spans[a], layout.spans[b]] += 0.5 * shared if a == b else shared
+            if a == b:
+                shared = 0.5 * shared
+            half_hessian[layout.spans[a], layout.spans[b]] += shared
 
 
 def _summation_matrix(blocks: Array, responses: Array | None) -> Array | None:
@@ -221,7 +223,9 @@ def _half_within(
     half = np.zeros(shape)  # (m, length of a block, length of a block)
     for (a, b), remainder in within.items():
         block = _weighted_crossproduct(designs.get(a), remainder, designs.get(b))
-        half[:, columns[a], columns[b]] = 0.5 * block if a == b else block
+        if a == b:
+            block = 0.5 * block
+        half[:, columns[a], columns[b]] = block
     return half
 
 

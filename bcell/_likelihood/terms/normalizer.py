@@ -28,6 +28,9 @@ from bcell._probability.orthant.dispatch import OrthantRule, is_exact, orthant_p
 from bcell._typing import Array
 from bcell.families._varying import law_at
 
+#: The most models whose `_Arguments` are kept, since the cache keeps their layouts alive.
+_CACHED_LAYOUTS = 16
+
 
 def normalizer_term(
     layout: Layout,
@@ -42,8 +45,12 @@ def normalizer_term(
     Its values of z are the distances h. With the rows' `space`, K is interpolated between them.
     """
     m = len(layout.with_walls)
-    responses = None if m == layout.p else layout.with_walls
-    walls = wall_distances(parameters, slice(None) if responses is None else responses, order)
+    if m == layout.p:
+        responses = None
+        walls = wall_distances(parameters, slice(None), order)
+    else:
+        responses = layout.with_walls
+        walls = wall_distances(parameters, responses, order)
     if space is not None and is_exact(m, rule.method):
         integrate = partial(_log_k, layout, order, rule)
         log_k = interpolated_log_k(integrate, space, parameters.coefficients, walls.z, order)
@@ -122,8 +129,9 @@ class _Arguments(NamedTuple):
     places: Array | None
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=_CACHED_LAYOUTS)
 def _arguments(layout: Layout) -> _Arguments:
+    """Return the model's `_Arguments`, which every evaluation needs."""
     m = len(layout.with_walls)
     j, k = np.triu_indices(m, 1)
     correlations = len(layout.pairs[0]) if m > 1 else 0

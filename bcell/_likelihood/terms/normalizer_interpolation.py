@@ -62,7 +62,8 @@ def covariate_space(predictors: Predictors) -> CovariateSpace | None:
     if not designs or "levels" in predictors.designs:
         return None
     n = designs[0].shape[2]
-    if n < (_MANY if predictors.layout.p > 1 else _VERY_MANY):
+    fewest = _MANY if predictors.layout.p > 1 else _VERY_MANY
+    if n < fewest:
         return None
     columns = np.vstack([design.reshape(-1, n) for design in designs])
     mean = columns.mean(axis=1, keepdims=True)
@@ -110,21 +111,29 @@ def interpolated_log_k(
     first_of_hessian = 2 + gradient_scales.shape[1]
     gradient = table[:, 2:first_of_hessian]
     hessian = table[:, first_of_hessian:].reshape(len(table), *hessian_scales.shape[1:])
-    return Integral(table[:, 0], table[:, 1], gradient / gradient_scales, hessian / hessian_scales)
+    # Views would keep the whole table alive. In Fortran's order the transposes are contiguous.
+    return Integral(
+        value=table[:, 0].copy(),
+        error=table[:, 1].copy(),
+        gradient=np.divide(gradient, gradient_scales, order="F"),
+        hessian=np.divide(hessian, hessian_scales, order="F"),
+    )
 
 
 def _scales(layout: Layout, distances: Array, order: int) -> tuple[Array, Array]:
     """Return the factors by which the derivatives of log K are multiplied for interpolation.
 
-    For a distance h the factor is ``(1 + h / _FAR)**2``, which gives the derivative in
+    For a distance h the factor is ``(1 + h / _FAR)**2``, which gives the first derivative in
     ``-_FAR / (1 + h / _FAR)``. The results are (rows, arguments) and (rows, arguments, arguments),
     and have no columns beyond `order`, as in an `Integral`.
     """
     m, rows = distances.shape
     first_shape = m * (m + 1) // 2
-    scales = np.ones((rows, first_shape + len(layout.shapes)))
+    scales = np.ones((rows, first_shape + len(layout.shapes)), order="F")
     finite_distances = np.where(distances < np.inf, distances, 0)
     scales[:, :m] = (1 + finite_distances.T / _FAR) ** 2
     scales[:, first_shape:] = _ROUGH
     no_columns = scales[:, :0]
-    return scales if order >= 1 else no_columns, outer(scales if order == 2 else no_columns)
+    of_gradient = scales if order >= 1 else no_columns
+    of_hessian = outer(scales if order == 2 else no_columns)
+    return of_gradient, of_hessian

@@ -161,7 +161,7 @@ def _set_hessian_at_fixed_shapes(
     slope_v = slope * v
     if precision.shape[2] == 1:
         mixed = _shared_precision_products(layout, precision[:, :, 0], slope_v)
-        total_weight = len(slope) if np.ndim(w) == 0 else w.sum()
+        total_weight = w.sum() if np.ndim(w) else len(slope)
         moments = (slope_v @ v.T)[:, :, None] + 0.5 * total_weight * precision
         in_correlations = ((curvature * v_products) @ v_products.T)[:, :, None]
     else:
