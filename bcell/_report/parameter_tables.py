@@ -13,7 +13,7 @@ from bcell._estimation.fit import Fit
 from bcell._estimation.problem import Regression
 from bcell._inference.wald import intervals
 from bcell._inference.wald.penalized_terms import penalized_pvalues
-from bcell._likelihood.public_params import shape_scales
+from bcell._likelihood.parameters.intercepts import shape_scales
 from bcell._prediction.query import Query
 from bcell._report.tabulation import headed_table, number
 

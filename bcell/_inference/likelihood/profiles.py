@@ -30,8 +30,8 @@ from bcell._estimation.search.multistart import best_maximum, local_maximum
 from bcell._estimation.search.nested import embed
 from bcell._estimation.search.refits import is_well_behaved, rival_ceiling, warm_starts
 from bcell._likelihood.objective import Objective
+from bcell._likelihood.parameters.intercepts import shape_scales
 from bcell._likelihood.parameters.links import LOG_INFINITY
-from bcell._likelihood.public_params import shape_scales
 from bcell._typing import Array
 from bcell.families.base import Shape
 

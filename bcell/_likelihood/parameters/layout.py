@@ -90,7 +90,7 @@ class Layout:
     lmbda: Array  #: (p,), the fixed values, and NaN where lambda is estimated
     family: Family
     diagonal: bool = False  #: whether all correlations are fixed at 0
-    hurdles: tuple[int, ...] = ()  #: the responses that have a zero model
+    zero_models: tuple[int, ...] = ()  #: the responses that have a zero model
     random: tuple[Effect, ...] = ()
 
     # What the model has.
@@ -300,9 +300,8 @@ class Layout:
     def response(self, k: int) -> Layout:
         """Return the model of one response alone, with covariates in mu only and no zeros."""
         widths = dict.fromkeys(self.widths, (0,)) | {"mu": (self.widths["mu"][k],)}
-        return replace(self, widths=widths, lmbda=self.lmbda[k : k + 1], hurdles=())
+        return replace(self, widths=widths, lmbda=self.lmbda[k : k + 1], zero_models=())
 
-    zero_models = property(lambda self: self.hurdles)  # TEMPORARY
     where = property(lambda self: self.public_index)  # TEMPORARY
     expand = property(lambda self: self.full_vector)  # TEMPORARY
     matrix = property(lambda self: self.correlation_matrix)  # TEMPORARY

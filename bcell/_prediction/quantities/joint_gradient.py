@@ -18,15 +18,11 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from bcell._likelihood.parameters.layout import SHARED, Layout
-from bcell._likelihood.parameters.predictors import (
-    Derivatives,
-    Parameters,
-    Predictors,
-    through_links,
-)
-from bcell._likelihood.terms.incomplete import IncompleteTerm, by_count
-from bcell._likelihood.terms.normalizer import truncation
+from bcell._likelihood.parameters.chain_rule import add_predictor_scores
+from bcell._likelihood.parameters.layout import Layout
+from bcell._likelihood.parameters.predictors import Predictors
+from bcell._likelihood.terms.incomplete import IncompleteTerm, incomplete_blocks
+from bcell._likelihood.terms.normalizer import normalizer_term
 from bcell._prediction.quantities.differences import Gradient
 from bcell._prediction.query import Query
 from bcell._probability.orthant.dispatch import OrthantRule, is_exact
@@ -90,23 +86,10 @@ def _of_log_probability(
     def add_block(rows: Array) -> None:
         parameters = predictors.take(rows)(coefficients)
         box = IncompleteTerm(layout, lower[:, rows], upper[:, rows])
-        _add_term(gradient, rows, parameters, box(None, parameters, 1))
+        add_predictor_scores(gradient, rows, parameters, box(None, parameters, 1))
         if layout.with_walls.size:
-            minus_log_k = truncation(layout, None, parameters, 1, OrthantRule("auto"))
-            _add_term(gradient, rows, parameters, minus_log_k)
+            minus_log_k = normalizer_term(layout, None, parameters, 1, OrthantRule("auto"))
+            add_predictor_scores(gradient, rows, parameters, minus_log_k)
 
-    each(add_block, by_count(layout, lower, upper), "standard errors")
+    each(add_block, incomplete_blocks(layout, lower, upper), "standard errors")
     return gradient
-
-
-def _add_term(
-    gradient: dict[str, Array], rows: Array, parameters: Parameters, term: Derivatives
-) -> None:
-    """Add the gradient of one term of the likelihood to that of these rows."""
-    in_predictors, _ = through_links(parameters, term, 1)
-    for name, slopes in in_predictors.items():
-        # A term may list a response twice, once for each end of its interval, or not at all.
-        by_member = term.responses is None or name in SHARED
-        members = range(len(slopes)) if by_member else np.asarray(term.responses)
-        for member, slope in zip(members, slopes, strict=True):
-            gradient[name][member, rows] += slope

@@ -27,11 +27,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bcell._estimation.estimate import Estimate
-from bcell._likelihood.cases.whitening import row_blocks
 from bcell._likelihood.parameters.predictors import Predictors
 from bcell._prediction.quantities.base import Quantity
 from bcell._prediction.query import Query
 from bcell._typing import Array
+from bcell._util.blocks import row_blocks
 
 #: The most gradient entries to hold at once.
 _MOST_ENTRIES = 4_000_000
