@@ -5,9 +5,9 @@ figure. It returns the figure and never shows it.
 """
 
 from bcell.plots._bagplot import bagplot
-from bcell.plots._curves import centiles, profile
-from bcell.plots._densities import contours, marginals, surface
-from bcell.plots._residuals import qq, worm
+from bcell.plots._centiles import centiles, profile
+from bcell.plots._contours import contours, marginals, surface
+from bcell.plots._qq_worm import qq, worm
 from bcell.plots._terms import terms
 
 __all__ = [

@@ -12,8 +12,11 @@ from bcell._tables.frames import as_frame
 from bcell._tables.numeric import Table, as_array, as_table, unique_names
 from bcell._typing import Array
 from bcell._util.messages import plural, tally
-from bcell.plots import _axes, _canvas, _lettering, _matrix
-from bcell.plots._depth import bag_of
+from bcell.plots._drawing import axis as _axes
+from bcell.plots._drawing import pair_matrix as _matrix
+from bcell.plots._drawing import panels as _canvas
+from bcell.plots._drawing import text as _lettering
+from bcell.plots._numerics.halfspace_depth import bag_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -17,7 +17,9 @@ from bcell._prediction.penalized_terms import curve_at, random_effects
 from bcell._results import BoxCoxEllipticalResults, fit_of
 from bcell._typing import Array
 from bcell._util.messages import listing
-from bcell.plots import _axes, _canvas, _lettering
+from bcell.plots._drawing import axis as _axes
+from bcell.plots._drawing import panels as _canvas
+from bcell.plots._drawing import text as _lettering
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 from bcell import BoxCoxElliptical, BoxCoxEllipticalDistribution, families, plots
-from bcell.plots._heights import pair_density, quantile_grid
+from bcell.plots._numerics.pair_density import pair_density, quantile_grid
 
 LONG = "usual_daily_intake_of_protein_from_animal_sources_in_grams"
 

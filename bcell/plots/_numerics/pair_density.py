@@ -11,7 +11,8 @@ from scipy.ndimage import binary_dilation
 
 from bcell._distributions.frozen.boxcox import BoxCoxEllipticalDistribution
 from bcell._typing import Array
-from bcell.plots import _axes, _lettering
+from bcell.plots._drawing import axis as _axes
+from bcell.plots._drawing import text as _lettering
 
 #: A grid of quantiles at these normal scores holds nearly all the mass, whatever the tails.
 _SCORES = np.linspace(-4.2, 4.2, 145)

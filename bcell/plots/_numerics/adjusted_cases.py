@@ -20,8 +20,8 @@ from bcell._prediction.query import Query
 from bcell._prediction.scores import uniforms
 from bcell._typing import Array
 from bcell._util.by_predictor import ByPredictor
-from bcell.plots import _axes
-from bcell.plots._path import Path
+from bcell.plots._drawing import axis as _axes
+from bcell.plots._numerics.curve_covariates import Path
 
 #: Values this close, relative to their size, differ only by the rounding of a design.
 _ROUNDING = 1e-10

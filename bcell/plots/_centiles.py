@@ -22,9 +22,11 @@ from bcell._results import BoxCoxEllipticalResults, fit_of
 from bcell._typing import Array
 from bcell._util import options as _options
 from bcell._util.progress import each
-from bcell.plots import _axes, _canvas, _lettering
-from bcell.plots._moving import cases_beside
-from bcell.plots._path import path_of
+from bcell.plots._drawing import axis as _axes
+from bcell.plots._drawing import panels as _canvas
+from bcell.plots._drawing import text as _lettering
+from bcell.plots._numerics.adjusted_cases import cases_beside
+from bcell.plots._numerics.curve_covariates import path_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

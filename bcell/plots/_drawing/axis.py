@@ -8,7 +8,7 @@ import numpy as np
 
 from bcell._typing import Array
 from bcell._util.options import flag
-from bcell.plots import _canvas
+from bcell.plots._drawing import panels as _canvas
 
 #: An axis stays between this and its reciprocal, so that the ratio of its ends is a float.
 _LARGEST = 1e150
@@ -53,14 +53,14 @@ def span(values: Array, log: bool, least: float = 0) -> tuple[float, float]:
 
 def round_ticks(ax: Any, name: str = "x") -> None:
     """Tick the "x" or "y" axis at round numbers, as many as have room."""
-    from bcell.plots._ticks import RoomyLocator
+    from bcell.plots._drawing.ticks import RoomyLocator
 
     getattr(ax, f"{name}axis").set_major_locator(RoomyLocator())
 
 
 def log_ticks(low: float, high: float) -> Array:
     """Return a handful of round numbers that are well spread on a log axis."""
-    from bcell.plots._ticks import round_numbers
+    from bcell.plots._drawing.ticks import round_numbers
 
     return round_numbers(low, high, True, most=5)[0]
 

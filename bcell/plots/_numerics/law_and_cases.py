@@ -27,9 +27,11 @@ from bcell._typing import Array
 from bcell._util import options as _options
 from bcell._util.bounds import Bounds
 from bcell._util.by_predictor import ByPredictor
-from bcell.plots import _axes, _canvas, _lettering
-from bcell.plots._heights import rough_quantiles
-from bcell.plots._moving import moved
+from bcell.plots._drawing import axis as _axes
+from bcell.plots._drawing import panels as _canvas
+from bcell.plots._drawing import text as _lettering
+from bcell.plots._numerics.adjusted_cases import moved
+from bcell.plots._numerics.pair_density import rough_quantiles
 
 
 @dataclass(frozen=True, eq=False)

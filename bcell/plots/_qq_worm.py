@@ -17,7 +17,8 @@ from bcell._tables.columns import without_expressions
 from bcell._typing import Array
 from bcell._util import options as _options
 from bcell._util.messages import warn
-from bcell.plots import _canvas, _lettering
+from bcell.plots._drawing import panels as _canvas
+from bcell.plots._drawing import text as _lettering
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import optimize
 
 from bcell._typing import Array
-from bcell.plots import _canvas
+from bcell.plots._drawing import panels as _canvas
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -12,9 +12,12 @@ from bcell._prediction.quantities.quantiles import checked_levels
 from bcell._typing import Array
 from bcell._util import options as _options
 from bcell._util.messages import warn
-from bcell.plots import _axes, _canvas, _lettering, _matrix
-from bcell.plots._heights import Contours, contours_of, pair_density, quantile_grid
-from bcell.plots._subject import Subject, subject_of
+from bcell.plots._drawing import axis as _axes
+from bcell.plots._drawing import pair_matrix as _matrix
+from bcell.plots._drawing import panels as _canvas
+from bcell.plots._drawing import text as _lettering
+from bcell.plots._numerics.law_and_cases import Subject, subject_of
+from bcell.plots._numerics.pair_density import Contours, contours_of, pair_density, quantile_grid
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from bcell.plots import _axes, _canvas, _lettering
+from bcell.plots._drawing import axis as _axes
+from bcell.plots._drawing import panels as _canvas
+from bcell.plots._drawing import text as _lettering
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -13,7 +13,7 @@ from bcell._data.new_cases.tables import labelled
 from bcell._data.predictors import LEVELS, PREDICTORS
 from bcell._data.sample import Sample
 from bcell._data.schema import Schema
-from bcell._formula.program import is_bare
+from bcell._formula.evaluation.resolved_code import is_bare
 from bcell._prediction.empirical import quantiles
 from bcell._tables.columns import without_expressions
 from bcell._typing import Array

@@ -1,0 +1,1 @@
+"""What the plots share in their use of matplotlib."""
