@@ -106,7 +106,7 @@ class Objective:
         """Return each case's z, as (p, n), and its squared Mahalanobis length u, in typical sizes.
 
         Integration rounds off a generator's cusp at ``u = 0``, so an incomplete case must never
-        count as the one next to it. Its u is given as the largest of any other, and at least 1.
+        count as the one next to it. It gets the largest u of a complete case, and at least 1.
         """
         with np.errstate(all="ignore"):
             parameters = self.likelihood.predictors(self.coordinates.coefficients(x))

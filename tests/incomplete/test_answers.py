@@ -20,7 +20,7 @@ def truncated(whole):
 
 
 @pytest.fixture(scope="module")
-def hurdle(spoilt):
+def with_zeros(spoilt):
     options = {"family": "normal", "lmbda": 0, "zeros": "~ x"}
     return BoxCoxElliptical.from_formula("a + c ~ x", spoilt, **options).fit()
 
@@ -129,28 +129,28 @@ def test_imputed_cells_keep_within_their_bounds(mixed, spoilt):
         assert filled["b"].where(spoilt["b"].notna()).equals(spoilt["b"])
 
 
-def test_a_missing_cell_may_be_a_zero(hurdle):
+def test_a_missing_cell_may_be_a_zero(with_zeros):
     cases = pd.DataFrame({"a": np.nan, "c": np.nan, "x": np.repeat([-1, 3], 500)})
-    (low, law), high = parts(hurdle.params, -1), parts(hurdle.params, 3)[0]
-    assert_allclose(hurdle.impute(cases)["c"][[0, 999]], [law.ppf((0.5 - low) / (1 - low)), 0])
-    drawn = np.array(hurdle.impute(cases, n=10, random_state=0))[:, :, 1] == 0
+    (low, law), high = parts(with_zeros.params, -1), parts(with_zeros.params, 3)[0]
+    assert_allclose(with_zeros.impute(cases)["c"][[0, 999]], [law.ppf((0.5 - low) / (1 - low)), 0])
+    drawn = np.array(with_zeros.impute(cases, n=10, random_state=0))[:, :, 1] == 0
     assert_allclose(drawn.reshape(10, 2, 500).mean(axis=(0, 2)), [low, high], atol=0.05)
 
 
-def test_predictions_include_the_zeros(hurdle):
+def test_predictions_include_the_zeros(with_zeros):
     x, q = np.array([-1, 0.5, 2]), np.array([0.2, 0.5, 0.9])
-    (zero, law), new = parts(hurdle.params, x), {"x": x}
-    assert_allclose(hurdle.predict(new, "zero"), np.c_[0 * x, zero])
+    (zero, law), new = parts(with_zeros.params, x), {"x": x}
+    assert_allclose(with_zeros.predict(new, "zero"), np.c_[0 * x, zero])
     expected = law.ppf(np.maximum((q[:, None] - zero) / (1 - zero), 0)).T
-    assert_allclose(hurdle.predict(new, "quantile", q)["c"], expected)
-    assert_allclose(hurdle.predict(new, "mean")["c"], (1 - zero) * law.mean())
-    s = np.sqrt(hurdle.params["dispersion[c,c]"])
+    assert_allclose(with_zeros.predict(new, "quantile", q)["c"], expected)
+    assert_allclose(with_zeros.predict(new, "mean")["c"], (1 - zero) * law.mean())
+    s = np.sqrt(with_zeros.params["dispersion[c,c]"])
     part = law.mean() * special.ndtr(special.ndtri((0.9 - zero) / (1 - zero)) - s)
-    assert_allclose(hurdle.predict(new, "mean", trim=0.9)["c"], (1 - zero) * part / 0.9)
-    assert_allclose(hurdle.probability(new, upper=0)["c"], zero)
-    assert_allclose(hurdle.probability(new, upper=4)["c"], zero + (1 - zero) * law.cdf(4))
-    assert_allclose(hurdle.probability(new, lower=0, upper=4)["c"], (1 - zero) * law.cdf(4))
-    assert not hurdle.median_ratios().loc[("c", "x"), "exact"]
+    assert_allclose(with_zeros.predict(new, "mean", trim=0.9)["c"], (1 - zero) * part / 0.9)
+    assert_allclose(with_zeros.probability(new, upper=0)["c"], zero)
+    assert_allclose(with_zeros.probability(new, upper=4)["c"], zero + (1 - zero) * law.cdf(4))
+    assert_allclose(with_zeros.probability(new, lower=0, upper=4)["c"], (1 - zero) * law.cdf(4))
+    assert not with_zeros.median_ratios().loc[("c", "x"), "exact"]
 
 
 def test_draws_the_frozen_law_and_joint_probabilities_agree(mixed):
@@ -165,8 +165,8 @@ def test_draws_the_frozen_law_and_joint_probabilities_agree(mixed):
     assert_allclose(law.logpdf([4, 5, 0]), mixed.logpdf({"a": 4, "b": 5, "c": 0, "x": 0.5}))
 
 
-def test_the_frozen_law_against_scipy(hurdle):
-    (zero, law), joint = parts(hurdle.params, 1), hurdle.get_distribution({"x": 1})
+def test_the_frozen_law_against_scipy(with_zeros):
+    (zero, law), joint = parts(with_zeros.params, 1), with_zeros.get_distribution({"x": 1})
     margin, x = joint.marginal(1), np.array([-1, 0, 3])
     assert_allclose(margin.cdf(x), [0, zero, zero + (1 - zero) * law.cdf(3)])
     assert_allclose(margin.pdf(x), [0, zero, (1 - zero) * law.pdf(3)])
@@ -175,25 +175,25 @@ def test_the_frozen_law_against_scipy(hurdle):
     assert_allclose(joint.cov()[1, 1], margin.moment(2) - margin.mean() ** 2)
     assert_allclose(joint.cov()[0, 1], joint.moment([1, 1]) - joint.mean().prod())
     assert_allclose(joint.conditional({1: 0}).median(), joint.median()[:1])
-    given = hurdle.predict({"x": 1}, "quantile", 0.8, given={"a": 7})
+    given = with_zeros.predict({"x": 1}, "quantile", 0.8, given={"a": 7})
     assert_allclose(joint.conditional({0: 7}).ppf(0.8), given.iloc[0])
 
 
-def test_intervals_with_zeros(hurdle, spoilt):
+def test_intervals_with_zeros(with_zeros, spoilt):
     logit = smf.logit("z ~ x", spoilt.assign(z=1 * (spoilt["c"] == 0))).fit(disp=False)
     new = pd.DataFrame({"x": [-1, 1.0, 3]})
-    shares = hurdle.get_prediction(new, "zero").summary_frame()
+    shares = with_zeros.get_prediction(new, "zero").summary_frame()
     assert_allclose(shares["c"], logit.get_prediction(new).summary_frame(), rtol=1e-4)
     assert (shares["a"] == 0).all(axis=None)
     level = shares["c", "predicted"][1] - 0.01
     # Plain random draws would miss the upper end by as much as the tolerance.
-    normal = stats.qmc.MultivariateNormalQMC(hurdle.params, hurdle.cov_params(), seed=0)
+    normal = stats.qmc.MultivariateNormalQMC(with_zeros.params, with_zeros.cov_params(), seed=0)
     draws = normal.random(2**15)
-    own = pd.DataFrame(draws, columns=hurdle.params.index).to_dict("series")
+    own = pd.DataFrame(draws, columns=with_zeros.params.index).to_dict("series")
     zero, law = parts(own, 1.0)
     for q in level, 0.9:
         ends = np.quantile(law.ppf(np.maximum((q - zero) / (1 - zero), 0)), [0.025, 0.975])
-        found = hurdle.get_prediction(new[1:2], "quantile", q).conf_int()["c"]
+        found = with_zeros.get_prediction(new[1:2], "quantile", q).conf_int()["c"]
         assert_allclose(found, [ends], rtol=0.05)
 
 
