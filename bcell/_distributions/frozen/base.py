@@ -13,12 +13,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from bcell._distributions.batch import UNDERFLOW, Batch
 from bcell._distributions.frozen import arguments
 from bcell._distributions.moments.variances import warn_no_variance
-from bcell._distributions.quantiles import quantile
 from bcell._distributions.sampling.exact import draw
 from bcell._distributions.sampling.gibbs import gibbs
+from bcell._distributions.truncated.laws import UNDERFLOW, Batch
+from bcell._distributions.truncated.quantiles import quantile
 from bcell._typing import Array
 from bcell._util.options import CYCLES, VALUES
 from bcell.families._derived import conditional_family, marginal_family

@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from bcell._distributions.batch import Batch
 from bcell._distributions.frozen import arguments
 from bcell._distributions.frozen.base import Frozen
 from bcell._distributions.frozen.truncated import TruncatedEllipticalDistribution
 from bcell._distributions.moments import mixed as mixed_moments
 from bcell._distributions.moments.means import Trim, checked_trim, log_means, warn_no_mean
 from bcell._distributions.moments.variances import relative_variances
+from bcell._distributions.truncated.laws import Batch
 from bcell._typing import Array
 from bcell.families._registry import resolve
 from bcell.families.base import Family

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bcell._distributions.batch import Batch
 from bcell._distributions.frozen import arguments
 from bcell._distributions.frozen.base import Frozen
 from bcell._distributions.moments.means import checked_trim
 from bcell._distributions.moments.variances import truncated_means, truncated_variances
+from bcell._distributions.truncated.laws import Batch
 from bcell._typing import Array
 from bcell.families._registry import resolve
 from bcell.families.base import Family

@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from bcell._distributions.batch import Batch
 from bcell._distributions.moments.existence import obstacle
-from bcell._distributions.quantiles import quantile
+from bcell._distributions.truncated.laws import Batch
+from bcell._distributions.truncated.quantiles import quantile
 from bcell._typing import Array
 from bcell._util.messages import warn
 from bcell._util.quadrature import outwards

@@ -10,10 +10,10 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from bcell._distributions.batch import POWER, Batch
 from bcell._distributions.moments.means import log_average, why_infinite
 from bcell._distributions.moments.variances import relative_variances
-from bcell._distributions.quantiles import quantile
+from bcell._distributions.truncated.laws import POWER, Batch
+from bcell._distributions.truncated.quantiles import quantile
 from bcell._probability.sampled import importance
 from bcell._probability.sampled.unfolding import unfold
 from bcell._typing import Array

@@ -14,10 +14,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from bcell._distributions.batch import Batch
 from bcell._distributions.moments.existence import marginal_index
 from bcell._distributions.moments.means import WHOLE, Trim, log_average, trim_advice, why_infinite
-from bcell._distributions.quantiles import quantile
+from bcell._distributions.truncated.laws import Batch
+from bcell._distributions.truncated.quantiles import quantile
 from bcell._typing import Array
 from bcell._util.quadrature import FAR, log_difference
 

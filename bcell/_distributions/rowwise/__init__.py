@@ -14,5 +14,5 @@ Read them in this order:
 - `joint_scores.py`: how far out a whole case lies. It measures from the point of `pole.py`, with
   the integrals of `rays.py`.
 
-The integrals themselves are done by `bcell._distributions.batch`.
+The integrals themselves are done by `bcell._distributions.truncated`.
 """

@@ -21,11 +21,11 @@ import numpy as np
 from scipy import special
 
 from bcell._distributions import zeros
-from bcell._distributions.batch import Batch
-from bcell._distributions.quantiles import at_odds
 from bcell._distributions.rowwise import filling, margins, shared_work
 from bcell._distributions.rowwise.parameters import RowParameters
 from bcell._distributions.sampling.exact import uniform
+from bcell._distributions.truncated.laws import Batch
+from bcell._distributions.truncated.quantiles import at_odds
 from bcell._typing import Array
 from bcell._util.bounds import Bounds
 from bcell._util.grouping import groups

@@ -32,9 +32,9 @@ from functools import partial
 
 import numpy as np
 
-from bcell._distributions.batch import Batch
 from bcell._distributions.rowwise import rays
 from bcell._distributions.rowwise.pole import pole
+from bcell._distributions.truncated.laws import Batch
 from bcell._probability.box.log_probability import log_slice
 from bcell._probability.correlation import split, times
 from bcell._typing import Array

@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from bcell._distributions.batch import Batch
 from bcell._distributions.frozen.boxcox import BoxCoxEllipticalDistribution, from_batch
 from bcell._distributions.moments.means import Trim, log_means
 from bcell._distributions.rowwise import joint_scores, margins, quantile_slopes, shared_work
 from bcell._distributions.rowwise.conditional import ConditionalRowLaws
 from bcell._distributions.rowwise.parameters import RowParameters
 from bcell._distributions.sampling.exact import draw
+from bcell._distributions.truncated.laws import Batch
 from bcell._typing import Array
 from bcell._util.bounds import Bounds
 

@@ -14,10 +14,10 @@ from functools import partial
 
 import numpy as np
 
-from bcell._distributions.batch import Batch
-from bcell._distributions.quantiles import at_odds, quantiles
 from bcell._distributions.rowwise import shared_work
 from bcell._distributions.rowwise.parameters import RowParameters
+from bcell._distributions.truncated.laws import Batch
+from bcell._distributions.truncated.quantiles import at_odds, quantiles
 from bcell._typing import Array
 
 

@@ -26,8 +26,8 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bcell._distributions.batch import Batch
 from bcell._distributions.rowwise import shared_work
+from bcell._distributions.truncated.laws import Batch
 from bcell._probability.row_laws import varies
 from bcell._typing import Array
 from bcell._util.grouping import groups

@@ -27,7 +27,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from bcell._distributions.batch import Batch
+from bcell._distributions.truncated.laws import Batch
 from bcell._probability.correlation import block, times
 from bcell._typing import Array
 from bcell._util.quadrature import FAR

@@ -31,10 +31,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from bcell._distributions.batch import Batch
-from bcell._distributions.quantiles import quantiles
 from bcell._distributions.rowwise import margins
 from bcell._distributions.rowwise.parameters import RowParameters
+from bcell._distributions.truncated.laws import Batch
+from bcell._distributions.truncated.quantiles import quantiles
 from bcell._probability.orthant.dispatch import orthant_probability
 from bcell._typing import Array
 from bcell.transform import from_log, to_log

@@ -16,8 +16,8 @@ from itertools import islice
 
 import numpy as np
 
-from bcell._distributions.batch import Batch
-from bcell._distributions.quantiles import quantiles
+from bcell._distributions.truncated.laws import Batch
+from bcell._distributions.truncated.quantiles import quantiles
 from bcell._typing import Array
 from bcell._util.grouping import groups
 from bcell._util.interpolation import interpolated

@@ -19,10 +19,10 @@ import numpy as np
 from scipy import special
 
 from bcell._distributions import zeros
-from bcell._distributions.batch import Batch
 from bcell._distributions.frozen.zeros import ZeroAdjustedDistribution
 from bcell._distributions.moments.means import WHOLE, Trim, log_means
 from bcell._distributions.rowwise.laws import RowLaws
+from bcell._distributions.truncated.laws import Batch
 from bcell._typing import Array
 from bcell._util.interpolation import interpolated
 

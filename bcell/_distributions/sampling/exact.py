@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from bcell._distributions.batch import Batch
-from bcell._distributions.quantiles import quantile
+from bcell._distributions.truncated.laws import Batch
+from bcell._distributions.truncated.quantiles import quantile
 from bcell._probability.correlation import times
 from bcell._probability.row_laws import pick
 from bcell._probability.sampled.importance import Envelope

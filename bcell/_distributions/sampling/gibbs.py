@@ -8,9 +8,9 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import special
 
-from bcell._distributions.batch import Batch
-from bcell._distributions.quantiles import quantile
 from bcell._distributions.sampling.exact import uniform
+from bcell._distributions.truncated.laws import Batch
+from bcell._distributions.truncated.quantiles import quantile
 from bcell._typing import Array
 from bcell.families._spherical import Spherical
 

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from bcell._distributions.margin_table import MANY_WALLS, MarginTable, margin_table
+from bcell._distributions.truncated.margin_table import MANY_WALLS, MarginTable, margin_table
 from bcell._probability.box.log_probability import log_box, log_slice
 from bcell._probability.correlation import block, split, times
 from bcell._probability.orthant.dispatch import is_exact, probability

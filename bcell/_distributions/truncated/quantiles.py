@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from bcell._distributions.batch import Batch
+from bcell._distributions.truncated.laws import Batch
 from bcell._typing import Array
 from bcell._util.interpolation import interpolated
 from bcell._util.roots import invert_log_odds, slope_from_density
