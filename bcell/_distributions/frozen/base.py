@@ -17,7 +17,9 @@ from bcell._distributions.frozen import arguments
 from bcell._distributions.moments.variances import warn_no_variance
 from bcell._distributions.sampling.exact import draw
 from bcell._distributions.sampling.gibbs import gibbs
-from bcell._distributions.truncated.laws import UNDERFLOW, Batch
+from bcell._distributions.truncated.joint import UNDERFLOW, log_density, log_probability
+from bcell._distributions.truncated.laws import TruncatedLaws
+from bcell._distributions.truncated.margins import log_tails
 from bcell._distributions.truncated.quantiles import quantile
 from bcell._typing import Array
 from bcell._util.options import CYCLES, VALUES
@@ -43,7 +45,7 @@ def tail_share(confidence: ArrayLike) -> Array:
 class Frozen(ABC):
     """Some coordinates of a batch of one row. The others are truncated, and integrated out."""
 
-    _batch: Batch
+    _batch: TruncatedLaws
     _keep: list[int]
     _family: Family
     _univariate: bool  #: whether points and results go without an axis of coordinates
@@ -74,7 +76,7 @@ class Frozen(ABC):
         out._family, out._univariate = other._family, other._univariate
         return out
 
-    def _part(self: _Law, own: Sequence[int], batch: Batch, keep: list[int]) -> _Law:
+    def _part(self: _Law, own: Sequence[int], batch: TruncatedLaws, keep: list[int]) -> _Law:
         """Return the law of the coordinates `own`, which stand at `keep` in `batch`."""
         other = copy.copy(self)
         other._batch, other._keep, other._given = batch, keep, {}
@@ -120,7 +122,7 @@ class Frozen(ABC):
         out = np.where(np.isnan(t).any(axis=1), np.nan, -np.inf)
         rows = np.flatnonzero((np.isfinite(t) & (t >= low) & (t <= high)).all(axis=1))
         if len(rows):
-            out[rows] = self._batch.log_density(t[rows], self._keep)
+            out[rows] = log_density(self._batch, t[rows], self._keep)
             out[rows] += self._log_slope(x.reshape(t.shape)[rows])
             if len(self._keep) == self._batch.p:
                 out[rows] += self._batch.log_mass_excess
@@ -135,7 +137,7 @@ class Frozen(ABC):
         x = self._points(value, "x")
         if self.dim > 1:
             return self._log_probability(x if upper else -np.inf, np.inf if upper else x, floor)
-        logs = self._batch.log_tails(self._rows(x)[:, 0], self._keep[0])[upper]
+        logs = log_tails(self._batch, self._rows(x)[:, 0], self._keep[0])[upper]
         return logs.reshape(x.shape[:-1])[()]
 
     def cdf(self, x: ArrayLike) -> Array:
@@ -194,7 +196,7 @@ class Frozen(ABC):
         first, last = self._rows(low), self._rows(high)
         out = np.full(len(first), np.nan)
         rows = np.flatnonzero(~(np.isnan(first) | np.isnan(last)).any(axis=1))
-        out[rows] = self._batch.log_probability(first[rows], last[rows], self._keep, floor)
+        out[rows] = log_probability(self._batch, first[rows], last[rows], self._keep, floor)
         return out.reshape(low.shape[:-1])[()]
 
     def _log_quantiles(self, odds: Array) -> Array:
@@ -323,7 +325,7 @@ class Frozen(ABC):
                 )
         rest = [k for k in range(self.dim) if k not in own]
         left = [k for k in range(self._batch.p) if k not in held]
-        batch = self._batch.given(held, t).alone()
+        batch = self._batch.given(held, t).with_conditional_generator()
         other = self._part(rest, batch, [left.index(self._keep[k]) for k in rest])
         other._family = conditional_family(self._family, batch.law)
         return other

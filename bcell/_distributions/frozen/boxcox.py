@@ -14,7 +14,7 @@ from bcell._distributions.frozen.truncated import TruncatedEllipticalDistributio
 from bcell._distributions.moments import mixed as mixed_moments
 from bcell._distributions.moments.means import Trim, checked_trim, log_means, warn_no_mean
 from bcell._distributions.moments.variances import relative_variances
-from bcell._distributions.truncated.laws import Batch
+from bcell._distributions.truncated.laws import TruncatedLaws
 from bcell._typing import Array
 from bcell.families._registry import resolve
 from bcell.families.base import Family
@@ -73,7 +73,9 @@ class BoxCoxEllipticalDistribution(Frozen):
         }
         self._family = resolve(family)
         self._keep, self._univariate = list(range(p)), scales.ndim == 0
-        self._batch = Batch.boxcox(self._family.law(p), corr, np.zeros(p), scale[None], powers)
+        self._batch = TruncatedLaws.boxcox(
+            self._family.law(p), corr, np.zeros(p), scale[None], powers
+        )
 
     @classmethod
     def from_truncated(
@@ -114,7 +116,7 @@ class BoxCoxEllipticalDistribution(Frozen):
             )
         out._log_nu = arguments.positive(arguments.vector(mu, "mu", law.dim), "mu")
         lmbda = -1 / low - 1 / high
-        out._batch = Batch.boxcox(batch.law, batch.corr, batch.centre, batch.scale, lmbda)
+        out._batch = TruncatedLaws.boxcox(batch.law, batch.corr, batch.centre, batch.scale, lmbda)
         return out
 
     def _inward(self, x: Array, own: Sequence[int]) -> Array:
@@ -133,7 +135,7 @@ class BoxCoxEllipticalDistribution(Frozen):
         return logs + 2 * (log_means + self._log_nu), causes
 
     def _part(
-        self, own: Sequence[int], batch: Batch, keep: list[int]
+        self, own: Sequence[int], batch: TruncatedLaws, keep: list[int]
     ) -> BoxCoxEllipticalDistribution:
         other = super()._part(own, batch, keep)
         other._log_nu = self._log_nu[list(own)]
@@ -207,7 +209,7 @@ class BoxCoxEllipticalDistribution(Frozen):
                 "'exponents' holds 0, which makes a response constant. Drop it with marginal()."
             )
         corr, scale = batch.corr * np.sign(np.outer(by, by)), batch.scale * np.abs(by)
-        batch = Batch.boxcox(batch.law, corr, batch.centre * by, scale, self._powers / by)
+        batch = TruncatedLaws.boxcox(batch.law, corr, batch.centre * by, scale, self._powers / by)
         other = self._part(range(self.dim), batch, self._keep)
         other._log_nu = self._log_nu * by[self._keep]
         return other
@@ -298,7 +300,7 @@ def trimmed_means(
     return law._outward(logs), reasons
 
 
-def from_batch(batch: Batch, log_nu: Array, family: Family) -> BoxCoxEllipticalDistribution:
+def from_batch(batch: TruncatedLaws, log_nu: Array, family: Family) -> BoxCoxEllipticalDistribution:
     """Return the law of a batch of one row, whose centre may lie anywhere."""
     law = BoxCoxEllipticalDistribution.__new__(BoxCoxEllipticalDistribution)
     law._batch, law._log_nu, law._family = batch, np.array(log_nu), family

@@ -11,7 +11,7 @@ from bcell._distributions.frozen import arguments
 from bcell._distributions.frozen.base import Frozen
 from bcell._distributions.moments.means import checked_trim
 from bcell._distributions.moments.variances import truncated_means, truncated_variances
-from bcell._distributions.truncated.laws import Batch
+from bcell._distributions.truncated.laws import TruncatedLaws
 from bcell._typing import Array
 from bcell.families._registry import resolve
 from bcell.families.base import Family
@@ -69,7 +69,7 @@ class TruncatedEllipticalDistribution(Frozen):
         self._given = {"dispersion": np.array(dispersion, float).reshape(p, p)}
         self._family = resolve(family)
         self._keep, self._univariate = list(range(p)), centre.ndim == 0
-        self._batch = Batch(
+        self._batch = TruncatedLaws(
             self._family.law(p),
             corr,
             centre.reshape(1, p),

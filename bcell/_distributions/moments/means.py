@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
 from bcell._distributions.moments.existence import obstacle
-from bcell._distributions.truncated.laws import Batch
+from bcell._distributions.truncated.joint import log_density
+from bcell._distributions.truncated.laws import TruncatedLaws
 from bcell._distributions.truncated.quantiles import quantile
 from bcell._typing import Array
 from bcell._util.messages import warn
@@ -45,7 +45,7 @@ def checked_trim(trim: object) -> Trim:
     return float(levels[0]), float(levels[1])
 
 
-def why_infinite(batch: Batch, h: Array) -> str | None:
+def why_infinite(batch: TruncatedLaws, h: Array) -> str | None:
     """Say why a mixed moment of the first row's law is infinite, if it is."""
     assert batch.lmbda is not None
     dispersion = batch.corr * np.outer(batch.scale[0], batch.scale[0])
@@ -92,15 +92,17 @@ def warn_no_mean(reasons: dict[str, str], trim: Trim) -> None:
     )
 
 
-def _unwalled(batch: Batch, k: int) -> Batch:
+def _unwalled(batch: TruncatedLaws, k: int) -> TruncatedLaws:
     """Return coordinate `k` without the others' walls, but with the same mass: an upper bound."""
     own = np.arange(batch.p) == k
     lower, upper = np.where(own, batch.lower, -np.inf), np.where(own, batch.upper, np.inf)
-    return replace(batch, lower=lower, upper=upper).without_free([k])[0].with_mass(batch.log_mass)
+    return (
+        batch.changed(lower=lower, upper=upper).without_free([k])[0].with_log_mass(batch.log_mass)
+    )
 
 
 def log_average(
-    batch: Batch,
+    batch: TruncatedLaws,
     k: int,
     weight: Callable[[Array], Array],
     trim: Trim | Array = WHOLE,
@@ -111,6 +113,7 @@ def log_average(
     The integral stops at the two `ends`. The default suits the tails of ``t`` in a Box-Cox law.
     """
     batch, (k,) = batch.without_free([k])
+    batch = batch.normalized()
     count, (low, high) = len(batch), trim
     levels = low, 0.75 * low + 0.25 * high, 0.25 * low + 0.75 * high, high
     first, lower, upper, last = (
@@ -118,21 +121,21 @@ def log_average(
     )
 
     def exact(rows: Array, t: Array) -> Array:
-        return np.asarray(weight(t) + batch.take(rows).log_density(t[:, None], [k]))
+        return np.asarray(weight(t) + log_density(batch.take(rows), t[:, None], [k]))
 
     start, scale, bound = 0.5 * (lower + upper), upper - lower, _unwalled(batch, k)
     least = np.maximum(*(exact(np.arange(count), t) for t in (lower, upper))) - 32
 
     def integrand(rows: Array, t: Array) -> Array:
         # The other walls are costly, so they are ignored where the result is negligible anyway.
-        logs = weight(t) + bound.take(rows).log_density(t[:, None], [0])
+        logs = weight(t) + log_density(bound.take(rows), t[:, None], [0])
         at = logs + np.log1p(np.abs(t - start[rows]) / scale[rows]) > least[rows]
         if batch.p > 1 and at.any():
             logs[at] = exact(rows[at], t[at])
         return np.asarray(logs)
 
     # A generator can have a cusp at the centre, which is best met at the start of a panel.
-    centre = batch.point(np.zeros((count, 1)), [k])[:, 0]
+    centre = batch.unstandardize(np.zeros((count, 1)), [k])[:, 0]
     start = np.where(np.abs(centre - start) < 0.5 * scale, centre, start)
     ends = np.array([start - 1e9 * scale, start + 1e9 * scale]) if ends is None else ends
     first, last = np.maximum(first, ends[0]), np.minimum(last, ends[1])
@@ -142,7 +145,7 @@ def log_average(
     )
 
 
-def log_means(batch: Batch, k: int, trim: Trim | Array) -> tuple[Array, str | None]:
+def log_means(batch: TruncatedLaws, k: int, trim: Trim | Array) -> tuple[Array, str | None]:
     """Return the log mean of ``exp(t_k)`` for each row, and why any of them is infinite.
 
     `trim` may give each row its own levels, as (2, n).

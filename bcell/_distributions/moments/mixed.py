@@ -12,7 +12,8 @@ from scipy import special
 
 from bcell._distributions.moments.means import log_average, why_infinite
 from bcell._distributions.moments.variances import relative_variances
-from bcell._distributions.truncated.laws import POWER, Batch
+from bcell._distributions.truncated.joint import log_density
+from bcell._distributions.truncated.laws import PURE_POWER_Z, TruncatedLaws
 from bcell._distributions.truncated.quantiles import quantile
 from bcell._probability.sampled import importance
 from bcell._probability.sampled.unfolding import unfold
@@ -27,7 +28,7 @@ _AIM = 1e-4
 _ACCEPTED = 2e-3
 
 
-def _in_plane(batch: Batch, f: Weight) -> float:
+def _in_plane(batch: TruncatedLaws, f: Weight) -> float:
     """Integrate ``exp(f)`` over the second coordinate given the first, then over the first."""
     assert batch.lmbda is not None
     lower, upper = quantile(batch, 0, special.logit([0.25, 0.75]))[:, None]
@@ -36,11 +37,13 @@ def _in_plane(batch: Batch, f: Weight) -> float:
     spread = np.sqrt((1 - rho) * (1 + rho))
 
     def inner(_: Array, first: Array) -> Array:
-        z = np.clip(batch.standard(first[:, None], [0])[:, 0], -POWER, POWER)
+        z = np.clip(batch.standardize(first[:, None], [0])[:, 0], -PURE_POWER_Z, PURE_POWER_Z)
         nearest = np.clip(rho * z, *ends)
         step = spread * batch.law.local_scale(z * z, (nearest - rho * z) / spread)
         step *= -1 if power < 0 else 1
-        near, far = (batch.point((nearest + a * step)[:, None], [1])[:, 0] for a in (0.3, 1.3))
+        near, far = (
+            batch.unstandardize((nearest + a * step)[:, None], [1])[:, 0] for a in (0.3, 1.3)
+        )
         width = np.maximum(np.abs(far - near), 1e-12 * np.abs(near) + 1e-300)
         width = np.where((nearest == rho * z) | (far != near), width, 1 / abs(power or 1))
         reach = 1e6 * (width + (1 / abs(power) if power else 0))
@@ -53,13 +56,13 @@ def _in_plane(batch: Batch, f: Weight) -> float:
     return float(outwards(inner, start - 1e6 * scale, start + 1e6 * scale, start, scale, 1e-9)[0])
 
 
-def _unfold(batch: Batch, x: Array) -> tuple[Array, Array]:
+def _unfold(batch: TruncatedLaws, x: Array) -> tuple[Array, Array]:
     """Map points of all space to ``t`` for a batch of one row, and return the log Jacobian too."""
     assert batch.lmbda is not None
     low, high = batch.walls
     points = unfold(batch.law, batch.corr, low[0], high[0], 0, x)
     t, walled = (
-        batch.point(points.z, list(range(batch.p))),
+        batch.unstandardize(points.z, list(range(batch.p))),
         np.isfinite(low[0]) | np.isfinite(high[0]),
     )
     # The distance from the wall is exact where z has rounded or overflowed.
@@ -68,14 +71,14 @@ def _unfold(batch: Batch, x: Array) -> tuple[Array, Array]:
     return t, points.log_slope + np.log(batch.scale).sum() - t @ batch.lmbda
 
 
-def _log_expectation(batch: Batch, keep: Sequence[int], weight: Weight) -> float:
+def _log_expectation(batch: TruncatedLaws, keep: Sequence[int], weight: Weight) -> float:
     """Return ``log E[exp(weight(t[keep]))]``, which must be finite."""
     if len(keep) == 1:
         return float(log_average(batch, keep[0], lambda t: weight(t[:, None]))[0])
     batch, keep = batch.without_free(keep)
 
     def f(t: Array) -> Array:
-        return np.asarray(weight(t[:, keep]) + batch.log_density(t, list(range(batch.p))))
+        return np.asarray(weight(t[:, keep]) + log_density(batch, t, list(range(batch.p))))
 
     if batch.p == 2:
         return _in_plane(batch, f)
@@ -97,13 +100,13 @@ def _log_expectation(batch: Batch, keep: Sequence[int], weight: Weight) -> float
     return value
 
 
-def _obstacle(batch: Batch, keep: Sequence[int], orders: Array | float) -> str | None:
+def _obstacle(batch: TruncatedLaws, keep: Sequence[int], orders: Array | float) -> str | None:
     h = np.zeros(batch.p)
     h[list(keep)] = orders
     return why_infinite(batch, h)
 
 
-def log_moment(batch: Batch, keep: Sequence[int], h: Array) -> float:
+def log_moment(batch: TruncatedLaws, keep: Sequence[int], h: Array) -> float:
     """Return ``log E[exp(h @ t[keep])]``, with a warning if that is infinite."""
     if reason := _obstacle(batch, keep, h):
         warnings.warn(
@@ -127,7 +130,7 @@ def _log_square(t: Array, log_means: Array, spreads: Array) -> Array:
         return np.asarray(2 * (np.log(np.abs(np.expm1(x - top) @ (1 / spreads))) + top[:, 0]))
 
 
-def relative_covariance(batch: Batch, keep: Sequence[int]) -> tuple[Array, Array]:
+def relative_covariance(batch: TruncatedLaws, keep: Sequence[int]) -> tuple[Array, Array]:
     """Return the log means of ``exp(t[keep])``, and its covariances over products of means.
 
     Deviations are squared before they are averaged, so a small spread loses no digits.

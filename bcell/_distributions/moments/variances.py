@@ -9,14 +9,14 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
 from bcell._distributions.moments.existence import marginal_index
 from bcell._distributions.moments.means import WHOLE, Trim, log_average, trim_advice, why_infinite
-from bcell._distributions.truncated.laws import Batch
+from bcell._distributions.truncated.joint import log_density
+from bcell._distributions.truncated.laws import TruncatedLaws
 from bcell._distributions.truncated.quantiles import quantile
 from bcell._typing import Array
 from bcell._util.quadrature import FAR, log_difference
@@ -28,20 +28,20 @@ _PURE_POWER = 1e8
 _NO_WALL = 1e40
 
 
-def _tail_index(batch: Batch, k: int) -> float:
+def _tail_index(batch: TruncatedLaws, k: int) -> float:
     return marginal_index(k, batch.lower, batch.upper, batch.law.tail)
 
 
-def _open_sides(batch: Batch, k: int, trim: Trim) -> Array:
+def _open_sides(batch: TruncatedLaws, k: int, trim: Trim) -> Array:
     """Tell whether the values between the levels `trim` run to minus and to plus infinity."""
     return np.asarray(np.isinf([batch.lower[k], batch.upper[k]]) & np.equal(trim, WHOLE))
 
 
-def _standardized(batch: Batch) -> Batch:
+def _standardized(batch: TruncatedLaws) -> TruncatedLaws:
     """Return the law of ``Z``, in which a centre that is large beside the scale rounds nothing."""
     low, high = batch.walls
     shape = batch.scale.shape
-    return replace(batch, centre=np.zeros(shape), scale=np.ones(shape), lower=low[0], upper=high[0])
+    return batch.changed(centre=np.zeros(shape), scale=np.ones(shape), lower=low[0], upper=high[0])
 
 
 def _heavy_tails(index: float) -> str:
@@ -51,7 +51,9 @@ def _heavy_tails(index: float) -> str:
     )
 
 
-def _log_deviation(batch: Batch, k: int, origin: float, order: int, trim: Trim = WHOLE) -> float:
+def _log_deviation(
+    batch: TruncatedLaws, k: int, origin: float, order: int, trim: Trim = WHOLE
+) -> float:
     """Return ``log E[|deviation|**order]``, counting as 0 what lies outside the levels `trim`."""
     share = math.log(trim[1] - trim[0])
 
@@ -72,12 +74,12 @@ def _log_deviation(batch: Batch, k: int, origin: float, order: int, trim: Trim =
     parts = log_average(batch, k, weight, trim, ends) + share
     # Where the moment barely exists, much of it lies beyond any end. That has a closed form.
     if index < math.inf and len(cuts := ends[is_open]):
-        heights = weight(cuts) + batch.log_density(cuts[:, None], [k])
+        heights = weight(cuts) + log_density(batch, cuts[:, None], [k])
         parts = np.append(parts, heights + math.log(reach / (index - order)))
     return float(np.logaddexp.reduce(parts))
 
 
-def _about_median(batch: Batch, k: int, trim: Trim) -> tuple[float, float, float]:
+def _about_median(batch: TruncatedLaws, k: int, trim: Trim) -> tuple[float, float, float]:
     """Return the median of the values between two levels, and `_log_deviation` on each side."""
     low, high = trim
     middle = 0.5 * (low + high)
@@ -87,20 +89,20 @@ def _about_median(batch: Batch, k: int, trim: Trim) -> tuple[float, float, float
     return median, below, above
 
 
-def _truncated_mean(batch: Batch, k: int, trim: Trim) -> float:
+def _truncated_mean(batch: TruncatedLaws, k: int, trim: Trim) -> float:
     """Return the mean of ``W[k]`` between two levels, which must exist."""
     median, below, above = _about_median(batch, k, trim)
     return median + (math.exp(above) - math.exp(below)) / (trim[1] - trim[0])
 
 
-def _mean(batch: Batch, k: int) -> float:
+def _mean(batch: TruncatedLaws, k: int) -> float:
     """Return the value of ``t`` at the mean of a Box-Cox law, which must exist."""
     median, below, above = _about_median(batch, k, WHOLE)
     shortfall = math.log1p(-math.exp(below))
     return median + shortfall + float(np.logaddexp(0, above - shortfall))
 
 
-def relative_variances(batch: Batch, keep: Sequence[int]) -> tuple[Array, Array, list[str]]:
+def relative_variances(batch: TruncatedLaws, keep: Sequence[int]) -> tuple[Array, Array, list[str]]:
     """Return the log means of ``exp(t[keep])``, and the logs of its variances over squared means.
 
     The third result says why any variance is infinite. A mean that does not exist stands as 1.
@@ -117,7 +119,7 @@ def relative_variances(batch: Batch, keep: Sequence[int]) -> tuple[Array, Array,
     return log_means, logs, causes
 
 
-def truncated_means(batch: Batch, keep: Sequence[int], trim: Trim) -> Array:
+def truncated_means(batch: TruncatedLaws, keep: Sequence[int], trim: Trim) -> Array:
     """Return the means of ``W[keep]`` between two levels, with a warning if any does not exist.
 
     Such a mean is infinite if one tail diverges, and NaN if both do.
@@ -146,10 +148,10 @@ def truncated_means(batch: Batch, keep: Sequence[int], trim: Trim) -> Array:
             RuntimeWarning,
             stacklevel=3,
         )
-    return np.asarray(batch.point(means[None], keep)[0])
+    return np.asarray(batch.unstandardize(means[None], keep)[0])
 
 
-def truncated_variances(batch: Batch, keep: Sequence[int]) -> tuple[Array, list[str]]:
+def truncated_variances(batch: TruncatedLaws, keep: Sequence[int]) -> tuple[Array, list[str]]:
     """Return the log variances of ``W[keep]``, and why any of them is infinite."""
     standard = _standardized(batch)
     logs, causes = np.full(len(keep), np.inf), []

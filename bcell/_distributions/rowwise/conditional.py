@@ -2,9 +2,9 @@
 
 A cell of what is known holds a value, an interval (it is censored), a zero, or nothing (it is
 missing). Let O be a row's responses with a value, and B the rest. Given the values y_O, the law of
-B is again a truncated elliptical law on the Box-Cox scale, which `Batch.given` forms. Intervals
-truncate that law further. A zero says nothing of the other responses, so for the positive part it
-counts as missing.
+B is again a truncated elliptical law on the Box-Cox scale, which `TruncatedLaws.given` forms.
+Intervals truncate that law further. A zero says nothing of the other responses, so for the positive
+part it counts as missing.
 
 Rows are handled by *pattern*: which responses have a value, and whether any is censored. A batch
 works with the log ratios t = log(y / nu), and numbers the responses in B from 0.
@@ -24,8 +24,9 @@ from bcell._distributions import zeros
 from bcell._distributions.rowwise import filling, margins, shared_work
 from bcell._distributions.rowwise.parameters import RowParameters
 from bcell._distributions.sampling.exact import uniform
-from bcell._distributions.truncated.laws import Batch
-from bcell._distributions.truncated.quantiles import at_odds
+from bcell._distributions.truncated.joint import log_probability
+from bcell._distributions.truncated.laws import TruncatedLaws
+from bcell._distributions.truncated.quantiles import quantiles_by_row
 from bcell._typing import Array
 from bcell._util.bounds import Bounds
 from bcell._util.grouping import groups
@@ -209,7 +210,7 @@ class ConditionalRowLaws:
         The batch holds the conditional laws of B. Each array of `data` has all n rows.
         """
 
-        def of_batch(batch: Batch, first: Array, last: Array, *data: Array) -> Array:
+        def of_batch(batch: TruncatedLaws, first: Array, last: Array, *data: Array) -> Array:
             if pattern.censored:
                 batch = batch.within(first, last)
             values = first[:, pattern.observed]
@@ -224,13 +225,13 @@ class ConditionalRowLaws:
         return of_pattern.laws.map(of_batch, shape, first, last, *pattern_data)
 
 
-def _log_box(batch: Batch, first: Array, last: Array) -> Array:
-    return batch.log_probability(first, last, list(range(batch.p)))
+def _log_box(batch: TruncatedLaws, first: Array, last: Array) -> Array:
+    return log_probability(batch, first, last, list(range(batch.p)))
 
 
-def _at_odds(positions: list[int], batch: Batch, odds: Array) -> Array:
-    return at_odds(batch, positions, odds)
+def _at_odds(positions: list[int], batch: TruncatedLaws, odds: Array) -> Array:
+    return quantiles_by_row(batch, positions, odds)
 
 
-def _log_tails(positions: list[int], batch: Batch, t: Array) -> Array:
-    return shared_work.log_tails(batch.with_mass(batch.log_mass), t, positions)
+def _log_tails(positions: list[int], batch: TruncatedLaws, t: Array) -> Array:
+    return shared_work.log_tails(batch.normalized(), t, positions)

@@ -34,7 +34,9 @@ import numpy as np
 
 from bcell._distributions.rowwise import rays
 from bcell._distributions.rowwise.pole import pole
-from bcell._distributions.truncated.laws import Batch
+from bcell._distributions.truncated.far_tails import log_decay, shrunk_points
+from bcell._distributions.truncated.laws import TruncatedLaws
+from bcell._distributions.truncated.margins import log_tails
 from bcell._probability.box.log_probability import log_slice
 from bcell._probability.correlation import split, times
 from bcell._typing import Array
@@ -45,20 +47,20 @@ from bcell.families._spherical import Spherical
 _LARGEST_Z = 1e200
 
 
-def mahalanobis(batch: Batch, t: Array) -> Array:
+def mahalanobis(batch: TruncatedLaws, t: Array) -> Array:
     """Return the squared Mahalanobis distances z' inv(C) z, (n,), which level off at a wall."""
     coordinates = list(range(batch.p))
     with np.errstate(over="ignore"):
-        z = np.clip(batch.standard(t, coordinates), -_LARGEST_Z, _LARGEST_Z)
+        z = np.clip(batch.standardize(t, coordinates), -_LARGEST_Z, _LARGEST_Z)
         return split(batch.corr, coordinates).squared_length(z)
 
 
-def distances_and_odds(whole: Batch, scored: list[int], t: Array) -> tuple[Array, Array]:
+def distances_and_odds(whole: TruncatedLaws, scored: list[int], t: Array) -> tuple[Array, Array]:
     """Return each case's squared distance, and the log odds of a case less far out, both (n,).
 
     Parameters
     ----------
-    whole : Batch
+    whole : TruncatedLaws
         The laws of the responses that are scored, and of any others that have a wall.
     scored : list of int
         The increasing positions in `whole` of those that are scored.
@@ -68,7 +70,7 @@ def distances_and_odds(whole: Batch, scored: list[int], t: Array) -> tuple[Array
     is_margin = len(scored) < whole.p
     batch = whole.only(scored) if is_margin else whole
     plain_distances = mahalanobis(batch, t)
-    if not whole.bounded.any():
+    if not whole.has_wall.any():
         return plain_distances, _log_odds_of_radius(batch.law, np.sqrt(plain_distances))
 
     if batch.p == 1:
@@ -99,26 +101,26 @@ def _log_radius(law: Spherical, odds: Array) -> Array:
     return law.log_radius(odds)
 
 
-def _log_odds_of_one_response(whole: Batch, k: int, t: Array) -> Array:
+def _log_odds_of_one_response(whole: TruncatedLaws, k: int, t: Array) -> Array:
     """Return the log odds for the two-sided p-value 2 min(cdf, sf).
 
     The pole of one response is its median, so each of the two rays holds half the mass.
     """
-    log_cdf, log_sf = whole.log_tails(t, k)
+    log_cdf, log_sf = log_tails(whole, t, k)
     log_pvalue = np.minimum(np.minimum(log_cdf, log_sf) + math.log(2), 0)
     with np.errstate(divide="ignore"):
         return np.asarray(np.log(-np.expm1(log_pvalue)) - log_pvalue)
 
 
-def _log_marginal_density(whole: Batch, scored: list[int], rows: Array, z: Array) -> Array:
+def _log_marginal_density(whole: TruncatedLaws, scored: list[int], rows: Array, z: Array) -> Array:
     """Return the log density of the scored z in some rows, with the others inside their walls."""
     batch = whole.take(rows)
-    lower, upper, q = batch.limits(len(z))
+    lower, upper, q = batch.walls_and_q(len(z))
     return log_slice(batch.law, batch.corr, lower, upper, q, scored, z)
 
 
 def _log_odds_along_rays(
-    batch: Batch, t: Array, margin: Callable[[Array, Array], Array] | None
+    batch: TruncatedLaws, t: Array, margin: Callable[[Array, Array], Array] | None
 ) -> Array:
     """Return the log of the mass of each case's ray before it, over the mass beyond it.
 
@@ -126,8 +128,8 @@ def _log_odds_along_rays(
     """
     coordinates = list(range(batch.p))
     origin = pole(batch)  # (1 or n, p)
-    # A z whose square would overflow is drawn in, and `decay` puts its tail right at the end.
-    z, log_shrinkage = batch.capped(t, coordinates)
+    # A z whose square would overflow is shrunk, and `log_decay` puts its tail right at the end.
+    z, log_shrinkage = shrunk_points(batch, t, coordinates)
 
     whiten = split(batch.corr, coordinates).whiten
     white_origin = times(origin, whiten)
@@ -151,10 +153,10 @@ def _log_odds_along_rays(
 
         before = rays.log_mass(batch.law, points, np.zeros(len(r)), log_r, along_ray)
         beyond = rays.log_mass(batch.law, points, r, log_r + log_room, along_ray)
-    return np.asarray(before - beyond - batch.decay(log_shrinkage, 0))
+    return np.asarray(before - beyond - log_decay(batch, log_shrinkage))
 
 
-def _log_room(batch: Batch, t: Array, origin: Array) -> Array:
+def _log_room(batch: TruncatedLaws, t: Array, origin: Array) -> Array:
     """Return the log length of each ray beyond its case, in units of the length before it, (n,).
 
     In coordinate k that ratio is the gap from the case to the wall, over the advance towards the
@@ -162,11 +164,11 @@ def _log_room(batch: Batch, t: Array, origin: Array) -> Array:
     if it advances towards none.
     """
     assert batch.lmbda is not None
-    walled = np.flatnonzero(batch.bounded).tolist()
+    walled = np.flatnonzero(batch.has_wall).tolist()
     lmbda = batch.lmbda[..., walled]
     # The gap is (y / nu)**lambda / (|lambda| scale). A difference of z would lose it to rounding.
     log_gaps = lmbda * t[:, walled] - np.log(np.abs(lmbda)) - np.log(batch.scale[:, walled])
-    z = batch.standard(t[:, walled], walled)
+    z = batch.standardize(t[:, walled], walled)
     advance = np.sign(lmbda) * (origin[:, walled] - z)
     with np.errstate(divide="ignore"):
         log_ratios = log_gaps - np.log(np.maximum(advance, 0))

@@ -19,7 +19,7 @@ from bcell._distributions.rowwise import joint_scores, margins, quantile_slopes,
 from bcell._distributions.rowwise.conditional import ConditionalRowLaws
 from bcell._distributions.rowwise.parameters import RowParameters
 from bcell._distributions.sampling.exact import draw
-from bcell._distributions.truncated.laws import Batch
+from bcell._distributions.truncated.laws import TruncatedLaws
 from bcell._typing import Array
 from bcell._util.bounds import Bounds
 
@@ -79,7 +79,7 @@ class RowLaws(RowParameters):
         """Return one exact draw for each row, (n, p), or `size` of them, (size, n, p)."""
         n_draws = 1 if size is None else size
 
-        def of_batch(batch: Batch, rows: Array) -> Array:
+        def of_batch(batch: TruncatedLaws, rows: Array) -> Array:
             # A batch whose rows are all alike has length 1, so `rows` says how many it stands for.
             row_of_draw = np.arange(len(rows)).repeat(n_draws)
             repeated = shared_work.with_masses(batch).take(row_of_draw)
@@ -113,7 +113,7 @@ class RowLaws(RowParameters):
         """
         reasons: list[str | None] = []
 
-        def of_batch(batch: Batch) -> Array:
+        def of_batch(batch: TruncatedLaws) -> Array:
             logs, reason = log_means(batch, k, trim)
             reasons.append(reason)
             return logs
@@ -180,7 +180,7 @@ class RowLaws(RowParameters):
         """
         scored = self._or_all(responses)
 
-        def of_batch(batch: Batch, t: Array) -> Array:
+        def of_batch(batch: TruncatedLaws, t: Array) -> Array:
             reduced, positions = batch.without_free(scored)
             return np.column_stack(joint_scores.distances_and_odds(reduced, positions, t))
 

@@ -16,16 +16,17 @@ import numpy as np
 
 from bcell._distributions.rowwise import shared_work
 from bcell._distributions.rowwise.parameters import RowParameters
-from bcell._distributions.truncated.laws import Batch
-from bcell._distributions.truncated.quantiles import at_odds, quantiles
+from bcell._distributions.truncated import joint
+from bcell._distributions.truncated.laws import TruncatedLaws
+from bcell._distributions.truncated.quantiles import quantiles, quantiles_by_row
 from bcell._typing import Array
 
 
 def log_density(laws: RowParameters, y: Array, responses: Sequence[int]) -> Array:
     """Return the joint log density of these responses, (n,), with the others integrated out."""
 
-    def of_batch(batch: Batch, t: Array, log_y: Array) -> Array:
-        of_t = shared_work.with_masses(batch).log_density(t, responses)
+    def of_batch(batch: TruncatedLaws, t: Array, log_y: Array) -> Array:
+        of_t = joint.log_density(shared_work.with_masses(batch), t, responses)
         return np.asarray(of_t - log_y.sum(axis=1))
 
     t = laws.log_ratios(y, responses)
@@ -38,7 +39,7 @@ def log_density(laws: RowParameters, y: Array, responses: Sequence[int]) -> Arra
 def log_tails(laws: RowParameters, y: Array, responses: Sequence[int]) -> tuple[Array, Array]:
     """Return the log cdf and the log sf of each of these responses, both (n, responses)."""
 
-    def of_batch(batch: Batch, t: Array) -> Array:
+    def of_batch(batch: TruncatedLaws, t: Array) -> Array:
         return shared_work.log_tails(shared_work.with_masses(batch), t, responses)
 
     tails = laws.map(of_batch, (2, len(responses)), laws.log_ratios(y, responses))
@@ -55,8 +56,8 @@ def log_quantiles(laws: RowParameters, odds: Array, responses: Sequence[int]) ->
 def log_quantiles_by_row(laws: RowParameters, odds: Array, responses: Sequence[int]) -> Array:
     """Return the log quantiles at (n, responses, m) log odds, in the same shape."""
 
-    def of_batch(batch: Batch, odds: Array) -> Array:
-        return at_odds(shared_work.with_masses(batch), responses, odds)
+    def of_batch(batch: TruncatedLaws, odds: Array) -> Array:
+        return quantiles_by_row(shared_work.with_masses(batch), responses, odds)
 
     t = laws.map(of_batch, odds.shape[1:], odds)
     return np.asarray(laws.log_nu[:, responses, None] + t)

@@ -9,7 +9,8 @@ side stays in the range of the transformation. That range ends at the *wall* -1 
 below for a positive lambda, above for a negative one, and is absent for 0. The paper's form has the
 centre 0 and nu = mu. Here the centre may even lie on the wall, where mu is 0 or infinite.
 
-Nu is a scale parameter of Y. So a `Batch` knows nothing of it, and works with the *log ratios*
+Nu is a scale parameter of Y. So a batch, which is a `TruncatedLaws`, knows nothing of it and works
+with the *log ratios*
 
     t = log(y / nu).
 
@@ -27,7 +28,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bcell._distributions.rowwise import shared_work
-from bcell._distributions.truncated.laws import Batch
+from bcell._distributions.truncated.laws import TruncatedLaws
 from bcell._probability.row_laws import varies
 from bcell._typing import Array
 from bcell._util.grouping import groups
@@ -140,7 +141,7 @@ class RowParameters:
             log_y = np.log(np.maximum(y[:, responses], 0))
         return np.asarray(log_y - self.log_nu[:, responses])
 
-    def batch(self) -> Batch:
+    def batch(self) -> TruncatedLaws:
         """Return the laws as one batch. The rows must be among those that `map` puts together.
 
         A parameter that turns out to be the same in all rows is passed once, which lets the batch
@@ -153,7 +154,7 @@ class RowParameters:
         if lmbda.ndim > 1 or varies(spherical, corr):
             # The length of a batch is that of its scale.
             scale = np.broadcast_to(scale, self.log_nu.shape)
-        return Batch.boxcox(spherical, corr, self.centre, scale, lmbda)
+        return TruncatedLaws.boxcox(spherical, corr, self.centre, scale, lmbda)
 
     def _shapes_differ(self) -> bool:
         if self.shapes is None:
@@ -205,7 +206,9 @@ class RowParameters:
         defaults[rows] = self.take(rows).map(function, defaults.shape[1:], *usable_data)
         return defaults
 
-    def map_distinct(self, function: Callable[[Batch], Array], shape: tuple[int, ...]) -> Array:
+    def map_distinct(
+        self, function: Callable[[TruncatedLaws], Array], shape: tuple[int, ...]
+    ) -> Array:
         """Return `map` of a smooth function of the law of t, computed once for each distinct law.
 
         Where many laws differ only in their scales, the function is interpolated in those.

@@ -27,7 +27,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from bcell._distributions.truncated.laws import Batch
+from bcell._distributions.truncated.laws import TruncatedLaws
 from bcell._probability.correlation import block, times
 from bcell._typing import Array
 from bcell._util.quadrature import FAR
@@ -45,10 +45,10 @@ _TINY = np.finfo(float).tiny
 _EPSILON = np.finfo(float).eps
 
 
-def pole(batch: Batch) -> Array:
+def pole(batch: TruncatedLaws) -> Array:
     """Return the pole of each law in a batch, as (rows, p) values of Z with their own signs."""
     assert batch.lmbda is not None
-    walled = np.flatnonzero(batch.bounded)
+    walled = np.flatnonzero(batch.has_wall)
     if not walled.size:
         return np.zeros((1, batch.p))
     # A positive lambda has its wall below. The sides are the same in all rows of a batch.

@@ -33,7 +33,7 @@ from scipy import special
 
 from bcell._distributions.rowwise import margins
 from bcell._distributions.rowwise.parameters import RowParameters
-from bcell._distributions.truncated.laws import Batch
+from bcell._distributions.truncated.laws import TruncatedLaws
 from bcell._distributions.truncated.quantiles import quantiles
 from bcell._probability.orthant.dispatch import orthant_probability
 from bcell._typing import Array
@@ -169,7 +169,7 @@ def _slopes(laws: RowParameters, t: Array) -> Array:
 def _slopes_by_scale(laws: RowParameters, odds: Array) -> Array:
     """Return `_slopes` for laws that differ only in nu and the scales, which share the work."""
 
-    def of_batch(batch: Batch) -> Array:
+    def of_batch(batch: TruncatedLaws) -> Array:
         t = quantiles(batch, laws.responses, odds)
         at_scales = replace(laws, log_nu=np.zeros(batch.scale.shape), scale=batch.scale)
         return _slopes(at_scales, t)

@@ -16,7 +16,8 @@ from itertools import islice
 
 import numpy as np
 
-from bcell._distributions.truncated.laws import Batch
+from bcell._distributions.truncated import joint, margins
+from bcell._distributions.truncated.laws import TruncatedLaws
 from bcell._distributions.truncated.quantiles import quantiles
 from bcell._typing import Array
 from bcell._util.grouping import groups
@@ -40,26 +41,26 @@ def crowds(keys: Array) -> list[Array] | None:
     return rows_by_key if len(rows_by_key) <= most else None
 
 
-def _with_scales(batch: Batch, scale: Array) -> Batch:
+def _with_scales(batch: TruncatedLaws, scale: Array) -> TruncatedLaws:
     """Return the laws with other (rows, p) scales, for a batch that differs only in its scales."""
     assert batch.lmbda is not None
-    return Batch.boxcox(batch.law, batch.corr, batch.centre[0], scale, batch.lmbda)
+    return TruncatedLaws.boxcox(batch.law, batch.corr, batch.centre[0], scale, batch.lmbda)
 
 
-def with_masses(batch: Batch) -> Batch:
+def with_masses(batch: TruncatedLaws) -> TruncatedLaws:
     """Return the batch with its normalising constants, computed once for each distinct scale.
 
     The batch must not be conditional, since those differ in their centres too.
     """
     if len(batch) == 1 or batch.varies:
-        return batch.with_mass(batch.log_mass)
+        return batch.normalized()
     distinct, inverse = np.unique(batch.scale, axis=0, return_inverse=True)
     log_masses = _with_scales(batch, distinct).log_mass
-    return batch.with_mass(log_masses[inverse.ravel()])
+    return batch.with_log_mass(log_masses[inverse.ravel()])
 
 
 def interpolated_in_scale(
-    function: Callable[[Batch], Array], shape: tuple[int, ...], batch: Batch
+    function: Callable[[TruncatedLaws], Array], shape: tuple[int, ...], batch: TruncatedLaws
 ) -> Array:
     """Return a smooth function of each law, (rows, *shape), by interpolation if only scales differ.
 
@@ -83,13 +84,13 @@ def interpolated_in_scale(
     return interpolated(of_components, deviations @ axes.T).reshape(-1, *shape)
 
 
-def log_tails(batch: Batch, t: Array, coordinates: Sequence[int]) -> Array:
+def log_tails(batch: TruncatedLaws, t: Array, coordinates: Sequence[int]) -> Array:
     """Return some coordinates' log cdf and log sf, (n, 2, coordinates), at their columns t."""
-    tails = [batch.log_tails(t[:, column], k) for column, k in enumerate(coordinates)]
+    tails = [margins.log_tails(batch, t[:, column], k) for column, k in enumerate(coordinates)]
     return np.transpose(tails, (2, 1, 0))
 
 
-def log_probability(batch: Batch, corners: Array) -> Array:
+def log_probability(batch: TruncatedLaws, corners: Array) -> Array:
     """Return the log probabilities of boxes, (n,).
 
     `corners` is (n, 2 p), with each box's lower and upper corner side by side. Under one law, and
@@ -101,18 +102,22 @@ def log_probability(batch: Batch, corners: Array) -> Array:
     always_finite = np.isfinite(corners).all(axis=0)
     constant = (corners == first_box).all(axis=0)
     if len(batch) > 1 or not (always_finite | constant).all():
-        return with_masses(batch).log_probability(corners[:, :p], corners[:, p:], coordinates)
+        return joint.log_probability(
+            with_masses(batch), corners[:, :p], corners[:, p:], coordinates
+        )
 
     def of_finite_limits(limits: Array) -> Array:
         boxes = np.tile(first_box, (len(limits), 1))
         boxes[:, always_finite] = limits
-        return batch.log_probability(boxes[:, :p], boxes[:, p:], coordinates)[:, None]
+        return joint.log_probability(batch, boxes[:, :p], boxes[:, p:], coordinates)[:, None]
 
     logs = interpolated(of_finite_limits, corners[:, always_finite])[:, 0]
     return np.minimum(logs, 0)
 
 
-def conditioned(batch: Batch, given: list[int], t: Array) -> list[tuple[Array, Batch]]:
+def conditioned(
+    batch: TruncatedLaws, given: list[int], t: Array
+) -> list[tuple[Array, TruncatedLaws]]:
     """Return the laws of the other coordinates, given that these have the (n, given) values t.
 
     The result lists positions of rows, each with their batch. A conditional law is a ratio of the
@@ -130,18 +135,18 @@ def conditioned(batch: Batch, given: list[int], t: Array) -> list[tuple[Array, B
     if ordinary.size:
         parts.append((ordinary, conditional.take(ordinary)))
     for row in np.flatnonzero(is_far_out)[:, None]:
-        parts.append((row, conditional.take(row).alone()))
+        parts.append((row, conditional.take(row).with_conditional_generator()))
     return parts
 
 
-def conditional_quantiles(batch: Batch, t: Array, given: list[int], odds: Array) -> Array:
+def conditional_quantiles(batch: TruncatedLaws, t: Array, given: list[int], odds: Array) -> Array:
     """Return the other coordinates' quantiles, (n, others, m), at (m,) log odds.
 
     They are conditional on the coordinates `given` having the (n, given) values t.
     """
     shape = (batch.p - len(given), len(odds))
 
-    def exact(batch: Batch, t: Array) -> Array:
+    def exact(batch: TruncatedLaws, t: Array) -> Array:
         solved = np.empty((len(t), *shape))
         for rows, conditional in conditioned(batch, given, t):
             solved[rows] = quantiles(conditional, range(conditional.p), odds)

@@ -22,7 +22,7 @@ from bcell._distributions import zeros
 from bcell._distributions.frozen.zeros import ZeroAdjustedDistribution
 from bcell._distributions.moments.means import WHOLE, Trim, log_means
 from bcell._distributions.rowwise.laws import RowLaws
-from bcell._distributions.truncated.laws import Batch
+from bcell._distributions.truncated.laws import TruncatedLaws
 from bcell._typing import Array
 from bcell._util.interpolation import interpolated
 
@@ -114,13 +114,13 @@ class RowLawsWithZeros(RowLaws):
 
         reasons: list[str | None] = []
 
-        def exact(batch: Batch, odds: Array) -> Array:
+        def exact(batch: TruncatedLaws, odds: Array) -> Array:
             low, high, _ = zeros.positive_trim(trim, odds[:, 0])
             logs, reason = log_means(batch.widened(len(odds)), k, np.array([low, high]))
             reasons.append(reason)
             return logs[:, None]
 
-        def of_batch(batch: Batch, odds: Array) -> Array:
+        def of_batch(batch: TruncatedLaws, odds: Array) -> Array:
             if len(batch) > 1:
                 return exact(batch, odds)
             # Under one positive part the mean is a smooth function of the odds of a zero.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from bcell._distributions.truncated.laws import Batch
+from bcell._distributions.truncated.laws import TruncatedLaws
 from bcell._distributions.truncated.quantiles import quantile
 from bcell._probability.correlation import times
 from bcell._probability.row_laws import pick
@@ -25,10 +25,11 @@ def uniform(rng: np.random.Generator, size: int) -> Array:
     return np.maximum(rng.random(size), 2.0**-53)
 
 
-def draw(batch: Batch, count: int, rng: np.random.Generator) -> Array:
+def draw(batch: TruncatedLaws, count: int, rng: np.random.Generator) -> Array:
     """Return independent draws: `count` from a batch of one row, or else one for each row."""
     if not count:
         return np.empty((0, batch.p))
+    batch = batch.normalized()
     mass, every = np.exp(batch.log_mass), list(range(batch.p))
     if batch.p == 1 and mass.min() < 0.01:
         return quantile(batch, 0, special.logit(uniform(rng, count)))[:, None]
@@ -36,16 +37,16 @@ def draw(batch: Batch, count: int, rng: np.random.Generator) -> Array:
         box = Box(batch.law, batch.corr, batch.walls[0][0], batch.walls[1][0], 0)
         least = max(20 * mass[0], 20 * count / _BUDGET)
         if (x := Envelope(box.log_density, batch.p).draw(count, least, rng)) is not None:
-            return batch.point(box.points(x), every)
+            return batch.unstandardize(box.points(x), every)
     if mass.min() < 0.01 and np.mean(1 / np.maximum(mass, 1e-200)) * count > _BUDGET:
         raise ValueError(
             f"The rectangle has probability {mass.min():.3g}, too little for {count} exact draws "
             f"in {batch.p} dimensions. Use method='gibbs', or ask for fewer draws."
         )
-    return batch.point(_by_rejection(batch, count, mass, rng), every)
+    return batch.unstandardize(_by_rejection(batch, count, mass, rng), every)
 
 
-def _by_rejection(batch: Batch, count: int, mass: Array, rng: np.random.Generator) -> Array:
+def _by_rejection(batch: TruncatedLaws, count: int, mass: Array, rng: np.random.Generator) -> Array:
     root, (low, high) = np.linalg.cholesky(batch.corr).swapaxes(-1, -2), batch.walls
     out, todo = np.empty((count, batch.p)), np.arange(count)
     while len(todo):

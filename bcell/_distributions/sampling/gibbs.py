@@ -9,7 +9,7 @@ from numpy.polynomial import chebyshev
 from scipy import special
 
 from bcell._distributions.sampling.exact import uniform
-from bcell._distributions.truncated.laws import Batch
+from bcell._distributions.truncated.laws import TruncatedLaws
 from bcell._distributions.truncated.quantiles import quantile
 from bcell._typing import Array
 from bcell.families._spherical import Spherical
@@ -28,13 +28,15 @@ _SIDE = np.array([0.5, 1, 1.5, 2, 2.5, 3.2, 4.5, 7, 11, 17, 25, 36])
 _EDGES = np.concatenate([-_SIDE[::-1], [0], _SIDE])
 
 
-def gibbs(batch: Batch, count: int, burn_in: int, thin: int, rng: np.random.Generator) -> Array:
+def gibbs(
+    batch: TruncatedLaws, count: int, burn_in: int, thin: int, rng: np.random.Generator
+) -> Array:
     """Return states of a chain that starts at the point of the rectangle nearest to 0."""
     if batch.p == 1:
         # With nothing to condition on, every state is an independent draw.
         odds = special.logit(uniform(rng, burn_in + count * thin))
         return quantile(batch, 0, odds[burn_in + thin - 1 :: thin])[:, None]
-    batch.log_mass  # noqa: B018 - refuses a rectangle that rounding would hide
+    batch = batch.normalized()  # refuses a rectangle that rounding would hide
     low, high = (wall[0].tolist() for wall in batch.walls)
     precision = np.linalg.inv(batch.corr)
     spreads = (np.diag(precision) ** -0.5).tolist()
@@ -50,7 +52,7 @@ def gibbs(batch: Batch, count: int, burn_in: int, thin: int, rng: np.random.Gene
             z[k] = centre + spread * conditional_quantile(batch.law, q, *ends, u)
         if cycle >= 0:
             out[cycle // thin] = z
-    return batch.point(out, list(range(batch.p)))
+    return batch.unstandardize(out, list(range(batch.p)))
 
 
 def conditional_quantile(law: Spherical, q: float, low: float, high: float, u: float) -> float:
