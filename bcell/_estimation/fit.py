@@ -12,7 +12,6 @@ from bcell._estimation.estimate import Estimate
 from bcell._estimation.outcome import Outcome as Outcome  # TEMPORARY: the alias
 from bcell._estimation.problem import Problem
 from bcell._estimation.sandwich import Sandwich
-from bcell._estimation.search import refits  # TEMPORARY
 from bcell._util.options import significance
 
 
@@ -64,27 +63,12 @@ class Fit:
             return settings.nobs - self.n_params
         return settings.groups - settings.strata
 
-    @property
-    def summits(self) -> list[refits.WarmStart]:  # TEMPORARY
-        return refits.warm_starts(self)
-
     def critical(self, alpha: float) -> float:
         """Return the number of standard errors on each side of a ``1 - alpha`` interval."""
         tail = significance(alpha) / 2
         if self.settings.use_t:
             return float(stats.t.isf(tail, self.df_resid_inference))
         return float(-special.ndtri(tail))
-
-
-find = fitting.maximize_likelihood  # TEMPORARY
-
-
-def conclude(problem: Problem, run: Any, sandwich: Any, errors: bool) -> Any:  # TEMPORARY
-    return fitting.results_of_run(problem, run, sandwich, errors)
-
-
-def penalized(p: Problem, o: Any, s: Any, e: bool, logs: Any, tol: float) -> Any:  # TEMPORARY
-    return fitting.fit_problem(p, o, keywords={"tol": tol}, sandwich=s, errors=e)
 
 
 def solve(

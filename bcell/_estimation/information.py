@@ -73,7 +73,3 @@ def covariance_root(information: Array, free: Array, meat: Array | None = None) 
         return root
     eigenvalues, eigenvectors = np.linalg.eigh(inverse.T @ meat[index[:, None], index] @ inverse)
     return np.asarray(root @ (eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))))
-
-
-information = information_matrix  # TEMPORARY
-root = covariance_root  # TEMPORARY

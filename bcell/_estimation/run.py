@@ -56,14 +56,6 @@ class Run:
     def converged(self) -> bool:
         return self.status == "converged"
 
-    @property
-    def run(self) -> Run:  # TEMPORARY
-        return self
-
-    @property
-    def unbounded(self) -> bool:  # TEMPORARY
-        return self.spike
-
     def after(self, earlier: Run) -> Run:
         """Return this run, counting the iterations of the one that it continues."""
         return replace(self, iterations=earlier.iterations + self.iterations)

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from bcell import BoxCoxElliptical
-from bcell._estimation.search import subsamples as large
+from bcell._estimation.search import subsamples
 
 N = 300
 
@@ -70,7 +70,7 @@ def test_a_constant_may_be_implicit_or_lost_among_large_covariates(case):
 def test_subsamples_lead_to_the_same_maximum(draw, monkeypatch):
     y = draw(5, 21_000, [0.5, -0.4])
     quick = BoxCoxElliptical(y).fit()
-    monkeypatch.setattr(large, "_PILOT", len(y))
+    monkeypatch.setattr(subsamples, "_PILOT", len(y))
     direct = BoxCoxElliptical(y).fit()
     assert_allclose(quick.llf, direct.llf, rtol=0, atol=1e-7)
     assert_allclose(quick.bse, direct.bse, rtol=1e-5)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from bcell import BoundaryWarning, BoxCoxElliptical, families
 from bcell._estimation.local.starts import usual_start
-from bcell._estimation.search import subsamples as large
+from bcell._estimation.search import subsamples
 
 
 def models(y, counts, **options):
@@ -49,6 +49,6 @@ def test_a_subsample_keeps_the_share_of_a_heavy_row(draw, heavy):
     counts[heavy] = 9000
     objective = BoxCoxElliptical(y, freq_weights=counts)._problem.objective
     cases = objective.cases
-    (part,) = large.subsamples(cases, objective.layout)
+    (part,) = subsamples.subsamples(cases, objective.layout)
     share = part.weights[part.log_y[0] == cases.log_y[0, heavy]].sum() / part.total
     assert_allclose(share, 0.3, atol=0.02)

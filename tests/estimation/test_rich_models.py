@@ -7,8 +7,7 @@ from scipy import special, stats
 from bcell import BoundaryWarning, BoxCoxElliptical
 from bcell._estimation.local.likelihood import run_newton
 from bcell._estimation.options import MAXITER
-from bcell._estimation.search import cache as memory
-from bcell._estimation.search import subsamples
+from bcell._estimation.search import cache, subsamples
 from bcell._likelihood.assembly import Likelihood
 
 LINES = {"dispersion": "~ age", "lmbda": "~ age"}
@@ -34,7 +33,7 @@ def test_looking_points_up_saves_work_and_changes_nothing(monkeypatch):
         return res.params, len(calls)
 
     remembered, few = fit()
-    monkeypatch.setattr(memory, "_MOST_ENTRIES", 0)
+    monkeypatch.setattr(cache, "_MOST_ENTRIES", 0)
     afresh, many = fit()
     assert remembered.equals(afresh)
     assert few < 0.7 * many

@@ -29,7 +29,7 @@ from bcell._estimation.run import Run
 from bcell._likelihood import boundary
 from bcell._likelihood.objective import Objective
 from bcell._likelihood.parameters.layout import Layout
-from bcell._likelihood.terms.observed import NO_ROUNDING
+from bcell._likelihood.terms.cusp_rounding import NO_ROUNDING
 from bcell._typing import Array
 from bcell.families.base import Family
 
@@ -146,6 +146,7 @@ def run_with_rounding(
     function = bounded_objective(rounded)
 
     def take_bent_step(x: Array, step: Array) -> Array:
+        """Take a step, and correct it in the coordinates that it moved and that are at no limit."""
         trial = snap_to_bounds(function.move(x, step), function.lower, function.upper)
         is_central = squared_distances(rounded, x) < _WITHIN_ROUNDING * rounding
         rows = np.flatnonzero(is_central)[:_MOST_GUIDED]
@@ -240,6 +241,3 @@ def rests_on_cusp(objective: Objective, x: Array) -> bool:
     mean_curvature = np.average(curvatures, weights=objective.cases.weights)
     dominant_ratio = max(_DOMINANT_SHARE * objective.cases.total_weight, _DOMINANT_RATIO)
     return bool(curvatures.max() > dominant_ratio * mean_curvature)
-
-
-LADDER = ROUNDINGS  # TEMPORARY

@@ -22,7 +22,7 @@ import numpy as np
 
 from bcell._estimation.local.bounded_objective import BoundedObjective, snap_to_bounds
 from bcell._estimation.local.newton import newton
-from bcell._estimation.options import MAXITER as MAXITER  # TEMPORARY: the alias
+from bcell._estimation.options import MAXITER
 from bcell._estimation.run import Run
 from bcell._likelihood import boundary
 from bcell._likelihood.objective import Objective
@@ -137,6 +137,3 @@ def _gradient_noise(objective: Objective) -> float:
     if is_exact(len(objective.layout.with_walls), method):
         return 0.0
     return _SAMPLED_TOLERANCE
-
-
-surface_of = bounded_objective  # TEMPORARY

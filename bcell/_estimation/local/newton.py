@@ -29,8 +29,7 @@ import numpy as np
 from bcell._estimation.local.bounded_objective import BoundedObjective, snap_to_bounds
 from bcell._estimation.local.quadratic_model import QuadraticModel
 from bcell._estimation.options import Callback
-from bcell._estimation.run import Run as Run  # TEMPORARY: the alias
-from bcell._estimation.run import Status
+from bcell._estimation.run import Run, Status
 from bcell._likelihood.expansion import OUTSIDE, Expansion
 from bcell._typing import Array
 
@@ -324,6 +323,3 @@ def newton_with_constraint(
     start = x + direction * (target - weights @ x) / (weights @ direction)
     run = newton(function_of_y, to_y @ start, fixed=is_j, **options)
     return replace(run, x=to_x @ run.x)
-
-
-newton_holding = newton_with_constraint  # TEMPORARY

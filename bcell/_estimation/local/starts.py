@@ -22,9 +22,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bcell._likelihood.cases.whitening import moment
-from bcell._likelihood.coordinates import correlation_intercepts, shape_intercepts
+from bcell._likelihood.cases.least_squares import moment
 from bcell._likelihood.objective import Objective
+from bcell._likelihood.parameters.intercepts import correlation_intercepts, shape_intercepts
 from bcell._likelihood.parameters.layout import Layout
 from bcell._typing import Array
 from bcell.families.base import Family
@@ -179,7 +179,7 @@ class Starts:
 
         intercepts = layout.intercepts
         coefficients = self._zero_model.copy()
-        coefficients[layout.index["mu"]] = self._beta + shift[:, None] * cases.ones
+        coefficients[layout.index["mu"]] = self._beta + shift[:, None] * cases.white_constants
         coefficients[layout.index["scale"]] = np.column_stack([log_scale, self._scale_slopes])
         coefficients[intercepts["lmbda"]] = lmbda
         coefficients[intercepts["centre"]] = -lmbda * s * s * cases.has_constant

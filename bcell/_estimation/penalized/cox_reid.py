@@ -33,7 +33,7 @@ from scipy import special
 from bcell._estimation.local import cusp
 from bcell._estimation.penalized.smoothness import SmoothingChoice
 from bcell._estimation.penalized.unknowns import Unknowns
-from bcell._likelihood.coordinates import shapes_at
+from bcell._likelihood.parameters.intercepts import shapes_at
 from bcell._likelihood.parameters.layout import Layout
 from bcell._typing import Array
 from bcell.families._differences import stencil

@@ -15,8 +15,8 @@ from bcell._estimation.penalized.quadratic import Quadratic
 from bcell._estimation.penalized.unknowns import Unknowns
 from bcell._likelihood.assembly import Block
 from bcell._likelihood.expansion import OUTSIDE, Expansion
-from bcell._likelihood.parameters.layout import SHARED
-from bcell._likelihood.parameters.predictors import Derivatives, Parameters, through_links
+from bcell._likelihood.parameters.chain_rule import TermDerivatives, add_predictor_scores
+from bcell._likelihood.parameters.predictors import Parameters
 from bcell._likelihood.parameters.random_intercepts import EffectSums
 from bcell._typing import Array
 
@@ -74,20 +74,13 @@ class _Collector:
         self.scores = {name: np.zeros((len(layout.index[name]), n)) for name in predictors}
 
     def add(
-        self, block: Block, parameters: Parameters, derivatives: Derivatives, of_cases: bool
+        self, block: Block, parameters: Parameters, derivatives: TermDerivatives, of_cases: bool
     ) -> None:
         """Take in one block, whose rows are cases or else the covariate patterns of K."""
         if self._has_effects:
             self.effect_sums.add(block.predictors, parameters, derivatives)
-        if not of_cases:
-            return
-        gradients, _ = through_links(parameters, derivatives, order=1)
-        for name in self.scores.keys() & gradients.keys():
-            members = np.arange(len(self.scores[name]))
-            if derivatives.responses is not None and name not in SHARED:
-                members = np.asarray(derivatives.responses)
-            for member, gradient in zip(members, gradients[name], strict=True):
-                self.scores[name][member, block.rows] += gradient
+        if of_cases:
+            add_predictor_scores(self.scores, block.rows, parameters, derivatives)
 
 
 def _assemble(unknowns: Unknowns, in_x: Expansion, sums: EffectSums, jacobian: Array) -> Quadratic:

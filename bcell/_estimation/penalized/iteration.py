@@ -35,7 +35,7 @@ from bcell._estimation.penalized.working_model import working_model
 from bcell._estimation.run import NO_FEASIBLE_START, Run, Status
 from bcell._likelihood import boundary
 from bcell._likelihood.parameters.links import LOG_INFINITY
-from bcell._likelihood.terms.observed import NO_ROUNDING
+from bcell._likelihood.terms.cusp_rounding import NO_ROUNDING
 from bcell._typing import Array
 
 #: Terms other than mu's start this many times as stiff as their own scale, so nearly straight.

@@ -187,6 +187,3 @@ class PosteriorCovariance:
                 "jla,lab,klb->jk", by_level, blocks * blocks, by_level, optimize=True
             )
         return np.asarray(traces)
-
-
-absolute = with_absolute_eigenvalues  # TEMPORARY

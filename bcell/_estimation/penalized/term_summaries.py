@@ -254,7 +254,7 @@ def _read_covariate(problem: Problem, curve: Curve) -> tuple[Array, Array | slic
     smooth = curve.smooth
     name = smooth.margins[0].factor
     names = {name} if smooth.by is None else {name, smooth.by[0]}
-    designs = problem.schema.distinct_designs
+    designs = problem.schema.designs.distinct
     factors = {factor.name: factor for design in designs for factor in design.factors}
     needed = [factors[needed_name] for needed_name in names]
     frame = problem.sample.frame

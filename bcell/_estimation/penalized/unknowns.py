@@ -66,6 +66,7 @@ class Unknowns:
         self.effect_positions = self._place_effects()
 
     def _place_effects(self) -> list[Array]:
+        """Give a dense effect a run of positions, and interleave the eliminated ones by level."""
         positions = []
         next_dense = self.layout.free.size
         for effect in self.layout.random:

@@ -26,8 +26,7 @@ from bcell._estimation.local import cusp
 from bcell._estimation.local.cusp_neighbours import neighbouring_maxima
 from bcell._estimation.local.likelihood import run_newton
 from bcell._estimation.local.starts import usual_start
-from bcell._estimation.options import MAXITER
-from bcell._estimation.options import Options as Options  # TEMPORARY: the alias
+from bcell._estimation.options import MAXITER, Options
 from bcell._estimation.run import Run
 from bcell._estimation.search import nested, refinement, restarts
 from bcell._estimation.search.cache import SearchCache
@@ -263,7 +262,3 @@ def _strong_kappas(objective: Objective, k: int, kappa: float) -> list[float]:
     if objective.coordinates.has_ridge[k]:
         kappas += possible_signs
     return kappas
-
-
-Maximum = Run  # TEMPORARY
-maximum = best_maximum  # TEMPORARY

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from bcell._likelihood.coordinates import correlation_intercepts, shape_intercepts
 from bcell._likelihood.objective import Objective
+from bcell._likelihood.parameters.intercepts import correlation_intercepts, shape_intercepts
 from bcell._likelihood.parameters.layout import Layout
 from bcell._typing import Array
 
@@ -73,7 +73,7 @@ def embed(source: Objective, x: Array, target: Objective) -> Array:
     if small.widths["mu"] != layout.widths["mu"]:
         # A constant mu is a multiple of the combination of columns that is 1 in every row.
         constants = small_coefficients[small.index["mu"]]
-        coefficients[layout.index["mu"]] = constants * target.cases.ones
+        coefficients[layout.index["mu"]] = constants * target.cases.white_constants
     # Correlations and shapes have other links with covariates than without, so they are converted.
     if "correlation" not in small.varying:
         matrix = small.correlation_matrix(small_coefficients[small.intercepts["correlation"]])

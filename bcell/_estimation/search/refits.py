@@ -102,7 +102,7 @@ def _prepare_warm_starts(objective: Objective, x: Array) -> list[WarmStart]:
     ):
         return []
     fitted = run_newton(objective, x)
-    if not is_well_behaved(objective, fitted):
+    if not is_well_behaved(fitted):
         return []
     if next(restarts.on_heaps(fitted), None) is not None:
         return []
@@ -122,9 +122,9 @@ def _prepare_warm_starts(objective: Objective, x: Array) -> list[WarmStart]:
     return []
 
 
-def is_well_behaved(objective: Objective, run: Run) -> bool:
+def is_well_behaved(run: Run) -> bool:
     """Tell whether the search would try nothing from here but strong truncation."""
-    is_moderate = np.abs(objective.kappa(run.x)) > restarts.MODERATE_KAPPA
+    is_moderate = np.abs(run.objective.kappa(run.x)) > restarts.MODERATE_KAPPA
     return not (restarts.in_doubt(run) or is_moderate.any())
 
 
@@ -156,7 +156,7 @@ def reweighted_maximum(
     search = Search(objective, MAXITER, _SEARCH_MARGIN)
     _, start = prepared[0].reweighted(rows, weights)
     first = search.run_from(np.clip(start, objective.lower, objective.upper))
-    if not is_well_behaved(objective, first):
+    if not is_well_behaved(first):
         return None
 
     close_rivals = []
@@ -179,8 +179,3 @@ def reweighted_maximum(
     if not best.converged or (best is not first and objective.layout.p > 1):
         return None
     return refinement.snap_to_limits(objective, best)
-
-
-Summit = WarmStart  # TEMPORARY
-is_plain = is_well_behaved  # TEMPORARY
-rival_height = rival_ceiling  # TEMPORARY

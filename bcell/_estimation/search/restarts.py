@@ -24,8 +24,8 @@ from bcell._estimation.local.starts import Starts, heavier_shapes, shape_starts
 from bcell._estimation.run import Run
 from bcell._estimation.search.spikes import heaps
 from bcell._likelihood import boundary
-from bcell._likelihood.coordinates import shape_intercepts
 from bcell._likelihood.objective import Objective
+from bcell._likelihood.parameters.intercepts import shape_intercepts
 from bcell._typing import Array
 
 #: From this size of kappa, with the wall a standard deviation away, truncation is strong.
@@ -270,7 +270,7 @@ def on_heaps(best: Run) -> Iterator[Array]:
             start = layout.full_vector(best.x)
             for predictor in ("scale", "lmbda"):
                 start[layout.index[predictor][k]] = 0
-            start[layout.index["mu"][k]] = value * cases.ones[k]
+            start[layout.index["mu"][k]] = value * cases.white_constants[k]
             start[layout.intercepts["scale"][k]] = math.log(deviation / 2)
             start[layout.intercepts["shape"]] = shape_intercepts(layout, heavier_shapes(layout))
             yield np.clip(start[layout.free], objective.lower, objective.upper)

@@ -8,11 +8,11 @@ from bcell._estimation.local.likelihood import bounded_objective
 from bcell._estimation.local.newton import newton
 from bcell._estimation.run import Run
 from bcell._likelihood.cases.cases import Cases
-from bcell._likelihood.cases.whitening import row_blocks
 from bcell._likelihood.expansion import OUTSIDE, Expansion
 from bcell._likelihood.objective import Objective
 from bcell._likelihood.parameters.layout import Layout
 from bcell._typing import Array
+from bcell._util.blocks import row_blocks
 
 #: The least size of the first subsample, the *pilot*: in all, and for each parameter.
 _PILOT = 5000

@@ -208,7 +208,7 @@ class _ProfileOfConstant(Profile):
         start = np.clip(start, objective.lower, objective.upper)
         if self._rival_bound < self.fit.outcome.llf - self.fit.problem.log_jacobian:
             run = local_maximum(objective, start)
-            if run.value > self._rival_bound and is_well_behaved(objective, run):
+            if run.value > self._rival_bound and is_well_behaved(run):
                 return run
         return best_maximum(objective, Options(start))
 
