@@ -11,7 +11,7 @@ from bcell._util.grouping import groups
 from bcell.families._spherical import Spherical
 
 
-def pick(corr: Array, rows: Array) -> Array:
+def pick(corr: Array, rows: Array | slice) -> Array:
     """Return some rows of a stack of matrices, (n, p, p), or the one that all share, (p, p)."""
     return corr[rows] if corr.ndim > 2 else corr
 

@@ -207,7 +207,7 @@ def test_no_rows_give_no_results(family, m):
     assert mass.hessian.shape == mass.log().hessian.shape == (0, m + pairs, m + pairs)
     for o in range(max(m - most_unseen(family), 0), m):
         box = Box(limits[:, :o], limits[:, o:], limits[:, o:], corr, np.empty(0), family.law(m))
-        assert log_box_density(box, 2).hessian.shape == (0, *[box.size] * 2)
+        assert log_box_density(box, 2).hessian.shape == (0, *[box.n_arguments] * 2)
     laws = [family.law(m)]
     if family.shapes:
         laws.append(law_by_row(family, m, np.empty((0, len(family.shapes)))))

@@ -1,193 +1,184 @@
-"""Integrals over one coordinate of a box that has nothing seen.
+"""One coordinate of a normal or a t law between limits a and b, in closed form.
 
-The nodes are chosen for the integrand at hand, so the result is accurate however small it is.
-Derivatives in a limit come from the integrand there, and the others from under the integral.
+The law has d dimensions, and its other d - 1 coordinates have the squared length q. With g_k for
+its density generator in k dimensions,
+
+    I = integral from a to b of g_d(q + x**2) dx = g_(d-1)(q) P,
+
+where P is the conditional probability of the interval. The arguments are a, b, q, and for a t law
+with estimated degrees of freedom, ``tau = 1 / df``. Rows in which P would lose digits by
+cancellation are integrated numerically.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 from scipy import special
 
-from bcell._probability.box.records import Box, Logs, Rule, log_density, outer
+from bcell._probability.box.nested import interval_by_quadrature
+from bcell._probability.box.records import OPEN, Box, log_zero
+from bcell._probability.box.under_integral import (
+    log_generator,
+    log_point_density,
+    set_derivatives_in_limits,
+)
+from bcell._probability.integral import Integral, outer
 from bcell._typing import Array
-from bcell._util.quadrature import Nodes, log_difference, nodes_for
+from bcell._util.quadrature import log_difference
 from bcell.families._spherical import Spherical
 from bcell.families._varying import law_by_row
 from bcell.families.student import StudentT
 
-#: What the quadrature is asked for: of the generator itself, and of an inner integral.
-EXACT, _NESTED = 1e-11, 1e-8
-#: A limit further off than this is open, since squares of squares would overflow.
-OPEN = 1e70
-#: Differences in df of a t law's log chance are accurate if it is at least this, and at least this
-#: share of the tail that it was cut from.
-_LEAST_CHANCE, _LEAST_SHARE = 1e-4, 0.02
-#: A difference of normal tails that is a smaller share of them is less accurate than `EXACT`.
-_THIN_SHARE = 1e-5
+#: Finite differences of a t law's log P in tau are accurate if P is at least this,
+_LEAST_PROBABILITY = 1e-4
+#: and is at least this share of the tail that it was cut from.
+_LEAST_SHARE_OF_T_TAIL = 0.02
+#: A difference of normal tails that is a smaller share of them is less accurate than quadrature.
+_LEAST_SHARE_OF_NORMAL_TAIL = 1e-5
 
-#: Gives the logs of an integrand for some integrals, at a point each, up to some order.
-Integrand = Callable[[Array, Array, int], Logs]
+_LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
+_FREE_T = StudentT()
 
-
-def under_integral(f: Integrand, nodes: Nodes, size: int, order: int) -> Logs:
-    """Return the logs of integrals, given those of their integrands in `size` arguments."""
-    out = Logs.empty(len(nodes.logs), size, order)
-    out.value[:] = nodes.logs
-    if not (order and len(nodes.rows)):
-        return out
-    shape = nodes.x.shape
-    at = f(nodes.rows.repeat(shape[1]), nodes.x.ravel(), order)
-    shares = np.exp(at.value.reshape(shape) + nodes.log_weights - nodes.logs[nodes.rows, None])
-    first = np.flatnonzero(np.diff(nodes.rows, prepend=-1))
-
-    def mean(values: Array) -> Array:
-        values = values.reshape(*shape, -1)
-        if not shares.all():
-            values = np.where(shares[:, :, None] > 0, values, 0)
-        return np.asarray(np.add.reduceat((shares[:, None] @ values)[:, 0], first))
-
-    rows = nodes.rows[first]
-    out.gradient[rows], out.error[rows] = mean(at.gradient), mean(at.error)[:, 0]
-    if order == 2:
-        out.hessian[rows] = mean(at.moments).reshape(-1, size, size)
-    return out.from_moments()
+# The positions of the arguments.
+_LIMITS = slice(2)
+_Q = 2
+_TAU = 3
+_Q_AND_TAU = slice(2, None)
 
 
-def at_limits(out: Logs, box: Box, k: int, rule: Rule) -> None:
-    """Set the derivatives in one coordinate's limits, in logs whose Hessian holds `moments`.
+def normal_interval(box: Box, order: int) -> Integral:
+    """Return log I for the normal law.
 
-    `rule` is for the box with that coordinate seen.
+    With Phi and phi for the standard normal CDF and density, ``P = Phi(b) - Phi(a)`` and
+
+        log I = log P - q / 2 - (d - 1) log sqrt(2 pi).
+
+    The gradient in the limits is ``s = (-phi(a), phi(b)) / P``. Since ``phi'(x) = -x phi(x)``,
+    the Hessian in them is ``-s s' - diag(a s_a, b s_b)``.
     """
-    m, order = box.lower.shape[1], out.hessian.shape[1] > 0
-    rest = np.delete(np.arange(box.size), [k, m + k])
-    for at, sign, ends in (k, -1, box.lower[:, k]), (m + k, 1, box.upper[:, k]):
-        rows = np.flatnonzero((np.abs(ends) < OPEN) & (out.value > -np.inf))
-        if not len(rows):
-            continue
-        face = rule(box.take(rows).seeing(k, ends[rows]), int(order))
-        out.gradient[rows, at] = share = sign * np.exp(face.value - out.value[rows])
-        if order:
-            slopes, places = (
-                np.where(share[:, None], share[:, None] * face.gradient, 0),
-                [at, *rest],
-            )
-            out.hessian[rows[:, None], at, places] = out.hessian[rows[:, None], places, at] = slopes
-
-
-def integrated(box: Box, order: int, rule: Rule | None = None) -> Logs:
-    """Integrate over the first coordinate. `rule` is for the rest, if there are any."""
-    m, low, high = box.lower.shape[1], box.lower[:, 0], box.upper[:, 0]
-    start = np.clip(0, low, high)
-
-    def alone(rows: Array, x: Array, order: int) -> Logs:
-        return log_density(box.law.take(rows), box.held[rows] + x * x, order)
-
-    def nested(rows: Array, x: Array, order: int) -> Logs:
-        assert rule is not None
-        found = rule(box.take(rows).seeing(0, x), order)
-        return found._replace(gradient=found.gradient[:, 1:], hessian=found.hessian[:, 1:, 1:])
-
-    f, tolerance = (alone, EXACT) if rule is None else (nested, _NESTED)
-    scale = box.law.local_scale(box.held, start)
-    nodes = nodes_for(lambda rows, x: f(rows, x, 0).value, low, high, start, scale, tolerance)
-    inside, out = (
-        under_integral(f, nodes, box.size - 2, order),
-        Logs.empty(len(low), box.size, order),
-    )
-    out.value[:], out.error[:] = inside.value, inside.error + tolerance
+    _, lower, upper = box.reflected()
+    log_tail = special.log_ndtr(upper[:, 0])
+    log_probability = log_difference(log_tail, special.log_ndtr(lower[:, 0]))
+    logs = log_zero(box, order)
+    logs.value[:] = log_probability - 0.5 * box.q - (box.law.dim - 1) * _LOG_ROOT_2PI
     if order:
-        rest = np.delete(np.arange(box.size), [0, m])
-        out.gradient[:, rest] = inside.gradient
+        limits = np.hstack([box.lower, box.upper])  # (R, 2)
+        log_densities = -0.5 * limits * limits - _LOG_ROOT_2PI
+        slopes = np.array([-1, 1]) * np.exp(log_densities - log_probability[:, None])
+        logs.gradient[:, _LIMITS] = slopes
+        logs.gradient[:, _Q] = -0.5
         if order == 2:
-            out.hessian[:, rest[:, None], rest] = inside.moments
-        at_limits(out, box, 0, rule or _at_point)
-    return out.from_moments()
+            logs.hessian[:, _LIMITS, _LIMITS] = -outer(slopes)
+            # An infinite limit has a slope of 0, and adds nothing.
+            logs.hessian[:, [0, 1], [0, 1]] -= np.where(slopes, limits * slopes, 0)
+    cancelled = log_probability < log_tail + math.log(_LEAST_SHARE_OF_NORMAL_TAIL)
+    return _with_quadrature_where(cancelled, logs, box, order)
 
 
-def _at_point(box: Box, order: int) -> Logs:
-    """Return the logs, to first order at most, for one coordinate that is seen."""
-    found = log_density(box.law, box.held + box.seen[:, 0] ** 2, order)
-    in_x = 2 * box.seen * found.gradient[:, :1]
-    return found._replace(gradient=np.hstack([in_x, found.gradient]))
+def student_interval(box: Box, order: int) -> Integral:
+    """Return log I for a t law, whose conditional laws are t again (Kotz and Nadarajah 2004).
 
+    With T for the CDF of the standard t law that has df + d - 1 degrees of freedom,
 
-def normal(box: Box, order: int) -> Logs:
-    """Return `integrated` for one coordinate of the normal law, in closed form."""
-    ends, log_root = np.hstack([box.lower, box.upper]), 0.5 * math.log(2 * math.pi)
-    # The difference is taken within the smaller tail.
-    low, high = np.where(box.lower > -box.upper, -ends[:, ::-1], ends).T
-    tail = special.log_ndtr(high)
-    chance = log_difference(tail, special.log_ndtr(low))
-    out = Logs.empty(len(ends), box.size, order)
-    out.value[:] = chance - 0.5 * box.held - (box.law.dim - 1) * log_root
+        P = T(c b) - T(c a),    c = sqrt((df + d - 1) / (df + q)).
+
+    The derivatives of log P in tau alone are finite differences. All others are exact.
+    """
+    law = box.law
+    _, lower, upper = box.reflected()
+    below_lower, below_upper = _conditional_cdfs(law, box.q, lower[:, 0], upper[:, 0])
+    probability = below_upper - below_lower
+    margin = log_generator(law.marginal(law.dim - 1), box.q, order)
+    logs = log_zero(box, order)
+    logs.value[:] = margin.value + np.log(probability)
     if order:
-        shares = np.array([-1, 1]) * np.exp(-0.5 * ends * ends - log_root - chance[:, None])
-        out.gradient[:] = np.column_stack([shares, np.full(len(ends), -0.5)])
-    if order == 2:
-        out.hessian[:, :2, :2] = -outer(shares)
-        out.hessian[:, [0, 1], [0, 1]] -= np.where(shares, ends * shares, 0)
-    if (rows := np.flatnonzero(chance < tail + math.log(_THIN_SHARE))).size:
-        out.fill(rows, integrated(box.take(rows), order))
-    return out
-
-
-def student(box: Box, order: int) -> Logs:
-    """Return `integrated` for one coordinate of the t law, which given the rest is a t again."""
-    law, held = box.law, box.law.dim - 1
-    ends = np.hstack([box.lower, box.upper])
-    low, high = np.where(box.lower > -box.upper, -ends[:, ::-1], ends).T
-
-    def tails(law: Spherical) -> tuple[Array, Array]:
-        df = np.broadcast_to(np.asarray(law.student_df), low.shape)
-        shrink, both = np.sqrt((1 + held / df) / (1 + box.held / df)), np.zeros((2, len(low)))
-        for out, x in zip(both, (low, high), strict=True):
-            at = np.abs(x) < OPEN
-            line = law_by_row(StudentT(), 1, df[at, None] + held)
-            out[at] = 0.5 * line.radial_sf(np.abs(x[at]) * shrink[at])
-        return both[0], np.where(high < 0, both[1], 1 - both[1])
-
-    below, within = tails(law)
-    margin, chance = log_density(law.marginal(held), box.held, order), within - below
-    out = Logs.empty(len(low), box.size, order)
-    out.value[:] = margin.value + np.log(chance)
-    if order:
-        out.gradient[:, 2:] = margin.gradient
+        logs.gradient[:, _Q_AND_TAU] = margin.gradient
         if order == 2:
-            out.hessian[:, 2:, 2:] = margin.hessian
+            logs.hessian[:, _Q_AND_TAU, _Q_AND_TAU] = margin.hessian
         if len(law.working):
-            nearby, weights = law.nearby(2)
-            moved = (tails(nearby.take(i)) for i in range(1, weights.shape[1]))
-            changes = np.log([(b - a) / chance for a, b in moved])
-            out.gradient[:, 3] += weights[1, 1:] @ changes
+            first, second = _differences_in_tau(box, lower[:, 0], upper[:, 0], probability)
+            logs.gradient[:, _TAU] += first
             if order == 2:
-                out.hessian[:, 3, 3] += weights[2, 1:] @ changes
-        _through_spread(out, box)
-    sound = (chance > _LEAST_CHANCE) & (chance > _LEAST_SHARE * within)
-    if (rows := np.flatnonzero(~sound)).size:
-        out.fill(rows, integrated(box.take(rows), order))
-    return out
+                logs.hessian[:, _TAU, _TAU] += second
+        _add_derivatives_in_limits_and_q(logs, box, order)
+    accurate = probability > _LEAST_PROBABILITY
+    accurate &= probability > _LEAST_SHARE_OF_T_TAIL * below_upper
+    return _with_quadrature_where(~accurate, logs, box, order)
 
 
-def _through_spread(out: Logs, box: Box) -> None:
-    """Add a t law's derivatives in the limits, and those that the held length has through them.
+def _with_quadrature_where(inaccurate: Array, logs: Integral, box: Box, order: int) -> Integral:
+    """Return `logs`, with the `inaccurate` rows overwritten by numerical integrals."""
+    rows = np.flatnonzero(inaccurate)
+    if rows.size:
+        logs.fill(rows, interval_by_quadrature(box.take(rows), order))
+    return logs
 
-    That length widens the conditional law, as if it drew both limits in at the same rate.
+
+def _conditional_cdfs(law: Spherical, q: Array, a: Array, b: Array) -> tuple[Array, Array]:
+    """Return ``T(c a)`` and ``T(c b)`` of `student_interval`, where a < 0. All are (R,)."""
+    n_given = law.dim - 1
+    df = np.broadcast_to(np.asarray(law.student_df), q.shape)
+    # In this form c is 1 at an infinite df.
+    c = np.sqrt((1 + n_given / df) / (1 + q / df))
+
+    def beyond(limit: Array) -> Array:
+        """Return ``T(-c |limit|)``."""
+        tail = np.zeros(len(limit))
+        finite = np.abs(limit) < OPEN
+        conditional = law_by_row(_FREE_T, 1, df[finite, None] + n_given)
+        tail[finite] = 0.5 * conditional.radial_sf(np.abs(limit[finite]) * c[finite])
+        return tail
+
+    beyond_b = beyond(b)
+    return beyond(a), np.where(b < 0, beyond_b, 1 - beyond_b)
+
+
+def _differences_in_tau(box: Box, a: Array, b: Array, probability: Array) -> tuple[Array, Array]:
+    """Return the first two derivatives of log P in tau, given P between limits with a < 0."""
+    nearby, weights = box.law.nearby(2)
+    # The first of the nearby laws is the box's own, at which log P has not changed.
+    ratios = []
+    for step in range(1, weights.shape[1]):
+        below_a, below_b = _conditional_cdfs(nearby.take(step), box.q, a, b)
+        ratios.append((below_b - below_a) / probability)
+    changes = np.log(ratios)  # (steps, R)
+    return weights[1, 1:] @ changes, weights[2, 1:] @ changes
+
+
+def _add_derivatives_in_limits_and_q(logs: Integral, box: Box, order: int) -> None:
+    """Complete `logs` for a t law by the derivatives of log P that involve a limit or q.
+
+    q enters P only through the factor c of both limits, and ``d log c / dq = -rate`` with
+    ``rate = 1 / (2 (df + q))``. So
+
+        d log P / dq = -rate * stretch,    stretch = a d log P / da + b d log P / db.
+
+    The product rule gives the derivatives of this in q and tau, where ``d rate / dq`` is
+    ``-2 rate**2`` and ``d rate / d tau`` is ``1 / (2 (1 + q tau)**2)``.
     """
-    ends, df = np.hstack([box.lower, box.upper]), box.law.student_df
-    faces = Logs.empty(len(ends), box.size, 1 + (out.hessian.size > 0))._replace(value=out.value)
-    at_limits(faces, box, 0, _at_point)
-    ends, rate = np.where(np.abs(ends) < OPEN, ends, 0), 0.5 / (df + box.held)
-    out.gradient[:, :2] = faces.gradient[:, :2]
-    pull = (ends * out.gradient[:, :2]).sum(axis=1)
-    out.gradient[:, 2] -= rate * pull
-    if out.hessian.size:
-        rows = faces.hessian[:, :2] - out.gradient[:, :2, None] * out.gradient[:, None]
-        out.hessian[:, :2], out.hessian[:, :, :2] = rows, rows.swapaxes(1, 2)
-        rates = np.column_stack([-2 * rate * rate, 0.5 / (1 + box.held / df) ** 2])
-        change = rate[:, None] * (ends[:, None] @ rows[:, :, 2:])[:, 0]
-        out.hessian[:, 2, 2:] -= change + pull[:, None] * rates[:, : box.size - 2]
-        out.hessian[:, 2:, 2] = out.hessian[:, 2, 2:]
+    in_limits = log_zero(box, order)._replace(value=logs.value)
+    set_derivatives_in_limits(in_limits, box, 0, log_point_density)
+    logs.gradient[:, _LIMITS] = in_limits.gradient[:, _LIMITS]
+
+    df = box.law.student_df
+    limits = np.hstack([box.lower, box.upper])  # (R, 2)
+    limits = np.where(np.abs(limits) < OPEN, limits, 0)
+    rate = 0.5 / (df + box.q)
+    stretch = (limits * logs.gradient[:, _LIMITS]).sum(axis=1)
+    logs.gradient[:, _Q] -= rate * stretch
+    if order == 1:
+        return
+
+    gradient_products = logs.gradient[:, _LIMITS, None] * logs.gradient[:, None]
+    limit_rows = in_limits.hessian[:, _LIMITS] - gradient_products  # (R, 2, arguments)
+    logs.hessian[:, _LIMITS] = limit_rows
+    logs.hessian[:, :, _LIMITS] = limit_rows.swapaxes(1, 2)
+
+    rate_slopes = np.column_stack([-2 * rate * rate, 0.5 / (1 + box.q / df) ** 2])
+    rate_slopes = rate_slopes[:, : box.n_law_arguments]
+    stretch_slopes = (limits[:, None] @ limit_rows[:, :, _Q_AND_TAU])[:, 0]
+    product_slopes = rate[:, None] * stretch_slopes + stretch[:, None] * rate_slopes
+    logs.hessian[:, _Q, _Q_AND_TAU] -= product_slopes
+    logs.hessian[:, _Q_AND_TAU, _Q] = logs.hessian[:, _Q, _Q_AND_TAU]

@@ -1,106 +1,139 @@
-"""What the rules for a box take and return. Rows are on the first axis."""
+"""The integral that every rule for boxes computes, and the order of its arguments.
+
+Let g be the density generator of a spherical law in d dimensions, with its constant, so that the
+law's density at w is ``g(|w|**2)``. Take p = o + m of the coordinates, and give them the
+correlation matrix C. The first o are observed at y, and the other m lie between limits. Then
+
+    I = |C|**(-1/2) * integral over lower < x < upper of g(q + z' inv(C) z) dx,    z = (y, x).
+
+If d = p, then q = 0 and I is the density of y, times the probability of the box given y. If
+d > p, the law's other d - p coordinates have been fixed at a point of squared length q, and I
+includes their density too. That is how a rule passes on a box after conditioning.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
+from bcell._probability.correlation import block
+from bcell._probability.integral import Integral
+from bcell._probability.row_laws import pick
 from bcell._typing import Array
 from bcell.families._spherical import Spherical
 
-#: Added to a squared distance, so that a generator's slopes are finite at the very centre.
-LEAST_SQUARE = 1e-100
+#: Rules with derivatives take a limit further off than this to be infinite, since squares of
+#: squares would overflow.
+OPEN = 1e70
 
 
 class Box(NamedTuple):
-    """Rows of o seen coordinates, followed by m that lie between limits, which may be infinite.
+    """The integral I for each of R rows.
 
-    Derivatives are in the fields' order, with the correlations as ``numpy.triu_indices`` has them.
+    Its derivatives are in these arguments, in this order: the o observed values, the m lower
+    limits, the m upper limits, the correlations as `numpy.triu_indices` orders them, q, and the
+    working coordinates of the law's estimated shapes.
     """
 
-    seen: Array  #: (R, o)
-    lower: Array  #: (R, m)
-    upper: Array
-    corr: Array  #: (R, o + m, o + m)
-    held: Array  #: (R,), the squared length of any further coordinates of the law
-    law: Spherical  #: its estimated shapes are the last arguments
-
-    def take(self, rows: Array | slice) -> Box:
-        seen, lower, upper, corr, held, law = self
-        return Box(seen[rows], lower[rows], upper[rows], corr[rows], held[rows], law.take(rows))
+    observed: Array  #: (R, o)
+    lower: Array  #: (R, m), possibly infinite
+    upper: Array  #: (R, m), possibly infinite
+    corr: Array  #: (R, p, p). Where no derivatives are wanted, the rows may share one, (p, p).
+    q: Array  #: (R,)
+    law: Spherical
 
     @property
-    def size(self) -> int:
-        """The number of arguments."""
-        p, m = self.corr.shape[1], self.lower.shape[1]
-        return int(p + m + p * (p - 1) // 2 + 1 + len(self.law.working))
+    def m(self) -> int:
+        """The number of coordinates that are integrated over."""
+        return int(self.lower.shape[1])
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.lower)
+
+    @property
+    def n_law_arguments(self) -> int:
+        """The number of the last arguments, which enter through g alone: q and the shapes."""
+        return 1 + len(self.law.working)
+
+    @property
+    def n_arguments(self) -> int:
+        p = int(self.observed.shape[1]) + self.m
+        return p + self.m + p * (p - 1) // 2 + self.n_law_arguments
+
+    @property
+    def nearest(self) -> Array:
+        """The point of each interval that is nearest to 0, (R, m)."""
+        return np.asarray(np.clip(0, self.lower, self.upper))
+
+    def take(self, rows: Array | slice) -> Box:
+        """Return some of the rows."""
+        return Box(
+            self.observed[rows],
+            self.lower[rows],
+            self.upper[rows],
+            pick(self.corr, rows),
+            self.q[rows],
+            self.law.take(rows),
+        )
 
     def shifted(self, amount: Array) -> Box:
         """Return the box with `amount` added to the generator's argument in each row."""
-        return self._replace(held=self.held + amount)
+        return self._replace(q=self.q + amount)
 
-    def seeing(self, k: int, x: Array) -> Box:
-        """Return a box without seen coordinates, with its k-th seen at `x`."""
-        rest = np.delete(np.arange(self.lower.shape[1]), k)
-        order = np.append(k, rest)
-        corr = self.corr[:, order[:, None], order] if k else self.corr
-        return Box(x[:, None], self.lower[:, rest], self.upper[:, rest], corr, *self[-2:])
+    # The next three are for a box that has no observed coordinates.
 
+    def margin(self, coordinates: Array) -> Box:
+        """Return the box of some `coordinates`, the others being integrated over the whole line.
 
-class Logs(NamedTuple):
-    """Logs of integrals. Derivatives beyond the order that was asked for have no columns."""
+        At least one of the law's coordinates must be left.
+        """
+        dropped = self.m - len(coordinates)
+        if not dropped:
+            return self
+        return self._replace(
+            lower=self.lower[:, coordinates],
+            upper=self.upper[:, coordinates],
+            corr=block(self.corr, coordinates),
+            law=self.law.marginal(self.law.dim - dropped),
+        )
 
-    value: Array  #: (R,)
-    error: Array  #: (R,), estimated
-    gradient: Array  #: (R, arguments)
-    hessian: Array  #: (R, arguments, arguments)
+    def observing(self, k: int, x: Array) -> Box:
+        """Return the box in which coordinate `k` comes first, and is observed at `x`, (R,)."""
+        others = np.delete(np.arange(self.m), k)
+        corr = self.corr
+        if k:
+            corr = block(corr, np.append(k, others))
+        return Box(x[:, None], self.lower[:, others], self.upper[:, others], corr, self.q, self.law)
 
-    @classmethod
-    def empty(cls, rows: int, size: int, order: int) -> Logs:
-        """Return the logs of integrals of 0, to be filled in."""
-        first, second = size * (order > 0), size * (order > 1)
-        gradient, hessian = np.zeros((rows, first)), np.zeros((rows, second, second))
-        return cls(np.full(rows, -np.inf), np.zeros(rows), gradient, hessian)
+    def reflected(self) -> tuple[Array, Array, Array]:
+        """Reflect each interval about 0 if its middle is positive, so that it lies to the left.
 
-    def fill(self, rows: Array | slice, part: Logs) -> None:
-        for whole, own in zip(self, part, strict=True):
-            whole[rows] = own
-
-    @property
-    def moments(self) -> Array:
-        """The Hessian of the integral itself, relative to its value."""
-        return np.asarray(self.hessian + outer(self.gradient))
-
-    def from_moments(self) -> Logs:
-        """Return the logs, given `moments` in place of the Hessian."""
-        if self.hessian.shape[1]:
-            self.hessian[:] -= outer(self.gradient)
-        return self
+        The law is symmetric, and differences of probabilities cancel least in the lower tail.
+        Returns which intervals were reflected, and the new lower and upper limits, each (R, m).
+        """
+        is_reflected = self.lower > -self.upper
+        lower = np.where(is_reflected, -self.upper, self.lower)
+        upper = np.where(is_reflected, -self.lower, self.upper)
+        return is_reflected, lower, upper
 
 
-def outer(gradient: Array) -> Array:
-    return np.asarray(gradient[..., None] * gradient[..., None, :])
+#: ``rule(box, order)`` returns log I, with derivatives up to that order.
+BoxRule = Callable[[Box, int], Integral]
 
 
-def log_density(law: Spherical, u: Array, order: int) -> Logs:
-    """Return log g, with derivatives in u and the shapes."""
-    out = Logs.empty(len(u), 1 + len(law.working), order)
-    logs = law.derivatives(u + LEAST_SQUARE, order)
-    out.value[:] = logs.value
-    if order:
-        out.gradient[:, 0] = logs.in_u
-    if order == 2:
-        out.hessian[:, 0, 0] = logs.in_uu
-    if logs.in_shapes is not None:
-        in_s, in_ss, in_su = logs.in_shapes
-        out.gradient[:, 1:] = in_s.T
-        if order == 2:
-            out.hessian[:, 1:, 1:] = in_ss.T
-            out.hessian[:, 0, 1:] = out.hessian[:, 1:, 0] = in_su.T
-    return out
+def log_zero(box: Box, order: int) -> Integral:
+    """Return log I as if every row were empty, for a rule to fill in."""
+    return Integral.constant(-np.inf, box.n_rows, box.n_arguments, order)
 
 
-#: Gives the logs for a box, with derivatives up to some order.
-Rule = Callable[[Box, int], Logs]
+def corners(has_lower: Array) -> Array:
+    """List the corners of a box, by whether each coordinate is at its lower limit: (corners, m).
+
+    `has_lower`, (m,), tells which coordinates have a lower limit. All have an upper one.
+    """
+    choices = [(False, True) if finite else (False,) for finite in has_lower]
+    return np.array(list(product(*choices)))

@@ -1,12 +1,30 @@
-"""A box of two coordinates, for any generator.
+"""A box of two coordinates with correlation rho, for any density generator g.
 
-Whitened, the box is a polygon. Its mass is the whole plane's if it holds the origin, less what
-lies behind each side as seen from there. Behind a side at distance h, from x to infinity, that is
+Whitening turns the box into a parallelogram, and the integrand into ``g(q + r**2)`` at a distance
+r from the origin. The side at a limit b then lies at the distance h = |b|. Call its point nearest
+to the origin its foot. Its end at the other coordinate's limit b' is at the signed distance
 
-    integral from x of  g(q + h**2 + s**2) s (atan(s / h) - atan(x / h)) ds.
+    e = (b' - rho b) / sqrt(1 - rho**2)
 
-No piece comes nearer to the origin than the box does, so they cancel little even far in a tail.
-The derivative in the correlation is a sum over the corners of the same integral without its angle.
+from the foot. The *shadow* of a side is what lies behind it, as seen from the origin. A ray from
+the origin enters the parallelogram through a side that faces the origin, and leaves through one
+that does not. So
+
+    I = (the whole plane, if the origin is inside) + (shadows of entries) - (shadows of exits).
+
+In polar coordinates, with ``r**2 = h**2 + s**2`` and so ``r dr = s ds``, the shadow of the part of
+a line that is more than x >= 0 beyond its foot has the mass
+
+    S(h, x) = integral from x to infinity of g(q + h**2 + s**2) (atan(s / h) - atan(x / h)) s ds.
+
+A side with ends e1 < e2 casts the shadow ``H(e2) - H(e1)``, where
+``H(e) = sign(e) (S(h, 0) - S(h, |e|))``. The whole plane has the mass ``2 pi G(0)``, where
+
+    G(r) = integral from 0 to infinity of g(q + r**2 + s**2) s ds.
+
+So I is a signed sum of *terms*, each an S or a G. No term that is left comes nearer to the origin
+than the box does, so they cancel little even far in a tail. They do cancel for a narrow box, and
+the error that is returned shows it.
 """
 
 from __future__ import annotations
@@ -16,100 +34,225 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bcell._probability.box.interval import OPEN, at_limits, under_integral
-from bcell._probability.box.records import Box, Logs, Rule, log_density
+from bcell._probability.box.records import OPEN, Box, BoxRule, log_zero
+from bcell._probability.box.under_integral import (
+    integrate_in_logs,
+    log_generator,
+    set_derivatives_in_limits,
+)
+from bcell._probability.integral import Integral
 from bcell._typing import Array
-from bcell._util.quadrature import nodes_for
+from bcell._util.quadrature import FAR
+from bcell.families._spherical import Spherical
 
 #: A side through the origin is moved this far outwards, so that the origin is inside it. The ends
 #: of the other sides must move with it: at a corner, only the ratio of the two sets the angles.
 _NEAREST = 1e-100
-#: The relative error of a piece.
-_ERROR = 1e-13
-#: The position of the correlation among the arguments. The held length and the shapes follow.
+#: The relative error of a term.
+_TERM_ERROR = 1e-13
+#: So many local scales out, a polynomial tail is a pure power or else has nothing left.
+_PURE_POWER = 1e17
+#: The log of the largest term of a row that has none. It is finite, so that it can be subtracted.
+_NO_TERM = -1e308
+#: Keeps a sum of no terms from being divided by.
+_LEAST_SUM = 1e-300
+
+#: The direction out of the box at a lower limit and at an upper one.
+_OUTWARDS = np.array([-1.0, 1.0])
+
+# The positions of the arguments. The four limits come first.
 _RHO = 4
+_Q_AND_SHAPES = slice(_RHO + 1, None)
 
 
-class _Pieces(NamedTuple):
+class _Sides(NamedTuple):
+    """The whitened sides, by row, coordinate (2), and lower or upper limit (2)."""
+
+    rho: Array  #: (R or 1, 1, 1)
+    residual_sd: Array  #: ``sqrt(1 - rho**2)``, likewise
+    limits: Array  #: (R, 2, 2), b
+    finite_limits: Array  #: (R, 2, 2), with 0 in place of an open side's
+    ends: Array  #: (R, 2, 2, 2), e at the other coordinate's lower and upper limit
+    farthest: float  #: a side or an end that is further off is taken to be at infinity
+
+
+class _Terms(NamedTuple):
+    """N terms of the sums of all rows. Each field is (N,)."""
+
     rows: Array
-    factor: Array
-    height: Array  #: h
-    start: Array  #: x
-    angled: Array  #: whether the integrand has its angle
+    coefficient: Array
+    distance: Array  #: h of an S, or r of a G
+    start: Array  #: x of an S, or 0
+    is_shadow: Array  #: whether it is an S
 
 
-def _pieces(factor: Array, height: Array, start: Array, angled: bool) -> _Pieces:
-    """Return those of a table of pieces, with a row for each box, that count."""
-    factor, height, start = np.broadcast_arrays(factor, np.abs(height), np.abs(start))
-    at = np.nonzero((factor != 0) & (height < OPEN) & (start < OPEN))
-    return _Pieces(at[0], factor[at], height[at], start[at], np.full(len(at[0]), angled))
+def log_rectangle(box: Box) -> Integral:
+    """Return log I alone. The limits may be as large as `FAR`, and the tails however heavy."""
+    terms = _terms_of_mass(_whitened_sides(box, FAR))
+    has_power_tail = box.law.tail.index < math.inf
+    log_terms = _integrate_terms(box, terms, 0, with_remainder=has_power_tail)
+    return _signed_sum(box, terms, log_terms.value, 0)[0]
 
 
-def _integrals(box: Box, pieces: _Pieces, order: int) -> Logs:
-    """Return the logs of pieces, with derivatives in the held length and the shapes."""
-    _, _, h, x, angled = pieces
-    held = box.held[pieces.rows] + h * h
-    law = box.law.take(pieces.rows)
-
-    def f(at: Array, beyond: Array, order: int) -> Logs:
-        s, height = x[at] + beyond, h[at]
-        found = log_density(law.take(at), held[at] + s * s, order)
-        angle = np.arctan2(height * beyond, height * height + s * x[at])
-        return found._replace(value=found.value + np.log(s * np.where(angled[at], angle, 1)))
-
-    zero, scale = np.zeros(len(h)), law.local_scale(held, x)
-    nodes = nodes_for(lambda at, s: f(at, s, 0).value, zero, zero + np.inf, zero, scale)
-    return under_integral(f, nodes, 1 + len(law.working), order)
-
-
-def _add(out: Array, rows: Array, shares: Array, values: Array) -> None:
-    shares = shares.reshape(-1, *[1] * (values.ndim - 1))
-    np.add.at(out, rows, np.where(shares, shares * values, 0))
-
-
-def polygon(box: Box, order: int, rule: Rule) -> Logs:
-    """Return the logs for a box of two coordinates. `rule` is for one of them seen."""
-    count, rho = len(box.held), box.corr[:, :1, 1:]
-    root, signs = np.sqrt((1 - rho) * (1 + rho)), np.array([-1.0, 1.0])
-    # By row, coordinate and side; then by the end of that side.
-    limits = np.stack([box.lower, box.upper], axis=2)
-    limits = np.where(np.abs(limits) < _NEAREST, _NEAREST * signs, limits)
-    height = limits * signs
-    finite = np.where(np.abs(limits) < OPEN, limits, 0)
-    ends = (limits[:, ::-1, None] - (rho * finite)[..., None]) / root[..., None]
-    behind, turns = -np.sign(height), np.where(ends < 0, -1.0, 1.0) * signs
-    none = np.zeros(count)
-    parts = [
-        _pieces(np.where((height > 0).all(axis=(1, 2)), 2 * math.pi, 0), none, none, angled=False),
-        _pieces(behind * turns.sum(axis=3), height, np.zeros(1), angled=True),
-        _pieces(-behind[..., None] * turns, height[..., None], ends, angled=True),
-    ]
-    pieces = _Pieces(*map(np.concatenate, zip(*parts, strict=True)))
-    found, out = _integrals(box, pieces, order), Logs.empty(count, box.size, order)
-    top = np.full(count, -1e300)
-    np.maximum.at(top, pieces.rows, found.value)
-    terms = pieces.factor * np.exp(found.value - top[pieces.rows])
-    total, size = (np.bincount(pieces.rows, x, count) for x in (terms, np.abs(terms)))
-    total = np.maximum(total, _ERROR * size)
-    out.value[:], out.error[:] = top + np.log(total), _ERROR * size / np.maximum(total, 1e-300)
+def log_rectangle_with_derivatives(box: Box, order: int, face_rule: BoxRule) -> Integral:
+    """Return log I up to `order`. `face_rule` is for the box with one coordinate observed."""
+    sides = _whitened_sides(box, OPEN)
+    terms = _terms_of_mass(sides)
+    log_terms = _integrate_terms(box, terms, order)
+    logs, shares = _signed_sum(box, terms, log_terms.value, order)
     if not order:
-        return out
+        return logs
 
-    shares, rest = terms / total[pieces.rows], slice(_RHO + 1, None)
-    _add(out.gradient[:, rest], pieces.rows, shares, found.gradient)
+    # Until the last line, `logs.hessian` holds d2I / I.
+    _add_by_row(logs.gradient[:, _Q_AND_SHAPES], terms.rows, shares, log_terms.gradient)
     if order == 2:
-        _add(out.hessian[:, rest, rest], pieces.rows, shares, found.moments)
-    radii = np.hypot(limits[:, 0, :, None], ends[:, 0])
-    corners = _pieces(np.outer(signs, signs) / root, radii, np.zeros(1), angled=False)
-    found, rows = _integrals(box, corners, order - 1), corners.rows
-    shares = corners.factor * np.exp(found.value - out.value[rows])
-    np.add.at(out.gradient[:, _RHO], rows, shares)
-    if order == 2:
-        r, products = rho[rows, 0, 0], (finite[:, 0, :, None] * finite[:, 1, None])[radii < OPEN]
-        in_u = 2 * (r * corners.height**2 - products)
-        bends = (r + found.gradient[:, 0] * in_u) / ((1 - r) * (1 + r))
-        _add(out.hessian[:, _RHO, _RHO:], rows, shares, np.column_stack([bends, found.gradient]))
-        out.hessian[:, rest, _RHO] = out.hessian[:, _RHO, rest]
+        hessian_block = logs.hessian[:, _Q_AND_SHAPES, _Q_AND_SHAPES]
+        _add_by_row(hessian_block, terms.rows, shares, log_terms.relative_hessian)
+    _set_derivatives_in_rho(logs, box, sides, order)
     for k in range(2):
-        at_limits(out, box, k, rule)
-    return out.from_moments()
+        set_derivatives_in_limits(logs, box, k, face_rule)
+    return logs.from_relative_hessian()
+
+
+def _whitened_sides(box: Box, farthest: float) -> _Sides:
+    rho = box.corr[..., 0, 1].reshape(-1, 1, 1)
+    residual_sd = np.sqrt((1 - rho) * (1 + rho))
+    limits = np.stack([box.lower, box.upper], axis=2)
+    limits = np.where(np.abs(limits) < _NEAREST, _NEAREST * _OUTWARDS, limits)
+    finite_limits = np.where(np.abs(limits) < farthest, limits, 0)
+    other_limits = limits[:, ::-1, None]  # (R, 2, 1, 2)
+    ends = (other_limits - (rho * finite_limits)[..., None]) / residual_sd[..., None]
+    return _Sides(rho, residual_sd, limits, finite_limits, ends, farthest)
+
+
+def _terms_of_mass(sides: _Sides) -> _Terms:
+    """Return the terms whose sum is I."""
+    # This is positive if the origin is on the box's own side of the line, which is then an exit.
+    signed_distance = sides.limits * _OUTWARDS
+    shadow_sign = -np.sign(signed_distance)
+    origin_inside = (signed_distance > 0).all(axis=(1, 2))
+    # The factor with which ``S(h, 0) - S(h, |e|)`` enters its side's shadow.
+    end_sign = np.where(sides.ends < 0, -1.0, 1.0) * _OUTWARDS
+
+    zero = np.zeros(1)
+    whole_plane = np.where(origin_inside, 2 * math.pi, 0)
+    # The two ends' S(h, 0) cancel exactly, unless the foot lies between them.
+    from_foot = shadow_sign * end_sign.sum(axis=3)
+    from_end = -shadow_sign[..., None] * end_sign
+    kinds = [
+        _nonzero_terms(whole_plane, zero, zero, sides.farthest, is_shadow=False),
+        _nonzero_terms(from_foot, signed_distance, zero, sides.farthest, is_shadow=True),
+        _nonzero_terms(
+            from_end, signed_distance[..., None], sides.ends, sides.farthest, is_shadow=True
+        ),
+    ]
+    return _Terms._make(np.concatenate(field) for field in zip(*kinds, strict=True))
+
+
+def _nonzero_terms(
+    coefficient: Array, distance: Array, start: Array, farthest: float, is_shadow: bool
+) -> _Terms:
+    """List the terms that are not 0, from arrays that broadcast and have the rows first."""
+    coefficient, distance, start = np.broadcast_arrays(coefficient, np.abs(distance), np.abs(start))
+    kept = np.nonzero((coefficient != 0) & (distance < farthest) & (start < farthest))
+    rows = kept[0]
+    return _Terms(
+        rows, coefficient[kept], distance[kept], start[kept], np.full(len(rows), is_shadow)
+    )
+
+
+def _integrate_terms(box: Box, terms: _Terms, order: int, with_remainder: bool = False) -> Integral:
+    """Return the log of each S or G, with derivatives in q and the shapes.
+
+    `with_remainder` ends the quadrature early, and adds the rest of a polynomial tail in closed
+    form. It is for order 0 only.
+    """
+    law = box.law.take(terms.rows)
+    u_at_foot = box.q[terms.rows] + terms.distance * terms.distance
+
+    def integrand(term: Array, past_start: Array, order: int) -> Integral:
+        h = terms.distance[term]
+        x = terms.start[term]
+        s = x + past_start
+        log_g = log_generator(law.take(term), u_at_foot[term] + s * s, order)
+        # This is atan(s / h) - atan(x / h), without the cancellation.
+        angle = np.arctan2(h * past_start, h * h + s * x)
+        weight = s * np.where(terms.is_shadow[term], angle, 1)
+        return log_g._replace(value=log_g.value + np.log(weight))
+
+    zero = np.zeros(len(terms.rows))
+    scale = law.local_scale(u_at_foot, terms.start)
+    if not with_remainder:
+        end = zero + np.inf
+        return integrate_in_logs(integrand, zero, end, zero, scale, box.n_law_arguments, order)
+    end = np.minimum(_PURE_POWER * scale, FAR)
+    logs = integrate_in_logs(integrand, zero, end, zero, scale, box.n_law_arguments, order)
+    last_u = u_at_foot + (terms.start + end) ** 2
+    return logs._replace(value=np.logaddexp(logs.value, _log_remainders(law, terms, last_u)))
+
+
+def _log_remainders(law: Spherical, terms: _Terms, last_u: Array) -> Array:
+    """Return the log of the part of each term where the generator's argument exceeds `last_u`.
+
+    Out there the angle has reached its limit, and in d dimensions g(u) is proportional to
+    ``u**(-(index + d) / 2)``. With U for `last_u`, and since ``s ds = du / 2``, what is left is
+
+        angle * g(U) U / (index + d - 2).
+    """
+    angle = np.where(terms.is_shadow, np.arctan2(terms.distance, terms.start), 1)
+    power = law.tail_index + (law.dim - 2)
+    return np.asarray(law.log_density(last_u) + np.log(last_u) + np.log(angle / power))
+
+
+def _signed_sum(box: Box, terms: _Terms, log_terms: Array, order: int) -> tuple[Integral, Array]:
+    """Return log I with its error but no derivatives yet, and each term's signed share of I."""
+    log_largest = np.full(box.n_rows, _NO_TERM)
+    np.maximum.at(log_largest, terms.rows, log_terms)
+    scaled = terms.coefficient * np.exp(log_terms - log_largest[terms.rows])
+    error = _TERM_ERROR * np.bincount(terms.rows, np.abs(scaled), box.n_rows)
+    # A sum that rounding has left nothing of is given the size of its error.
+    total = np.maximum(np.bincount(terms.rows, scaled, box.n_rows), error)
+
+    logs = log_zero(box, order)
+    logs.value[:] = log_largest + np.log(total)
+    logs.error[:] = error / np.maximum(total, _LEAST_SUM)
+    return logs, scaled / total[terms.rows]
+
+
+def _set_derivatives_in_rho(logs: Integral, box: Box, sides: _Sides, order: int) -> None:
+    """Write the derivatives in rho alone, and in it and q or a shape, into `logs`.
+
+    Plackett's (1954) identity for the normal law holds for any generator in the form
+
+        dI / d rho = sum over corners of sign * G(r) / sqrt(1 - rho**2).
+
+    The sign is + where both limits are lower or both are upper, and the corner (b, b') is at the
+    distance r, with ``r**2 = (b**2 - 2 rho b b' + b'**2) / (1 - rho**2)``. G depends on r**2 as it
+    does on q. So the derivative of the log of a corner's term in rho is
+
+        (rho + 2 (rho r**2 - b b') d log G / dq) / (1 - rho**2).
+    """
+    radii = np.hypot(sides.limits[:, 0, :, None], sides.ends[:, 0])  # (R, 2, 2)
+    coefficients = np.outer(_OUTWARDS, _OUTWARDS) / sides.residual_sd
+    corners = _nonzero_terms(coefficients, radii, np.zeros(1), sides.farthest, is_shadow=False)
+    log_corners = _integrate_terms(box, corners, order - 1)
+    shares = corners.coefficient * np.exp(log_corners.value - logs.value[corners.rows])
+    np.add.at(logs.gradient[:, _RHO], corners.rows, shares)
+    if order == 1:
+        return
+
+    rho = sides.rho[corners.rows, 0, 0]
+    limit_products = sides.finite_limits[:, 0, :, None] * sides.finite_limits[:, 1, None]
+    limit_products = limit_products[radii < sides.farthest]
+    radius_change = 2 * (rho * corners.distance**2 - limit_products)
+    in_rho = (rho + log_corners.gradient[:, 0] * radius_change) / ((1 - rho) * (1 + rho))
+    corner_gradients = np.column_stack([in_rho, log_corners.gradient])
+    _add_by_row(logs.hessian[:, _RHO, _RHO:], corners.rows, shares, corner_gradients)
+    logs.hessian[:, _Q_AND_SHAPES, _RHO] = logs.hessian[:, _RHO, _Q_AND_SHAPES]
+
+
+def _add_by_row(totals: Array, rows: Array, shares: Array, derivatives: Array) -> None:
+    """Add each term's `derivatives`, times its share, to its row of `totals`."""
+    shares = shares.reshape(-1, *[1] * (derivatives.ndim - 1))
+    # The log of a term of 0 may have no finite derivatives.
+    np.add.at(totals, rows, np.where(shares, shares * derivatives, 0))
