@@ -209,9 +209,3 @@ def inside(objective: Objective, x: Array) -> Array:
         if x[positions[0]] == LOG_INFINITY and not x[positions[1:]].any():
             is_inside[positions] = False
     return np.asarray(is_inside)
-
-
-CLOSE = CLOSE_TO_WALL  # TEMPORARY
-to_partial_ridge = gaps_to_partial_ridge  # TEMPORARY
-on_partial_ridge = partial_ridge_directions  # TEMPORARY
-corner = corner_signs  # TEMPORARY

@@ -36,12 +36,8 @@ import numpy as np
 from bcell._likelihood.cases.cases import Cases
 from bcell._likelihood.expansion import Expansion
 from bcell._likelihood.parameters.intercepts import (
-    correlation_intercepts as correlation_intercepts,  # TEMPORARY
+    shapes_at,
 )
-from bcell._likelihood.parameters.intercepts import (
-    shape_intercepts as shape_intercepts,  # TEMPORARY
-)
-from bcell._likelihood.parameters.intercepts import shapes_at as shapes_at  # TEMPORARY: the alias
 from bcell._likelihood.parameters.layout import Layout
 from bcell._likelihood.parameters.links import LOG_INFINITY
 from bcell._likelihood.terms.standardized import TINY
@@ -332,6 +328,3 @@ class Coordinates:
             steepest = np.abs(slopes).max(axis=1, initial=_LEAST_SHAPE_FACTOR)
             units[layout.index["shape"]] *= steepest[:, None]
         return np.asarray(units[layout.free])
-
-    of = property(lambda self: self.from_coefficients)  # TEMPORARY
-    truncating = property(lambda self: self.wall_coordinate)  # TEMPORARY

@@ -149,5 +149,3 @@ class Objective:
         deviations = np.abs(residuals - np.median(residuals, axis=1, keepdims=True))
         spreads = [np.median(row[row >= _TIED * row.max()]) for row in deviations]
         return np.asarray(np.log(np.maximum(spreads, _LEAST_SPREAD)))
-
-    by_group = by_pattern  # TEMPORARY

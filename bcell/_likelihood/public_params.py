@@ -21,9 +21,10 @@ import numpy as np
 
 from bcell._likelihood.assembly import Likelihood
 from bcell._likelihood.expansion import OUTSIDE
-from bcell._likelihood.parameters.intercepts import correlation_intercepts, correlations_at
 from bcell._likelihood.parameters.intercepts import (
-    shape_scales as shape_scales,  # TEMPORARY: the alias
+    correlation_intercepts,
+    correlations_at,
+    shape_scales,
 )
 from bcell._likelihood.parameters.layout import Layout
 from bcell._likelihood.parameters.links import LOG_INFINITY, correlation_link

@@ -291,13 +291,6 @@ class Cases:
             least_squares=self.least_squares[only_k, :width],
         )
 
-    ones = property(lambda self: self.white_constants)  # TEMPORARY
-    zeros = property(lambda self: self.zero_signs)  # TEMPORARY
-    total = property(lambda self: self.total_weight)  # TEMPORARY
-    fewest = property(lambda self: self.fewest_values)  # TEMPORARY
-    seen = property(lambda self: self.observed)  # TEMPORARY
-    groups = property(lambda self: self.patterns)  # TEMPORARY
-
 
 def _padded_penalties(penalties: Sequence[Array | None] | None, stack: Array) -> Array | None:
     """Return the penalty on each column of a stack, as (designs, columns), if there is any."""

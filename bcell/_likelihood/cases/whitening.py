@@ -11,9 +11,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from bcell._likelihood.cases.designs import empty_stack, first_covariate, matrices_to_stack
-from bcell._likelihood.cases.least_squares import moment as moment  # TEMPORARY
 from bcell._typing import Array
-from bcell._util.blocks import row_blocks as row_blocks  # TEMPORARY: the alias
+from bcell._util.blocks import row_blocks
 from bcell._util.by_predictor import ByPredictor
 
 #: One pass squares the condition number. Below this eigenvalue another repairs what that loses.

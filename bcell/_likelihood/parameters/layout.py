@@ -301,11 +301,3 @@ class Layout:
         """Return the model of one response alone, with covariates in mu only and no zeros."""
         widths = dict.fromkeys(self.widths, (0,)) | {"mu": (self.widths["mu"][k],)}
         return replace(self, widths=widths, lmbda=self.lmbda[k : k + 1], zero_models=())
-
-    where = property(lambda self: self.public_index)  # TEMPORARY
-    expand = property(lambda self: self.full_vector)  # TEMPORARY
-    matrix = property(lambda self: self.correlation_matrix)  # TEMPORARY
-    coefficients = property(lambda self: self.free_coefficients)  # TEMPORARY
-    slopes = property(lambda self: self.n_regression_coefficients)  # TEMPORARY
-    estimated = property(lambda self: self.lmbda_is_free)  # TEMPORARY
-    walls = property(lambda self: self.with_walls)  # TEMPORARY

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -156,10 +156,3 @@ def times_shared_design(slopes: Array, design: Array | None) -> Array:
         return slopes
     products = slopes[..., None, :] * design[0]  # (..., members, columns, n)
     return np.reshape(products, (*slopes.shape[:-2], -1, slopes.shape[-1]))
-
-
-def __getattr__(name: str) -> Any:  # TEMPORARY
-    if name not in ("Derivatives", "Pair", "through_links"):
-        raise AttributeError(name)
-    module = __import__("bcell._likelihood.parameters.chain_rule", fromlist=["Pair"])
-    return getattr(module, name.replace("Derivatives", "TermDerivatives"))

@@ -144,6 +144,3 @@ def _arguments(layout: Layout) -> _Arguments:
     places_of_shapes = m + len(j) + np.arange(len(layout.shapes))
     places = np.concatenate([np.arange(m), place_of_pair[layout.pairs], places_of_shapes])
     return _Arguments((j, k), spans, places)
-
-
-truncation = normalizer_term  # TEMPORARY

@@ -31,8 +31,7 @@ from scipy.linalg import lapack
 from bcell._likelihood.parameters.chain_rule import TermDerivatives
 from bcell._likelihood.parameters.layout import Layout
 from bcell._likelihood.parameters.predictors import Parameters
-from bcell._likelihood.terms.cusp_rounding import NO_ROUNDING as NO_ROUNDING  # TEMPORARY: the alias
-from bcell._likelihood.terms.cusp_rounding import rounded_log_generator
+from bcell._likelihood.terms.cusp_rounding import NO_ROUNDING, rounded_log_generator
 from bcell._likelihood.terms.standardized import (
     add_jacobian_derivatives,
     log_jacobians,
