@@ -6,14 +6,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from bcell._probability.correlation import of_rows
 from bcell._typing import Array
 from bcell._util.grouping import groups
 from bcell.families._spherical import Spherical
 
-
-def pick(corr: Array, rows: Array | slice) -> Array:
-    """Return some rows of a stack of matrices, (n, p, p), or the one that all share, (p, p)."""
-    return corr[rows] if corr.ndim > 2 else corr
+pick = of_rows  # TEMPORARY
 
 
 def varies(law: Spherical, corr: Array) -> bool:
@@ -32,4 +30,4 @@ def alike(law: Spherical, corr: Array) -> Iterator[tuple[Spherical, Array, Array
     if corr.ndim > 2:
         keys.append(corr.reshape(len(corr), corr.shape[-1] ** 2))
     for _, rows in groups(np.hstack(keys)):
-        yield law.row(rows[0]), pick(corr, rows[0]), rows
+        yield law.row(rows[0]), of_rows(corr, rows[0]), rows

@@ -19,9 +19,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bcell._probability.correlation import block
+from bcell._probability.correlation import block, of_rows
 from bcell._probability.integral import Integral
-from bcell._probability.row_laws import pick
 from bcell._typing import Array
 from bcell.families._spherical import Spherical
 
@@ -75,7 +74,7 @@ class Box(NamedTuple):
             self.observed[rows],
             self.lower[rows],
             self.upper[rows],
-            pick(self.corr, rows),
+            of_rows(self.corr, rows),
             self.q[rows],
             self.law.take(rows),
         )

@@ -14,8 +14,8 @@ import numpy as np
 
 from bcell._probability.box.conditional_law import UntabulatedConditional
 from bcell._probability.box.records import Box, corners
+from bcell._probability.correlation import of_rows
 from bcell._probability.orthant.dispatch import is_exact, orthant_probability
-from bcell._probability.row_laws import pick
 from bcell._typing import Array
 from bcell._util.grouping import groups
 from bcell._util.quadrature import FAR
@@ -49,7 +49,7 @@ def by_orthants(box: Box) -> tuple[Array, Array]:
         limits = np.where(at_lower[:, None], lower[rows], upper[rows])  # (corners, rows, m)
         corner_rows = np.tile(rows, n_corners)
         signs = np.where(is_reflected[rows[0]], -1.0, 1.0)
-        corr = pick(box.corr, corner_rows) * np.outer(signs, signs)
+        corr = of_rows(box.corr, corner_rows) * np.outer(signs, signs)
         orthants = orthant_probability(limits.reshape(-1, m), corr, box.law.take(corner_rows))
         parities = (-1.0) ** at_lower.sum(axis=1)
         probability[rows] = parities @ orthants.value.reshape(n_corners, -1)
