@@ -8,6 +8,7 @@ from bcell import BoundaryWarning, BoxCoxElliptical
 from bcell._estimation.local.likelihood import run_newton
 from bcell._estimation.options import MAXITER
 from bcell._estimation.search import cache, subsamples
+from bcell._estimation.search.candidates import Search
 from bcell._likelihood.assembly import Likelihood
 
 LINES = {"dispersion": "~ age", "lmbda": "~ age"}
@@ -76,3 +77,16 @@ def test_a_fit_from_a_subsample_is_not_below_a_nested_model(monkeypatch):
     nested = BoxCoxElliptical.from_formula("y ~ age", data, lmbda="~ age")
     options = {"highest": True, "skip_hessian": True}
     assert rich.fit(**options).llf > nested.fit(**options).llf
+
+
+def test_the_fallback_from_below_a_nested_model_ends_on_all_the_cases(monkeypatch):
+    """With two subsamples, the highest run of the search is two stages from the objective."""
+    monkeypatch.setattr(subsamples, "_PILOT", 200)
+    monkeypatch.setattr(subsamples, "_WORTHWHILE_RATIO", 2)
+    monkeypatch.setattr(subsamples, "_SECOND_RATIO", 3)
+    monkeypatch.setattr(Search, "nested_floor", lambda *_: np.inf)
+    y = np.exp(0.3 * np.random.default_rng(0).standard_normal(1500))
+    res = BoxCoxElliptical(y, family="normal", lmbda=0).fit()
+    log_y = np.log(y)
+    expected = stats.lognorm(log_y.std(), scale=np.exp(log_y.mean())).logpdf(y).sum()
+    assert res.llf == pytest.approx(expected, abs=1e-6)

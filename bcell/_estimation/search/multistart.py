@@ -165,6 +165,14 @@ class _Stages:
         """Tell whether a run of the first stage is remote or, if it was refined, became so."""
         return is_remote(self.first, self._refined.get(run, run).x)
 
+    def _on_last_stage(self, run: Run, maxiter: int) -> Run:
+        """Return where a run of the first stage leads on the last, whether or not it is regular."""
+        while run in self._refined:
+            run = self._refined[run]
+            if run.objective is self.last:
+                return run
+        return refinement.final_run(self.last, run.x, maxiter)
+
     def _choose(self, runs: list[Run], search: Search) -> Run:
         """Return the best of the last stage's maxima, with its rival and its last refinements."""
         objective = self.last
@@ -179,7 +187,7 @@ class _Stages:
         if best.value + best.expansion.error < search.nested_floor(objective) - SAME_VALUE:
             # A maximum below a nested model's is of no use, even if all else ends on a spike.
             highest = max(search.runs, key=lambda run: run.value)
-            best = self._refined.get(highest) or refinement.final_run(objective, highest.x, maxiter)
+            best = self._on_last_stage(highest, maxiter)
         rival = best_rival(best, runs)
 
         best = refinement.snap_to_limits(objective, best, maxiter)
