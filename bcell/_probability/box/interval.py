@@ -28,7 +28,6 @@ from bcell._probability.integral import Integral, outer
 from bcell._typing import Array
 from bcell._util.quadrature import log_difference
 from bcell.families._spherical import Spherical
-from bcell.families._varying import law_by_row
 from bcell.families.student import StudentT
 
 #: Finite differences of a t law's log P in tau are accurate if P is at least this,
@@ -39,7 +38,7 @@ _LEAST_SHARE_OF_T_TAIL = 0.02
 _LEAST_SHARE_OF_NORMAL_TAIL = 1e-5
 
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
-_FREE_T = StudentT()
+_STUDENT = StudentT()
 
 # The positions of the arguments.
 _LIMITS = slice(2)
@@ -127,7 +126,7 @@ def _conditional_cdfs(law: Spherical, q: Array, a: Array, b: Array) -> tuple[Arr
         """Return ``T(-c |limit|)``."""
         tail = np.zeros(len(limit))
         finite = np.abs(limit) < OPEN
-        conditional = law_by_row(_FREE_T, 1, df[finite, None] + n_given)
+        conditional = _STUDENT.build_law(1, df[finite] + n_given)
         tail[finite] = 0.5 * conditional.radial_sf(np.abs(limit[finite]) * c[finite])
         return tail
 
