@@ -10,12 +10,12 @@ from bcell._model import BoxCoxElliptical
 from bcell._model_parts.base import model_from_problem
 from bcell._results import BoxCoxEllipticalResults
 from bcell._storage import files
-from bcell._storage import state as states
 from bcell._storage.files import File
+from bcell._storage.state import check_readable, fit_from_state
 
 
-def _results(state: Mapping[str, Any]) -> BoxCoxEllipticalResults:
-    fit, llnull = states.from_state(state)
+def _results_from_state(state: Mapping[str, Any]) -> BoxCoxEllipticalResults:
+    fit, llnull = fit_from_state(state)
     results = BoxCoxEllipticalResults(model_from_problem(BoxCoxElliptical, fit.problem), fit)
     if llnull is not None:
         results.llnull = llnull
@@ -45,11 +45,11 @@ def from_state(state: Mapping[str, Any]) -> BoxCoxEllipticalResults:
     >>> bcell.from_state(json.loads(text)).params.equals(res.params)
     True
     """
-    states.check_readable(state)
+    check_readable(state)
     try:
         if state["kind"] == "fit":
-            return _results(state)
-        fits = [_results(part) for part in state["fits"]]
+            return _results_from_state(state)
+        fits = [_results_from_state(univariate) for univariate in state["fits"]]
         # With a union as the type, every use of an ordinary loaded fit would need a check first.
         return cast(BoxCoxEllipticalResults, IndependentResults(fits, state["fingerprint"]))
     except KeyError as error:

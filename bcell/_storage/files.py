@@ -12,9 +12,12 @@ from bcell._storage.writing import write_file, write_stream
 
 File = str | os.PathLike[str] | IO[bytes]
 
+#: Fixed, so that what is written does not depend on the version of Python.
+_PICKLE_PROTOCOL = 4
+
 
 class Stored:
-    """A state that is pickled as the fit that it describes."""
+    """A state in a wrapper whose pickle opens as the fit that the state describes."""
 
     def __init__(self, state: dict[str, Any]) -> None:
         self.state = state
@@ -26,7 +29,7 @@ class Stored:
     def write(self, fname: File) -> None:
         """Write the pickle. A failure leaves an existing file as it was."""
         try:
-            content = pickle.dumps(self, protocol=4)
+            content = pickle.dumps(self, protocol=_PICKLE_PROTOCOL)
         except (pickle.PicklingError, AttributeError, TypeError) as error:
             raise pickle.PicklingError(
                 f"The fit holds an object that cannot be saved ({error}). Define the functions "

@@ -15,6 +15,10 @@ from typing import IO
 #: The errors of a file that may be written but not replaced: its folder is closed to the user, or
 #: it belongs to someone else in a shared folder, or it is mounted by itself in a container.
 _CANNOT_REPLACE = (errno.EACCES, errno.EPERM, errno.EROFS, errno.EBUSY)
+#: A new file gets what the umask allows.
+_NEW_FILE_MODE = 0o666
+#: One that is to replace another is private until it has that one's permissions.
+_PRIVATE_MODE = 0o600
 
 
 def write_stream(file: IO[bytes], content: bytes) -> None:
@@ -54,11 +58,10 @@ def write_file(name: str | os.PathLike[str], content: bytes) -> None:
 
 
 def _replace(target: Path, content: bytes, old: os.stat_result | None) -> None:
-    """Write a temporary file beside the target, and rename it."""
+    """Write a temporary file beside the target, and rename it. `old` is the target's status."""
     # The target's own name may already be as long as a name can be.
     temporary = target.with_name(f".bcell-{secrets.token_hex(8)}.tmp")
-    # A new file gets what the umask allows. Another is private until it has the old permissions.
-    mode = 0o666 if old is None else 0o600
+    mode = _NEW_FILE_MODE if old is None else _PRIVATE_MODE
     try:
         with open(temporary, "xb", opener=lambda path, flags: os.open(path, flags, mode)) as file:
             if old is not None:
