@@ -9,7 +9,7 @@ from scipy import special, stats
 
 from bcell import BoxCoxEllipticalDistribution as BoxCox
 from bcell import TruncatedEllipticalDistribution as Truncated
-from bcell._distributions.sampling.gibbs import conditional_quantile
+from bcell._distributions.sampling.full_conditional import conditional_quantile
 from bcell.families import CustomGenerator, Normal, PowerExponential, ScaleMixture, StudentT
 
 INF = np.inf

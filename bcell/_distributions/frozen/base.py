@@ -1,11 +1,16 @@
-"""What truncated elliptical and Box-Cox elliptical laws have in common."""
+"""What truncated elliptical and Box-Cox elliptical laws have in common.
+
+A law is some coordinates of a `TruncatedLaws` of one row, called its batch. The methods check their
+arguments, map the user's values x to the batch's variable t, and map the answer back. For a Box-Cox
+law t is ``log(x / nu)``, and for a truncated one it is x itself.
+"""
 
 from __future__ import annotations
 
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, TypeVar
 
@@ -14,7 +19,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from bcell._distributions.frozen import arguments
-from bcell._distributions.moments.variances import warn_no_variance
+from bcell._distributions.moments.advice import warn_no_variance
 from bcell._distributions.sampling.exact import draw
 from bcell._distributions.sampling.gibbs import gibbs
 from bcell._distributions.truncated.joint import UNDERFLOW, log_density, log_probability
@@ -28,41 +33,32 @@ from bcell.families.base import Family
 from bcell.transform import as_floats
 
 _Law = TypeVar("_Law", bound="Frozen")
+#: The cycles of a Gibbs chain that are discarded, unless the user gives another number.
 _BURN_IN = 500
-
-
-def tail_share(confidence: ArrayLike) -> Array:
-    """Return the probability that a central interval leaves on each side. NaN passes."""
-    inside = as_floats(confidence, "confidence")
-    if len(wrong := inside[(inside < 0) | (inside > 1)]):
-        raise ValueError(
-            f"'confidence' holds {wrong[0]:g}, which is not a probability. Give values between 0 "
-            f"and 1, such as 0.95 for the central 95%."
-        )
-    return np.asarray((1 - inside) / 2)
 
 
 class Frozen(ABC):
     """Some coordinates of a batch of one row. The others are truncated, and integrated out."""
 
     _batch: TruncatedLaws
-    _keep: list[int]
+    _keep: list[int]  #: where this law's coordinates stand in the batch
     _family: Family
     _univariate: bool  #: whether points and results go without an axis of coordinates
-    #: Parameters as the user gave them, which would not survive logs and roots exactly.
-    _given: Mapping[str, Array] = MappingProxyType({})
+    #: Parameters as the user gave them, which would not survive logs and roots exactly. A law that
+    #: was derived from another has none.
+    _stated: Mapping[str, Array] = MappingProxyType({})
 
     @abstractmethod
-    def _inward(self, x: Array, own: Sequence[int]) -> Array:
-        """Map values of the coordinates `own` to the batch's ``t``."""
+    def _to_t(self, x: Array, coordinates: Sequence[int]) -> Array:
+        """Map values of some of this law's coordinates to the batch's t."""
 
     @abstractmethod
-    def _outward(self, t: Array) -> Array:
-        """Invert `_inward`, for all coordinates."""
+    def _from_t(self, t: Array) -> Array:
+        """Invert `_to_t`, for all coordinates."""
 
     @abstractmethod
-    def _log_slope(self, x: Array) -> Array | float:
-        """Return the log Jacobian of `_inward` at points of the support."""
+    def _log_jacobian(self, x: Array) -> Array | float:
+        """Return the log Jacobian of `_to_t` at (n, dim) points of the support."""
 
     @abstractmethod
     def _log_variances(self) -> tuple[Array, list[str]]:
@@ -71,16 +67,22 @@ class Frozen(ABC):
     @classmethod
     def _like(cls: type[_Law], other: Frozen) -> _Law:
         """Return an instance with another law's batch, coordinates and family."""
-        out = cls.__new__(cls)
-        out._batch, out._keep = other._batch, other._keep
-        out._family, out._univariate = other._family, other._univariate
-        return out
+        law = cls.__new__(cls)
+        law._batch = other._batch
+        law._keep = other._keep
+        law._family = other._family
+        law._univariate = other._univariate
+        return law
 
-    def _part(self: _Law, own: Sequence[int], batch: TruncatedLaws, keep: list[int]) -> _Law:
-        """Return the law of the coordinates `own`, which stand at `keep` in `batch`."""
-        other = copy.copy(self)
-        other._batch, other._keep, other._given = batch, keep, {}
-        return other
+    def _derived(
+        self: _Law, coordinates: Sequence[int], batch: TruncatedLaws, keep: list[int]
+    ) -> _Law:
+        """Return a law for some of this one's coordinates, which stand at `keep` in `batch`."""
+        law = copy.copy(self)
+        law._batch = batch
+        law._keep = keep
+        law._stated = {}
+        return law
 
     @property
     def dim(self) -> int:
@@ -112,44 +114,55 @@ class Frozen(ABC):
         """Drop the axes of coordinates, if the law is univariate."""
         return values.reshape(values.shape[:-axes])[()] if self._univariate else values
 
-    def _rows(self, x: Array) -> Array:
-        return self._inward(x.reshape(-1, self.dim), range(self.dim))
+    def _rows_of_t(self, x: Array) -> Array:
+        """Return t, (n, dim), at points that have their coordinates on a last axis."""
+        return self._to_t(x.reshape(-1, self.dim), range(self.dim))
+
+    def _is_in_support(self, t: Array, keep: Sequence[int]) -> Array:
+        """Tell which entries of t, in these coordinates of the batch, the law can take."""
+        low, high = self._batch.support(keep)
+        return np.asarray(np.isfinite(t) & (t >= low) & (t <= high))
 
     def logpdf(self, x: ArrayLike) -> Array:
         """Return the log density at points. It is ``-inf`` outside the support."""
         x = self._points(x, "x")
-        t, (low, high) = self._rows(x), self._batch.support(self._keep)
-        out = np.where(np.isnan(t).any(axis=1), np.nan, -np.inf)
-        rows = np.flatnonzero((np.isfinite(t) & (t >= low) & (t <= high)).all(axis=1))
+        t = self._rows_of_t(x)
+        logs = np.where(np.isnan(t).any(axis=1), np.nan, -np.inf)
+        rows = np.flatnonzero(self._is_in_support(t, self._keep).all(axis=1))
         if len(rows):
-            out[rows] = log_density(self._batch, t[rows], self._keep)
-            out[rows] += self._log_slope(x.reshape(t.shape)[rows])
-            if len(self._keep) == self._batch.p:
-                out[rows] += self._batch.log_mass_excess
-        return out.reshape(x.shape[:-1])[()]
+            logs[rows] = log_density(self._batch, t[rows], self._keep)
+            logs[rows] += self._log_jacobian(x.reshape(t.shape)[rows])
+            # A joint density is no ratio of two integrals, so it takes the finer mass.
+            if self.dim == self._batch.p:
+                logs[rows] += self._batch.log_mass_excess
+        return logs.reshape(x.shape[:-1])[()]
 
     def pdf(self, x: ArrayLike) -> Array:
         """Return the density at points. It is 0 outside the support."""
         with np.errstate(over="ignore"):
             return np.exp(self.logpdf(x))
 
-    def _log_beyond(self, value: ArrayLike, upper: bool, floor: float) -> Array:
+    def _log_tail(self, value: ArrayLike, upper: bool, floor: float) -> Array:
+        """Return the log sf if `upper`, else the log cdf. Below `floor` it may be ``-inf``."""
         x = self._points(value, "x")
         if self.dim > 1:
-            return self._log_probability(x if upper else -np.inf, np.inf if upper else x, floor)
-        logs = log_tails(self._batch, self._rows(x)[:, 0], self._keep[0])[upper]
+            if upper:
+                return self._log_probability(x, np.inf, floor)
+            return self._log_probability(-np.inf, x, floor)
+        log_cdf, log_sf = log_tails(self._batch, self._rows_of_t(x)[:, 0], self._keep[0])
+        logs = log_sf if upper else log_cdf
         return logs.reshape(x.shape[:-1])[()]
 
     def cdf(self, x: ArrayLike) -> Array:
         """Return the probability that every coordinate is at most its value in `x`."""
-        return np.exp(self._log_beyond(x, upper=False, floor=UNDERFLOW))
+        return np.exp(self._log_tail(x, upper=False, floor=UNDERFLOW))
 
     def sf(self, x: ArrayLike) -> Array:
         """Return the probability that every coordinate exceeds its value in `x`.
 
         This is ``1 - cdf(x)`` in one dimension only.
         """
-        return np.exp(self._log_beyond(x, upper=True, floor=UNDERFLOW))
+        return np.exp(self._log_tail(x, upper=True, floor=UNDERFLOW))
 
     def logcdf(self, x: ArrayLike) -> Array:
         """Return the log of `cdf`, even where that underflows.
@@ -162,7 +175,7 @@ class Frozen(ABC):
         >>> BoxCoxEllipticalDistribution(1, 0, 0.01).logcdf([0.001, 1]).round(2).tolist()
         [-2391.01, -0.69]
         """
-        return self._log_beyond(x, upper=False, floor=-np.inf)
+        return self._log_tail(x, upper=False, floor=-np.inf)
 
     def logsf(self, x: ArrayLike) -> Array:
         """Return the log of `sf`, as accurately as `logcdf`.
@@ -173,7 +186,7 @@ class Frozen(ABC):
         >>> round(float(TruncatedEllipticalDistribution(0, 1, lower=0).logsf(50)), 2)
         -1254.14
         """
-        return self._log_beyond(x, upper=True, floor=-np.inf)
+        return self._log_tail(x, upper=True, floor=-np.inf)
 
     def probability(self, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> Array:
         """Return the probability of the box ``lower < X <= upper``.
@@ -193,23 +206,27 @@ class Frozen(ABC):
 
     def _log_probability(self, lower: ArrayLike, upper: ArrayLike, floor: float) -> Array:
         low, high = arguments.corners(lower, upper, self.dim, self._univariate)
-        first, last = self._rows(low), self._rows(high)
-        out = np.full(len(first), np.nan)
+        first = self._rows_of_t(low)
+        last = self._rows_of_t(high)
+        logs = np.full(len(first), np.nan)
         rows = np.flatnonzero(~(np.isnan(first) | np.isnan(last)).any(axis=1))
-        out[rows] = log_probability(self._batch, first[rows], last[rows], self._keep, floor)
-        return out.reshape(low.shape[:-1])[()]
+        logs[rows] = log_probability(self._batch, first[rows], last[rows], self._keep, floor)
+        return logs.reshape(low.shape[:-1])[()]
 
-    def _log_quantiles(self, odds: Array) -> Array:
+    def _quantiles_of_t(self, odds: Array) -> Array:
+        """Return the quantiles of t at these log odds, with the coordinates on a new last axis."""
         t = np.stack([quantile(self._batch, k, odds.ravel()) for k in self._keep], axis=-1)
         return t.reshape(*odds.shape, self.dim)
 
     def ppf(self, q: ArrayLike) -> Array:
         """Return each coordinate's marginal quantiles at the levels `q`, on a new last axis."""
-        return self._shaped(self._outward(self._log_quantiles(special.logit(arguments.levels(q)))))
+        t = self._quantiles_of_t(special.logit(arguments.levels(q)))
+        return self._shaped(self._from_t(t))
 
     def isf(self, q: ArrayLike) -> Array:
         """Return ``ppf(1 - q)``, without the rounding of ``1 - q``."""
-        return self._shaped(self._outward(self._log_quantiles(-special.logit(arguments.levels(q)))))
+        t = self._quantiles_of_t(-special.logit(arguments.levels(q)))
+        return self._shaped(self._from_t(t))
 
     def median(self) -> Array:
         """Return the marginal medians."""
@@ -229,7 +246,7 @@ class Frozen(ABC):
         >>> [round(float(end), 2) for end in BoxCoxEllipticalDistribution(1, 0, 1).interval(0.95)]
         [0.14, 7.1]
         """
-        share = tail_share(confidence)
+        share = arguments.tail_share(confidence)
         return self.ppf(share), self.isf(share)
 
     def support(self) -> tuple[Array, Array]:
@@ -241,12 +258,12 @@ class Frozen(ABC):
         >>> TruncatedEllipticalDistribution([0, 0], [[1, 0], [0, 1]], lower=[1, 2]).support()
         (array([1., 2.]), array([inf, inf]))
         """
-        low, high = (self._shaped(self._outward(end)) for end in self._batch.support(self._keep))
-        return low, high
+        first, last = self._batch.support(self._keep)
+        return self._shaped(self._from_t(first)), self._shaped(self._from_t(last))
 
-    def _variances_to(self, power: float) -> Array:
+    def _power_of_variances(self, power: float) -> Array:
         logs, causes = self._log_variances()
-        warn_no_variance(causes, 3)
+        warn_no_variance(causes)
         with np.errstate(over="ignore"):
             return self._shaped(np.exp(power * logs))
 
@@ -259,7 +276,7 @@ class Frozen(ABC):
         >>> round(float(TruncatedEllipticalDistribution(0, 1, lower=0).var()), 6)  # 1 - 2 / pi
         0.36338
         """
-        return self._variances_to(1)
+        return self._power_of_variances(1)
 
     def std(self) -> Array:
         """Return the standard deviations, the roots of `var`.
@@ -270,7 +287,7 @@ class Frozen(ABC):
         >>> round(float(BoxCoxEllipticalDistribution(100, 1, 0.01).std()), 6)
         10.0
         """
-        return self._variances_to(0.5)
+        return self._power_of_variances(0.5)
 
     def marginal(self: _Law, index: int | Sequence[int]) -> _Law:
         """Return the exact law of some coordinates.
@@ -281,16 +298,17 @@ class Frozen(ABC):
             An integer gives a univariate law, whose methods work element by element.
             A sequence gives the joint law of those coordinates, in that order.
         """
-        several = np.ndim(index) > 0
-        asked: Any = index if several else [index]
-        own = arguments.positions(asked, self.dim)
-        if not own:
+        is_sequence = np.ndim(index) > 0
+        indices: Any = index if is_sequence else [index]
+        coordinates = arguments.positions(indices, self.dim)
+        if not coordinates:
             raise ValueError("'index' is empty. Give the position of at least one coordinate.")
-        other = self._part(own, *self._batch.without_free([self._keep[k] for k in own]))
-        other._univariate = not several
-        if other._batch.p < self._batch.p:
-            other._family = marginal_family(self._family, other._batch.law)
-        return other
+        batch, keep = self._batch.without_free([self._keep[k] for k in coordinates])
+        margin = self._derived(coordinates, batch, keep)
+        margin._univariate = not is_sequence
+        if batch.p < self._batch.p:
+            margin._family = marginal_family(self._family, batch.law)
+        return margin
 
     def conditional(self: _Law, given: Mapping[int, float]) -> _Law:
         """Return the joint law of the other coordinates, in their order, given some.
@@ -305,30 +323,31 @@ class Frozen(ABC):
                 f"'given' is a {type(given).__name__}. Give a dict from positions to values, "
                 f"such as {{1: 9.0}}."
             )
-        own = arguments.positions(given, self.dim)
-        if not own:
+        coordinates = arguments.positions(given, self.dim)
+        if not coordinates:
             return self
-        if len(own) == self.dim:
+        if len(coordinates) == self.dim:
             raise ValueError("'given' holds every coordinate, which leaves no law. Leave one out.")
         x = as_floats(list(given.values()), "given")
         if x.ndim > 1:
             raise ValueError("'given' holds arrays. Give one number for each coordinate.")
-        held, t = [self._keep[k] for k in own], self._inward(x[None], own)
-        low, high = self._batch.support(held)
-        for k, value, fits in zip(
-            own, x, np.isfinite(t[0]) & (t[0] >= low) & (t[0] <= high), strict=True
-        ):
-            if not fits:
-                raise ValueError(
-                    f"Coordinate {k} is given as {value:g}, which is outside its support. "
-                    f"Condition on a value that it can take."
-                )
-        rest = [k for k in range(self.dim) if k not in own]
-        left = [k for k in range(self._batch.p) if k not in held]
-        batch = self._batch.given(held, t).with_conditional_generator()
-        other = self._part(rest, batch, [left.index(self._keep[k]) for k in rest])
-        other._family = conditional_family(self._family, batch.law)
-        return other
+        given_in_batch = [self._keep[k] for k in coordinates]
+        t = self._to_t(x[None], coordinates)
+        is_possible = self._is_in_support(t[0], given_in_batch)
+        if not is_possible.all():
+            i = int(np.argmin(is_possible))
+            raise ValueError(
+                f"Coordinate {coordinates[i]} is given as {x[i]:g}, which is outside its support. "
+                f"Condition on a value that it can take."
+            )
+
+        batch = self._batch.given(given_in_batch, t).with_conditional_generator()
+        rest = [k for k in range(self.dim) if k not in coordinates]
+        rest_of_batch = [k for k in range(self._batch.p) if k not in given_in_batch]
+        keep = [rest_of_batch.index(self._keep[k]) for k in rest]
+        conditional = self._derived(rest, batch, keep)
+        conditional._family = conditional_family(self._family, batch.law)
+        return conditional
 
     def rvs(
         self,
@@ -354,12 +373,11 @@ class Frozen(ABC):
         thin : int, default 1
             The cycles of the chain from one draw to the next. A chain may run 100 million in all.
         """
-        sizes = () if size is None else size if isinstance(size, Iterable) else (size,)
-        shape = [arguments.count(n, "size", 0) for n in sizes]
+        shape = arguments.sample_shape(size)
         count = math.prod(shape)
         # A margin draws its other truncated coordinates too. An axis of 0 excuses no other axis.
         VALUES.check(math.prod(filter(None, shape)) * self._batch.p, f"size={size}")
-        rng = arguments.generator(random_state)
+        rng = arguments.random_generator(random_state)
         if method == "gibbs":
             burn_in = arguments.count(_BURN_IN if burn_in is None else burn_in, "burn_in", 0)
             thin = arguments.count(1 if thin is None else thin, "thin", 1)
@@ -375,7 +393,7 @@ class Frozen(ABC):
             )
         else:
             t = draw(self._batch, count, rng)
-        return self._shaped(self._outward(t[:, self._keep]).reshape(*shape, self.dim))
+        return self._shaped(self._from_t(t[:, self._keep]).reshape(*shape, self.dim))
 
     def _require_whole(self, name: str) -> None:
         """Refuse a parameter of a margin that has left the class."""
@@ -386,9 +404,12 @@ class Frozen(ABC):
             )
 
     def _described(self, *names: str) -> str:
+        """Return a repr with these parameters, or a short one if the law lacks any of them."""
         if not all(hasattr(self, name) for name in names):
             return f"<{type(self).__name__} of dimension {self.dim}, from {self._family!r}>"
+        parameters = []
         with np.printoptions(precision=6, suppress=False):
-            texts = (np.array2string(np.asarray(getattr(self, n)), separator=", ") for n in names)
-            pairs = [f"{n}={' '.join(text.split())}" for n, text in zip(names, texts, strict=True)]
-        return f"{type(self).__name__}({', '.join(pairs)}, family={self._family!r})"
+            for name in names:
+                text = np.array2string(np.asarray(getattr(self, name)), separator=", ")
+                parameters.append(f"{name}={' '.join(text.split())}")
+        return f"{type(self).__name__}({', '.join(parameters)}, family={self._family!r})"

@@ -1,4 +1,16 @@
-"""The Box-Cox elliptical law."""
+"""The Box-Cox elliptical law.
+
+Internally, with Z truncated so that the right side stays in the range of the left,
+
+    ((Y / nu)**lambda - 1) / lambda = centre + scale * Z.
+
+The user's form has the centre 0 and ``nu = mu``. A conditional law, or a fitted one, has another
+centre. With the *stretch* ``s = 1 + lambda * centre``, it is the user's form with
+
+    mu = nu * s**(1 / lambda),    and the scale ``scale / s``.
+
+If s is not positive the law still exists, but has no such parameters.
+"""
 
 from __future__ import annotations
 
@@ -11,14 +23,19 @@ from scipy import special
 from bcell._distributions.frozen import arguments
 from bcell._distributions.frozen.base import Frozen
 from bcell._distributions.frozen.truncated import TruncatedEllipticalDistribution
-from bcell._distributions.moments import mixed as mixed_moments
-from bcell._distributions.moments.means import Trim, checked_trim, log_means, warn_no_mean
+from bcell._distributions.moments.advice import warn_no_mean
+from bcell._distributions.moments.means import log_means
+from bcell._distributions.moments.mixed import log_moment, relative_covariance
+from bcell._distributions.moments.trims import Trim, checked_trim
 from bcell._distributions.moments.variances import relative_variances
 from bcell._distributions.truncated.laws import TruncatedLaws
 from bcell._typing import Array
 from bcell.families._registry import resolve
 from bcell.families.base import Family
 from bcell.transform import to_log
+
+#: A stretch no larger than this is 0 but for rounding.
+_LEAST_STRETCH = 1e-15
 
 
 class BoxCoxEllipticalDistribution(Frozen):
@@ -62,17 +79,18 @@ class BoxCoxEllipticalDistribution(Frozen):
         dispersion: ArrayLike,
         family: Family | str = "normal",
     ) -> None:
-        scales = arguments.centre(mu, "mu")
+        scales = arguments.number_or_vector(mu, "mu")
         p = scales.size
-        self._log_nu = arguments.positive(scales, "mu").reshape(p)
+        self._log_nu = arguments.log_scales(scales, "mu").reshape(p)
         powers = arguments.vector(lmbda, "lmbda", p)
         scale, corr = arguments.scale_and_corr(dispersion, p)
-        self._given = {
+        self._stated = {
             "mu": scales.reshape(p),
             "dispersion": np.array(dispersion, float).reshape(p, p),
         }
         self._family = resolve(family)
-        self._keep, self._univariate = list(range(p)), scales.ndim == 0
+        self._keep = list(range(p))
+        self._univariate = scales.ndim == 0
         self._batch = TruncatedLaws.boxcox(
             self._family.law(p), corr, np.zeros(p), scale[None], powers
         )
@@ -103,67 +121,76 @@ class BoxCoxEllipticalDistribution(Frozen):
             raise TypeError(
                 f"'law' is a {type(law).__name__}. Give a TruncatedEllipticalDistribution."
             )
-        out = cls._like(law)
-        batch = out._batch
-        low, high = batch.lower, batch.upper
-        wrong = (low >= 0) | (high <= 0) | (np.isfinite(low) & np.isfinite(high))
-        if wrong.any():
-            k = int(np.argmax(wrong))
+        boxcox = cls._like(law)
+        batch = boxcox._batch
+        low = batch.lower
+        high = batch.upper
+        is_wrong = (low >= 0) | (high <= 0) | (np.isfinite(low) & np.isfinite(high))
+        if is_wrong.any():
+            k = int(np.argmax(is_wrong))
             raise ValueError(
                 f"The interval ({low[k]:g}, {high[k]:g}) is not the range of a Box-Cox "
                 f"transformation. Truncate each coordinate on at most one side, at -1 / lmbda: "
                 f"from below if lmbda > 0, and from above if lmbda < 0."
             )
-        out._log_nu = arguments.positive(arguments.vector(mu, "mu", law.dim), "mu")
+        boxcox._log_nu = arguments.log_scales(arguments.vector(mu, "mu", law.dim), "mu")
+        # An open side adds 0.
         lmbda = -1 / low - 1 / high
-        out._batch = TruncatedLaws.boxcox(batch.law, batch.corr, batch.centre, batch.scale, lmbda)
-        return out
+        boxcox._batch = TruncatedLaws.boxcox(
+            batch.law, batch.corr, batch.centre, batch.scale, lmbda
+        )
+        return boxcox
 
-    def _inward(self, x: Array, own: Sequence[int]) -> Array:
+    def _to_t(self, x: Array, coordinates: Sequence[int]) -> Array:
         with np.errstate(divide="ignore"):
-            return np.asarray(np.log(np.maximum(x, 0)) - self._log_nu[list(own)])
+            return np.asarray(np.log(np.maximum(x, 0)) - self._log_nu[list(coordinates)])
 
-    def _outward(self, t: Array) -> Array:
+    def _from_t(self, t: Array) -> Array:
         with np.errstate(over="ignore"):
             return np.asarray(np.exp(t + self._log_nu))
 
-    def _log_slope(self, x: Array) -> Array:
+    def _log_jacobian(self, x: Array) -> Array:
         return np.asarray(-np.log(x).sum(axis=1))
 
     def _log_variances(self) -> tuple[Array, list[str]]:
-        log_means, logs, causes = relative_variances(self._batch, self._keep)
-        return logs + 2 * (log_means + self._log_nu), causes
+        log_mean_ratios, log_relative, causes = relative_variances(self._batch, self._keep)
+        return log_relative + 2 * (log_mean_ratios + self._log_nu), causes
 
-    def _part(
-        self, own: Sequence[int], batch: TruncatedLaws, keep: list[int]
+    def _derived(
+        self, coordinates: Sequence[int], batch: TruncatedLaws, keep: list[int]
     ) -> BoxCoxEllipticalDistribution:
-        other = super()._part(own, batch, keep)
-        other._log_nu = self._log_nu[list(own)]
-        return other
+        law = super()._derived(coordinates, batch, keep)
+        law._log_nu = self._log_nu[list(coordinates)]
+        return law
 
     @property
     def _powers(self) -> Array:
+        """The lambda of every coordinate of the batch, kept or not."""
         assert self._batch.lmbda is not None
         return self._batch.lmbda
 
-    def _stretch(self, name: str) -> Array:
-        """Return ``1 + lmbda * centre``, by which a change of `mu` moves the centre to 0."""
+    @property
+    def _stretch(self) -> Array:
+        """``1 + lmbda * centre``, for each coordinate kept."""
+        return np.asarray((1 + self._powers * self._batch.centre[0])[self._keep])
+
+    def _require_users_form(self, name: str) -> None:
+        """Refuse the parameter `name` of a law that no change of `mu` centres on 0."""
         self._require_whole(name)
-        stretch = (1 + self._powers * self._batch.centre[0])[self._keep]
-        if not (stretch > 1e-15).all():
+        if not (self._stretch > _LEAST_STRETCH).all():
             raise AttributeError(
                 f"This law has no '{name}': its centre lies on or beyond the end of the "
                 f"transformation's range. Use median() and cv() to describe it."
             )
-        return np.asarray(stretch)
 
     @property
     def mu(self) -> Array:
         """The scales."""
-        if self._given:
-            return self._shaped(self._given["mu"].copy())
-        self._stretch("mu")
-        return self._shaped(self._outward(to_log(self._batch.centre[0], self._powers)[self._keep]))
+        if self._stated:
+            return self._shaped(self._stated["mu"].copy())
+        self._require_users_form("mu")
+        t_at_centre = to_log(self._batch.centre[0], self._powers)
+        return self._shaped(self._from_t(t_at_centre[self._keep]))
 
     @property
     def lmbda(self) -> Array:
@@ -173,9 +200,10 @@ class BoxCoxEllipticalDistribution(Frozen):
     @property
     def dispersion(self) -> Array:
         """The dispersion matrix."""
-        if self._given:
-            return self._shaped(self._given["dispersion"].copy(), 2)
-        scale = self._batch.scale[0, self._keep] / self._stretch("dispersion")
+        if self._stated:
+            return self._shaped(self._stated["dispersion"].copy(), 2)
+        self._require_users_form("dispersion")
+        scale = self._batch.scale[0, self._keep] / self._stretch
         corr = self._batch.corr[np.ix_(self._keep, self._keep)]
         return self._shaped(corr * np.outer(scale, scale), 2)
 
@@ -188,10 +216,10 @@ class BoxCoxEllipticalDistribution(Frozen):
         >>> BoxCoxEllipticalDistribution(2, 0.5, 0.25).rescale(10)
         BoxCoxEllipticalDistribution(mu=20., lmbda=0.5, dispersion=0.25, family=Normal())
         """
-        logs = arguments.positive(arguments.vector(factors, "factors", self.dim), "factors")
-        other = self._part(range(self.dim), self._batch, self._keep)
-        other._log_nu = self._log_nu + logs
-        return other
+        factors = arguments.vector(factors, "factors", self.dim)
+        law = self._derived(range(self.dim), self._batch, self._keep)
+        law._log_nu = self._log_nu + arguments.log_scales(factors, "factors")
+        return law
 
     def power(self, exponents: ArrayLike) -> BoxCoxEllipticalDistribution:
         """Return the law of ``Y**exponents``, for exponents of either sign.
@@ -202,23 +230,29 @@ class BoxCoxEllipticalDistribution(Frozen):
         >>> BoxCoxEllipticalDistribution(2, 0.5, 0.25).power(-2)
         BoxCoxEllipticalDistribution(mu=0.25, lmbda=-0.25, dispersion=1., family=Normal())
         """
-        batch, by = self._batch, np.ones(self._batch.p)
-        by[self._keep] = arguments.vector(exponents, "exponents", self.dim)
-        if not by.all():
+        a = np.ones(self._batch.p)
+        a[self._keep] = arguments.vector(exponents, "exponents", self.dim)
+        if not a.all():
             raise ValueError(
                 "'exponents' holds 0, which makes a response constant. Drop it with marginal()."
             )
-        corr, scale = batch.corr * np.sign(np.outer(by, by)), batch.scale * np.abs(by)
-        batch = TruncatedLaws.boxcox(batch.law, corr, batch.centre * by, scale, self._powers / by)
-        other = self._part(range(self.dim), batch, self._keep)
-        other._log_nu = self._log_nu * by[self._keep]
-        return other
+        # The transform of Y**a with the power lambda / a is a times that of Y with lambda.
+        batch = TruncatedLaws.boxcox(
+            self._batch.law,
+            corr=self._batch.corr * np.sign(np.outer(a, a)),
+            centre=self._batch.centre * a,
+            scale=self._batch.scale * np.abs(a),
+            lmbda=self._powers / a,
+        )
+        law = self._derived(range(self.dim), batch, self._keep)
+        law._log_nu = self._log_nu * a[self._keep]
+        return law
 
     def cv(self) -> Array:
         """Return each response's coefficient of variation, ``0.75 * IQR / median``."""
-        first, middle, third = self._log_quantiles(special.logit([0.25, 0.5, 0.75]))
+        lower, median, upper = self._quantiles_of_t(special.logit([0.25, 0.5, 0.75]))
         with np.errstate(over="ignore"):
-            return self._shaped(0.75 * (np.expm1(third - middle) - np.expm1(first - middle)))
+            return self._shaped(0.75 * (np.expm1(upper - median) - np.expm1(lower - median)))
 
     def mean(self, trim: float | tuple[float, float] | None = None) -> Array:
         """Return the means. One that does not exist is ``inf``, and a warning says why.
@@ -258,7 +292,7 @@ class BoxCoxEllipticalDistribution(Frozen):
         """
         orders = arguments.vector(h, "h", self.dim)
         with np.errstate(over="ignore"):
-            logs = mixed_moments.log_moment(self._batch, self._keep, orders)
+            logs = log_moment(self._batch, self._keep, orders)
             return float(np.exp(logs + orders @ self._log_nu))
 
     def cov(self) -> Array:
@@ -267,17 +301,18 @@ class BoxCoxEllipticalDistribution(Frozen):
         An entry is ``inf`` if it diverges, and NaN if a mean that it needs does not exist.
         A warning says why.
         """
-        log_means, relative = mixed_moments.relative_covariance(self._batch, self._keep)
-        means = self._outward(log_means)
+        log_mean_ratios, relative = relative_covariance(self._batch, self._keep)
+        means = self._from_t(log_mean_ratios)
         with np.errstate(over="ignore"):
             return self._shaped(relative * means[:, None] * means, 2)
 
     def corr(self) -> Array:
         """Return the correlation matrix: NaN, with a warning, where a variance is infinite."""
-        relative = mixed_moments.relative_covariance(self._batch, self._keep)[1]
-        spread = np.sqrt(np.where(np.isfinite(np.diag(relative)), np.diag(relative), np.nan))
+        _, relative = relative_covariance(self._batch, self._keep)
+        variances = np.diag(relative)
+        spread = np.sqrt(np.where(np.isfinite(variances), variances, np.nan))
         corr = np.clip(relative / np.outer(spread, spread), -1, 1)
-        np.fill_diagonal(corr, spread / spread)
+        np.fill_diagonal(corr, spread / spread)  # 1, or NaN
         return self._shaped(corr, 2)
 
     def __repr__(self) -> str:
@@ -294,15 +329,19 @@ def trimmed_means(
     logs = np.full(law.dim, -np.inf)
     reasons = {}
     for k, trim in trims.items():
-        (logs[k],), reason = log_means(law._batch, law._keep[k], trim)
+        of_batch, reason = log_means(law._batch, law._keep[k], trim)
+        logs[k] = of_batch[0]
         if reason:
             reasons[f"response {k}"] = reason
-    return law._outward(logs), reasons
+    return law._from_t(logs), reasons
 
 
 def from_batch(batch: TruncatedLaws, log_nu: Array, family: Family) -> BoxCoxEllipticalDistribution:
     """Return the law of a batch of one row, whose centre may lie anywhere."""
     law = BoxCoxEllipticalDistribution.__new__(BoxCoxEllipticalDistribution)
-    law._batch, law._log_nu, law._family = batch, np.array(log_nu), family
-    law._keep, law._univariate = list(range(batch.p)), False
+    law._batch = batch
+    law._log_nu = np.array(log_nu)
+    law._family = family
+    law._keep = list(range(batch.p))
+    law._univariate = False
     return law

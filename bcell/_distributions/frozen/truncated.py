@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from bcell._distributions.frozen import arguments
 from bcell._distributions.frozen.base import Frozen
-from bcell._distributions.moments.means import checked_trim
+from bcell._distributions.moments.trims import checked_trim
 from bcell._distributions.moments.variances import truncated_means, truncated_variances
 from bcell._distributions.truncated.laws import TruncatedLaws
 from bcell._typing import Array
@@ -55,38 +55,39 @@ class TruncatedEllipticalDistribution(Frozen):
         upper: ArrayLike = np.inf,
         family: Family | str = "normal",
     ) -> None:
-        centre = arguments.centre(loc, "loc")
+        centre = arguments.number_or_vector(loc, "loc")
         p = centre.size
         scale, corr = arguments.scale_and_corr(dispersion, p)
-        low = arguments.vector(lower, "lower", p, infinite=True)
-        high = arguments.vector(upper, "upper", p, infinite=True)
+        low = arguments.vector(lower, "lower", p, may_be_infinite=True)
+        high = arguments.vector(upper, "upper", p, may_be_infinite=True)
         if not (low < high).all():
             k = int(np.argmin(low < high))
             raise ValueError(
                 f"The rectangle is empty: coordinate {k} has 'lower' {low[k]:g} and 'upper' "
                 f"{high[k]:g}. Give lower < upper."
             )
-        self._given = {"dispersion": np.array(dispersion, float).reshape(p, p)}
+        self._stated = {"dispersion": np.array(dispersion, float).reshape(p, p)}
         self._family = resolve(family)
-        self._keep, self._univariate = list(range(p)), centre.ndim == 0
+        self._keep = list(range(p))
+        self._univariate = centre.ndim == 0
         self._batch = TruncatedLaws(
-            self._family.law(p),
-            corr,
-            centre.reshape(1, p),
-            scale[None],
-            np.zeros(1),
-            low,
-            high,
-            None,
+            law=self._family.law(p),
+            corr=corr,
+            centre=centre.reshape(1, p),
+            scale=scale[None],
+            q=np.zeros(1),
+            lower=low,
+            upper=high,
+            lmbda=None,
         )
 
-    def _inward(self, x: Array, own: Sequence[int]) -> Array:
+    def _to_t(self, x: Array, coordinates: Sequence[int]) -> Array:
         return x
 
-    def _outward(self, t: Array) -> Array:
+    def _from_t(self, t: Array) -> Array:
         return t
 
-    def _log_slope(self, x: Array) -> float:
+    def _log_jacobian(self, x: Array) -> float:
         return 0.0
 
     def _log_variances(self) -> tuple[Array, list[str]]:
@@ -126,8 +127,8 @@ class TruncatedEllipticalDistribution(Frozen):
     @property
     def dispersion(self) -> Array:
         """The dispersion matrix of the untruncated law."""
-        if self._given:
-            return self._shaped(self._given["dispersion"].copy(), 2)
+        if self._stated:
+            return self._shaped(self._stated["dispersion"].copy(), 2)
         self._require_whole("dispersion")
         scale = self._batch.scale[0, self._keep]
         corr = self._batch.corr[np.ix_(self._keep, self._keep)]

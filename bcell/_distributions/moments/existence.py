@@ -1,61 +1,93 @@
-"""Which moments of a law exist, decided from its powers or walls and its tails."""
+"""Which moments of a law exist, decided from its Box-Cox powers, its walls and its tail.
+
+A wall is a finite limit of a coordinate of the truncated elliptical W. The `Tail` describes the
+radius R of the spherical law behind W: ``P(R > r)`` falls like ``r**-index``, or else like
+``exp(-rate * r**power)``.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 from scipy import optimize
 
+from bcell._distributions.truncated.laws import TruncatedLaws
 from bcell._typing import Array
-from bcell.families._spherical import Tail
 
 
-def obstacle(h: Array, lmbda: Array, dispersion: Array, tail: Tail) -> str | None:
-    """Say why ``E[prod(Y**h)]`` is infinite, or return None if it is finite.
+def why_infinite(batch: TruncatedLaws, orders: Array) -> str | None:
+    """Say why ``E[prod(Y**h)]`` is infinite under one Box-Cox law, or return None if it is finite.
 
-    ``Y**h`` is ``(1 + lambda W)**(h / lambda)``: a pole at the wall if the exponent is
-    negative, and otherwise a power of ``W``. At ``lambda = 0`` it is ``exp(h W)``.
+    `orders` is h, (p,). Up to a constant, ``Y**h`` is ``(1 + lambda W)**e`` with the exponent
+    ``e = h / lambda``, or ``exp(h W)`` where lambda is 0. The moment is finite unless
+
+    1. some e is -1 or less, which makes a pole at the wall that cannot be integrated;
+    2. some factor is an exponential, and outgrows the tail; or
+    3. the exponents sum to the tail's index or more.
     """
-    walled = lmbda != 0
-    exponent = np.divide(h, lmbda, out=np.zeros(len(h)), where=walled)
-    if (exponent <= -1).any():
-        k = int(np.argmin(exponent))
-        size, side = ("large", "below") if lmbda[k] < 0 else ("small", "above")
+    lmbda = batch.lmbda
+    assert lmbda is not None
+    tail = batch.law.tail
+    has_wall = lmbda != 0
+    exponents = np.divide(orders, lmbda, out=np.zeros(len(orders)), where=has_wall)
+
+    if (exponents <= -1).any():
+        worst = lmbda[np.argmin(exponents)]
+        size = "large" if worst < 0 else "small"
+        side = "below" if worst < 0 else "above"
         return (
-            f"with lambda = {lmbda[k]:.4g} the model makes extremely {size} values too likely, "
-            f"whatever its family, so that only powers {side} {-lmbda[k]:.4g} of the response "
+            f"with lambda = {worst:.4g} the model makes extremely {size} values too likely, "
+            f"whatever its family, so that only powers {side} {-worst:.4g} of the response "
             f"have an average"
         )
-    tilt = np.where(walled, 0, h)
-    if tilt.any() and (
-        tail.power < 1 or (tail.power == 1 and _steepest(tilt, lmbda, dispersion) >= tail.rate)
-    ):
+
+    tilt = np.where(has_wall, 0, orders)
+    if tilt.any() and _outgrows_tail(batch, tilt, lmbda):
         return "with lambda = 0 this family's tails are too heavy, making extreme values too likely"
-    # Coordinates with a pole can stay at their walls while the others grow.
-    growth = float(exponent[exponent > 0].sum())
-    index = tail.index + float(np.sum(-exponent[exponent < 0]))
-    if growth >= index:
+
+    # Most of a polynomial tail is far out in every coordinate, where negative exponents damp it.
+    growth = float(exponents[exponents > 0].sum())
+    limit = tail.index + float(np.sum(-exponents[exponents < 0]))
+    if growth >= limit:
         return (
             f"with this lambda the family's tails make extreme values too likely (after the "
-            f"transformation only powers below {index:.4g} have an average, and this is a power "
+            f"transformation only powers below {limit:.4g} have an average, and this is a power "
             f"of {growth:.4g})"
         )
     return None
 
 
-def marginal_index(k: int, lower: Array, upper: Array, tail: Tail) -> float:
-    """Return the order below which coordinate `k` of a truncated law has moments.
+def marginal_tail_index(batch: TruncatedLaws, k: int) -> float:
+    """Return the order below which coordinate k of W has moments.
 
     Each other coordinate that is confined on both sides thins a polynomial tail by one power.
     """
-    confined = np.isfinite(lower) & np.isfinite(upper)
-    return np.inf if confined[k] else tail.index + int(confined.sum())
+    is_confined = np.isfinite(batch.lower) & np.isfinite(batch.upper)
+    if is_confined[k]:
+        return np.inf
+    return batch.law.tail.index + int(is_confined.sum())
 
 
-def _steepest(tilt: Array, lmbda: Array, dispersion: Array) -> float:
-    """Return the largest ``tilt @ w`` at Mahalanobis length 1, in directions with no wall."""
-    root = np.linalg.cholesky(dispersion)
+def _outgrows_tail(batch: TruncatedLaws, tilt: Array, lmbda: Array) -> bool:
+    """Tell whether ``exp(tilt @ W)`` rises as fast as the tail falls, in any open direction."""
+    tail = batch.law.tail
+    if tail.power != 1:
+        return tail.power < 1
+    dispersion = batch.corr * np.outer(batch.scale[0], batch.scale[0])
+    return _steepest_rise(tilt, lmbda, dispersion) >= tail.rate
+
+
+def _steepest_rise(tilt: Array, lmbda: Array, dispersion: Array) -> float:
+    """Return the largest ``tilt @ w`` at Mahalanobis length 1, in directions that meet no wall.
+
+    Write ``w = L u``, with L the Cholesky factor of the dispersion. Those directions are the cone
+    of u in which ``lambda * w >= 0``, and the answer is the length of the projection of ``L' tilt``
+    on that cone.
+    """
+    cholesky = np.linalg.cholesky(dispersion)
     if not lmbda.any():
-        return float(np.linalg.norm(tilt @ root))
-    # The projection on a cone is what is left after the projection on its polar cone.
-    outward = -(np.sign(lmbda)[:, None] * root)[lmbda != 0]
-    return float(optimize.nnls(outward.T, tilt @ root)[1])
+        return float(np.linalg.norm(tilt @ cholesky))
+    # The projection on a cone is what is left after the projection on its polar cone, which the
+    # walls' outward normals span.
+    outward_normals = -(np.sign(lmbda)[:, None] * cholesky)[lmbda != 0]
+    _, residual_length = optimize.nnls(outward_normals.T, tilt @ cholesky)
+    return float(residual_length)

@@ -80,7 +80,7 @@ class ConditionalRowLaws:
             of_batch = partial(_log_tails, pattern.among_unobserved(responses))
             tails[pattern.rows] = self._map(pattern, of_batch, shape, t)
         of_positive = (tails[:, 0], tails[:, 1])
-        return zeros.with_zeros(of_positive, y[:, responses], self.zero_odds[:, responses])
+        return zeros.log_tails(of_positive, y[:, responses], self.zero_odds[:, responses])
 
     def log_quantiles(self, q: Array, responses: Sequence[int]) -> Array:
         """Return the log quantiles of responses without a value, (n, responses, m).

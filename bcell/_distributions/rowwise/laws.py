@@ -14,7 +14,8 @@ import numpy as np
 from scipy import special
 
 from bcell._distributions.frozen.boxcox import BoxCoxEllipticalDistribution, from_batch
-from bcell._distributions.moments.means import Trim, log_means
+from bcell._distributions.moments.means import log_means
+from bcell._distributions.moments.trims import Trim
 from bcell._distributions.rowwise import joint_scores, margins, quantile_slopes, shared_work
 from bcell._distributions.rowwise.conditional import ConditionalRowLaws
 from bcell._distributions.rowwise.parameters import RowParameters

@@ -20,7 +20,8 @@ from scipy import special
 
 from bcell._distributions import zeros
 from bcell._distributions.frozen.zeros import ZeroAdjustedDistribution
-from bcell._distributions.moments.means import WHOLE, Trim, log_means
+from bcell._distributions.moments.means import log_means
+from bcell._distributions.moments.trims import WHOLE, Trim
 from bcell._distributions.rowwise.laws import RowLaws
 from bcell._distributions.truncated.laws import TruncatedLaws
 from bcell._typing import Array
@@ -58,7 +59,7 @@ class RowLawsWithZeros(RowLaws):
         """Return the logs of pi + (1 - pi) F(y) and of (1 - pi) (1 - F(y)), both (n, responses)."""
         responses = self._or_all(responses)
         of_positive = self.positive.log_tails(y, responses)
-        return zeros.with_zeros(of_positive, y[:, responses], self.zero[:, responses])
+        return zeros.log_tails(of_positive, y[:, responses], self.zero[:, responses])
 
     def log_quantiles(self, q: Array, responses: Sequence[int] | None = None) -> Array:
         responses = self._or_all(responses)
@@ -97,7 +98,7 @@ class RowLawsWithZeros(RowLaws):
         return zeros.box_probability(of_positive, lower, upper, self.zero)
 
     def sample(self, rng: np.random.Generator, size: int | None = None) -> Array:
-        return zeros.zeroed(self.positive.sample(rng, size), self.zero, rng)
+        return zeros.with_zeros(self.positive.sample(rng, size), self.zero, rng)
 
     def log_means(self, k: int, trim: Trim) -> tuple[Array, str | None]:
         """Return the log means of response k, (n,), and why any of them is infinite.

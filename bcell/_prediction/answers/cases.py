@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bcell._data.predictors import ROW_KEYWORDS
-from bcell._distributions.frozen.arguments import generator
+from bcell._distributions.frozen.arguments import random_generator
 from bcell._estimation.fit import Fit
 from bcell._prediction import imputation, scores
 from bcell._prediction.reading.cases import read_cases_to_impute, read_cases_to_score
@@ -61,7 +61,7 @@ def impute(
     n_tables = options.count(n, "n", limit=options.TABLES)
     request = f"n, with {len(query):,} rows in each table,"
     options.VALUES.check(n_tables * cells.lower.size, request)
-    rng = generator(random_state)
+    rng = random_generator(random_state)
     if np.isnan(fit.estimate.root).any():
         raise ValueError(
             "This fit has no standard errors, so draws cannot carry the uncertainty of its "

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from bcell._data.predictors import ROW_KEYWORDS
-from bcell._distributions.frozen.arguments import generator
+from bcell._distributions.frozen.arguments import random_generator
 from bcell._estimation.fit import Fit
 from bcell._prediction.extrapolation import EVERY_CELL, JOINT, needs, warn_of_extrapolation
 from bcell._prediction.query import Query
@@ -32,7 +32,7 @@ def rvs(fit: Fit, exog: Any, size: Any, random_state: Any, keywords: Mapping[str
     """Return one draw for each row as a table, or `size` draws as a (size, n, p) array."""
     options.refuse_unknown(keywords, "rvs", ("size", "random_state", *ROW_KEYWORDS))
     n_draws = 1 if size is None else options.count(size, "size", 0)
-    rng = generator(random_state)
+    rng = random_generator(random_state)
     query = Query(fit.problem.schema, read_rows(fit.problem, exog, keywords))
     p = len(query.labels)
     options.VALUES.check(n_draws * len(query) * p, f"size, for {len(query):,} rows,")

@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from bcell._distributions.moments.means import Trim, checked_trim, warn_no_mean
+from bcell._distributions.moments.advice import warn_no_mean
+from bcell._distributions.moments.trims import Trim, checked_trim
 from bcell._distributions.rowwise.laws import RowLaws
 from bcell._estimation.estimate import Estimate
 from bcell._likelihood.parameters.layout import Layout
