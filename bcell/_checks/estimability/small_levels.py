@@ -55,7 +55,9 @@ def _groupings(design: Design, z: Array) -> Iterator[tuple[str | None, list[int]
         ]
         yield name, [j for columns in within for j in columns]
     if design.formula is None:
-        yield None, np.flatnonzero(((z == 0) | (z == 1)).all(axis=0)).tolist()
+        dummies = np.flatnonzero(((z == 0) | (z == 1)).all(axis=0)).tolist()
+        if dummies:
+            yield None, dummies
 
 
 def _codes(z: Array, columns: list[int]) -> Array | None:

@@ -81,3 +81,12 @@ def test_a_free_dispersion_matrix_is_exact_where_its_estimate_is_singular(
     level = found(text, data, dispersion="~ site", correlation="~ site")[-1]
     assert level[1:] == (np.linalg.matrix_rank(residuals, tol=1e-10) < 3, "correlation")
     assert not found(text, data, correlation="~ site")[0].exact
+
+
+@pytest.mark.parametrize("keyword, n", [("shape", 18), ("lmbda", 10)])
+def test_a_continuous_covariate_of_a_small_sample_has_no_levels(keyword, n):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"y": rng.lognormal(size=n), "x": rng.normal(size=n)})
+    from_table = sample_from_arrays(data["y"], **{f"exog_{keyword}": data[["x"]]})
+    from_formula = sample_from_formula("y ~ 1", data, namespace={}, **{keyword: "~ x"})
+    assert list(small_levels(from_table)) == list(small_levels(from_formula)) == []
