@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from bcell._checks.estimability.incomplete import check_pairs, check_sample
+from bcell._checks.estimability.incomplete import check_pairs
+from bcell._checks.sample import check_sample
 from bcell._estimation.estimate import Estimate
 from bcell._estimation.fitting import fit_with_defaults
 from bcell._estimation.problem import Problem

@@ -16,7 +16,8 @@ from bcell._util.messages import warn
 
 def warn_of_doubts(sample: Sample, reported: Reported) -> tuple[str, ...]:
     """Warn of each doubt about a sample, and return the messages."""
-    doubts = [*doubts_of_tiny_responses(reported.table, sample.endog), *doubts_of_blanks(reported)]
+    doubts = list(doubts_of_tiny_responses(reported.table, sample.endog))
+    doubts += doubts_of_blanks(reported)
     for column in given_columns(sample, reported):
         terms = [factor.name for factor in column.factors]
         doubts += doubts_of_tiny_variable(column.title, column.values, column.lowest, terms)

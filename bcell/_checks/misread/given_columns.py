@@ -1,6 +1,7 @@
 """The columns of numbers that went into a sample, as the user gave them, for doubts to examine."""
 
 from collections.abc import Hashable, Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,7 @@ class GivenColumn(NamedTuple):
 
 
 def _columns_of(matrix: Array, titles: Sequence[str]) -> Iterator[GivenColumn]:
+    """Yield a column of the matrix for each title. Any further columns are left out."""
     # One pass over a matrix is several times as fast as a pass down each column.
     lowest = np.fmin.reduce(matrix).tolist()
     highest = np.fmax.reduce(matrix).tolist()
@@ -39,11 +41,14 @@ def _columns_of(matrix: Array, titles: Sequence[str]) -> Iterator[GivenColumn]:
 
 
 def given_columns(sample: Sample, reported: Reported) -> list[GivenColumn]:
-    """Return each column once."""
-    found: dict[str, GivenColumn] = {}
-    for column in (*_responses(sample, reported), *_variables(sample), *_arrays(sample)):
-        found.setdefault(column.title, column)
-    return list(found.values())
+    """Return the responses, the formulas' variables, and the tables' columns, each title once."""
+    by_title: dict[str, GivenColumn] = {}
+    columns = chain(
+        _responses(sample, reported), _variables(sample), _table_columns(sample), _offsets(sample)
+    )
+    for column in columns:
+        by_title.setdefault(column.title, column)
+    return list(by_title.values())
 
 
 def _computed_responses(sample: Sample) -> dict[Hashable, Factor]:
@@ -80,12 +85,17 @@ def _variables(sample: Sample) -> Iterator[GivenColumn]:
         yield column._replace(factors=tuple(its_factors), label=label)
 
 
-def _arrays(sample: Sample) -> Iterator[GivenColumn]:
-    """Yield the columns of the designs that were given as tables, and of the offset."""
+def _table_columns(sample: Sample) -> Iterator[GivenColumn]:
+    """Yield the columns of the designs that were given as tables."""
     for design, matrix in sample.covariates.distinct:
         if design.formula is None and not design.intercept_only:
             yield from _columns_of(matrix, [show(name) for name in design.names])
-    if (offset := sample.rows.offset) is None:
+
+
+def _offsets(sample: Sample) -> Iterator[GivenColumn]:
+    """Yield the offset, or each response's if they differ, and then its exponential."""
+    offset = sample.rows.offset
+    if offset is None:
         return
     if (offset == offset[:, :1]).all():
         titles = ["The offset"]

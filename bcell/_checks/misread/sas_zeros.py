@@ -1,4 +1,8 @@
-"""Doubt SAS's zeros that could not be read as 0: those without a zero model, or transformed."""
+"""Doubt SAS's zeros that could not be read as 0: those without a zero model, or transformed.
+
+``pandas.read_sas`` gives `SAS_ZERO`, 5.4e-79, for each 0 of a transport file. `bcell._tables.sas`
+reads that very number as 0 wherever a 0 can be fitted.
+"""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -28,7 +32,10 @@ def _rescaled_zeros(column: Array) -> Array | None:
     # A column that is honestly tiny has no ordinary values, or has some in between.
     if not zeros.any() or not np.array_equal(zeros, (size > 0) & (size < TINY)):
         return None
-    return zeros if (size >= TINY).any() or sas_zeros(column) is not None else None
+    has_ordinary_values = (size >= TINY).any()
+    if has_ordinary_values or sas_zeros(column) is not None:
+        return zeros
+    return None
 
 
 def doubts_of_tiny_responses(table: Table, fitted: Array) -> Iterator[str]:
@@ -39,7 +46,8 @@ def doubts_of_tiny_responses(table: Table, fitted: Array) -> Iterator[str]:
     if not fitted.size or not np.fmin.reduce(fitted, axis=None) < TINY:
         return
     for k, column in enumerate(fitted.T):
-        if (zeros := _rescaled_zeros(column)) is not None:
+        zeros = _rescaled_zeros(column)
+        if zeros is not None:
             yield (
                 f"{table.title(k)} has {tally(zeros, table.index, 'value{s} next to 0', column)}. "
                 f"{HOW_SAS_ZEROS_ARISE}, so these are probably zeros. They count as positive "
@@ -51,7 +59,11 @@ def doubts_of_tiny_responses(table: Table, fitted: Array) -> Iterator[str]:
 def doubts_of_tiny_variable(
     title: str, column: Array, lowest: float, terms: Sequence[str]
 ) -> Iterator[str]:
-    """Yield a message if a column that the `terms` read was computed from SAS's zeros."""
+    """Yield a message if a column that the `terms` read was computed from SAS's zeros.
+
+    Either its `lowest` value is their logarithm, or it holds them in other units, and some term
+    tells them from 0.
+    """
     if any(abs(lowest - logarithm) < _SAME_LOGARITHM for logarithm in _LOGARITHMS):
         yield (
             f"{title} is {lowest:g} in {plural(int((column == lowest).sum()), 'row')}. "
@@ -59,7 +71,10 @@ def doubts_of_tiny_variable(
             f"rows, or use a transform that is finite at 0."
         )
     term = next(filter(_TELLS_FROM_ZERO.search, terms), None)
-    if term is not None and (zeros := _rescaled_zeros(column)) is not None:
+    if term is None:
+        return
+    zeros = _rescaled_zeros(column)
+    if zeros is not None:
         yield (
             f"{title} has {plural(int(zeros.sum()), 'value')} next to 0, such as "
             f"{column[zeros][0]:.2g}. {HOW_SAS_ZEROS_ARISE}, so these are probably zeros, which "

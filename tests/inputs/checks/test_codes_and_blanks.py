@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import bcell
 from bcell import BoxCoxElliptical, datasets
-from bcell._checks.misread.missing_codes import codes_in
+from bcell._checks.misread.code_detection import codes_in
 
 METALS = datasets.load_metals()[:600]
 ROWS = np.arange(600)

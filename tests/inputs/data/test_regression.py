@@ -6,7 +6,7 @@ import patsy
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bcell._checks.estimability.incomplete import check_sample
+from bcell._checks.sample import check_sample
 from bcell._data.new_cases.covariates import read_new_rows
 from bcell._input import sample_from_arrays, sample_from_formula
 
