@@ -2,12 +2,22 @@
 
 Each function draws on `ax` (one Axes, or one for each panel) or in `fig`, or else makes a
 figure. It returns the figure and never shows it.
+
+Each plot is in the file of its name, such as `_centiles.py`; `qq` and `worm` share `_qq_worm.py`.
+Start there. They all build on:
+
+- `_numerics/`: what is shown, as arrays: depths, contour heights, adjusted cases, envelopes.
+- `_drawing/`: panels, axes, marks, legends and text.
+- `_responses.py`: the argument `responses`.
 """
 
 from bcell.plots._bagplot import bagplot
-from bcell.plots._centiles import centiles, profile
-from bcell.plots._contours import contours, marginals, surface
+from bcell.plots._centiles import centiles
+from bcell.plots._contours import contours
+from bcell.plots._marginals import marginals
+from bcell.plots._profile import profile
 from bcell.plots._qq_worm import qq, worm
+from bcell.plots._surface import surface
 from bcell.plots._terms import terms
 
 __all__ = [

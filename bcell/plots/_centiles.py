@@ -1,32 +1,33 @@
-"""Curves: centiles against a covariate, and profile likelihoods."""
+"""Centile curves against a covariate, with their confidence bands and the cases."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import pandas as pd
-from scipy import ndimage, stats
+from scipy import ndimage
 
 from bcell._data.new_cases.covariates import read_new_rows
 from bcell._data.predictors import TABLE_KEYWORDS
 from bcell._estimation.fit import Fit
+from bcell._prediction import empirical
 from bcell._prediction.answers.predict import get_prediction, predict
 from bcell._prediction.answers.reference_table import CENTILES
-from bcell._prediction.empirical import copies, weights_of
 from bcell._prediction.extrapolation import MARGINAL, needs, unsupported, warn_of_extrapolation
 from bcell._prediction.quantities.quantiles import checked_levels
 from bcell._results import BoxCoxEllipticalResults, fit_of
 from bcell._typing import Array
-from bcell._util import options as _options
-from bcell._util.progress import each
-from bcell.plots._drawing import axis as _axes
-from bcell.plots._drawing import panels as _canvas
-from bcell.plots._drawing import text as _lettering
-from bcell.plots._numerics.adjusted_cases import cases_beside
-from bcell.plots._numerics.curve_covariates import path_of
+from bcell._util import options
+from bcell.plots._drawing import colours, marks, text
+from bcell.plots._drawing.axis import Axis, padded_limits, wants_log
+from bcell.plots._drawing.curve_labels import CurveLabel, label_curves
+from bcell.plots._drawing.legends import legend_above
+from bcell.plots._drawing.panels import make_panels
+from bcell.plots._numerics.adjusted_cases import cases_beside_curve
+from bcell.plots._numerics.curve_covariates import CurveCovariates, curve_covariates
+from bcell.plots._responses import chosen_responses
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,66 +37,6 @@ if TYPE_CHECKING:
 _LINEAR_PART = 0.25
 #: A band is cut at this many times the top of its axis, since an endless one would not be drawn.
 _FAR_ABOVE = 100
-
-
-def _positive(values: Array) -> Array:
-    return np.asarray(values[np.isfinite(values) & (values > 0)])
-
-
-def _response_axis(
-    label: str, curves: Array, cases: Array, bands: Array | None, zeros: bool, log: bool | None
-) -> _axes.Axis:
-    """Return an axis for the curves, the cases and the bands, with a place for any zeros."""
-    curves, cases = _positive(curves), _positive(cases)
-    typical = next(own for own in (cases, curves, np.ones(1)) if own.size)
-    log = _axes.wants_log(log, typical)
-    axis = _axes.Axis(label, _axes.span(np.append(typical, curves), log), log)
-    axis = axis if bands is None else axis.widened(bands)
-    if not zeros:
-        return axis
-    if log:
-        low = np.quantile(typical, _LINEAR_PART)
-        return axis._replace(linear_below=10 ** np.floor(np.log10(low)))
-    return axis._replace(limits=_axes.span(np.array([0, axis.limits[1]]), False, -np.inf))
-
-
-def _draw_centiles(
-    ax: Any, x: Array, levels: Array, curves: Array, bands: Array | None, guessed: Array
-) -> None:
-    """Draw and label the curves. They are dotted where they are `guessed`."""
-    labels = []
-    dotted = ndimage.binary_dilation(guessed)
-    bottom, top = ax.get_ylim()
-    for j, level in enumerate(levels):
-        colour = _canvas.VERMILION if level == 0.5 else _canvas.BLUE
-        if bands is not None:
-            band = np.minimum(bands[:, j], _FAR_ABOVE * top)
-            ax.fill_between(x, *band.T, color=colour, alpha=0.2, lw=0)
-        text, end = _lettering.percent(level), curves[-1, j]
-        ax.plot(x, np.where(guessed, np.nan, curves[:, j]), color=colour, lw=1.2, label=text)
-        if guessed.any():
-            ax.plot(x, np.where(dotted, curves[:, j], np.nan), color=colour, lw=1, ls=":")
-        if guessed[-1] and not bottom <= end <= top:
-            continue
-        # Of the centiles that end at 0, only the highest is named.
-        if np.isfinite(end) and (end or level == levels[curves[-1] == 0].max()):
-            labels.append((end, text, colour))
-    _lettering.label_ends(ax, x[-1], labels)
-
-
-def _centiles_along(
-    fit: Fit, rows: pd.DataFrame, levels: Array, alpha: float | None, keywords: Mapping[str, Any]
-) -> tuple[Array, Array | None]:
-    """Return every response's centiles and their bands, with no word about the curves' ranges.
-
-    A prediction would warn of all responses, and the plot may show only some.
-    """
-    unchecked = replace(fit.problem, schema=replace(fit.problem.schema, narrowed=()))
-    request = {"q": levels, **keywords}
-    if alpha is None:
-        return np.asarray(predict(unchecked, fit.estimate, rows, "quantile", request)), None
-    prediction = get_prediction(replace(fit, problem=unchecked), rows, "quantile", request)
-    return np.asarray(prediction.predicted), np.asarray(prediction.conf_int(alpha))
 
 
 def centiles(
@@ -158,129 +99,193 @@ def centiles(
     'sex = Male'
     """
     fit = fit_of(results)
-    _options.refuse_unknown(
-        kwargs, "centiles", ("responses", "q", "alpha", *TABLE_KEYWORDS, "offset")
-    )
-    schema, problem, levels = fit.problem.schema, fit.problem, checked_levels(q)
-    shown = _canvas.chosen(schema.known_as, responses)
-    path = path_of(schema, problem.data, x, exog, kwargs)
-    along = np.asarray(path.rows[path.x], dtype=float)
-    order = np.argsort(along)
-    along, shape = along[order], (len(along), len(schema.labels), len(levels))
-    rows = read_new_rows(schema, path.rows, **kwargs)
-    positions = np.arange(len(schema.labels))
-    warn_of_extrapolation(schema, rows, needs(np.isin(positions, shown), MARGINAL))
-    curves, bands = _centiles_along(fit, path.rows, levels, alpha, kwargs)
-    curves = curves.reshape(shape)[order]
-    if bands is not None:
-        bands = bands.reshape(*shape, 2)[order]
-    beside = None
-    adjusted = False
-    if _options.flag(points, "points") and problem.data is not None and path.cases is not None:
-        at, y, adjusted = cases_beside(fit.estimate, problem.sample, path, kwargs)
-        drawn = copies(weights_of(problem)[1][at])[0]
-        beside, y = np.asarray(path.cases.loc[at], dtype=float)[drawn], y[drawn]
-        marks = _canvas.markers(problem.sample.cells.take(at[drawn]))
+    schema = fit.problem.schema
+    known_keywords = ("responses", "q", "alpha", *TABLE_KEYWORDS, "offset")
+    options.refuse_unknown(kwargs, "centiles", known_keywords)
+    levels = checked_levels(q)
+    shown = chosen_responses(schema.known_as, responses)
 
-    axes = _canvas.panels(len(shown), ax, fig, size=(5, 4))
-    across = _axes.Axis(_lettering.literal(path.x), _axes.span(along, False, -np.inf), False)
-    note = _lettering.footnote(axes, ax, _lettering.adjustment("the curves' covariates") * adjusted)
-    for panel, k in zip(axes, shown, strict=True):
-        label = _lettering.literal(schema.responses[k]) + " (adjusted)" * adjusted
-        cases, zeros = np.empty(0) if beside is None else y[:, k], k in problem.layout.zero_models
-        guessed = unsupported(rows, needs(positions == k, MARGINAL), len(positions))[order]
-        band = None if bands is None else np.where(guessed[:, None, None], np.nan, bands[:, k])
-        # A guess can be far off, so it must not squeeze the rest of the picture.
-        in_view = curves[:, k] if guessed.all() else curves[~guessed, k]
-        across.apply(panel, "x")
-        _response_axis(label, in_view, cases, band, zeros, log).apply(panel, "y")
+    covariates = curve_covariates(schema, fit.problem.data, x, exog, kwargs)
+    curves_by_response = _centile_curves(fit, covariates, shown, levels, alpha, kwargs)
+    cases = None
+    if options.flag(points, "points") and covariates.x_of_cases is not None:
+        cases = _cases_to_draw(fit, covariates, kwargs)
+    adjusted = cases is not None and cases.adjusted
+
+    panels = make_panels(len(shown), ax, fig, size=(5, 4))
+    note = text.adjustment_note("the curves' covariates") if adjusted else ""
+    note = text.place_footnote(panels, ax, note)
+    for panel, k in zip(panels, shown, strict=True):
+        curves = curves_by_response[k]
+        label = text.literal(schema.responses[k])
+        if adjusted:
+            label = text.adjusted_label(label)
+        y_of_cases = np.empty(0) if cases is None else cases.y[:, k]
+        has_zeros = k in fit.problem.layout.zero_models
+        Axis.linear(text.literal(covariates.x), curves.x).apply(panel, "x")
+        _response_axis(label, curves, y_of_cases, has_zeros, log).apply(panel, "y")
+
         entries = {}
-        if beside is not None:
-            _canvas.scatter(panel, beside, cases, marks[:, k])
-            entries = _canvas.key_to_marks(marks[:, k])
-        entries |= _canvas.shade_unsupported(panel, along, guessed)
-        _draw_centiles(panel, along, levels, curves[:, k], band, guessed)
-        _lettering.key(panel, entries, note * (panel is axes[0]))
-        _lettering.title(panel, _lettering.settings(path.held))
-    return _lettering.finish(axes)
+        if cases is not None:
+            marks.scatter_cases(panel, cases.x, y_of_cases, cases.markers[:, k])
+            entries = marks.entry_for_markers(cases.markers[:, k])
+        entries |= marks.shade_unsupported(panel, curves.x, curves.is_unsupported)
+        _draw_curves(panel, curves)
+        _label_curves(panel, curves)
+        legend_above(panel, entries, note if panel is panels[0] else "")
+        text.set_title(panel, text.settings(covariates.fixed))
+    return text.finish(panels)
 
 
-def _profile_of(
-    results: BoxCoxEllipticalResults, name: str, values: Any, alpha: float
-) -> tuple[pd.DataFrame, tuple[float, float]]:
-    """Return a profile and its interval. By default the curve reaches the interval's ends."""
-    table, ends = results.profile(name, values), results.profile_interval(name, alpha)
-    table = table[np.isfinite(table["value"])]
-    if values is None and len(table):
-        first, last = table["value"].min(), table["value"].max()
-        for end in filter(np.isfinite, ends):
-            if not first <= end <= last:
-                further = np.linspace(np.clip(end, first, last), end, 5)[1:]
-                table = pd.concat([table, results.profile(name, further)])
-    return table.sort_values("value"), ends
+class _Curves(NamedTuple):
+    """The centile curves of one response."""
+
+    x: Array  #: in increasing order, (points,)
+    levels: Array  #: (levels,)
+    centiles: Array  #: (points, levels)
+    bands: Array | None  #: (points, levels, 2), and NaN where the curves are unsupported
+    is_unsupported: Array  #: whether a point is outside the range that data support, (points,)
 
 
-def profile(
-    results: BoxCoxEllipticalResults,
-    parameter: str | None = None,
-    values: Any = None,
-    *,
-    alpha: float = 0.05,
-    ax: Any = None,
-    fig: Any = None,
-) -> Figure:
-    """Draw the profile log-likelihood of lambda or of a shape, with its interval.
+class _Cases(NamedTuple):
+    """The cases beside the curves. A row that `freq_weights` counts is repeated."""
 
-    Parameters
-    ----------
-    results : BoxCoxEllipticalResults
-    parameter : str, optional
-        Such as ``"lambda[protein]"`` or ``"df"``, or a slope of theirs; by default, every
-        estimated lambda.
-    values : array_like, optional
-        Where to evaluate the profile; by default, around the estimate.
-    alpha : float, default 0.05
-        One less the level of the interval, which is shaded.
-    ax, fig : optional
-        Where to draw: an Axes for each panel, or a figure.
+    x: Array  #: (n,)
+    y: Array  #: (n, p)
+    markers: Array  #: (n, p)
+    adjusted: bool  #: whether they were moved to the curves' covariates
 
-    Returns
-    -------
-    Figure
 
-    Examples
-    --------
-    >>> from matplotlib.figure import Figure
-    >>> from bcell import BoxCoxElliptical, datasets, plots
-    >>> res = BoxCoxElliptical(datasets.load_metals()["lead"][:300], family="normal").fit()
-    >>> plots.profile(res, fig=Figure()).axes[0].get_xlabel()
-    'lambda[lead]'
+def _centile_curves(
+    fit: Fit,
+    covariates: CurveCovariates,
+    shown: list[int],
+    levels: Array,
+    alpha: float | None,
+    keywords: Mapping[str, Any],
+) -> dict[int, _Curves]:
+    """Return the curves of each response that is shown, and warn where no data support them."""
+    schema = fit.problem.schema
+    p = len(schema.labels)
+    every_response = np.arange(p)
+    x = np.asarray(covariates.table[covariates.x], dtype=float)
+    order = np.argsort(x)
+
+    rows = read_new_rows(schema, covariates.table, **keywords)
+    warn_of_extrapolation(schema, rows, needs(np.isin(every_response, shown), MARGINAL))
+    quantiles, intervals = _predicted_quantiles(fit, covariates, levels, alpha, keywords)
+
+    curves = {}
+    for k in shown:
+        is_unsupported = unsupported(rows, needs(every_response == k, MARGINAL), p)[order]
+        bands = None
+        if intervals is not None:
+            bands = np.where(is_unsupported[:, None, None], np.nan, intervals[order, k])
+        curves[k] = _Curves(x[order], levels, quantiles[order, k], bands, is_unsupported)
+    return curves
+
+
+def _predicted_quantiles(
+    fit: Fit,
+    covariates: CurveCovariates,
+    levels: Array,
+    alpha: float | None,
+    keywords: Mapping[str, Any],
+) -> tuple[Array, Array | None]:
+    """Return the quantiles, (points, p, levels), and their intervals, (points, p, levels, 2).
+
+    The curves' fitted ranges are not checked here. A prediction would warn of all responses, and
+    the plot may show only some.
     """
-    fit = fit_of(results)
-    layout, cut = fit.problem.layout, stats.chi2.isf(_options.significance(alpha), 1) / 2
-    lambdas = [
-        fit.problem.names[at] for at in layout.public_index["lmbda"][layout.lmbda_is_free, 0]
-    ]
-    names = lambdas if parameter is None else [parameter]
-    if not names:
-        raise ValueError("Every lambda is fixed. Name a shape to profile, or fit with lmbda=None.")
-    profiles = each(lambda name: _profile_of(results, name, values, alpha), names, "profiles")
-    axes = _canvas.panels(len(names), ax, fig)
-    for panel, name, (table, interval) in zip(axes, names, profiles, strict=True):
-        at = table["value"].to_numpy()
-        panel.plot(at, table["llf"].to_numpy() - results.llf, color=_canvas.BLUE)
-        _axes.round_ticks(panel)
-        panel.axhline(-cut, color=_canvas.VERMILION, lw=1, ls="--")
-        low, high = np.asarray(interval, dtype=float)
-        if len(at):
-            panel.axvspan(*np.clip([low, high], at[0], at[-1]), color=_canvas.SKY, alpha=0.3, lw=0)
-            if name in [shape.name for shape in layout.shapes] and at[-1] > 4 * at[0] > 0:
-                _axes.Axis("", (at[0], at[-1]), log=True).apply(panel, "x")
-        name = fit.problem.names[fit.problem.position(name)]
-        at_zero = " at covariates of 0" * any(n.startswith(f"{name}:") for n in fit.problem.names)
-        panel.set(
-            xlabel=_lettering.literal(name) + at_zero, ylabel="log-likelihood less its maximum"
-        )
-        title = f"{_lettering.percent(1 - alpha)} interval: {low:.3g} to {high:.3g}"
-        _lettering.title(panel, title)
-    return _lettering.finish(axes)
+    schema = fit.problem.schema
+    unchecked = replace(fit.problem, schema=replace(schema, narrowed=()))
+    table = covariates.table
+    shape = (len(table), len(schema.labels), len(levels))
+    request = {"q": levels, **keywords}
+    if alpha is None:
+        quantiles = predict(unchecked, fit.estimate, table, "quantile", request)
+        return np.asarray(quantiles).reshape(shape), None
+    prediction = get_prediction(replace(fit, problem=unchecked), table, "quantile", request)
+    quantiles = np.asarray(prediction.predicted).reshape(shape)
+    intervals = np.asarray(prediction.conf_int(alpha)).reshape(*shape, 2)
+    return quantiles, intervals
+
+
+def _cases_to_draw(fit: Fit, covariates: CurveCovariates, keywords: Mapping[str, Any]) -> _Cases:
+    assert covariates.x_of_cases is not None
+    sample = fit.problem.sample
+    cases = cases_beside_curve(fit.estimate, sample, covariates, keywords)
+    counts = empirical.weights_of(fit.problem).counts[cases.positions]
+    repeated, _ = empirical.copies(counts)
+    positions = cases.positions[repeated]
+    return _Cases(
+        x=np.asarray(covariates.x_of_cases.loc[positions], dtype=float),
+        y=cases.y[repeated],
+        markers=marks.censoring_markers(sample.cells.take(positions)),
+        adjusted=cases.adjusted,
+    )
+
+
+def _response_axis(
+    label: str, curves: _Curves, y_of_cases: Array, has_zeros: bool, log: bool | None
+) -> Axis:
+    """Return an axis for the curves, the cases and the bands, with a place for any zeros."""
+    centiles = curves.centiles
+    if not curves.is_unsupported.all():
+        # An unsupported stretch can be far off, and must not squeeze the rest of the picture.
+        centiles = centiles[~curves.is_unsupported]
+    centiles = _finite_positive(centiles)
+
+    typical_values = _finite_positive(y_of_cases)
+    if not typical_values.size:
+        typical_values = centiles if centiles.size else np.ones(1)
+    log = wants_log(log, typical_values)
+    axis = Axis(label, padded_limits(np.append(typical_values, centiles), log), log)
+    if curves.bands is not None:
+        axis = axis.widened(curves.bands)
+
+    if not has_zeros:
+        return axis
+    if not log:
+        return Axis.linear(label, np.array([0, axis.limits[1]]))
+    power_of_ten = np.floor(np.log10(np.quantile(typical_values, _LINEAR_PART)))
+    return axis._replace(linear_below=10**power_of_ten)
+
+
+def _finite_positive(values: Array) -> Array:
+    return np.asarray(values[np.isfinite(values) & (values > 0)])
+
+
+def _colour_of(level: float) -> str:
+    return colours.VERMILION if level == 0.5 else colours.BLUE
+
+
+def _draw_curves(panel: Any, curves: _Curves) -> None:
+    """Draw the curves over their bands. They are dotted where no data support them."""
+    # The dots reach the nearest supported points, so that they join the solid line.
+    is_dotted = ndimage.binary_dilation(curves.is_unsupported)
+    top = panel.get_ylim()[1]
+    for j, level in enumerate(curves.levels):
+        colour = _colour_of(level)
+        if curves.bands is not None:
+            lower, upper = np.minimum(curves.bands[:, j], _FAR_ABOVE * top).T
+            panel.fill_between(curves.x, lower, upper, color=colour, alpha=0.2, lw=0)
+        solid = np.where(curves.is_unsupported, np.nan, curves.centiles[:, j])
+        panel.plot(curves.x, solid, color=colour, lw=1.2, label=text.percent(level))
+        if is_dotted.any():
+            dotted = np.where(is_dotted, curves.centiles[:, j], np.nan)
+            panel.plot(curves.x, dotted, color=colour, lw=1, ls=":")
+
+
+def _label_curves(panel: Any, curves: _Curves) -> None:
+    """Write each curve's level at its right-hand end."""
+    bottom, top = panel.get_ylim()
+    ends = curves.centiles[-1]
+    labels = []
+    for level, end in zip(curves.levels, ends, strict=True):
+        has_left_panel = curves.is_unsupported[-1] and not bottom <= end <= top
+        # Of the centiles that end at 0, only the highest is named.
+        is_hidden_at_zero = end == 0 and level < curves.levels[ends == 0].max()
+        if np.isfinite(end) and not has_left_panel and not is_hidden_at_zero:
+            labels.append(CurveLabel(end, text.percent(level), _colour_of(level)))
+    label_curves(panel, curves.x[-1], labels)

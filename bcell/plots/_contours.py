@@ -1,4 +1,4 @@
-"""Pictures of the fitted density: contours, the surface and the margins."""
+"""Contours of the fitted density over the cases, for each pair of responses."""
 
 from __future__ import annotations
 
@@ -10,63 +10,26 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bcell._prediction.quantities.quantiles import checked_levels
 from bcell._typing import Array
-from bcell._util import options as _options
 from bcell._util.messages import warn
-from bcell.plots._drawing import axis as _axes
-from bcell.plots._drawing import pair_matrix as _matrix
-from bcell.plots._drawing import panels as _canvas
-from bcell.plots._drawing import text as _lettering
-from bcell.plots._numerics.law_and_cases import Subject, subject_of
-from bcell.plots._numerics.pair_density import Contours, contours_of, pair_density, quantile_grid
+from bcell.plots._drawing import marks, text
+from bcell.plots._drawing.axis import Axis
+from bcell.plots._drawing.library import matplotlib
+from bcell.plots._drawing.pair_matrix import finish_pair_panels, make_pair_panels
+from bcell.plots._marginals import draw_marginal
+from bcell.plots._numerics.contour_heights import Contours, contours_at_heights, contours_enclosing
+from bcell.plots._numerics.law_and_cases import Cases, LawAndCases, law_and_cases
+from bcell.plots._numerics.pair_density import pair_density, quantile_grid
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 #: The probabilities inside the default contours.
 _SHARES = (0.5, 0.8, 0.95, 0.99)
+#: The dashes of the contours, from the innermost out.
+_DASHES = ("solid", "dashed", "dashdot", "dotted")
 
-
-def _draw_margin(
-    ax: Any, subject: Subject, k: int, axis: _axes.Axis, bins: int | None
-) -> dict[str, Any]:
-    """Draw a density over its histogram, and return what the key should name."""
-    log, entries = axis.log, {}
-    spaced = np.geomspace if log else np.linspace
-    if subject.filled is not None and subject.cells is not None and subject.weights is not None:
-        at = ~subject.cells.blank[:, k]
-        values, weights = subject.filled[at, k], subject.weights[at] / subject.weights[at].sum()
-        bins = bins or int(np.clip(3 * len(values) ** (1 / 3), 8, 60))
-        edges = spaced(values.min(), values.max(), bins + 1)
-        seen, every = (
-            np.histogram(values, edges, weights=own)[0] / np.diff(np.log(edges) if log else edges)
-            for own in (weights * subject.cells.seen[at, k], weights)
-        )
-        ax.stairs(seen, edges, fill=True, color=_canvas.SKY, alpha=0.55)
-        if subject.cells.censored[:, k].any():
-            style = {"color": _canvas.GREEN, "alpha": 0.3, "hatch": "///", "lw": 0}
-            bars = ax.stairs(every, edges, baseline=seen, fill=True, **style)
-            entries["censored, spread as fitted"] = bars
-    grid = axis.grid(400)
-    ax.plot(grid, subject.law.marginal(k).pdf(grid) * (grid if log else 1), color=_canvas.VERMILION)
-    ax.set_ylim(0, None)
-    return entries
-
-
-def _draw_pair(
-    ax: Any, subject: Subject, pair: tuple[int, int], own: Contours
-) -> tuple[dict[str, Any], Array]:
-    """Draw the cases and the contours. Return the lines by name, and the marks used."""
-    marks = np.array(["o"])
-    if subject.points is not None and subject.cells is not None:
-        across, up = (
-            _canvas.markers(subject.cells, a)[:, k] for a, k in zip("xy", pair, strict=True)
-        )
-        marks = np.where(up == "o", across, up)
-        _canvas.scatter(ax, subject.points[:, pair[0]], subject.points[:, pair[1]], marks)
-    heights, (colours, dashes) = sorted(own.names), _canvas.contour_styles(len(own.names))
-    style = {"colors": colours, "linestyles": dashes, "linewidths": 1.2}
-    lines = ax.contour(own.x, own.y, own.density, heights, **style).legend_elements()[0]
-    return {own.names[h]: line for h, line in zip(heights[::-1], lines[::-1], strict=True)}, marks
+#: By the positions, among the responses shown, of those that run up and across a panel.
+_ContoursByPanel = dict[tuple[int, int], Contours]
 
 
 def contours(
@@ -116,147 +79,106 @@ def contours(
     >>> plots.contours(res, fig=Figure()).axes[0].get_xlabel()
     'lead'
     """
-    subject, shares = subject_of(source, exog, responses, kwargs), checked_levels(q)
-    heights = None if levels is None else np.asarray(levels, dtype=float).ravel()
-    if heights is not None and not (heights.size and (np.isfinite(heights) & (heights > 0)).all()):
-        raise ValueError(f"levels must be positive heights of the density, but is {levels!r}.")
+    picture = law_and_cases(source, exog, responses, kwargs)
+    probabilities = checked_levels(q)
+    heights = None if levels is None else _checked_heights(levels)
     if heights is not None and q is not _SHARES:
         warn(
             "levels is drawn in place of q, so q is not used. Pass one of them.",
             SpecificationWarning,
         )
-    shown, p = subject.shown, len(subject.shown)
-    if p < 2:
+    shown = picture.shown
+    if len(shown) < 2:
         raise ValueError("Contours need at least two responses. For one, use plots.marginals.")
-    axes, grids = (
-        [subject.axis(k, log) for k in shown],
-        [quantile_grid(subject.law, k) for k in shown],
-    )
-    found = {}
-    for j, i in combinations(range(p), 2):
-        density = pair_density(subject.law, (shown[j], shown[i]), grids[j], grids[i])
-        own = contours_of(grids[j], grids[i], density, (axes[j].log, axes[i].log), shares, heights)
-        found[i, j] = own
-    extents: list[list[Array]] = [[] for _ in axes]
-    for (i, j), own in found.items():
-        for k, values in zip((j, i), own.extent((axes[j], axes[i])), strict=True):
-            extents[k].append(values)
-    axes = [axis.widened(np.concatenate(own)) for axis, own in zip(axes, extents, strict=True)]
-    panels, marks = _matrix.panels(axes, ax, fig), []
-    entries: dict[str, Any] = {}
-    bars: dict[str, Any] = {}
-    for (i, j), panel in panels.items():
-        if i == j:
-            bars |= _draw_margin(panel, subject, shown[i], axes[i], None)
-        else:
-            entries, used = _draw_pair(panel, subject, (shown[j], shown[i]), found[i, j])
-            marks.append(used)
-    entries |= _canvas.key_to_marks(np.concatenate(marks)) | bars
-    note = _lettering.footnote(list(panels.values()), ax, subject.note)
+
+    axes = [picture.axis(k, log) for k in shown]
+    contours_by_panel = _contours_of_pairs(picture, axes, probabilities, heights)
+    axes = _widened_to_contours(axes, contours_by_panel)
+    panels = make_pair_panels(axes, ax, fig)
+
+    line_entries: dict[str, Any] = {}
+    marker_entries: dict[str, Any] = {}
+    bar_entries: dict[str, Any] = {}
+    markers_used = []
+    for (up, across), panel in panels.items():
+        if up == across:
+            bar_entries |= draw_marginal(panel, picture, shown[up], axes[up], bins=None)
+            continue
+        if picture.cases is not None:
+            markers_used.append(_draw_cases(panel, picture.cases, shown[across], shown[up]))
+        line_entries = _draw_contours(panel, contours_by_panel[up, across])
+    if markers_used:
+        marker_entries = marks.entry_for_markers(np.concatenate(markers_used))
+
+    note = text.place_footnote(list(panels.values()), ax, picture.note)
     heading = "probability inside" if heights is None else "density"
-    return _matrix.finish(panels, entries, f"{note}\n{heading}".strip())
+    entries = line_entries | marker_entries | bar_entries
+    return finish_pair_panels(panels, entries, f"{note}\n{heading}".strip())
 
 
-def surface(
-    source: Any,
-    exog: Any = None,
-    *,
-    responses: Any = None,
-    log: bool | None = None,
-    ax: Any = None,
-    fig: Any = None,
-    **kwargs: Any,
-) -> Figure:
-    """Draw the joint density of two responses as a surface.
+def _checked_heights(levels: Any) -> Array:
+    heights = np.asarray(levels, dtype=float).ravel()
+    is_valid = np.isfinite(heights) & (heights > 0)
+    if not heights.size or not is_valid.all():
+        raise ValueError(f"levels must be positive heights of the density, but is {levels!r}.")
+    return heights
 
-    The arguments are those of `contours`. `ax` must have ``projection="3d"``.
 
-    Returns
-    -------
-    Figure
+def _contours_of_pairs(
+    picture: LawAndCases, axes: list[Axis], probabilities: Array, heights: Array | None
+) -> _ContoursByPanel:
+    """Return each pair's contours: at `heights`, or else those that enclose `probabilities`."""
+    shown = picture.shown
+    grids = [quantile_grid(picture.law, k) for k in shown]
+    contours_by_panel = {}
+    for across, up in combinations(range(len(shown)), 2):
+        x = grids[across]
+        y = grids[up]
+        density = pair_density(picture.law, (shown[across], shown[up]), x, y)
+        if heights is None:
+            lines = contours_enclosing(x, y, density, probabilities, axes[across].log, axes[up].log)
+        else:
+            lines = contours_at_heights(x, y, density, heights)
+        contours_by_panel[up, across] = lines
+    return contours_by_panel
 
-    Examples
-    --------
-    >>> from matplotlib.figure import Figure
-    >>> from bcell import BoxCoxEllipticalDistribution, families, plots
-    >>> sigma = [[0.1, 0.05], [0.05, 0.1]]
-    >>> law = BoxCoxEllipticalDistribution([5, 4], [0.5, 1], sigma, family=families.Normal())
-    >>> plots.surface(law, fig=Figure()).axes[0].get_zlabel()
-    'density'
+
+def _widened_to_contours(axes: list[Axis], contours_by_panel: _ContoursByPanel) -> list[Axis]:
+    """Return each response's axis with room for the contours of all its panels."""
+    extents: list[list[Array]] = [[] for _ in axes]
+    for (up, across), lines in contours_by_panel.items():
+        x_extent, y_extent = lines.extent(axes[across], axes[up])
+        extents[across].append(x_extent)
+        extents[up].append(y_extent)
+    return [axis.widened(np.concatenate(ends)) for axis, ends in zip(axes, extents, strict=True)]
+
+
+def _draw_cases(panel: Any, cases: Cases, x_response: int, y_response: int) -> Array:
+    """Draw the cases, and return their markers. One that is censored twice has that of y."""
+    x_markers = marks.censoring_markers(cases.cells, "x")[:, x_response]
+    y_markers = marks.censoring_markers(cases.cells, "y")[:, y_response]
+    markers = np.where(y_markers == marks.DOT, x_markers, y_markers)
+    marks.scatter_cases(panel, cases.points[:, x_response], cases.points[:, y_response], markers)
+    return markers
+
+
+def _draw_contours(panel: Any, lines: Contours) -> dict[str, Any]:
+    """Draw the contours, and return the legend's entries, from the innermost out.
+
+    They differ in both colour and dashes, and either tells them apart.
     """
-    subject = subject_of(source, exog, responses, kwargs)
-    if len(subject.shown) != 2:
-        raise ValueError(
-            f"A surface shows two responses, not {len(subject.shown)}. Choose two with "
-            f"responses=[...], or use plots.marginals for one."
-        )
-    axes = _canvas.panels(1, ax, fig, projection="3d")
-    if axes[0].name != "3d":
-        raise ValueError("A surface needs 3-D Axes. Make ax with projection='3d', or pass fig.")
-    first, second = subject.shown
-    grids, places, logs = [], [], []
-    for name, k in (("x", first), ("y", second)):
-        axis = subject.axis(k, log, tail=0.005)
-        grid, logged = axis.grid(60), axis.log
-        grids.append(grid)
-        places.append(np.log(grid) if logged else grid)
-        logs.append(logged)
-        axes[0].set(**{f"{name}label": subject.labels[k]})
-        axes[0].locator_params(name, nbins=4, steps=[1, 2, 5, 10])
-        if logged:  # 3-D Axes have no log scale of their own.
-            ticks = _axes.log_ticks(*axis.limits)
-            getattr(axes[0], f"set_{name}ticks")(np.log(ticks), [f"{tick:g}" for tick in ticks])
-    x, y = grids
-    density = pair_density(subject.law, (first, second), x, y)
-    density = density * (x if logs[0] else 1) * (y[:, None] if logs[1] else 1)
-    axes[0].plot_surface(*np.meshgrid(*places), density, cmap="viridis", rcount=60, ccount=60)
-    axes[0].locator_params("z", nbins=4)
-    axes[0].zaxis.set_major_formatter("{x:g}")
-    digits = len(f"{density.max():.1g}") + 1  # 3-D Axes centre even long tick labels.
-    axes[0].tick_params("z", pad=1.8 * digits)
-    axes[0].set_zlabel("density on these axes" if any(logs) else "density", labelpad=3.8 * digits)
-    axes[0].set_box_aspect(None, zoom=0.82)
-    if note := _lettering.footnote(axes, ax, subject.note):
-        axes[0].set_title(note, fontsize="x-small")
-    return _lettering.finish(axes)
-
-
-def marginals(
-    source: Any,
-    exog: Any = None,
-    *,
-    responses: Any = None,
-    bins: int | None = None,
-    log: bool | None = None,
-    ax: Any = None,
-    fig: Any = None,
-    **kwargs: Any,
-) -> Figure:
-    """Draw each response's fitted density over its histogram.
-
-    The arguments are those of `contours`, and `bins` is the number of bars. On a logarithmic
-    axis both show the density of the response's log, so that areas stay probabilities.
-
-    Returns
-    -------
-    Figure
-
-    Examples
-    --------
-    >>> from matplotlib.figure import Figure
-    >>> from bcell import BoxCoxElliptical, datasets, plots
-    >>> res = BoxCoxElliptical(datasets.load_metals()["lead"]).fit()
-    >>> plots.marginals(res, fig=Figure()).axes[0].get_xscale()
-    'log'
-    """
-    subject = subject_of(source, exog, responses, kwargs, joint=False)
-    bins = None if bins is None else _options.count(bins, "bins", limit=_options.BINS)
-    axes = _canvas.panels(len(subject.shown), ax, fig)
-    note = _lettering.footnote(axes, ax, subject.note)
-    for panel, k in zip(axes, subject.shown, strict=True):
-        axis = subject.axis(k, log)
-        axis.apply(panel, "x")
-        panel.set_ylabel("density of the log" if axis.log else "density")
-        entries = _draw_margin(panel, subject, k, axis, bins)
-        _lettering.key(panel, entries, note * (panel is axes[0]))
-    return _lettering.finish(axes)
+    heights = sorted(lines.labels)  # from the outermost in, as matplotlib wants
+    darkness = np.linspace(1, 0.65, len(heights))[::-1]
+    dashes = [_DASHES[i % len(_DASHES)] for i in range(len(heights))][::-1]
+    drawn = panel.contour(
+        lines.x,
+        lines.y,
+        lines.density,
+        heights,
+        colors=matplotlib("cm").Blues(darkness),
+        linestyles=dashes,
+        linewidths=1.2,
+    )
+    artists, _ = drawn.legend_elements()
+    labels = [lines.labels[height] for height in heights]
+    return dict(zip(labels[::-1], artists[::-1], strict=True))

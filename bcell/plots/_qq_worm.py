@@ -1,24 +1,32 @@
-"""Q-Q and worm plots of the quantile residuals."""
+"""Q-Q and worm plots of the quantile residuals.
+
+A Q-Q plot has the sorted residuals against their normal quantiles. A worm plot (van Buuren and
+Fredriks 2001) has the residuals less those quantiles. `_numerics.order_statistics` computes the
+quantiles and the envelope.
+"""
 
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from scipy import special
 from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bcell._data.sample import Sample
+from bcell._estimation.problem import Problem
 from bcell._prediction import empirical
 from bcell._prediction.reading.rows import table_of
 from bcell._results import BoxCoxEllipticalResults, fit_of
 from bcell._tables.columns import without_expressions
 from bcell._typing import Array
-from bcell._util import options as _options
+from bcell._util import options
 from bcell._util.messages import warn
-from bcell.plots._drawing import panels as _canvas
-from bcell.plots._drawing import text as _lettering
+from bcell.plots._drawing import colours, marks, text
+from bcell.plots._drawing.legends import legend_above
+from bcell.plots._drawing.panels import columns_for, keep_outer_labels, make_panels
+from bcell.plots._numerics.order_statistics import normal_envelope, normal_quantiles
+from bcell.plots._responses import chosen_responses
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,110 +37,6 @@ _MOST_GROUPS = 12
 _MOST_IN_LINE = 7
 #: The default number of ranges of a covariate.
 _BINS = 4
-
-
-def _residuals(results: BoxCoxEllipticalResults, responses: Any) -> list[tuple[str, Array, Array]]:
-    """Return each response's scores and markers, and the joint ones if several are all shown."""
-    problem = fit_of(results).problem
-    z, names, cells = np.asarray(results.resid), problem.schema.responses, problem.sample.cells
-    marks = np.where(cells.zero, "v", _canvas.markers(cells))
-    shown = _canvas.chosen(problem.schema.known_as, responses)
-    series = [(names[k], z[:, k], marks[:, k]) for k in shown]
-    if responses is None and len(names) > 1:
-        joint = results.joint_score()["zscore"].to_numpy()
-        series.append(("joint score", joint, np.where(cells.censored.any(axis=1), "d", "o")))
-    return series
-
-
-def _has_labels(sample: Sample, by: Any) -> bool:
-    return not empirical.holds_numbers(empirical.groups_of(sample, by))
-
-
-def _groups(results: BoxCoxEllipticalResults, by: Any, bins: int) -> list[tuple[str, Array]]:
-    """Return the title and the rows of each group. A covariate is cut at its quantiles."""
-    problem = fit_of(results).problem
-    sample = problem.sample
-    by = without_expressions(by, table_of(problem), "by")
-    # With labels, more bins only allow more groups than usual.
-    if bins != _BINS and (by is None or (bins <= _MOST_GROUPS and _has_labels(sample, by))):
-        warn(
-            "bins is not used, since it cuts only a numeric by. Pass one, or leave out bins.",
-            SpecificationWarning,
-        )
-    if by is None:
-        return [("", np.arange(len(sample.endog)))]
-    name = by if isinstance(by, str) else getattr(by, "name", None) or "group"
-    if len(groups := empirical.ranges_of(sample, by, bins)) > max(bins, _MOST_GROUPS):
-        raise ValueError(
-            f"by has {len(groups)} groups. Merge some, or raise bins to draw them all."
-        )
-    return [(f", {name} {group}", at) for group, at in groups.items()]
-
-
-def _draw(
-    ax: Any, z: Array, marks: Array, weights: Array, counts: Array, alpha: float, detrend: bool
-) -> None:
-    n, (rows, shares) = empirical.effective_size(weights, counts), empirical.copies(counts)
-    z = z[rows]
-    expected = special.ndtri(empirical.plotting_positions(z, weights[rows] * shares))
-    # The i-th of n uniform order statistics is Beta(i, n + 1 - i), and i = n * position + 1/2.
-    edge = max(-special.ndtri(0.5 / n), 0.1)
-    grid = np.linspace(-edge, edge, 201)
-    shapes = n * special.ndtr([grid, -grid]) + 0.5
-    low = special.ndtri(special.betaincinv(*shapes, alpha / 2))
-    trend = grid * detrend
-    ax.fill_between(grid, low - trend, -low[::-1] - trend, color=_canvas.SKY, alpha=0.35, lw=0)
-    ax.plot(grid, grid - trend, color=_canvas.VERMILION, lw=1)
-    _canvas.scatter(ax, expected, z - expected * detrend, marks[rows], _canvas.BLUE, faintest=0.8)
-    ax.set(xlabel="normal quantile", ylabel="deviation" if detrend else "quantile residual")
-
-
-def _arrangement(series: int, groups: int) -> tuple[int, list[int]]:
-    """Return the columns of a grid and the cells used. Each series starts a row of its groups."""
-    if min(series, groups) == 1:
-        return _canvas.columns_for(series * groups), list(range(series * groups))
-    lines = math.ceil(groups / _MOST_IN_LINE)
-    lines = lines if lines * series <= _MOST_IN_LINE else 1
-    columns = math.ceil(groups / lines)
-    return columns, [i * lines * columns + j for i in range(series) for j in range(groups)]
-
-
-def _plot(
-    results: BoxCoxEllipticalResults,
-    responses: Any,
-    by: Any,
-    bins: int,
-    alpha: float,
-    where: tuple[Any, Any],
-    detrend: bool,
-) -> Figure:
-    problem = fit_of(results).problem
-    alpha, series = _options.significance(alpha), _residuals(results, responses)
-    groups = _groups(results, by, _options.count(bins, "bins", limit=_options.BINS))
-    weights, counts = empirical.weights_of(problem)
-    columns, cells = _arrangement(len(series), len(groups))
-    axes = _canvas.panels(len(cells), *where, columns=columns, cells=cells)
-    names = [name for name, _, _ in series]
-    names = _lettering.shortened(names) if min(len(series), len(groups)) > 1 else names
-    grid = np.reshape(axes, (len(series), -1))
-    for name, (_, z, marks), row in zip(names, series, grid, strict=True):
-        for (suffix, rows), panel in zip(groups, row, strict=True):
-            if (at := rows[~np.isnan(z[rows])]).size:
-                _draw(panel, z[at], marks[at], weights[at], counts[at], alpha, detrend)
-            _lettering.title(panel, _lettering.literal(name + suffix))
-        reach = np.abs([panel.get_ylim() for panel in row]).max()
-        row[0].set_ylim(-reach, reach)
-        _lettering.key(row[0], _canvas.key_to_marks(marks, "randomised"))
-        for panel in row[1:]:
-            panel.set_ylim(row[0].get_ylim())
-    if where[0] is None and len(groups) > 1:
-        across = max(panel.get_xlim()[1] for panel in axes)
-        for cell, panel in zip(cells, axes, strict=True):
-            panel.set_xlim(-across, across)
-            _lettering.only_outer(
-                panel, left=not cell % columns, bottom=cell + columns not in cells
-            )
-    return _lettering.finish(axes)
 
 
 def qq(
@@ -176,7 +80,7 @@ def qq(
     >>> [ax.get_title() for ax in plots.qq(res, fig=Figure()).axes]
     ['lead', 'selenium', 'joint score']
     """
-    return _plot(results, responses, by, bins, alpha, (ax, fig), detrend=False)
+    return _plot_residuals(results, responses, by, bins, alpha, ax, fig, detrend=False)
 
 
 def worm(
@@ -206,4 +110,170 @@ def worm(
     >>> [ax.get_title() for ax in plots.worm(res, by="sex", fig=Figure()).axes]
     ['lead, sex Female', 'lead, sex Male']
     """
-    return _plot(results, responses, by, bins, alpha, (ax, fig), detrend=True)
+    return _plot_residuals(results, responses, by, bins, alpha, ax, fig, detrend=True)
+
+
+class _Series(NamedTuple):
+    """The residuals of one response, or the joint scores."""
+
+    name: str
+    z: Array  #: (n,), with NaN for a case that has none
+    markers: Array  #: (n,), other than a dot where z is randomised
+
+
+class _Group(NamedTuple):
+    """The cases that share a panel."""
+
+    suffix: str  #: of the panel's title
+    rows: Array
+
+
+def _plot_residuals(
+    results: BoxCoxEllipticalResults,
+    responses: Any,
+    by: Any,
+    bins: int,
+    alpha: float,
+    ax: Any,
+    fig: Any,
+    *,
+    detrend: bool,
+) -> Figure:
+    """Draw a panel for each series in each group. `detrend` turns Q-Q plots into worms."""
+    problem = fit_of(results).problem
+    alpha = options.significance(alpha)
+    all_series = _series_of(results, responses)
+    groups = _groups_of(problem, by, options.count(bins, "bins", limit=options.BINS))
+    case_weights = empirical.weights_of(problem)
+
+    columns, cells = _arrangement(len(all_series), len(groups))
+    panels = make_panels(len(cells), ax, fig, columns=columns, cells=cells)
+    panels_by_series = np.reshape(panels, (len(all_series), len(groups)))
+    names = [series.name for series in all_series]
+    if len(all_series) > 1 and len(groups) > 1:
+        names = text.shortened(names)
+
+    for name, series, its_panels in zip(names, all_series, panels_by_series, strict=True):
+        for group, panel in zip(groups, its_panels, strict=True):
+            rows = group.rows[~np.isnan(series.z[group.rows])]
+            if rows.size:
+                _draw_residuals(panel, series, rows, case_weights, alpha, detrend)
+            text.set_title(panel, text.literal(name + group.suffix))
+        _share_y_axis(its_panels, marks.entry_for_markers(series.markers, "randomised"))
+    if ax is None and len(groups) > 1:
+        _share_x_axis(panels, cells, columns)
+    return text.finish(panels)
+
+
+def _series_of(results: BoxCoxEllipticalResults, responses: Any) -> list[_Series]:
+    """Return each chosen response's residuals, and by default the joint scores of several."""
+    problem = fit_of(results).problem
+    residuals = np.asarray(results.resid)
+    names = problem.schema.responses
+    cells = problem.sample.cells
+    markers = np.where(cells.zero, marks.BELOW["y"], marks.censoring_markers(cells))
+
+    shown = chosen_responses(problem.schema.known_as, responses)
+    all_series = [_Series(names[k], residuals[:, k], markers[:, k]) for k in shown]
+    if responses is None and len(names) > 1:
+        joint_scores = results.joint_score()["zscore"].to_numpy()
+        joint_markers = np.where(cells.censored.any(axis=1), marks.DIAMOND, marks.DOT)
+        all_series.append(_Series("joint score", joint_scores, joint_markers))
+    return all_series
+
+
+def _groups_of(problem: Problem, by: Any, bins: int) -> list[_Group]:
+    """Return the groups of `by`. A numeric covariate is cut at its quantiles."""
+    sample = problem.sample
+    by = without_expressions(by, table_of(problem), "by")
+    if bins != _BINS and not _uses_bins(sample, by, bins):
+        warn(
+            "bins is not used, since it cuts only a numeric by. Pass one, or leave out bins.",
+            SpecificationWarning,
+        )
+    if by is None:
+        return [_Group("", np.arange(len(sample.endog)))]
+
+    rows_by_group = empirical.ranges_of(sample, by, bins)
+    if len(rows_by_group) > max(bins, _MOST_GROUPS):
+        raise ValueError(
+            f"by has {len(rows_by_group)} groups. Merge some, or raise bins to draw them all."
+        )
+    name = by if isinstance(by, str) else getattr(by, "name", None) or "group"
+    return [_Group(f", {name} {group}", rows) for group, rows in rows_by_group.items()]
+
+
+def _uses_bins(sample: Sample, by: Any, bins: int) -> bool:
+    """Tell whether `bins` has an effect. With labels it can only allow more groups than usual."""
+    if by is None:
+        return False
+    return bins > _MOST_GROUPS or empirical.holds_numbers(empirical.groups_of(sample, by))
+
+
+def _draw_residuals(
+    panel: Any,
+    series: _Series,
+    rows: Array,
+    case_weights: empirical.CaseWeights,
+    alpha: float,
+    detrend: bool,
+) -> None:
+    """Draw some rows of a series, over the line that they should follow and its envelope.
+
+    With weights, the envelope is that of Kish's effective number of cases.
+    """
+    weights = case_weights.weights[rows]
+    counts = case_weights.counts[rows]
+    x, lower, upper = normal_envelope(empirical.effective_size(weights, counts), alpha)
+    line = x
+
+    repeated, shares = empirical.copies(counts)
+    z = series.z[rows[repeated]]
+    markers = series.markers[rows[repeated]]
+    expected = normal_quantiles(z, weights[repeated] * shares)
+    if detrend:
+        lower = lower - x
+        upper = upper - x
+        line = np.zeros(len(x))
+        z = z - expected
+
+    panel.fill_between(x, lower, upper, color=colours.SKY, alpha=0.35, lw=0)
+    panel.plot(x, line, color=colours.VERMILION, lw=1)
+    marks.scatter_cases(panel, expected, z, markers, colours.BLUE, least_opacity=marks.MOST_OPAQUE)
+    panel.set(xlabel="normal quantile", ylabel="deviation" if detrend else "quantile residual")
+
+
+def _arrangement(n_series: int, n_groups: int) -> tuple[int, list[int]]:
+    """Return the number of columns of a grid, and the cells that are used, series by series.
+
+    If there are several of both, each series starts a new row. Its groups run on to further rows
+    if they are too many for one, and the page has room for that.
+    """
+    if n_series == 1 or n_groups == 1:
+        n_panels = n_series * n_groups
+        return columns_for(n_panels), list(range(n_panels))
+    rows_per_series = math.ceil(n_groups / _MOST_IN_LINE)
+    if rows_per_series * n_series > _MOST_IN_LINE:
+        rows_per_series = 1
+    columns = math.ceil(n_groups / rows_per_series)
+    first_cells = [series * rows_per_series * columns for series in range(n_series)]
+    return columns, [first + group for first in first_cells for group in range(n_groups)]
+
+
+def _share_y_axis(panels: Array, entries: dict[str, Any]) -> None:
+    """Give the panels of a series common limits about 0, with room for a legend in the first."""
+    reach = np.abs([panel.get_ylim() for panel in panels]).max()
+    first = panels[0]
+    first.set_ylim(-reach, reach)
+    legend_above(first, entries)
+    for panel in panels[1:]:
+        panel.set_ylim(first.get_ylim())
+
+
+def _share_x_axis(panels: list[Any], cells: list[int], columns: int) -> None:
+    """Give all panels common limits about 0, and label only those at the edges of the grid."""
+    reach = max(panel.get_xlim()[1] for panel in panels)
+    for cell, panel in zip(cells, panels, strict=True):
+        panel.set_xlim(-reach, reach)
+        has_panel_below = cell + columns in cells
+        keep_outer_labels(panel, left=cell % columns == 0, bottom=not has_panel_below)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from bcell import plots
-from bcell.plots._numerics.halfspace_depth import bag_of
+from bcell.plots._numerics.bag import bag_of
 
 
 def depth_of(point, cases):

@@ -5,40 +5,46 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from bcell.plots._drawing import axis as _axes
-from bcell.plots._drawing import panels as _canvas
-from bcell.plots._drawing import text as _lettering
+from bcell.plots._drawing import text
+from bcell.plots._drawing.axis import Axis
+from bcell.plots._drawing.legends import legend_above, legend_beside
+from bcell.plots._drawing.panels import keep_outer_labels, make_panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-#: Axes by the positions of the responses that run up and across them.
-Panels = dict[tuple[int, int], Any]
+#: Panels by row and column, which are the positions of the responses that run up and across them.
+PairPanels = dict[tuple[int, int], Any]
 
 
-def panels(axes: Sequence[_axes.Axis], ax: Any, fig: Any) -> Panels:
-    """Return the panels with their axes set. Two responses have no diagonal."""
+def make_pair_panels(axes: Sequence[Axis], ax: Any, fig: Any) -> PairPanels:
+    """Return the panels, given each response's axis. Two responses have no diagonal."""
     p = len(axes)
     if p == 2:
-        found = {(1, 0): _canvas.panels(1, ax, fig)[0]}
+        places = [(1, 0)]
+        made = make_panels(1, ax, fig)
     else:
-        places = [(i, j) for i in range(p) for j in range(i + 1)]
-        cells = [i * p + j for i, j in places]
-        own = _canvas.panels(len(cells), ax, fig, columns=p, cells=cells, size=(2.8, 2.6))
-        found = dict(zip(places, own, strict=True))
-    for (i, j), panel in found.items():
-        axes[j].apply(panel, "x")
-        if i == j:
+        places = [(row, column) for row in range(p) for column in range(row + 1)]
+        cells = [row * p + column for row, column in places]
+        made = make_panels(len(cells), ax, fig, columns=p, cells=cells, size=(2.8, 2.6))
+
+    panels = dict(zip(places, made, strict=True))
+    for (row, column), panel in panels.items():
+        axes[column].apply(panel, "x")
+        if row == column:
             panel.set_yticks([])
-            _lettering.title(panel, axes[i].label)
+            text.set_title(panel, axes[row].label)
         else:
-            axes[i].apply(panel, "y")
+            axes[row].apply(panel, "y")
         if p > 2:
-            _lettering.only_outer(panel, left=i > j == 0, bottom=i == p - 1)
-    return found
+            keep_outer_labels(panel, left=column == 0 and row > 0, bottom=row == p - 1)
+    return panels
 
 
-def finish(found: Panels, entries: Mapping[str, Any], heading: str = "") -> Figure:
-    """Add the key, which in a matrix stands in the empty triangle, and return the figure."""
-    _lettering.key(found[1, 0], entries, heading, beside=found.get((0, 0)))
-    return _lettering.finish(list(found.values()))
+def finish_pair_panels(panels: PairPanels, entries: Mapping[str, Any], heading: str = "") -> Figure:
+    """Add the legend, which in a matrix stands in the empty triangle, and return the figure."""
+    if len(panels) == 1:
+        legend_above(panels[1, 0], entries, heading)
+    else:
+        legend_beside(panels[1, 0], panels[0, 0], entries, heading)
+    return text.finish(list(panels.values()))

@@ -13,51 +13,77 @@ import numpy as np
 from matplotlib import ticker
 
 from bcell._typing import Array
+from bcell.plots._drawing.panels import POINTS_PER_INCH
 
-#: The width of a digit and the gap between labels, in units of the font's size.
-_DIGIT, _GAP = 0.64, 0.8
+#: The width of a digit, in units of the font's size.
+_DIGIT_WIDTH = 0.64
+#: The least gap between labels, in the same units.
+_GAP = 0.8
 #: More ticks than this are clutter, even where they would fit.
 _MOST_TICKS = 9
 #: With a smaller ratio of its ends, a log axis holds too few of 1, 2, 5, 10, ...
 _NARROW = 8
 
 
-def _candidates(low: float, high: float, log: bool) -> Iterator[Array]:
-    """Yield sets of round numbers around a range, from dense to sparse."""
+def round_tick_sets(low: float, high: float, log: bool, most: int = _MOST_TICKS) -> list[Array]:
+    """Return sets of at most so many round ticks within a range, from dense to sparse."""
     if log and high > _NARROW * low:
-        powers = np.arange(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
-        yield from (np.outer(10.0**powers, steps).ravel() for steps in ([1, 2, 5], [1, 3]))
-        yield from (10.0 ** powers[powers % step == 0] for step in range(1, len(powers)))
+        candidates = _log_candidates(low, high)
     else:
-        for bins in range(_MOST_TICKS, 0, -1):
-            locator = ticker.MaxNLocator(bins, steps=[1, 2, 5, 10])
-            yield np.asarray(locator.tick_values(low, high))
+        candidates = _linear_candidates(low, high)
+    within_range = [ticks[(ticks >= low) & (ticks <= high)] for ticks in candidates]
+    few_enough = [ticks for ticks in within_range if 0 < len(ticks) <= most]
+    return few_enough or within_range[-1:]
 
 
-def round_numbers(low: float, high: float, log: bool, most: int = _MOST_TICKS) -> list[Array]:
-    """Return the sets of at most so many ticks within a range, from dense to sparse."""
-    inside = [own[(own >= low) & (own <= high)] for own in _candidates(low, high, log)]
-    return [own for own in inside if 0 < len(own) <= most] or inside[-1:]
+def _log_candidates(low: float, high: float) -> Iterator[Array]:
+    """Yield 1, 2, 5, 10, ..., then 1, 3, 10, ..., and then ever fewer powers of 10."""
+    powers = np.arange(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
+    for multiples in ([1, 2, 5], [1, 3]):
+        yield np.outer(10.0**powers, multiples).ravel()
+    for step in range(1, len(powers)):
+        yield 10.0 ** powers[powers % step == 0]
+
+
+def _linear_candidates(low: float, high: float) -> Iterator[Array]:
+    for bins in range(_MOST_TICKS, 0, -1):
+        locator = ticker.MaxNLocator(bins, steps=[1, 2, 5, 10])
+        yield np.asarray(locator.tick_values(low, high))
 
 
 class RoomyLocator(ticker.Locator):
     """The densest round numbers whose labels do not touch."""
 
     def __call__(self) -> Any:
+        tick_sets = self._tick_sets()
+        for ticks in tick_sets:
+            if self._have_room(ticks):
+                return ticks
+        return tick_sets[-1]
+
+    def _tick_sets(self) -> list[Array]:
         axis: Any = self.axis
-        scale, (low, high) = axis.get_scale(), sorted(axis.get_view_interval())
-        if scale == "symlog" and high > (least := axis.get_transform().linthresh):
-            choices = [np.append(0, own) for own in round_numbers(max(low, least), high, True)]
-        else:
-            choices = round_numbers(low, high, scale == "log")
-        return next((own for own in choices if self._have_room(own)), choices[-1])
+        low, high = sorted(axis.get_view_interval())
+        if axis.get_scale() == "symlog":
+            linear_below = axis.get_transform().linthresh
+            if high > linear_below:
+                of_log_part = round_tick_sets(max(low, linear_below), high, log=True)
+                return [np.append(0, ticks) for ticks in of_log_part]
+        return round_tick_sets(low, high, log=axis.get_scale() == "log")
 
     def _have_room(self, ticks: Array) -> bool:
+        # Lengths along the axis are measured in units of the font's size.
         axis: Any = self.axis
-        across, box = axis.axis_name == "x", axis.axes.bbox
-        em = axis.majorTicks[0].label1.get_size() * axis.figure.dpi / 72
-        ends = axis.get_transform().transform(axis.get_view_interval())
-        places = axis.get_transform().transform(ticks) / np.ptp(ends)
-        sizes = np.array([_DIGIT * len(f"{tick:g}") if across else 1 for tick in ticks])
-        gaps = np.abs(np.diff(places)) * (box.width if across else box.height) / em
-        return bool((gaps >= (sizes[1:] + sizes[:-1]) / 2 + _GAP).all())
+        if axis.axis_name == "x":
+            axis_pixels = axis.axes.bbox.width
+            label_lengths = np.array([_DIGIT_WIDTH * len(f"{tick:g}") for tick in ticks])
+        else:
+            axis_pixels = axis.axes.bbox.height
+            label_lengths = np.ones(len(ticks))
+        font_pixels = axis.majorTicks[0].label1.get_size() * axis.figure.dpi / POINTS_PER_INCH
+
+        to_scale = axis.get_transform().transform
+        shares_of_axis = to_scale(ticks) / np.ptp(to_scale(axis.get_view_interval()))
+        distances = np.abs(np.diff(shares_of_axis)) * axis_pixels / font_pixels
+        needed = (label_lengths[1:] + label_lengths[:-1]) / 2 + _GAP
+        return bool((distances >= needed).all())

@@ -1,8 +1,17 @@
-"""Tukey's halfspace depth in the plane, and the bag that is made from it.
+"""Halfspace depth in the plane (Tukey 1975), and the regions of each depth.
 
-The region of depth k is where no projection passes the k-th largest of the cases' projections.
-Only the normals of lines through two cases can bound it, so with them all it is exact. A large
-table gets an even choice of them, which follows the cloud's shape whatever its outliers are.
+The depth of a point x among the cases x_1, ..., x_n is the fewest cases in a closed halfplane that
+holds it. With u running over the unit vectors of half a circle,
+
+    depth(x) = min over u of min(#{i: u'x_i <= u'x}, #{i: u'x_i >= u'x}).
+
+Let s_1(u) <= ... <= s_n(u) be the sorted projections u'x_i. The points of depth k or more are
+
+    D_k = {x: s_k(u) <= u'x <= s_(n+1-k)(u) for every u},
+
+which is a convex polygon. Only lines through two cases can bound it, so it is exact if u runs over
+the normals of all such lines. A large table gets an even choice of them, which follows the cloud's
+shape whatever its outliers are. Its depths are then upper bounds.
 """
 
 from __future__ import annotations
@@ -11,143 +20,107 @@ from bisect import bisect_left
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import ConvexHull
 
 from bcell._typing import Array
+from bcell.plots._numerics.polygons import TIED, polygon_between
 
-#: The fence is the bag inflated this many times, as Rousseeuw, Ruts and Tukey (1999) chose.
-_INFLATION = 3
 #: The lines through this many cases, 11,175 of them, can all be tried in a moment.
 _MOST_EXACT = 150
 #: A larger table gets about this many projections in all, which sort in a tenth of a second.
 _PROJECTIONS = 1_000_000
 #: But no fewer directions than this. Three degrees apart, they miss a circle by 0.03%.
 _FEWEST_DIRECTIONS = 60
-#: Projections this close, in units of the columns' spreads, differ only by rounding.
-_TIED = 1e-9
-#: Regions are widened by `_TIED` a few times over. One as thin as this is a line or a point.
-_THIN = 100 * _TIED
 
 
-class Bag(NamedTuple):
-    """The parts of a bagplot. A polygon may be as thin as a line or a point."""
+class Depths(NamedTuple):
+    """The depths of n cases, with the projections from which the regions D_k follow."""
 
-    depth: Array  #: of each case: the fewest cases in a closed halfplane that holds it
-    median: Array  #: the centre of gravity of the deepest region
-    bag: Array  #: the corners of the region that holds half of the cases
-    loop: Array  #: the corners of the hull of the bag and the cases within the fence
-    outliers: Array  #: whether each case is beyond the fence
+    of_cases: Array  #: (n,)
+    normals: Array  #: the directions u, (directions, 2)
+    sorted_projections: Array  #: s_1(u) to s_n(u), (directions, n)
+
+    def region(self, k: int) -> Array:
+        """Return the corners of D_k, or none if no point is that deep."""
+        n = len(self.of_cases)
+        kth_smallest = self.sorted_projections[:, k - 1]
+        kth_largest = self.sorted_projections[:, n - k]
+        return polygon_between(self.normals, kth_smallest, kth_largest)
+
+    def greatest(self) -> int:
+        """Return the largest depth of any point, which need not be a case."""
+
+        def is_empty(k: int) -> bool:
+            return len(self.region(k)) == 0
+
+        # The regions are nested, so the first empty one can be found by bisection.
+        deepest_case = int(self.of_cases.max())
+        deeper = range(deepest_case + 1, len(self.of_cases) + 1)
+        n_deeper_regions = bisect_left(deeper, True, key=is_empty)
+        return deepest_case + n_deeper_regions
+
+
+def halfspace_depths(points: Array) -> Depths:
+    """Return the depths of (n, 2) cases, whose columns should have a spread of about 1."""
+    n = len(points)
+    normals = _normals(points)
+    projections = normals @ points.T  # (directions, n), and sorted in place below
+    depth = np.full(n, n)
+    for block in blocks_of_directions(len(normals), n):
+        order = np.argsort(projections[block], axis=1)
+        projections[block] = np.take_along_axis(projections[block], order, axis=1)
+        depth_by_rank = _univariate_depths(projections[block])
+        depth_by_case = np.empty_like(depth_by_rank)
+        np.put_along_axis(depth_by_case, order, depth_by_rank, axis=1)
+        depth = np.minimum(depth, depth_by_case.min(axis=0))
+    return Depths(depth, normals, projections)
+
+
+def blocks_of_directions(n_directions: int, n_cases: int) -> list[slice]:
+    """Split the directions into blocks of about `_PROJECTIONS` projections, to limit the memory."""
+    step = max(_PROJECTIONS // n_cases, 1)
+    return [slice(start, start + step) for start in range(0, n_directions, step)]
 
 
 def _normals(points: Array) -> Array:
-    """Return the two axes, and then the unit normals of lines through pairs of cases."""
-    some, counts = np.unique(points, axis=0, return_counts=True)
-    exact = len(some) <= _MOST_EXACT
-    if not exact:
+    """Return the two axes, and then unit normals of lines through two cases, (directions, 2)."""
+    distinct, counts = np.unique(points, axis=0, return_counts=True)
+    if len(distinct) <= _MOST_EXACT:
+        angles = _sorted_angles_of_lines(distinct)
+    else:
+        # Take cases at evenly spaced ranks in x, and lines at evenly spaced ranks in angle.
         ranks = np.linspace(1, len(points), _MOST_EXACT)
-        some = some[np.unique(np.searchsorted(np.cumsum(counts), ranks))]
-    first, second = np.triu_indices(len(some), 1)
-    dx, dy = (some[second] - some[first]).T
-    angles = np.sort(np.arctan2(dy, dx))
-    wanted = max(_PROJECTIONS // len(points), _FEWEST_DIRECTIONS)
-    angles = np.unique(angles if exact else angles[:: max(len(angles) // wanted, 1)])
-    return np.vstack([np.eye(2), np.column_stack([-np.sin(angles), np.cos(angles)])])
+        chosen = np.unique(np.searchsorted(np.cumsum(counts), ranks))
+        angles = _sorted_angles_of_lines(distinct[chosen])
+        n_wanted = max(_PROJECTIONS // len(points), _FEWEST_DIRECTIONS)
+        stride = max(len(angles) // n_wanted, 1)
+        angles = angles[::stride]
+    angles = np.unique(angles)
+    normals_of_lines = np.column_stack([-np.sin(angles), np.cos(angles)])
+    return np.vstack([np.eye(2), normals_of_lines])
 
 
-def _blocks(directions: int, n: int) -> list[slice]:
-    """Split the directions so that each block makes about `_PROJECTIONS` of n cases."""
-    step = max(_PROJECTIONS // n, 1)
-    return [slice(start, start + step) for start in range(0, directions, step)]
+def _sorted_angles_of_lines(points: Array) -> Array:
+    """Return the angle to the x axis of the line through each pair of distinct points."""
+    first, second = np.triu_indices(len(points), 1)
+    dx, dy = (points[second] - points[first]).T
+    return np.sort(np.arctan2(dy, dx))
 
 
-def _ranked(points: Array, normals: Array) -> tuple[Array, Array]:
-    """Return each case's depth, and the sorted projections with a row for each normal."""
-    n, ranks = len(points), np.arange(len(points))
-    depth, projections = np.full(n, n), normals @ points.T
-    for block in _blocks(*projections.shape):
-        order = np.argsort(projections[block], axis=1)
-        rows = projections[block] = np.take_along_axis(projections[block], order, axis=1)
-        # A closed halfplane holds the whole run of ties that its edge passes through.
-        apart = np.diff(rows, axis=1, prepend=-np.inf, append=np.inf) > _TIED
-        below, above = (
-            n - np.maximum.accumulate(ranks * starts, axis=1)
-            for starts in (apart[:, :0:-1], apart[:, :-1])
-        )
-        np.put_along_axis(above, order, np.minimum(below[:, ::-1], above), axis=1)
-        depth = np.minimum(depth, above.min(axis=0))
-    return depth, projections
+def _univariate_depths(sorted_rows: Array) -> Array:
+    """Return, for each entry of each sorted row, the lesser of its counts of entries >= and <=."""
+    n_at_or_above = _count_from_start_of_tie(sorted_rows)
+    n_at_or_below = _count_from_start_of_tie(-sorted_rows[:, ::-1])[:, ::-1]
+    return np.asarray(np.minimum(n_at_or_above, n_at_or_below))
 
 
-def _cut(corners: Array, excess: Array) -> Array:
-    """Return the part of a convex polygon where a linear function is not positive."""
-    after = np.arange(1, len(corners) + 1) % len(corners)
-    kept = excess <= 0
-    crossed = kept != kept[after]
-    share = excess / np.where(crossed, excess - excess[after], 1)
-    crossings = corners + share[:, None] * (corners[after] - corners)
-    return np.asarray(np.stack([corners, crossings], axis=1)[np.column_stack([kept, crossed])])
+def _count_from_start_of_tie(sorted_rows: Array) -> Array:
+    """Return how many entries of its row are at least as large as each entry.
 
-
-def _between(normals: Array, low: Array, high: Array) -> Array:
-    """Return the corners of the region whose projections lie between limits; none if empty."""
-    sides, limits = np.vstack([normals, -normals]), np.append(high, -low) + _TIED
-    (left, bottom), (right, top) = low[:2] - _TIED, high[:2] + _TIED
-    corners = np.array([[left, bottom], [right, bottom], [right, top], [left, top]])
-    while len(corners) and len(limits):
-        excess = sides @ corners.T - limits[:, None]
-        worst = excess.max(axis=1)
-        corners, pending = _cut(corners, excess[worst.argmax()]), worst > _TIED
-        pending[worst.argmax()] = False
-        sides, limits = sides[pending], limits[pending]
-    return corners
-
-
-def _centre_of_gravity(corners: Array) -> Array:
-    middle = (corners.min(axis=0) + corners.max(axis=0)) / 2
-    own = corners - middle
-    following = np.roll(own, -1, axis=0)
-    areas = own[:, 0] * following[:, 1] - own[:, 1] * following[:, 0]
-    if areas.sum() <= _THIN * np.abs(own).max():
-        return np.asarray(middle)
-    return np.asarray(middle + areas @ (own + following) / (3 * areas.sum()))
-
-
-def _spread(deviations: Array) -> float:
-    """Return a typical distance from the median, which a heap at the median leaves positive."""
-    return float(np.median(np.abs(deviations[deviations != 0]))) if deviations.any() else 1.0
-
-
-def bag_of(cases: Array) -> Bag:
-    """Return the bagplot of an (n, 2) array of finite numbers."""
-    centre, n = np.median(cases, axis=0), len(cases)
-    unit = np.array([_spread(column) for column in (cases - centre).T])
-    points = (cases - centre) / unit
-    normals = _normals(points)
-    depth, projections = _ranked(points, normals)
-
-    def region(k: int) -> Array:
-        return _between(normals, projections[:, k - 1], projections[:, n - k])
-
-    # A region's depth is at least that of any case in it, so the search starts from theirs.
-    depths = range(depth.max() + 1, n + 1)
-    deepest = depths.start - 1 + bisect_left(depths, True, key=lambda k: not len(region(k)))
-    median = _centre_of_gravity(region(deepest))
-
-    # The bag lies between the last region with more than half of the cases and the next.
-    k = int(np.sort(depth)[n - n // 2 - 1])
-    outer, inner = region(k), region(k + 1) if k < deepest else median[None]
-    edge = points[depth == k]
-    heaped = len(np.unique(edge, axis=0)) < len(edge)  # A heap cannot be split, so it is let in.
-    share = 1 if heaped else (n // 2 - np.sum(depth > k)) / len(edge)
-    low, high = (
-        share * end(normals @ outer.T, axis=1) + (1 - share) * end(normals @ inner.T, axis=1)
-        for end in (np.min, np.max)
-    )
-    bag, outliers = _between(normals, low, high), np.zeros(n, dtype=bool)
-    shrunk = median + (points - median) / _INFLATION
-    for block in _blocks(*projections.shape):
-        along = shrunk @ normals[block].T
-        outliers |= ((along < low[block] - _THIN) | (along > high[block] + _THIN)).any(axis=1)
-    within = np.vstack([bag, points[~outliers]])
-    loop = within[ConvexHull(within, qhull_options="QJ").vertices]  # QJ copes with a flat hull
-    return Bag(depth, centre + unit * median, centre + unit * bag, centre + unit * loop, outliers)
+    A closed halfplane holds the whole run of ties that its edge passes through, so the count
+    starts at the first entry of that run.
+    """
+    n = sorted_rows.shape[1]
+    starts_run = np.diff(sorted_rows, axis=1, prepend=-np.inf) > TIED
+    starts = np.where(starts_run, np.arange(n), 0)
+    start_of_run = np.maximum.accumulate(starts, axis=1)
+    return np.asarray(n - start_of_run)

@@ -1,23 +1,25 @@
-"""The density of two responses on a grid, and the heights of its contours."""
+"""The joint density of two responses on a grid.
+
+A grid has the values `x` of the first response and `y` of the second. An array on it is
+(len(y), len(x)), as matplotlib wants. A `law` is a frozen Box-Cox elliptical distribution.
+"""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import special
 from scipy.interpolate import PchipInterpolator, RectBivariateSpline
-from scipy.ndimage import binary_dilation
 
 from bcell._distributions.frozen.boxcox import BoxCoxEllipticalDistribution
 from bcell._typing import Array
-from bcell.plots._drawing import axis as _axes
-from bcell.plots._drawing import text as _lettering
+from bcell.plots._drawing.axis import within_reach
 
 #: A grid of quantiles at these normal scores holds nearly all the mass, whatever the tails.
-_SCORES = np.linspace(-4.2, 4.2, 145)
+_GRID_SCORES = np.linspace(-4.2, 4.2, 145)
 #: A quantile takes a search among integrals. This many are enough to lay out a grid.
-_SOLVED = 9
+_EXACT_QUANTILES = 9
 #: The costly part of a density is first computed on this many lines of the grid each way.
 _FIRST_LINES = 10
 #: It is interpolated where its log seems good to this, which moves no contour visibly.
@@ -25,92 +27,117 @@ _TOLERANCE = 0.02
 #: Errors do not count in cells that hold less than this share of the fullest one's mass. They
 #: hold 0.01% of a normal law between them, and lie far outside its 99.9% contour.
 _NEGLIGIBLE = 1e-4
-#: A pole at 0 draws every contour far out along the axis, within this share of the panel from it.
-_SLIVER = 0.02
 
 
 def rough_quantiles(law: Any, k: int, scores: Array) -> Array:
-    """Return a response's quantiles at rising normal scores: exact at the ends, close between."""
-    some = np.linspace(scores[0], scores[-1], _SOLVED)
-    logs = np.log(_axes.within_reach(law.marginal(k).ppf(special.ndtr(some))))
-    return np.asarray(np.exp(PchipInterpolator(some, logs)(scores)))
+    """Return the quantiles of response k at the levels Phi(scores), for increasing scores.
+
+    A few are exact, the two ends among them. Between those, the log of the quantile is a monotone
+    cubic in the score.
+    """
+    exact_scores = np.linspace(scores[0], scores[-1], _EXACT_QUANTILES)
+    exact_quantiles = law.marginal(k).ppf(special.ndtr(exact_scores))
+    log_quantile_at = PchipInterpolator(exact_scores, np.log(within_reach(exact_quantiles)))
+    return np.asarray(np.exp(log_quantile_at(scores)))
 
 
 def quantile_grid(law: Any, k: int) -> Array:
-    """Return values of a response that are as dense as its law."""
-    return np.unique(rough_quantiles(law, k, _SCORES))
+    """Return increasing values of response k, at about evenly spaced normal scores."""
+    return np.unique(rough_quantiles(law, k, _GRID_SCORES))
 
 
-def _areas(x: Array, y: Array) -> Array:
-    """Return the area around each point of a grid."""
-    return np.outer(y * np.gradient(np.log(y)), x * np.gradient(np.log(x)))
+def cell_areas(x: Array, y: Array) -> Array:
+    """Return the area dx dy around each point of a grid, with dx = x d(log x)."""
+    widths = x * np.gradient(np.log(x))
+    heights = y * np.gradient(np.log(y))
+    return np.outer(heights, widths)
 
 
-def pair_density(law: Any, pair: tuple[int, int], x: Array, y: Array, exact: bool = False) -> Array:
-    """Return the joint density of two responses, one row for each of `y`.
+def density_on_axes(density: Array, x: Array, y: Array, log_x: bool, log_y: bool) -> Array:
+    """Return the density of what the axes measure. That of log x is x times that of x."""
+    if log_x:
+        density = density * x
+    if log_y:
+        density = density * y[:, None]
+    return density
 
-    Among other responses, it is the closed form for the two alone times a smooth factor: the
-    chance that the others are within their support. That takes an integral at every point, so it
-    is computed on ever finer grids, and only where linear and cubic interpolation disagree.
+
+def pair_density(law: Any, pair: tuple[int, int], x: Array, y: Array) -> Array:
+    """Return the marginal density f of a pair of responses on a grid.
+
+    If the law has other responses, f takes an integral at every point. So it is written as
+
+        log f = log f_0 + r,
+
+    where f_0, which has a closed form, is the density of the bivariate law with the pair's
+    parameters and the same family. The remainder r holds the log of the chance that the other
+    responses are within their support. It is smooth, and is interpolated where it can be.
     """
-    points, at = np.stack(np.meshgrid(x, y), axis=-1), list(pair)
-    margin, shape = law.marginal(at), points.shape[:2]
-    if exact or np.size(law.mu) == 2 or min(shape) < _FIRST_LINES:
-        return np.asarray(margin.pdf(points.reshape(-1, 2))).reshape(shape)
-    alone = BoxCoxEllipticalDistribution(
-        law.mu[at], law.lmbda[at], law.dispersion[np.ix_(at, at)], family=law.family
-    )
-    closed = np.asarray(alone.logpdf(points.reshape(-1, 2))).reshape(shape)
-    if not np.isfinite(closed).all():
-        return pair_density(law, pair, x, y, exact=True)
-    log_mass, whole = closed + np.log(_areas(x, y)), [np.arange(size) for size in shape]
-    factor, known = np.zeros(shape), np.zeros(shape, dtype=bool)
-    doubtful, count = ~known, _FIRST_LINES
-    while (doubtful & ~known).any():
-        lines = [np.unique(np.linspace(0, size - 1, count).round().astype(int)) for size in shape]
-        nodes, new = np.ix_(*lines), np.zeros(shape, dtype=bool)
-        new[nodes] = (doubtful & ~known)[nodes]
-        if new.any():
-            factor[new] = margin.logpdf(points[new]) - closed[new]
-        if not np.isfinite(factor).all():
-            return pair_density(law, pair, x, y, exact=True)
-        linear, factor = (
-            RectBivariateSpline(*lines, factor[nodes], kx=k, ky=k)(*whole) for k in (1, 3)
+    points = np.stack(np.meshgrid(x, y), axis=-1)  # (len(y), len(x), 2)
+    shape = points.shape[:2]
+    flat_points = points.reshape(-1, 2)
+    responses = list(pair)
+    marginal = law.marginal(responses)
+
+    has_others = np.size(law.mu) > 2
+    if has_others and min(shape) >= _FIRST_LINES:
+        pair_alone = BoxCoxEllipticalDistribution(
+            law.mu[responses],
+            law.lmbda[responses],
+            law.dispersion[np.ix_(responses, responses)],
+            family=law.family,
         )
-        mass = log_mass + np.maximum(linear, factor)
-        doubtful = (np.abs(linear - factor) > _TOLERANCE) & (
-            mass > mass.max() + np.log(_NEGLIGIBLE)
-        )
-        known[nodes], count = True, 2 * count - 1
-    return np.asarray(np.exp(closed + factor))
+        log_f0 = np.asarray(pair_alone.logpdf(flat_points)).reshape(shape)
+        remainder = _interpolated_remainder(marginal, points, log_f0, cell_areas(x, y))
+        if remainder is not None:
+            return np.asarray(np.exp(log_f0 + remainder))
+    return np.asarray(marginal.pdf(flat_points)).reshape(shape)
 
 
-class Contours(NamedTuple):
-    """A density on a grid, with the heights to draw."""
+def _interpolated_remainder(
+    marginal: Any, points: Array, log_f0: Array, areas: Array
+) -> Array | None:
+    """Return r = log f - log f_0 on the grid, or None if it is not finite everywhere.
 
-    x: Array
-    y: Array
-    density: Array
-    names: dict[float, str]  #: by height
+    Each round takes as its nodes the crossings of some lines of the grid, half as far apart as in
+    the round before. A point is in doubt if the linear and the cubic spline through the nodes
+    disagree there, and its cell's mass is not negligible. A new node gets the exact r if it is in
+    doubt, and otherwise keeps the value of the last cubic spline. The rounds end when every point
+    in doubt is a node.
+    """
+    if not np.isfinite(log_f0).all():
+        return None
+    shape = log_f0.shape
+    log_mass_of_f0 = log_f0 + np.log(areas)
+    every_line = [np.arange(size) for size in shape]
 
-    def extent(self, axes: tuple[_axes.Axis, _axes.Axis]) -> tuple[Array, Array]:
-        """Return the lines of the grid that reach just past the outermost contour."""
-        x_least, y_least = (0 if axis.log else _SLIVER * axis.limits[1] for axis in axes)
-        inside = self.density >= min(self.names)
-        reached = inside[self.y > y_least].any(axis=0), inside[:, self.x > x_least].any(axis=1)
-        across, up = (binary_dilation(own) for own in reached)
-        return self.x[across], self.y[up]
+    remainder = np.zeros(shape)
+    is_node = np.zeros(shape, dtype=bool)
+    is_pending = np.ones(shape, dtype=bool)  # in doubt, and not yet a node
+    n_lines = _FIRST_LINES
+    while is_pending.any():
+        lines = [_evenly_spaced_lines(size, n_lines) for size in shape]
+        nodes = np.ix_(*lines)
+        is_node[nodes] = True
+
+        to_compute = is_pending & is_node
+        if to_compute.any():
+            remainder[to_compute] = marginal.logpdf(points[to_compute]) - log_f0[to_compute]
+        if not np.isfinite(remainder).all():
+            return None
+
+        linear = RectBivariateSpline(*lines, remainder[nodes], kx=1, ky=1)(*every_line)
+        cubic = RectBivariateSpline(*lines, remainder[nodes], kx=3, ky=3)(*every_line)
+        log_mass = log_mass_of_f0 + np.maximum(linear, cubic)
+        has_mass = log_mass > log_mass.max() + np.log(_NEGLIGIBLE)
+        is_in_doubt = has_mass & (np.abs(linear - cubic) > _TOLERANCE)
+
+        remainder = cubic
+        is_pending = is_in_doubt & ~is_node
+        n_lines = 2 * n_lines - 1
+    return remainder
 
 
-def contours_of(
-    x: Array, y: Array, density: Array, log: tuple[bool, bool], shares: Array, heights: Array | None
-) -> Contours:
-    """Return the contours at `heights`, or else those that hold `shares` on the axes' scales."""
-    if heights is not None:
-        return Contours(x, y, density, {height: f"{height:g}" for height in heights.tolist()})
-    mass = density * _areas(x, y)
-    density = density * (x if log[0] else 1) * (y[:, None] if log[1] else 1)
-    order = np.argsort(density, axis=None)[::-1]
-    inside = np.cumsum(mass.ravel()[order]) / mass.sum()
-    found = np.interp(shares, inside, density.ravel()[order]).tolist()
-    return Contours(x, y, density, dict(zip(found, map(_lettering.percent, shares), strict=True)))
+def _evenly_spaced_lines(size: int, count: int) -> Array:
+    """Return up to `count` of the positions 0 to size - 1, with both ends."""
+    return np.unique(np.linspace(0, size - 1, count).round().astype(int))
