@@ -1,9 +1,15 @@
-"""Cross-validation of a model's log score and centiles."""
+"""Cross-validation of a model's log score and centiles.
+
+With theta(-f) the estimate from the rows outside fold f, the log score is
+
+    sum_f sum_(i in f) w_i log p(y_i | x_i, theta(-f)),
+
+where w_i is the row's weight in the fit, and p is a probability for a censored cell or a zero.
+"""
 
 from __future__ import annotations
 
 import numbers
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -11,7 +17,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
-from bcell._data.informative_rows import beyond_other_folds
+from bcell._data.sample_ranges import beyond_other_folds
 from bcell._data.surveys import clusters_of
 from bcell._estimation.fitting import fit_with_defaults
 from bcell._estimation.problem import Problem
@@ -26,41 +32,49 @@ from bcell._prediction.query import Query
 from bcell._prediction.reading.rows import table_of
 from bcell._tables.columns import without_expressions
 from bcell._typing import Array
-from bcell._util import options as _options
-from bcell._util import parallel as _parallel
+from bcell._util import options, parallel
 from bcell._util.messages import tally, warn
 
+#: The intervals of the table of coverage have the level 1 - this.
+_COVERAGE_ALPHA = 0.05
+#: A fixed seed gives the same rows the same folds, so that models can be compared.
+_SEED = 0
 
-class _HeldOut(NamedTuple):
-    logpdf: Array
-    zscores: Array
+
+class _FoldScores(NamedTuple):
+    """The scores of one fold's m rows, under the fit to the other folds."""
+
+    logpdf: Array  #: (m,)
+    zscores: Array  #: (m, p)
     converged: bool
 
 
 @dataclass(frozen=True, eq=False)
-class _Fold:
-    """Fit the model without one fold, and score that fold."""
+class _FoldScorer:
+    """The job that a worker gets: fit the model without one fold, and score that fold."""
 
     problem: Problem
-    folds: Array
+    folds: Array  #: (n,), each row's fold
 
-    def __call__(self, fold: int) -> _HeldOut:
-        sample, out = self.problem.sample, self.folds == fold
-        problem, held = (
-            self.problem.on(sample.take(np.flatnonzero(~out))),
-            sample.take(np.flatnonzero(out)),
-        )
+    def __call__(self, fold: int) -> _FoldScores:
+        sample = self.problem.sample
+        in_fold = self.folds == fold
+        training = self.problem.on(sample.take(np.flatnonzero(~in_fold)))
+        held_out = sample.take(np.flatnonzero(in_fold))
         try:
-            check_refit(problem)
+            check_refit(training)
         except ValueError as error:
             raise ValueError(
                 f"Without fold {fold} the model cannot be fitted. {error} A level that only this "
                 f"fold has is the usual cause; re() allows new levels."
             ) from error
-        estimate, outcome = fit_with_defaults(problem, errors=False)
-        query = Query(sample.schema, held.rows)
-        found = (f(estimate, query, held.cells) for f in (scores.log_likelihoods, scores.zscores))
-        return _HeldOut(next(found), next(found), outcome.converged)
+        estimate, outcome = fit_with_defaults(training, errors=False)
+        query = Query(sample.schema, held_out.rows)
+        return _FoldScores(
+            logpdf=scores.log_likelihoods(estimate, query, held_out.cells),
+            zscores=scores.zscores(estimate, query, held_out.cells),
+            converged=outcome.converged,
+        )
 
 
 class CrossValidation:
@@ -71,7 +85,8 @@ class CrossValidation:
     log_score : float
         The sum of the held-out log-likelihoods, weighted as in the fit. Higher is better.
     logpdf : Series or ndarray
-        Each case's own. The spread of two models' differences says how sure their order is.
+        Each case's held-out log-likelihood. The spread of two models' differences says how sure
+        their order is.
     zscores : DataFrame or ndarray
         Each case's held-out z-scores.
     coverage : DataFrame
@@ -81,20 +96,25 @@ class CrossValidation:
     """
 
     def __init__(
-        self, problem: Problem, folds: Array, parts: list[_HeldOut], levels: Array
+        self, problem: Problem, folds: Array, by_fold: list[_FoldScores], levels: Array
     ) -> None:
+        logpdf = np.empty(len(folds))
+        zscores = np.empty(problem.sample.endog.shape)
+        for fold, fold_scores in enumerate(by_fold):
+            in_fold = folds == fold
+            logpdf[in_fold] = fold_scores.logpdf
+            zscores[in_fold] = fold_scores.zscores
         query = Query.of_fit(problem)
+        self.logpdf = query.series(logpdf, "logpdf")
+        self.zscores = query.table(zscores)
+
         case_weights = empirical.weights_of(problem)
-        weights, counts = case_weights
-        logs, z = np.empty(len(folds)), np.empty(problem.sample.endog.shape)
-        for fold, part in enumerate(parts):
-            logs[folds == fold], z[folds == fold] = part.logpdf, part.zscores
-        self.logpdf, self.zscores = query.series(logs, "logpdf"), query.table(z)
-        self.coverage = coverage_table(z, query.labels, levels, 0.05, case_weights)
+        self.coverage = coverage_table(zscores, query.labels, levels, _COVERAGE_ALPHA, case_weights)
+        weighted_logpdf = np.where(np.isnan(logpdf), 0, case_weights.weights * logpdf)
         columns = {
-            "n": np.bincount(folds, counts).astype(int),
-            "log_score": np.bincount(folds, np.where(np.isnan(logs), 0, weights * logs)),
-            "converged": [part.converged for part in parts],
+            "n": np.bincount(folds, case_weights.counts).astype(int),
+            "log_score": np.bincount(folds, weighted_logpdf),
+            "converged": [fold_scores.converged for fold_scores in by_fold],
         }
         self.folds = pd.DataFrame(columns).rename_axis("fold")
         self.log_score = float(self.folds["log_score"].sum())
@@ -106,21 +126,31 @@ class CrossValidation:
         )
 
 
-def _assign(problem: Problem, folds: Any, groups: Any) -> Array:
-    """Return each row's fold. Rows or groups are dealt out at random, with a fixed seed."""
+def _folds_of_rows(problem: Problem, folds: Any, groups: Any) -> Array:
+    """Return each row's fold, numbered from 0, from the arguments of `cross_validate`."""
     folds = without_expressions(folds, table_of(problem), "folds")
-    if np.ndim(folds) or isinstance(folds, str):
-        if groups is not None:
-            raise ValueError("folds already says where each row belongs. Leave out groups.")
-        codes, labels = pd.factorize(problem.sample.align(folds, "folds"), sort=True)
-        _options.count(len(labels), "The number of folds", 2)
-        return np.asarray(codes)
-    count, n = _options.count(folds, "folds", 2), len(problem.sample.endog)
-    units = np.arange(n) if groups is None else clusters_of(problem.sample, groups)
-    if count > (most := int(units.max()) + 1):
-        what = "rows" if groups is None else "groups"
-        raise ValueError(f"folds is {count}, but there are only {most} {what}. Use fewer.")
-    return np.asarray(np.random.default_rng(0).permutation(most)[units] % count)
+    if np.ndim(folds) == 0 and not isinstance(folds, str):
+        return _random_folds(problem, options.count(folds, "folds", least=2), groups)
+    if groups is not None:
+        raise ValueError("folds already says where each row belongs. Leave out groups.")
+    codes, labels = pd.factorize(problem.sample.align(folds, "folds"), sort=True)
+    options.count(len(labels), "The number of folds", least=2)
+    return np.asarray(codes)
+
+
+def _random_folds(problem: Problem, n_folds: int, groups: Any) -> Array:
+    """Shuffle the rows, or else their `groups`, and deal them out to the folds in turn."""
+    if groups is None:
+        units = np.arange(len(problem.sample.endog))
+        noun = "rows"
+    else:
+        units = clusters_of(problem.sample, groups)
+        noun = "groups"
+    n_units = int(units.max()) + 1
+    if n_folds > n_units:
+        raise ValueError(f"folds is {n_folds}, but there are only {n_units} {noun}. Use fewer.")
+    shuffled = np.random.default_rng(_SEED).permutation(n_units)
+    return np.asarray(shuffled[units] % n_folds)
 
 
 def _warn_of_extrapolation(problem: Problem, folds: Array) -> None:
@@ -184,18 +214,20 @@ def cross_validate(
     >>> bcell.cross_validate(curve).log_score > bcell.cross_validate(line).log_score
     True
     """
-    problem, levels = problem_of(getattr(model, "model", model)), checked_levels(q)
-    assigned = _assign(problem, folds, groups)
+    problem = problem_of(getattr(model, "model", model))
+    levels = checked_levels(q)
+    row_folds = _folds_of_rows(problem, folds, groups)
     if groups is not None or not isinstance(folds, numbers.Integral):
-        _warn_of_extrapolation(problem, assigned)
+        _warn_of_extrapolation(problem, row_folds)
     # Workers need the matrices and the rows' labels, but no table.
-    work = _Fold(problem.on(replace(problem.sample, frame=None, source=None)), assigned)
-    parts = _parallel.run(work, range(assigned.max() + 1), n_jobs, progress, "folds")
-    if failed := [fold for fold, part in enumerate(parts) if not part.converged]:
-        warnings.warn(
+    without_tables = problem.on(replace(problem.sample, frame=None, source=None))
+    scorer = _FoldScorer(without_tables, row_folds)
+    by_fold = parallel.run(scorer, range(row_folds.max() + 1), n_jobs, progress, "folds")
+    failed = [fold for fold, fold_scores in enumerate(by_fold) if not fold_scores.converged]
+    if failed:
+        warn(
             f"The fits without the folds {failed} did not converge, so the score and the coverage "
             f"may be too poor. See the column 'converged' of folds, and try a simpler model.",
             ConvergenceWarning,
-            stacklevel=2,
         )
-    return CrossValidation(problem, assigned, parts, levels)
+    return CrossValidation(problem, row_folds, by_fold, levels)

@@ -37,10 +37,3 @@ def determining_rows(cells: Bounds, predictor: str, responses: tuple[int, ...]) 
     if predictor == "shape":
         return np.asarray(two_sided.any(axis=1))
     return np.asarray(two_sided[:, responses].all(axis=1))
-
-
-def __getattr__(name: str):  # type: ignore[no-untyped-def]  # TEMPORARY
-    moved = {"own_extrapolations": "extrapolations_in_sample"}
-    if name not in ("with_ranges", "own_extrapolations", "beyond_other_folds"):
-        raise AttributeError(name)
-    return getattr(__import__("bcell._data.sample_ranges", fromlist=["_"]), moved.get(name, name))

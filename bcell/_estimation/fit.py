@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 
 from scipy import special, stats
 
-from bcell._estimation import fitting  # TEMPORARY
 from bcell._estimation.estimate import Estimate
-from bcell._estimation.outcome import Outcome as Outcome  # TEMPORARY: the alias
+from bcell._estimation.outcome import Outcome
 from bcell._estimation.problem import Problem
 from bcell._estimation.sandwich import Sandwich
 from bcell._util.options import significance
@@ -69,9 +68,3 @@ class Fit:
         if self.settings.use_t:
             return float(stats.t.isf(tail, self.df_resid_inference))
         return float(-special.ndtri(tail))
-
-
-def solve(
-    p: Problem, errors: bool = True, logs: Any = None
-) -> tuple[Estimate, Outcome]:  # TEMPORARY
-    return fitting.fit_with_defaults(p, errors=errors, log_smoothing=logs)

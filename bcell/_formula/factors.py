@@ -80,8 +80,6 @@ class Factor:
             raise self._reads_other_rows()
         return Expression(self.name, self.code, tuple(self.kinds), self.constants, self.steps)
 
-    program = expression  # TEMPORARY
-
     @property
     def bare(self) -> bool:
         """Whether its value is just one variable, as that of ``x`` or ``C(x)`` is."""
