@@ -23,6 +23,7 @@ from bcell._data.ranges import (
     extrapolations,
 )
 from bcell._data.sample import Sample
+from bcell._data.schema import Schema
 from bcell._formula.designs import Design, evaluate_complete
 from bcell._formula.factors import Factor
 from bcell._formula.smooths import MOST_LEVELS
@@ -42,10 +43,7 @@ def with_ranges(sample: Sample, factor_values: Mapping[str, Array] | None = None
     schema = sample.schema
     if sample.bounds is None or sample.frame is None:
         return sample
-    whole_ranges = schema.knot_ranges()
-    for predictor, responses, design in schema.regressions():
-        for label, level in _basis_curves(design):
-            whole_ranges.append(FittedRange(predictor, responses, (label,), level, (UNLIMITED,)))
+    whole_ranges = _whole_ranges(schema)
     if not whole_ranges:
         return replace(sample, schema=replace(schema, narrowed=None))
 
@@ -57,6 +55,15 @@ def with_ranges(sample: Sample, factor_values: Mapping[str, Array] | None = None
         if key not in frame.columns:
             frame[key] = column
     return replace(sample, schema=replace(schema, narrowed=ranges), frame=frame)
+
+
+def _whole_ranges(schema: Schema) -> list[FittedRange]:
+    """Return the range of each curve before it is narrowed. That of a basis is unlimited."""
+    ranges = schema.knot_ranges()
+    for predictor, responses, design in schema.regressions():
+        for label, level in _basis_curves(design):
+            ranges.append(FittedRange(predictor, responses, (label,), level, (UNLIMITED,)))
+    return ranges
 
 
 def _range_of_curve(
@@ -136,7 +143,7 @@ def beyond_other_folds(sample: Sample, folds: Array) -> Array:
     response would determine.
     """
     beyond = np.zeros(len(folds), dtype=bool)
-    if sample.frame is None:
+    if sample.frame is None or not _whole_ranges(sample.schema):
         return beyond
     factors = [factor for design in sample.schema.designs.distinct for factor in design.factors]
     # A factor whose values depend on other rows cannot be evaluated again.
