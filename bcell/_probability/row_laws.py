@@ -11,8 +11,6 @@ from bcell._typing import Array
 from bcell._util.grouping import groups
 from bcell.families._spherical import Spherical
 
-pick = of_rows  # TEMPORARY
-
 
 def varies(law: Spherical, corr: Array) -> bool:
     """Tell whether the rows differ in their law or in their correlations."""

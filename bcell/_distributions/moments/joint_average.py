@@ -148,4 +148,4 @@ def _unfolded(batch: TruncatedLaws, x: Array) -> tuple[Array, Array]:
     walled = np.isfinite(low[0]) | np.isfinite(high[0])
     lmbda_t = points.log_gaps[:, walled] + np.log(np.abs(lmbda * batch.scale[0])[walled])
     t[:, walled] = np.where(np.abs(lmbda_t) > _FROM_GAP, lmbda_t / lmbda[walled], t[:, walled])
-    return t, points.log_slope + np.log(batch.scale).sum() - t @ lmbda
+    return t, points.log_jacobian + np.log(batch.scale).sum() - t @ lmbda

@@ -13,10 +13,9 @@ from scipy import special
 
 from bcell._distributions.truncated.laws import TruncatedLaws
 from bcell._distributions.truncated.quantiles import quantile
-from bcell._probability.correlation import times
-from bcell._probability.row_laws import pick
+from bcell._probability.correlation import of_rows, times
 from bcell._probability.sampled.importance import Envelope
-from bcell._probability.sampled.remote_box import Box
+from bcell._probability.sampled.remote_box import UnfoldedBox
 from bcell._typing import Array
 
 #: From this mass on, plain rejection is always used.
@@ -72,7 +71,7 @@ def _from_envelope(
 ) -> Array | None:
     """Return draws of Z, or None if the envelope is no better than plain rejection or too slow."""
     low, high = batch.walls
-    box = Box(batch.law, batch.corr, low[0], high[0], 0)
+    box = UnfoldedBox(batch.law, batch.corr, low[0], high[0], 0)
     least_acceptance = max(_ENVELOPE_COST * mass, _ENVELOPE_COST * count / _BUDGET)
     unfolded = Envelope(box.log_density, batch.p).draw(count, least_acceptance, rng)
     return None if unfolded is None else box.points(unfolded)
@@ -105,7 +104,7 @@ def _by_rejection_in_each_row(batch: TruncatedLaws, mass: Array, rng: np.random.
         expected_tries = int(1 / mass[waiting].mean())
         tries = max(min(expected_tries, 1 + _BLOCK // len(waiting)), 1)
         rows = np.repeat(waiting, tries)
-        z = times(batch.law.take(rows).sample(len(rows), rng), pick(factor, rows))
+        z = times(batch.law.take(rows).sample(len(rows), rng), of_rows(factor, rows))
         is_inside = ((z > low[rows]) & (z < high[rows])).all(axis=1)
         served, first_accepted = np.unique(rows[is_inside], return_index=True)
         draws[served] = z[is_inside][first_accepted]

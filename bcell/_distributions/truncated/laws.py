@@ -29,9 +29,9 @@ from typing import Any
 import numpy as np
 
 from bcell._probability.box.log_probability import log_box
-from bcell._probability.correlation import block, split, times
+from bcell._probability.correlation import block, of_rows, split, times
 from bcell._probability.orthant.dispatch import is_exact, refined_probability
-from bcell._probability.row_laws import alike, pick, varies
+from bcell._probability.row_laws import alike, varies
 from bcell._typing import Array
 from bcell.families._spherical import Spherical
 from bcell.transform import from_log, to_log
@@ -225,7 +225,7 @@ class TruncatedLaws:
         if len(self) == 1:
             return self
         law = self.law.take(rows)
-        corr = pick(self.corr, rows)
+        corr = of_rows(self.corr, rows)
         scale = self.scale[rows]
         # A single row is to serve any number of points, so its law and walls become shared.
         is_single = len(scale) == 1

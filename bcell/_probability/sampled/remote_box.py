@@ -81,9 +81,6 @@ class UnfoldedBox:
         return np.where(representable, log_density + log_jacobian, -np.inf)
 
 
-Box = UnfoldedBox  # TEMPORARY
-
-
 def _most_confined_first(
     law: Spherical, corr: Array, low: Array, high: Array, q: float
 ) -> list[int]:

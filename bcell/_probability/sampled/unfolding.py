@@ -43,10 +43,6 @@ class Unfolded(NamedTuple):
     #: It is accurate where z has rounded to the limit or has been cut off.
     log_gaps: Array
 
-    @property
-    def log_slope(self) -> Array:  # TEMPORARY
-        return self.log_jacobian
-
 
 def unfold(law: Spherical, corr: Array, low: Array, high: Array, q: float, x: Array) -> Unfolded:
     """Map the points `x`, (n, m), into the box between the limits `low` and `high`, (m,).
