@@ -1,6 +1,7 @@
 """Checks of a fit: distances, case weights, influence, centile coverage and Q statistics.
 
 Quantile residuals and fitted medians are the results' ``resid`` and ``fittedvalues``.
+The formulas of the coverage intervals and the Q statistics are in `_prediction.calibration`.
 """
 
 from __future__ import annotations
@@ -15,7 +16,9 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from bcell._data.predictors import ROW_KEYWORDS
 from bcell._estimation.fit import Fit
-from bcell._likelihood.terms.incomplete import IncompleteTerm, by_count
+from bcell._estimation.problem import Regression
+from bcell._formula.designs import Design
+from bcell._likelihood.terms.incomplete import IncompleteTerm, incomplete_blocks
 from bcell._prediction import calibration, empirical, scores
 from bcell._prediction.answers.reference_table import CENTILES
 from bcell._prediction.quantities.quantiles import checked_levels
@@ -26,15 +29,18 @@ from bcell._results import BoxCoxEllipticalResults, fit_of
 from bcell._tables.columns import has_expression, without_expressions
 from bcell._tables.frames import as_frame
 from bcell._tables.numeric import column_of, common_rows, index_of
-from bcell._util import options as _options
+from bcell._util import options
 from bcell._util.grouping import groups
 from bcell._util.messages import warn
 
 __all__ = ["case_weights", "cooks_distance", "coverage", "mahalanobis", "q_statistics"]
 
-#: The Q statistics have at least this many ranges, and this many more than mu has degrees of
-#: freedom, provided that each keeps this many cases.
-_RANGES, _SPARE_RANGES, _RANGE_CASES = 10, 5, 25
+#: By default the Q statistics have at least this many ranges.
+_LEAST_RANGES = 10
+#: They have this many more than mu's curve has degrees of freedom, which the test loses.
+_SPARE_RANGES = 5
+#: But they have fewer if a range would not keep this many cases. Its moments need 20.
+_CASES_PER_RANGE = 25
 
 
 def mahalanobis(results: BoxCoxEllipticalResults) -> pd.DataFrame:
@@ -63,26 +69,37 @@ def mahalanobis(results: BoxCoxEllipticalResults) -> pd.DataFrame:
     >>> list(diagnostics.mahalanobis(res))
     ['distance', 'pvalue', 'zscore', 'expected']
     """
-    fit, table = fit_of(results), results.joint_score()
-    z, weights = table["zscore"].to_numpy(), fit.problem.weights
-    dims, expected = (~fit.problem.sample.cells.blank).sum(axis=1), np.full(len(z), np.nan)
-    at = np.flatnonzero(dims)
-    ranks = empirical.tied_positions(z[at], None if weights is None else weights[at])
-    laws = Query.of_fit(fit.problem).take(at).laws(fit.estimate)
-    for (dim,), rows in groups(dims[at, None]):
-        expected[at[rows]] = laws.take(rows).radial_ppf(ranks[rows], int(dim)) ** 2
+    fit = fit_of(results)
+    problem = fit.problem
+    table = results.joint_score()
+
+    # A case's distance has the dimension of its responses that are neither missing nor zero.
+    dimensions = (~problem.sample.cells.blank).sum(axis=1)
+    scored = np.flatnonzero(dimensions > 0)
+    # Distances of different laws cannot be compared, so the cases are ranked by their z-scores.
+    z = table["zscore"].to_numpy()[scored]
+    weights = None if problem.weights is None else problem.weights[scored]
+    positions = empirical.tied_positions(z, weights)
+
+    laws = Query.of_fit(problem).take(scored).laws(fit.estimate)
+    expected = np.full(len(table), np.nan)
+    for (dimension,), rows in groups(dimensions[scored, None]):
+        radii = laws.take(rows).radial_ppf(positions[rows], int(dimension))
+        expected[scored[rows]] = radii**2
     return table.assign(expected=expected)
 
 
 def case_weights(results: BoxCoxEllipticalResults) -> Any:
     """Return the weight that each case has in the estimating equations, ``-2 g'(u) / g(u)``.
 
-    It is 1 for the normal family and ``(df + p) / (df + u)`` for the t, where u is the plain
-    squared Mahalanobis distance of the transformed responses. It shows which cases a
-    heavy-tailed fit has played down, but it is no measure of outliers: unless lambda is 0, u
-    levels off at one end of a response's range, and the most extreme value there can keep a
-    full weight. Use `mahalanobis` to find outliers. An incomplete case has its expected weight,
-    given what is known of it, and one with no positive value has NaN.
+    Here g is the family's density generator, and u is the plain squared Mahalanobis distance of
+    the p transformed responses. The weight is 1 for the normal family and ``(df + p) / (df + u)``
+    for the t. An incomplete case has its expected weight, given what is known of it, and one with
+    no positive value has NaN.
+
+    The weights show which cases a heavy-tailed fit has played down, but they are no measure of
+    outliers: unless lambda is 0, u levels off at one end of a response's range, and the most
+    extreme value there can keep a full weight. Use `mahalanobis` to find outliers.
 
     Parameters
     ----------
@@ -100,15 +117,24 @@ def case_weights(results: BoxCoxEllipticalResults) -> Any:
     True
     """
     fit = fit_of(results)
-    query = Query.of_fit(fit.problem)
-    cells, weights = fit.problem.sample.cells, np.full(len(query.rows), np.nan)
-    if (at := np.flatnonzero(cells.seen.all(axis=1))).size:
-        weights[at] = query.take(at).laws(fit.estimate).case_weights(cells.lower[at])
-    if (ends := fit.problem.objective.cases.ends) is not None:
-        layout, predictors = fit.problem.layout, fit.estimate.predictors(query.rows.designs)
-        for at in by_count(layout, *ends):
-            parameters = predictors.take(at)(fit.estimate.coefficients)
-            weights[at] = IncompleteTerm(layout, *ends[:, :, at]).case_weights(parameters)
+    problem = fit.problem
+    query = Query.of_fit(problem)
+    cells = problem.sample.cells
+    weights = np.full(len(query.rows), np.nan)
+
+    complete = np.flatnonzero(cells.seen.all(axis=1))
+    if complete.size:
+        laws = query.take(complete).laws(fit.estimate)
+        weights[complete] = laws.case_weights(cells.lower[complete])
+
+    ends = problem.objective.cases.ends  # of log y, (2, p, n); None if every case is complete
+    if ends is not None:
+        lower, upper = ends
+        predictors = fit.estimate.predictors(query.rows.designs)
+        for rows in incomplete_blocks(problem.layout, lower, upper):
+            parameters = predictors.take(rows)(fit.estimate.coefficients)
+            term = IncompleteTerm(problem.layout, lower[:, rows], upper[:, rows])
+            weights[rows] = term.case_weights(parameters)
     return query.series(weights, "weight")
 
 
@@ -134,19 +160,8 @@ def cooks_distance(results: BoxCoxEllipticalResults) -> Any:
     True
     """
     query = Query.of_fit(fit_of(results).problem)
-    return query.series(results.get_influence().cooks_distance[0], "cooks_distance")
-
-
-def _new_groups(by: Any, tables: tuple[Any, Any], query: Query) -> Any:
-    """Return a label for each new case."""
-    if isinstance(by, str):
-        frames = [frame for t in tables if (frame := as_frame(t, "endog")) is not None]
-        holding = [frame for frame in frames if by in frame.columns] or frames
-        if not holding:
-            raise ValueError("by is a name, but there is no table. Pass the values.")
-        by = column_of(holding[0], by, "the new data")
-    common_rows([("endog", len(query.rows), query.rows.index), ("by", len(by), index_of(by))])
-    return by
+    distances = results.get_influence().cooks_distance[0]
+    return query.series(distances, "cooks_distance")
 
 
 def coverage(
@@ -193,61 +208,45 @@ def coverage(
     [0.1, 0.9]
     """
     fit = fit_of(results)
-    _options.refuse_unknown(kwargs, "coverage", ("q", "by", "given", *ROW_KEYWORDS))
-    levels, alpha = checked_levels(q), _options.significance(alpha)
-    query, y = read_cases_to_score(fit.problem, endog, exog, kwargs.pop("given", None), kwargs)
+    problem = fit.problem
+    options.refuse_unknown(kwargs, "coverage", ("q", "by", "given", *ROW_KEYWORDS))
+    levels = checked_levels(q)
+    alpha = options.significance(alpha)
+    given = kwargs.pop("given", None)
+    query, y = read_cases_to_score(problem, endog, exog, given, kwargs)
     z = scores.zscores(fit.estimate, query, y)
-    weights = counts = np.ones(len(z))
+
     if has_expression(by):
-        by = without_expressions(by, table_of(fit.problem, endog if exog is None else exog), "by")
-    labels = by
+        table = table_of(problem, endog if exog is None else exog)
+        by = without_expressions(by, table, "by")
     if endog is None and not has_new_rows(exog, kwargs):
-        weights, counts = empirical.weights_of(fit.problem)
-        labels = None if by is None else empirical.groups_of(fit.problem.sample, by)
-    elif by is not None:
-        labels = _new_groups(by, (endog, exog), query)
-    title = by if isinstance(by, str) else getattr(by, "name", None) or "group"
-    return calibration.coverage_table(
-        z, query.labels, levels, alpha, empirical.CaseWeights(weights, counts), labels, title
-    )
+        weights = empirical.weights_of(problem)
+        labels = None if by is None else empirical.groups_of(problem.sample, by)
+    else:
+        weights = empirical.CaseWeights(weights=np.ones(len(z)), counts=np.ones(len(z)))
+        labels = None if by is None else _groups_of_new_cases(by, endog, exog, query)
+    return calibration.coverage_table(z, query.labels, levels, alpha, weights, labels, _name_of(by))
 
 
-def _is_along(term: str, by: Any) -> bool:
-    """Tell whether a term may change with `by`, which any can if that has no name."""
-    named = not isinstance(by, str) or re.search(rf"(?<!\w){re.escape(by)}(?!\w)", term)
-    return bool(named) and term not in ("Intercept", "const")
+def _groups_of_new_cases(by: Any, endog: Any, exog: Any, query: Query) -> Any:
+    """Return a label for each new case. A name is looked up in `endog`, and then in `exog`."""
+    if isinstance(by, str):
+        frames = [as_frame(table, "endog") for table in (endog, exog)]
+        tables = [frame for frame in frames if frame is not None]
+        if not tables:
+            raise ValueError("by is a name, but there is no table. Pass the values.")
+        # If no table has the column, the first is the one that the error describes.
+        table = next((table for table in tables if by in table.columns), tables[0])
+        by = column_of(table, by, "the new data")
+    common_rows([("endog", len(query.rows), query.rows.index), ("by", len(by), index_of(by))])
+    return by
 
 
-def _curves_df(fit: Fit, k: int, by: Any) -> list[float]:
-    """Return the degrees of freedom of a response's mu, scale, lambda and tails along `by`."""
-    problem, layout, smoothing = fit.problem, fit.problem.layout, fit.estimate.smoothing
-    used = {
-        "mu": 1.0,
-        "scale": 1.0,
-        "lmbda": float(layout.lmbda_is_free[k]),
-        "shape": len(layout.shapes),
-    }
-    edf = dict(zip(problem.term_names(), smoothing.terms if smoothing else (), strict=True))
-    weights = empirical.weights_of(problem)[1]
-    for name, member, prefix, design, _ in problem.regressions():
-        if name not in used or not (member == k or name == "shape"):
-            continue
-        terms = {term: at for term, at in design.terms.items() if _is_along(term, by)}
-        smooths = {smooth.name: smooth for smooth in design.smooths}
-        levels = {factor.name: len(factor.levels or [0]) for factor in design.factors}
-        # The ranges pool all other covariates, so curves for several groups count as their mean.
-        for term, columns in terms.items():
-            parts = term.split(":")
-            if smooth := smooths.get(term):
-                matrix = problem.sample.rows.designs[name][0 if name == "shape" else k]
-                share = np.average(np.asarray(matrix)[:, columns].any(axis=1), weights=weights)
-                used[name] += share * edf[f"{prefix}:{term}"].edf ** (1 / len(smooth.margins))
-            elif len(parts) == 1 or not levels.keys() >= set(parts) or not isinstance(by, str):
-                used[name] += len(columns)
-            elif not terms.keys() & set(parts):
-                pooled = (levels[part] for part in parts if not _is_along(part, by))
-                used[name] += len(columns) / math.prod(pooled)
-    return list(used.values())
+def _name_of(by: Any) -> Any:
+    """Return the name of the groups' level in the index of a table."""
+    if isinstance(by, str):
+        return by
+    return getattr(by, "name", None) or "group"
 
 
 def q_statistics(
@@ -284,27 +283,122 @@ def q_statistics(
     True
     """
     fit = fit_of(results)
-    sample, z = fit.problem.sample, np.asarray(results.resid)
+    problem = fit.problem
+    sample = problem.sample
+    residuals = np.asarray(results.resid)  # (n, p)
     if sample.weights is not None:
         raise ValueError(
             "The Q statistics assume equal weights. With sampling weights use coverage."
         )
-    by = without_expressions(by, table_of(fit.problem), "by")
+    by = without_expressions(by, table_of(problem), "by")
     if bins is not None and not empirical.holds_numbers(empirical.groups_of(sample, by)):
         warn(
             "by holds labels, which are the groups, so bins is not used. Leave it out.",
             SpecificationWarning,
         )
-    used = [_curves_df(fit, k, by) for k in range(z.shape[1])]
+
+    df_by_response = [_df_of_curves(fit, k, by) for k in range(residuals.shape[1])]
     if bins is None:
-        wanted = max(_RANGES, round(max(own[0] for own in used)) + _SPARE_RANGES)
-        bins = max(min(wanted, sample.nobs // _RANGE_CASES), 2)
-    ranges = empirical.ranges_of(sample, by, _options.count(bins, "bins", 2, _options.BINS))
-    counts, tables = empirical.weights_of(fit.problem)[1].astype(int), []
-    for column, df in zip(z.T, used, strict=True):
-        kept = {name: at[~np.isnan(column[at])] for name, at in ranges.items()}
-        tables.append(
-            calibration.q_table({n: column[at].repeat(counts[at]) for n, at in kept.items()}, df)
-        )
-    title = by if isinstance(by, str) else getattr(by, "name", None) or "group"
-    return pd.concat(tables, keys=list(fit.problem.schema.labels), names=["response", title])
+        bins = _default_bins(max(df["mu"] for df in df_by_response), sample.nobs)
+    ranges = empirical.ranges_of(sample, by, options.count(bins, "bins", 2, options.BINS))
+
+    counts = empirical.weights_of(problem).counts.astype(int)
+    tables = []
+    for z, df in zip(residuals.T, df_by_response, strict=True):
+        z_by_range = {}
+        for name, rows in ranges.items():
+            scored = rows[~np.isnan(z[rows])]
+            z_by_range[name] = z[scored].repeat(counts[scored])
+        curve_df = [df["mu"], df["scale"], df["lmbda"], df["shape"]]
+        tables.append(calibration.q_table(z_by_range, curve_df))
+    return pd.concat(tables, keys=list(problem.schema.labels), names=["response", _name_of(by)])
+
+
+def _default_bins(mu_df: float, n_cases: int) -> int:
+    """Return the number of ranges for the Q statistics, which is never less than 2."""
+    wanted = max(_LEAST_RANGES, round(mu_df) + _SPARE_RANGES)
+    affordable = n_cases // _CASES_PER_RANGE
+    return max(min(wanted, affordable), 2)
+
+
+def _df_of_curves(fit: Fit, k: int, by: Any) -> dict[str, float]:
+    """Return the degrees of freedom along `by` of response k's mu, scale, lambda and shape.
+
+    Each has 1 for every intercept that is estimated, and those of its terms that change with `by`.
+    """
+    layout = fit.problem.layout
+    df = {
+        "mu": 1.0,
+        "scale": 1.0,
+        "lmbda": float(layout.lmbda_is_free[k]),
+        "shape": float(len(layout.shapes)),
+    }
+    for regression in fit.problem.regressions():
+        # All responses share the shapes.
+        concerns_response = regression.member == k or regression.predictor == "shape"
+        if regression.predictor not in df or not concerns_response:
+            continue
+        design = regression.design
+        smooth_names = [smooth.name for smooth in design.smooths]
+        for term in design.terms:
+            if not _changes_with(term, by):
+                continue
+            if term in smooth_names:
+                df[regression.predictor] += _df_of_smooth(fit, regression, term)
+            else:
+                df[regression.predictor] += _df_of_parametric_term(design, term, by)
+    return df
+
+
+def _changes_with(term: str, by: Any) -> bool:
+    """Tell whether a term may change with `by`. If that has no name, any but the intercept may."""
+    if term in ("Intercept", "const"):
+        return False
+    if not isinstance(by, str):
+        return True
+    as_whole_word = rf"(?<!\w){re.escape(by)}(?!\w)"
+    return re.search(as_whole_word, term) is not None
+
+
+def _df_of_smooth(fit: Fit, regression: Regression, term: str) -> float:
+    """Return a smooth's degrees of freedom along one of its covariates.
+
+    A smooth of d covariates with e effective degrees of freedom has e**(1/d) along each. The ranges
+    pool all other covariates, so the curves of several groups count as their mean: each is weighted
+    by the share of the cases in which it is not 0.
+    """
+    problem = fit.problem
+    design = regression.design
+    smooth = next(smooth for smooth in design.smooths if smooth.name == term)
+    assert fit.estimate.smoothing is not None
+    summaries = dict(zip(problem.term_names(), fit.estimate.smoothing.terms, strict=True))
+    edf = summaries[f"{regression.prefix}:{term}"].edf
+
+    member = 0 if regression.predictor == "shape" else regression.member
+    matrix = np.asarray(problem.sample.rows.designs[regression.predictor][member])
+    is_in_group = matrix[:, design.terms[term]].any(axis=1)
+    share = np.average(is_in_group, weights=empirical.weights_of(problem).counts)
+    return float(share * edf ** (1 / len(smooth.margins)))
+
+
+def _df_of_parametric_term(design: Design, term: str, by: Any) -> float:
+    """Return the degrees of freedom that a term without a penalty has along `by`.
+
+    A main effect has one for each column. An interaction such as ``age:sex`` gives each group a
+    curve, and the ranges pool the groups. So it adds nothing to a main effect of `by`, and without
+    one it has the columns of a single group.
+    """
+    n_columns = len(design.terms[term])
+    factors = term.split(":")
+    n_levels = {
+        factor.name: len(factor.levels) if factor.levels else 1 for factor in design.factors
+    }
+    is_interaction = len(factors) > 1 and all(factor in n_levels for factor in factors)
+    if not is_interaction or not isinstance(by, str):
+        return n_columns
+
+    has_main_effect = any(name in design.terms and _changes_with(name, by) for name in factors)
+    if has_main_effect:
+        return 0
+    n_groups = math.prod(n_levels[name] for name in factors if not _changes_with(name, by))
+    return n_columns / n_groups

@@ -41,49 +41,78 @@ _INTERCEPT = "Intercept"
 class _Basis(NamedTuple):
     """Features that span all the others in the training rows, together with an intercept.
 
-    A new row may break the relations of the training rows, as an unseen category does. It is
-    projected on their span, which gives it the prediction of the slopes of least norm. So no
-    prediction depends on which of some collinear features were left out.
+    The model refuses collinear columns, so it is fitted to these alone. Let c be the mean of the
+    training rows, and let the orthonormal columns of N span their linear relations, so that
+    (x - c) N = 0 for each of them. A new row x may break the relations, as an unseen category
+    does. It is projected to
+
+        x* = x - (x - c) N N',
+
+    which gives it the prediction of the slopes of least norm. So no prediction depends on which
+    of some collinear features were left out. A constant feature is not kept, and is in no relation.
     """
 
-    kept: Array  #: their positions
-    centre: Array  #: the mean of each feature
-    relations: Array  #: orthonormal columns, to which centred training rows are orthogonal
+    kept: Array  #: the positions of those features
+    centre: Array  #: c, (features,)
+    relations: Array  #: N, (features, relations)
 
     @classmethod
     def of(cls, x: Array) -> _Basis:
+        """Return the basis of the training rows, (n, features).
+
+        Let Z hold the varying features, centred and scaled to length 1. Its QR decomposition with
+        pivoting orders them as [Z_1, Z_2] = Q [R_11, R_12], but for rounding, where Z_1 has full
+        rank and is kept. Then Z_2 = Z_1 M with M = R_11^-1 R_12, so the columns of [M; -I] are
+        the relations among the scaled features.
+        """
+        n_features = x.shape[1]
         centre = x.mean(axis=0)
         varying = np.flatnonzero(np.ptp(x, axis=0) > _CONSTANT * np.abs(x).max(axis=0))
         if not len(varying):
-            return cls(varying, centre, np.empty((len(centre), 0)))
+            return cls(varying, centre, np.empty((n_features, 0)))
+
         centred = x[:, varying] - centre[varying]
-        spread = np.linalg.norm(centred, axis=0)
-        r, order = linalg.qr(centred / spread, mode="r", pivoting=True)
-        rank = int((np.abs(r.diagonal()) > _COLLINEAR).sum())
-        multipliers = linalg.solve_triangular(r[:rank, :rank], r[:rank, rank:])
-        null = np.vstack([multipliers, -np.eye(len(varying) - rank)]) / spread[order, None]
-        relations = np.zeros((len(centre), null.shape[1]))
-        relations[varying[order]] = np.linalg.qr(null)[0]
-        return cls(np.sort(varying[order[:rank]]), centre, relations)
+        lengths = np.linalg.norm(centred, axis=0)
+        r, order = linalg.qr(centred / lengths, mode="r", pivoting=True)
+        rank = int(np.count_nonzero(np.abs(r.diagonal()) > _COLLINEAR))
+        n_relations = len(varying) - rank
+        pivoted = varying[order]
+
+        m = linalg.solve_triangular(r[:rank, :rank], r[:rank, rank:])
+        among_scaled = np.vstack([m, -np.eye(n_relations)])  # (varying, relations)
+        orthonormal, _ = np.linalg.qr(among_scaled / lengths[order, None])
+        relations = np.zeros((n_features, n_relations))
+        relations[pivoted] = orthonormal
+        return cls(np.sort(pivoted[:rank]), centre, relations)
 
     def columns(self, x: Array) -> Array:
-        """Return the kept features of the projected rows."""
-        excess = (x - self.centre) @ self.relations
-        return np.asarray(x[:, self.kept] - excess @ self.relations[self.kept].T)
+        """Return the kept features of the projected rows x*, (n, kept)."""
+        violations = (x - self.centre) @ self.relations  # (n, relations)
+        return np.asarray(x[:, self.kept] - violations @ self.relations[self.kept].T)
 
     def coefficients(self, fitted: Array) -> tuple[Array, Array]:
-        """Return the intercepts and every feature's slopes, given those of the kept features."""
-        slopes = -self.relations @ (self.relations[self.kept].T @ fitted[1:])
-        intercepts = fitted[0] - self.centre @ slopes
-        slopes[self.kept] += fitted[1:]
-        return intercepts, slopes
+        """Return the intercepts, (targets,), and every feature's slopes, (features, targets).
+
+        `fitted` holds the model's intercepts a, and below them its slopes b of the kept features.
+        With N_kept the rows of N for those, and d = -N N_kept' b,
+
+            a + x*_kept b = (a - c d) + x_kept b + x d.
+        """
+        a = fitted[0]
+        b = fitted[1:]
+        d = -self.relations @ (self.relations[self.kept].T @ b)
+        slopes = d.copy()
+        slopes[self.kept] += b
+        return a - self.centre @ d, slopes
 
 
 def _checked_weights(sample_weight: Any, n: int) -> Array:
     """Return a weight for each of `n` rows."""
     if sample_weight is None:
         return np.ones(n)
-    table = as_table([sample_weight] * n if np.isscalar(sample_weight) else sample_weight, _WEIGHT)
+    if np.isscalar(sample_weight):
+        sample_weight = [sample_weight] * n
+    table = as_table(sample_weight, _WEIGHT)
     check_weights(table)
     weights = table.values[:, 0]
     if len(weights) != n:
@@ -93,6 +122,26 @@ def _checked_weights(sample_weight: Any, n: int) -> Array:
     if not weights.any():
         raise ValueError(f"Every {_WEIGHT} is zero, which leaves no rows. Give some a weight.")
     return weights
+
+
+def _check_positive(y: Any, targets: Array, weights: Array) -> None:
+    """Refuse targets <= 0, except in rows of weight 0. `targets` is `y` as (n, targets) floats."""
+    is_bad = (targets <= 0).any(axis=1) & (weights > 0)
+    if not is_bad.any():
+        return
+    from_sas = sas_zeros(np.asarray(y, dtype=float)) is not None
+    note = f" Note that {HOW_SAS_ZEROS_ARISE}." if from_sas else ""
+    raise ValueError(
+        f"y has {tally(is_bad, None, 'row{s} with a value <= 0')}. Box-Cox models need "
+        f"positive targets, so do not centre them. For zeros or limits of detection, use "
+        f"bcell.BoxCoxElliptical.{note}"
+    )
+
+
+def _weight_keywords(weights: Array) -> dict[str, Any]:
+    """Return the model's keyword for weights: whole numbers are counts, and others are not."""
+    are_whole = not (weights % 1).any()
+    return {"freq_weights": weights} if are_whole else {"weights": weights}
 
 
 def _covariate_names(features: list[str]) -> list[str]:
@@ -170,7 +219,8 @@ class BoxCoxEllipticalRegressor(RegressorMixin, BaseEstimator):  # type: ignore[
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
-        tags.target_tags.multi_output = tags.target_tags.positive_only = True
+        tags.target_tags.multi_output = True
+        tags.target_tags.positive_only = True
         # Without this tag the score is taken for R squared, and expected to exceed 0.5.
         tags.regressor_tags.poor_score = True
         return tags
@@ -178,25 +228,30 @@ class BoxCoxEllipticalRegressor(RegressorMixin, BaseEstimator):  # type: ignore[
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "results_")
 
-    def _read(self, X: Any, y: Any, sample_weight: Any, fitting: bool) -> tuple[Array, ...]:
-        """Return the features, the targets and the weights, checked and dense."""
-        options = {"accept_sparse": _SPARSE, "multi_output": True, "y_numeric": True}
-        x, y = validate_data(self, X, y, reset=fitting, ensure_min_samples=1 + fitting, **options)
-        x, targets = as_table(x, "X").values, as_table(y, "y").values
+    def _read(
+        self, X: Any, y: Any, sample_weight: Any, fitting: bool
+    ) -> tuple[Array, Array, Array]:
+        """Return the features, the targets in the shape of `y`, and the weights, all dense."""
+        x, y = validate_data(
+            self,
+            X,
+            y,
+            reset=fitting,
+            ensure_min_samples=2 if fitting else 1,
+            accept_sparse=_SPARSE,
+            multi_output=True,
+            y_numeric=True,
+        )
+        x = as_table(x, "X").values
+        targets = as_table(y, "y").values
         weights = _checked_weights(sample_weight, len(x))
-        if (bad := (targets <= 0).any(axis=1) & (weights > 0)).any():
-            from_sas = sas_zeros(np.asarray(y, dtype=float)) is not None
-            note = f" Note that {HOW_SAS_ZEROS_ARISE}." if from_sas else ""
-            raise ValueError(
-                f"y has {tally(bad, None, 'row{s} with a value <= 0')}. Box-Cox models need "
-                f"positive targets, so do not centre them. For zeros or limits of detection, use "
-                f"bcell.BoxCoxElliptical.{note}"
-            )
+        _check_positive(y, targets, weights)
         return x, targets.reshape(y.shape), weights
 
     def _covariates(self, x: Array) -> dict[str, Any]:
-        """Return the model's tables, by keyword."""
-        exog = pd.DataFrame(np.insert(self._basis.columns(x), 0, 1, axis=1), columns=self._names)
+        """Return the model's design matrices for these features, by keyword."""
+        with_intercept = np.insert(self._basis.columns(x), 0, 1, axis=1)
+        exog = pd.DataFrame(with_intercept, columns=self._names)
         return {"exog": exog, "exog_dispersion": exog if self._scale_varies else None}
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> BoxCoxEllipticalRegressor:
@@ -218,29 +273,36 @@ class BoxCoxEllipticalRegressor(RegressorMixin, BaseEstimator):  # type: ignore[
         """
         # A fit that fails must not leave the last one's results to go with its own features.
         self.__dict__.pop("results_", None)
-        for name in "heteroscedastic", "diagonal":
-            if not isinstance(value := getattr(self, name), bool | np.bool_):
+        for name in ("heteroscedastic", "diagonal"):
+            value = getattr(self, name)
+            if not isinstance(value, bool | np.bool_):
                 raise ValueError(f"{name} is {value!r}. Give True or False.")
         x, targets, weights = self._read(X, y, sample_weight, fitting=True)
+
         self._targets = as_table(y, "y").labels
         self._basis = _Basis.of(x[weights > 0])
         features = getattr(self, "feature_names_in_", [f"x{j}" for j in range(x.shape[1])])
         self._names = _covariate_names([features[j] for j in self._basis.kept])
         self._scale_varies = self.heteroscedastic and len(self._basis.kept) > 0
-        kind = "weights" if (weights % 1).any() else "freq_weights"
-        results = BoxCoxElliptical(
-            targets if self._targets is None else pd.DataFrame(targets, columns=self._targets),
+
+        endog = targets if self._targets is None else pd.DataFrame(targets, columns=self._targets)
+        weighting = {} if sample_weight is None else _weight_keywords(weights)
+        model = BoxCoxElliptical(
+            endog,
             family=self.family,
             lmbda=self.lmbda,
             diagonal=self.diagonal,
             **self._covariates(x),
-            **{kind: None if sample_weight is None else weights},  # type: ignore[arg-type]
-        ).fit(maxiter=self.max_iter)
+            **weighting,
+        )
+        results = model.fit(maxiter=self.max_iter)
+
         intercepts, slopes = self._basis.coefficients(np.asarray(results.coef))
-        self._target_shape = targets.shape[1:]
-        self.intercept_ = intercepts.reshape(self._target_shape)[()]
+        self._target_shape = targets.shape[1:]  # (), or (n_targets,)
+        self.intercept_ = intercepts if self._target_shape else intercepts[0]
         self.coef_ = slopes.T.reshape(*self._target_shape, -1)
-        self.n_iter_, self.results_ = max(results.mle_retvals["iterations"], 1), results
+        self.n_iter_ = max(results.mle_retvals["iterations"], 1)
+        self.results_ = results
         return self
 
     def predict(self, X: Any, *, q: Any = None) -> Array:
@@ -276,9 +338,10 @@ class BoxCoxEllipticalRegressor(RegressorMixin, BaseEstimator):  # type: ignore[
             With the axes of the training `y`, and a last one for a sequence of levels.
         """
         check_is_fitted(self)
-        x = as_table(validate_data(self, X, accept_sparse=_SPARSE, reset=False), "X").values
-        found = self.results_.predict(which="quantile", q=q, **self._covariates(x))
-        return np.array(found).reshape(len(x), *self._target_shape, *np.shape(q))
+        checked = validate_data(self, X, accept_sparse=_SPARSE, reset=False)
+        x = as_table(checked, "X").values
+        quantiles = self.results_.predict(which="quantile", q=q, **self._covariates(x))
+        return np.array(quantiles).reshape(len(x), *self._target_shape, *np.shape(q))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return the mean log density of the targets, jointly. Higher is better.
@@ -296,13 +359,14 @@ class BoxCoxEllipticalRegressor(RegressorMixin, BaseEstimator):  # type: ignore[
         """
         check_is_fitted(self)
         x, targets, weights = self._read(X, y, sample_weight, fitting=False)
-        labels, fitted = as_table(y, "y").labels, self._targets
-        if labels and fitted and len(fitted) > 1 and labels != fitted:
+        labels = as_table(y, "y").labels
+        fitted_labels = self._targets
+        if labels and fitted_labels and len(fitted_labels) > 1 and labels != fitted_labels:
             raise ValueError(
-                f"y has the columns {listing(labels)}, but the fit had {listing(fitted)}. Pass "
-                f"those, in that order."
+                f"y has the columns {listing(labels)}, but the fit had {listing(fitted_labels)}. "
+                f"Pass those, in that order."
             )
-        used = weights > 0
-        rows = targets.reshape(len(x), -1)[used]
-        logs = self.results_.logpdf(rows, **self._covariates(x[used]))
-        return float(np.average(logs, weights=weights[used]))
+        is_used = weights > 0
+        endog = targets.reshape(len(x), -1)[is_used]
+        log_densities = self.results_.logpdf(endog, **self._covariates(x[is_used]))
+        return float(np.average(log_densities, weights=weights[is_used]))

@@ -212,6 +212,7 @@ def _predicted_quantiles(
 
 
 def _cases_to_draw(fit: Fit, covariates: CurveCovariates, keywords: Mapping[str, Any]) -> _Cases:
+    """Return the cases that have the curves' levels, moved to their other covariates."""
     assert covariates.x_of_cases is not None
     sample = fit.problem.sample
     cases = cases_beside_curve(fit.estimate, sample, covariates, keywords)

@@ -114,6 +114,7 @@ def _profile_of(results: BoxCoxEllipticalResults, name: str, values: Any, alpha:
 
 
 def _draw_profile(panel: Any, curve: _Profile, critical_drop: float, is_shape: bool) -> None:
+    """Draw the curve, the height that bounds the interval, and a shade over the interval."""
     panel.plot(curve.values, curve.heights, color=colours.BLUE)
     use_round_ticks(panel, "x")
     panel.axhline(-critical_drop, color=colours.VERMILION, lw=1, ls="--")

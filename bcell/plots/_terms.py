@@ -136,6 +136,7 @@ def _link_of(fit: Fit, term: Curve | Effect) -> str:
 
 
 def _draw_curve(panel: Any, fit: Fit, curve: Curve, critical: float) -> None:
+    """Draw a smooth of one covariate over its band, and shade where no data support it."""
     (margin,) = curve.smooth.margins
     x = _grid_by_knots(margin.knots, _CURVE_POINTS)
     values, errors = curve_at(fit, curve, x)

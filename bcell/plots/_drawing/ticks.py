@@ -72,6 +72,7 @@ class RoomyLocator(ticker.Locator):
         return round_tick_sets(low, high, log=axis.get_scale() == "log")
 
     def _have_room(self, ticks: Array) -> bool:
+        """Tell whether neighbouring labels would be at least `_GAP` apart."""
         # Lengths along the axis are measured in units of the font's size.
         axis: Any = self.axis
         if axis.axis_name == "x":

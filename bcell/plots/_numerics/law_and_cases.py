@@ -135,6 +135,7 @@ def _without_zeros(law: Any, shown: list[int], labels: list[str]) -> LawAndCases
 def _of_fit(
     fit: Fit, exog: Any, responses: Any, keywords: Mapping[str, Any], joint: bool
 ) -> LawAndCases:
+    """Return a fit's law at the row `exog`, or else at its average row, with its cases."""
     problem = fit.problem
     schema = problem.schema
     shown = chosen_responses(schema.known_as, responses)
