@@ -12,7 +12,7 @@ from scipy import special
 
 from bcell._typing import Array
 from bcell._util.roots import Secant, invert_log_odds
-from bcell.families._gamma import LAGUERRE
+from bcell.families._special.incomplete_gamma import LAGUERRE
 
 #: Beyond this radius a polynomial tail is a pure power, and soon its square overflows.
 POWER_RADIUS = 1e100

@@ -11,7 +11,7 @@ import numpy as np
 
 from bcell._typing import Array
 from bcell.families._numeric.laws import NumericLaw
-from bcell.families._numeric.radial_integrals import DEPTH, REACH, Profile
+from bcell.families._numeric.log_generator import DEPTH, REACH, Profile
 from bcell.families._spherical import Spherical
 from bcell.families.base import Family, label
 from bcell.families.normal import NormalLaw

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from bcell._typing import Array
-from bcell.families._gamma import log_gamma_sf
+from bcell.families._special.incomplete_gamma import log_gamma_sf
 from bcell.families._spherical import Mixing, Spherical, Tail
 from bcell.families.base import Family
 

@@ -10,9 +10,9 @@ import numpy as np
 from scipy import special
 
 from bcell._typing import Array
-from bcell.families._gamma import log_gamma_sf
 from bcell.families._numeric.laws import ConditionalLaw, MarginalLaw
-from bcell.families._numeric.radial_integrals import Profile
+from bcell.families._numeric.log_generator import Profile
+from bcell.families._special.incomplete_gamma import log_gamma_sf
 from bcell.families._spherical import Spherical, Tail, log_sphere
 from bcell.families.base import Family, Shape
 

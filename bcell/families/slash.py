@@ -10,10 +10,10 @@ import numpy as np
 from scipy import special
 
 from bcell._typing import Array
-from bcell.families._gamma import log_gamma_sf, log_laplace
 from bcell.families._mixing.atoms import discretise, short_rule
 from bcell.families._numeric.laws import ConditionalLaw
 from bcell.families._numeric.quantiles import Inverted
+from bcell.families._special.incomplete_gamma import log_gamma_sf, log_laplace
 from bcell.families._spherical import POWER_RADIUS, Mixing, Spherical, Tail
 from bcell.families.base import Family, Shape
 from bcell.families.normal import NormalLaw, normal_sf

@@ -13,7 +13,7 @@ from bcell._typing import Array
 from bcell.families._mixing.atoms import RESOLVED, discretise, short_rule
 from bcell.families._mixing.discrete import in_blocks
 from bcell.families._numeric.laws import ConditionalLaw, NumericLaw
-from bcell.families._numeric.radial_integrals import Profile
+from bcell.families._numeric.log_generator import Profile
 from bcell.families._spherical import Mixing, Spherical, Tail
 
 _ZOOM = np.linspace(0, 1, 65)

@@ -10,8 +10,8 @@ from scipy import special
 
 from bcell._typing import Array
 from bcell._util.piecewise import Table
+from bcell.families._numeric.log_generator import REACH, Profile
 from bcell.families._numeric.quantiles import Inverted
-from bcell.families._numeric.radial_integrals import REACH, Profile
 from bcell.families._spherical import Spherical, Tail, log_sphere
 
 # Up to this many probabilities of a margin cost less to integrate than its tables to build.
