@@ -14,14 +14,18 @@ from bcell.families.powerexp import PowerExponential
 from bcell.families.slash import Slash
 from bcell.families.student import StudentT
 
+#: The families that a user may give by name.
 _NAMED: dict[str, Callable[..., Family]] = {
     "normal": Normal,
     "t": StudentT,
     "slash": Slash,
     "powerexp": PowerExponential,
 }
-# Saved files hold these keys, so they must never change.
+#: The families that are saved as plain values. Saved files hold these keys, so they must never
+#: change.
 _SAVED = {**_NAMED, "contaminated": ContaminatedNormal, "mixture": ScaleMixture}
+#: The attributes that a user may choose for some families.
+_LABELS = ("name", "abbreviation")
 
 
 def resolve(family: object) -> Family:
@@ -39,16 +43,25 @@ def resolve(family: object) -> Family:
     raise TypeError(f"'family' is {family!r}, which is not a family of bcell. {way_out}")
 
 
+def _saved_kind(family: Family) -> str | None:
+    """Return the key of the family's class in `_SAVED`. A user's subclass has none."""
+    for kind, saved_class in _SAVED.items():
+        if type(family) is saved_class:
+            return kind
+    return None
+
+
 def to_state(family: Family) -> dict[str, Any]:
     """Return values that JSON can hold, or the object itself if it holds a user's code."""
-    for kind, build in _SAVED.items():
-        values = family.plain_values() if type(family) is build else None
-        if values is not None:
-            # Labels that the user chose belong to the instance.
-            labels = {k: v for k, v in vars(family).items() if k in ("name", "abbreviation")}
-            values = ["inf" if value == math.inf else value for value in values]
-            return {"kind": kind, "values": values, **labels}
-    return {"kind": "object", "object": family}
+    kind = _saved_kind(family)
+    values = None if kind is None else family.plain_values()
+    if values is None:
+        return {"kind": "object", "object": family}
+    # JSON has no infinity.
+    values = ["inf" if value == math.inf else value for value in values]
+    # Labels that the user chose belong to the instance, and the others to its class.
+    labels = {key: label for key, label in vars(family).items() if key in _LABELS}
+    return {"kind": kind, "values": values, **labels}
 
 
 def from_state(state: Mapping[str, Any]) -> Family:
@@ -61,6 +74,6 @@ def from_state(state: Mapping[str, Any]) -> Family:
             f"The saved family is of kind {kind!r}, which this version of bcell does not know. "
             f"Upgrade bcell to load it."
         )
-    values = (math.inf if value == "inf" else value for value in state["values"])
-    labels = {key: state[key] for key in ("name", "abbreviation") if key in state}
+    values = [math.inf if value == "inf" else value for value in state["values"]]
+    labels = {key: state[key] for key in _LABELS if key in state}
     return _SAVED[kind](*values, **labels)

@@ -1,4 +1,15 @@
-"""The spherical law: the one interface through which every integral sees a density generator."""
+"""The spherical law: the one interface through which every integral sees a density generator.
+
+A spherical vector Z in p dimensions has the density ``f(u) = c g(u)`` at ``u = |Z|**2``, for a
+generator g and a constant c. It is a uniform direction times an independent radius ``R = |Z|``
+(Fang, Kotz and Ng 1990). With S for the area of the unit sphere:
+
+- R has the density ``S r**(p - 1) f(r**2)``, and ``x = log R`` has ``S exp(p x) f(exp(2 x))``.
+- A margin is spherical, and its density at u is the integral of ``f(u + |s|**2)`` over the
+  coordinates s that are dropped.
+- Given some coordinates with squared length q, the others are spherical with the generator
+  ``g(q + u)``.
+"""
 
 from __future__ import annotations
 
@@ -12,12 +23,16 @@ from scipy import special
 
 from bcell._typing import Array
 from bcell._util.roots import Secant, invert_log_odds
-from bcell.families._special.incomplete_gamma import LAGUERRE
+from bcell.families._special.incomplete_gamma import LAGUERRE_NODES, LAGUERRE_WEIGHTS
 
 #: Beyond this radius a polynomial tail is a pure power, and soon its square overflows.
 POWER_RADIUS = 1e100
 #: Squared radii are kept below this, where a generator and its slopes are floats.
 LARGEST_SQUARE = 1e300
+#: Below this, a tail probability is about to underflow.
+SMALL_SF = 1e-250
+#: The log of the least node of a mixing rule, whose square is still a float.
+LEAST_LOG_NODE = -350
 #: A step of a smaller share of the radius would be lost in rounding.
 _LEAST_STEP = 1e-15
 #: Up to these log odds a tail probability is a float with all its digits.
@@ -27,8 +42,9 @@ _LARGEST_LOG_RADIUS = 355.0
 #: One more secant step leaves only rounding, once the log odds are within this share of their aim.
 _TOLERANCE = 1e-12
 
+#: The working coordinates of a law with no estimated shapes, and the weights of its `Nearby`.
 _NO_SHAPES = np.empty((0, 1))
-_ITSELF = np.ones((1, 1))
+_UNIT_WEIGHT = np.ones((1, 1))
 
 
 def along_rows(values: Any, ndim: int) -> Any:
@@ -39,15 +55,15 @@ def along_rows(values: Any, ndim: int) -> Any:
 
 
 def log_sphere(dim: int) -> float:
-    """Return the log of the area of the unit sphere in `dim` dimensions."""
+    """Return the log of the unit sphere's area, ``S = 2 pi**(dim / 2) / Gamma(dim / 2)``."""
     return math.log(2) + 0.5 * dim * math.log(math.pi) - math.lgamma(0.5 * dim)
 
 
 class Mixing(NamedTuple):
-    """A rule for the mixing law of ``Z = N / t``, with ``N`` standard normal.
+    """A quadrature rule for t in a scale mixture ``Z = N / t``, with N standard normal.
 
-    ``weights @ f(nodes)`` is ``E[f(t)]`` to about 1e-13 for functions made of normal
-    probabilities and densities at ``t * h``, whatever ``h`` is.
+    ``weights @ F(nodes)`` is ``E[F(t)]`` to about 1e-13 for functions F made of normal
+    probabilities and densities at ``t * h``, whatever h is.
     """
 
     nodes: Array
@@ -78,7 +94,7 @@ class LogDensity(NamedTuple):
 
 
 class Nearby(NamedTuple):
-    """A law at L sets of nearby shapes, for finite differences. The first set is its own."""
+    """A law at L sets of nearby shapes, for finite differences. The first set is the law's own."""
 
     #: Its rows have two axes, (L, rows or 1). If no shape is estimated, it is the law itself.
     law: Spherical
@@ -88,24 +104,28 @@ class Nearby(NamedTuple):
 
 
 class Spherical(ABC):
-    """The law of ``Z`` with density ``c g(|Z|**2)`` in `dim` dimensions.
+    """The law of Z with density ``c g(|Z|**2)`` in `dim` dimensions.
 
-    Methods take and return float arrays of any shape, accept 0 and infinity, and keep
-    their relative accuracy in the tails. ``R`` is the radius ``|Z|``.
+    Methods take and return float arrays of any shape, accept 0 and infinity, and keep their
+    relative accuracy in the tails.
 
     The shapes of the generator g may differ by row, and rows then run along the first axis of
     every argument. Some of the shapes may be estimated, and the law then has derivatives in their
-    working coordinates. The defaults here are for fixed shapes that all rows share.
+    working coordinates. The defaults here are for fixed shapes that all rows share; `_varying` has
+    the other cases.
     """
 
     dim: int
     tail: Tail
-    #: The degrees of freedom of a standard t law, infinite for the normal: those SciPy has.
+    #: The degrees of freedom of a standard t law, infinite for the normal, and None for any other
+    #: law. Those two are the laws that SciPy has.
     student_df: float | None = None
     #: Whether this is a scale mixture of normals whose margins cost no more than it does.
     consistent = False
     #: Whether the shapes differ by row.
     varies = False
+
+    # The density.
 
     @abstractmethod
     def log_density(self, u: Array) -> Array:
@@ -114,6 +134,8 @@ class Spherical(ABC):
     @abstractmethod
     def slopes(self, u: Array) -> tuple[Array, Array, Array]:
         """Return ``log(c g(u))`` and its first two derivatives, for finite ``u > 0``."""
+
+    # The radius.
 
     @abstractmethod
     def radial_cdf(self, r: Array) -> Array:
@@ -124,12 +146,98 @@ class Spherical(ABC):
         """Return ``P(R > r)``."""
 
     @abstractmethod
-    def radial_ppf(self, q: Array) -> Array:
+    def radial_ppf(self, probability: Array) -> Array:
         """Invert `radial_cdf`."""
 
     @abstractmethod
-    def radial_isf(self, q: Array) -> Array:
+    def radial_isf(self, probability: Array) -> Array:
         """Invert `radial_sf`."""
+
+    def radial_logsf(self, r: Array) -> Array:
+        """Return ``log P(R > r)``, also where `radial_sf` rounds to 1 or underflows.
+
+        Beyond `POWER_RADIUS`, a polynomial tail is continued as ``r**-index``.
+        """
+        r = np.asarray(r, dtype=float)
+        capped = np.minimum(r, POWER_RADIUS) if self.tail.index < math.inf else r
+        sf = self.radial_sf(capped)
+        with np.errstate(all="ignore"):
+            log_sf = np.where(sf > 0.5, np.log1p(-self.radial_cdf(capped)), np.log(sf))
+            is_far = (sf < SMALL_SF) & (capped * capped < np.inf)
+            log_sf[is_far] = self._far_log_sf(capped[is_far] ** 2)
+            return np.where(r > capped, log_sf - self.tail.index * np.log(r / capped), log_sf)
+
+    def _far_log_sf(self, u: Array) -> Array:
+        """Return ``log P(R**2 > u)`` far in the tail, for (n,) values of u.
+
+        Let y be the distance of log R beyond ``log(u) / 2``. Then the probability is
+
+            S u**(p / 2) f(u) * integral over y > 0 of exp(d(y)) dy,
+            d(y) = log f(u exp(2 y)) - log f(u) + p y.
+
+        So far out, d is nearly ``-rate y``, with ``rate = -(p + 2 u f'(u) / f(u))``. The integral
+        is taken by Laguerre's rule in ``v = rate y``, with ``d + v`` kept between -1 and 1.
+        """
+        log_density, in_u, _ = self.slopes(u)
+        rate = -(self.dim + 2 * u * in_u)
+        y = LAGUERRE_NODES / rate[:, None]  # (n, nodes)
+        d = self.log_density(u[:, None] * np.exp(2 * y)) - log_density[:, None] + self.dim * y
+        integral = np.exp(np.clip(d + LAGUERRE_NODES, -1, 1)) @ LAGUERRE_WEIGHTS / rate
+        log_height = log_sphere(self.dim) + log_density + 0.5 * self.dim * np.log(u)
+        return np.asarray(log_height + np.log(integral))
+
+    def log_radius(self, log_odds: Array) -> Array:
+        """Return the log radii at which ``log(P(R <= r) / P(R > r))`` is `log_odds`, (n,)."""
+        smaller_tail = special.expit(-np.minimum(np.abs(log_odds), _LARGEST_ODDS))
+        is_upper = log_odds > 0
+        radii = np.empty(len(log_odds))
+        radii[is_upper] = self.radial_isf(smaller_tail[is_upper])
+        radii[~is_upper] = self.radial_ppf(smaller_tail[~is_upper])
+        with np.errstate(divide="ignore"):
+            log_radii = np.log(radii)
+        far = np.flatnonzero((log_odds > _LARGEST_ODDS) & (log_radii < _LARGEST_LOG_RADIUS))
+        if far.size:
+            log_radii[far] = self._far_log_radius(log_odds[far], log_radii[far])
+        return log_radii
+
+    def _far_log_radius(self, target: Array, low: Array) -> Array:
+        """Solve for log odds above `_LARGEST_ODDS`, which are those of the log radii `low`."""
+
+        def log_odds(x: Array) -> Array:
+            # The CDF is 1 here, to rounding.
+            return -self.radial_logsf(np.exp(x))
+
+        secant = Secant(log_odds, low, np.full(len(low), _LARGEST_ODDS, dtype=float))
+        middle = 0.5 * (low + _LARGEST_LOG_RADIUS)
+        bracket = (low, _LARGEST_LOG_RADIUS)
+        return invert_log_odds(secant, target, middle, bracket, _TOLERANCE * target).x
+
+    @property
+    def tail_index(self) -> Array | float:
+        """The power with which each row's tail falls, infinite if it falls faster."""
+        return self.tail.index
+
+    # One coordinate, and draws.
+
+    def cdf(self, z: Array) -> Array:
+        """Return ``P(Z_1 <= z)``. By symmetry, each tail of Z_1 has half the tail of its radius."""
+        smaller_tail = 0.5 * self.marginal(1).radial_sf(np.abs(z))
+        return np.where(z < 0, smaller_tail, 1 - smaller_tail)
+
+    def ppf(self, probability: Array) -> Array:
+        """Invert `cdf`."""
+        smaller_tail = np.minimum(probability, 1 - probability)
+        radius = self.marginal(1).radial_isf(2 * smaller_tail)
+        return np.where(probability < 0.5, -radius, radius)
+
+    def sample(self, size: int, rng: np.random.Generator) -> Array:
+        """Return (size, dim) independent draws: uniform directions times radii by inversion."""
+        normal = rng.standard_normal((size, self.dim))
+        radius = self.radial_isf(1 - rng.random(size))
+        stretch = radius / np.linalg.norm(normal, axis=1)
+        return np.asarray(normal * stretch[:, None])
+
+    # Margins and conditional laws.
 
     @abstractmethod
     def _marginal(self, dim: int) -> Spherical:
@@ -157,64 +265,20 @@ class Spherical(ABC):
         """Return the law of `dim` coordinates when the others have squared length `q`."""
 
     def scaled_conditional(self, dim: int, q: Array) -> tuple[Spherical, Array] | None:
-        """Return one law and a scale for each `q`, if the conditional laws differ only so."""
-        if self.student_df is None:
+        """Return one law and a scale for each `q`, if the conditional laws differ only in scale.
+
+        They do so for the normal and the t. Given m coordinates, the t's scale is
+        ``sqrt((df + q) / (df + m))``, which is 1 at q = m.
+        """
+        df = self.student_df
+        if df is None:
             return None
-        if self.student_df == math.inf:
+        if df == math.inf:
             return self.marginal(dim), np.ones(len(q))
-        # A t law given a squared length equal to the number of coordinates held is standard.
-        return self.conditional(dim, self.dim - dim), np.sqrt(
-            (self.student_df + q) / (self.student_df + self.dim - dim)
-        )
+        standard = self.conditional(dim, self.dim - dim)
+        return standard, np.sqrt((df + q) / (df + self.dim - dim))
 
-    def radial_logsf(self, r: Array) -> Array:
-        """Return ``log P(R > r)``, also where `radial_sf` underflows."""
-        r = np.asarray(r, dtype=float)
-        capped = np.minimum(r, POWER_RADIUS) if self.tail.index < math.inf else r
-        sf = self.radial_sf(capped)
-        with np.errstate(all="ignore"):
-            out = np.where(sf > 0.5, np.log1p(-self.radial_cdf(capped)), np.log(sf))
-            far = (sf < 1e-250) & (capped * capped < np.inf)
-            # So far out, the density of log R is nearly exponential.
-            u = capped[far] ** 2
-            value, first, _ = self.slopes(u)
-            rate = -(self.dim + 2 * u * first)
-            y = LAGUERRE[0] / rate[:, None]
-            bend = self.log_density(u[:, None] * np.exp(2 * y)) - value[:, None] + self.dim * y
-            ratio = np.exp(np.clip(bend + LAGUERRE[0], -1, 1)) @ LAGUERRE[1] / rate
-            out[far] = log_sphere(self.dim) + value + 0.5 * self.dim * np.log(u) + np.log(ratio)
-            return np.where(r > capped, out - self.tail.index * np.log(r / capped), out)
-
-    def log_radius(self, odds: Array) -> Array:
-        """Return the log radii at which ``log(P(R <= r) / P(R > r))`` is `odds`, (n,)."""
-        tail = special.expit(-np.minimum(np.abs(odds), _LARGEST_ODDS))
-        upper = odds > 0
-        radius = np.empty(len(odds))
-        radius[upper] = self.radial_isf(tail[upper])
-        radius[~upper] = self.radial_ppf(tail[~upper])
-        with np.errstate(divide="ignore"):
-            logs = np.log(radius)
-        far = np.flatnonzero((odds > _LARGEST_ODDS) & (logs < _LARGEST_LOG_RADIUS))
-        if far.size:
-            logs[far] = self._far_log_radius(odds[far], logs[far])
-        return logs
-
-    def _far_log_radius(self, odds: Array, low: Array) -> Array:
-        """Solve for log odds above `_LARGEST_ODDS`, which are those of the log radii `low`."""
-
-        def log_odds(x: Array) -> Array:
-            # The CDF is 1 here, to rounding.
-            return -self.radial_logsf(np.exp(x))
-
-        secant = Secant(log_odds, low, np.full(len(low), _LARGEST_ODDS, dtype=float))
-        middle = 0.5 * (low + _LARGEST_LOG_RADIUS)
-        bracket = (low, _LARGEST_LOG_RADIUS)
-        return invert_log_odds(secant, odds, middle, bracket, _TOLERANCE * odds).x
-
-    @property
-    def tail_index(self) -> Array | float:
-        """The power with which each row's tail falls, infinite if it falls faster."""
-        return self.tail.index
+    # Guides for quadrature.
 
     @cached_property
     def _median_radius(self) -> Array:
@@ -226,14 +290,17 @@ class Spherical(ABC):
         return self._median_radius
 
     def local_scale(self, q: Array, z: Array) -> Array:
-        """Return about how far beyond `z` the generator at ``q + z**2`` falls by a factor e.
+        """Return about how far beyond `z` the generator at ``u = q + z**2`` falls by a factor e.
 
         With ``rate = 2 |g'(u) / g(u)|``, a step d lowers log g by about
-        ``rate (|z| d + d**2 / 2)``. The scale is no larger than the radius itself.
+        ``rate (|z| d + d**2 / 2)``, which is near 1 at ``d = 1 / (rate |z| + sqrt(rate))``. The
+        rate is taken no nearer the centre than the typical radius, and the scale is no larger than
+        the radius at which it is taken.
         """
         with np.errstate(all="ignore"):
             u = q + z * z
-            u = np.clip(u, along_rows(self.typical_radius, np.ndim(u)) ** 2, LARGEST_SQUARE)
+            typical_u = along_rows(self.typical_radius, np.ndim(u)) ** 2
+            u = np.clip(u, typical_u, LARGEST_SQUARE)
             rate = 2 * np.abs(self.whole.slopes(u)[1])
             scale = np.fmin(1 / (rate * np.abs(z) + np.sqrt(rate)), np.sqrt(u))
         return np.asarray(np.maximum(scale, _LEAST_STEP * np.sqrt(u)))
@@ -291,82 +358,16 @@ class Spherical(ABC):
 
     def nearby(self, order: int) -> Nearby:
         """Return the laws and weights that give derivatives in the shapes, up to `order`."""
-        return Nearby(self, _ITSELF)
+        return Nearby(self, _UNIT_WEIGHT)
 
     def derivatives(self, u: Array, order: int) -> LogDensity:
         """Return `slopes` at `u`, (n,), and from order 1 the derivatives in the shapes too."""
         return LogDensity(*self.slopes(u))
 
     def shape_slopes(self, u: Array) -> tuple[Array, Array, Array] | None:
-        """Differentiate `log_density` in the working coordinate ``s`` of a single shape.
+        """Differentiate `log_density` in the working coordinate s of a single shape.
 
-        Returns the ``s``, ``ss`` and ``su`` derivatives, or None to have them differenced.
+        Return the derivatives in s, in s twice, and in s and u; or None to have `derivatives` take
+        finite differences.
         """
         return None
-
-    def cdf(self, z: Array) -> Array:
-        """Return ``P(Z_1 <= z)``."""
-        line = self.marginal(1)
-        beyond = 0.5 * line.radial_sf(np.abs(z))
-        return np.where(z < 0, beyond, 1 - beyond)
-
-    def ppf(self, q: Array) -> Array:
-        """Invert `cdf`."""
-        line = self.marginal(1)
-        radius = line.radial_isf(2 * np.minimum(q, 1 - q))
-        return np.where(q < 0.5, -radius, radius)
-
-    def sample(self, size: int, rng: np.random.Generator) -> Array:
-        """Return `size` independent draws, one a row."""
-        normal = rng.standard_normal((size, self.dim))
-        radius = self.radial_isf(1 - rng.random(size))
-        return np.asarray(normal * (radius / np.linalg.norm(normal, axis=1))[:, None])
-
-
-class Scaled(Spherical):
-    """The law of ``scale * Z``."""
-
-    def __init__(self, law: Spherical, scale: float) -> None:
-        self.law, self.scale, self.dim = law, scale, law.dim
-        self.tail = law.tail._replace(rate=_scaled_rate(law.tail, scale))
-
-    def log_density(self, u: Array) -> Array:
-        return self.law.log_density(u / self.scale**2) - self.dim * math.log(self.scale)
-
-    def slopes(self, u: Array) -> tuple[Array, Array, Array]:
-        shrink = self.scale**-2
-        value, first, second = self.law.slopes(u * shrink)
-        return value - self.dim * math.log(self.scale), first * shrink, second * shrink * shrink
-
-    def radial_cdf(self, r: Array) -> Array:
-        return self.law.radial_cdf(r / self.scale)
-
-    def radial_sf(self, r: Array) -> Array:
-        return self.law.radial_sf(r / self.scale)
-
-    def radial_logsf(self, r: Array) -> Array:
-        return self.law.radial_logsf(r / self.scale)
-
-    def radial_ppf(self, q: Array) -> Array:
-        return self.scale * self.law.radial_ppf(q)
-
-    def radial_isf(self, q: Array) -> Array:
-        return self.scale * self.law.radial_isf(q)
-
-    def _marginal(self, dim: int) -> Spherical:
-        return Scaled(self.law.marginal(dim), self.scale)
-
-    def conditional(self, dim: int, q: float) -> Spherical:
-        return Scaled(self.law.conditional(dim, q / self.scale**2), self.scale)
-
-    def mixing(self) -> Mixing | None:
-        rule = self.law.mixing()
-        return None if rule is None else Mixing(rule.nodes / self.scale, rule.weights)
-
-    def sample(self, size: int, rng: np.random.Generator) -> Array:
-        return self.scale * self.law.sample(size, rng)
-
-
-def _scaled_rate(tail: Tail, scale: float) -> float:
-    with np.errstate(over="ignore"):
-        return float(tail.rate * np.float64(scale) ** -tail.power)

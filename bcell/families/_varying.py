@@ -3,14 +3,13 @@
 A family's own laws have fixed shapes. The laws here remember their family, and so can be moved to
 other shapes and differentiated in them. They hold no closed forms. `SharedShapesLaw` asks the
 family's law for everything. `ShapesByRowLaw` asks it for what it can give for an array of shapes
-(see `Family.build_law`), and finds the rest by quadrature over the generator.
+(see `Family.build_law`), and finds the rest by the quadrature of `_numeric.by_row`.
 """
 
 from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -19,12 +18,19 @@ from scipy import special
 
 from bcell._typing import Array
 from bcell._util.grouping import groups
-from bcell._util.quadrature import FAR, outwards
+from bcell._util.quadrature import FAR
 from bcell._util.roots import invert_log_odds, slope_from_density
 from bcell.families._differences import nearby_shapes, stencil
+from bcell.families._numeric.by_row import (
+    LEAST_SQUARE,
+    log_marginal_density,
+    log_radial_cdf,
+    log_radial_sf,
+)
 from bcell.families._spherical import (
     LARGEST_SQUARE,
     POWER_RADIUS,
+    SMALL_SF,
     LogDensity,
     Mixing,
     Nearby,
@@ -38,10 +44,6 @@ from bcell.families.student import StudentT
 
 #: Below this, a radius's CDF is integrated, since one less the other tail would lose digits.
 _SMALL_CDF = 1e-3
-#: Below this, a tail probability is about to underflow.
-_SMALL_SF = 1e-250
-#: Squared radii are kept above this, where a generator and its slopes are floats.
-_LEAST_SQUARE = 1e-300
 #: The median of a chi-squared variable is about this far below its mean.
 _MEDIAN_SHORTFALL = 0.6
 #: One more of Newton's steps leaves only rounding, once the log odds are this near for their size.
@@ -56,8 +58,10 @@ def law_at(family: Family, dim: int, working: Array) -> Spherical:
     """
     if not len(working):
         return family.law(dim)
-    kind = SharedShapesLaw if working.shape[1] == 1 else ShapesByRowLaw
-    return kind(family, dim, dim, family.values_at(working), working)
+    values = family.values_at(working)
+    if working.shape[1] == 1:
+        return SharedShapesLaw(family, dim, dim, values, working)
+    return ShapesByRowLaw(family, dim, dim, values, working)
 
 
 def law_by_row(family: Family, dim: int, shapes: Array) -> Spherical:
@@ -65,8 +69,8 @@ def law_by_row(family: Family, dim: int, shapes: Array) -> Spherical:
 
     The law's derivatives are in the working coordinates of them all.
     """
-    free = family.with_values([None] * len(family.shapes))
-    return ShapesByRowLaw(free, dim, dim, list(shapes.T))
+    all_estimated = family.with_values([None] * len(family.shapes))
+    return ShapesByRowLaw(all_estimated, dim, dim, list(shapes.T))
 
 
 class FamilyLaw(Spherical):
@@ -95,13 +99,17 @@ class FamilyLaw(Spherical):
     def _closed_forms(self, ndim: int) -> Spherical:
         """Return the family's own law, for arguments that have `ndim` axes."""
 
+    # Estimated shapes.
+
     @property
     def working(self) -> Array:
         if self._working is None:
-            triples = zip(self.family.shapes, self.family.values, self._values, strict=True)
-            self._working = np.array(
-                [shape.working(value) for shape, fixed, value in triples if fixed is None]
-            )
+            family = self.family
+            coordinates = []
+            for shape, fixed, value in zip(family.shapes, family.values, self._values, strict=True):
+                if fixed is None:
+                    coordinates.append(shape.working(value))
+            self._working = np.array(coordinates)
         return self._working
 
     def at(self, working: Array) -> Spherical:
@@ -111,35 +119,46 @@ class FamilyLaw(Spherical):
         values, weights = nearby_shapes(self.family, self.working, order)
         return Nearby(ShapesByRowLaw(self.family, self.dim, self._whole_dim, values), weights)
 
-    def derivatives(self, u: Array, order: int) -> LogDensity:
-        value, in_u, in_uu = self.slopes(u)
-        if not order:
-            return LogDensity(value, in_u, in_uu)
-        exact = self.shape_slopes(u)
-        if exact is not None:
-            in_s, in_ss, in_su = exact
-            return LogDensity(value, in_u, in_uu, (in_s[None], in_ss[None, None], in_su[None]))
-        steps, first, second = stencil(self.family, self.working)
-        moved = [self.at(self.working + step).slopes(u) for step in steps]
-        value_changes = np.array([slopes[0] - value for slopes in moved])
-        slope_changes = np.array([slopes[1] - in_u for slopes in moved])
-        in_shapes = first @ value_changes, second @ value_changes, first @ slope_changes
-        return LogDensity(value, in_u, in_uu, in_shapes)
-
     def shape_slopes(self, u: Array) -> tuple[Array, Array, Array] | None:
         return self._closed_forms(np.ndim(u)).shape_slopes(u)
+
+    def derivatives(self, u: Array, order: int) -> LogDensity:
+        value, in_u, in_uu = self.slopes(u)
+        if order == 0:
+            return LogDensity(value, in_u, in_uu)
+        exact = self.shape_slopes(u)
+        if exact is None:
+            return LogDensity(value, in_u, in_uu, self._shape_differences(u, value, in_u))
+        in_s, in_ss, in_su = exact
+        return LogDensity(value, in_u, in_uu, (in_s[None], in_ss[None, None], in_su[None]))
+
+    def _shape_differences(self, u: Array, value: Array, in_u: Array) -> tuple[Array, Array, Array]:
+        """Return `LogDensity.in_shapes` by finite differences of `value` and `in_u`."""
+        steps, first, second = stencil(self.family, self.working)
+        value_changes = np.empty((len(steps), *value.shape))
+        slope_changes = np.empty((len(steps), *value.shape))
+        for i, step in enumerate(steps):
+            moved_value, moved_in_u, _ = self.at(self.working + step).slopes(u)
+            value_changes[i] = moved_value - value
+            slope_changes[i] = moved_in_u - in_u
+        return first @ value_changes, second @ value_changes, first @ slope_changes
+
+    # Margins.
 
     def marginal(self, dim: int) -> Spherical:
         # Any tables belong to the family's own laws, so these margins are not worth keeping.
         return self if dim == self.dim else self._marginal(dim)
 
     def _marginal(self, dim: int) -> Spherical:
+        # A consistent family's margin is its own law in fewer dimensions.
         whole_dim = dim if self.consistent else self._whole_dim
         return type(self)(self.family, dim, whole_dim, self._values, self._working)
 
     @property
     def whole(self) -> Spherical:
         return self.marginal(self._whole_dim)
+
+    # Guides for quadrature.
 
     @property
     def student_df(self) -> Any:  # type: ignore[override]
@@ -148,7 +167,7 @@ class FamilyLaw(Spherical):
 
     @property
     def typical_radius(self) -> Any:
-        """A guess at the median radius, which costs no inversion."""
+        """A guess that costs no inversion: the normal's median radius, on the family's scale."""
         log_scale = self.family.log_scale(self._whole_dim, *self._values)
         return np.exp(log_scale) * math.sqrt(self.dim - _MEDIAN_SHORTFALL)
 
@@ -195,11 +214,11 @@ class SharedShapesLaw(FamilyLaw):
     def radial_logsf(self, r: Array) -> Array:
         return self._closed_forms().radial_logsf(r)
 
-    def radial_ppf(self, q: Array) -> Array:
-        return self._closed_forms().radial_ppf(q)
+    def radial_ppf(self, probability: Array) -> Array:
+        return self._closed_forms().radial_ppf(probability)
 
-    def radial_isf(self, q: Array) -> Array:
-        return self._closed_forms().radial_isf(q)
+    def radial_isf(self, probability: Array) -> Array:
+        return self._closed_forms().radial_isf(probability)
 
     def conditional(self, dim: int, q: float) -> Spherical:
         return self._closed_forms().conditional(dim, q)
@@ -211,8 +230,11 @@ class ShapesByRowLaw(FamilyLaw):
     varies = True
 
     def _closed_forms(self, ndim: int) -> Spherical:
+        """Return the family's law at the arrays of shapes. It is the whole law, not a margin."""
         values = [along_rows(value, ndim) for value in self._values]
         return self.family.build_law(self._whole_dim, *values)
+
+    # Rows.
 
     @property
     def row_axes(self) -> tuple[int, ...]:
@@ -227,12 +249,12 @@ class ShapesByRowLaw(FamilyLaw):
         working = None if self._working is None else self._working[:, rows]
         return ShapesByRowLaw(self.family, self.dim, self._whole_dim, values, working)
 
-    def _among(self, chosen: Array) -> ShapesByRowLaw:
-        """Return a row for each entry that a mask picks from an argument."""
-        values = [
-            np.broadcast_to(along_rows(value, chosen.ndim), chosen.shape)[chosen]
-            for value in self._values
-        ]
+    def _at_entries(self, mask: Array) -> ShapesByRowLaw:
+        """Return a law with a row for each entry that a mask picks from an argument."""
+        values = []
+        for value in self._values:
+            by_entry = np.broadcast_to(along_rows(value, mask.ndim), mask.shape)
+            values.append(by_entry[mask])
         return ShapesByRowLaw(self.family, self.dim, self._whole_dim, values)
 
     def row(self, i: int) -> Spherical:
@@ -240,24 +262,12 @@ class ShapesByRowLaw(FamilyLaw):
         return self.family.with_values(values).law(self._whole_dim).marginal(self.dim)
 
     def each_row(self) -> list[Spherical]:
-        values = self._values if len(self._values) == 1 else np.broadcast_arrays(*self._values)
-        points = zip(*[value.ravel().tolist() for value in values], strict=True)
+        arrays = self._values if len(self._values) == 1 else np.broadcast_arrays(*self._values)
+        by_shape = [array.ravel().tolist() for array in arrays]
         return [
-            self.family.build_law(self._whole_dim, *point).marginal(self.dim) for point in points
+            self.family.build_law(self._whole_dim, *values).marginal(self.dim)
+            for values in zip(*by_shape, strict=True)
         ]
-
-    @cached_property
-    def tail(self) -> Tail:  # type: ignore[override]
-        """The first row's tail, which is of the same kind as the others. Any serves no rows."""
-        return self.whole.row(0).tail if self.row_axes[0] else Tail()
-
-    @property
-    def tail_index(self) -> Array | float:
-        if self.tail.index == math.inf:
-            return math.inf
-        # Far out g(u) is proportional to u ** (-(index + dim) / 2).
-        u = np.full(self.row_axes, POWER_RADIUS)
-        return np.asarray(-2 * u * self.whole.slopes(u)[1] - self._whole_dim)
 
     def conditional(self, dim: int, q: float) -> Spherical:
         raise NotImplementedError("Take one row first.")
@@ -265,138 +275,124 @@ class ShapesByRowLaw(FamilyLaw):
     def scaled_conditional(self, dim: int, q: Array) -> None:
         return None
 
-    def slopes(self, u: Array) -> tuple[Array, Array, Array]:
-        if self.dim < self._whole_dim:
-            raise NotImplementedError("Take one row first, or the whole law.")
-        with np.errstate(over="ignore"):
-            return self._closed_forms(u.ndim).slopes(u)
-
-    def _outside(self, u: Array, weight: Callable[[Array, Array], Array]) -> Array:
-        """Return the log integral over ``s > 0`` of the whole density at ``u + s**2``.
-
-        `weight` gives the log of another factor, from `u` and ``s``.
-        """
-        whole = self.whole
-        zero = np.zeros(len(u))
-
-        def integrand(rows: Array, s: Array) -> Array:
-            return np.asarray(whole.take(rows).log_density(u[rows] + s * s) + weight(u[rows], s))
-
-        with np.errstate(divide="ignore"):
-            return outwards(integrand, zero, zero + np.inf, zero, whole.local_scale(u, zero))
-
-    def _log_chance(self, r: Array, upper: bool) -> Array:
-        """Return the log chance that the whole radius exceeds `r`, and ours does too or not."""
-        kept = self.dim / 2
-        dropped = (self._whole_dim - self.dim) / 2
-
-        def weight(u: Array, s: Array) -> Array:
-            square = u + s * s
-            if not dropped:
-                share = np.ones(1)
-            elif upper:
-                share = special.betainc(dropped, kept, s * s / square)
-            else:
-                share = special.betainc(kept, dropped, u / square)
-            return np.asarray(np.log(s * share) + (self._whole_dim / 2 - 1) * np.log(square))
-
-        u = np.maximum(r * r, _LEAST_SQUARE)
-        return self._outside(u, weight) + log_sphere(self._whole_dim)
-
-    def log_density(self, u: Array) -> Array:
-        inside = np.clip(u, _LEAST_SQUARE, LARGEST_SQUARE)
-        dropped = self._whole_dim - self.dim
-        if not dropped:
-            return np.where(u == np.inf, -np.inf, self.slopes(inside)[0])
-        logs = np.full(u.shape, -np.inf)
-        finite = u < np.inf
-        logs[finite] = self._among(finite)._outside(
-            inside[finite], lambda _, s: special.xlogy(dropped - 1, s)
-        )
-        return np.asarray(logs + log_sphere(dropped))
-
-    def radial_sf(self, r: Array) -> Array:
-        if self.dim < self._whole_dim:
-            return np.exp(self.radial_logsf(r))
-        if r.max(initial=0) <= FAR:
-            return self._closed_forms(r.ndim).radial_sf(r)
-        # Every open side of a box is an infinite radius, and is not worth a special function.
-        r = np.broadcast_arrays(r, *[along_rows(value, r.ndim) for value in self._values])[0]
-        sf = np.zeros(r.shape)
-        finite = r != np.inf
-        sf[finite] = self._among(finite)._closed_forms(1).radial_sf(np.minimum(r[finite], FAR))
-        return sf
-
-    def radial_logsf(self, r: Array) -> Array:
-        with np.errstate(divide="ignore"):
-            logs = np.log(self.radial_sf(r) if self.dim == self._whole_dim else np.zeros(r.shape))
-        far = (logs < math.log(_SMALL_SF)) & (r < FAR)
-        if far.any():
-            logs[far] = np.minimum(self._among(far)._log_chance(r[far], upper=True), 0)
-        return np.asarray(logs)
-
-    def _log_small_cdf(self, r: Array) -> Array:
-        whole = self.whole
-        zero = np.zeros(len(r))
-
-        def density(rows: Array, x: Array) -> Array:
-            logs = whole.take(rows).log_density(x * x)
-            return np.asarray(logs + special.xlogy(self._whole_dim - 1, x))
-
-        whole_inside = outwards(density, zero, r, zero, r) + log_sphere(self._whole_dim)
-        if self.dim == self._whole_dim:
-            return whole_inside
-        return np.asarray(np.logaddexp(whole_inside, self._log_chance(r, upper=False)))
-
-    def _log_tails(self, r: Array) -> tuple[Array, Array]:
-        """Return the log CDF and log survival function of the radius."""
-        above = self.radial_logsf(r)
-        with np.errstate(divide="ignore"):
-            below = np.log(-np.expm1(above))
-        near = (above > -_SMALL_CDF) & (r > 0)
-        if near.any():
-            below[near] = self._among(near)._log_small_cdf(r[near])
-            above[near] = np.log1p(-np.exp(below[near]))
-        return below, above
-
-    def radial_cdf(self, r: Array) -> Array:
-        return np.asarray(np.exp(self._log_tails(r)[0]))
-
-    def _log_odds_and_slope(self, x: Array) -> tuple[Array, Array]:
-        """Return the log odds of ``log R <= x``, and their derivative in x."""
-        log_cdf, log_sf = self._log_tails(np.exp(x))
-        log_odds = log_cdf - log_sf
-        with np.errstate(all="ignore"):
-            log_density = self.log_density(np.exp(2 * x)) + self.dim * x + log_sphere(self.dim)
-        return log_odds, slope_from_density(log_odds, log_density)
-
-    def log_radius(self, odds: Array) -> Array:
-        """Return the log radii with these log odds, by Newton's method."""
-        finite = np.isfinite(odds)
-        law = self._among(finite)
-        target = odds[finite]
-        reach = math.log(FAR)
-        # Near the centre the CDF is a power of the radius.
-        start = np.log(law.typical_radius) + np.minimum(target, 0) / self.dim
-        start = np.maximum(start + 0.5 * np.log1p(np.maximum(target, 0)), -reach)
-
-        def log_odds(rows: Array, x: Array) -> tuple[Array, Array]:
-            return law.take(rows)._log_odds_and_slope(x)
-
-        tolerance = _TOLERANCE * (1 + np.abs(target))
-        log_radii = odds.astype(float)
-        log_radii[finite] = invert_log_odds(log_odds, target, start, (-reach, reach), tolerance).x
-        return log_radii
-
-    def radial_ppf(self, q: Array) -> Array:
-        return np.asarray(np.exp(self.log_radius(special.logit(q))))
-
-    def radial_isf(self, q: Array) -> Array:
-        return np.asarray(np.exp(self.log_radius(-special.logit(q))))
-
     def sample(self, size: int, rng: np.random.Generator) -> Array:
         """Return a draw for each of the `size` rows."""
         draws = np.empty((size, self.dim))
         for _, rows in groups(self.shapes_by_row):
             draws[rows] = self.row(rows[0]).sample(len(rows), rng)
         return draws
+
+    # The density.
+
+    def slopes(self, u: Array) -> tuple[Array, Array, Array]:
+        if self.dim < self._whole_dim:
+            raise NotImplementedError("Take one row first, or the whole law.")
+        with np.errstate(over="ignore"):
+            return self._closed_forms(u.ndim).slopes(u)
+
+    def log_density(self, u: Array) -> Array:
+        clipped = np.clip(u, LEAST_SQUARE, LARGEST_SQUARE)
+        if self.dim == self._whole_dim:
+            return np.where(u == np.inf, -np.inf, self.slopes(clipped)[0])
+        log_density = np.full(u.shape, -np.inf)
+        finite = u < np.inf
+        whole = self._at_entries(finite).whole
+        log_density[finite] = log_marginal_density(whole, self.dim, clipped[finite])
+        return log_density
+
+    # The radius.
+
+    @cached_property
+    def tail(self) -> Tail:  # type: ignore[override]
+        """The first row's tail, which is of the same kind as all. With no rows any will do."""
+        if self.row_axes[0] == 0:
+            return Tail()
+        return self.whole.row(0).tail
+
+    @property
+    def tail_index(self) -> Array | float:
+        if self.tail.index == math.inf:
+            return math.inf
+        # Far out g(u) is proportional to u ** (-(index + dim) / 2).
+        u = np.full(self.row_axes, POWER_RADIUS)
+        _, in_u, _ = self.whole.slopes(u)
+        return np.asarray(-2 * u * in_u - self._whole_dim)
+
+    def radial_sf(self, r: Array) -> Array:
+        """Return the closed form for the whole law, and a quadrature for a margin."""
+        if self.dim < self._whole_dim:
+            return np.exp(self.radial_logsf(r))
+        if r.max(initial=0) <= FAR:
+            return self._closed_forms(r.ndim).radial_sf(r)
+        # Every open side of a box is an infinite radius, and is not worth a special function.
+        values = [along_rows(value, r.ndim) for value in self._values]
+        r = np.broadcast_arrays(r, *values)[0]
+        sf = np.zeros(r.shape)
+        finite = r != np.inf
+        law = self._at_entries(finite)._closed_forms(1)
+        sf[finite] = law.radial_sf(np.minimum(r[finite], FAR))
+        return sf
+
+    def radial_logsf(self, r: Array) -> Array:
+        """Return the log of the closed form, or integrate where that underflows or is lacking."""
+        if self.dim == self._whole_dim:
+            with np.errstate(divide="ignore"):
+                log_sf = np.log(self.radial_sf(r))
+        else:
+            log_sf = np.full(r.shape, -np.inf)
+        by_quadrature = (log_sf < math.log(SMALL_SF)) & (r < FAR)
+        if by_quadrature.any():
+            whole = self._at_entries(by_quadrature).whole
+            log_sf[by_quadrature] = log_radial_sf(whole, self.dim, r[by_quadrature])
+        return np.asarray(log_sf)
+
+    def _log_cdf_and_sf(self, r: Array) -> tuple[Array, Array]:
+        """Return both log tails of the radius. One is computed, and the other is its complement."""
+        log_sf = self.radial_logsf(r)
+        with np.errstate(divide="ignore"):
+            log_cdf = np.log(-np.expm1(log_sf))
+        is_small = (log_sf > -_SMALL_CDF) & (r > 0)
+        if is_small.any():
+            whole = self._at_entries(is_small).whole
+            log_cdf[is_small] = log_radial_cdf(whole, self.dim, r[is_small])
+            log_sf[is_small] = np.log1p(-np.exp(log_cdf[is_small]))
+        return log_cdf, log_sf
+
+    def radial_cdf(self, r: Array) -> Array:
+        log_cdf, _ = self._log_cdf_and_sf(r)
+        return np.asarray(np.exp(log_cdf))
+
+    def _log_odds_and_slope(self, x: Array) -> tuple[Array, Array]:
+        """Return the log odds of ``log R <= x``, and their derivative in x."""
+        log_cdf, log_sf = self._log_cdf_and_sf(np.exp(x))
+        log_odds = log_cdf - log_sf
+        with np.errstate(all="ignore"):
+            log_density_of_x = self.log_density(np.exp(2 * x)) + self.dim * x + log_sphere(self.dim)
+        return log_odds, slope_from_density(log_odds, log_density_of_x)
+
+    def log_radius(self, log_odds: Array) -> Array:
+        """Return the log radii with these log odds, by Newton's method.
+
+        It starts from the typical radius. Below that the CDF is taken to be a power of the radius,
+        and above it the log odds to grow with the squared radius, as the normal's do.
+        """
+        finite = np.isfinite(log_odds)
+        law = self._at_entries(finite)
+        target = log_odds[finite]
+        reach = math.log(FAR)
+        start = np.log(law.typical_radius) + np.minimum(target, 0) / self.dim
+        start = np.maximum(start + 0.5 * np.log1p(np.maximum(target, 0)), -reach)
+
+        def evaluate(rows: Array, x: Array) -> tuple[Array, Array]:
+            return law.take(rows)._log_odds_and_slope(x)
+
+        tolerance = _TOLERANCE * (1 + np.abs(target))
+        log_radii = log_odds.astype(float)  # infinite log odds are their own answers
+        log_radii[finite] = invert_log_odds(evaluate, target, start, (-reach, reach), tolerance).x
+        return log_radii
+
+    def radial_ppf(self, probability: Array) -> Array:
+        return np.asarray(np.exp(self.log_radius(special.logit(probability))))
+
+    def radial_isf(self, probability: Array) -> Array:
+        return np.asarray(np.exp(self.log_radius(-special.logit(probability))))

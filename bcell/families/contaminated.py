@@ -1,4 +1,16 @@
-"""The contaminated normal generator: a normal law, and a share of cases from a wider one."""
+"""The contaminated normal generator: a normal law, and a share of cases from a wider one.
+
+In p dimensions the density at the squared radius u is ``(2 pi)**(-p / 2)`` times
+
+    (1 - share) exp(-u / 2) + share inflation**(-p / 2) exp(-u / (2 inflation)).
+
+- The radius is a standard normal vector's, times ``sqrt(inflation)`` with probability `share`.
+- A margin is contaminated normal with the same shapes.
+- A conditional law mixes the same two normal laws in other proportions.
+
+The shapes are estimated as logit(share) and log(inflation), and the derivatives in them are finite
+differences.
+"""
 
 from __future__ import annotations
 
@@ -9,14 +21,18 @@ from typing import Any
 import numpy as np
 
 from bcell._typing import Array
-from bcell.families._mixing.discrete import DiscreteMixtureLaw, tilted_moments
+from bcell.families._mixing.discrete import DiscreteMixtureLaw, mixture_slopes
 from bcell.families._spherical import Mixing, Spherical
-from bcell.families.base import Family, Shape, label
-from bcell.families.normal import normal_sf
+from bcell.families.base import Family, Shape, checked_label
+from bcell.families.normal import normal_radial_sf
 
 
 class ContaminatedLaw(DiscreteMixtureLaw):
-    """A mixture of two normal laws, whose share and inflation may be arrays."""
+    """The mixture of two normal laws, with the precisions 1 and ``1 / inflation``.
+
+    `slopes`, `radial_sf` and `mixing` are written out here, so that the share and the inflation may
+    be arrays. The inherited methods need them to be floats.
+    """
 
     def __init__(self, dim: int, share: Any, inflation: Any) -> None:
         self.dim = dim
@@ -33,20 +49,23 @@ class ContaminatedLaw(DiscreteMixtureLaw):
 
     def slopes(self, u: Array) -> tuple[Array, Array, Array]:
         precision = 1 / self._inflation
-        least = np.minimum(precision, 1.0)
-        constant = -0.5 * self.dim * math.log(2 * math.pi)
-        shape = np.broadcast(self._share, precision).shape
-        heights, excess = np.empty((2, 2, *[1] * (np.ndim(u) - len(shape)), *shape))
-        heights[0] = constant + np.log1p(-self._share)
-        heights[1] = constant + np.log(self._share) + 0.5 * self.dim * np.log(precision)
-        excess[0] = 1 - least
-        excess[1] = precision - least
-        return tilted_moments(u, heights, excess, least)
+        least_precision = np.minimum(precision, 1.0)
+        log_normal_peak = -0.5 * self.dim * math.log(2 * math.pi)
+
+        # Each array has the two components first, and then axes that broadcast against u.
+        row_axes = np.broadcast(self._share, precision).shape
+        padding = (1,) * (np.ndim(u) - len(row_axes))
+        log_peaks, excess = np.empty((2, 2, *padding, *row_axes))
+        log_peaks[0] = log_normal_peak + np.log1p(-self._share)
+        log_peaks[1] = log_normal_peak + np.log(self._share) + 0.5 * self.dim * np.log(precision)
+        excess[0] = 1 - least_precision
+        excess[1] = precision - least_precision
+        return mixture_slopes(u, log_peaks, excess, least_precision)
 
     def radial_sf(self, r: Array) -> Array:
-        narrow = normal_sf(self.dim, r)
-        wide = normal_sf(self.dim, r / self._inflation**0.5)
-        sf: Array = (1 - self._share) * narrow + self._share * wide
+        narrow_sf = normal_radial_sf(self.dim, r)
+        wide_sf = normal_radial_sf(self.dim, r / self._inflation**0.5)
+        sf: Array = (1 - self._share) * narrow_sf + self._share * wide_sf
         return sf
 
     def _marginal(self, dim: int) -> Spherical:
@@ -55,7 +74,8 @@ class ContaminatedLaw(DiscreteMixtureLaw):
     def mixing(self) -> Mixing:
         share, inflation = np.broadcast_arrays(self._share, self._inflation)
         nodes = np.stack([np.ones(share.shape), inflation**-0.5], axis=-1)
-        return Mixing(nodes, np.stack([1 - share, share], axis=-1))
+        weights = np.stack([1 - share, share], axis=-1)
+        return Mixing(nodes, weights)
 
 
 class ContaminatedNormal(Family):
@@ -80,8 +100,8 @@ class ContaminatedNormal(Family):
 
     consistent = True
     shapes = (
-        Shape("share", "logit", (0.001, 0.9), (0.1, 0.02, 0.4)),
-        Shape("inflation", "log", (1.1, 1e4), (5.0, 30.0, 8.0)),
+        Shape("share", "logit", limits=(0.001, 0.9), starts=(0.1, 0.02, 0.4)),
+        Shape("inflation", "log", limits=(1.1, 1e4), starts=(5.0, 30.0, 8.0)),
     )
 
     def __init__(
@@ -98,7 +118,8 @@ class ContaminatedNormal(Family):
                 f"'inflation' is {inflation}, but it multiplies the variance of the wider "
                 f"component and must be at least 1. If you meant a precision, give its reciprocal."
             )
-        self.name, self.abbreviation = label(name, "name"), label(abbreviation, "abbreviation")
+        self.name = checked_label(name, "name")
+        self.abbreviation = checked_label(abbreviation, "abbreviation")
 
     @property
     def share(self) -> float | None:

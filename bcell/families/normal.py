@@ -1,4 +1,9 @@
-"""The normal generator, ``exp(-u / 2)``."""
+"""The normal generator, ``g(u) = exp(-u / 2)``.
+
+In p dimensions the constant is ``c = (2 pi)**(-p / 2)``, and half the squared radius has the gamma
+law with shape p / 2. The coordinates are independent, so every margin and every conditional law is
+standard normal too.
+"""
 
 from __future__ import annotations
 
@@ -14,13 +19,18 @@ from bcell.families._spherical import Mixing, Spherical, Tail
 from bcell.families.base import Family
 
 
-def normal_sf(dim: int, r: Any) -> Any:
-    """Return the chance that a standard normal vector is longer than `r`."""
+def normal_radial_sf(dim: int, r: Any) -> Any:
+    """Return the chance that a standard normal vector is longer than `r`.
+
+    One and two dimensions have cheaper forms than the incomplete gamma function.
+    """
     if dim == 1:
         return 2 * special.ndtr(-r)
     with np.errstate(over="ignore"):
-        half = 0.5 * r * r
-    return np.exp(-half) if dim == 2 else special.gammaincc(dim / 2, half)
+        half_square = 0.5 * r * r
+    if dim == 2:
+        return np.exp(-half_square)
+    return special.gammaincc(dim / 2, half_square)
 
 
 class NormalLaw(Spherical):
@@ -44,18 +54,18 @@ class NormalLaw(Spherical):
             return np.asarray(special.gammainc(self.dim / 2, r * r / 2))
 
     def radial_sf(self, r: Array) -> Array:
-        sf: Array = normal_sf(self.dim, r)
+        sf: Array = normal_radial_sf(self.dim, r)
         return sf
 
     def radial_logsf(self, r: Array) -> Array:
         with np.errstate(over="ignore"):
             return log_gamma_sf(self.dim / 2, 0.5 * r * r)
 
-    def radial_ppf(self, q: Array) -> Array:
-        return np.asarray(np.sqrt(2 * special.gammaincinv(self.dim / 2, q)))
+    def radial_ppf(self, probability: Array) -> Array:
+        return np.asarray(np.sqrt(2 * special.gammaincinv(self.dim / 2, probability)))
 
-    def radial_isf(self, q: Array) -> Array:
-        return np.asarray(np.sqrt(2 * special.gammainccinv(self.dim / 2, q)))
+    def radial_isf(self, probability: Array) -> Array:
+        return np.asarray(np.sqrt(2 * special.gammainccinv(self.dim / 2, probability)))
 
     def _marginal(self, dim: int) -> Spherical:
         return NormalLaw(dim)
@@ -69,8 +79,8 @@ class NormalLaw(Spherical):
     def cdf(self, z: Array) -> Array:
         return np.asarray(special.ndtr(z))
 
-    def ppf(self, q: Array) -> Array:
-        return np.asarray(special.ndtri(q))
+    def ppf(self, probability: Array) -> Array:
+        return np.asarray(special.ndtri(probability))
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:
         return rng.standard_normal((size, self.dim))

@@ -15,7 +15,7 @@ from bcell._probability.orthant.dispatch import (
     refined_probability,
 )
 from bcell._probability.sampled.orthant import sampled_orthant
-from bcell.families._spherical import Scaled
+from bcell.families._derived import Scaled
 
 SCIPY = OrthantRule("scipy")
 

@@ -1,4 +1,16 @@
-"""Scale mixtures of normals over a continuous law from `scipy.stats`."""
+"""Scale mixtures of normals over a continuous law from `scipy.stats`.
+
+For a precision T, the law of ``N / sqrt(T)`` in p dimensions has the generator
+
+    g(u) = E[T**(p / 2) exp(-u T / 2)].
+
+The factor in the brackets is said to tilt the law of T. The expectation is a sum over the atoms of
+that law, and is tabulated against the log radius. `NumericLaw` finds the rest from the table.
+
+- A margin is the mixture over the same T.
+- Given m coordinates with squared length q, the others mix over the law of T tilted by
+  ``T**(m / 2) exp(-q T / 2)``.
+"""
 
 from __future__ import annotations
 
@@ -13,137 +25,199 @@ from bcell._typing import Array
 from bcell.families._mixing.atoms import RESOLVED, discretise, short_rule
 from bcell.families._mixing.discrete import in_blocks
 from bcell.families._numeric.laws import ConditionalLaw, NumericLaw
-from bcell.families._numeric.log_generator import Profile
+from bcell.families._numeric.log_generator import LogGenerator
 from bcell.families._spherical import Mixing, Spherical, Tail
 
-_ZOOM = np.linspace(0, 1, 65)
+#: Towards T = 0 and T = infinity the atoms stop at this size of y, where T is still a float.
+_LARGEST_Y = 600.0
+#: Rounding blurs T near any other end. What lies within this share of the end becomes one atom.
+_BLURRED_SHARE = 1e-9
+#: The first panels have this width in y. They are also cut at these quantiles, so that a narrow law
+#: is not overlooked.
+_PANEL_WIDTH = 2
+_LANDMARKS = np.linspace(0.01, 0.99, 15)
+#: The relative rounding error of T, and of a probability or a log density computed from it.
+_ROUNDING = 1e-14
+#: The atoms' weights must sum to 1 within this.
+_MASS_TOLERANCE = 1e-9
+
+#: The generator is summed up to this log radius at most, and continued beyond it.
+_LARGEST_REACH = 250.0
+#: The last atom must lie this far below the tilted law's peak, for the mass beyond it not to count.
+_END_CLEARANCE = 60
+#: A tilted law must peak this far above the sparse atoms, for them not to count.
+_SPARSE_CLEARANCE = 120
+#: Terms are raised to this log share of the largest, at which they still add nothing.
+_LEAST_LOG_SHARE = -50
+
+#: Among sparse atoms a tilted law gets a grid of its own, with these points on [0, 1].
+_GRID = np.linspace(0, 1, 65)
+#: The grid is narrowed to the terms within this log of the largest, at most `_MOST_ZOOMS` times,
+#: until they span more than `_FEWEST_STEPS` of it.
+_WINDOW_DEPTH = 40
+_MOST_ZOOMS = 12
+_FEWEST_STEPS = 32
 
 
 class Precision:
-    """The law of T as atoms, placed evenly in a coordinate y that sends its ends to infinity."""
+    """The law of T as atoms, placed in a coordinate y that sends its ends to infinity.
+
+    On a bounded support, ``T = low + span expit(y)`` with ``span = high - low``. Otherwise
+    ``T = low + span exp(y)``, where the span is `low`, or 1 if that is 0.
+
+    Attributes
+    ----------
+    low, high
+        The ends of the support.
+    values, log_weights
+        (atoms,): the values of T in increasing order, and the logs of their probabilities. The
+        first and the last atom hold the mass beyond the others.
+    """
 
     def __init__(self, frozen: Any) -> None:
         self._frozen = frozen
-        self.low, self.high = (float(end) for end in frozen.support())
-        self._span = self.high - self.low if self.high < math.inf else self.low or 1.0
-        # Rounding blurs T near an end other than 0. What lies nearer becomes one atom.
-        first = math.log(1e-9 * self.low / self._span) if self.low else -600.0
-        last = -math.log(1e-9 * self.high / self._span) if self.high < math.inf else 600.0
+        low, high = frozen.support()
+        self.low = float(low)
+        self.high = float(high)
+        self._is_bounded = self.high < math.inf
+        if self._is_bounded:
+            self._span = self.high - self.low
+        else:
+            self._span = self.low if self.low > 0 else 1.0
+
+        first, last = self._range_of_y()
         with np.errstate(all="ignore"):
-            known = (frozen.ppf(np.linspace(0.01, 0.99, 15)) - self.low) / self._span
-            known = np.log(known) if self.high == math.inf else special.logit(known)
-            edges = np.clip(np.append(np.arange(first, last + 2, 2), known), first, last)
-            y, weights, logs = discretise(self._log_density, np.unique(edges), self._noise)
-            ends = self._value(np.array([first, last]))
-            beyond = np.nan_to_num([frozen.cdf(ends[0]), frozen.sf(ends[1])])
-            # A survival function computed as 1 - cdf leaves rounding at the far end.
-            beyond[(beyond < 1e-14) & [self.low == 0, self.high == math.inf]] = 0
-            self._y = np.concatenate([[first], y, [last]])
-            self.log_weights = np.insert(np.log(beyond), 1, weights)
-        self.values = self._value(self._y)
-        self._logs = np.concatenate([logs[:1], logs, logs[-1:]])
+            atoms = discretise(self._log_density, self._first_edges(first, last), self._noise)
+            log_below, log_above = np.log(self._masses_beyond(first, last))
+        self._y = np.concatenate([[first], atoms.nodes, [last]])
+        self.values = self._precision_at(self._y)
+        self.log_weights = np.concatenate([[log_below], atoms.log_weights, [log_above]])
+        #: The log density of y at each atom. The two ends take their neighbours'.
+        self._log_densities = np.pad(atoms.log_densities, 1, mode="edge")
+
         mass = float(np.exp(self.log_weights).sum())
-        if not abs(mass - 1) < 1e-9:
+        if not abs(mass - 1) < _MASS_TOLERANCE:
             raise ValueError(
                 f"The density of 'mixing' integrates to {mass:.10g}, not 1. Give a law with an "
                 f"accurate logpdf, or approximate it by values and probabilities."
             )
 
-    def _value(self, y: Array) -> Array:
-        share = np.exp(y) if self.high == math.inf else special.expit(y)
+    # The law of y.
+
+    def _precision_at(self, y: Array) -> Array:
+        share = special.expit(y) if self._is_bounded else np.exp(y)
         return np.asarray(self.low + self._span * share)
 
-    def _noise(self, y: Array) -> Array:
-        value = self._value(y)
-        return np.asarray(1e-14 * value / np.minimum(value - self.low, self.high - value))
-
     def _log_density(self, y: Array) -> Array:
-        slope = y if self.high == math.inf else special.log_expit(y) + special.log_expit(-y)
-        logs = self._frozen.logpdf(self._value(y)) + slope + math.log(self._span)
-        return np.where(np.isfinite(logs), logs, -np.inf)
+        """Return the log density of y: that of T, plus ``log(dT / dy)``."""
+        if self._is_bounded:
+            log_slope = special.log_expit(y) + special.log_expit(-y)
+        else:
+            log_slope = y
+        log_density = self._frozen.logpdf(self._precision_at(y)) + log_slope + math.log(self._span)
+        return np.where(np.isfinite(log_density), log_density, -np.inf)
+
+    def _noise(self, y: Array) -> Array:
+        """Return the error of `_log_density`: the rounding of T, over its distance from an end."""
+        precision = self._precision_at(y)
+        distance = np.minimum(precision - self.low, self.high - precision)
+        return np.asarray(_ROUNDING * precision / distance)
+
+    def _range_of_y(self) -> tuple[float, float]:
+        first = -_LARGEST_Y
+        if self.low > 0:
+            first = math.log(_BLURRED_SHARE * self.low / self._span)
+        last = _LARGEST_Y
+        if self._is_bounded:
+            last = -math.log(_BLURRED_SHARE * self.high / self._span)
+        return first, last
+
+    def _first_edges(self, first: float, last: float) -> Array:
+        """Return the edges in y of the panels from which `discretise` starts."""
+        shares = (self._frozen.ppf(_LANDMARKS) - self.low) / self._span
+        landmarks = special.logit(shares) if self._is_bounded else np.log(shares)
+        regular = np.arange(first, last + _PANEL_WIDTH, _PANEL_WIDTH)
+        return np.unique(np.clip(np.append(regular, landmarks), first, last))
+
+    def _masses_beyond(self, first: float, last: float) -> Array:
+        """Return ``P(y < first)`` and ``P(y > last)``."""
+        least, greatest = self._precision_at(np.array([first, last]))
+        below = np.nan_to_num(self._frozen.cdf(least))
+        above = np.nan_to_num(self._frozen.sf(greatest))
+        # A tail that is computed as one less the other leaves rounding at the far end.
+        if self.low == 0 and below < _ROUNDING:
+            below = 0.0
+        if not self._is_bounded and above < _ROUNDING:
+            above = 0.0
+        return np.array([below, above])
+
+    # The tilted law.
 
     @cached_property
     def reach(self) -> float:
-        """The log of the largest radius whose likely values of T lie among the atoms."""
-        if self.low:
-            return 250.0
-        heights = self._logs + 0.5 * self._y
-        i = int(np.argmax(heights > heights[1] + 60))
-        slope = (heights[i] - heights[i - 1]) / (self._y[i] - self._y[i - 1])
-        return min(0.5 * (math.log(2 * slope) - math.log(self.values[i])), 250.0)
+        """The log of the largest radius whose likely values of T lie among the atoms.
 
-    def tilted(self, count: int, u: Array) -> Array:
-        """Return the log weights times ``T**(count / 2) exp(-u T / 2)``, a row for each u."""
+        A larger u moves the tilted law towards T = 0. Let ``h(y)`` be the log density of y plus
+        y / 2. In one dimension the tilted law peaks where ``h'(y) = u T / 2``, and the reach has
+        the u that puts this peak just clear of the first atom.
+        """
+        if self.low > 0:
+            return _LARGEST_REACH
+        h = self._log_densities + 0.5 * self._y
+        i = int(np.argmax(h > h[1] + _END_CLEARANCE))
+        slope = (h[i] - h[i - 1]) / (self._y[i] - self._y[i - 1])
+        log_u = math.log(2 * slope) - math.log(self.values[i])
+        return min(0.5 * log_u, _LARGEST_REACH)
+
+    def tilted(self, dim: int, u: Array) -> Array:
+        """Return the logs of the weights times ``T**(dim / 2) exp(-u T / 2)``, as (n, atoms)."""
         with np.errstate(over="ignore"):
-            tilt = count * np.log(self.values) - np.outer(u, self.values)
-        return np.asarray(self.log_weights + 0.5 * tilt)
+            twice_log_tilt = dim * np.log(self.values) - np.outer(u, self.values)
+        return np.asarray(self.log_weights + 0.5 * twice_log_tilt)
 
-    def sparse(self, logs: Array) -> Array:
-        """Tell which rows of `tilted` peak where the atoms are too far apart."""
-        return np.asarray(self._logs[logs.argmax(axis=1)] < self._logs.max() - RESOLVED + 120)
+    def is_sparse(self, log_terms: Array) -> Array:
+        """Tell which rows of `tilted` peak where the atoms are too far apart to sum."""
+        at_peak = self._log_densities[log_terms.argmax(axis=1)]
+        return np.asarray(at_peak < self._log_densities.max() - RESOLVED + _SPARSE_CLEARANCE)
 
-    def log_moment(self, count: int, u: Array) -> Array:
-        """Return ``log E[T**(count / 2) exp(-u T / 2)]``."""
-        logs = self.tilted(count, u)
-        top = logs.max(axis=1)
-        out = top + np.log(np.exp(np.maximum(logs - top[:, None], -50)).sum(axis=1))
-        far = self.sparse(logs)
-        if far.any():
-            low, high = _window(np.broadcast_to(self._y, logs.shape)[far], logs[far])
-            for _ in range(12):
-                y = low[:, None] + (high - low)[:, None] * _ZOOM
-                value = self._value(y)
-                logs = self._log_density(y) + 0.5 * (count * np.log(value) - u[far, None] * value)
-                step, (low, high) = (high - low) / (len(_ZOOM) - 1), _window(y, logs)
-                if (high - low > 32 * step).all():
-                    break
-            out[far] = np.logaddexp.reduce(logs, axis=1) + np.log(step)
-        return np.asarray(out)
+    def log_generator(self, dim: int, u: Array) -> Array:
+        """Return ``log E[T**(dim / 2) exp(-u T / 2)]`` for (n,) values of u."""
+        log_terms = self.tilted(dim, u)
+        largest = log_terms.max(axis=1)
+        shares = np.exp(np.maximum(log_terms - largest[:, None], _LEAST_LOG_SHARE))
+        log_g = largest + np.log(shares.sum(axis=1))
+        sparse = self.is_sparse(log_terms)
+        if sparse.any():
+            log_g[sparse] = self._log_generator_on_grid(dim, u[sparse], log_terms[sparse])
+        return np.asarray(log_g)
+
+    def _log_generator_on_grid(self, dim: int, u: Array, log_terms: Array) -> Array:
+        """Return `log_generator` by the trapezoidal rule, on a grid about each tilted law's peak.
+
+        `log_terms` are the rows of `tilted`, which tell roughly where the peaks are.
+        """
+        low, high = _window(np.broadcast_to(self._y, log_terms.shape), log_terms)
+        for _ in range(_MOST_ZOOMS):
+            y = low[:, None] + (high - low)[:, None] * _GRID  # (n, points)
+            step = (high - low) / (len(_GRID) - 1)
+            precision = self._precision_at(y)
+            log_tilt = 0.5 * (dim * np.log(precision) - u[:, None] * precision)
+            log_integrand = self._log_density(y) + log_tilt
+            low, high = _window(y, log_integrand)
+            if (high - low > _FEWEST_STEPS * step).all():
+                break
+        return np.asarray(np.logaddexp.reduce(log_integrand, axis=1) + np.log(step))
 
 
-def _window(y: Array, logs: Array) -> tuple[Array, Array]:
-    """Return the ends of the part of each row that matters to its sum."""
-    top = logs.max(axis=1, keepdims=True)
-    matters, rows, last = logs >= top - 40 - 1e-14 * np.abs(top), np.arange(len(y)), y.shape[1] - 1
-    first, final = matters.argmax(axis=1), last - matters[:, ::-1].argmax(axis=1)
-    return y[rows, np.maximum(first - 1, 0)], y[rows, np.minimum(final + 1, last)]
-
-
-class ContinuousMixtureLaw(NumericLaw):
-    """The law of ``N / sqrt(T)``. `laws` is shared by those of the same T, by dimension."""
-
-    consistent = True
-
-    def __init__(self, dim: int, precision: Precision, laws: dict[int, Spherical]) -> None:
-        self.precision, self._laws = precision, laws
-        self._direct = Profile(self._summed, dim, precision.reach)
-        self.dim, low = dim, precision.low
-        tail = Tail(power=2.0, rate=0.5 * low) if low else self._direct.measured_tail()
-        super().__init__(Profile(self._log_g, dim, precision.reach), tail)
-
-    def _summed(self, x: Array) -> Array:
-        moment = partial(self.precision.log_moment, self.dim)
-        return in_blocks(moment, np.exp(2 * x), len(self.precision.values))
-
-    def _log_g(self, x: Array) -> Array:
-        table = self._direct.table
-        out, beyond = table(x), x > table.edges[-1]
-        if beyond.any():
-            out[beyond] = self._summed(x[beyond])
-        return out
-
-    def _marginal(self, dim: int) -> Spherical:
-        return mixture_law(dim, self.precision, self._laws)
-
-    def conditional(self, dim: int, q: float) -> Spherical:
-        return _TiltedMixture(self, dim, q)
-
-    @cached_property
-    def _rule(self) -> Mixing:
-        return short_rule(0.5 * np.log(self.precision.values), self.precision.log_weights)
-
-    def mixing(self) -> Mixing:
-        return self._rule
+def _window(y: Array, log_terms: Array) -> tuple[Array, Array]:
+    """Return, for each row, the two points of `y` that enclose the terms that matter to its sum."""
+    largest = log_terms.max(axis=1, keepdims=True)
+    matters = log_terms >= largest - _WINDOW_DEPTH - _ROUNDING * np.abs(largest)
+    end = y.shape[1] - 1
+    first = matters.argmax(axis=1)
+    last = end - matters[:, ::-1].argmax(axis=1)
+    rows = np.arange(len(y))
+    return y[rows, np.maximum(first - 1, 0)], y[rows, np.minimum(last + 1, end)]
 
 
 def mixture_law(dim: int, precision: Precision, laws: dict[int, Spherical]) -> Spherical:
@@ -153,22 +227,69 @@ def mixture_law(dim: int, precision: Precision, laws: dict[int, Spherical]) -> S
     return laws[dim]
 
 
-class _TiltedMixture(ConditionalLaw):
+class ContinuousMixtureLaw(NumericLaw):
+    """The law of ``N / sqrt(T)``. `laws` is shared by those of the same T, by dimension."""
+
+    consistent = True
+
+    def __init__(self, dim: int, precision: Precision, laws: dict[int, Spherical]) -> None:
+        self.dim = dim
+        self.precision = precision
+        self._laws = laws
+        #: The generator as a sum, which is too costly for anything but its own table and its tail.
+        self._summed = LogGenerator(self._log_g_by_sum, dim, precision.reach)
+        if precision.low > 0:
+            # The widest normal law of the mixture makes the tail.
+            tail = Tail(power=2.0, rate=0.5 * precision.low)
+        else:
+            tail = self._summed.measured_tail()
+        super().__init__(LogGenerator(self._log_g, dim, precision.reach), tail)
+
+    def _log_g_by_sum(self, x: Array) -> Array:
+        of_block = partial(self.precision.log_generator, self.dim)
+        return in_blocks(of_block, np.exp(2 * x), len(self.precision.values))
+
+    def _log_g(self, x: Array) -> Array:
+        """Return the log generator at the log radii `x`, from the table as far as that goes."""
+        table = self._summed.table
+        log_g = table(x)
+        is_beyond = x > table.edges[-1]
+        if is_beyond.any():
+            log_g[is_beyond] = self._log_g_by_sum(x[is_beyond])
+        return log_g
+
+    def _marginal(self, dim: int) -> Spherical:
+        return mixture_law(dim, self.precision, self._laws)
+
+    def conditional(self, dim: int, q: float) -> Spherical:
+        return _ConditionalMixture(self, dim, q)
+
+    @cached_property
+    def _mixing_rule(self) -> Mixing:
+        return short_rule(0.5 * np.log(self.precision.values), self.precision.log_weights)
+
+    def mixing(self) -> Mixing:
+        return self._mixing_rule
+
+
+class _ConditionalMixture(ConditionalLaw):
     """A conditional law, which mixes over the law of T given the other coordinates."""
 
     def __init__(self, parent: ContinuousMixtureLaw, dim: int, q: float) -> None:
         super().__init__(parent, dim, q)
-        self._precision, self._given = parent.precision, parent.dim - dim
+        self._precision = parent.precision
+        self._n_given = parent.dim - dim
 
     def _marginal(self, dim: int) -> Spherical:
-        return self._parent.marginal(self._given + dim).conditional(dim, self._q)
+        return self._parent.marginal(self._n_given + dim).conditional(dim, self._q)
 
     @cached_property
-    def _rule(self) -> Mixing | None:
-        logs = self._precision.tilted(self._given, np.array([self._q]))
-        if self._precision.sparse(logs)[0]:
+    def _mixing_rule(self) -> Mixing | None:
+        """The rule for the tilted law, or None if that lies where the atoms are sparse."""
+        log_terms = self._precision.tilted(self._n_given, np.array([self._q]))
+        if self._precision.is_sparse(log_terms)[0]:
             return None
-        return short_rule(0.5 * np.log(self._precision.values), logs[0])
+        return short_rule(0.5 * np.log(self._precision.values), log_terms[0])
 
     def mixing(self) -> Mixing | None:
-        return self._rule
+        return self._mixing_rule

@@ -6,7 +6,6 @@ bracketed by a cell of the grid, and found within it by the secant method.
 
 from __future__ import annotations
 
-from abc import abstractmethod
 from functools import cached_property
 
 import numpy as np
@@ -22,14 +21,27 @@ _GRID = np.sinh(np.linspace(-1, 1, 201) * np.arcsinh(709.0))
 _LARGEST_ODDS = 1e300
 #: One more secant step leaves only rounding, once the log odds are this near for their size.
 _TOLERANCE = 1e-12
+#: Below this log, r in one dimension and r**2 in more are lost in rounding beside 1.
+_LOG_ROUNDING = -40
 
 
 class Inverted(Spherical):
     """A law whose quantiles are solved from the log odds of ``R <= r``."""
 
-    @abstractmethod
+    def _log_narrowest_scale(self) -> float:
+        """Return the log of the least radius over which the density changes near the centre."""
+        return 0.0
+
     def _log_odds(self, x: Array) -> Array:
-        """Return ``log(P(R <= r) / P(R > r))`` at ``r = exp(x)``."""
+        """Return ``log(P(R <= r) / P(R > r))`` at ``r = exp(x)``.
+
+        This default is for a density that is smooth at the centre. Near 0 its CDF is proportional
+        to ``r**dim``, and is continued so, since the square of the radius would underflow.
+        """
+        floor = _LOG_ROUNDING / min(self.dim, 2) + self._log_narrowest_scale()
+        r = np.exp(np.maximum(x, floor))
+        log_odds = np.log(self.radial_cdf(r) / self.radial_sf(r))
+        return np.asarray(log_odds + self.dim * np.minimum(x - floor, 0))
 
     def _finite_log_odds(self, x: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -61,8 +73,8 @@ class Inverted(Spherical):
         tolerance = _TOLERANCE * (1 + np.abs(target))
         return invert_log_odds(secant, target, start, (low, high), tolerance).x
 
-    def radial_ppf(self, q: Array) -> Array:
-        return self._radii(special.logit(q))
+    def radial_ppf(self, probability: Array) -> Array:
+        return self._radii(special.logit(probability))
 
-    def radial_isf(self, q: Array) -> Array:
-        return self._radii(-special.logit(q))
+    def radial_isf(self, probability: Array) -> Array:
+        return self._radii(-special.logit(probability))

@@ -1,4 +1,8 @@
-"""Incomplete gamma functions in logs, where SciPy's underflow or lose their accuracy."""
+"""Incomplete gamma functions in logs, where SciPy's underflow or lose their accuracy.
+
+P(a, x) and Q(a, x) are the CDF and the survival function of the gamma law with shape a, which are
+SciPy's ``gammainc`` and ``gammaincc``.
+"""
 
 from __future__ import annotations
 
@@ -10,97 +14,161 @@ from scipy import special
 
 from bcell._typing import Array
 
-LAGUERRE: tuple[Array, Array] = special.roots_laguerre(24)
+#: The Gauss-Laguerre rule, for the integral of ``exp(-v) f(v)`` over ``v > 0`` with f nearly flat.
+LAGUERRE_NODES, LAGUERRE_WEIGHTS = special.roots_laguerre(24)
+
+#: Below this, Q is about to underflow.
+_SMALL_SF = 1e-280
 #: Up to this many values, SciPy's function costs less than the NumPy calls of our own series.
 _FEW = 200
-#: From here on, four terms of Stirling's series are exact.
-_STIRLING = 30
-#: Above this shape, the gamma CDF well below its mode loses its accuracy and then underflows.
-_UNDERFLOWS = 50
+#: A smaller term is lost in the rounding of a sum that is at least 1.
+_NEGLIGIBLE_TERM = 2e-17
+#: From this shape on, four terms of Stirling's series are exact to rounding.
+_STIRLING_SHAPE = 30
+#: Above this shape, P loses its accuracy well below the mode, and then underflows.
+_LARGE_SHAPE = 50
+#: "Well below" is by this many standard deviations.
+_WELL_BELOW = 4
 
 
-def _away(a: Any, x: Array, side: int) -> Array:
-    """Return an incomplete gamma integral over ``x**a exp(-x)``, for x far from a.
+def _far_tail_ratio(a: Any, x: Array, side: int) -> Array:
+    """Return an integral of ``t**(a - 1) exp(-t)``, divided by ``x**a exp(-x)``, for x far from a.
 
-    `side` is 1 for the upper integral and -1 for the lower.
+    The integral runs from x to infinity if `side` is 1, and from 0 to x if it is -1. With
+    ``t = x exp(y)`` and ``y = side v / |x - a|``, the ratio is
+
+        1 / |x - a| * integral over v > 0 of exp(-v) exp(-x (exp(y) - 1 - y)) dv.
+
+    The last factor is nearly flat when ``(x - a)**2`` is large beside x, as Laguerre's rule needs.
+    `x` is (n,), and `a` is (n,) or a number.
     """
     gap = side * (x - a)
-    y = side * LAGUERRE[0] / gap[:, None]
-    return np.asarray(np.exp(-x[:, None] * (np.expm1(y) - y)) @ LAGUERRE[1] / gap)
+    y = side * LAGUERRE_NODES / gap[:, None]  # (n, nodes)
+    flat_factor = np.exp(-x[:, None] * (np.expm1(y) - y))
+    return np.asarray(flat_factor @ LAGUERRE_WEIGHTS / gap)
 
 
 def log_gamma_sf(a: float, x: Array) -> Array:
-    """Return ``log(gammaincc(a, x))``."""
+    """Return ``log Q(a, x)``, also where Q rounds to 1 or underflows."""
     x = np.asarray(x, dtype=float)
     sf = special.gammaincc(a, x)
     with np.errstate(divide="ignore"):
-        out = np.where(sf > 0.5, np.log1p(-special.gammainc(a, x)), np.log(sf))
-    far = (sf < 1e-280) & (x < np.inf)
-    out[far] = a * np.log(x[far]) - x[far] - math.lgamma(a) + np.log(_away(a, x[far], 1))
-    return np.asarray(out)
+        log_sf = np.where(sf > 0.5, np.log1p(-special.gammainc(a, x)), np.log(sf))
+    is_far = (sf < _SMALL_SF) & (x < np.inf)
+    far_x = x[is_far]
+    log_ratio = np.log(_far_tail_ratio(a, far_x, 1))
+    log_sf[is_far] = a * np.log(far_x) - far_x - math.lgamma(a) + log_ratio
+    return np.asarray(log_sf)
 
 
-def _series(a: Any, x: Any) -> Any:
-    """Sum ``x**n / ((a + 1) ... (a + n))``, in terms of ``x / (a + 1)`` to stay in range."""
+def _kummer(a: Any, x: Any) -> Any:
+    """Return Kummer's ``M(1, a + 1, x)``, the sum over n >= 0 of ``x**n / ((a+1) ... (a+n))``."""
     if not isinstance(x, np.ndarray) or x.size <= _FEW:
         return special.hyp1f1(1.0, a + 1, x)
     if isinstance(a, np.ndarray):
-        term, total, n = np.ones(x.shape), np.ones(x.shape), 0
-        while term.max() > 2e-17:
-            n += 1
-            term *= x / (a + n)
-            total += term
-        return total
+        return _kummer_term_by_term(a, x)
+    return _kummer_by_horner(a, x)
+
+
+def _kummer_term_by_term(a: Array, x: Array) -> Array:
+    """Sum the series of `_kummer` where each x has an a of its own."""
+    term = np.ones(x.shape)
+    total = np.ones(x.shape)
+    n = 0
+    while term.max() > _NEGLIGIBLE_TERM:
+        n += 1
+        term *= x / (a + n)
+        total += term
+    return total
+
+
+def _kummer_by_horner(a: float, x: Array) -> Array:
+    """Sum the series of `_kummer` for a shared a, as a polynomial in ``y = x / (a + 1)``.
+
+    Its coefficients, ``(a + 1)**n / ((a + 1) ... (a + n))``, stay in range however large a is.
+    """
     y = x / (a + 1)
-    top, terms = float(y.max(initial=0)), [1.0]
-    while terms[-1] * top ** (len(terms) - 1) > 2e-17:
-        terms.append(terms[-1] * (a + 1) / (a + len(terms)))
-    total = np.full(x.shape, terms.pop())
-    for coefficient in reversed(terms):
+    largest_y = float(y.max(initial=0))
+    coefficients = [1.0]
+    degree = 0
+    while coefficients[-1] * largest_y**degree > _NEGLIGIBLE_TERM:
+        degree += 1
+        coefficients.append(coefficients[-1] * (a + 1) / (a + degree))
+    total = np.full(x.shape, coefficients.pop())
+    for coefficient in reversed(coefficients):
         total *= y
         total += coefficient
     return total
 
 
 def _log_factorial_over_power(a: Any) -> Any:
-    """Return ``log(Gamma(a + 1) / a**a)``."""
-    many = isinstance(a, np.ndarray)
-    if not many and a < _STIRLING:
+    """Return ``log(Gamma(a + 1) / a**a)``, for a number or an array.
+
+    From `_STIRLING_SHAPE` on it is Stirling's series,
+
+        log(2 pi a) / 2 - a + 1 / (12 a) - 1 / (360 a**3) + 1 / (1260 a**5) - 1 / (1680 a**7).
+    """
+    is_array = isinstance(a, np.ndarray)
+    if not is_array and a < _STIRLING_SHAPE:
         return math.log(math.gamma(a + 1) / a**a)
-    s = 1 / (a * a)
-    stirling = (1 / 12 - s * (1 / 360 - s * (1 / 1260 - s / 1680))) / a
-    out = 0.5 * np.log(2 * math.pi * a) - a + stirling
-    if many:
-        small = a[a < _STIRLING]
-        out[a < _STIRLING] = np.log(special.gamma(small + 1) / small**small)
-    return out
+    inverse_square = 1 / (a * a)
+    higher_terms = 1 / 360 - inverse_square * (1 / 1260 - inverse_square / 1680)
+    correction = (1 / 12 - inverse_square * higher_terms) / a
+    log_ratio = 0.5 * np.log(2 * math.pi * a) - a + correction
+    if is_array:
+        is_small = a < _STIRLING_SHAPE
+        small_a = a[is_small]
+        log_ratio[is_small] = np.log(special.gamma(small_a + 1) / small_a**small_a)
+    return log_ratio
 
 
-def _from_gamma_cdf(a: Any, x: Any) -> Any:
+def _log_laplace_from_cdf(a: Any, x: Any) -> Any:
+    """Return the log of ``J(a, x) = P(a, x) (Gamma(a + 1) / a**a) (x / a)**-a``."""
     with np.errstate(over="ignore"):
-        power = a * np.log(x / a)
-    return np.log(special.gammainc(a, x)) + _log_factorial_over_power(a) - power
+        log_power = a * np.log(x / a)
+    return np.log(special.gammainc(a, x)) + _log_factorial_over_power(a) - log_power
 
 
-def _among(a: Any, cases: Array) -> Any:
-    return a[cases] if isinstance(a, np.ndarray) else a
+def _select(a: Any, mask: Array) -> Any:
+    """Return the entries of an array that a mask picks, or a shared number as it is."""
+    return a[mask] if isinstance(a, np.ndarray) else a
 
 
-def log_laplace(a: Any, x: Any) -> Any:
-    """Return the log of ``J(a, x) = a * integral of s**(a - 1) exp(-x s) over (0, 1)``."""
-    near = x < 3 + 0.3 * a
+def log_laplace_of_beta(a: Any, x: Any) -> Any:
+    """Return the log of the Laplace transform of the beta law with shapes a and 1,
+
+        J(a, x) = a * integral over 0 < s < 1 of s**(a - 1) exp(-x s) ds,    x >= 0.
+
+    The arguments are floats, or arrays that broadcast. There are three forms of J:
+
+    - ``exp(-x) M(1, a + 1, x)``, by Kummer's series, for ``x < 3 + 0.3 a``;
+    - ``a exp(-x)`` times the lower `_far_tail_ratio`, for larger x if ``a > 50`` and
+      ``x < a - 4 sqrt(a)``;
+    - ``Gamma(a + 1) P(a, x) / x**a`` everywhere else.
+    """
+    by_series = x < 3 + 0.3 * a
     if isinstance(a, np.ndarray):
         a, x = np.broadcast_arrays(a, x)
-    elif isinstance(x, float) and (near or a <= _UNDERFLOWS):
-        return math.log(_series(a, x)) - x if near else _from_gamma_cdf(a, x)
-    x, near = np.asarray(x, dtype=float), np.asarray(near)
-    out, rest = np.empty(x.shape), ~near
-    small = x[near]
-    out[near] = np.log(_series(_among(a, near), small)) - small
-    if np.any(a > _UNDERFLOWS):
-        below = rest & (a > _UNDERFLOWS) & (x < a - 4 * np.sqrt(a))
-        own = _among(a, below)
-        out[below] = np.log(own * _away(own, x[below], -1)) - x[below]
-        rest &= ~below
-    out[rest] = _from_gamma_cdf(_among(a, rest), x[rest])
-    return out
+    elif isinstance(x, float):
+        # One number is spared the masks, where it can be.
+        if by_series:
+            return math.log(_kummer(a, x)) - x
+        if a <= _LARGE_SHAPE:
+            return _log_laplace_from_cdf(a, x)
+    x = np.asarray(x, dtype=float)
+    by_series = np.asarray(by_series)
+    log_laplace = np.empty(x.shape)
+
+    small_x = x[by_series]
+    log_laplace[by_series] = np.log(_kummer(_select(a, by_series), small_x)) - small_x
+
+    by_cdf = ~by_series
+    if np.any(a > _LARGE_SHAPE):
+        by_laguerre = by_cdf & (a > _LARGE_SHAPE) & (x < a - _WELL_BELOW * np.sqrt(a))
+        large_a = _select(a, by_laguerre)
+        ratio = _far_tail_ratio(large_a, x[by_laguerre], -1)
+        log_laplace[by_laguerre] = np.log(large_a * ratio) - x[by_laguerre]
+        by_cdf &= ~by_laguerre
+
+    log_laplace[by_cdf] = _log_laplace_from_cdf(_select(a, by_cdf), x[by_cdf])
+    return log_laplace
