@@ -222,6 +222,15 @@ def test_bad_arguments_are_named(res, law, data):
             call()
 
 
+@pytest.mark.parametrize(("right", "x"), [("re(site)", None), ("age + re(site)", "site")])
+def test_centiles_against_the_groups_of_random_intercepts_are_explained(data, right, x):
+    site = np.arange(len(data)) % 8
+    table = data.assign(site=site, lead=data["lead"] * (1 + site))
+    fit = BoxCoxElliptical.from_formula(f"lead ~ {right}", table, family="normal", lmbda=0).fit()
+    with pytest.raises(ValueError, match="'site' only labels the groups"):
+        plots.centiles(fit, x, fig=Figure())
+
+
 def test_matplotlib_is_needed_only_to_draw():
     code = """
 import sys

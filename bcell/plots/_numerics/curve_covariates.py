@@ -67,6 +67,11 @@ def curve_covariates(
     absent = [name for name in needed if name not in given]
     _check_data_can_supply(absent, x, schema, sample)
     fixed, varying = _fixed_and_varying(given, x)
+    if x in typical_groups:
+        raise ValueError(
+            f"{show(x)} only labels the groups of re(), so there is no curve along it. See "
+            f"plots.terms."
+        )
 
     x_of_cases = None
     if sample is not None:
