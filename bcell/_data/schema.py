@@ -87,10 +87,6 @@ class Schema:
         return cast("tuple[Design, ...]", self.designs["mu"])
 
     @property
-    def distinct_designs(self) -> list[Design]:  # TEMPORARY
-        return list(self.designs.distinct)
-
-    @property
     def variables(self) -> tuple[Hashable, ...]:
         """The labels that the designs need of new data, each once."""
         labels = [label for design in self.designs.distinct for label in design.variables]

@@ -1,1 +1,0 @@
-from bcell._formula.evaluation.resolved_code import is_bare as is_bare  # TEMPORARY
