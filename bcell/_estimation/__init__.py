@@ -5,6 +5,7 @@ Read `fitting` first: it calls everything else.
 The procedures:
 
 - `fitting`: chooses the method, runs it, and turns its last run into an estimate and an outcome.
+- `feasibility`: refuses, before the fit, a model that its sample cannot determine.
 - `local/`: one run of Newton's method, from a starting value to a local maximum.
 - `search/`: multi-start maximum likelihood, for models without penalised terms.
 - `penalized/`: penalised likelihood, for models with smooths or random intercepts.

@@ -15,7 +15,7 @@ from bcell._util.options import significance
 
 
 class Settings(NamedTuple):
-    """What a fit was asked to do, and on how many cases. It is stored by its fields' names."""
+    """What a fit was asked to do, and on how many cases."""
 
     nobs: int
     weighted: bool  #: by sampling weights

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 
 class Outcome(NamedTuple):
-    """How a fit ended. It is stored by the names of its fields, so those cannot change."""
+    """How a fit ended. The public `mle_retvals` and the notes of the summary are made from it."""
 
     llf: float  #: the log-likelihood of y
     status: str  #: "converged", "maxiter", "stalled" or "unbounded"

@@ -1,7 +1,4 @@
-"""What a penalised estimate has besides its coefficients.
-
-`TermSummary` and `Intercepts` are stored by the names of their fields, so those cannot change.
-"""
+"""What a penalised estimate has besides its coefficients."""
 
 from __future__ import annotations
 
@@ -32,7 +29,7 @@ class Intercepts(NamedTuple):
     shared: Array
     #: A root of the further covariance among one level's intercepts in different predictors. It is
     #: 0 except for the grouping with the most levels.
-    own: Array
+    level_root: Array
 
 
 class Smoothing(NamedTuple):

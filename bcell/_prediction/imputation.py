@@ -112,11 +112,13 @@ def _with_drawn_intercepts(
     An intercept's error has a part that moves with the coefficients, and a part of its level's own.
     The terms share the noise of the second part, which correlates the effects of one level.
     """
-    shape = max(intercepts.own.shape for intercepts in smoothing.intercepts)
+    shape = max(intercepts.level_root.shape for intercepts in smoothing.intercepts)
     noise_by_level = rng.standard_normal(shape)  # (levels, effects of a level)
     drawn = []
     for intercepts in smoothing.intercepts:
         with_coefficients = intercepts.shared @ noise
-        of_level = (intercepts.own * noise_by_level[: len(intercepts.own)]).sum(axis=1)
+        of_level = (intercepts.level_root * noise_by_level[: len(intercepts.level_root)]).sum(
+            axis=1
+        )
         drawn.append(intercepts._replace(values=intercepts.values + with_coefficients + of_level))
     return smoothing._replace(intercepts=tuple(drawn))

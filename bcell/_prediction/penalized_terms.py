@@ -37,7 +37,7 @@ def random_effects(fit: Fit) -> dict[str, pd.DataFrame]:
         assert design is not None
         levels = pd.Index(design.factors[effect.column].levels, name="level", tupleize_cols=False)
         # The error has a part that moves with the coefficients, and a part of the level's own.
-        errors = np.linalg.norm(np.hstack([intercepts.shared, intercepts.own]), axis=1)
+        errors = np.linalg.norm(np.hstack([intercepts.shared, intercepts.level_root]), axis=1)
         # The last row stands for a new level.
         columns = {"effect": intercepts.values[:-1], "se": errors[:-1]}
         tables[name] = pd.DataFrame(columns, index=levels)

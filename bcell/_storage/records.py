@@ -126,7 +126,7 @@ def _intercepts_to_state(intercepts: Intercepts) -> dict[str, Any]:
     return {
         "values": pack(intercepts.values),
         "shared": pack(intercepts.shared),
-        "own": pack(intercepts.own),
+        "own": pack(intercepts.level_root),
     }
 
 
@@ -134,7 +134,7 @@ def _intercepts_from_state(state: Mapping[str, Any]) -> Intercepts:
     return Intercepts(
         values=unpack(state["values"]),
         shared=unpack(state["shared"]),
-        own=unpack(state["own"]),
+        level_root=unpack(state["own"]),
     )
 
 

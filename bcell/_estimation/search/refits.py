@@ -16,11 +16,12 @@ from __future__ import annotations
 
 import math
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from bcell._estimation.fit import Fit
 from bcell._estimation.information import covariance_root
 from bcell._estimation.local import cusp
 from bcell._estimation.local.likelihood import run_newton
@@ -32,8 +33,6 @@ from bcell._estimation.search.candidates import Search
 from bcell._likelihood import boundary
 from bcell._likelihood.objective import Objective
 from bcell._typing import Array
-
-Fit = Any  # TEMPORARY
 
 #: The sizes of kappa that stand for the strongly truncated laws: about the least at which they
 #: have a maximum of their own, and the ridge, their limit of infinite dispersion.

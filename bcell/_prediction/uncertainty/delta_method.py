@@ -142,11 +142,11 @@ def _roots(
         codes = predictors.codes(effect)
         shared += slope * intercepts.shared[codes]
         # Only the effects of one grouping have such a part, so their roots can be added.
-        if intercepts.own.any():
-            root = slope * intercepts.own[codes]
+        if intercepts.level_root.any():
+            root = slope * intercepts.level_root[codes]
             if by_group is not None:
                 root += by_group.root
-            by_group = GroupRoot(codes, len(intercepts.own), root)
+            by_group = GroupRoot(codes, len(intercepts.level_root), root)
     return shared, by_group
 
 
