@@ -50,5 +50,5 @@ def test_a_subsample_keeps_the_share_of_a_heavy_row(draw, heavy):
     objective = BoxCoxElliptical(y, freq_weights=counts)._problem.objective
     cases = objective.cases
     (part,) = subsamples.subsamples(cases, objective.layout)
-    share = part.weights[part.log_y[0] == cases.log_y[0, heavy]].sum() / part.total
+    share = part.weights[part.log_y[0] == cases.log_y[0, heavy]].sum() / part.total_weight
     assert_allclose(share, 0.3, atol=0.02)
