@@ -20,7 +20,7 @@ def _mix(bits: Array) -> Array:
 
 def _bits(values: Array) -> Array:
     """Return the bits of doubles as integers. Adding 0.0 turns -0.0 into 0.0."""
-    return (np.asarray(values, dtype=float) + 0.0).view(np.uint64)
+    return np.asarray(values + 0.0, dtype=float).view(np.uint64)
 
 
 def fingerprint(sample: Sample) -> str:

@@ -176,6 +176,7 @@ def check_slopes(covariates: Covariates, title: str) -> None:
 def _related(
     name: str, responses: list[str], covariates: list[str], logs: bool, n: int
 ) -> ValueError:
+    """Return the error for a response, `name`, that follows from other columns in `n` rows."""
     if not responses:
         how = "on the log scale" if logs else "linearly"
         return ValueError(
@@ -191,6 +192,7 @@ def _related(
 
 
 def _collinear(title: str, name: str, others: list[str], n: int) -> ValueError:
+    """Return the error for a design's column, `name`, that follows from `others` in `n` rows."""
     cause = f"a linear combination of {listing(others)}" if others else "zero"
     advice = "Drop that column or term"
     if "Intercept" in others and _UNCONSTRAINED_SPLINE.search(name):

@@ -22,16 +22,16 @@ def check_identified(sample: Sample) -> None:
     """Refuse too few rows, constant or perfectly related responses, and collinear covariates."""
     _check_counts(sample)
     _check_variation(sample)
-    covariates = sample.covariates
-    _check_responses_and_mu(sample, covariates.groups("mu"))
+    designs = sample.covariates
+    _check_responses_and_mu(sample, designs.groups("mu"))
     checked_designs = set()
     for predictor in PREDICTORS:
-        for design, members in covariates.groups(predictor):
-            _warn_of_response_as_covariate(sample, predictor, design, members)
-            position = covariates.positions[predictor][members[0]]
+        for covariates, members in designs.groups(predictor):
+            _warn_of_response_as_covariate(sample, predictor, covariates, members)
+            position = designs.positions[predictor][members[0]]
             if position not in checked_designs:
                 checked_designs.add(position)
-                check_slopes(design, _title(sample, predictor, members))
+                check_slopes(covariates, _title(sample, predictor, members))
 
 
 def check_rows(sample: Sample, n_params: int) -> None:
