@@ -79,8 +79,6 @@ class Schema:
             return (False,) * len(self.labels)
         return tuple(response.zeros for response in self.incomplete)
 
-    hurdles = has_zero_model  # TEMPORARY
-
     @property
     def location(self) -> tuple[Design, ...]:
         """The design of log mu for each response."""

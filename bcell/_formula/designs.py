@@ -126,8 +126,6 @@ class Design:
                 columns += [self.names[j] for j in positions]
         return columns
 
-    bent = columns_beside_smooths  # TEMPORARY
-
     @property
     def _n_ordinary(self) -> int:
         """The number of columns that belong to no smooth."""

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.io.stata import StataMissingValue
 
-from bcell._tables.frames import as_frame as as_frame  # TEMPORARY
+from bcell._tables.frames import as_frame
 from bcell._tables.frames import by_name as by_name
 from bcell._tables.frames import column_of as column_of
 from bcell._tables.frames import common_rows as common_rows

@@ -35,7 +35,8 @@ from bcell._formula.columns.rows import Variables, gaps_in, take_all
 from bcell._formula.evaluation.expressions import Expression
 from bcell._formula.learning.candidates import Candidates, any_of, candidate_rows
 from bcell._tables.columns import without_expressions
-from bcell._tables.numeric import Table, as_frame, as_numbers, column_of, index_of
+from bcell._tables.frames import as_frame
+from bcell._tables.numeric import Table, as_numbers, column_of, index_of
 from bcell._tables.sas import variables_with_true_zeros
 from bcell._tables.values import any_response
 from bcell._typing import Array
