@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
+from bcell import BoxCoxEllipticalDistribution
 from bcell.families import (
     ContaminatedNormal,
     CustomGenerator,
@@ -56,6 +57,29 @@ def test_exponential_variance_gives_the_laplace_law():
     assert_allclose(law.log_density(r * r), -np.sqrt(2) * r - np.log(2) / 2, rtol=1e-10)
     assert_allclose(law.cdf(-R), laplace.sf(R), rtol=1e-10)
     assert_allclose(law.tail, (np.inf, 1, np.sqrt(2)), rtol=1e-5)
+
+
+def log_variance_gamma(shape, dim, u):
+    """The log density of a normal vector whose variance is gamma, by its Bessel function."""
+    order = dim / 2 - shape
+    root = np.sqrt(2 * u)
+    log_constant = np.log(2) - special.gammaln(shape) - dim / 2 * np.log(2 * np.pi)
+    return log_constant - order / 2 * np.log(u / 2) + np.log(special.kve(order, root)) - root
+
+
+@pytest.mark.parametrize("shape, dim", [(2, 5), (1, 3), (2.4, 5), (2, 7), (10, 21)])
+def test_mixture_whose_density_is_unbounded_at_the_centre(shape, dim):
+    u = np.append(U, [1e-200, 1e-130, 1e-40])
+    law = ScaleMixture(stats.invgamma(shape)).law(dim)
+    assert_allclose(law.log_density(u), log_variance_gamma(shape, dim, u), rtol=1e-11)
+
+
+def test_distribution_on_such_a_mixture():
+    family = ScaleMixture(stats.invgamma(2))
+    distribution = BoxCoxEllipticalDistribution(np.ones(5), np.zeros(5), np.eye(5), family)
+    log_y = np.array([0.3, -1.0, 0.5, 2.0, -0.2])
+    expected = log_variance_gamma(2, 5, log_y @ log_y) - log_y.sum()
+    assert_allclose(distribution.logpdf(np.exp(log_y)), expected, rtol=1e-11)
 
 
 def test_counting_law_of_the_precision():

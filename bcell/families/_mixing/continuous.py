@@ -57,6 +57,9 @@ _GRID = np.linspace(0, 1, 65)
 _WINDOW_DEPTH = 40
 _MOST_ZOOMS = 12
 _FEWEST_STEPS = 32
+#: Terms that matter over this width in y span five unrefined panels, whose atoms sum them well. The
+#: grid would not: ``exp(-u T / 2)`` cuts the terms off within about 1 in y, however wide they are.
+_WIDE_WINDOW = 5 * _PANEL_WIDTH
 
 
 class Precision:
@@ -176,9 +179,17 @@ class Precision:
         return np.asarray(self.log_weights + 0.5 * twice_log_tilt)
 
     def is_sparse(self, log_terms: Array) -> Array:
-        """Tell which rows of `tilted` peak where the atoms are too far apart to sum."""
+        """Tell for which rows of `tilted` the atoms are too far apart to sum.
+
+        Those rows peak where the panels were left unrefined, and are narrow beside such panels.
+        """
         at_peak = self._log_densities[log_terms.argmax(axis=1)]
-        return np.asarray(at_peak < self._log_densities.max() - RESOLVED + _SPARSE_CLEARANCE)
+        sparse = np.asarray(at_peak < self._log_densities.max() - RESOLVED + _SPARSE_CLEARANCE)
+        if sparse.any():
+            remote_terms = log_terms[sparse]
+            low, high = _window(np.broadcast_to(self._y, remote_terms.shape), remote_terms)
+            sparse[sparse] = high - low < _WIDE_WINDOW
+        return sparse
 
     def log_generator(self, dim: int, u: Array) -> Array:
         """Return ``log E[T**(dim / 2) exp(-u T / 2)]`` for (n,) values of u."""
