@@ -47,7 +47,7 @@ class _UsersFunction:
     def __call__(self, x: Array) -> Array:
         """Return the log generator, with -inf where the formula breaks down."""
         values = self._evaluate(x).reshape(np.shape(x))
-        return np.where(np.isnan(values) & ~np.isnan(x), -np.inf, values)
+        return np.where(np.isfinite(values) | np.isnan(x), values, -np.inf)
 
     def checked_on_grid(self) -> Array:
         """Return the values at `_GRID`, having checked that the function is vectorised."""

@@ -113,6 +113,12 @@ def test_generator_that_vanishes_at_the_centre():
     assert_allclose(kotz.radial_cdf(R), stats.chi(4).cdf(R), rtol=1e-10)
 
 
+def test_generator_whose_formula_overflows_far_beyond_its_mass():
+    kotz = CustomGenerator(lambda u: np.log(u**3) - u / 2).law(2)
+    assert_allclose(kotz.radial_cdf(R), stats.chi(8).cdf(R), rtol=1e-10)
+    assert kotz.log_density(np.array(1e200)) < -1e100
+
+
 @pytest.mark.parametrize("scale", [1e-8, 1e8])
 def test_the_scale_of_a_generator_or_mixing_law_does_not_matter(scale):
     generator = CustomGenerator(lambda u: -3 * np.log1p(u / (4 * scale**2)))
