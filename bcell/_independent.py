@@ -54,32 +54,40 @@ class IndependentResults:
         self.fits: dict[Hashable, BoxCoxEllipticalResults] = {
             record.problem.schema.labels[0]: fit for record, fit in zip(records, fits, strict=True)
         }
-        self._parts, self._fingerprint = list(fits), fingerprint
+        self._parts = list(fits)
+        self._fingerprint = fingerprint
         self._pandas = records[0].problem.schema.pandas
-        self._own_names = [_tagged(record) for record in records]
-        self._names = [name for names in self._own_names for name in names]
-        self.nobs, self.df_modelwc = fits[0].nobs, sum(fit.df_modelwc for fit in fits)
+        self._names_by_fit = [_parameter_names(record) for record in records]
+        self._names = [name for names in self._names_by_fit for name in names]
+
+        self.nobs = fits[0].nobs
+        self.df_modelwc = sum(fit.df_modelwc for fit in fits)
         self.df_model = sum(fit.df_model for fit in fits)
         self.df_resid = self.nobs - self.df_modelwc
         self.converged = all(fit.converged for fit in fits)
-        self.llf, self.aic = sum(fit.llf for fit in fits), math.fsum(fit.aic for fit in fits)
+        self.llf = sum(fit.llf for fit in fits)
+        self.aic = math.fsum(fit.aic for fit in fits)
         self.bic = math.fsum(fit.bic for fit in fits)
+
+        self.params = self._stacked([fit.params for fit in fits], self._names)
+        self.bse = self._stacked([fit.bse for fit in fits], self._names)
+        self.tvalues = self._stacked([fit.tvalues for fit in fits], self._names)
+        self.pvalues = self._stacked([fit.pvalues for fit in fits], self._names)
+        self.lmbda = self._stacked([fit.lmbda for fit in fits], list(self.fits))
+        self.edf = pd.concat([fit.edf for fit in fits])
         at_limit = np.concatenate([record.estimate.at_limit for record in records])
         self.at_boundary = [self._names[i] for i in np.flatnonzero(at_limit)]
-        self.params, self.bse, self.tvalues, self.pvalues = (
-            self._stacked([getattr(fit, name) for fit in fits], self._names)
-            for name in ("params", "bse", "tvalues", "pvalues")
-        )
         # statsmodels' summary_col takes its labels from here.
         self.model = SimpleNamespace(endog_names=list(self.fits), exog_names=self._names)
-        self.edf = pd.concat([fit.edf for fit in fits])
-        self.lmbda = self._stacked([fit.lmbda for fit in fits], list(self.fits))
 
     def _stacked(self, parts: Sequence[Any], index: Sequence[Hashable]) -> Any:
+        """Return the fits' vectors or tables one below another, labelled if pandas went in."""
         values = np.concatenate(parts)
         if not self._pandas:
             return values
-        return (pd.Series if values.ndim == 1 else pd.DataFrame)(values, index=index)
+        if values.ndim == 1:
+            return pd.Series(values, index=index)
+        return pd.DataFrame(values, index=index)
 
     def __getattr__(self, name: str) -> Any:
         hint = ""
@@ -106,7 +114,7 @@ class IndependentResults:
             return next((table for table in exog.values() if table is not None), None)
         return {schema.labels[0]: exog.get(schema.labels[0])}
 
-    def _table(self, label: Hashable, key: str, value: Any) -> Any:
+    def _keyword_for(self, label: Hashable, key: str, value: Any) -> Any:
         """Return one fit's part of a keyword, which may be a dict of tables by response."""
         if key == "exog_correlation":
             return None
@@ -131,9 +139,11 @@ class IndependentResults:
             return [offset] * count
         table = as_table(offset, "offset")
         columns = offset_matrix(table, list(self.fits)).T
-        return [x if table.index is None else pd.Series(x, table.index) for x in columns]
+        if table.index is None:
+            return list(columns)
+        return [pd.Series(column, table.index) for column in columns]
 
-    def _each(
+    def _predict_each(
         self, method: str, exog: Any, which: str, q: Any, kwargs: dict[str, Any]
     ) -> list[Any]:
         """Return each fit's prediction, from its part of the arguments."""
@@ -142,11 +152,12 @@ class IndependentResults:
         _, kind = look_up(which)
         if kind is Correlation:
             raise ValueError("These responses are independent, so every correlation is 0.")
-        offsets, parts = self._offsets(kwargs.pop("offset", None)), []
+        offsets = self._offsets(kwargs.pop("offset", None))
+        parts = []
         for (label, fit), offset in zip(self.fits.items(), offsets, strict=True):
-            own = {key: self._table(label, key, value) for key, value in kwargs.items()}
+            keywords = {key: self._keyword_for(label, key, value) for key, value in kwargs.items()}
             predict = getattr(fit, method)
-            parts.append(predict(self._covariates(fit, exog), which, q, offset=offset, **own))
+            parts.append(predict(self._covariates(fit, exog), which, q, offset=offset, **keywords))
         return parts
 
     def _columns(self, which: str) -> list[Hashable]:
@@ -161,7 +172,7 @@ class IndependentResults:
         self, exog: Any = None, which: str = "median", q: Any = None, **kwargs: Any
     ) -> Table:
         """Return the fits' predictions side by side; see `BoxCoxEllipticalResults.predict`."""
-        parts = self._each("predict", exog, which, q, kwargs)
+        parts = self._predict_each("predict", exog, which, q, kwargs)
         if not isinstance(parts[0], pd.DataFrame):
             return np.hstack(parts)
         table = pd.concat(parts, axis=1)
@@ -172,12 +183,12 @@ class IndependentResults:
         self, exog: Any = None, which: str = "median", q: Any = None, **kwargs: Any
     ) -> PredictionResults:
         """Return `predict` with standard errors and intervals."""
-        parts = self._each("get_prediction", exog, which, q, kwargs)
+        parts = self._predict_each("get_prediction", exog, which, q, kwargs)
         return PredictionResults.side_by_side(parts, self._columns(which))
 
     def summary(self, title: str | None = None, alpha: float = 0.05) -> Report:
         """Summarise the fits under one header."""
-        return summarize_independent(self, records_of(self)[0], self._own_names, title, alpha)
+        return summarize_independent(self, records_of(self)[0], self._names_by_fit, title, alpha)
 
     def _state(self, fits: list[dict[str, Any]]) -> dict[str, Any]:
         return heading("independent") | {"fits": fits, "fingerprint": self._fingerprint}
@@ -194,8 +205,9 @@ class IndependentResults:
 
     def save(self, fname: File, remove_data: bool = False) -> None:
         """Write the fits for `bcell.load`; see `BoxCoxEllipticalResults.save`."""
-        for fit in self._parts if remove_data else ():
-            warn_of_tables(fit_of(fit).problem.schema)
+        if remove_data:
+            for fit in self._parts:
+                warn_of_tables(fit_of(fit).problem.schema)
         self._stored(not remove_data).write(fname)
 
     def remove_data(self) -> None:
@@ -204,14 +216,15 @@ class IndependentResults:
             fit.remove_data()
 
 
-def _tagged(fit: Fit) -> list[str]:
-    """Return a fit's names, with its response added to those of the shapes."""
-    names, layout = list(fit.problem.names), fit.problem.layout
-    for own, shape in zip(layout.public_index["shape"], layout.shapes, strict=True):
-        for at in own:
-            names[at] = (
-                f"{shape.name}[{fit.problem.schema.responses[0]}]{names[at][len(shape.name) :]}"
-            )
+def _parameter_names(fit: Fit) -> list[str]:
+    """Return a fit's names, with its response added to those of the shapes: ``df[lead]:age``."""
+    names = list(fit.problem.names)
+    layout = fit.problem.layout
+    response = fit.problem.schema.responses[0]
+    for positions, shape in zip(layout.public_index["shape"], layout.shapes, strict=True):
+        for position in positions:
+            covariate = names[position].removeprefix(shape.name)
+            names[position] = f"{shape.name}[{response}]{covariate}"
     return names
 
 

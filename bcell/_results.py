@@ -1,4 +1,8 @@
-"""The results class: statsmodels' face on the record of a fit. Its methods hand over."""
+"""The public results class: its signatures, docstrings and labels.
+
+It holds a `Fit`. Each method passes that record to the function that does the work, in
+`bcell._inference`, `bcell._prediction`, `bcell._report` or `bcell._storage`.
+"""
 
 from __future__ import annotations
 
@@ -39,7 +43,7 @@ from bcell._storage import files, state
 from bcell._storage.files import File
 from bcell._storage.fingerprint import fingerprint_of
 from bcell._typing import Array
-from bcell._util import options as _options
+from bcell._util import options
 from bcell.families.base import Family
 
 # Answers are labelled if pandas or a formula went in, and are arrays otherwise. No annotation can
@@ -61,7 +65,9 @@ class FittedFamily(Family):
 def fit_of(results: object) -> Fit:
     """Return the record behind some results. Refuse anything else, such as an unfitted model."""
     if not isinstance(results, BoxCoxEllipticalResults):
-        hint = " Pass one response's, from its attribute fits." * hasattr(results, "fits")
+        hint = ""
+        if hasattr(results, "fits"):
+            hint = " Pass one response's, from its attribute fits."
         raise TypeError(
             f"This needs the results of a model's fit(), not a {type(results).__name__}.{hint}"
         )
@@ -110,12 +116,19 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
 
     def __init__(self, model: Any, fit: Fit) -> None:
         # The base class would count the parameters as if there were one response.
-        self.model, self._fit, outcome, settings = model, fit, fit.outcome, fit.settings
+        outcome = fit.outcome
+        settings = fit.settings
+        self.model = model
+        self._fit = fit
         self._cache: dict[str, Any] = {}
-        self.scale, self.nobs, self.converged = 1.0, settings.nobs, outcome.converged
+        self.scale = 1.0
+        self.nobs = settings.nobs
+        self.converged = outcome.converged
         self.k_constant = sum(constant is not None for constant in fit.estimate.constants)
-        self.df_model, self.df_resid = fit.df_model, self.nobs - fit.n_params
-        self.df_resid_inference, self.cov_type = fit.df_resid_inference, settings.cov_type
+        self.df_model = fit.df_model
+        self.df_resid = self.nobs - fit.n_params
+        self.df_resid_inference = fit.df_resid_inference
+        self.cov_type = settings.cov_type
         self.cov_kwds = {"description": COVARIANCES[settings.cov_type]}
         self.mle_settings = {"optimizer": settings.method, "maxiter": settings.maxiter}
         self.mle_retvals: dict[str, Any] = {
@@ -209,11 +222,11 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         >>> res.info_criteria("aic") < res.info_criteria("aicc") < res.info_criteria("bic")
         True
         """
-        own = getattr(eval_measures, _options.one_of(crit, "crit", ("aic", "bic", "aicc", "hqic")))
-        weighted = self._fit.settings.weighted
-        return (
-            math.nan if weighted else float(own(self.llf, self.nobs, self.df_modelwc + dk_params))
-        )
+        name = options.one_of(crit, "crit", ("aic", "bic", "aicc", "hqic"))
+        if self._fit.settings.weighted:
+            return math.nan
+        criterion = getattr(eval_measures, name)
+        return float(criterion(self.llf, self.nobs, self.df_modelwc + dk_params))
 
     @property
     def aic(self) -> float:
@@ -233,7 +246,8 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
     @property
     def coef(self) -> Table:
         """Beta, one column a response; 0 where a response does not have the covariate."""
-        layout, designs = self._fit.problem.layout, self._fit.problem.schema.location
+        layout = self._fit.problem.layout
+        designs = self._fit.problem.schema.location
         full = layout.full_vector(self._fit.estimate.params)
         names = list(dict.fromkeys(name for design in designs for name in design.names))
         coef = np.zeros((len(names), layout.p))
@@ -295,7 +309,7 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
 
     @use_t.setter
     def use_t(self, value: bool) -> None:
-        use_t = _options.flag(value, "use_t")
+        use_t = options.flag(value, "use_t")
         self._fit = replace(self._fit, settings=self._fit.settings._replace(use_t=use_t))
 
     def summary(
@@ -366,9 +380,11 @@ class BoxCoxEllipticalResults(GenericLikelihoodModelResults):  # type: ignore[mi
         `cols` chooses parameters, by name or by position.
         """
         problem = self._fit.problem
-        at = problem.positions(problem.names if cols is None else cols)
-        limits, names = intervals.conf_int(self._fit, alpha)[at], [problem.names[i] for i in at]
-        return pd.DataFrame(limits, index=names) if problem.schema.pandas else limits
+        positions = problem.positions(problem.names if cols is None else cols)
+        limits = intervals.conf_int(self._fit, alpha)[positions]
+        if not problem.schema.pandas:
+            return limits
+        return pd.DataFrame(limits, index=[problem.names[i] for i in positions])
 
     def cov_params(
         self,
