@@ -1,10 +1,12 @@
-"""The package's structure: its layers, no circle of imports, and no reaching into other objects."""
+"""The package's structure: its layers and maps, no circle of imports, and no private access."""
 
 import ast
-from graphlib import TopologicalSorter
+import re
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
 import joblib
+import pytest
 
 import bcell
 
@@ -16,7 +18,9 @@ LAYERS = [
     "_probability",
     "_distributions",
     "_tables",
-    "_formula _data _checks",
+    "_formula",
+    "_data",
+    "_checks",
     "_likelihood",
     "_estimation",
     "_input",
@@ -68,6 +72,47 @@ def test_imports_run_down_the_layers():
 def test_there_is_no_circle_of_imports():
     order = TopologicalSorter({module: used_by(module) for module in TREES}).static_order()
     assert set(order) == set(TREES)
+
+
+def sibling_imports(uses):
+    """Return which files and folders of each package import which others of that same package.
+
+    `uses` maps each module to those that it imports. A folder stands for all that it holds.
+    """
+    graph = {}
+    for module, others in uses.items():
+        for other in others:
+            parts = zip(module.split("."), other.split("."), strict=False)
+            depth = next((i + 1 for i, (a, b) in enumerate(parts) if a != b), None)
+            if depth is not None:
+                importer = ".".join(module.split(".")[:depth])
+                imported = ".".join(other.split(".")[:depth])
+                graph.setdefault(importer, set()).add(imported)
+    return graph
+
+
+def test_there_is_no_circle_between_folders():
+    graph = sibling_imports({module: used_by(module) for module in TREES})
+    assert "bcell._estimation.local" in graph["bcell._estimation.search"]
+    TopologicalSorter(graph).prepare()
+
+
+def test_a_circle_between_folders_shows_even_if_no_files_form_one():
+    uses = {"p.fitting.fit": {"p.smoothing.iterate"}, "p.smoothing.iterate": {"p.fitting.newton"}}
+    TopologicalSorter(uses).prepare()
+    with pytest.raises(CycleError):
+        TopologicalSorter(sibling_imports(uses)).prepare()
+
+
+def test_each_package_names_its_files_in_its_docstring():
+    unnamed = []
+    for module in TREES:
+        package, _, name = module.rpartition(".")
+        if package:
+            docstring = ast.get_docstring(TREES[package]) or ""
+            if not re.search(rf"`{name}(/|\.py)?`", docstring):
+                unnamed.append(module)
+    assert unnamed == []
 
 
 def test_the_numerical_layers_know_no_tables():
