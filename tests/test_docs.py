@@ -137,3 +137,14 @@ def test_the_reference_lists_every_public_name():
 
 def test_the_citation_has_this_version():
     assert f"\nversion: {bcell.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+
+
+def test_the_developers_page_names_what_the_source_defines():
+    page = ROOT / "docs" / "development.md"
+    links = re.findall(r"\[`([\w.]+)`\]\((\.\./bcell/[^)]+)\)", page.read_text("utf-8"))
+    names = [(name, path) for name, path in links if not name.endswith(".py")]
+    assert len(names) > 40
+    for name, path in names:
+        source = (page.parent / path).read_text("utf-8")
+        for part in name.split("."):
+            assert re.search(rf"^ *(def|class) {part}\b", source, re.MULTILINE), (name, path)
