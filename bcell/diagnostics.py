@@ -225,7 +225,9 @@ def coverage(
     else:
         weights = empirical.CaseWeights(weights=np.ones(len(z)), counts=np.ones(len(z)))
         labels = None if by is None else _groups_of_new_cases(by, endog, exog, query)
-    return calibration.coverage_table(z, query.labels, levels, alpha, weights, labels, _name_of(by))
+    return calibration.coverage_table(
+        z, query.labels, levels, alpha, weights, labels, empirical.name_of_groups(by)
+    )
 
 
 def _groups_of_new_cases(by: Any, endog: Any, exog: Any, query: Query) -> Any:
@@ -240,13 +242,6 @@ def _groups_of_new_cases(by: Any, endog: Any, exog: Any, query: Query) -> Any:
         by = column_of(table, by, "the new data")
     common_rows([("endog", len(query.rows), query.rows.index), ("by", len(by), index_of(by))])
     return by
-
-
-def _name_of(by: Any) -> Any:
-    """Return the name of the groups' level in the index of a table."""
-    if isinstance(by, str):
-        return by
-    return getattr(by, "name", None) or "group"
 
 
 def q_statistics(
@@ -311,7 +306,9 @@ def q_statistics(
             z_by_range[name] = z[scored].repeat(counts[scored])
         curve_df = [df["mu"], df["scale"], df["lmbda"], df["shape"]]
         tables.append(calibration.q_table(z_by_range, curve_df))
-    return pd.concat(tables, keys=list(problem.schema.labels), names=["response", _name_of(by)])
+    return pd.concat(
+        tables, keys=list(problem.schema.labels), names=["response", empirical.name_of_groups(by)]
+    )
 
 
 def _default_bins(mu_df: float, n_cases: int) -> int:

@@ -21,7 +21,7 @@ from statsmodels.base.model import GenericLikelihoodModel
 
 import bcell
 from bcell import BoxCoxElliptical
-from bcell._probability.orthant.dispatch import probability
+from bcell._probability.orthant.dispatch import refined_probability
 from bcell.families import StudentT
 
 NUTRIENTS = ["protein", "fiber", "fat", "sugars"]
@@ -149,7 +149,7 @@ def normalizer() -> None:
         for _ in range(10):
             h, loadings = rng.uniform(0.5, 3, p), rng.uniform(-0.8, 0.8, p)
             corr = np.outer(loadings, loadings) + np.diag(1 - loadings**2)
-            ours = timed(lambda h=h, c=corr: probability(h, c, StudentT(df).law(p)), 0.1)  # noqa: B023
+            ours = timed(lambda h=h, c=corr: refined_probability(h, c, StudentT(df).law(p)), 0.1)  # noqa: B023
             theirs = timed(lambda h=h, c=corr: stats.multivariate_t.cdf(h, shape=c, df=df), 0.1)
             exact = one_factor_mass(h, loadings, df)
             rows.append([ours[0], theirs[0], abs(ours[1] - exact), abs(theirs[1] - exact)])

@@ -118,6 +118,13 @@ def groups_of(sample: Sample, by: Any) -> pd.Series:
     return labels.infer_objects()
 
 
+def name_of_groups(by: Any) -> Any:
+    """Return what a table or a plot calls the groups of the argument `by`."""
+    if isinstance(by, str):
+        return by
+    return getattr(by, "name", None) or "group"
+
+
 def holds_numbers(values: pd.Series) -> bool:
     """Tell whether the result of `groups_of` can be cut into ranges, as labels cannot."""
     return values.dtype.kind in "fiu"

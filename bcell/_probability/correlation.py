@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from bcell._typing import Array
-from bcell._util.grouping import groups as groups  # TEMPORARY
 
 
 class Split(NamedTuple):
@@ -42,9 +41,6 @@ class Split(NamedTuple):
         """Return the squared Mahalanobis length of each row of given values `z`, (n, g)."""
         whitened = times(z, self.whiten)
         return np.asarray(np.einsum("ij,ij->i", whitened, whitened))
-
-    def length(self, z: Array) -> Array:  # TEMPORARY
-        return self.squared_length(z)
 
 
 def times(z: Array, matrix: Array) -> Array:

@@ -3,8 +3,9 @@
 Each function draws on `ax` (one Axes, or one for each panel) or in `fig`, or else makes a
 figure. It returns the figure and never shows it.
 
-Each plot is in the file of its name, such as `_centiles.py`; `qq` and `worm` share `_qq_worm.py`.
-Start there. They all build on:
+Each plot is in the file of its name: `_bagplot.py`, `_centiles.py`, `_contours.py`,
+`_marginals.py`, `_profile.py`, `_qq_worm.py`, `_surface.py` and `_terms.py`. Start there. They all
+build on:
 
 - `_numerics/`: what is shown, as arrays: depths, contour heights, adjusted cases, envelopes.
 - `_drawing/`: panels, axes, marks, legends and text.

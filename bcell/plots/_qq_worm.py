@@ -199,7 +199,7 @@ def _groups_of(problem: Problem, by: Any, bins: int) -> list[_Group]:
         raise ValueError(
             f"by has {len(rows_by_group)} groups. Merge some, or raise bins to draw them all."
         )
-    name = by if isinstance(by, str) else getattr(by, "name", None) or "group"
+    name = empirical.name_of_groups(by)
     return [_Group(f", {name} {group}", rows) for group, rows in rows_by_group.items()]
 
 

@@ -215,6 +215,3 @@ class IncompleteTerm:
         present[p : len(self._responses)] = np.where(has_no_upper_end, 0, 1)
         spans = argument_spans(len(self._responses), len(j), len(layout.shapes))
         return _Arguments(spans, places, present)
-
-
-by_count = incomplete_blocks  # TEMPORARY

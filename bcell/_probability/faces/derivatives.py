@@ -27,8 +27,6 @@ orders them, which is the order of the sets of two walls.
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from bcell._probability.faces.conditional_limits import Level
@@ -47,31 +45,6 @@ _ADDED_BY_ORDER = (
     [(1, 1), (2, 0), (3, -1), (4, -2)],
 )
 _FIRST_ORDER = _ADDED_BY_ORDER[0] + _ADDED_BY_ORDER[1]
-
-
-class Orthant(NamedTuple):  # TEMPORARY
-    """The record that `Integral` replaces."""
-
-    value: Array
-    gradient: Array | None
-    hessian: Array | None
-    error: float
-
-    @classmethod
-    def of(cls, integral: Integral, m: int, order: int) -> Orthant:
-        q, rows = m * (m + 1) // 2, len(integral.value)
-        error = float(integral.error.max(initial=0))
-        if not order:
-            return cls(integral.value[None], None, None, error)
-        s = integral.gradient.shape[1] - q
-        values = [integral.value[None], integral.gradient[:, q:].T]
-        gradients = np.zeros((1 + s + s * s * (order - 1), rows, q))
-        gradients[0] = integral.gradient[:, :q]
-        if order == 1:
-            return cls(np.vstack(values), gradients, None, error)
-        values.append(integral.hessian[:, q:, q:].reshape(rows, s * s).T)
-        gradients[1 : 1 + s] = integral.hessian[:, q:, :q].swapaxes(0, 1)
-        return cls(np.vstack(values), gradients, integral.hessian[:, :q, :q], error)
 
 
 def needed_faces(m: int, order: int) -> list[tuple[int, int]]:

@@ -12,13 +12,12 @@ and the number m of those that are left decides the rule:
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from bcell._probability.correlation import of_rows
-from bcell._probability.faces.derivatives import Orthant
 from bcell._probability.integral import Integral
 from bcell._probability.open_sides import fill_without_open_sides
 from bcell._probability.orthant.any_generator import volume_orthant
@@ -127,16 +126,6 @@ def refined_probability(limits: Array, corr: Array, law: Spherical) -> Array:
         if (mass.error < _REFINED_ERROR).all():
             break
     return mass.value.reshape(shape)
-
-
-probability = refined_probability  # TEMPORARY
-
-
-def orthant(  # TEMPORARY
-    limits: Array, corr: Array, laws: Sequence[Spherical], effort: int, priority: Array
-) -> Orthant:
-    rule = OrthantRule("auto", effort, tuple(priority))
-    return Orthant.of(orthant_probability(limits, corr, laws[0], 0, rule), limits.shape[1], 0)
 
 
 def _constant(value: float, limits: Array, law: Spherical, order: int) -> Integral:

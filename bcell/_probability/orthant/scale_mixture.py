@@ -35,7 +35,7 @@ import numpy as np
 
 from bcell._probability.correlation import of_rows
 from bcell._probability.faces.conditional_limits import AllFaces, sweep_all
-from bcell._probability.faces.derivatives import Orthant, needed_faces, orthant_from_faces
+from bcell._probability.faces.derivatives import needed_faces, orthant_from_faces
 from bcell._probability.faces.subsets import Lattice, lattice, subsets
 from bcell._probability.integral import Integral
 from bcell._probability.orthant.mixing_grid import Averages, Grid, covering
@@ -67,10 +67,6 @@ _TINY = 1e-300
 _LEAST_GENERIC_DISTANCE = 1e-16
 #: The Hessian reads the geometry of faces of up to this many walls.
 _DEEPEST_LEVEL = 3
-
-
-def mixture(limits: Array, corr: Array, averages: Averages, order: int) -> Orthant:  # TEMPORARY
-    return Orthant.of(mixture_orthant(limits, corr, averages, order), limits.shape[1], order)
 
 
 def mixture_orthant(limits: Array, corr: Array, averages: Averages, order: int) -> Integral:
