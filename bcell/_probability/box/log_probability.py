@@ -27,6 +27,7 @@ from bcell._probability.box.signed_orthants import (
     LEAST_PROBABILITY,
     by_conditional_orthants,
     by_orthants,
+    has_scaled_conditionals,
 )
 from bcell._probability.correlation import split, times
 from bcell._probability.open_sides import limited_groups
@@ -176,7 +177,7 @@ def _log_wide(box: Box) -> Array:
         attempt(_by_tails)
     elif law.dim == m:
         attempt(by_orthants)
-    elif m > 2 and not rows_differ:
+    elif (m > 2 and not rows_differ) or (m == 2 and has_scaled_conditionals(law)):
         attempt(by_conditional_orthants)
     if m == 2:
         attempt(_by_rectangle)

@@ -12,19 +12,25 @@ that does not. So
 
     I = (the whole plane, if the origin is inside) + (shadows of entries) - (shadows of exits).
 
-In polar coordinates, with ``r**2 = h**2 + s**2`` and so ``r dr = s ds``, the shadow of the part of
-a line that is more than x >= 0 beyond its foot has the mass
+Take a shadow by circles, with ``r**2 = h**2 + s**2`` and so ``r dr = s ds``. The circle of radius r
+crosses the side's line at the distance s on both sides of the foot. Call the nearer end e and the
+farther one f, and count distances so that f >= |e|. Then e < 0 if the foot lies on the side. With
+``a(x, y) = atan(y / h) - atan(x / h)`` for the angle between two points of the line, the arc of the
+circle that is in the shadow has the angle
 
-    S(h, x) = integral from x to infinity of g(q + h**2 + s**2) (atan(s / h) - atan(x / h)) s ds.
+    2 a(0, s)    for s below |e|, if e < 0,
+    a(e, s)      for s from |e| to f,
+    a(e, f)      for s beyond f.
 
-A side with ends e1 < e2 casts the shadow ``H(e2) - H(e1)``, where
-``H(e) = sign(e) (S(h, 0) - S(h, |e|))``. The whole plane has the mass ``2 pi G(0)``, where
+The shadow's mass is therefore ``[e < 0] 2 S(0, |e|) + S(e, f) + a(e, f) G(sqrt(h**2 + f**2))``, and
+the whole plane's is ``2 pi G(0)``, where
 
+    S(x, y) = integral from |x| to y of g(q + h**2 + s**2) a(x, s) s ds,
     G(r) = integral from 0 to infinity of g(q + r**2 + s**2) s ds.
 
-So I is a signed sum of *terms*, each an S or a G. No term that is left comes nearer to the origin
-than the box does, so they cancel little even far in a tail. They do cancel for a narrow box, and
-the error that is returned shows it.
+So I is a signed sum of *terms*, each an S or a G. No term comes nearer to the origin than the box
+does, so they cancel little even far in a tail. They do cancel for a narrow box, and the error that
+is returned shows it.
 """
 
 from __future__ import annotations
@@ -52,6 +58,10 @@ _NEAREST = 1e-100
 _TERM_ERROR = 1e-13
 #: So many local scales out, a polynomial tail is a pure power or else has nothing left.
 _PURE_POWER = 1e17
+#: An integrand is scanned at these multiples of its local scale, for where its mass ends.
+_SCANNED = 10.0 ** np.arange(16)
+#: An integrand that is this far below its peak, in logs, is lost in the rounding of that.
+_NEGLIGIBLE_DROP = 36
 #: The log of the largest term of a row that has none. It is finite, so that it can be subtracted.
 _NO_TERM = -1e308
 #: Keeps a sum of no terms from being divided by.
@@ -72,7 +82,8 @@ class _Sides(NamedTuple):
     residual_sd: Array  #: ``sqrt(1 - rho**2)``, likewise
     limits: Array  #: (R, 2, 2), b
     finite_limits: Array  #: (R, 2, 2), with 0 in place of an open side's
-    ends: Array  #: (R, 2, 2, 2), e at the other coordinate's lower and upper limit
+    ends: Array  #: (R, 2, 2, 2), at the other coordinate's lower and upper limit
+    lengths: Array  #: (R, 2, 1), between those ends
     farthest: float  #: a side or an end that is further off is taken to be at infinity
 
 
@@ -82,7 +93,8 @@ class _Terms(NamedTuple):
     rows: Array
     coefficient: Array
     distance: Array  #: h of an S, or r of a G
-    start: Array  #: x of an S, or 0
+    x: Array  #: of an S, or 0
+    length: Array  #: of the range of s, which starts at |x| and may be infinite
     is_shadow: Array  #: whether it is an S
 
 
@@ -122,7 +134,9 @@ def _whitened_sides(box: Box, farthest: float) -> _Sides:
     finite_limits = np.where(np.abs(limits) < farthest, limits, 0)
     other_limits = limits[:, ::-1, None]  # (R, 2, 1, 2)
     ends = (other_limits - (rho * finite_limits)[..., None]) / residual_sd[..., None]
-    return _Sides(rho, residual_sd, limits, finite_limits, ends, farthest)
+    # The difference of the ends would lose the digits of a short side.
+    lengths = np.diff(limits[:, ::-1], axis=2) / residual_sd
+    return _Sides(rho, residual_sd, limits, finite_limits, ends, lengths, farthest)
 
 
 def _terms_of_mass(sides: _Sides) -> _Terms:
@@ -131,34 +145,43 @@ def _terms_of_mass(sides: _Sides) -> _Terms:
     signed_distance = sides.limits * _OUTWARDS
     shadow_sign = -np.sign(signed_distance)
     origin_inside = (signed_distance > 0).all(axis=(1, 2))
-    # The factor with which ``S(h, 0) - S(h, |e|)`` enters its side's shadow.
-    end_sign = np.where(sides.ends < 0, -1.0, 1.0) * _OUTWARDS
+    h = np.abs(signed_distance)  # (R, 2, 2)
+    lower_end = sides.ends[..., 0]
+    upper_end = sides.ends[..., 1]
+    e = np.maximum(lower_end, -upper_end)
+    f = np.maximum(-lower_end, upper_end)
+    # Up to this s, both crossings of the circle lie on the side.
+    doubled = np.maximum(-e, 0)
+    side_angle = np.arctan2(h * sides.lengths, h * h + e * f)
 
     zero = np.zeros(1)
-    whole_plane = np.where(origin_inside, 2 * math.pi, 0)
-    # The two ends' S(h, 0) cancel exactly, unless the foot lies between them.
-    from_foot = shadow_sign * end_sign.sum(axis=3)
-    from_end = -shadow_sign[..., None] * end_sign
+    farthest = sides.farthest
     kinds = [
-        _nonzero_terms(whole_plane, zero, zero, sides.farthest, is_shadow=False),
-        _nonzero_terms(from_foot, signed_distance, zero, sides.farthest, is_shadow=True),
-        _nonzero_terms(
-            from_end, signed_distance[..., None], sides.ends, sides.farthest, is_shadow=True
-        ),
+        _s_terms(2 * shadow_sign, h, zero, doubled, farthest),
+        _s_terms(shadow_sign, h, e, sides.lengths - 2 * doubled, farthest),
+        _g_terms(shadow_sign * side_angle, np.hypot(h, f), (h < farthest) & (f < farthest)),
+        _g_terms(zero + 2 * math.pi, zero, origin_inside),
     ]
     return _Terms._make(np.concatenate(field) for field in zip(*kinds, strict=True))
 
 
-def _nonzero_terms(
-    coefficient: Array, distance: Array, start: Array, farthest: float, is_shadow: bool
-) -> _Terms:
-    """List the terms that are not 0, from arrays that broadcast and have the rows first."""
-    coefficient, distance, start = np.broadcast_arrays(coefficient, np.abs(distance), np.abs(start))
-    kept = np.nonzero((coefficient != 0) & (distance < farthest) & (start < farthest))
+def _s_terms(coefficient: Array, h: Array, x: Array, length: Array, farthest: float) -> _Terms:
+    """List the terms S that are not 0, from arrays that broadcast and have the rows first."""
+    coefficient, h, x, length = np.broadcast_arrays(coefficient, h, x, length)
+    start = np.abs(x)
+    kept = np.nonzero((length > 0) & (h < farthest) & (start < farthest))
+    length = np.where(start + length < farthest, length, np.inf)
     rows = kept[0]
-    return _Terms(
-        rows, coefficient[kept], distance[kept], start[kept], np.full(len(rows), is_shadow)
-    )
+    return _Terms(rows, coefficient[kept], h[kept], x[kept], length[kept], np.full(len(rows), True))
+
+
+def _g_terms(coefficient: Array, r: Array, present: Array) -> _Terms:
+    """List the terms G that are `present`, likewise."""
+    coefficient, r, present = np.broadcast_arrays(coefficient, r, present)
+    kept = np.nonzero(present)
+    rows = kept[0]
+    zero = np.zeros(len(rows))
+    return _Terms(rows, coefficient[kept], r[kept], zero, zero + np.inf, np.full(len(rows), False))
 
 
 def _integrate_terms(box: Box, terms: _Terms, order: int, with_remainder: bool = False) -> Integral:
@@ -169,26 +192,45 @@ def _integrate_terms(box: Box, terms: _Terms, order: int, with_remainder: bool =
     """
     law = box.law.take(terms.rows)
     u_at_foot = box.q[terms.rows] + terms.distance * terms.distance
+    start = np.abs(terms.x)
+    x_to_start = start - terms.x
 
     def integrand(term: Array, past_start: Array, order: int) -> Integral:
         h = terms.distance[term]
-        x = terms.start[term]
-        s = x + past_start
+        s = start[term] + past_start
         log_g = log_generator(law.take(term), u_at_foot[term] + s * s, order)
-        # This is atan(s / h) - atan(x / h), without the cancellation.
-        angle = np.arctan2(h * past_start, h * h + s * x)
+        # This is a(x, s), without the cancellation.
+        angle = np.arctan2(h * (x_to_start[term] + past_start), h * h + s * terms.x[term])
         weight = s * np.where(terms.is_shadow[term], angle, 1)
         return log_g._replace(value=log_g.value + np.log(weight))
 
     zero = np.zeros(len(terms.rows))
-    scale = law.local_scale(u_at_foot, terms.start)
+    scale = law.local_scale(u_at_foot, start)
+    end = terms.length.copy()
+    long = np.flatnonzero(end > _SCANNED[1] * scale)
+    reach = _reach(law.take(long), u_at_foot[long], start[long], scale[long])
+    end[long] = np.minimum(end[long], reach)
     if not with_remainder:
-        end = zero + np.inf
         return integrate_in_logs(integrand, zero, end, zero, scale, box.n_law_arguments, order)
-    end = np.minimum(_PURE_POWER * scale, FAR)
+    is_open = end == np.inf
+    end = np.where(is_open, np.minimum(_PURE_POWER * scale, FAR), end)
     logs = integrate_in_logs(integrand, zero, end, zero, scale, box.n_law_arguments, order)
-    last_u = u_at_foot + (terms.start + end) ** 2
-    return logs._replace(value=np.logaddexp(logs.value, _log_remainders(law, terms, last_u)))
+    last_u = u_at_foot + (start + end) ** 2
+    log_remainders = np.where(is_open, _log_remainders(law, terms, last_u), -np.inf)
+    return logs._replace(value=np.logaddexp(logs.value, log_remainders))
+
+
+def _reach(law: Spherical, u_at_foot: Array, start: Array, scale: Array) -> Array:
+    """Return how far past its `start` each term has mass, or infinity if the scan finds no end.
+
+    Apart from the angle, the mass for each unit of ``log(s - start)`` is ``g s (s - start)``.
+    """
+    past_start = np.minimum(scale[:, None] * _SCANNED, FAR)  # (terms, scanned)
+    s = start[:, None] + past_start
+    log_mass = law.log_density(u_at_foot[:, None] + s * s) + np.log(s * past_start)
+    negligible = log_mass < log_mass.max(axis=1, keepdims=True) - _NEGLIGIBLE_DROP
+    negligible_from_here = np.logical_and.accumulate(negligible[:, ::-1], axis=1)[:, ::-1]
+    return np.asarray(np.where(negligible_from_here, past_start, np.inf).min(axis=1))
 
 
 def _log_remainders(law: Spherical, terms: _Terms, last_u: Array) -> Array:
@@ -199,7 +241,7 @@ def _log_remainders(law: Spherical, terms: _Terms, last_u: Array) -> Array:
 
         angle * g(U) U / (index + d - 2).
     """
-    angle = np.where(terms.is_shadow, np.arctan2(terms.distance, terms.start), 1)
+    angle = np.where(terms.is_shadow, np.arctan2(terms.distance, terms.x), 1)
     power = law.tail_index + (law.dim - 2)
     return np.asarray(law.log_density(last_u) + np.log(last_u) + np.log(angle / power))
 
@@ -234,7 +276,7 @@ def _set_derivatives_in_rho(logs: Integral, box: Box, sides: _Sides, order: int)
     """
     radii = np.hypot(sides.limits[:, 0, :, None], sides.ends[:, 0])  # (R, 2, 2)
     coefficients = np.outer(_OUTWARDS, _OUTWARDS) / sides.residual_sd
-    corners = _nonzero_terms(coefficients, radii, np.zeros(1), sides.farthest, is_shadow=False)
+    corners = _g_terms(coefficients, radii, radii < sides.farthest)
     log_corners = _integrate_terms(box, corners, order - 1)
     shares = corners.coefficient * np.exp(log_corners.value - logs.value[corners.rows])
     np.add.at(logs.gradient[:, _RHO], corners.rows, shares)

@@ -19,6 +19,7 @@ from bcell._probability.orthant.dispatch import is_exact, orthant_probability
 from bcell._typing import Array
 from bcell._util.grouping import groups
 from bcell._util.quadrature import FAR
+from bcell.families._spherical import Spherical
 
 #: The least probability for which orthants are relied on, in three dimensions or more,
 LEAST_PROBABILITY = 1e-6
@@ -60,11 +61,16 @@ def by_orthants(box: Box) -> tuple[Array, Array]:
     return np.log(np.clip(probability, _FLOOR, 1)), accurate
 
 
+def has_scaled_conditionals(law: Spherical) -> bool:
+    """Tell whether one standard law serves `by_conditional_orthants` for all rows at once."""
+    return not law.varies and law.student_df is not None
+
+
 def by_conditional_orthants(box: Box) -> tuple[Array, Array]:
     """Return the log density of the law's other coordinates, plus the box's given those.
 
     That is, the second term is the log of the box's conditional probability. The other coordinates
-    have the squared length ``box.q``. All rows must share the law and the correlations.
+    have the squared length ``box.q``. All rows must share the law.
     """
     law = box.law
     m = box.m
