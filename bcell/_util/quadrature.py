@@ -6,6 +6,7 @@ Integrands and results are logs, so that an integral far in a tail keeps its rel
   with a polynomial.
 - `outwards` integrates over any interval, finite or not. It substitutes
   ``x = start +- scale sinh(v)``, which turns a polynomial tail in x into an exponential one in v.
+  What such a tail has beyond the last node is added in closed form, given a `Remainder`.
 - `nodes_for` also returns the nodes and weights that `outwards` used.
 """
 
@@ -176,6 +177,16 @@ def log_integral(
     return _integrate(f, span, tolerance, floor)[0]
 
 
+class Remainder(NamedTuple):
+    """How to end each integral on an open side, where the integrand falls like a power.
+
+    The integral of ``x**-(1 + a)`` beyond X is its value at X, times the length ``X / a``.
+    """
+
+    distance: Array  #: from the start, at which the quadrature ends
+    length: Array  #: what lies beyond is this multiple of the integrand there
+
+
 class _Halves:
     """The integrand of n integrals after the substitution ``x = start +- scale sinh(v)``.
 
@@ -184,15 +195,44 @@ class _Halves:
     leaves the Jacobian's constant factor, `scale`, to the caller.
     """
 
-    def __init__(self, f: Integrand, low: Array, high: Array, start: Array, scale: Array) -> None:
+    def __init__(
+        self,
+        f: Integrand,
+        low: Array,
+        high: Array,
+        start: Array,
+        scale: Array,
+        remainder: Remainder | None,
+    ) -> None:
         self._f = f
+        self._remainder = remainder
         self.n_integrals = len(start)
         self.origin = np.tile(start, 2)
         self.signed_scale = np.append(scale, -scale)
-        length = np.minimum(np.append(high - start, start - low), FAR)
+        length = np.append(high - start, start - low)
+        self._is_open = length >= FAR
+        if remainder is not None:
+            length = np.where(self._is_open, np.tile(remainder.distance, 2), length)
         with np.errstate(over="ignore"):
-            span = np.arcsinh(length / np.abs(self.signed_scale))
+            span = np.arcsinh(np.minimum(length, FAR) / np.abs(self.signed_scale))
         self.span = np.minimum(span, _LARGEST_EXPONENT)
+
+    def integrate(self, tolerance: float, floor: Array | float) -> tuple[Array, list[_Panels]]:
+        """Return the log of each whole integral, divided by its `scale`, and the panels.
+
+        A remainder counts as one more panel, beyond the span, on which the integrand is constant.
+        """
+        log_halves, panels = _integrate(self, self.span, tolerance, floor)
+        if self._remainder is not None and self._is_open.any():
+            halves = np.flatnonzero(self._is_open)
+            end = self.span[halves]
+            dx_dv = np.abs(self.signed_scale[halves]) * np.cosh(end)
+            width = self._remainder.length[halves % self.n_integrals] / dx_dv
+            log_remainders = self(halves, end) + np.log(width)
+            log_halves[halves] = np.logaddexp(log_halves[halves], log_remainders)
+            panels.append(_Panels(halves, end, width, log_remainders, np.full(len(end), -np.inf)))
+        right, left = np.split(log_halves, 2)
+        return np.logaddexp(right, left), panels
 
     def x(self, halves: Array, v: Array) -> Array:
         return np.asarray(self.origin[halves] + self.signed_scale[halves] * np.sinh(v))
@@ -210,18 +250,18 @@ def outwards(
     scale: Array,
     tolerance: float = _TOLERANCE,
     floor: Array | float = -np.inf,
+    remainder: Remainder | None = None,
 ) -> Array:
     """Return the log of the integral of ``exp(f)`` from `low` to `high`, which may be infinite.
 
     The four arrays have an entry for each integral. The nodes spread out both ways from `start`,
     which should be near the integrand's peak, at first at distances of about `scale`. `tolerance`
-    and `floor` are as for `log_integral`.
+    and `floor` are as for `log_integral`. Without a `remainder`, an open side ends at `FAR`.
     """
-    halves = _Halves(f, low, high, start, scale)
+    halves = _Halves(f, low, high, start, scale, remainder)
     log_scale = np.log(scale)
-    log_halves = log_integral(halves, halves.span, tolerance, np.tile(floor - log_scale, 2))
-    right, left = np.split(log_halves, 2)
-    return np.asarray(np.logaddexp(right, left) + log_scale)
+    log_totals, _ = halves.integrate(tolerance, np.tile(floor - log_scale, 2))
+    return np.asarray(log_totals + log_scale)
 
 
 class Nodes(NamedTuple):
@@ -237,13 +277,17 @@ class Nodes(NamedTuple):
 
 
 def nodes_for(
-    f: Integrand, low: Array, high: Array, start: Array, scale: Array, tolerance: float = _TOLERANCE
+    f: Integrand,
+    low: Array,
+    high: Array,
+    start: Array,
+    scale: Array,
+    tolerance: float = _TOLERANCE,
+    remainder: Remainder | None = None,
 ) -> Nodes:
     """Integrate as `outwards` does, and return the rule too, which also suits f's moments."""
-    halves = _Halves(f, low, high, start, scale)
-    log_halves, panels_by_block = _integrate(halves, halves.span, tolerance, -np.inf)
-    right, left = np.split(log_halves, 2)
-    log_totals = np.logaddexp(right, left)
+    halves = _Halves(f, low, high, start, scale, remainder)
+    log_totals, panels_by_block = halves.integrate(tolerance, -np.inf)
 
     panels = _joined(panels_by_block)
     integral = panels.row % halves.n_integrals
@@ -253,5 +297,7 @@ def nodes_for(
     half = panels.row[kept, None]
     width = panels.width[kept, None]
     v = panels.start[kept, None] + width * _NODES  # (panels, nodes)
+    # All the nodes of a remainder are at the end of the span.
+    np.minimum(v, halves.span[half], out=v)
     weights = np.abs(halves.signed_scale[half]) * width * np.cosh(v) * _MEAN_AND_LAST_TERMS[:, 0]
     return Nodes(log_totals + np.log(scale), integral[kept], halves.x(half, v), np.log(weights))

@@ -41,6 +41,9 @@ _LARGEST_ODDS = 690
 _LARGEST_LOG_RADIUS = 355.0
 #: One more secant step leaves only rounding, once the log odds are within this share of their aim.
 _TOLERANCE = 1e-12
+#: A polynomial tail's median is about ``2**(1 / index)`` times the radius at which the tail begins.
+#: The radius that holds this share for each unit of a small index is about ``exp(5)`` times that.
+_SHARE_INSIDE_BY_INDEX = 5
 
 #: The working coordinates of a law with no estimated shapes, and the weights of its `Nearby`.
 _NO_SHAPES = np.empty((0, 1))
@@ -281,13 +284,17 @@ class Spherical(ABC):
     # Guides for quadrature.
 
     @cached_property
-    def _median_radius(self) -> Array:
-        return np.asarray(self.radial_isf(np.array([0.5]))[0])
+    def _central_quantile(self) -> Array:
+        inside = min(0.5, _SHARE_INSIDE_BY_INDEX * self.tail.index)
+        return np.asarray(self.radial_isf(np.array([1 - inside]))[0])
 
     @property
     def typical_radius(self) -> Any:
-        """The median radius or a guess at it: one number, or one for each row."""
-        return self._median_radius
+        """The median radius or a guess at it: one number, or one for each row.
+
+        For a tail index below 0.1 it is a lower quantile, since the median is far out in the tail.
+        """
+        return self._central_quantile
 
     def local_scale(self, q: Array, z: Array) -> Array:
         """Return about how far beyond `z` the generator at ``u = q + z**2`` falls by a factor e.

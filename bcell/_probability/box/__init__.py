@@ -14,6 +14,7 @@ Read `records` first, then a driver, then its rules.
 
 - `records`: `Box`: the integral, and the order of its arguments.
 - `under_integral`: quadrature over one variable, with derivatives under the integral sign.
+- `power_tails`: the end of a polynomial tail, beyond the reach of quadrature.
 - `rectangle`: two coordinates, for any generator; both drivers use it.
 
 The rules of log_probability:

@@ -21,6 +21,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from bcell._probability.box.power_tails import remainder_of_slices
 from bcell._probability.box.records import Box
 from bcell._probability.box.rectangle import log_rectangle
 from bcell._probability.box.signed_orthants import (
@@ -289,7 +290,10 @@ def _over_exact_slices(box: Box, k: int, scale: Array) -> Array:
             return box.law.take(rows).log_density(box.q[rows] + z * z)
         return _log_slice(box.take(rows), [k], z[:, None])
 
-    return outwards(log_integrand, box.lower[:, k], box.upper[:, k], box.nearest[:, k], scale)
+    lower = box.lower[:, k]
+    upper = box.upper[:, k]
+    remainder = remainder_of_slices(box, k, scale, FAR)
+    return outwards(log_integrand, lower, upper, box.nearest[:, k], scale, remainder=remainder)
 
 
 def _over_orthant_slices(box: Box, k: int, scale: Array, log_mass: Array) -> Array:
@@ -314,4 +318,7 @@ def _over_orthant_slices(box: Box, k: int, scale: Array, log_mass: Array) -> Arr
     lower = box.lower[:, k]
     upper = box.upper[:, k]
     floor = log_mass + math.log(_HOPELESS * LEAST_PROBABILITY)
-    return outwards(log_integrand, lower, upper, start, scale, _ORTHANT_SLICES_TOLERANCE, floor)
+    remainder = remainder_of_slices(box, k, scale, FAR)
+    return outwards(
+        log_integrand, lower, upper, start, scale, _ORTHANT_SLICES_TOLERANCE, floor, remainder
+    )

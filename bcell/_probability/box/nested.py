@@ -13,7 +13,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from bcell._probability.box.records import Box, BoxRule, log_zero
+from bcell._probability.box.power_tails import remainder_of_slices
+from bcell._probability.box.records import OPEN, Box, BoxRule, log_zero
 from bcell._probability.box.under_integral import (
     TOLERANCE,
     LogIntegrand,
@@ -63,6 +64,7 @@ def _over_first_coordinate(
         scale,
         box.n_arguments - 2,
         order,
+        remainder_of_slices(box, 0, scale, OPEN, order),
         tolerance,
     )
     logs = log_zero(box, order)

@@ -40,6 +40,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bcell._probability.box.power_tails import PURE_POWER, takes_remainder
 from bcell._probability.box.records import OPEN, Box, BoxRule, log_zero
 from bcell._probability.box.under_integral import (
     integrate_in_logs,
@@ -48,7 +49,7 @@ from bcell._probability.box.under_integral import (
 )
 from bcell._probability.integral import Integral
 from bcell._typing import Array
-from bcell._util.quadrature import FAR
+from bcell._util.quadrature import FAR, Remainder
 from bcell.families._spherical import Spherical
 
 #: A side through the origin is moved this far outwards, so that the origin is inside it. The ends
@@ -56,8 +57,6 @@ from bcell.families._spherical import Spherical
 _NEAREST = 1e-100
 #: The relative error of a term.
 _TERM_ERROR = 1e-13
-#: So many local scales out, a polynomial tail is a pure power or else has nothing left.
-_PURE_POWER = 1e17
 #: An integrand is scanned at these multiples of its local scale, for where its mass ends.
 _SCANNED = 10.0 ** np.arange(16)
 #: An integrand that is this far below its peak, in logs, is lost in the rounding of that.
@@ -101,8 +100,7 @@ class _Terms(NamedTuple):
 def log_rectangle(box: Box) -> Integral:
     """Return log I alone. The limits may be as large as `FAR`, and the tails however heavy."""
     terms = _terms_of_mass(_whitened_sides(box, FAR))
-    has_power_tail = box.law.tail.index < math.inf
-    log_terms = _integrate_terms(box, terms, 0, with_remainder=has_power_tail)
+    log_terms = _integrate_terms(box, terms, 0)
     return _signed_sum(box, terms, log_terms.value, 0)[0]
 
 
@@ -184,12 +182,8 @@ def _g_terms(coefficient: Array, r: Array, present: Array) -> _Terms:
     return _Terms(rows, coefficient[kept], r[kept], zero, zero + np.inf, np.full(len(rows), False))
 
 
-def _integrate_terms(box: Box, terms: _Terms, order: int, with_remainder: bool = False) -> Integral:
-    """Return the log of each S or G, with derivatives in q and the shapes.
-
-    `with_remainder` ends the quadrature early, and adds the rest of a polynomial tail in closed
-    form. It is for order 0 only.
-    """
+def _integrate_terms(box: Box, terms: _Terms, order: int) -> Integral:
+    """Return the log of each S or G, with derivatives in q and the shapes."""
     law = box.law.take(terms.rows)
     u_at_foot = box.q[terms.rows] + terms.distance * terms.distance
     start = np.abs(terms.x)
@@ -210,14 +204,12 @@ def _integrate_terms(box: Box, terms: _Terms, order: int, with_remainder: bool =
     long = np.flatnonzero(end > _SCANNED[1] * scale)
     reach = _reach(law.take(long), u_at_foot[long], start[long], scale[long])
     end[long] = np.minimum(end[long], reach)
-    if not with_remainder:
-        return integrate_in_logs(integrand, zero, end, zero, scale, box.n_law_arguments, order)
-    is_open = end == np.inf
-    end = np.where(is_open, np.minimum(_PURE_POWER * scale, FAR), end)
-    logs = integrate_in_logs(integrand, zero, end, zero, scale, box.n_law_arguments, order)
-    last_u = u_at_foot + (start + end) ** 2
-    log_remainders = np.where(is_open, _log_remainders(law, terms, last_u), -np.inf)
-    return logs._replace(value=np.logaddexp(logs.value, log_remainders))
+    remainder = None
+    if takes_remainder(box.law, order):
+        remainder = _remainder(law, u_at_foot, start, scale)
+    return integrate_in_logs(
+        integrand, zero, end, zero, scale, box.n_law_arguments, order, remainder
+    )
 
 
 def _reach(law: Spherical, u_at_foot: Array, start: Array, scale: Array) -> Array:
@@ -233,17 +225,16 @@ def _reach(law: Spherical, u_at_foot: Array, start: Array, scale: Array) -> Arra
     return np.asarray(np.where(negligible_from_here, past_start, np.inf).min(axis=1))
 
 
-def _log_remainders(law: Spherical, terms: _Terms, last_u: Array) -> Array:
-    """Return the log of the part of each term where the generator's argument exceeds `last_u`.
+def _remainder(law: Spherical, u_at_foot: Array, start: Array, scale: Array) -> Remainder:
+    """Return what each term has far out in a polynomial tail, where its angle is constant.
 
-    Out there the angle has reached its limit, and in d dimensions g(u) is proportional to
-    ``u**(-(index + d) / 2)``. With U for `last_u`, and since ``s ds = du / 2``, what is left is
-
-        angle * g(U) U / (index + d - 2).
+    In d dimensions g(u) is then proportional to ``u**(-(index + d) / 2)``. Since ``s ds = du / 2``,
+    the integral of ``g s ds`` beyond the argument u is ``g(u) u / (index + d - 2)``.
     """
-    angle = np.where(terms.is_shadow, np.arctan2(terms.distance, terms.x), 1)
+    distance = np.minimum(PURE_POWER * scale, FAR)
+    s = start + distance
     power = law.tail_index + (law.dim - 2)
-    return np.asarray(law.log_density(last_u) + np.log(last_u) + np.log(angle / power))
+    return Remainder(distance, (u_at_foot / s + s) / power)
 
 
 def _signed_sum(box: Box, terms: _Terms, log_terms: Array, order: int) -> tuple[Integral, Array]:

@@ -18,7 +18,7 @@ import numpy as np
 from bcell._probability.box.records import OPEN, Box, BoxRule
 from bcell._probability.integral import Integral
 from bcell._typing import Array
-from bcell._util.quadrature import nodes_for, outwards
+from bcell._util.quadrature import Remainder, nodes_for, outwards
 from bcell.families._spherical import Spherical
 
 #: The relative error that quadrature is asked for, where the integrand is the generator itself.
@@ -71,13 +71,14 @@ def integrate_in_logs(
     scale: Array,
     n_arguments: int,
     order: int,
+    remainder: Remainder | None,
     tolerance: float = TOLERANCE,
 ) -> Integral:
     """Return the logs of R integrals of ``exp(f)``, with derivatives in the arguments of f.
 
     Each runs from `lower` to `upper`, on adaptive panels that spread out from `start`, at first
-    at distances of about `scale`. All four are (R,). From order 1, the error is the mean error
-    of f. That of the quadrature is not included.
+    at distances of about `scale`. All four are (R,). `remainder` ends a polynomial tail. From
+    order 1, the error is the mean error of f. That of the quadrature is not included.
     """
 
     def values(rows: Array, x: Array) -> Array:
@@ -85,11 +86,12 @@ def integrate_in_logs(
 
     logs = Integral.constant(-np.inf, len(start), n_arguments, order)
     if not order:
-        return logs._replace(value=outwards(values, lower, upper, start, scale, tolerance))
+        log_totals = outwards(values, lower, upper, start, scale, tolerance, remainder=remainder)
+        return logs._replace(value=log_totals)
 
     # The panels that suit f suit its moments too, so derivatives are taken on the final ones only.
     log_totals, panel_rows, nodes, log_weights = nodes_for(
-        values, lower, upper, start, scale, tolerance
+        values, lower, upper, start, scale, tolerance, remainder
     )
     logs.value[:] = log_totals
     if not len(panel_rows):

@@ -36,6 +36,7 @@ def log_remote_box(law: Spherical, corr: Array, low: Array, high: Array, q: floa
     log_probability, error = importance.log_integral(box.log_density, len(low), _TOLERANCE)
     if log_probability < _LEAST_RESOLVED_LOG:
         return log_probability
+    error += _share_out_of_reach(law, low, high, q)
     text = (
         f"The limits on {len(low)} responses are so extreme that the probability of meeting them "
         f"all, about 1e{log_probability / np.log(10):.0f}, may be off by {100 * error:.2g}% of its "
@@ -50,6 +51,20 @@ def log_remote_box(law: Spherical, corr: Array, low: Array, high: Array, q: floa
             RuntimeWarning,
         )
     return log_probability
+
+
+def _share_out_of_reach(law: Spherical, low: Array, high: Array, q: float) -> float:
+    """Return about what share of a box lies beyond `LARGEST_COORDINATE`, where no point is drawn.
+
+    Only a polynomial tail has any. The mass beyond a radius falls with the power of the tail index,
+    plus 1 for each coordinate that is fixed or has two limits.
+    """
+    n_open = np.count_nonzero(high - low > LARGEST_COORDINATE)
+    if not n_open:
+        return 0.0
+    nearest = np.abs(np.clip(0, low, high)).max()
+    radius = max(nearest, np.sqrt(q), law.typical_radius)
+    return float(min(radius / LARGEST_COORDINATE, 1) ** (law.tail.index + law.dim - n_open))
 
 
 class UnfoldedBox:
