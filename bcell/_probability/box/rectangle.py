@@ -58,9 +58,9 @@ _NEAREST = 1e-100
 #: The relative error of a term.
 _TERM_ERROR = 1e-13
 #: An integrand is scanned at these multiples of its local scale, for where its mass ends.
-_SCANNED = 10.0 ** np.arange(16)
-#: An integrand that is this far below its peak, in logs, is lost in the rounding of that.
-_NEGLIGIBLE_DROP = 36
+_SCANNED = 10.0 ** np.array([0, 1, 2, 3, 5, 7, 9, 11, 13, 15])
+#: An integrand that is this far below its peak, in logs, adds less than `_TERM_ERROR`.
+_NEGLIGIBLE_DROP = 30
 #: The log of the largest term of a row that has none. It is finite, so that it can be subtracted.
 _NO_TERM = -1e308
 #: Keeps a sum of no terms from being divided by.

@@ -83,8 +83,8 @@ def _in_blocks(h: Array, corner_v: Array, law: Spherical, knots: Array | None, o
 class _Rule(NamedTuple):
     """A quadrature rule in v. Each field is (walls, rows, nodes)."""
 
-    v: Array
     sinh_v: Array
+    cosh_v: Array
     weights: Array  #: for an integral along the edge
     arc_weights: Array  #: for the integral of ``arc(r)`` times a function
 
@@ -97,7 +97,7 @@ def _integrate(h: Array, corner_v: Array, law: Spherical, knots: Array | None, o
     else:
         rule = _rule_for_whole_edge(d, corner_v[:, :, None], knots)
     s = d * rule.sinh_v
-    r = d * np.cosh(rule.v)
+    r = d * rule.cosh_v
     u = (r * r)[None]
     if order == 2:
         log_g, log_slope, _ = law.slopes(u)
@@ -135,7 +135,7 @@ def _rule_to_corner(corner_v: Array) -> _Rule:
     v = corner_v * nodes
     weights = corner_v * unit_weights
     sinh_v = np.sinh(v)
-    return _Rule(v, sinh_v, weights, np.arctan(sinh_v) * weights)
+    return _Rule(sinh_v, np.cosh(v), weights, np.arctan(sinh_v) * weights)
 
 
 def _rule_for_whole_edge(d: Array, corner_v: Array, knots: Array) -> _Rule:
@@ -159,15 +159,28 @@ def _rule_for_whole_edge(d: Array, corner_v: Array, knots: Array) -> _Rule:
     bounds = np.sort(np.minimum(bounds, last_v))
     widths = bounds[..., 1:] - bounds[..., :-1]
     used = widths.any(axis=(0, 1))
-    starts = bounds[..., :-1][..., used, None]
-    widths = widths[..., used, None]
+    starts = bounds[..., :-1][..., used]  # (walls, rows, panels)
+    widths = widths[..., used]
+
+    # On each panel the arc is ``points * angle + constant``, with the angle taken from the foot.
+    side = np.sign(corner_v)
+    before_corner = starts < to_corner
+    points = np.where(before_corner, 1 + side, 1.0)
+    constant = np.where(before_corner, 0.0, side * np.arctan(np.sinh(to_corner)))
 
     rule = panel(KNOT_NODES)
-    v = (starts + widths * rule.nodes).reshape(*d.shape[:-1], -1)
-    weights = (widths * rule.weights).reshape(v.shape)
-    side = np.sign(corner_v)
-    points = np.where(v < to_corner, 1 + side, 1.0)
-    sinh_v = np.sinh(v)
-    angles = np.arctan(sinh_v)
-    arcs = angles + side * np.minimum(angles, np.arctan(np.sinh(to_corner)))
-    return _Rule(v, sinh_v, weights * points, arcs * weights)
+    v = _at_nodes(widths, rule.nodes) + np.repeat(starts, KNOT_NODES, axis=-1)
+    # One exponential costs a third of sinh and cosh, and only absolute errors matter here.
+    half_exp = 0.5 * np.exp(v)
+    half_exp_of_minus = 0.25 / half_exp
+    sinh_v = half_exp - half_exp_of_minus
+    cosh_v = half_exp + half_exp_of_minus
+    weights = _at_nodes(points * widths, rule.weights)
+    arc_weights = np.arctan(sinh_v) * weights + _at_nodes(constant * widths, rule.weights)
+    return _Rule(sinh_v, cosh_v, weights, arc_weights)
+
+
+def _at_nodes(by_panel: Array, by_node: Array) -> Array:
+    """Multiply each panel's number by each node's: (walls, rows, panels * nodes)."""
+    products = np.dot(by_panel.reshape(-1, 1), by_node[None])
+    return np.asarray(products.reshape(*by_panel.shape[:-1], -1))

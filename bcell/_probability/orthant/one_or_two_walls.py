@@ -171,16 +171,20 @@ def _on_numerical_knots(h: Array, corr: Array, laws: list[Spherical], order: int
     """
     modal_radius = math.exp(log_radii(laws[0]).mode)
     cut = _DISTANT_VIEW * np.maximum(np.abs(h).max(axis=0), modal_radius)
-    radii = np.minimum(knots(laws[0]), cut[:, None])  # (R, knots)
+    law_knots = knots(laws[0])
+    radii = np.minimum(law_knots, cut[:, None])  # (R, knots)
+    tables = [_on_knots(h, corr, _Plane(law, law), radii, order) for law in laws]
+    table = _Table(np.concatenate([table.by_law for table in tables]), tables[0].hessian)
+    if cut.min() >= law_knots[-1]:
+        # No row is cut off before the mass ends.
+        return table
+
     centred_share = 0.5
     if len(h) == 2:
         centred_share = 0.25 + np.arcsin(np.clip(corr[..., 0, 1], -1, 1)) / (2 * math.pi)
     missed_share = np.where((h > 0).all(axis=0), centred_share - 1, centred_share)
-
-    tables = [_on_knots(h, corr, _Plane(law, law), radii, order) for law in laws]
-    by_law = np.concatenate([table.by_law for table in tables])
-    by_law[:, 0] += [missed_share * law.radial_sf(radii[:, -1]) for law in laws]
-    return _Table(by_law, tables[0].hessian)
+    table.by_law[:, 0] += [missed_share * law.radial_sf(radii[:, -1]) for law in laws]
+    return table
 
 
 def _wedge(h: Array, rho: Array, plane: _Plane, radii: Array | None, order: int) -> _Table:
@@ -190,15 +194,16 @@ def _wedge(h: Array, rho: Array, plane: _Plane, radii: Array | None, order: int)
     c = (h[::-1] - rho * h) / sd  # (2, R)
     q = h[:1] ** 2 + c[:1] ** 2  # (1, R)
     tangents = c / np.abs(h)
-    # The mass outside the corner's radius, for each unit of angle: (L, R).
-    outside = plane.nearby.radial_sf(np.sqrt(q)) / (2 * math.pi)
+    if radii is None or order:
+        # The mass outside the corner's radius, for each unit of angle: (L, R).
+        outside = plane.nearby.radial_sf(np.sqrt(q)) / (2 * math.pi)
     if radii is None:
         edges = _edges_of_mixture(h, tangents, outside, plane.nearby, order)
     else:
         edges = whole_edge(h, np.arcsinh(tangents), plane.nearby, radii, order)
 
     signed_shadows = edges[0] * np.sign(h)  # (L, 2, R)
-    by_law = np.empty((len(outside), 4 if order else 1, h.shape[1]))
+    by_law = np.empty((len(signed_shadows), 4 if order else 1, h.shape[1]))
     by_law[:, 0] = -signed_shadows[:, 0] - signed_shadows[:, 1]
     if order == 0:
         return _Table(by_law, None)
