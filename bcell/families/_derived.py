@@ -22,6 +22,7 @@ class Scaled(Spherical):
         self.law = law
         self.scale = scale
         self.dim = law.dim
+        self.consistent = law.consistent
         tail = law.tail
         with np.errstate(over="ignore"):
             rate = float(tail.rate * np.float64(scale) ** -tail.power)
