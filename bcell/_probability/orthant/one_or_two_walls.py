@@ -212,7 +212,7 @@ def _wedge(h: Array, rho: Array, plane: _Plane, radii: Array | None, order: int)
     if order == 1:
         return _Table(by_law, None)
 
-    f = np.exp(plane.law.slopes(q[0])[0]) / sd
+    f = np.exp(plane.law.log_density(q[0])) / sd
     in_limits = edges[2, 0] - rho * f
     hessian = np.empty((3, 3, h.shape[1]))
     hessian[0, 0] = in_limits[0]
