@@ -21,7 +21,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -129,7 +129,7 @@ def log_mass(
             log_density = margin(rows, r)
         return np.asarray(log_density + (law.dim - 1) * np.log(r))
 
-    accuracy = {} if margin is None else {"tolerance": _TOLERANCE_OF_MARGIN}
+    accuracy: dict[str, Any] = {} if margin is None else {"tolerance": _TOLERANCE_OF_MARGIN}
     with np.errstate(over="ignore", divide="ignore"):
         # The nodes spread out from the place nearest the centre. A generator can have a cusp, a
         # sharp peak at u = 0, which is best met at the start of a panel.
