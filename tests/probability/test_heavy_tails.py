@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from bcell import TruncatedEllipticalDistribution, families
+from bcell._distributions.rowwise import rays
 from bcell._probability.box.records import Box
 from bcell._probability.box.with_derivatives import log_box_density
 from bcell._probability.sampled.remote_box import log_remote_box
@@ -58,3 +59,11 @@ def test_sampling_owns_up_to_the_mass_that_it_cannot_reach():
     low = np.zeros(2)
     with pytest.raises(ValueError, match="may be off by"):
         log_remote_box(families.StudentT(0.001).law(2), np.eye(2), low, low + np.inf, 0)
+
+
+@pytest.mark.parametrize("family", HEAVY, ids=repr)
+def test_ray_from_the_centre_has_the_radial_tail(family):
+    law = family.law(2)
+    radius = np.array([3.0])
+    log_mass = rays.log_mass(law, np.zeros((1, 3)), radius, np.array([np.inf]))
+    assert_allclose(2 * np.pi * np.exp(log_mass), law.radial_sf(radius), rtol=1e-9)

@@ -27,7 +27,7 @@ import numpy as np
 
 from bcell._typing import Array
 from bcell._util.interpolation import interpolated
-from bcell._util.quadrature import FAR, log_difference, outwards
+from bcell._util.quadrature import FAR, Remainder, log_difference, outwards
 from bcell.families._spherical import Spherical
 
 #: From positions of rows, and a distance r for each, to the log of a density that replaces g.
@@ -129,6 +129,11 @@ def log_mass(
             log_density = margin(rows, r)
         return np.asarray(log_density + (law.dim - 1) * np.log(r))
 
+    remainder = None
+    if law.tail.index < math.inf:
+        # The integrand falls like ``r**-(1 + index)``, so a very heavy tail has mass beyond `FAR`.
+        remainder = Remainder(np.full(len(start), FAR), (start + FAR) / law.tail_index)
+
     accuracy: dict[str, Any] = {} if margin is None else {"tolerance": _TOLERANCE_OF_MARGIN}
     with np.errstate(over="ignore", divide="ignore"):
         # The nodes spread out from the place nearest the centre. A generator can have a cusp, a
@@ -140,5 +145,6 @@ def log_mass(
         log_shortest = np.log(_THIN * np.minimum(scale, start))
         log_used = np.clip(log_length, log_shortest, math.log(FAR))
         zeros = np.zeros(len(start))
-        logs = outwards(log_integrand, zeros, np.exp(log_used), peak, scale, **accuracy)
+        end = np.where(log_length < math.log(FAR), np.exp(log_used), np.inf)
+        logs = outwards(log_integrand, zeros, end, peak, scale, remainder=remainder, **accuracy)
     return np.asarray(logs + np.minimum(log_length - log_used, 0))
