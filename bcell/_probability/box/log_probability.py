@@ -4,7 +4,8 @@ The integral is the I of `Box`, for m coordinates of which none is observed. A c
 limits is dropped, and a very thin interval counts as its width times a density. Then rules are
 tried in turn, each on the rows for which those before it were not accurate:
 
-1. a difference of tails if m = 1, or else a signed sum of orthants, whose error is absolute;
+1. a difference of tails if m = 1, or else a signed sum of orthants, whose error is absolute.
+   A rectangle with other coordinates fixed gets those only from a normal or a t law;
 2. if m = 2, the rule for rectangles;
 3. if m > 2, the same box without those sides that cut off next to nothing;
 4. quadrature, in logs, over the most confined coordinate, which leaves boxes of m - 1 coordinates.

@@ -4,7 +4,7 @@ Whitening turns the box into a parallelogram, and the integrand into ``g(q + r**
 r from the origin. The side at a limit b then lies at the distance h = |b|. Call its point nearest
 to the origin its foot. Its end at the other coordinate's limit b' is at the signed distance
 
-    e = (b' - rho b) / sqrt(1 - rho**2)
+    (b' - rho b) / sqrt(1 - rho**2)
 
 from the foot. The *shadow* of a side is what lies behind it, as seen from the origin. A ray from
 the origin enters the parallelogram through a side that faces the origin, and leaves through one
@@ -13,8 +13,8 @@ that does not. So
     I = (the whole plane, if the origin is inside) + (shadows of entries) - (shadows of exits).
 
 Take a shadow by circles, with ``r**2 = h**2 + s**2`` and so ``r dr = s ds``. The circle of radius r
-crosses the side's line at the distance s on both sides of the foot. Call the nearer end e and the
-farther one f, and count distances so that f >= |e|. Then e < 0 if the foot lies on the side. With
+crosses the side's line at the distance s on both sides of the foot. Let the nearer end be at e and
+the farther at f, in the direction that makes f >= |e|. Then e < 0 if the foot is on the side. With
 ``a(x, y) = atan(y / h) - atan(x / h)`` for the angle between two points of the line, the arc of the
 circle that is in the shadow has the angle
 
