@@ -12,6 +12,7 @@ From a table of any library to numbers:
 What files and people do to cells:
 
 - `laboratory` knows the words and qualifiers of a laboratory's results, such as "<0.5 U".
+  `bcell._data.incomplete.cells` turns such text into the bounds of a censored value.
 - `sas` restores the zeros that ``pandas.read_sas`` misreads.
 - `spelling` finds labels that differ only in case, spacing or markup.
 
