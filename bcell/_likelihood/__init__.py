@@ -11,9 +11,9 @@ the transformation. That range ends at a *wall* unless lambda is 0, and its prob
 normaliser K. The paper's form has ``centre = 0`` and ``nu = mu``. Another centre gives the same
 laws, with
 
-    c = 1 + lambda centre,    mu = nu c**(1 / lambda),    sigma = scale / c,
+    c = 1 + lambda centre,    mu = nu c**(1 / lambda),    sigma = scale / c.
 
-and it also reaches their limit at ``c = 0``, the *ridge*, where sigma is infinite. The predictor
+This form also reaches their limit at ``c = 0``, the *ridge*, where sigma is infinite. The predictor
 called "mu" is that of log nu throughout this package.
 
 One evaluation

@@ -8,7 +8,8 @@ Here l_i is the `observed_term` if all responses of the case have a value, and e
 `IncompleteTerm`. The normaliser K is the same for all cases of a covariate pattern g, whose total
 weight is W_g. A case that says nothing of any positive value has neither l_i nor K.
 
-Each term is evaluated on blocks of rows, small enough for the processor's cache.
+K is the probability of the Box-Cox range, and the *white* coefficients are those of orthonormal
+designs. Each term is evaluated on blocks of rows, small enough for the processor's cache.
 """
 
 from __future__ import annotations
@@ -46,7 +47,7 @@ _CASE_ENTRIES = 400_000
 _PATTERN_ENTRIES = 2_000_000
 #: With fewer rows a block's time would all be Python's.
 _FEWEST_ROWS = 64
-#: K is seldom below 2**-p by much, so -log K cannot add more than this a response and case.
+#: K is seldom far below 2**-p. So -log K is taken to add at most this for each response of a case.
 _MOST_FROM_K = 10
 
 # glibc returns freed memory to the system until it has once freed a block this large. Each

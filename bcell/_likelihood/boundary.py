@@ -1,8 +1,9 @@
 """The limits of the parameter space, as seen from a point x of the optimiser's coordinates.
 
-A response's *wall* is the end of its Box-Cox range. It is ``1 / |kappa| - |kappa|`` typical sizes
-from the centre of the law (see `coordinates`). There are three limits of infinite dispersion, at
-each of which the law stays proper:
+A response's *wall* is the end of its Box-Cox range. With s for the typical size of the transformed
+response, x holds ``rho = log s`` and ``kappa = lambda s`` (see `coordinates`), and the wall is
+``1 / |kappa| - |kappa|`` typical sizes from the centre of the law. There are three limits of
+infinite dispersion, at each of which the law stays proper:
 
 - On the *ridge* a response's centre has reached its wall. That is the bound ``|kappa| = 1``.
 - In a *corner* several have, and their correlations close in on a singular matrix whose mass lies
@@ -26,7 +27,7 @@ from bcell._likelihood.objective import Objective
 from bcell._likelihood.parameters.links import LOG_INFINITY
 from bcell._typing import Array
 
-#: A centre this many standard deviations from its wall, or fewer, is close to the ridge.
+#: A centre this many typical sizes from its wall, or fewer, is close to the ridge.
 CLOSE_TO_WALL = 0.25
 #: A run towards a partial ridge stops when kappa is this far from its bound. Any nearer, and
 #: rounding error in the cases that are clear of the wall would defeat the gradient test.
@@ -35,7 +36,7 @@ LEAST_GAP = 1e-6
 ROUNDING = 1e-12
 #: On the ridge of a fixed lambda, kappa is the product ``lambda s``, and is 1 in size only to this.
 _ON_RIDGE = 1e-14
-#: From this size of kappa the wall's distance is nearly proportional to kappa's from its bound.
+#: From this size of kappa on, the wall's distance is nearly proportional to ``1 - |kappa|``.
 _NEAR_BOUND = 0.8
 #: From this size of kappa a response is near enough to the ridge to be in a corner.
 _CORNER_KAPPA = 0.9
@@ -148,7 +149,12 @@ def slopes_of(objective: Objective, name: str, k: int) -> Array:
 
 
 def moved_to_mu(objective: Objective, x: Array, k: int, in_scale: Array, in_mu: Array) -> Array:
-    """Return the same law on the ridge, with one `confounded` function moved from scale to mu."""
+    """Return the same law on the ridge, with one `confounded` function moved from scale to mu.
+
+    `in_scale` and `in_mu` are vectors: the function's coefficients in the two designs of response
+    `k`. Taking it from the log scale and adding ``1 / lambda`` times it to log nu leaves ``log nu +
+    log(scale) / lambda`` as it was.
+    """
     # This is s / kappa.
     reciprocal_lmbda = objective.coordinates.spread(x)[k] / objective.kappa(x)[k]
     moved = x.copy()

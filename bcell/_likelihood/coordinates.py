@@ -1,6 +1,8 @@
 """The optimiser's coordinates x, in which every limit that can be reached is a plain bound.
 
-x holds the free white coefficients in the public order, with three changes.
+A response is modelled as ``((y / nu)**lambda - 1) / lambda = centre + scale * z``. The *white*
+coefficients of its predictors are those of orthonormal designs. x holds the free ones, in the order
+of ``results.params``, with three changes.
 
 1. Fisher's z stands for a correlation without covariates: ``r = tanh(zeta)``.
 
@@ -35,9 +37,7 @@ import numpy as np
 
 from bcell._likelihood.cases.cases import Cases
 from bcell._likelihood.expansion import Expansion
-from bcell._likelihood.parameters.intercepts import (
-    shapes_at,
-)
+from bcell._likelihood.parameters.intercepts import shapes_at
 from bcell._likelihood.parameters.layout import Layout
 from bcell._likelihood.parameters.links import LOG_INFINITY
 from bcell._likelihood.terms.standardized import TINY
@@ -299,7 +299,9 @@ class Coordinates:
     def kappa(self, x: Array) -> Array:
         """Return each response's kappa at the mean covariates, whichever form it is in.
 
-        In the paper's form that is the ``f k`` of `from_coefficients`, with ``c = 1``.
+        A response in the paper's form gets the kappa that its law has in the form with the ridge.
+        By `from_coefficients` with ``c = 1`` and ``k = lambda s``, that is
+        ``2 k / (1 + sqrt(1 + 4 k**2))``.
         """
         k = self._lmbda_or_kappa(x) * np.where(self._has_kappa, 1, self._typical_sizes(x))
         return np.where(self.has_ridge, k, 2 * k / (1 + np.hypot(1, 2 * k)))
@@ -308,7 +310,7 @@ class Coordinates:
         """Return the typical size of each response's log residuals.
 
         That is s, except that in the paper's form s may grow without bound, while the spread of
-        log y levels off near ``1 / |lambda|``.
+        log y levels off near ``1 / |lambda|``. There it is ``s / sqrt(1 + (lambda s)**2)``.
         """
         s = self._typical_sizes(x)
         if self.has_ridge.all():

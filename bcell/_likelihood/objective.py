@@ -3,6 +3,9 @@
 Distances on the scale of the standardised responses z are given in *typical sizes*. That is, they
 are divided by the exponential of the family's `log_scale`, which makes them comparable between
 families and shapes.
+
+x is defined in `coordinates`. There are p responses and n cases, and a *covariate pattern* is a set
+of cases that share the normalising constant K.
 """
 
 from __future__ import annotations

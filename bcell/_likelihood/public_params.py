@@ -102,6 +102,8 @@ def _set_dispersion(
     """Write Sigma over the intercepts of the scales and correlations, with its rows of `jacobian`.
 
     ``d Sigma_jk = Sigma_jk (d log sigma_j + d log sigma_k) + sigma_j sigma_k d r_jk``.
+
+    `log_sigma` is (p,), and `d_log_sigma` its Jacobian in the coefficients, (p, layout.size).
     """
     diagonal = layout.intercepts["scale"]
     off_diagonal = layout.intercepts["correlation"]
@@ -160,7 +162,7 @@ class PublicLikelihood:
     entries of the vector itself. The others are the intercepts
 
         log scale_k = log(Sigma_kk) / 2,
-        r_jk = Sigma_jk / sqrt(Sigma_jj Sigma_kk),    or the inverse link of the r, eta(r),
+        r_jk = Sigma_jk / sqrt(Sigma_jj Sigma_kk),    or with covariates their link eta(r),
         the working coordinate, or the link, of each shape.
 
     If the log-likelihood has the gradient g and the Hessian H in theta, and theta has the Jacobian
@@ -190,10 +192,10 @@ class PublicLikelihood:
         correlations = layout.intercepts["correlation"]
         #: The derivatives of r in the public vector, as (pairs, layout.size).
         self._r_jacobian = self._jacobian[correlations]
-        _, link_jacobian = correlations_at(layout, self._theta[correlations])
+        _, r_in_eta = correlations_at(layout, self._theta[correlations])
         #: The derivatives of eta in r. Without a link, eta is r.
-        self._inverse_link_jacobian = np.linalg.inv(link_jacobian)
-        self._jacobian[correlations] = self._inverse_link_jacobian @ self._r_jacobian
+        self._eta_in_r = np.linalg.inv(r_in_eta)
+        self._jacobian[correlations] = self._eta_in_r @ self._r_jacobian
 
         self._whitening = likelihood.cases.unwhitening(layout, inverse=True)
         self.coefficients = self._whitening @ self._theta
@@ -246,7 +248,7 @@ class PublicLikelihood:
         hessian = white_jacobian.T @ expansion.hessian @ white_jacobian
 
         gradient = expansion.gradient @ self._whitening  # in theta
-        in_r = gradient[layout.intercepts["correlation"]] @ self._inverse_link_jacobian
+        in_r = gradient[layout.intercepts["correlation"]] @ self._eta_in_r
         if "correlation" in layout.varying:
             hessian -= self._link_curvature(in_r)
         diagonal = layout.intercepts["scale"]
@@ -258,10 +260,11 @@ class PublicLikelihood:
         return np.asarray(hessian[layout.free[:, None], layout.free])
 
     def _link_curvature(self, in_r: Array) -> Array:
-        """Return minus what the curvature of the inverse link eta(r) adds to the Hessian.
+        """Return minus what the curvature of the link eta(r) adds to the Hessian.
 
         Differentiating ``r(eta(r)) = r`` twice shows this to be ``D' (sum_c in_r[c] r_c'') D``,
-        where r_c'' is the Hessian of the link and D the Jacobian of eta in the public vector.
+        where r_c'' is the Hessian of the inverse link r_c(eta), and D the Jacobian of eta in the
+        public vector. `in_r` is the log-likelihood's gradient in the correlations, (pairs,).
         """
         correlations = self._layout.intercepts["correlation"]
         link = correlation_link(self._theta[correlations, None])

@@ -4,9 +4,9 @@ A distribution function F is handled through its log odds,
 
     L(x) = log(F(x) / (1 - F(x))),
 
-which increase with x and keep their digits in both tails. They grow at most doubly exponentially,
-so ``arcsinh(L)`` is nearly linear, and Newton's method is applied to that. Its step towards the
-target log odds a is
+which increase with x and keep their digits in both tails. Even where x is a log and the tail is
+light, they grow at most exponentially. So ``arcsinh(L)`` grows at most linearly, and Newton's
+method is applied to that. Its step towards the target log odds a is
 
     (arcsinh(a) - arcsinh(L)) * sqrt(1 + L**2) / L'.
 
@@ -146,7 +146,8 @@ class Secant:
     """A `LogOdds` for a function L that all equations share, and that comes without a density.
 
     The slope is that of the chord of ``arcsinh(L)`` from the equation's previous point. At first
-    that point is `x`, (n,), at which L is `value`. An instance serves one solution.
+    that point is `x`, (n,), at which L is `value`. It keeps those points, so each call of
+    `invert_log_odds` needs a new instance.
     """
 
     def __init__(self, log_odds: Callable[[Array], Array], x: Array, value: Array) -> None:

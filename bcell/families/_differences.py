@@ -47,7 +47,9 @@ class NearbyShapes(NamedTuple):
     """L sets of shape values, of which the first is the one of interest."""
 
     values: list[Any]  #: of every shape: (L, rows or 1) if it is estimated, else a float
-    weights: Array  #: (D, L), as in `Nearby`
+    #: (results, L). From the L values of F it gives the first of them, then the gradient, then the
+    #: flattened Hessian, as far as the order goes.
+    weights: Array
 
 
 def stencil(family: Family, working: Array) -> Stencil:

@@ -114,8 +114,8 @@ class Spherical(ABC):
 
     The shapes of the generator g may differ by row, and rows then run along the first axis of
     every argument. Some of the shapes may be estimated, and the law then has derivatives in their
-    working coordinates. The defaults here are for fixed shapes that all rows share; `_varying` has
-    the other cases.
+    *working coordinates*, the scales on which they are estimated, such as 1 / df. The defaults here
+    are for fixed shapes that all rows share; `_varying` has the other cases.
     """
 
     dim: int
@@ -204,7 +204,10 @@ class Spherical(ABC):
         return log_radii
 
     def _far_log_radius(self, target: Array, low: Array) -> Array:
-        """Solve for log odds above `_LARGEST_ODDS`, which are those of the log radii `low`."""
+        """Return the log radii whose log odds are `target`, (n,), which exceed `_LARGEST_ODDS`.
+
+        `low` has the log radii at `_LARGEST_ODDS` itself, which bound them from below.
+        """
 
         def log_odds(x: Array) -> Array:
             # The CDF is 1 here, to rounding.
@@ -260,7 +263,7 @@ class Spherical(ABC):
 
     @property
     def whole(self) -> Spherical:
-        """The law whose closed forms this one must integrate as a margin, or else itself."""
+        """The law of which this is a margin, if only that has closed forms. Otherwise itself."""
         return self
 
     @abstractmethod

@@ -4,6 +4,10 @@ A family's own laws have fixed shapes. The laws here remember their family, and 
 other shapes and differentiated in them. They hold no closed forms. `SharedShapesLaw` asks the
 family's law for everything. `ShapesByRowLaw` asks it for what it can give for an array of shapes
 (see `Family.build_law`), and finds the rest by the quadrature of `_numeric.by_row`.
+
+A shape has a *natural value*, such as the t's df, and a *working coordinate* in which it is
+estimated, such as 1 / df. A family is *consistent* if the margins of its laws are its own laws in
+fewer dimensions. R is a law's radius, and u its square.
 """
 
 from __future__ import annotations

@@ -48,6 +48,10 @@ class ContaminatedLaw(DiscreteMixtureLaw):
         return np.array([math.log1p(-self._share), math.log(self._share)])
 
     def slopes(self, u: Array) -> tuple[Array, Array, Array]:
+        """Return the log density and its slopes in u, ``-E[T | u] / 2`` and ``Var[T | u] / 4``.
+
+        T is the precision of the component from which a point at the squared radius u came.
+        """
         precision = 1 / self._inflation
         least_precision = np.minimum(precision, 1.0)
         log_normal_peak = -0.5 * self.dim * math.log(2 * math.pi)

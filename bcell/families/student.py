@@ -89,7 +89,10 @@ class StudentLaw(Spherical):
         return np.asarray(self._log_density(u))
 
     def slopes(self, u: Array) -> tuple[Array, Array, Array]:
-        """Return the log density, ``-(df + p) / (2 (df + u))``, and that over ``-(df + u)``."""
+        """Return the log density with its two derivatives in u.
+
+        They are ``-(df + p) / (2 (df + u))`` and ``(df + p) / (2 (df + u)**2)``.
+        """
         minus_reciprocal = -1 / (self.df + u)
         in_u = 0.5 * (self.df + self.dim) * minus_reciprocal
         return self._log_density(u), in_u, in_u * minus_reciprocal
@@ -151,7 +154,10 @@ class StudentLaw(Spherical):
             return np.asarray(np.sqrt(self.df * beta / complement))
 
     def _radius_from_normal(self, r: Array) -> Array:
-        """Return the quantile that goes with the normal law's `r`, to first order in 1 / df."""
+        """Return the quantile that goes with the normal law's `r`, to first order in 1 / df.
+
+        Its square is ``r**2 (1 + (r**2 - p + 2) / (2 df))``.
+        """
         return np.asarray(r * np.sqrt(1 + (r * r - self.dim + 2) / (2 * self.df)))
 
     def radial_ppf(self, probability: Array) -> Array:
@@ -162,6 +168,7 @@ class StudentLaw(Spherical):
         return self._radius_from_beta(beta, complement)
 
     def radial_isf(self, probability: Array) -> Array:
+        """Invert `radial_sf` through the beta variable B, and as a pure power in the far tail."""
         if self.df > _NEARLY_NORMAL_DF:
             return self._radius_from_normal(NormalLaw(self.dim).radial_isf(probability))
         beta = special.betainccinv(self.dim / 2, self.df / 2, probability)

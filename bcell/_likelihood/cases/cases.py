@@ -94,9 +94,9 @@ class Cases:
         groupings = {effect.column for effect in layout.random if effect.predictor in WITH_SLOPES}
 
         white_mu = white_designs["mu"]
-        ridges = _padded_penalties(penalties.get("mu"), white_mu)
+        mu_penalties = _padded_penalties(penalties.get("mu"), white_mu)
         white_constants, constants = _constants(
-            designs["mu"], white_mu, bases["mu"], weights, ridges
+            designs["mu"], white_mu, bases["mu"], weights, mu_penalties
         )
 
         ends = None
@@ -105,11 +105,12 @@ class Cases:
             log_y = _transposed_logs(endog, offset)
         else:
             ends = _transposed_ends(bounds, offset)
-            log_y = filled(ends[0], ends[1], white_mu, weights, ridges)
+            log_y = filled(ends[0], ends[1], white_mu, weights, mu_penalties)
             if layout.zero_models:
                 has_zero_model = np.isin(np.arange(p), layout.zero_models)
-                counts = has_zero_model & ~bounds.missing
-                zero_signs = np.where(counts, np.where(bounds.zero, 1.0, -1.0), 0.0).T.copy()
+                has_zero_outcome = has_zero_model & ~bounds.missing
+                zero_signs = np.where(bounds.zero, 1.0, -1.0)  # (n, p)
+                zero_signs = np.where(has_zero_outcome, zero_signs, 0.0).T.copy()
 
         return cls(
             log_y=log_y,
@@ -122,7 +123,7 @@ class Cases:
             pattern_groupings=tuple(sorted(groupings)),
             constants=constants,
             white_constants=white_constants,
-            least_squares=least_squares(log_y, white_mu, weights, ridges),
+            least_squares=least_squares(log_y, white_mu, weights, mu_penalties),
         )
 
     # How much is known.
@@ -309,14 +310,18 @@ def _constants(
     stack: Array,
     bases: Array,
     weights: Array | None,
-    ridges: Array | None,
+    mu_penalties: Array | None,
 ) -> tuple[Array, tuple[Array | None, ...]]:
-    """Return `Cases.white_constants` and `Cases.constants`, from each response's design of mu."""
+    """Return `Cases.white_constants` and `Cases.constants`, from each response's design of mu.
+
+    `matrices` are the user's designs, one for each response. `stack` and `bases` are their white
+    forms and the bases of those, and `mu_penalties` comes from `_padded_penalties`.
+    """
     white_constants = []
     constants = []
     for i, white in enumerate(stack):
         matrix = np.asarray(matrices[i])
-        penalty = None if ridges is None else ridges[i]
+        penalty = None if mu_penalties is None else mu_penalties[i]
         white_constant, constant = constant_in(matrix, white, bases[i], weights, penalty)
         white_constants.append(white_constant)
         constants.append(constant)

@@ -28,12 +28,15 @@ _UNIFORM_RANGE = (0.001, 0.999)
 
 
 def filled(
-    lower: Array, upper: Array, designs: Array, weights: Array | None, ridges: Array | None
+    lower: Array, upper: Array, designs: Array, weights: Array | None, penalties: Array | None
 ) -> Array:
     """Return values of log y between its ends `lower` and `upper`. All three are (p, n).
 
-    The other arguments are as for `least_squares`. The random numbers are dealt to the cases in
-    `_order_by_content`, so a shuffled table has the same values, and its fit the same start.
+    `designs` holds mu's orthonormal designs, as (1 or p, columns, n), `weights` is (n,), and
+    `penalties` has the ridge penalty on each column of each design, if there are smooths.
+
+    The random numbers are dealt to the cases in `_order_by_content`, so a shuffled table has the
+    same values, and its fit the same start.
     """
     rng = np.random.default_rng(0)
     unobserved = lower < upper
@@ -42,7 +45,7 @@ def filled(
     log_y = _middle_or_finite_end(lower, upper)
 
     # For each response, the positions of its cases of each kind.
-    order = _order_by_content(log_y, missing, designs, weights, ridges)
+    order = _order_by_content(log_y, missing, designs, weights, penalties)
     gaps = [order[is_missing[order]] for is_missing in missing]
     donors = [order[~is_missing[order]] for is_missing in missing]
     intervals = [order[is_censored[order]] for is_censored in censored]
@@ -51,7 +54,7 @@ def filled(
         values[gaps[k]] = rng.choice(values[donors[k]], len(gaps[k]))
     incomplete_responses = np.flatnonzero(unobserved.any(axis=1)).tolist()
     for _ in range(_CYCLES):
-        fitted = _fitted_values(log_y, designs, weights, ridges)
+        fitted = _fitted_values(log_y, designs, weights, penalties)
         residuals = log_y - fitted
         covariance = moment(residuals, residuals, weights)
         nugget = _NUGGET * covariance.diagonal() + _NUGGET**3
@@ -82,14 +85,16 @@ def _middle_or_finite_end(lower: Array, upper: Array) -> Array:
     return np.where(np.isfinite(middle), middle, one_end)
 
 
-def _fitted_values(y: Array, designs: Array, weights: Array | None, ridges: Array | None) -> Array:
+def _fitted_values(
+    y: Array, designs: Array, weights: Array | None, penalties: Array | None
+) -> Array:
     """Return the fitted values (p, n) of `least_squares`."""
-    beta = least_squares(y, designs, weights, ridges)
+    beta = least_squares(y, designs, weights, penalties)
     return np.asarray((beta[:, None] @ designs)[:, 0])
 
 
 def _order_by_content(
-    log_y: Array, missing: Array, designs: Array, weights: Array | None, ridges: Array | None
+    log_y: Array, missing: Array, designs: Array, weights: Array | None, penalties: Array | None
 ) -> Array:
     """Return the cases in an order that depends on what they hold, and not on where they stand.
 
@@ -99,7 +104,7 @@ def _order_by_content(
     """
     means = np.mean(log_y, axis=1, where=~missing, keepdims=True)
     values = np.where(missing, means, log_y)
-    fitted = _fitted_values(values, designs, weights, ridges)
+    fitted = _fitted_values(values, designs, weights, penalties)
     variables = [*values, *fitted, *missing]
     if weights is not None:
         variables.append(weights / weights.mean())

@@ -44,7 +44,7 @@ def whitened(
     Parameters
     ----------
     designs, name, n
-        As for `stacked`.
+        The user's design matrices, each of n rows, and the predictor whose stack is wanted.
     weights : (n,) or None
     penalties : sequence or None
         For each member with a smooth, the weight of the penalty on each column. A column with a
@@ -75,7 +75,11 @@ def _fill_in(
     weights: Array | None,
     penalty: Array | None,
 ) -> None:
-    """Write one design of `whitened` into `transposed` and `basis`, from row `first` on."""
+    """Write one design of `whitened` into `transposed` and `basis`, from row `first` on.
+
+    `matrix` is the user's design, (n, k). `transposed` is (columns, n), and `basis` comes in as the
+    identity, (columns, columns). `first` is 1 if a constant stands before the columns, and else 0.
+    """
     n, width = matrix.shape
     if penalty is None:
         unpenalized = first + np.arange(width)

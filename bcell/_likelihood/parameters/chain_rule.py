@@ -219,7 +219,11 @@ def _half_within(
     columns: Mapping[str, slice],
     shape: tuple[int, int, int],
 ) -> Array:
-    """Return, for each z, a matrix that with its transpose is ``sum_i x_ai W_kabi x_bi'``."""
+    """Return, for each z, a matrix that with its transpose is ``sum_i x_ai W_kabi x_bi'``.
+
+    The result has the `shape` (m, length of a block, length of a block). `columns` says where each
+    predictor's coefficients stand in a response's block.
+    """
     half = np.zeros(shape)  # (m, length of a block, length of a block)
     for (a, b), remainder in within.items():
         block = _weighted_crossproduct(designs.get(a), remainder, designs.get(b))

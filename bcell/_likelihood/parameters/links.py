@@ -3,6 +3,9 @@
 They apply only where these parameters have covariates. Without covariates the coefficient is the
 correlation itself, or the shape's working coordinate, so that a limit such as ``1 / df = 0`` can
 be reached.
+
+A link takes a parameter theta to its linear predictor eta. The likelihood needs the opposite
+direction, so a `Link` here evaluates and differentiates the inverse link, theta(eta).
 """
 
 from __future__ import annotations
@@ -19,7 +22,8 @@ from bcell.families.base import Shape
 
 #: Beyond this Fisher's z a correlation is 1 to nearly full precision, and its matrix singular.
 _LARGEST_Z = 15.0
-#: Beyond this on the scale of its link, a shape without a limit of its own no longer matters.
+#: The link of a shape with no `Shape.normal_at` levels off here, and not at `Shape.limits`.
+#: Beyond this on the scale of its link, such a shape no longer matters.
 _LARGEST_SHAPE = 30.0
 #: The log of a df or q that stands for infinity.
 LOG_INFINITY = 700.0
@@ -68,7 +72,7 @@ def linked(shape: Shape) -> Shape:
 
 
 def shape_link(shapes: Sequence[Shape], predictors: Array) -> Link:
-    """Return the link from predictors eta, as (shapes, n), to the shapes' working coordinates.
+    """Return the map from predictors eta, as (shapes, n), to the shapes' working coordinates.
 
     eta is the log or the logit of the shape. Past a limit that keeps the likelihood bounded, the
     link levels off within one unit. If c is eta clipped to the limits, and ``t = tanh(eta - c)``,
@@ -103,7 +107,7 @@ def _limits_of_predictor(shape: Shape) -> tuple[float, float]:
 
 
 def correlation_link(predictors: Array) -> Link:
-    """Return the link from predictors, as (pairs, n), to the correlations.
+    """Return the map from predictors, as (pairs, n), to the correlations.
 
     For two responses the predictor is Fisher's z. `MatrixLogarithm` extends that to three or more.
     """

@@ -33,7 +33,7 @@ from bcell._typing import Array
 
 #: Newton's method for the diagonal of the logarithm needs about five steps.
 _MOST_STEPS = 50
-#: The log of C's diagonal is 0 to rounding at this, times ``p + max|a|``.
+#: The log of C's diagonal counts as 0 once it is below this times ``p + max|a|``, its rounding.
 _TOLERANCE = 1e-14
 #: Eigenvalues this close are equal, as far as a second divided difference can tell.
 _EQUAL = 1e-5

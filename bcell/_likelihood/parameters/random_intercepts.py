@@ -8,8 +8,14 @@ weighted log-likelihood of case i, and the sums over the cases of level g,
     d2l / db_g db'_h = sum_i d2l_i / d eta_a d eta_c, over the cases that also have level h,
 
 where beta_c are the coefficients of the predictor eta_c, and b' is an effect in eta_c. So all that
-is needed of a case is the row of its Hessian that belongs to eta_a. `chain_rule` says how a term
-of the log-likelihood holds that Hessian, by tangents of z and a remainder within each response.
+is needed of a case is the row of its Hessian that belongs to eta_a.
+
+A term of the log-likelihood holds that Hessian in factors (see `chain_rule`). With the *tangents*
+``t_ka = dz_k / d eta_a`` of the standardised values z, for predictors a of z_k and c of z_j,
+
+    d2l / d eta_a d eta_c = t_ka (d2l / dz_k dz_j) t_jc + [k = j] W_kac,
+
+where W is the term's remainder `within` a response.
 """
 
 from __future__ import annotations

@@ -143,7 +143,8 @@ class IncompleteTerm:
         residuals = np.where(is_finite, self._ends - by_value.log_nu, 0)
         finite_ends = standardize(residuals, by_value, order)
 
-        # An infinite end is at side * h if it is on the wall's side, and else at side * infinity.
+        # With h for the wall's distance, an infinite end is at side * h if it is on the wall's
+        # side, and else at side * infinity.
         walls = wall_distances(by_value, slice(None), order)
         side = np.where(self._ends > 0, 1.0, -1.0)
         on_wall = ~is_finite & (side * by_value.lmbda < 0)
@@ -164,7 +165,10 @@ class IncompleteTerm:
         return Standardized(z, first, second), residuals[: self._layout.p]
 
     def _integrate(self, z: Array, parameters: Parameters, order: int) -> Integral:
-        """Return the log of the density times the probability of the box, with the cases first."""
+        """Return the log of the density times the probability of the box, with the cases first.
+
+        `z` has the values of z as (p + upper ends, n).
+        """
         layout = self._layout
         o = self._n_observed
         responses = self._box_order

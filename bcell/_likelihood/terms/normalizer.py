@@ -2,9 +2,11 @@
 
 Each of the m responses whose lambda is not fixed at 0 has a *wall*, where its range ends, at the
 distance h_k from the centre. The wall is below the centre if lambda is positive, and above it if
-lambda is negative. The law of z is symmetric, so with s_k for the sign of lambda_k,
+lambda is negative. The law of the standardised responses is symmetric, so with C for their
+correlation matrix and s_k for the sign of lambda_k,
 
-    K = P(Z_k < h_k for every k),    where Z has the correlations s_j s_k C_jk.
+    K = P(Z_k < h_k for every k),    where Z has the correlations s_j s_k C_jk,
+    h_k = (1 + lambda_k centre_k) / (|lambda_k| scale_k).
 
 That is an orthant probability, which `_probability.orthant` computes with its derivatives in h,
 the correlations and the shapes. K does not depend on the location.
@@ -42,7 +44,9 @@ def normalizer_term(
 ) -> TermDerivatives:
     """Return the term with its derivatives up to `order`. The model must have a wall.
 
-    Its values of z are the distances h. With the rows' `space`, K is interpolated between them.
+    The distances h play the part of z in `TermDerivatives`. The n rows are covariate patterns,
+    each with the total of its cases' `weights`. If their designs lie in a `space` of one or two
+    dimensions, log K is interpolated in that.
     """
     m = len(layout.with_walls)
     if m == layout.p:
@@ -91,18 +95,17 @@ def _log_k(
 ) -> Integral:
     """Return log K with the rows first, given the walls' `distances` as (m, n or 1)."""
     with_walls = layout.with_walls
-    folded = np.ones((1, 1, 1))
+    signed_corr = np.ones((1, 1, 1))
     if len(with_walls) > 1:
         matrices = layout.correlation_matrix(parameters.correlation)
         signs = _signs(layout, parameters)
-        folded = (
-            matrices[with_walls[:, None], with_walls] * signs * signs[:, None]
-        )  # (m, m, n or 1)
-    n = max(distances.shape[1], folded.shape[2], parameters.shape.shape[1])
+        # (m, m, n or 1)
+        signed_corr = matrices[with_walls[:, None], with_walls] * signs * signs[:, None]
+    n = max(distances.shape[1], signed_corr.shape[2], parameters.shape.shape[1])
     if distances.shape[1] < n:
         distances = distances.repeat(n, axis=1)
     # A matrix that all rows share is passed without an axis of rows, which is faster.
-    corr = folded[:, :, 0] if folded.shape[2] == 1 else folded.transpose(2, 0, 1)
+    corr = signed_corr[:, :, 0] if signed_corr.shape[2] == 1 else signed_corr.transpose(2, 0, 1)
     law = law_at(layout.family, layout.p, parameters.shape)
     return orthant_probability(distances.T, corr, law, order, rule).log()
 

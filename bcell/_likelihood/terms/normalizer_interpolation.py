@@ -3,6 +3,9 @@
 With a continuous covariate in the scale, say, every case has a K of its own. But if the designs
 on which K depends vary in only one or two directions, log K and its derivatives are smooth
 functions of one or two numbers, and are interpolated in those by `_util.interpolation`.
+
+K is the probability of the Box-Cox range. Its arguments are the distances h from the centre to the
+m *walls* at which that range ends, the m (m - 1) / 2 correlations, and the estimated shapes.
 """
 
 from __future__ import annotations

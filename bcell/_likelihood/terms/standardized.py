@@ -22,7 +22,7 @@ from bcell._typing import Array
 _FIRST_SERIES = (1 / 5760, 1 / 840, 1 / 144, 1 / 30, 1 / 8, 1 / 3, 1 / 2)
 #: The same for the second derivative.
 _SECOND_SERIES = (1 / 960, 1 / 168, 1 / 36, 1 / 10, 1 / 4, 1 / 3)
-#: Those series are exact to rounding up to this size of a, where the closed forms cancel.
+#: Up to this size of a, where the closed forms cancel, those series err by about 1e-14 at most.
 _SERIES_RANGE = 0.02
 #: expm1 is exact at tiny arguments, so this serves for a lambda of 0 with no branch.
 TINY = 1e-100
@@ -72,7 +72,8 @@ def standardize(residuals: Array, parameters: Parameters, order: int) -> Standar
 
     and those of z are these over the scale. The formulas for w' and w'' cancel where ``a = lambda
     r`` is small. There ``w = r E(a)`` gives ``w' = r**2 E'(a)`` and ``w'' = r**3 E''(a)``, by the
-    series of ``E(a) = expm1(a) / a``.
+    series of ``E(a) = expm1(a) / a``. The series is used where lambda makes a small even at the
+    response's largest residual.
     """
     r = residuals
     inverse_scale = np.exp(-parameters.log_scale)
@@ -86,7 +87,9 @@ def standardize(residuals: Array, parameters: Parameters, order: int) -> Standar
     power += 1  # P
     r_power = r * power
     w_slope = (r_power - w) / lmbda
-    w_curvature = (r * r_power - 2 * w_slope) / lmbda if order == 2 else None
+    w_curvature = None
+    if order == 2:
+        w_curvature = (r * r_power - 2 * w_slope) / lmbda
     needs_series = np.abs(lmbda) * np.abs(r).max(axis=1, keepdims=True) < _SERIES_RANGE
     if needs_series.any():
         needs_series = np.broadcast_to(needs_series, r.shape)

@@ -27,8 +27,8 @@ def zeros_term(
     """
     assert parameters.zero is not None
     log_odds = signs * parameters.zero  # of the outcome that occurred
-    counts = np.abs(signs)
-    term = TermDerivatives(np.add.reduce(counts * special.log_expit(log_odds)))
+    has_outcome = np.abs(signs)
+    term = TermDerivatives(np.add.reduce(has_outcome * special.log_expit(log_odds)))
     if order == 0:
         return term
     weighted_complement = special.expit(-log_odds)
@@ -36,5 +36,5 @@ def zeros_term(
         weighted_complement *= weights
     term.gradient["zero"] = signs * weighted_complement
     if order == 2:
-        term.within["zero", "zero"] = -counts * weighted_complement * special.expit(log_odds)
+        term.within["zero", "zero"] = -has_outcome * weighted_complement * special.expit(log_odds)
     return term

@@ -1,7 +1,11 @@
 """From a box with observed coordinates to one without, and the chain rule back again.
 
-The integral is that of `Box`: o coordinates are observed at y, and m lie between limits. Split the
-correlation matrix C into observed (o) and other (m) blocks. Given y, the others have
+The integral is that of `Box`. With the generator g and the correlation matrix C, it is
+
+    I = |C|**(-1/2) * integral over lower < x < upper of g(q + z' inv(C) z) dx,    z = (y, x),
+
+where o coordinates are observed at y, and m lie between limits. Split C into observed (o) and other
+(m) blocks. Given y, the others have
 
     centre c = C_mo inv(C_oo) y,    dispersion S = C_mm - C_mo inv(C_oo) C_om,
 
@@ -85,7 +89,11 @@ def condition_on_observed(box: Box, order: int, rule: BoxRule) -> Integral:
 
 
 def _regress(box: Box) -> _Regression:
-    """Regress the other coordinates on the observed ones. `explained` is ``[C_om  y]' B``."""
+    """Regress the other coordinates on the observed ones.
+
+    The product ``[C_om  y]' B`` holds what they explain of ``C_mm``, then c, and in its last entry
+    ``y' inv(C_oo) y``.
+    """
     o = box.observed.shape[1]
     m = box.m
     observed_corr = box.corr[:, :o, :o]
@@ -231,7 +239,7 @@ def _entries_of_t(m: int, n_law_arguments: int) -> tuple[_Entries, Array]:
 
 @cache
 def _carried_over(o: int, m: int, n_law_arguments: int) -> tuple[Array, Array]:
-    """Return the positions of the limits, q and the shapes among the centred and the own arguments.
+    """Return where the limits, q and the shapes stand in the centred and in the box's arguments.
 
     Each such centred argument is the box's own, plus something that does not depend on that.
     """

@@ -1,8 +1,15 @@
 """Log probabilities of boxes, with relative accuracy however small they are.
 
-The integral is the I of `Box`, for m coordinates of which none is observed. A coordinate without
-limits is dropped, and a very thin interval counts as its width times a density. Then rules are
-tried in turn, each on the rows for which those before it were not accurate:
+The integral is that of `Box`, for m coordinates of which none is observed:
+
+    I = |C|**(-1/2) * integral over lower < z < upper of g(q + z' inv(C) z) dz,
+
+for the density generator g, the correlation matrix C, and the squared length q of any further
+coordinates that are fixed. A *local scale* is the distance over which the density falls by a factor
+of about e.
+
+A coordinate without limits is dropped, and a very thin interval counts as its width times a
+density. Then rules are tried in turn, each on the rows for which those before it were not accurate:
 
 1. a difference of tails if m = 1, or else a signed sum of orthants, whose error is absolute.
    A rectangle with other coordinates fixed gets those only from a normal or a t law;
@@ -86,6 +93,7 @@ def log_slice(
 
 
 def _log_slice(box: Box, given: Sequence[int], z: Array) -> Array:
+    """Return `log_slice` for the law, correlations, limits and q of a box."""
     residual_box, log_jacobian = _sliced(box, given, z)
     return np.asarray(_log_integral(residual_box) + log_jacobian)
 
@@ -212,6 +220,7 @@ def _by_tails(box: Box) -> tuple[Array, Array]:
 
 
 def _by_rectangle(box: Box) -> tuple[Array, Array]:
+    """Return log I for two coordinates, which is accurate unless its signed sum has cancelled."""
     with np.errstate(all="ignore"):
         logs = log_rectangle(box)
     return logs.value, logs.error < _RECTANGLE_ERROR

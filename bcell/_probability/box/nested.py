@@ -1,6 +1,7 @@
 """A box by adaptive quadrature over its first coordinate.
 
-With F(x) the integral for the same box with that coordinate observed at x,
+Let I be the integral of `Box`, and F(x) that of the same box with its first coordinate observed at
+x. Then
 
     I = integral from lower to upper of F(x) dx.
 

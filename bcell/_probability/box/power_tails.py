@@ -25,7 +25,7 @@ def takes_remainder(law: Spherical, order: int) -> bool:
     """Tell whether the tail is polynomial, and its remainder serves for derivatives up to `order`.
 
     A remainder has no derivative in the tail index. But an estimated index is at least 0.2, at
-    which quadrature does reach the end.
+    which quadrature does reach the end. Only if it has covariates can it be less, down to 0.2 / e.
     """
     return law.tail.index < math.inf and not (order and len(law.working))
 
@@ -39,6 +39,9 @@ def remainder_of_slices(
     ``|z|**-(1 + a + d - m)``, times the conditional probability of the other intervals. The
     conditional law's centre and spread grow like z. So that probability tends to a constant, times
     ``1 / |z|`` for each interval that has two limits. A limit from `farthest` on counts as none.
+
+    An integrand that falls like ``|z|**-(1 + power)`` has ``|z| / power`` times its value at z left
+    beyond z. The result holds the distance at which quadrature stops, and that factor.
     """
     law = box.law
     if not takes_remainder(law, order):

@@ -1,5 +1,10 @@
 """A box of two coordinates with correlation rho, for any density generator g.
 
+With C for the correlation matrix, and q for the squared length of any further coordinates that are
+fixed, the integral is
+
+    I = |C|**(-1/2) * integral over lower < z < upper of g(q + z' inv(C) z) dz.
+
 Whitening turns the box into a parallelogram, and the integrand into ``g(q + r**2)`` at a distance
 r from the origin. The side at a limit b then lies at the distance h = |b|. Call its point nearest
 to the origin its foot. Its end at the other coordinate's limit b' is at the signed distance
@@ -57,7 +62,8 @@ from bcell.families._spherical import Spherical
 _NEAREST = 1e-100
 #: The relative error of a term.
 _TERM_ERROR = 1e-13
-#: An integrand is scanned at these multiples of its local scale, for where its mass ends.
+#: To find where its mass ends, an integrand is scanned at these multiples of its local scale: the
+#: distance over which g falls by a factor of about e.
 _SCANNED = 10.0 ** np.array([0, 1, 2, 3, 5, 7, 9, 11, 13, 15])
 #: An integrand that is this far below its peak, in logs, adds less than `_TERM_ERROR`.
 _NEGLIGIBLE_DROP = 30
@@ -125,6 +131,7 @@ def log_rectangle_with_derivatives(box: Box, order: int, face_rule: BoxRule) -> 
 
 
 def _whitened_sides(box: Box, farthest: float) -> _Sides:
+    """Return the four sides of each row's parallelogram. A limit beyond `farthest` is open."""
     rho = box.corr[..., 0, 1].reshape(-1, 1, 1)
     residual_sd = np.sqrt((1 - rho) * (1 + rho))
     limits = np.stack([box.lower, box.upper], axis=2)

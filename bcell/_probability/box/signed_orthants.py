@@ -67,10 +67,10 @@ def has_scaled_conditionals(law: Spherical) -> bool:
 
 
 def by_conditional_orthants(box: Box) -> tuple[Array, Array]:
-    """Return the log density of the law's other coordinates, plus the box's given those.
+    """Return the log density of the fixed coordinates, plus the box's log probability given them.
 
-    That is, the second term is the log of the box's conditional probability. The other coordinates
-    have the squared length ``box.q``. All rows must share the law.
+    The fixed coordinates are those that the law has besides the box's, and have the squared length
+    ``box.q``. All rows must share the law.
     """
     law = box.law
     m = box.m

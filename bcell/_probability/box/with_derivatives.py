@@ -127,6 +127,7 @@ def _by_dimension(box: Box, order: int) -> Integral:
 
 
 def _interval(box: Box, order: int) -> Integral:
+    """Return log I for one coordinate: in closed form for a normal or a t law, else numerically."""
     law = box.law
     if law.student_df is None:
         return interval_by_quadrature(box, order)

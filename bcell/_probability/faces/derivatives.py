@@ -1,14 +1,15 @@
 """The derivatives of ``K = P(Z < h)``, from integrals over the faces of the orthant.
 
 Z has m coordinates, the correlation matrix C and the density ``G(u) / sqrt(det C)``, where
-``u = z' inv(C) z``. Let ``G_a = (-2 d/du)**a G``; for negative a, ``G_(a-1)(u)`` is half the
-integral of ``G_a`` above u. For a set S of coordinates, define the face integral
+``u = z' inv(C) z``. Let ``G_a = (-2 d/du)**a G``. That extends to negative a, since ``G_(a-1)(u)``
+is half the integral of ``G_a`` above u. For a set S of coordinates, define the face integral
 
     M(S, a) = integral of G_a(u) / sqrt(det C) over z_k < h_k for k outside S, at z_S = h_S.
 
 Then K is M of the empty set at a = 0. Two identities give all its derivatives.
 
-1. In a limit. With the swept correlations A and limits v of `conditional_limits`,
+1. In a limit. Let ``v_S = inv(C_SS) h_S``, and for k outside S let ``A_Sk = inv(C_SS) C_Sk``. These
+   and ``A_SS = -inv(C_SS)`` are the swept limits and correlations of `conditional_limits`. Then
 
        dM(S, a) / dh_j = M(S + j, a)                                           for j outside S,
        dM(S, a) / dh_j = -v_j M(S, a + 1) - sum over k outside S of A_jk M(S + k, a)   for j in S.
@@ -34,8 +35,9 @@ from bcell._probability.integral import Integral
 from bcell._probability.law_derivatives import from_variants
 from bcell._typing import Array
 
-#: ``M(S, a)`` by ``(|S|, a)``, each of shape (D, R, sets) for R rows and the D variants of
-#: `law_derivatives`. Those that only the Hessian needs may have the first variant alone.
+#: ``M(S, a)`` by ``(|S|, a)``, each of shape (D, R, sets) for R rows. The D variants are
+#: the integral and its derivatives in the law's shapes (see `law_derivatives`). Those that only the
+#: Hessian needs may have the first variant alone.
 FaceIntegrals = dict[tuple[int, int], Array]
 
 #: The ``(|S|, a)`` that the value, the gradient and the Hessian each add to what is needed.

@@ -50,7 +50,7 @@ _LEAST_MARGIN = 3
 # The lengths below are in units of the law's modal radius.
 #: A limit that is nearer to 0 is taken as this.
 _NEAREST = 1e-11
-#: The law's knots are kept within these radii.
+#: The law's knots, the radii between which its generator is smooth, are kept within this range.
 _KNOT_RANGE = 1e-6, 1e15
 #: Faces tie where a distance b is below the first number, or ``b**2 / q`` is below the second, so
 #: that the breaks at q and at ``q + b**2`` all but coincide.
@@ -91,6 +91,7 @@ class _Faces(NamedTuple):
 
 
 def _faces(limits: Array, corr: Array, unit: float) -> _Faces:
+    """Return the geometry of the faces for `limits`, (1, m), measured in this `unit` of length."""
     scaled = np.where(np.abs(limits) < _NEAREST * unit, _NEAREST, limits / unit)
     levels = sweep(scaled, corr, limits.shape[1])
     return _Faces(levels, [level.wall_distances()[0] for level in levels[:-1]])
@@ -211,7 +212,12 @@ def _kernels(laws: Sequence[Spherical], u: Array, unit: float, order: int) -> di
 def _face_integrals(
     faces: _Faces, squared_knots: Array, laws: Sequence[Spherical], unit: float, order: int
 ) -> FaceIntegrals:
-    """Return M under each law, in the law's own units, for faces without ties."""
+    """Return M under each of the L `laws`, as (L, 1, sets), for faces without ties.
+
+    The `faces` and the `squared_knots` are those of ``Z / unit``, whose M(S, a) is ``unit**(2 a +
+    |S|)`` times that of Z. The result is that of Z. For a = -2, with W the integral of ``V_S`` from
+    0 to u, the integral of ``V_S G_(-1)`` is taken as half that of ``W G``.
+    """
     levels = faces.levels
     dim = laws[0].dim
     breaks = np.concatenate([squared_knots, *(level.squared_distance[0] for level in levels)])

@@ -7,6 +7,9 @@ and the number m of those that are left decides the rule:
     m = 3 to 10, a scale mixture      `scale_mixture`
     m = 3 to 10, another generator    `any_generator`
     m above 10                        `sampled.orthant`
+
+The first rule needs the law's margin on the line or in the plane. If that would have to be
+tabulated for only a few rows, one or two walls go to `any_generator` as well.
 """
 
 from __future__ import annotations
@@ -75,7 +78,8 @@ def supports(law: Spherical, method: str) -> bool:
 
 def is_exact(walls: int, method: str) -> bool:
     """Tell whether K is good to nearly full precision."""
-    return walls <= (MOST_EXACT if method == "auto" else 1)
+    most_walls = MOST_EXACT if method == "auto" else 1
+    return walls <= most_walls
 
 
 def orthant_probability(

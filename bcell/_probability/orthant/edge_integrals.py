@@ -90,7 +90,11 @@ class _Rule(NamedTuple):
 
 
 def _integrate(h: Array, corner_v: Array, law: Spherical, knots: Array | None, order: int) -> Array:
-    """Return the integrals for one block, on one rule for all the laws."""
+    """Return the integrals for one block, on one rule for all the laws.
+
+    `h` and `corner_v` are (walls, rows). Without `knots` the rule runs from the foot to the corner.
+    In v the three integrands are ``G r s arc(r)``, ``G r`` and ``2 h G' r``.
+    """
     d = np.abs(h)[:, :, None]
     if knots is None:
         rule = _rule_to_corner(corner_v[:, :, None])

@@ -27,7 +27,8 @@ def are_all_near(limits: Array, law: Spherical) -> bool:
     if not law.consistent:
         return False
     farthest = abs(limits.item()) if limits.size == 1 else np.abs(limits).max()
-    return bool(farthest <= (_CHEAP if limits.size <= 2 else _NEAR))
+    reach = _CHEAP if limits.size <= 2 else _NEAR
+    return bool(farthest <= reach)
 
 
 def cuts_off_mass(limits: Array, law: Spherical) -> Array:

@@ -7,6 +7,10 @@ which is its working coordinate, and so come from Chebyshev series that are buil
 are on pieces that double in width: with ``w_0`` the width of the first, piece p has
 
     1 + w / w_0 = 2**(p - 1) (x + 3),    for x from -1 to 1.
+
+N is standard normal. The *variants* of a mean are the mean itself and then its first and second
+derivatives in the estimated shapes, as in `law_derivatives`. A *mixing rule* is a quadrature rule
+for the law of t.
 """
 
 from __future__ import annotations
@@ -74,6 +78,7 @@ def _rules_of(laws: Sequence[Spherical]) -> list[Mixing]:
 
 @lru_cache(maxsize=16)
 def _of_fixed_law(law: Spherical) -> Averages | None:
+    """Return the mean for a law with no estimated shapes, or None if it is no scale mixture."""
     rule = law.mixing()
     return None if rule is None else _under_each([rule])
 

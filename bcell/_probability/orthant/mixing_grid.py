@@ -66,7 +66,10 @@ class Grid:
             self._from_end = self._from_zero - self.total[:, None]
 
     def integrate(self, values: Array, from_zero: bool) -> Array:
-        """Integrate each row of `values` to every node: from 0, or else downwards from the end."""
+        """Integrate `values`, (rows, nodes), from 0 or from the grid's end to each node.
+
+        An integral from the end runs downwards, and so is negative for a positive function.
+        """
         if self._panels == 1:
             return np.asarray(values @ (self._from_zero if from_zero else self._from_end))
         by_panel = (values * self._jacobian).reshape(-1, _SHORT_PANEL_NODES)
@@ -124,7 +127,10 @@ def covering(start: float, end: float, local: bool) -> Grid:
 
 
 class Averages(NamedTuple):
-    """The mean of a function of t under a mixing law, in the D variants of `law_derivatives`."""
+    """The mean of a function of t under a mixing law, in the D variants of `law_derivatives`.
+
+    Those are the mean itself, and then its derivatives in the parameters of that law.
+    """
 
     #: Gives weights on a grid for some rows: (D, nodes), or (rows, D, nodes) if they differ.
     weights: Callable[[Grid, Array | slice], Array]

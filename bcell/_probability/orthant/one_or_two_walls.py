@@ -13,7 +13,9 @@ With j the other wall, edge k ends at the corner, which lies
 along it from its point nearest to the centre. At the corner the squared radius is
 ``q = h_k**2 + c_k**2``, and Z has the density ``f = G(q) / sqrt(1 - rho**2)``. A ray from the
 centre leaves the wedge through an edge whose limit is positive, and enters through one whose limit
-is negative. So, with the three integrals over an edge that `edge_integrals` defines,
+is negative. `edge_integrals` gives three integrals for each edge: the *shadow*, which is the mass
+behind it as seen from the centre; the *density*, which is the integral of G along it; and the
+*bend*, which is that of ``2 h_k G'``. With a bracket for 1 if its condition holds and else 0,
 
     K = [both h > 0] - sum over k of sign(h_k) shadow_k,
     dK/dh_k = density_k,               dK/drho = P(u > q) / (2 pi sqrt(1 - rho**2)),
@@ -77,7 +79,8 @@ def one_or_two_walls(limits: Array, corr: Array, law: Spherical, order: int) -> 
     h = limits.T
     nearby, weights = law.nearby(order)
     # The likelihood nearly always has positive limits, which are spared the work for other signs.
-    all_positive = (h.item() if h.size == 1 else h.min()) >= _NEAREST
+    lowest = h.item() if h.size == 1 else h.min()
+    all_positive = lowest >= _NEAREST
     # A law in the plane that is no scale mixture would have to tabulate its margin on the line.
     if len(h) == 1 and (law.consistent or law.dim != 2):
         by_law, hessian = _on_line(h, nearby, order)

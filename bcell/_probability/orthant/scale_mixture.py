@@ -6,8 +6,11 @@ variable. For each set S of the m coordinates, define a curve in t:
     Q_S(t) = P(N_k < t h_k for every k outside S | N_S = t h_S).
 
 Then K is the mean over t of the empty set's curve. Given ``N_S = t h_S``, the standardised limit of
-another coordinate k is ``t b_Sk``, where the distance ``b_Sk`` is free of t (see
-`faces.conditional_limits`). So, with phi the standard normal density,
+another coordinate k is ``t b_Sk``, where the distance
+
+    b_Sk = (h_k - C_kS inv(C_SS) h_S) / sqrt(1 - C_kS inv(C_SS) C_Sk)
+
+is free of t (see `faces.conditional_limits`). So, with phi the standard normal density,
 
     Q_S'(t) = sum over k outside S of b_Sk phi(t b_Sk) Q_(S+k)(t),    and Q = 1 for the full set.
 
@@ -22,8 +25,11 @@ The same curves give the face integrals from which `faces.derivatives` has the d
 
     M(S, a) = E[t**(2 a + |S|) exp(-t**2 q_S / 2) Q_S(t)] / sqrt((2 pi)**|S| det C_SS),
 
-where ``q_S = h_S' inv(C_SS) h_S``. Inside this file arrays have the sets or the edges (S, k) first,
-then the rows, then the nodes of the grid, so that each step of the recursion reads one block.
+where ``q_S = h_S' inv(C_SS) h_S``.
+
+An *edge* is a pair (S, k) with k outside S. Inside this file arrays have the sets or the edges
+first, then the R rows, then the nodes of the grid, so that each step of the recursion reads one
+block. A mean over t comes in D *variants*: itself, and its derivatives in the law's parameters.
 """
 
 from __future__ import annotations
@@ -48,8 +54,8 @@ _ERROR = 1e-11
 _REACH = 8.0
 #: A grid is evenly spaced in t up to this many standard deviations of the narrowest density.
 _EVEN = 2.0
-#: A distance b below this many standard deviations is a tie. Its curve is cheaper to reach from 0,
-#: and with two ties on one face it can only be reached from there.
+#: A distance b is a tie, as good as 0, if ``t b`` is below this at a typical t. Its curve is
+#: cheaper to reach from 0, and with two ties on one face it can only be reached from there.
 _TIE = 1e-6
 #: From this many rows on, their shorter grids repay the pass that finds the centred orthants.
 _MANY_ROWS = 6

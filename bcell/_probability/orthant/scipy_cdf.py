@@ -38,6 +38,8 @@ def with_scipy_values(ours: Integral, limits: Array, corr: Array, df: float) -> 
 
     Their largest distance from ours is added to the error. A value that is unusually far off is
     tried again with more points. If it is still too far off, `ours` is returned with a warning.
+
+    `ours` is bcell's K at the `limits`, (R, m), with the correlations (m, m) or (R, m, m).
     """
     rows, m = limits.shape
     our_error = float(ours.error.max(initial=0))

@@ -5,7 +5,8 @@ a point w of the unit cube, take the coordinates in turn:
 
     a_i = (h_i - sum over j < i of L_ij y_j) / L_ii,    e_i = Phi(a_i),    y_i = inv(Phi)(w_i e_i).
 
-Then ``P(Z < h)`` is the mean over w of the integrand ``f = e_1 ... e_m``.
+Here Phi is the standard normal CDF, and phi will be its density. Then ``P(Z < h)`` is the mean over
+w of the integrand ``f = e_1 ... e_m``.
 
 The gradient is that of f at fixed w, by the chain rule run backwards. A change in ``a_i`` moves
 ``e_i``, and it moves the later a through ``y_i``. So ``p_i = df / dh_i`` satisfies
@@ -34,7 +35,7 @@ from bcell.families._spherical import Mixing
 SCRAMBLINGS = 8
 #: The points that are worked on at once.
 BLOCK = 2048
-#: Sobol points are multiples of twice this. Adding it keeps them off 0, whose score is infinite.
+#: Sobol points are multiples of twice this. Adding it keeps them off 0, whose quantile is infinite.
 HALF_CELL = 2.0**-31
 #: A wall this many standard deviations away cuts off less than 1e-12.
 _NEGLIGIBLE_WALL = 7.1

@@ -74,9 +74,10 @@ class _Directions(NamedTuple):
 def sampled_hessian(
     limits: Array, corr: Array, law: Spherical, effort: int, probability: float
 ) -> Array:
-    """Return the Hessian in the limits and the correlations, (1, Q, Q), for a single row.
+    """Return the Hessian in the m limits and the correlations, (1, Q, Q), for a single row.
 
-    Each step of `effort` doubles the directions. `probability` is that of the orthant.
+    `limits` is (1, m), `corr` is (m, m), and Q is ``m (m + 1) / 2``. Each step of `effort` doubles
+    the directions. `probability` is that of the orthant, beside which faint faces are left out.
     """
     m = limits.shape[1]
     levels = sweep(limits, corr, max(_DIRECTION_POWERS))
@@ -144,7 +145,11 @@ def _tabulate_kernels(law: Spherical) -> _Kernels:
 def _relevant_faces(
     level: Level, size: int, law: Spherical, largest_radius: Array, probability: float
 ) -> Array:
-    """Return the positions of the faces of `size` walls that are near enough to matter."""
+    """Return the positions of the faces of `size` walls that are near enough to matter.
+
+    A face must lie within `largest_radius`. One of three or four walls must also have a density of
+    ``Z_S`` at ``h_S``, its limits, above `_FAINT` times the orthant's `probability`.
+    """
     q = level.squared_distance[0]
     faces = np.flatnonzero(q < largest_radius**2)
     if size <= 2 or not len(faces):
@@ -167,8 +172,8 @@ def _log_chords(level: Level, faces: Array, directions: _Directions) -> Array:
     z_members = directions.z[members]  # (faces, size, directions)
     # For members this is -inv(C_SS) z_S, and for the other walls their fitted values.
     swept_z = level.swept_corr[faces][each_face, members].swapaxes(1, 2) @ z_members
-    lost = (swept_z[each_face, members] * z_members).sum(axis=1)
-    length = np.sqrt(np.maximum(directions.squared_length + lost, _TINY))
+    change_in_square = (swept_z[each_face, members] * z_members).sum(axis=1)
+    length = np.sqrt(np.maximum(directions.squared_length + change_in_square, _TINY))
 
     v = level.swept_limits[0, faces, :, None]
     reciprocals = np.subtract(directions.z, swept_z, out=swept_z)  # (faces, m, directions)

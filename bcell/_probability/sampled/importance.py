@@ -94,7 +94,10 @@ class _Proposal(NamedTuple):
 
 
 def _tempered_weights(log_ratios: Array) -> tuple[Array, float]:
-    """Return normalised weights ``w**exponent``, and the exponent, halved until they are spread."""
+    """Return normalised weights proportional to ``w**exponent``, and that exponent.
+
+    The exponent is halved, from 1, until no few points have most of the weight.
+    """
     exponent = 1.0
     weights = special.softmax(log_ratios)
     while np.sum(weights**2) > _MOST_CONCENTRATION and exponent > _LEAST_EXPONENT:

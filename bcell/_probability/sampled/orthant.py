@@ -70,8 +70,8 @@ def sampled_orthant(
 ) -> Integral:
     """Return K for a single row of finite `limits`, (1, m), with the correlations (m, m).
 
-    Each step of `effort` uses four times the points. Below an effort of 0 the error is NaN, unless
-    the law is no scale mixture.
+    Each step of `effort` uses four times the points. Below an effort of 0, the error of a scale
+    mixture's K is not estimated, and is NaN.
 
     Taking the nearest walls first cuts the error tenfold. A fixed `priority` of the walls, lowest
     first, replaces the limits in that choice, so that K does not jump when two of them cross.
@@ -159,6 +159,7 @@ def _normal_terms(
 
 
 def _weighted_sum(weights: Array, terms: Estimate) -> Estimate:
+    """Return the sum of `_normal_terms` over their first axis, with these weights."""
     return Estimate(weights @ terms.values, np.tensordot(weights, terms.slopes, 1))
 
 

@@ -5,6 +5,8 @@ lie between the limits `low` and `high`, (m,). Any further coordinates of the la
 point of squared length `q`. With g the density generator and C the correlations, the integrand is
 
     |C|**(-1/2) g(q + z' inv(C) z).
+
+A *local scale* is the distance over which the density falls by a factor of about e.
 """
 
 from __future__ import annotations
@@ -56,8 +58,8 @@ def log_remote_box(law: Spherical, corr: Array, low: Array, high: Array, q: floa
 def _share_out_of_reach(law: Spherical, low: Array, high: Array, q: float) -> float:
     """Return about what share of a box lies beyond `LARGEST_COORDINATE`, where no point is drawn.
 
-    Only a polynomial tail has any. The mass beyond a radius falls with the power of the tail index,
-    plus 1 for each coordinate that is fixed or has two limits.
+    Only a polynomial tail has any. The mass beyond a radius r falls like ``r**-(index + k)``, for
+    the law's tail index and the number k of coordinates that are fixed or have two limits.
     """
     n_open = np.count_nonzero(high - low > LARGEST_COORDINATE)
     if not n_open:

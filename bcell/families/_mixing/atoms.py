@@ -3,6 +3,9 @@
 `discretise` replaces a density by thousands of atoms. They stay accurate when the law is tilted:
 multiplied by a factor that moves its mass far into a tail. `short_rule` condenses atoms into the
 few dozen nodes of a `Mixing` rule.
+
+The mixture is the law of ``N / t``, with N standard normal. A `Mixing` rule is a quadrature rule
+for the law of t.
 """
 
 from __future__ import annotations
@@ -160,6 +163,8 @@ def short_rule(log_t: Array, log_weights: Array) -> Mixing:
     The atoms are cut into bins in log t, one of them centred on the heaviest, and each bin gets its
     own Gauss rule. Normal probabilities are analytic in a strip about the axis of log t, so a bin
     needs nodes in proportion to the digits that its share of the mass calls for.
+
+    `log_t` and `log_weights` are (atoms,).
     """
     weights = special.softmax(log_weights)
     kept = weights > _LEAST_WEIGHT

@@ -1,11 +1,12 @@
 """Scale mixtures of normals over a continuous law from `scipy.stats`.
 
-For a precision T, the law of ``N / sqrt(T)`` in p dimensions has the generator
+For a standard normal N and a precision T, ``N / sqrt(T)`` in p dimensions has the generator
 
     g(u) = E[T**(p / 2) exp(-u T / 2)].
 
-The factor in the brackets is said to tilt the law of T. The expectation is a sum over the atoms of
-that law, and is tabulated against the log radius. `NumericLaw` finds the rest from the table.
+The factor in the brackets is said to tilt the law of T. The expectation is a sum over *atoms*,
+the thousands of weighted points that replace that law, and is tabulated against the log radius
+``x = log(u) / 2``. `NumericLaw` finds the rest from the table.
 
 - A margin is the mixture over the same T.
 - Given m coordinates with squared length q, the others mix over the law of T tilted by
@@ -257,6 +258,7 @@ class ContinuousMixtureLaw(NumericLaw):
         super().__init__(LogGenerator(self._log_g, dim, precision.reach), tail)
 
     def _log_g_by_sum(self, x: Array) -> Array:
+        """Return the log generator at the log radii `x`, by summing over the atoms."""
         of_block = partial(self.precision.log_generator, self.dim)
         return in_blocks(of_block, np.exp(2 * x), len(self.precision.values))
 

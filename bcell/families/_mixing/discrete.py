@@ -5,8 +5,8 @@ squared radius u is
 
     f(u) = sum over j of w_j (T_j / (2 pi))**(p / 2) exp(-T_j u / 2).
 
-- ``P(R <= r)`` is the mean over the components of the standard normal law's at ``r sqrt(T_j)``.
-  The quantiles are solved numerically.
+- The radius R has ``P(R <= r) = sum over j of w_j F(r sqrt(T_j))``, where F is the CDF of a
+  standard normal vector's length. The quantiles are solved numerically.
 - A margin has the same precisions and probabilities.
 - Given m coordinates with squared length q, the probabilities are proportional to
   ``w_j T_j**(m / 2) exp(-T_j q / 2)``.
@@ -125,6 +125,8 @@ class DiscreteMixtureLaw(Inverted):
             return of_normal(np.outer(np.sqrt(self._precisions), r))
 
     def _mean_probability(self, of_normal: Callable[[Array], Array], r: Array) -> Array:
+        """Return the sum over j of ``w_j of_normal(r sqrt(T_j))``, in the shape of `r`."""
+
         def of_block(block: Array) -> Array:
             probabilities = self._by_component(of_normal, block)
             # Dividing by the same sum makes a certain event's probability exactly 1.

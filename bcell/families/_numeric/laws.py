@@ -132,10 +132,12 @@ class NumericLaw(Inverted):
 
     @cached_property
     def _odds_table(self) -> Table:
+        """The table of L(x), on the edges of the generator's own table."""
         noise = self.generator.noise + _CONSTANT_ROUNDING * abs(self.log_constant)
         return Table(self._log_odds_by_quadrature, self.generator.table.edges, noise)
 
     def _height_change(self, x: Array, edge: Array) -> Array:
+        """Return the height at each x, less that at the `edge` of the table."""
         clipped = np.clip(x, -_LARGEST_X, _LARGEST_X)
         return np.asarray(self.generator.height(clipped) - self.generator.height(edge))
 
@@ -191,6 +193,7 @@ class MarginalLaw(NumericLaw):
         super().__init__(generator, parent.tail)
 
     def _density_kernel(self, distance: Array) -> Array:
+        """Return ``(1 - exp(-2 (y - x)))**(m / 2 - 1)``, given the `distance` y - x."""
         return np.asarray((-np.expm1(-2 * distance)) ** (self._n_dropped / 2 - 1))
 
     def _log_g_by_quadrature(self, x: Array) -> Array:

@@ -249,9 +249,10 @@ class LogGenerator:
     def log_integral_above(self, x: Array, power: int, kernel: Callable[[Array], Array]) -> Array:
         """Return the log of the integral of ``exp(l(y) + power y) kernel(y - x)`` over ``y > x``.
 
-        `x` is (n,). The kernel may behave like any half-integer power at 0, and must level off.
-        The substitution ``y = x + v**2``, with ``dy = 2 v dv``, makes it smooth. Each x has one
-        Gauss-Legendre panel in v for every interval of the mesh that matters to it.
+        `x` is (n,). At 0 the kernel may behave like any power -1/2, 0, 1/2, 1, ..., and further out
+        it must level off. The substitution ``y = x + v**2``, with ``dy = 2 v dv``, makes the
+        integrand smooth. Each x has one Gauss-Legendre panel in v for every interval of the mesh
+        that matters to it.
         """
         edges, at_edges = self._extended_mesh(power, x.max())
         at_x = self(x) + power * x

@@ -34,8 +34,9 @@ _WELL_BELOW = 4
 def _far_tail_ratio(a: Any, x: Array, side: int) -> Array:
     """Return an integral of ``t**(a - 1) exp(-t)``, divided by ``x**a exp(-x)``, for x far from a.
 
-    The integral runs from x to infinity if `side` is 1, and from 0 to x if it is -1. With
-    ``t = x exp(y)`` and ``y = side v / |x - a|``, the ratio is
+    If `side` is 1, x must exceed a, and the integral runs from x to infinity. If it is -1, x must
+    be below a, and the integral runs from 0 to x. With ``t = x exp(y)`` and
+    ``y = side v / |x - a|``, the ratio is
 
         1 / |x - a| * integral over v > 0 of exp(-v) exp(-x (exp(y) - 1 - y)) dv.
 
