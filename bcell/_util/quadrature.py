@@ -96,7 +96,7 @@ def _evaluate(f: Integrand, row: Array, start: Array, width: Array) -> _Panels:
 
     Let c be the largest of the last three coefficients of the integrand's Legendre series, and m
     the integrand's mean. The rule is exact to about twice the degree of that series, so its error
-    is far below c. It is taken as ``c min(1, 3 sqrt(c / m))``.
+    is far below c. It is taken as ``c min(1, 3 sqrt(c / m))`` times the panel's width.
     """
     x = start[:, None] + width[:, None] * _NODES  # (panels, nodes)
     logs = f(np.repeat(row, _N_NODES), x.ravel()).reshape(x.shape)
@@ -235,6 +235,7 @@ class _Halves:
         return np.logaddexp(right, left), panels
 
     def x(self, halves: Array, v: Array) -> Array:
+        """Return x at `v` in each of these halves, which are numbered from 0 to 2 n - 1."""
         return np.asarray(self.origin[halves] + self.signed_scale[halves] * np.sinh(v))
 
     def __call__(self, halves: Array, v: Array) -> Array:
@@ -285,7 +286,10 @@ def nodes_for(
     tolerance: float = _TOLERANCE,
     remainder: Remainder | None = None,
 ) -> Nodes:
-    """Integrate as `outwards` does, and return the rule too, which also suits f's moments."""
+    """Integrate as `outwards` does, and return the rule too.
+
+    The same rule serves for the means of smooth functions under the density ``exp(f)``.
+    """
     halves = _Halves(f, low, high, start, scale, remainder)
     log_totals, panels_by_block = halves.integrate(tolerance, -np.inf)
 

@@ -63,7 +63,10 @@ def log_gamma_sf(a: float, x: Array) -> Array:
 
 
 def _kummer(a: Any, x: Any) -> Any:
-    """Return Kummer's ``M(1, a + 1, x)``, the sum over n >= 0 of ``x**n / ((a+1) ... (a+n))``."""
+    """Return Kummer's ``M(1, a + 1, x)``, the sum over n >= 0 of ``x**n / ((a+1) ... (a+n))``.
+
+    It is for ``0 <= x < 3 + 0.3 a``, where the terms soon fall.
+    """
     if not isinstance(x, np.ndarray) or x.size <= _FEW:
         return special.hyp1f1(1.0, a + 1, x)
     if isinstance(a, np.ndarray):
@@ -87,6 +90,9 @@ def _kummer_by_horner(a: float, x: Array) -> Array:
     """Sum the series of `_kummer` for a shared a, as a polynomial in ``y = x / (a + 1)``.
 
     Its coefficients, ``(a + 1)**n / ((a + 1) ... (a + n))``, stay in range however large a is.
+
+    x must lie in ``0 <= x < 3 + 0.3 a``, so that y is below 3. For much larger x, the powers of y
+    overflow before the terms become negligible.
     """
     y = x / (a + 1)
     largest_y = float(y.max(initial=0))
