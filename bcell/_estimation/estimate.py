@@ -62,6 +62,7 @@ class Estimate:
         """Convert a point, and a root of its covariance, from the optimiser's coordinates."""
         if root is None:
             root = np.zeros((len(x), 0))
+        # The likelihood's coefficients are "white": they belong to orthonormalised designs.
         white = objective.coordinates.coefficients(x)
         white_root = objective.coordinates.jacobian(x, white) @ root
         unwhitening = objective.cases.unwhitening(objective.layout)
@@ -76,7 +77,7 @@ class Estimate:
         )
 
     def point_in(self, objective: Objective) -> Array:
-        """Return these laws in the coordinates of the same model, on these cases or others."""
+        """Return this estimate as a point x of the same model's objective, on any cases."""
         whitening = objective.cases.unwhitening(self.layout, inverse=True)
         x = objective.coordinates.from_coefficients(whitening @ self.coefficients)
         # Changing the basis and back must not take a response off the ridge, which is a bound of x.
@@ -172,7 +173,9 @@ class Estimate:
 
 
 def laws_of(layout: Layout, parameters: Parameters, offset: Array | None) -> RowLaws:
-    """Return the laws that each case's parameters give, with `offset`, as (n, p), added to log nu.
+    """Return the laws that each case's parameters give.
+
+    `offset` is (n, p), and is added to log nu, which is the linear predictor "mu".
 
     Here the cases move from the last axis to the first. A lambda or a correlation matrix without
     covariates loses that axis.

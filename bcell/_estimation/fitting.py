@@ -44,9 +44,10 @@ _PRECISION_LOSS = 2
 _DERIVATIVE_FREE = ("nm", "powell")
 #: From a maximum, so many more Newton steps reach any tolerance that rounding error allows.
 _POLISHING_STEPS = 10
-#: The design effects from which the smoothing parameters are chosen again, one for each round.
-#: A few sampling units give up to the first by chance. The later ones are lower, since a curve
-#: that follows the clusters hides some of their effect.
+#: The smoothing parameters are chosen again if the clusters inflate a curve's variance by this
+#: factor, which has an entry for each round. With few sampling units, chance alone can give up to
+#: the first. The later ones are lower, since a curve that follows the clusters hides some of their
+#: effect.
 _NOTABLE_DESIGN_EFFECTS = (1.5, 1.1, 1.1, 1.1)
 
 

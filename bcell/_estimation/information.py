@@ -26,9 +26,10 @@ _VAGUE_INFORMATION = 1e-5
 def information_matrix(objective: Objective, x: Array, hessian: Array) -> tuple[Objective, Array]:
     """Return the objective whose scores go with the information at x, and that information.
 
-    It is the observed information, minus the Hessian, of the objective itself. But if the fit rests
-    on a cusp, a peak at which the density has no derivative, it is the outer product of the scores
-    of an objective in which that cusp is rounded.
+    Usually these are the objective itself and its observed information, which is minus `hessian`.
+    But the fit may rest on a cusp, a peak at which the density's curvature is infinite. They are
+    then the objective with that cusp rounded, and ``sum_i w_i s_i s_i'`` for its cases' scores s_i
+    and weights w_i.
     """
     if not cusp.rests_on_cusp(objective, x):
         return objective, completed_information(objective, x, -hessian)

@@ -35,8 +35,8 @@ class Intercepts(NamedTuple):
 class Smoothing(NamedTuple):
     """The penalties of a fit, and what they left of each term."""
 
-    logs: Array  #: of the smoothing parameters
+    logs: Array  #: the logs of the smoothing parameters
     df: float  #: the effective degrees of freedom of all the parameters together
-    penalty: Array  #: on the square of each public parameter
+    penalty: Array  #: each public parameter's weight S_j in the penalty ``sum_j S_j b_j**2 / 2``
     terms: tuple[TermSummary, ...]  #: in the order of `Problem.term_names`
     intercepts: tuple[Intercepts, ...]

@@ -34,8 +34,8 @@ class Run:
     expansion: Expansion  #: the log-likelihood of log y at `x`, with its gradient and Hessian
     status: Status
     iterations: int
-    #: The squared Newton decrement ``g' (-H)^-1 g``, for the gradient g and the Hessian H. It is
-    #: the squared distance to the maximum in standard errors.
+    #: The Newton decrement, in its squared form ``g' (-H)^-1 g``, for the gradient g and the
+    #: Hessian H. It is the squared distance to the maximum in standard errors.
     decrement: float
 
     # The rest compares the run with others, so it is set only on one that was chosen for the fit.

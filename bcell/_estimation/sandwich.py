@@ -6,7 +6,9 @@ With I the information and J an estimate of the score's covariance, the *meat*, 
 - For independent cases (HC0 and HC1), J is ``sum_i w_i**2 s_i s_i'``. A row that stands for f_i
   equal cases has their total weight, so its square is divided by f_i.
 - For clusters, or the sampling units of a survey, J is the covariance of the sum of the units'
-  totals ``sum_i w_i s_i``, as estimated from their spread within strata.
+  totals ``t = sum_i w_i s_i``, as estimated from their spread within strata. If stratum h has G_h
+  units, whose totals have the mean m_h, it adds ``G_h / (G_h - 1) sum (t - m_h) (t - m_h)'``.
+  Clusters form a single stratum.
 - For two cluster variables, J is the sum of theirs, less that of their intersection (Cameron,
   Gelbach and Miller 2011).
 """
@@ -131,7 +133,7 @@ def _clustered(problem: Problem, keywords: Mapping[str, Any]) -> Sandwich:
 
 
 def _small_sample_factor(problem: Problem, numerator: int) -> Array:
-    """Return ``numerator / (n - k)`` for each parameter.
+    """Return ``numerator / (n - k)`` for each free parameter, where n is the number of cases.
 
     A case gives a value of every response, so k counts the parameters that the response would have
     alone, apart from the coefficients of smooths. Correlations and shapes take the mean of k over

@@ -11,10 +11,10 @@ b_j(x, z) = phi_u(x) psi_v(z), with j = u V + v if the second margin has V funct
     f = sum_j beta_j (b_j - centre_j),
 
 where j runs over its ``columns``. The basis is chosen (in `learning.smooth_bases`) so that every
-penalty is diagonal. With a smoothing parameter lambda_m for each row P_m of ``penalties``, the
+penalty is diagonal. With a smoothing parameter rho_m for each row P_m of ``penalties``, the
 roughness of f is
 
-    sum_j (sum_m lambda_m P_mj + F_j) beta_j^2,
+    sum_j (sum_m rho_m P_mj + F_j) beta_j^2,
 
 where F is the `Smooth.fixed_penalty`. The fields of both records are part of the stored format.
 """
@@ -118,7 +118,7 @@ class Smooth:
         The diagonal of each penalty. They are scaled to leave about half of the columns free if
         the information about a coefficient is 1.
     line : float
-        The fixed weight of the columns that those leave free, which make a straight line.
+        The fixed weight F_j of the columns that no penalty acts on, which make a straight line.
     by : (str, int) or None
         The name of a factor, and the code of the level outside which the smooth is 0.
     df : float or None

@@ -10,6 +10,6 @@ Its use on the log-likelihood:
 
 - `likelihood`: the limits of the parameter space, and the tolerances that suit them.
 - `starts`: starting values, by matching quantiles.
-- `cusp`: maxima at which the density has no derivative, reached by rounding its peak.
+- `cusp`: maxima on a peak of the density with infinite curvature, reached by rounding that peak.
 - `cusp_neighbours`: moves from one such maximum to a higher one nearby.
 """

@@ -1,4 +1,4 @@
-"""Maxima of a likelihood whose density has a cusp: a peak at which it has no derivative.
+"""Maxima of a likelihood whose density has a cusp: a peak at which its curvature is infinite.
 
 A case has the standardised residuals z, of length p, and the squared Mahalanobis distance u, both
 measured in the family's typical size. Near its centre the density generator g falls as
@@ -6,11 +6,14 @@ measured in the family's typical size. Near its centre the density generator g f
     log g(u) = log g(0) - a u**b.
 
 A smooth generator has the *power* b = 1. For the power exponential b is its beta, so below 1 the
-curvature is infinite at u = 0, and from 1/2 down every case makes a local maximum.
+curvature is infinite at u = 0. From 1/2 down the density has no first derivative there either, and
+every case makes a local maximum.
 
 The maximum then often passes exactly through some cases, which are said to be *pinned*. It is
 reached as the limit of smooth problems, in which the cusp is *rounded*: g(u) is replaced by
 ``g(u + rounding)``, and the rounding falls to 0 in steps.
+
+x is a point in the optimiser's k coordinates.
 """
 
 from __future__ import annotations
@@ -78,7 +81,7 @@ _DOMINANT_RATIO = 10
 
 @lru_cache(maxsize=64)
 def _cusp_power(family: Family, dim: int) -> float:
-    """Return the power b, as ``1 + u (log g)'' / (log g)'`` at a small u."""
+    """Return the power b, as ``1 + u (log g)'' / (log g)'`` at a small u, for `dim` responses."""
     typical_u = math.exp(2 * family.log_scale(dim, *family.values))
     u = _NEAR_CENTRE * typical_u
     with np.errstate(all="ignore"):
@@ -173,7 +176,8 @@ def remove_rounding(
     unrounded = objective.but(cusp_rounding=NO_ROUNDING)
     iterations = 0
     # The factor keeps the first rounding itself, whatever its last digit.
-    for rounding in ROUNDINGS[first_rounding * 1.01 >= ROUNDINGS]:
+    roundings = ROUNDINGS[first_rounding * 1.01 >= ROUNDINGS]
+    for rounding in roundings:
         is_clear = squared_distances(objective, x).min() > _CLEAR_OF_ROUNDING * rounding
         if is_clear or least_power(objective, x) > _SMOOTH_POWER:
             run = run_newton(unrounded, x, min(maxiter, _UNROUNDED_MAXITER))

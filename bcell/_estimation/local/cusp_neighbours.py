@@ -62,7 +62,10 @@ def neighbouring_maxima(objective: Objective, run: Run, maxiter: int) -> list[Ru
 
 
 def _neighbouring_starts(objective: Objective, x: Array) -> list[Array]:
-    """Return the highest few points that pin one other nearby case, the highest first."""
+    """Return the highest few points that pin one other nearby case, the highest first.
+
+    Each is the point nearest to x, in standard errors, at which its pinned cases have u = 0.
+    """
     covariance = _covariance_from_scores(objective, x)
     pinned, nearby = _nearest_cases(objective, x)
     most_pinned = min(objective.layout.widths["mu"])

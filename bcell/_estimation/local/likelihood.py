@@ -1,8 +1,8 @@
 """Newton's method on the log-likelihood, told about the limits of the parameter space.
 
 A response's truncation is measured by kappa, from -1 to 1. At ``|kappa| = 1`` it is on the *ridge*:
-its dispersion sigma is infinite, and its centre has reached the truncation limit. That is a plain
-bound of the optimiser's coordinates. Other limits lie at infinity, so that a run can only come
+its scale sigma is infinite, and its centre has reached the truncation limit. That is a plain
+bound of the optimiser's coordinates x. Other limits lie at infinity, so that a run can only come
 close, and they need the bent steps and the looser tolerances of this module:
 
 - the ridge of a response whose lambda has covariates, or whose mu has no constant;
@@ -10,7 +10,8 @@ close, and they need the bent steps and the looser tolerances of this module:
 - a *partial ridge*, which only some cases are on, through infinite slopes of the scale;
 - tails that are normal for some cases, through infinite coefficients of the shape.
 
-Every tolerance is one on the Newton decrement, the squared distance left in standard errors.
+Every tolerance is one on the Newton decrement, the squared distance left in standard errors. K is
+the normaliser of the truncated density, the probability of its support.
 """
 
 from __future__ import annotations
@@ -118,7 +119,9 @@ def _drifts_without_end(objective: Objective, x: Array, decrement: float) -> boo
 
     On the ridge a law depends on ``log mu + log(sigma) / lambda``. So with an ever larger sigma,
     an ever slighter slope of lambda can imitate a slope that mu lacks. The log-likelihood then
-    nears its limit as ``1 / log(sigma)``, and the decrement falls as the square of that.
+    nears its limit as ``1 / log(sigma)``, and the decrement falls as the square of that. So the
+    test is whether ``decrement * (log(sigma) / LOG_INFINITY)**2``, which is what would be left
+    when sigma overflows, is still above the tolerance. sigma is in units of the residuals' spread.
     """
     layout = objective.layout
     log_sigma = x[layout.public_index["scale"][:, 0]] - objective.log_spread

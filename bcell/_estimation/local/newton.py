@@ -5,10 +5,11 @@ To maximise f(x) over ``lower <= x <= upper``, each iteration does four things (
 
 1. It fixes the coordinates that the gradient g presses against a bound. In the others it finds
    the step d that maximises the quadratic model ``g'd + d'Hd / 2``, with the Hessian H made
-   negative definite. That maximum is the step's predicted *gain*.
+   negative definite, within the bounds and the largest trust region. That maximum is the step's
+   predicted *gain*.
 2. It stops if the *decrement*, which is twice the gain, is below the tolerance and no direction
-   curves upwards. Away from the bounds the decrement is ``g' (-H)^-1 g``. For a log-likelihood that
-   is the squared distance to the maximum in standard errors, whatever the parametrisation.
+   curves upwards. If nothing confines the step, the decrement is ``g' (-H)^-1 g``. For a
+   log-likelihood that is the squared distance to the maximum in standard errors.
 3. It confines the step to the trust region ``|d_j| <= radius * units_j``, and shrinks the radius
    until the actual *rise* ``f(x + d) - f(x)`` is a positive share of the gain.
 4. It sets the next radius by the ratio of the rise to the gain.
@@ -63,9 +64,9 @@ _LEAST_RADIUS = 1e-13
 _ACCEPTABLE_RATIO = 1e-4
 _FAIR_RATIO = 0.2
 _GOOD_RATIO = 0.7
-#: The next radius is the step's length times the first after a good step. It is the length over the
-#: second after a poor step, and over the third after one that was refused.
+#: After a good step, the radius is at least this many times the step's length.
 _GROWTH = 2.5
+#: After a poor step, or one that was refused, the radius is the step's length divided by these.
 _SHRINKAGE_IF_POOR = 2
 _SHRINKAGE_IF_REFUSED = 3
 #: The multiples of a direction of upward curvature that are tried, in turn, at a saddle point.
@@ -139,6 +140,10 @@ def newton(
         A mask of the coordinates that keep their starting values.
     follow_valleys
         Whether a slow run returns to its valley after each step.
+    callback
+        Is called with the point that each trust-region step reaches.
+    give_up
+        Is asked before each such step whether to end the run as "abandoned". See `GiveUp`.
     """
     expansion = function.expand(x, -math.inf)
     if expansion is OUTSIDE:

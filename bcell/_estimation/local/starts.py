@@ -1,7 +1,8 @@
 """Starting values, by matching three quantiles of the residuals of log y.
 
-Each response is treated alone. Let r = log(y / nu) be its residual, s its typical size, and
-``kappa = lambda s`` the strength of its truncation. In the optimiser's form of the model
+Each response y is treated alone. Let log nu be the linear predictor "mu", r = log(y / nu) the
+residual, and s the typical size of its Box–Cox transform. ``kappa = lambda s`` is the strength of
+the truncation. In the optimiser's form of the model
 
     z = (exp(kappa r / s) - 1) / kappa + c kappa,    r / s = log(1 + kappa (z - c kappa)) / kappa,
 
@@ -49,8 +50,9 @@ _MOST_KAPPA_IF_FIXED = 0.95
 #: A start puts no case much further out than this chance allows: Newton's method is slow to leave
 #: one at which some case is all but impossible. The radius with that chance is called the *reach*.
 _RARE = 1e-9
-#: A case may be this many times the reach out in one response, and the second in all together.
+#: A case may be this many times the reach from the centre in one response.
 _MOST_REACHES = 1.3
+#: The same for its Mahalanobis distance in all the responses together.
 _MOST_REACHES_JOINTLY = 2
 #: Widening the scale by this factor, at most so many times, brings the furthest case within reach.
 _WIDENING = 1.4
@@ -64,16 +66,21 @@ _IDENTITY_SHARES = (1e-9, 1e-4, 1e-3, 1e-2, 0.1, 0.5)
 #: Guards against overflow: the largest reach, and the largest exponent in z.
 _LARGEST_REACH = 1e100
 _LARGEST_EXPONENT = 200
-#: Guards against 0 in a divisor or a logarithm: the least kappa and the least argument in r / s,
-#: the kappa that stands for 0 in z, the least range of residuals, and the least of anything else.
+#: In the formula for r / s, the least size of kappa and the least argument of the logarithm.
 _LEAST_ARGUMENT = 1e-9
+#: The kappa that stands for 0 in the formula for z.
 _TINY_KAPPA = 1e-100
+#: Keeps the range of the residuals, which is a divisor, from 0.
 _TINY_RANGE = 1e-150
+#: Keeps any other divisor, or the argument of a logarithm, from 0.
 _TINY = 1e-300
 
 
 def usual_start(objective: Objective) -> Array:
-    """Return the start that every search tries, in the optimiser's coordinates."""
+    """Return the start that every search tries, in the optimiser's coordinates.
+
+    It matches quantiles, unless the family is the normal one and every lambda is fixed at 0.
+    """
     layout = objective.layout
     if layout.with_walls.size or layout.shapes or layout.family.law(1).student_df != math.inf:
         return Starts(objective).matched(shape_starts(layout)[0])
@@ -162,7 +169,7 @@ class Starts:
             self.kappa = objective.kappa(fit)
 
     def matched(self, shapes: Sequence[float], kappa: Array | None = None) -> Array:
-        """Return a start with these shapes and, where lambda is free, this kappa, as (p,)."""
+        """Return a start x with these shapes and, where lambda is free, this (p,) `kappa`."""
         layout = self._objective.layout
         cases = self._objective.cases
         if kappa is None:
@@ -209,7 +216,12 @@ class Starts:
     ) -> tuple[Array, Array]:
         """Return the shift of log nu, and the s, that match the residuals' median and range.
 
-        A response has its `free_kappa` if its lambda is estimated, and otherwise its `fixed_lmbda`.
+        With q_10, q_50 and q_90 the quantiles of r / s, they are
+
+            s = range / (q_90 - q_10),    shift = c (median - s q_50).
+
+        A response's kappa is its `free_kappa` if its lambda is estimated, and otherwise s times its
+        `fixed_lmbda`. `cdf` is that of z on `_ARCSINH_GRID`.
         """
         estimated = self._objective.layout.lmbda_is_free
         has_constant = self._objective.cases.has_constant

@@ -1,8 +1,8 @@
 """The estimate of a penalised fit, with its covariance.
 
-Let b be the unknowns, H the curvature of the log-likelihood, S the diagonal penalty, and
-``V = (H + S)^-1``. With the penalty as a prior, V is the posterior covariance given the smoothing
-parameters rho. A robust covariance takes its place if one is asked for:
+Let b be the unknowns, H the curvature (minus the Hessian) of the log-likelihood, S the diagonal
+penalty, and ``V = (H + S)^-1``. With the penalty as a prior, V is the posterior covariance given
+the smoothing parameters rho. A robust covariance takes its place if one is asked for:
 
     V (J + S) V,    where J is the estimated covariance of the score.
 
@@ -13,8 +13,9 @@ To either are added three things that the choice of rho brings. With ``t = log r
 3. the square of the smooths' estimated bias.
 
 A covariance is held as a root R, with a row for each unknown, such that RR' is the covariance. To
-add covariances, their roots are put side by side. What an eliminated level's intercepts have of
-their own, given the other unknowns, is kept apart from R (see `quadratic`).
+add covariances, their roots are put side by side. The random intercepts of the grouping with the
+most levels have a further covariance within each level, given the other unknowns. That is kept
+apart from R, as `level_roots` (see `quadratic`).
 """
 
 from __future__ import annotations
@@ -45,7 +46,11 @@ _PLAUSIBLE_DROP = 1.0
 def penalized_estimate(
     state: PenalizedIteration, converged: bool, sandwich: Sandwich | None, errors: bool
 ) -> Estimate:
-    """Return the estimate at the end of an iteration. Without `errors`, its covariance is NaN."""
+    """Return the estimate at the end of an iteration.
+
+    `sandwich` is the recipe of J, or None for the posterior covariance. Without `errors`, the
+    covariance is NaN. The size of a smooth's basis is judged only if the fit has `converged`.
+    """
     unknowns = state.unknowns
     root = state.choice.posterior.root
     edf = term_summaries.effective_df(state)
@@ -75,7 +80,7 @@ def _random_intercepts(state: PenalizedIteration, root: Array) -> tuple[Intercep
     """Return each effect's intercepts with their rows of `root`, and a last row for a new level."""
     unknowns = state.unknowns
     level_roots = state.choice.posterior.level_roots
-    levels, m, _ = level_roots.shape
+    levels, m, _ = level_roots.shape  # m intercepts for each level
     level_root_rows = np.zeros((unknowns.size, m))
     level_root_rows[unknowns.n_dense :] = level_roots.reshape(levels * m, m)
 
@@ -112,7 +117,11 @@ def _whitened_scores(state: PenalizedIteration) -> Iterator[tuple[slice, Array]]
 
 
 def _whitened_meat(state: PenalizedIteration, sandwich: Sandwich) -> Array:
-    """Return ``R'JR``, where ``V = RR'`` and J is the covariance of the score."""
+    """Return ``R'JR``, where ``V = RR'`` and J is the covariance of the score.
+
+    V belongs to the log-likelihood times its weight w, so J is ``w**2`` times the sandwich's meat.
+    It also has the mean of the parameters' small-sample factors.
+    """
     meat = sandwich.meat(_whitened_scores(state), state.choice.posterior.root.shape[1])
     return np.asarray(meat * state.unknowns.likelihood_weight**2 * np.mean(sandwich.factor))
 
@@ -178,12 +187,13 @@ def _root_from_weaker_penalty(state: PenalizedIteration, term: PenalizedTerm) ->
     """Return a root of what the covariance gains from the chance that a smooth is less stiff.
 
     Where the marginal likelihood levels off towards an infinite rho, no derivative shows any doubt.
-    So the posterior is mixed with that at the weakest plausible penalty, by their marginal
-    likelihoods. If that has the share q, the covariance W, and a mode that is d away, the gain is
+    So the posterior is mixed with that at the weakest plausible penalty, which has the covariance W
+    and a mode that is d away. About the present mode, the mixture's second moment exceeds V by
 
         q (W - V + dd'),    W - V = V (D + DWD) V,
 
-    where the diagonal matrix D is the fall in the penalty.
+    where the diagonal matrix ``D = V^-1 - W^-1`` is the fall in the penalty. The share q is always
+    ``1 / (1 + exp(_PLAUSIBLE_DROP))``, as if the marginal likelihood were down by all of that drop.
     """
     choice = state.choice
     weaker = _weakest_plausible(state, term)
@@ -200,7 +210,10 @@ def _root_from_weaker_penalty(state: PenalizedIteration, term: PenalizedTerm) ->
 
 
 def _weakest_plausible(state: PenalizedIteration, term: PenalizedTerm) -> SmoothingChoice | None:
-    """Lower a term's log rho in steps of 1, and return the last choice that is plausible."""
+    """Lower a term's log rho in steps of 1, and return the last plausible choice, if any.
+
+    A choice's `criterion` is minus its log marginal likelihood.
+    """
     of_term = state.unknowns.rhos_of(term)
     weakest = None
     for fall in range(1, term_summaries.WHOLE_RANGE_OF_LOG_RHO):

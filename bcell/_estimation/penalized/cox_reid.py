@@ -7,7 +7,8 @@ adds to the log-likelihood (Cox and Reid 1987)
 
     A = -log|H + S| / 2,
 
-where H is their information and S their penalty. Only the gradient of A is needed.
+where H is their information and S their penalty. Only the gradient of A is needed. Below, mu is the
+location of a response, sigma its scale, and the shapes are those of the family, such as df.
 
 **The scale.** The information about mu's unknowns is proportional to
 ``sum_i w_i d_i d_i' / sigma_i**2``, where case i has the weight w_i and the row d_i of the design.
@@ -20,9 +21,12 @@ the constant. For the log-normal model this is REML.
 
 **The shapes.** H is also proportional to one case's information, which depends on the shapes: I_mu
 about log mu, and I_scale about log sigma. Each degree of freedom that is integrated out adds minus
-half the log of that, so
+half the log of that. With df_mu of them in mu and df_scale in the scale,
 
-    dA / d shape = -(df_mu d log(I_mu) + df_scale d log(I_scale)) / (2 d shape).
+    dA / d shape = -(df_mu d log(I_mu) / d shape + df_scale d log(I_scale) / d shape) / 2.
+
+In both parts a response's degrees of freedom are multiplied by ``1 - kappa**2``, where kappa, from
+-1 to 1, is the strength of its truncation.
 """
 
 from __future__ import annotations
@@ -39,8 +43,9 @@ from bcell._typing import Array
 from bcell.families._differences import stencil
 from bcell.families._varying import law_at
 
-#: Means over a spherical law are sums at ``u = p exp(sinh(t))`` for these t. They resolve the edge
-#: of the lightest tails that are estimated, and hold 0.9999 of the heaviest.
+#: Means over a spherical law in p dimensions are sums at the squared radii ``u = p exp(sinh(t))``,
+#: for these t. They resolve the edge of the lightest tails that are estimated, and cover 0.9999 of
+#: the probability of the heaviest.
 _NODES = np.arange(-4.1, 5.3, 0.005)
 #: The shapes' adjustment is of first order in the leverage, and stops growing at this mean
 #: leverage. In full, it would give normal data in small groups heavy tails, or draw the fit to a
@@ -49,12 +54,16 @@ _MOST_MEAN_LEVERAGE = 0.1
 
 
 def adjustment_gradient(unknowns: Unknowns, choice: SmoothingChoice, b: Array) -> Array:
-    """Return the gradient of the adjustment A in all the unknowns, at their value b."""
+    """Return the gradient of the adjustment A in all the unknowns, at their value b.
+
+    `choice` supplies V and each unknown's effective degrees of freedom. By the chain rule, the
+    gradient in a coefficient of log sigma is the sum of the h_i times that coefficient's covariate.
+    """
     layout = unknowns.layout
     x = unknowns.x(b)
     gradient = np.zeros(unknowns.size)
-    # kappa is the strength of truncation. As it nears 1 a response's spread no longer follows
-    # sigma, which the adjustment could then push up without end. So that fades out.
+    # As |kappa| nears 1 a response's spread no longer follows sigma, which the adjustment could
+    # then push up without end. So the adjustment fades out.
     fading = 1 - unknowns.objective.kappa(x) ** 2
     integrated_df = np.zeros(2)  # df_mu and df_scale, summed over the responses
 
@@ -73,8 +82,8 @@ def adjustment_gradient(unknowns: Unknowns, choice: SmoothingChoice, b: Array) -
         df_scale = _df_of(choice, [scale_positions[1:], *scale_intercepts])
         integrated_df += fading[k] * np.array([df_mu, df_scale])
 
-    # Only a family that holds the normal one has its shapes adjusted. The likelihood is level where
-    # a mixture's parts merge, and any adjustment would push it on.
+    # The shapes are adjusted only if each has a value that gives the normal law. The likelihood is
+    # level where a mixture's parts merge, and any adjustment would push it on.
     if layout.shapes and all(shape.normal_at is not None for shape in layout.shapes):
         most_df = _MOST_MEAN_LEVERAGE * unknowns.objective.cases.total_weight * layout.p
         integrated_df /= max(integrated_df.sum() / most_df, 1)
@@ -92,7 +101,7 @@ def _df_of(choice: SmoothingChoice, positions: list[Array]) -> float:
 def _relative_leverages(
     unknowns: Unknowns, choice: SmoothingChoice, k: int, log_sigma: Array
 ) -> tuple[Array, float]:
-    """Return response k's leverages, as (n,) and up to a constant, and its df_mu."""
+    """Return response k's ``w_i d_i'V d_i / sigma_i**2``, (n,), up to a factor, and its df_mu."""
     cases = unknowns.objective.cases
     positions, design = unknowns.design("mu", k)
     intercepts = unknowns.intercepts_of_cases("mu", k)

@@ -1,7 +1,11 @@
 """The log-likelihood, with its gradient and curvature in all the unknowns of a penalised fit.
 
-The likelihood gives its derivatives in the optimiser's vector x. Those in the random intercepts are
-summed by level during the same pass over the cases.
+The unknowns b are the optimiser's vector x, followed by the random intercepts. The likelihood gives
+its derivatives in x. Those in the random intercepts are summed by level during the same pass over
+the cases. The *curvature* is minus the Hessian. An *effect* is one set of random intercepts; those
+of the grouping with the most levels are *eliminated*, and all other unknowns are *dense*.
+
+K is the normaliser of the truncated density, the probability of its support.
 """
 
 from __future__ import annotations
@@ -86,7 +90,8 @@ class _Collector:
 def _assemble(unknowns: Unknowns, in_x: Expansion, sums: EffectSums, jacobian: Array) -> Quadratic:
     """Join the derivatives in x to those in the random intercepts.
 
-    The latter are taken with the likelihood's coefficients, whose derivative in x is `jacobian`.
+    `sums.cross[r]` has the second derivatives in effect r's intercepts and in the likelihood's
+    coefficients. `jacobian`, the derivative of those coefficients in x, turns them into ones in x.
     """
     n_x = len(in_x.gradient)
     d = unknowns.n_dense
@@ -130,8 +135,8 @@ def _enter_pair_of_effects(
 def _add_scale_prior(unknowns: Unknowns, x: Array, quadratic: Quadratic) -> float:
     """Add the log prior of a wide scale to a quadratic model, in place, and return minus it.
 
-    That is ``(max(log sigma - threshold, 0) / sd)**2 / 2``, summed over the responses. A response
-    needs none if the ridge, its limit of infinite sigma, is a bound of its coordinates.
+    Minus the log prior is ``(max(log sigma - threshold, 0) / sd)**2 / 2``, summed over the
+    responses. A response needs none if the ridge, its limit of infinite sigma, is a bound of x.
     """
     positions = unknowns.layout.public_index["scale"][:, 0]
     threshold = np.log(_WIDEST_SCALE * unknowns.residual_spread)

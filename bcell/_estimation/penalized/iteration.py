@@ -11,7 +11,11 @@ Each iteration does three things:
 Choosing rho for the quadratic model costs no pass over the data, so a whole fit takes few more
 passes than one with known penalties. Once rho has settled, it and a are held, and the steps
 converge. The *decrement* is the gradient times the step: the squared distance to the maximum in
-standard errors.
+standard errors. Here l includes the log prior that `evaluation` gives to a very wide scale.
+
+b begins with the optimiser's vector x, and goes on with the random intercepts. The *dense* unknowns
+are all but the intercepts of the grouping with the most levels. The *curvature* is minus the
+Hessian, and the *working model* is a quadratic model with a steadier curvature than the observed.
 """
 
 from __future__ import annotations
@@ -146,7 +150,7 @@ class PenalizedIteration:
         return iteration <= _UNDAMPED_ITERATIONS and bool(fell_far.any())
 
     def _choose_rho(self, max_change: float) -> None:
-        """Set `fixed`, `marginal` and `choice` at the present b, with log rho near its last."""
+        """Set `fixed`, `marginal` and `choice` at b, moving no log rho by over `max_change`."""
         unknowns = self.unknowns
         x = unknowns.x(self.b)
         self.fixed = self._fixed_unknowns()
@@ -163,7 +167,11 @@ class PenalizedIteration:
         self.choice = self.marginal.maximize(self._log_rho, max_change)
 
     def _fixed_unknowns(self) -> Array:
-        """Tell which dense unknowns press against a bound, belong to normal tails, or wait."""
+        """Return the mask of the dense unknowns that may not move in this iteration.
+
+        They are those that the gradient presses against a bound, the coefficients of a shape that
+        is at its normal limit, and lambda and the shapes while they wait for the random intercepts.
+        """
         objective = self.unknowns.objective
         layout = self.unknowns.layout
         x = self.unknowns.x(self.b)
@@ -220,7 +228,11 @@ class PenalizedIteration:
         return None
 
     def _line_search(self, step: Array, decrement: float) -> bool:
-        """Take the step, shortened until the objective rises enough. Tell whether it did."""
+        """Take the step, shortened until the objective rises enough. Tell whether it did.
+
+        This is Armijo's rule: a share t of the step must gain ``_SUFFICIENT_RISE * t * decrement``,
+        less what the errors of the log-likelihood could hide.
+        """
         unknowns = self.unknowns
         objective = unknowns.objective
         likelihood = self.evaluation.likelihood
@@ -303,7 +315,10 @@ def _first_log_rho(unknowns: Unknowns, x: Array) -> Array:
 
 
 def _information_of_a_case(term: PenalizedTerm, spread: Array) -> float:
-    """Return its order of magnitude, given the spread of each response's log residuals."""
+    """Return the order of magnitude of one case's information about a term's linear predictor.
+
+    `spread` is (p,): the typical size of each response's log residuals.
+    """
     if term.predictor == "mu":
         return float(spread[term.member] ** -2)
     if term.predictor == "lmbda":
@@ -316,9 +331,10 @@ def _feasible_step(
 ) -> Array:
     """Return the step from b to the maximum of a quadratic model, subject to ``Gb >= h``.
 
-    With V the `inverse` of the model's curvature, the step without constraints is ``s = V g``. The
-    constraints involve only the dense unknowns, in whose columns V is ``RR'``. So the best step is
-    ``s + Ry``, which loses ``y'y / 2``, for the shortest y with ``GRy >= h - G(b + s)``.
+    The constraints are the bounds of x and those of monotone smooths. With g the `gradient` and V
+    the `inverse` of the model's curvature, the step without them is ``s = V g``. They involve only
+    the dense unknowns, in whose columns V is ``RR'``. So the best step is ``s + Ry``, which loses
+    ``y'y / 2``, for the shortest y with ``GRy >= h - G(b + s)``.
     """
     step = inverse.times(gradient)
     matrix, limits = unknowns.constraints

@@ -35,7 +35,8 @@ def with_absolute_eigenvalues(matrices: Array) -> Array:
     """Return symmetric (..., k, k) matrices with their negative eigenvalues made positive.
 
     The eigenvalues are those of the matrix scaled to a diagonal of size 1, so that the result does
-    not depend on the units of the coordinates.
+    not depend on the units of the coordinates. With D the diagonal matrix of the roots of the
+    absolute diagonal entries, a matrix ``D Q diag(e) Q' D`` becomes ``D Q diag(|e|) Q' D``.
     """
     roots = np.sqrt(np.abs(_diagonals(matrices)))
     roots = np.where(roots > 0, roots, 1)
@@ -85,7 +86,8 @@ class Quadratic(NamedTuple):
     def made_concave(self, penalty: Array) -> Quadratic:
         """Return a model near this one that has a maximum however weak the dense penalties are.
 
-        B, and then ``A - C'G`` at the levels' part of this penalty, get absolute eigenvalues.
+        First B gets absolute eigenvalues. Then A is changed so that ``A - C'G`` has them too, where
+        G is computed with the S_2 of `penalty`, which is the diagonal of S.
         """
         model = self
         if self.blocks.size:
@@ -168,11 +170,11 @@ class PosteriorCovariance:
         return np.asarray(product)
 
     def traces(self, diagonals: Array) -> Array:
-        """Return ``tr(V D_j V D_k)`` for diagonal matrices, given as the rows of (J, unknowns).
+        """Return ``tr(V D_j V D_k)``, (J, J), for diagonals D_j in the rows of (J, unknowns).
 
         That is the sum of ``D_j[a] V[a, b]**2 D_k[b]`` over all pairs of unknowns. It is taken over
-        the pairs of dense unknowns and the pairs within a level. What the levels share through the
-        dense unknowns is spread too thinly to count.
+        the pairs of dense unknowns and the pairs within a level. The other pairs are left out: what
+        the levels share through the dense unknowns is spread too thinly to count.
         """
         d = len(self.dense_root)
         dense_diagonals = diagonals[:, :d]

@@ -1,7 +1,8 @@
 """The smoothing parameters that maximise the marginal likelihood of a quadratic model.
 
 The unknowns b have the diagonal penalty ``S = S_0 + sum_j W_j``, where ``W_j = rho_j S_j``. It is
-the precision of a normal prior. Around a point c the log-likelihood is modelled as
+the precision of a normal prior. Around a point c the log-likelihood, with the gradient g and the
+Hessian -H, is modelled as
 
     l(c + s) = l(c) + g's - s'Hs / 2.
 
@@ -214,7 +215,11 @@ class MarginalLikelihood:
     def _newton_step(
         self, choice: SmoothingChoice, lower: Array, upper: Array
     ) -> SmoothingChoice | None:
-        """Return the choice after one step within bounds, or None if there is no more to gain."""
+        """Return the choice after one step within bounds, or None if there is no more to gain.
+
+        With the Hessian ``Q diag(e) Q'`` and the gradient f of F, the step in the free log rho is
+        ``-Q diag(1 / |e|) Q'f``, cut to `_LONGEST_STEP` along each eigenvector.
+        """
         gradient, hessian = choice.criterion_derivatives()
         can_descend = np.where(gradient > 0, choice.log_rho > lower, choice.log_rho < upper)
         free = can_descend & self.unknowns.rho_is_estimated
@@ -226,7 +231,7 @@ class MarginalLikelihood:
         curvatures = np.maximum(np.abs(eigenvalues), _LEAST_CURVATURE)
         lengths = -(gradient @ eigenvectors) / curvatures
         step = eigenvectors @ np.clip(lengths, -_LONGEST_STEP, _LONGEST_STEP)
-        # Coming from infinity the criterion falls ever faster, however slight its slope is yet.
+        # As rho comes down from infinity F falls ever faster, however slight its slope still is.
         leaving_infinity = (gradient > _LEAST_SLOPE) & (hessian.diagonal() < 0)
         if -gradient @ step < _NO_GAIN and not leaving_infinity.any():
             return None

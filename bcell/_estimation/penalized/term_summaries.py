@@ -1,9 +1,9 @@
 """Each penalised term's effective degrees of freedom, its test against 0, and checks of its basis.
 
-Throughout, b is the estimate of the unknowns, H the curvature of the log-likelihood, S the diagonal
-penalty, and ``V = (H + S)^-1`` the posterior covariance, with the root R. The matrix
-``F = VH = I - VS`` takes the estimate without a penalty to b. Its diagonal holds each unknown's
-effective degrees of freedom.
+Throughout, b is the estimate of the unknowns, H the curvature (minus the Hessian) of the
+log-likelihood, S the diagonal penalty, and ``V = (H + S)^-1`` the posterior covariance, with the
+root R such that ``V = RR'``. The matrix ``F = VH = I - VS`` takes the estimate without a penalty to
+b. Its diagonal holds each unknown's effective degrees of freedom. rho is a smoothing parameter.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ WHOLE_RANGE_OF_LOG_RHO = 35
 _LEVEL_INCREMENT = 1e-4
 #: The data contradict a monotone curve if the free one differs from it with a p-value below this.
 _CONTRADICTING_PVALUE = 1e-3
-#: A test's rank is its degrees of freedom rounded up, unless they are this near a whole number.
+#: A test's rank is its degrees of freedom rounded up, or down if their fraction is at most this.
 _ROUNDED_DOWN = 0.1
 #: A level whose intercept varies less than this share of the most that any does has no cases.
 _EMPTY_LEVEL = 1e-6
@@ -35,12 +35,13 @@ _TINY = 1e-300
 
 #: A smooth that uses more than this share of its columns is held back by its basis.
 _CRAMPED_SHARE = 0.95
-#: So is one whose scores, summed over ranges of its covariate, show a pattern that has a smaller
-#: p-value than the first and is more than the second share of their variance.
+#: So is one whose scores, summed over ranges of its covariate, show a pattern with a lower p-value.
 _PATTERN_PVALUE = 1e-5
+#: That pattern must also make up more than this share of the scores' variance.
 _PATTERN_SHARE = 0.01
-#: There are so many ranges for each column of the basis, which counts as having at least so many.
+#: There are so many ranges for each column of the basis.
 _RANGES_PER_COLUMN = 3
+#: For that purpose a basis counts as having at least so many columns.
 _LEAST_COLUMNS = 10
 #: The fewest cases in a range.
 _LEAST_CASES = 8
@@ -102,6 +103,7 @@ def tested(
         test = _test_of_smooth(state, term, root)
         if unknowns.design_effect > 1:
             # In some of a curve's directions a few clusters give far too small a variance.
+            # Both tests have the same rank, so this keeps the smaller statistic.
             test = min(test, _test_of_smooth(state, term, state.choice.posterior.root))
         statistic, df = test
         summaries.append(TermSummary(term_edf, statistic, df, None, cramped, contradicted))
@@ -179,7 +181,8 @@ def _test_of_intercepts_in_mu(
     rho = state.choice.penalty[term.positions[0]]
     root = posterior.root[term.positions]
     variances = posterior.variances[term.positions]
-    # Off its diagonal V is RR', so a row's sum of squares is that of RR' with one entry replaced.
+    # Each intercept also has a variance of its own, so that here V is RR' only off its diagonal. A
+    # row's sum of squares is then that of RR' with one entry replaced.
     shared_variances = (root * root).sum(axis=1)
     shared_squares = ((root @ (root.T @ root)) * root).sum(axis=1)
     row_squares = shared_squares + variances**2 - shared_variances**2
@@ -219,7 +222,11 @@ def _is_cramped(state: PenalizedIteration, curve: Curve, edf: float) -> bool:
 
 
 def _leaves_a_pattern(state: PenalizedIteration, curve: Curve) -> bool:
-    """Tell whether the scores of mu or the scale follow a covariate as their basis cannot."""
+    """Tell whether the scores of mu or the scale have a pattern that a curve's basis cannot follow.
+
+    The cases' scores in the linear predictor are regressed on that basis, and `_lack_of_fit` is
+    applied to the residuals.
+    """
     problem = state.unknowns.problem
     smooth = curve.smooth
     if len(smooth.margins) > 1 or smooth.monotone or curve.predictor not in ("mu", "scale"):
@@ -233,7 +240,7 @@ def _leaves_a_pattern(state: PenalizedIteration, curve: Curve) -> bool:
     if problem.sample.freq_weights is not None:
         counts = problem.sample.freq_weights[rows]
 
-    # The scores lack the part of the truncation, which is smooth, and so goes out here.
+    # The scores lack the term of the normaliser. That is smooth, so this regression removes it.
     basis = np.column_stack([np.ones(len(covariate)), smooth.at(covariate)])
     slopes = np.linalg.lstsq((basis.T * counts) @ basis, scores @ basis, rcond=None)[0]
     residuals = scores - counts * (basis @ slopes)

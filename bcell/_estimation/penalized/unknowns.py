@@ -5,10 +5,12 @@
 x is the optimiser's vector, as in a fit without penalties. A smooth's coefficients are the same in
 x as in the user's basis. The first two parts of b are the *dense* unknowns. The last is
 *eliminated* level by level (see `quadratic`), so it is ordered by level: all the effects of the
-first level, then all those of the second, and so on.
+first level, then all those of the second, and so on. An *effect* is the set of random intercepts
+that one grouping has in one linear predictor.
 
 The penalty is ``b'Sb / 2`` with ``S = S_0 + sum_j rho_j S_j``. These matrices are diagonal, and are
-held as their diagonals. For random intercepts S_j is the identity, and their variance is 1 / rho_j.
+held as their diagonals. The rho_j are the smoothing parameters, and S_0 is a fixed prior on the
+straight lines of some smooths. For an effect S_j is the identity, and its variance is 1 / rho_j.
 """
 
 from __future__ import annotations
@@ -191,8 +193,8 @@ class Unknowns:
     def likelihood_weight(self) -> float:
         """The share of their number that weighted or clustered cases are worth.
 
-        For sampling weights w it is Kish's ``(sum w)**2 / (n sum w**2)``, and it is divided by the
-        design effect. The log-likelihood is multiplied by this before it meets the penalty.
+        For n cases with the sampling weights w it is Kish's ``(sum w)**2 / (n sum w**2)``, divided
+        by the design effect. The log-likelihood is multiplied by this before it meets the penalty.
         """
         sample = self.problem.sample
         weights = self.problem.weights  # counts times sampling weights, with a total of n

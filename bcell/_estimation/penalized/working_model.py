@@ -1,9 +1,17 @@
 """The quadratic model by which smoothness and uncertainty are judged.
 
-It has the log-likelihood's gradient, but a steadier curvature than the observed one. That of a
-weakly determined curve can be near 0 by chance, which would pass for strong evidence of a bend. So
-it is raised to the outer product of the scores, which estimates the same information, in each
-direction in which that is larger.
+It has the log-likelihood's gradient, but a steadier *curvature* (minus the Hessian) than the
+observed one. That of a weakly determined curve can be near 0 by chance, which would pass for strong
+evidence of a bend. So it is raised to the outer product of the scores, which estimates the same
+information, in each direction in which that is larger. That product is
+
+    sum_i w_i s_i**2 d_i d_i',
+
+where case i has the weight w_i, the score s_i in a linear predictor, and the row d_i of its design.
+
+The curvature comes in three pieces. `dense` is that among all the unknowns but the *eliminated*
+ones, which are the m random intercepts of each level of the grouping with the most levels. `blocks`
+is that within each such level, and `cross` is that between the levels and the dense unknowns.
 """
 
 from __future__ import annotations
@@ -50,11 +58,12 @@ def working_model(unknowns: Unknowns, b: Array, evaluation: Evaluation) -> Quadr
 def _cusp_window(unknowns: Unknowns, b: Array) -> float:
     """Return the range of u over which to average a cusp's curvature, or 0 without a cusp.
 
-    u is a case's squared standardised residual z. At a cusp, where the density has no derivative,
-    the curvature comes from the few cases that happen to lie next to the curves, so it leaps with
-    the least change in them. Averaged over ``|z| < d``, it has a bias of order d and a variance of
-    order ``1 / (d m)``, where m is the number of cases for each unknown. These balance at
-    ``d = m**(-1/3)``. The window closes as the generator becomes the normal one, with power 1.
+    u is the square of a case's standardised residual z. At a cusp the log density falls from its
+    peak as ``u**power``, with a power below 1. The curvature then comes from the few cases that
+    happen to lie next to the curves, so it leaps with the least change in them. Averaged over
+    ``|z| < d``, it has a bias of order d and a variance of order ``1 / (d c)``, where c is the
+    number of cases for each unknown. These balance at ``d = c**(-1/3)``. The window is ``d**2``,
+    and closes linearly as the power rises from `_ERRATIC_POWER` to 1, that of the normal law.
     """
     if not unknowns.has_cusp:
         return 0.0
@@ -65,7 +74,10 @@ def _cusp_window(unknowns: Unknowns, b: Array) -> float:
 
 
 def _matrix_maximum(first: Array, second: Array) -> Array:
-    """Return ``(A + B + |B - A|) / 2``: of two symmetric matrices, the larger in each direction."""
+    """Return ``(A + B + |B - A|) / 2``, a symmetric matrix that is no less than either A or B.
+
+    The bars stand for `with_absolute_eigenvalues`.
+    """
     return np.asarray(0.5 * (first + second + with_absolute_eigenvalues(second - first)))
 
 

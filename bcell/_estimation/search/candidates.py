@@ -3,7 +3,8 @@
 kappa, from -1 to 1, is the strength of a response's truncation; at size 1 it is on the *ridge*, its
 limit of infinite dispersion. In a *corner* several responses are, with correlations that tend to
 plus or minus 1. At a *remote* maximum, slopes in the scale or in lambda cancel huge ones in mu;
-every other maximum is *ordinary*.
+every other maximum is *ordinary*. A run is *regular* unless it ends on or towards a spike, where
+the law shrinks onto a few cases and the likelihood has no bound.
 """
 
 from __future__ import annotations
@@ -36,12 +37,14 @@ _OVERTAKING_MARGIN = 3.0
 #: A response that fits this nearly as well alone with strong truncation may prefer it jointly.
 _AS_GOOD_ALONE = 0.5
 
-#: A run is joining a known maximum if its next point is within this squared distance of it, in
-#: standard errors, and within this many of each coordinate's units; if its step promises less than
-#: this gain; and if it is no higher than that maximum by more than the last.
+#: A run is joining a known maximum if it passes four tests. First, its next point is within this
+#: squared distance of that maximum, in standard errors.
 _JOINING_DISTANCE = 0.3
+#: Second, no coordinate of that point is further from it than this share of a large step.
 _JOINING_UNITS = 0.5
+#: Third, its step promises less than this gain.
 _JOINING_GAIN = 2.0
+#: Fourth, it is no higher than that maximum by more than this.
 _JOINING_EXCESS = SAME_VALUE / 1000
 #: After so many iterations, a run this near the height of another in the same corner follows it.
 _CORNER_ITERATIONS = 8
@@ -53,7 +56,10 @@ _MOST_TIMES_RECENT = 10
 
 
 class _Rank(NamedTuple):
-    """What runs are compared by. Any run that is eligible beats all that are not."""
+    """What runs are compared by. Any run that is eligible beats all that are not.
+
+    A run is eligible if it is regular and, where ordinary maxima are preferred, not remote.
+    """
 
     eligible: bool
     value: float
@@ -188,7 +194,9 @@ class Search:
     ) -> bool:
         """Tell whether a run leads nowhere new, or nowhere high enough.
 
-        `history` collects the run's values. The other arguments are those of `newton.GiveUp`.
+        `history` collects the run's log-likelihoods, of which `value` is the latest. `target` is
+        the point that its next step aims at, and `gain` the rise that its quadratic model predicts,
+        which is infinite where the log-likelihood is not concave.
         """
         history.append(value)
         if any(self._is_joining(known, target, value, gain, iteration) for known in self.runs):

@@ -57,7 +57,7 @@ def brief_maximum(
 
 
 def _affordable_iterations(objective: Objective) -> int:
-    """Return the iterations that about a second allows."""
+    """Return the iterations that about a second allows. One on a small table has the cost 1."""
     cost_of_cases = objective.cases.total_weight / _CASES_PER_COST
     cost_of_normalizer = 2.0 ** (objective.layout.with_walls.size - _RESPONSES_PER_COST)
     cost = 1 + cost_of_cases + cost_of_normalizer

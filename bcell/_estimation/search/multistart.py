@@ -11,7 +11,8 @@
    nested model may be higher.
 
 kappa, from -1 to 1, is the strength of a response's truncation. The truncation limit, or *wall*, is
-``1 / |kappa| - |kappa|`` standard deviations from the centre, which reaches it on the *ridge*.
+``1 / |kappa| - |kappa|`` typical sizes from the centre, which reaches it on the *ridge*. A typical
+size is a standard deviation under the normal family. K is the normaliser of the truncated density.
 """
 
 from __future__ import annotations
@@ -38,19 +39,20 @@ from bcell._likelihood import boundary
 from bcell._likelihood.objective import Objective
 from bcell._typing import Array
 
-#: A local maximum of the first stage is kept if its log-likelihood is at most this far below the
-#: best: on a subsample; with a cusp rounded; for one response, where it may be reported as a rival;
-#: and otherwise.
-_SUBSAMPLE_MARGIN = 12.0
-_CUSP_MARGIN = 6.0
-_RIVAL_MARGIN = 2.0
+#: A local maximum of the first stage is kept if its log-likelihood is at most this below the best.
 _USUAL_MARGIN = 1.0
+#: The same on a subsample.
+_SUBSAMPLE_MARGIN = 12.0
+#: The same with a cusp rounded.
+_CUSP_MARGIN = 6.0
+#: The same for one response, where a second maximum may be reported as a rival.
+_RIVAL_MARGIN = 2.0
 #: From so many maxima on a cusp, within this margin of the best, the neighbouring ones are tried.
 _CUSP_MAXIMA_FOLLOWED = 4
 _NEIGHBOUR_MARGIN = 1.5
 #: A run that converged is preferred to one that did not, if their values are this close.
 _TIED = SAME_VALUE / 10
-#: The size of kappa, with the wall 0.73 standard deviations from a typical centre, beyond which
+#: The size of kappa, with the wall 0.73 typical sizes from the mean case's centre, beyond which
 #: a maximum with slopes in the scale is mostly remote.
 _NEARLY_REMOTE_KAPPA = 0.7
 
@@ -209,7 +211,10 @@ def _highest_regular(runs: list[Run]) -> Run:
 
 
 def _is_on_or_below_spike(chosen: Run, runs: list[Run]) -> bool:
-    """Tell whether the chosen run is on a spike, or was preferred to a higher one that is."""
+    """Tell whether the chosen run is on a spike, or was preferred to a higher run.
+
+    A higher run is passed over only if it is on the way to a spike, or has too sharp a cusp.
+    """
     if chosen.status == "unbounded":
         return True
     return any(run.value > chosen.value + SAME_VALUE for run in runs)
@@ -262,7 +267,8 @@ def _strong_kappas(objective: Objective, k: int, kappa: float) -> list[float]:
     """
     sign = math.copysign(1, kappa)
     if not objective.cases.has_constant[k]:
-        # Without a constant there is no ridge, and the wall stands at 1 / kappa.
+        # Without a constant there is no ridge. A start's kappa is then lambda times the typical
+        # size, and may exceed 1: the wall stands at 1 / |kappa|, which this puts at 0.73 again.
         return [sign * _NEARLY_REMOTE_KAPPA / (1 - _NEARLY_REMOTE_KAPPA**2)]
     possible_signs = [sign, -sign] if objective.layout.lmbda_is_free[k] else [sign]
     nearby_signs = possible_signs if abs(kappa) > restarts.STRONG_KAPPA else [sign]

@@ -32,7 +32,11 @@ def log_model(objective: Objective) -> Objective:
 
 
 def simpler(objective: Objective) -> Iterator[Objective]:
-    """Yield the normal member of the family, lambda = 0, and a constant scale or else mu."""
+    """Yield up to three simpler models.
+
+    They have the normal member of the family; lambda = 0; and a constant scale or, if the scale is
+    constant already, a constant mu.
+    """
     layout = objective.layout
     normal_shapes = [shape.normal_at for shape in layout.shapes if shape.normal_at is not None]
     if layout.shapes and len(normal_shapes) == len(layout.shapes):

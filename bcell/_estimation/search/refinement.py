@@ -2,7 +2,8 @@
 
 The search runs on the first of several *stages*, the last of which is the objective. An earlier
 stage may have a subsample of the cases, the default method for the normaliser K in place of
-SciPy's, and any *cusp* rounded: a peak at which the density has no derivative.
+SciPy's, and any *cusp* rounded: a peak at which the density's curvature is infinite. A run is
+*regular* unless it ends on or towards a spike, where the likelihood has no bound.
 """
 
 from __future__ import annotations
@@ -111,7 +112,7 @@ def _are_distinct(run: Run, other: Run) -> bool:
 def refine(
     run: Run, stage: Objective, last: Objective, maxiter: int, callback: Callback | None
 ) -> Run:
-    """Continue a run on the next `stage`, on the way to the `last`, which alone has a callback."""
+    """Continue a run on the next `stage`. `callback` is used only if that is the `last` one."""
     has_all_cases = stage.cases is last.cases
     start = run.x
     if has_all_cases and run.objective.cases is not last.cases:

@@ -7,9 +7,10 @@ of the information. Give the cases new weights w_i, and keep that information. W
     moves the maximum to x + Rt,    where its height is about sum_i w_i l_i + t't / 2.
 
 This is prepared for the fit, and for its *rivals*: the best laws in which one response is strongly
-truncated, with the strength kappa held near 1 or -1. So one sum says whether a rival could overtake
-the fit in a bootstrap sample, and is worth a run. benchmarks/bootstrap.py compares this with the
-whole search. A profile needs no search while it stays above all the rivals.
+truncated, with the strength kappa held at plus or minus each of `_RIVAL_KAPPAS`. So one sum says
+whether a rival could overtake the fit in a bootstrap sample, and is worth a run.
+benchmarks/bootstrap.py compares this with the whole search. A profile needs no search while it
+stays above all the rivals.
 """
 
 from __future__ import annotations
@@ -123,8 +124,8 @@ def _prepare_warm_starts(objective: Objective, x: Array) -> list[WarmStart]:
 
 def is_well_behaved(run: Run) -> bool:
     """Tell whether the search would try nothing from here but strong truncation."""
-    is_moderate = np.abs(run.objective.kappa(run.x)) > restarts.MODERATE_KAPPA
-    return not (restarts.in_doubt(run) or is_moderate.any())
+    is_notably_truncated = np.abs(run.objective.kappa(run.x)) > restarts.MODERATE_KAPPA
+    return not (restarts.in_doubt(run) or is_notably_truncated.any())
 
 
 def rival_ceiling(objective: Objective, prepared: list[WarmStart]) -> float:

@@ -1,9 +1,10 @@
 """Further starts, aimed at the kinds of second maximum that this likelihood is known to have.
 
 kappa, from -1 to 1, is the strength of a response's truncation, and has the sign of lambda. The
-truncation limit, or *wall*, is ``1 / |kappa| - |kappa|`` standard deviations from the centre, which
-reaches it on the *ridge*. Strong truncation mimics both skewness with a sharp edge and, with
-heavier tails, slight truncation. For very heavy tails the likelihood has a dip at lambda = 0.
+truncation limit, or *wall*, is ``1 / |kappa| - |kappa|`` typical sizes from the centre, which
+reaches it on the *ridge*. A typical size is a standard deviation under the normal family. Strong
+truncation mimics both skewness with a sharp edge and, with heavier tails, slight truncation. For
+very heavy tails the likelihood has a dip at lambda = 0.
 
 Each function looks at the best run so far. The thresholds here only save time; benchmarks/sweep.py
 checks that they lose no maximum.
@@ -28,7 +29,7 @@ from bcell._likelihood.objective import Objective
 from bcell._likelihood.parameters.intercepts import shape_intercepts
 from bcell._typing import Array
 
-#: From this size of kappa, with the wall a standard deviation away, truncation is strong.
+#: From this size of kappa, with the wall about one typical size away, truncation is strong.
 STRONG_KAPPA = 0.6
 #: From this size, a maximum with slighter truncation may lie beside the fit.
 MODERATE_KAPPA = 0.45
@@ -137,7 +138,16 @@ def _is_flat_topped(best: Run) -> Array:
 
 
 def promising_sides(best: Run) -> Array:
-    """Tell, as (p, 2), whether to try each response at a strong positive and negative kappa."""
+    """Tell, as (p, 2), whether to try each response at a strong positive and negative kappa.
+
+    Every side is tried if the likelihood is rugged, or a single response has slopes in its scale.
+    Otherwise a side is tried if
+
+    - kappa already leans that way, or is strong either way;
+    - kappa is near 0 and the residuals are flat-topped; or
+    - a strong kappa on that side is within `_PLAUSIBLE_ERRORS` standard errors. This counts only
+      with one response, with slopes in the scale, or if some response is strongly truncated.
+    """
     objective = best.objective
     p = objective.layout.p
     # Slopes of the scale can make up for a wall on either side.

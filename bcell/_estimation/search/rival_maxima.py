@@ -15,7 +15,8 @@ from bcell._estimation.search.restarts import STRONG_KAPPA
 from bcell._estimation.search.spikes import is_degenerate
 from bcell._typing import Array
 
-#: The largest drop in log-likelihood that a 99% interval spans.
+#: A Wald interval of z standard errors also covers a rival that is less than ``z**2`` lower in
+#: log-likelihood. This is that drop for a 99% interval.
 _LARGEST_DROP = 6.64
 #: Maxima whose kappas differ by less describe the data in the same way.
 _DISTINCT_KAPPA = 0.25
@@ -35,7 +36,11 @@ def is_milder(rival: Run, best: Run) -> bool:
 
 
 def _is_rival(run: Run, best: Run) -> bool:
-    """Tell whether a run is a regular and ordinary maximum, a little lower and truncated unlike."""
+    """Tell whether a run is a maximum a little below the best, with some kappa far from its own.
+
+    It must be neither on a spike, where the likelihood is unbounded, nor remote, with huge slopes
+    that cancel.
+    """
     return (
         run.converged
         and 0 < best.value - run.value < _LARGEST_DROP

@@ -2,8 +2,8 @@
 
 Let the density of p responses fall as ``r**-(a + p)`` with the distance r from its centre; a is the
 *tail index*. Let a share f of the cases lie in a plane of d dimensions, and the scale across that
-plane shrink by a factor e. Each case in the plane gains ``(p - d) log(1 / e)``, and each other case
-loses ``(a + d) log(1 / e)``. So the likelihood has no bound once
+plane be divided by a large c. In log density each case in the plane gains ``(p - d) log c``, and
+each other case loses ``(a + d) log c``. So the likelihood has no bound once
 
     f > (a + d) / (a + p).
 
@@ -60,7 +60,11 @@ def is_too_sharp(run: Run) -> bool:
 
 
 def ranking_value(run: Run) -> float:
-    """Return the value by which runs are ranked: the log-likelihood, less any such gain."""
+    """Return the value by which runs are ranked.
+
+    It is the log-likelihood, less what too sharp a cusp can gain from the cases that it is centred
+    on, of which there is one for each coefficient of mu.
+    """
     if is_too_sharp(run):
         return run.value - _GAIN_FROM_A_CASE * sum(run.objective.layout.widths["mu"])
     return run.value
@@ -114,7 +118,10 @@ def ties_make_a_spike(objective: Objective) -> bool:
 
 
 def _codes_of_whole_cases(cases: Cases) -> Array:
-    """Return a number for each case that ties only where all responses do; NaN if incomplete."""
+    """Return (n,) numbers that are equal only for cases that tie in every response.
+
+    An incomplete case gets NaN, which ties with nothing.
+    """
     irrational_weights = np.sqrt(np.pi + np.arange(len(cases.log_y)))
     # A matrix product could round equal cases differently.
     codes = (irrational_weights[:, None] * cases.log_y).sum(axis=0)

@@ -43,7 +43,9 @@ class _Adapter(LikelihoodModel):  # type: ignore[misc]
     first simplex has a useful size. With x that point clipped to its bounds, and e the excess in
     each coordinate's units, the function is
 
-        (l(x) - l(start)) / n - e'e.
+        (l(x) - l(start)) / n - e'e,
+
+    where l is the log-likelihood of the n cases.
     """
 
     def __init__(self, objective: Objective, start: Array, at_start: Expansion) -> None:
@@ -52,9 +54,11 @@ class _Adapter(LikelihoodModel):  # type: ignore[misc]
         self._start = start
         self._start_value = at_start.value
         self._n = objective.cases.total_weight
-        self._units = units = objective.units(start)
+        units = objective.units(start)  # the size of a large step in each coordinate
+        self._units = units
         curvatures, directions = np.linalg.eigh(at_start.hessian * units * units[:, None] / self._n)
-        self._axes = units[:, None] * directions / np.sqrt(np.abs(curvatures) + _ADDED_CURVATURE)
+        root_curvatures = np.sqrt(np.abs(curvatures) + _ADDED_CURVATURE)
+        self._axes = units[:, None] * directions / root_curvatures  # A
 
     def locate(self, params: Array) -> tuple[Array, Array]:
         """Return the point x within the bounds, and the excess e."""

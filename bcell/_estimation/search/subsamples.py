@@ -57,8 +57,9 @@ def subsamples(cases: Cases, layout: Layout) -> list[Cases]:
 
 
 def _extremeness(cases: Cases, pilot_size: int) -> Array:
-    """Return each case's largest absolute least-squares residual, in standard deviations."""
-    sd = cases.residuals(cases.least_squares, cases.thinned(pilot_size)).std(axis=1)[:, None]
+    """Return each case's largest absolute least-squares residual, in standard deviations, (n,)."""
+    thinned_residuals = cases.residuals(cases.least_squares, cases.thinned(pilot_size))
+    sd = thinned_residuals.std(axis=1)[:, None]  # (p, 1)
     return np.concatenate(
         [
             np.abs(cases.residuals(cases.least_squares, rows) / (sd + _TINY)).max(axis=0)

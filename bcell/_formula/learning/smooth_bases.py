@@ -5,6 +5,8 @@ f = sum_l c_l B_l, on the B-splines B_l, has a mean square and a roughness:
 
     sum_i p_i f(x_i)^2 = c' G c,        2 integral w(x) f''(x)^2 dx ~ c' S c.
 
+The sign ~ stands for quadrature, and the factor 2 is of no consequence.
+
 The weight w is small where the cases are dense, so that the curve may bend more there. The basis of
 Demmler and Reinsch (1975) consists of the splines that are orthonormal in G and orthogonal in S.
 The roughness of a combination of them is then a weighted sum of its squared coefficients, and the
@@ -166,7 +168,7 @@ def _distribution(
         where = "" if period is None else " within its period"
         raise ValueError(f"{name} is constant{where}, so it has no curve")
     shares = np.bincount(value_of_row.ravel(), counts) / counts.sum()
-    # Halfway between the ranks of cases and of distinct values, so that a heap takes few knots.
+    # Halfway between the ranks of cases and of distinct values, so that many ties take few knots.
     ranks_of_cases = np.cumsum(shares) - shares / 2
     ranks_of_values = np.linspace(0, 1, len(values))
     ranks = ranks_of_cases + ranks_of_values
@@ -211,9 +213,9 @@ def _penalty_root(
     """Return A, (nodes, splines), such that the roughness is |A c|^2, and the nodes' ranks.
 
     The integral is taken by Gauss-Legendre quadrature, with the two nodes m -+ h / sqrt(12) in an
-    interval of middle m and width h. That is exact for the square of a second derivative, which is
-    linear there. A row of A is sqrt(h w) B'' at one node. The weight is w = (dx / d rank)^1.5, or 1
-    on a cycle.
+    interval of middle m and width h. For a constant w that is exact, since the second derivative is
+    linear there. A row of A is sqrt(h w) B'' at one node. Gauss's weight would be h / 2, so |A c|^2
+    is twice the integral. The weight w is (dx / d rank)^1.5, or 1 on a cycle.
     """
     widths = np.diff(knots).repeat(2)
     middles = (knots[1:] + knots[:-1]).repeat(2) / 2
@@ -275,7 +277,7 @@ def _signs(vectors: Array) -> Array:
 
 
 def _low_end_share(ranks: Array) -> Array:
-    """Return the low end's share of the penalty, which falls from 1 at rank 0 to 0 at rank 1."""
+    """Return the low end's share of the penalty at the ranks r, (1 - r)^3 / (r^3 + (1 - r)^3)."""
     low_end = (1 - ranks) ** _TAPER
     high_end = ranks**_TAPER
     return np.asarray(low_end / (high_end + low_end))

@@ -1,11 +1,12 @@
 """Make the `Smooth` of a term ``s(...)`` from the rows that inform its parameter.
 
 Each covariate gets functions with a diagonal penalty (`smooth_bases`). Let k_u be the roughness of
-function u of the first covariate, and l_v that of function v of the second. Then
+function u of the first covariate, and l_v that of function v of the second. With beta for the
+coefficients,
 
 - a curve has the one penalty sum_u k_u beta_u^2;
 - a curve for mu has that penalty split in two, for the two ends of its covariate, unless it is
-  cyclic;
+  cyclic, has a fixed df, or has too few functions;
 - a surface has the products of the functions, and one penalty for each direction:
   sum_uv k_u beta_uv^2 and sum_uv l_v beta_uv^2;
 - a smooth whose df is fixed has one penalty, the sum of its own, so that df determines its weight.
@@ -50,9 +51,9 @@ _SPARE_FUNCTIONS = 3
 _SURFACE_POWER = 0.62
 #: A penalty is split between the two ends only if it acts on at least this many functions.
 _FEWEST_TO_SPLIT = 3
-#: A few extreme cases can tilt these parameters, so their straight line has a normal prior, with
-#: this standard deviation for one of the covariate. A fixed one predicted real curves better than
-#: an estimated one, which follows those cases.
+#: A few extreme cases can tilt these parameters, so their straight line has a normal prior. This is
+#: its standard deviation, for the slope on the standardised covariate. A fixed prior predicted real
+#: curves better than an estimated one, which follows those cases.
 _LINE_SD = {"lmbda": 0.3, "shape": 0.3}
 
 
@@ -138,7 +139,7 @@ def _within_every_range(cases: _Cases, masks: Sequence[Array]) -> Array:
 
 def _smooth(term: SmoothTerm, predictor: str, cases: _Cases) -> Smooth:
     """Return the smooth whose basis suits the informing rows."""
-    # A cycle belongs to the covariate, whichever part of it the response was seen in.
+    # The period comes from all the rows, whichever part of the cycle the informing ones cover.
     period = _period(term, cases.covariates[0])
     # Without two values there is no basis. The checks of the sample then name the response.
     if _informing_rows_vary(cases):
@@ -210,7 +211,10 @@ def _basis_sizes(term: SmoothTerm, predictor: str, n_cases: float) -> tuple[tupl
 def _margins_and_penalties(
     term: SmoothTerm, predictor: str, bases: Sequence[MarginalBasis]
 ) -> tuple[tuple[Margin, ...], Array]:
-    """Return a smooth's margins, and its (penalties, functions) diagonals, the constant's first."""
+    """Return a smooth's margins, and the diagonals of its penalties as (penalties, functions).
+
+    The first of the functions is the constant.
+    """
     if len(bases) == 2:
         first, second = bases
         # The second margin's functions vary fastest, as in `row_products`.

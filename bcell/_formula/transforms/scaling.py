@@ -44,7 +44,7 @@ def _learn_scale(
     rescale: Any = True,
     ddof: float = 0,
 ) -> dict[str, Any]:
-    """Return the mean and the sd. Under formulaic, `center` and `rescale` may be their values."""
+    """Return the mean and the sd. Under formulaic, `center` and `rescale` may give them as is."""
     if engine == "patsy":
         center = bool(center)
         rescale = bool(rescale)

@@ -79,8 +79,9 @@ def recognise(function: Any, engine: str) -> Step | None:
 def run_step(step: Step, index: pd.Index, fitted: FittedRows, /, *args: Any, **kwargs: Any) -> Any:
     """Apply a transform to the arguments that the formula gives it. NaN gives NaN.
 
-    A new step first learns from the `fitted` rows, and is changed in place. `index` labels all
-    the rows of the arguments.
+    A new step first learns from the `fitted` rows, and is changed in place. `fitted.at` has their
+    positions, and `fitted.counts` the number of cases that each stands for. `index` labels all the
+    rows of the arguments.
     """
     kind = step["kind"]
     if kind in CUSTOM:
