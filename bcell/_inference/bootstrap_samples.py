@@ -49,7 +49,12 @@ class NonparametricReplicate:
         return refit(problem, shortcut=shortcut)
 
     def _draw_counts(self, rng: np.random.Generator) -> Array:
-        """Return how many cases each row stands for in the new sample."""
+        """Return how many cases each row stands for in the new sample.
+
+        The result is (rows,). Cases are drawn as many times as there are cases, and clusters as
+        many times as there are clusters. In a survey, a stratum of m units gives m - 1 draws, each
+        of which counts m / (m - 1) times (Rao and Wu 1988), so those counts need not be whole.
+        """
         frequencies = self.problem.sample.freq_weights
         if frequencies is None:
             frequencies = np.ones(len(self.problem.sample.endog))
@@ -65,7 +70,10 @@ class NonparametricReplicate:
 
 @dataclass(frozen=True, eq=False)
 class ParametricReplicate:
-    """Refit to new responses from the fitted laws, at the same covariates, limits and gaps."""
+    """Refit to new responses from the fitted laws, at the same covariates.
+
+    The new responses are censored at the original limits, and are missing in the same cells.
+    """
 
     problem: Problem
     estimate: Estimate

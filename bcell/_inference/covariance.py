@@ -122,7 +122,9 @@ def curvature_at(fit: Fit) -> FitCurvature:
 def covariance_from_scores(fit: Fit, sandwich: bool) -> Array:
     """Return ``J^-1``, or with `sandwich` ``I^-1 J I^-1``, as a covariance of ``params``.
 
-    I is the information, and J the sum over the cases of the outer products of their scores.
+    I is the information matrix, and ``J = sum of w_i**2 s_i s_i'`` over the cases, for the score
+    s_i and the sampling weight w_i of each. Both are in the optimiser's coordinates, without those
+    that are at a bound, and the delta method carries the result to ``params``.
     """
     if fit.problem.schema.penalized:
         raise ValueError(

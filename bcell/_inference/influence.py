@@ -99,11 +99,13 @@ class Influence:
 
     @cached_property
     def cooks_distance(self) -> tuple[Array, Array]:
+        """The distances ``|m_i|^2 / k``, and their upper tail areas in the law F(k, df_resid)."""
         values = np.einsum("ij,ij->i", self._moves, self._moves) / self.k_params
         return values, stats.f.sf(values, self.k_params, self.results.df_resid)
 
     @cached_property
     def d_params(self) -> Array:
+        """The changes d_i, carried to ``params`` by the delta method, (rows, parameters)."""
         return np.asarray(self._moves @ self._estimate.params_root.T)
 
     @property
@@ -118,8 +120,9 @@ class Influence:
     def hat_matrix_diag(self) -> Array:
         """The leverage ``w_i x_i' (X' W X + P)^-1 x_i`` in mu's design X, averaged over responses.
 
-        P is the penalty of any smooths. It is on the scale of the information, which is about
-        ``X' W X`` over the squared spread of the log residuals, and so is multiplied by that.
+        W is the diagonal matrix of the rows' weights, and P is the penalty of any smooths. The
+        fit's penalty is on the scale of the information, which is about ``X' W X / s^2`` for the
+        spread s of the log residuals. So P is that penalty times ``s^2``.
         """
         objective = self._fit.problem.objective
         smoothing = self._fit.estimate.smoothing

@@ -1,7 +1,8 @@
 """What the functions of `statsmodels.stats.sandwich_covariance` get from a model.
 
-They compute ``H^-1 S H^-1`` from ``model.hessian`` and the scores of ``model.jac``. That is the
-covariance only at a regular maximum of the likelihood itself, so other fits are refused.
+They compute ``H^-1 S H^-1``, where H is ``model.hessian`` and S is a sum of outer products of the
+scores of ``model.jac``. That is the covariance only at a regular maximum of the likelihood itself,
+so other fits are refused.
 """
 
 from __future__ import annotations
@@ -41,8 +42,9 @@ def need_regular_point(problem: Problem, x: Array) -> None:
     objective = problem.objective
     if rests_on_cusp(objective, x):
         raise _not_applicable("the density has a cusp, so that a few cases make up the Hessian")
-    # The ridge is the limit of infinite dispersion, at |kappa| = 1. The finite parameters that a
-    # fit reports for it lie just short of it.
+    # The ridge is the limit of infinite dispersion. Kappa, which is lambda times the spread of the
+    # log residuals, is 1 or -1 there. The finite parameters that a fit reports for it lie just
+    # short of it.
     near_ridge = 1 - np.abs(objective.kappa(x)) < 2 * boundary.LEAST_GAP
     if (objective.coordinates.has_ridge & near_ridge).any():
         raise _not_applicable("the fit is at the limit of infinite dispersion")

@@ -94,8 +94,8 @@ def q_table(groups: dict[str, Array], curve_df: Sequence[float]) -> pd.DataFrame
     Each group has a normal score for each of its first four moments. A moment's Q is the sum of
     the squares of its scores. It is referred to a chi-squared law on the number of groups, less
     what the fit has used up for that moment. `curve_df` holds the degrees of freedom of the curves
-    of mu, the scale, lambda and the tails. Each counts in full, except that d for the scale count
-    as (d + 1) / 2.
+    of mu, the scale, lambda and the tails. They are taken off for the four moments in that order,
+    except that the scale's d degrees of freedom take off only (d + 1) / 2.
     """
     scores = [_moment_scores(z) for z in groups.values()]
     table = pd.DataFrame(scores, index=list(groups), columns=_MOMENTS)
@@ -115,7 +115,8 @@ def _moment_scores(z: Array) -> list[float]:
 
     The sample variance is a chi-squared variable over its n - 1 degrees of freedom. Its cube root
     is nearly normal, with the variance v = 2 / (9 (n - 1)) and the mean 1 - v (Wilson and Hilferty
-    1931).
+    1931). The score of the mean is ``sqrt(n) mean``. Those of the skewness and the kurtosis are
+    SciPy's `skewtest` and `kurtosistest`.
     """
     n = len(z)
     if n < LEAST_CASES:

@@ -18,8 +18,8 @@ from bcell._prediction.query import Query
 from bcell._typing import Array
 from bcell._util.bounds import Bounds
 
-#: The most by which the log of a shape varies from draw to draw. Its standard error is far larger
-#: where the tails are normal, and the likelihood there is level, not quadratic.
+#: The largest standard deviation of the log of a shape over the draws. Its standard error is far
+#: larger where the tails are normal, and the likelihood there is level, not quadratic.
 _SHAPE_SPREAD = 1.0
 #: A drawn correlation matrix keeps at least this share of the estimate's least eigenvalue.
 _LEAST_EIGENVALUE = 0.05
@@ -80,7 +80,12 @@ def _drawn_estimate(estimate: Estimate, query: Query, rng: np.random.Generator) 
 
 
 def _shorten_step_in_shapes(step: Array, estimate: Estimate, query: Query) -> None:
-    """Scale each shape's step in place, so that in no row its sd exceeds `_SHAPE_SPREAD`."""
+    """Shorten the step in each shape's coefficients, in place.
+
+    A row with the covariates x has the standard error ``|R' x|`` in the shape's linear predictor,
+    for those coefficients' rows R of the covariance's root. If the largest of these exceeds
+    `_SHAPE_SPREAD`, the step is divided by their ratio.
+    """
     design = estimate.predictors(query.rows.designs).designs["shape"][0]  # (columns, n)
     for positions in estimate.layout.index["shape"]:
         errors = np.linalg.norm(estimate.root[positions].T @ design, axis=0)  # (n,)
@@ -117,8 +122,7 @@ def _with_drawn_intercepts(
     drawn = []
     for intercepts in smoothing.intercepts:
         with_coefficients = intercepts.shared @ noise
-        of_level = (intercepts.level_root * noise_by_level[: len(intercepts.level_root)]).sum(
-            axis=1
-        )
+        n_levels = len(intercepts.level_root)
+        of_level = (intercepts.level_root * noise_by_level[:n_levels]).sum(axis=1)
         drawn.append(intercepts._replace(values=intercepts.values + with_coefficients + of_level))
     return smoothing._replace(intercepts=tuple(drawn))

@@ -30,7 +30,8 @@ def zscores(estimate: Estimate, query: Query, cells: Bounds, randomize: bool = T
     """Return the z-scores of the responses that are not given, (n, targets).
 
     With F a response's cdf, conditional on any given responses, a value y has the score
-    ``ndtri(F(y))``. A cell that is censored to (a, b] has a range of centiles, and the score
+    ``ndtri(F(y))``, where ndtri is the standard normal quantile function. A cell that is censored
+    to (a, b] has a range of centiles, and the score
 
         ndtri((1 - u) F(a) + u F(b)).
 
@@ -63,7 +64,8 @@ def zscores(estimate: Estimate, query: Query, cells: Bounds, randomize: bool = T
 def _log_tails(estimate: Estimate, query: Query, cells: Bounds, ends: Array, rows: Array) -> Array:
     """Return the log cdf and the log sf at one end of each cell, as (2, rows, targets).
 
-    An open end has nothing to compute. It is replaced by nu, and its result means nothing.
+    `ends` is `cells.lower` or `cells.upper`. An open end has nothing to compute. It is replaced by
+    a harmless value, the law's scale parameter nu, and its result means nothing.
     """
     query = query.take(rows)
     laws = query.laws(estimate)

@@ -2,7 +2,8 @@
 
 A law is some coordinates of a `TruncatedLaws` of one row, called its batch. The methods check their
 arguments, map the user's values x to the batch's variable t, and map the answer back. For a Box-Cox
-law t is ``log(x / nu)``, and for a truncated one it is x itself.
+law t is ``log(x / nu)``, with the scale parameter nu, and for a truncated one it is x itself. A
+wall is a finite side of the rectangle to which the batch is truncated.
 """
 
 from __future__ import annotations
@@ -132,7 +133,8 @@ class Frozen(ABC):
         if len(rows):
             logs[rows] = log_density(self._batch, t[rows], self._keep)
             logs[rows] += self._log_jacobian(x.reshape(t.shape)[rows])
-            # A joint density is no ratio of two integrals, so it takes the finer mass.
+            # With many walls the mass is a quick estimate. Its error partly cancels in a margin,
+            # which is a ratio of two integrals, but a joint density needs the more accurate mass.
             if self.dim == self._batch.p:
                 logs[rows] += self._batch.log_mass_excess
         return logs.reshape(x.shape[:-1])[()]
@@ -205,6 +207,7 @@ class Frozen(ABC):
         return np.exp(self._log_probability(lower, upper, UNDERFLOW))
 
     def _log_probability(self, lower: ArrayLike, upper: ArrayLike, floor: float) -> Array:
+        """Return the log of `probability`. Below `floor` it may be ``-inf``."""
         low, high = arguments.corners(lower, upper, self.dim, self._univariate)
         first = self._rows_of_t(low)
         last = self._rows_of_t(high)
@@ -262,6 +265,7 @@ class Frozen(ABC):
         return self._shaped(self._from_t(first)), self._shaped(self._from_t(last))
 
     def _power_of_variances(self, power: float) -> Array:
+        """Return the variances raised to `power`, with a warning if any is infinite."""
         logs, causes = self._log_variances()
         warn_no_variance(causes)
         with np.errstate(over="ignore"):

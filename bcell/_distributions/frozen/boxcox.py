@@ -1,6 +1,7 @@
 """The Box-Cox elliptical law.
 
-Internally, with Z truncated so that the right side stays in the range of the left,
+Internally, with a standardised elliptical Z that is truncated so that the right side stays in the
+range of the left,
 
     ((Y / nu)**lambda - 1) / lambda = centre + scale * Z.
 
@@ -9,7 +10,8 @@ centre. With the *stretch* ``s = 1 + lambda * centre``, it is the user's form wi
 
     mu = nu * s**(1 / lambda),    and the scale ``scale / s``.
 
-If s is not positive the law still exists, but has no such parameters.
+Where lambda is 0 that mu is ``nu * exp(centre)``. If s is not positive the law still exists, but
+has no such parameters.
 """
 
 from __future__ import annotations
@@ -153,6 +155,10 @@ class BoxCoxEllipticalDistribution(Frozen):
         return np.asarray(-np.log(x).sum(axis=1))
 
     def _log_variances(self) -> tuple[Array, list[str]]:
+        """Return the log variances, and why any is infinite.
+
+        Each is the relative variance ``var(Y) / E[Y]**2``, times ``(nu E[Y / nu])**2``.
+        """
         log_mean_ratios, log_relative, causes = relative_variances(self._batch, self._keep)
         return log_relative + 2 * (log_mean_ratios + self._log_nu), causes
 

@@ -66,7 +66,11 @@ class ZeroAdjustedDistribution:
         return self.positive.marginal(range(self.dim))
 
     def logpdf(self, x: ArrayLike) -> Array:
-        """Return the log density at points."""
+        """Return the log density at points.
+
+        The density is the product of pi_k over the coordinates that are 0, of 1 - pi_k over the
+        others, and of the positive part's marginal density in those others.
+        """
         x = arguments.points(x, "x", self.dim, self.positive.univariate)
         y = x.reshape(-1, self.dim)
         logs = special.log_expit(np.where(y == 0, self._zero_odds, -self._zero_odds)).sum(axis=1)
@@ -177,7 +181,10 @@ class ZeroAdjustedDistribution:
         return self._shaped(share * means)
 
     def moment(self, h: ArrayLike) -> float:
-        """Return ``E[prod(Y**h)]``, which is infinite for a negative power of a possible 0."""
+        """Return ``E[prod(Y**h)]``, which is infinite for a negative power of a possible 0.
+
+        Otherwise it is the positive part's moment, times 1 - pi_k for each k whose order is not 0.
+        """
         orders = arguments.vector(h, "h", self.dim)
         if ((orders < 0) & (self._zero_odds > -np.inf)).any():
             return np.inf
@@ -205,7 +212,10 @@ class ZeroAdjustedDistribution:
         return self._shaped(self._standard_deviations(self.positive.std()))
 
     def cov(self) -> Array:
-        """Return the covariance matrix."""
+        """Return the covariance matrix.
+
+        Off the diagonal it is the positive part's, times ``(1 - pi_j) (1 - pi_k)``.
+        """
         positive_share = special.expit(-self._zero_odds)
         of_positive = np.reshape(self.positive.cov(), (self.dim, self.dim))
         cov = np.asarray(of_positive * np.outer(positive_share, positive_share))

@@ -1,8 +1,9 @@
 """Which moments of a law exist, decided from its Box-Cox powers, its walls and its tail.
 
-A wall is a finite limit of a coordinate of the truncated elliptical W. The `Tail` describes the
-radius R of the spherical law behind W: ``P(R > r)`` falls like ``r**-index``, or else like
-``exp(-rate * r**power)``.
+Up to a constant factor, a response is ``Y = (1 + lambda W)**(1 / lambda)``, or ``exp(W)`` if lambda
+is 0, where W is elliptical and truncated. A wall is a finite limit of a coordinate of W, which in a
+Box-Cox law is ``-1 / lambda``. The `Tail` describes the radius R of the spherical law behind W:
+``P(R > r)`` falls like ``r**-index``, or else like ``exp(-rate * r**power)``.
 """
 
 from __future__ import annotations
@@ -60,6 +61,7 @@ def marginal_tail_index(batch: TruncatedLaws, k: int) -> float:
     """Return the order below which coordinate k of W has moments.
 
     Each other coordinate that is confined on both sides thins a polynomial tail by one power.
+    A coordinate that is itself confined has all moments.
     """
     is_confined = np.isfinite(batch.lower) & np.isfinite(batch.upper)
     if is_confined[k]:
@@ -68,7 +70,12 @@ def marginal_tail_index(batch: TruncatedLaws, k: int) -> float:
 
 
 def _outgrows_tail(batch: TruncatedLaws, tilt: Array, lmbda: Array) -> bool:
-    """Tell whether ``exp(tilt @ W)`` rises as fast as the tail falls, in any open direction."""
+    """Tell whether ``exp(tilt @ W)`` rises as fast as the tail falls, in any open direction.
+
+    `tilt` is (p,), and holds the orders h of the responses whose lambda is 0. A direction is open
+    if it meets no wall. An exponential outgrows a tail whose power is below 1, and never one whose
+    power is above. At the power 1 the two rates are compared.
+    """
     tail = batch.law.tail
     if tail.power != 1:
         return tail.power < 1

@@ -3,7 +3,8 @@
 Points are ``t = log(y / nu)``, with ``(exp(lambda t) - 1) / lambda = centre + scale * Z``. A
 response whose lambda is not 0 has a wall, at which the range of Z ends. The integral is over the
 responses that the function uses, and any others with a wall. In two dimensions it is done by nested
-quadrature, and in more by importance sampling.
+quadrature, and in more by importance sampling. A function of one response is averaged over that
+response's marginal density instead.
 """
 
 from __future__ import annotations
@@ -84,8 +85,10 @@ def _by_nested_quadrature(batch: TruncatedLaws, log_integrand: LogFunction) -> f
 def _bulk_of_second(batch: TruncatedLaws, first: Array) -> tuple[Array, Array, Array]:
     """Locate the second coordinate's conditional law, given each value of t in the first.
 
-    Returns a point in its bulk, its width there, and how far to integrate, all in t. Given z in the
-    first coordinate, the second Z is centred on ``rho z`` with the scale ``sqrt(1 - rho**2)``.
+    Returns a point in its bulk, its width there, and how far to integrate, all in t. Each has the
+    shape of `first`. With the correlation rho, and z in the first coordinate, the second Z is
+    ``rho z + sqrt(1 - rho**2) E``. Before truncation E has a density proportional to
+    ``g(z**2 + e**2)``, for the density generator g.
     """
     assert batch.lmbda is not None
     lmbda = batch.lmbda[1]

@@ -98,7 +98,11 @@ def log_marginal_average(
 
 
 def _without_other_walls(batch: TruncatedLaws, k: int) -> TruncatedLaws:
-    """Return coordinate k with no other truncated, but the same mass: its density bounds f."""
+    """Return coordinate k with no other truncated, but the same mass: its density bounds f.
+
+    A wall is a finite limit of a coordinate. Dropping the others can only add to the integral over
+    those coordinates, and the divisor stays, so the bound is an upper one.
+    """
     is_k = np.arange(batch.p) == k
     lower = np.where(is_k, batch.lower, -np.inf)
     upper = np.where(is_k, batch.upper, np.inf)

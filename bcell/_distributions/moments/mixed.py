@@ -1,6 +1,7 @@
 """Mixed moments and covariances of one Box-Cox law. Whether they exist is decided first.
 
-They are those of ``Y / nu = exp(t)``, for the responses at the positions `keep`.
+They are those of ``Y / nu = exp(t)``, for the responses at the positions `keep`. Nu is each
+response's scale parameter, which the caller puts back.
 """
 
 from __future__ import annotations
@@ -71,7 +72,8 @@ def _of_pair(batch: TruncatedLaws, pair: list[int], log_means: Array, spreads: A
         E[(D_1 / s_1 + D_2 / s_2)**2] = 2 + 2 cov(D_1, D_2) / (s_1 s_2).
 
     That averages a positive function, in which deviations are taken first, so that a small spread
-    loses no digits. Otherwise the covariance comes from ``E[Y_1 Y_2]``, which may still be finite.
+    loses no digits. Otherwise the covariance is ``E[Y_1 Y_2] / (E[Y_1] E[Y_2]) - 1``, which may
+    still be finite. `log_means` holds the two logs of ``E[exp(t)]``.
     """
     if np.isfinite(spreads).all():
         log_square = partial(_log_square_of_sum, log_means=log_means, spreads=spreads)

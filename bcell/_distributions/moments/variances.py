@@ -41,7 +41,8 @@ _NO_LIMIT = 1e40
 def relative_variances(batch: TruncatedLaws, keep: Sequence[int]) -> tuple[Array, Array, list[str]]:
     """Return the log means of ``exp(t[keep])``, and the logs of its variances over squared means.
 
-    The third result says why any variance is infinite. A mean that does not exist stands as 1.
+    The third result says why any variance is infinite. A mean that does not exist has 0 for its
+    log. The first two results are (keep,).
     """
     log_means = np.zeros(len(keep))
     log_variances = np.full(len(keep), np.inf)
@@ -59,7 +60,12 @@ def relative_variances(batch: TruncatedLaws, keep: Sequence[int]) -> tuple[Array
 
 
 def _log_mean(batch: TruncatedLaws, k: int) -> float:
-    """Return ``log E[exp(t_k)] = median + log(1 - below + above)``, which must be finite."""
+    """Return ``log E[exp(t_k)]``, which must be finite.
+
+    Take the median of t as the origin, and let `below` and `above` be the averages of ``|D|`` on
+    its two sides. Then ``E[D] = above - below``, and the result is
+    ``median + log(1 - below + above)``.
+    """
     median, log_below, log_above = _about_median(batch, k, WHOLE)
     log_remainder = math.log1p(-math.exp(log_below))
     return median + log_remainder + float(np.logaddexp(0, log_above - log_remainder))
@@ -111,7 +117,11 @@ def truncated_variances(batch: TruncatedLaws, keep: Sequence[int]) -> tuple[Arra
 
 
 def _truncated_mean(batch: TruncatedLaws, k: int, trim: Trim) -> float:
-    """Return the mean of ``W[k]`` between two levels, which must exist."""
+    """Return the mean of ``W[k]`` between two levels, which must exist.
+
+    With the averages of `_about_median` and the levels a and b, it is
+    ``median + (above - below) / (b - a)``.
+    """
     median, log_below, log_above = _about_median(batch, k, trim)
     return median + (math.exp(log_above) - math.exp(log_below)) / (trim[1] - trim[0])
 
@@ -129,6 +139,7 @@ def _open_sides(batch: TruncatedLaws, k: int, trim: Trim) -> Array:
 
 
 def _heavy_tails(index: float) -> str:
+    """Return the clause of a warning that blames a polynomial tail with this index."""
     return (
         f"the family's tails make extreme values too likely (only powers below {index:.4g} have "
         f"an average)"

@@ -6,8 +6,9 @@ B is again a truncated elliptical law on the Box-Cox scale, which `TruncatedLaws
 Intervals truncate that law further. A zero says nothing of the other responses, so for the positive
 part it counts as missing.
 
-Rows are handled by *pattern*: which responses have a value, and whether any is censored. A batch
-works with the log ratios t = log(y / nu), and numbers the responses in B from 0.
+Rows are handled by *pattern*: which responses have a value, and whether any is censored. A batch,
+which is a `TruncatedLaws`, works with the log ratios t = log(y / nu), for each response's scale
+parameter nu, and numbers the responses in B from 0.
 """
 
 from __future__ import annotations
@@ -135,7 +136,10 @@ class ConditionalRowLaws:
         return np.asarray(np.exp(logs))
 
     def log_likelihood(self, cells: Bounds) -> Array:
-        """Return each case's conditional log density, (n,): that of everything, less the known."""
+        """Return each case's conditional log density, (n,).
+
+        It is the joint log-likelihood of `cells` and of what is known, less that of what is known.
+        """
         return np.asarray(
             self.given(cells).log_likelihood_of_known() - self.log_likelihood_of_known()
         )
@@ -226,12 +230,15 @@ class ConditionalRowLaws:
 
 
 def _log_box(batch: TruncatedLaws, first: Array, last: Array) -> Array:
+    """Return the log probability of ``first < t < last``, (rows,), from (rows, B) corners."""
     return log_probability(batch, first, last, list(range(batch.p)))
 
 
 def _at_odds(positions: list[int], batch: TruncatedLaws, odds: Array) -> Array:
+    """Return the quantiles of t at (rows, positions, m) log odds, in that shape."""
     return quantiles_by_row(batch, positions, odds)
 
 
 def _log_tails(positions: list[int], batch: TruncatedLaws, t: Array) -> Array:
+    """Return the log cdf and the log sf, (rows, 2, positions), at (rows, positions) values."""
     return shared_work.log_tails(batch.normalized(), t, positions)

@@ -43,7 +43,10 @@ def drawn(law: PredictiveLaw, known: Bounds, wanted: Array, uniforms: Array) -> 
 
 
 def _conditional_quantiles(law: PredictiveLaw, known: Bounds, k: int, levels: Array) -> Array:
-    """Return response k's quantile at one level a row, (n,): within its bounds, or else 0."""
+    """Return response k's quantile given `known`, at one level a row, (n,).
+
+    It lies within the cell's bounds. It is 0 if the level falls within a mass of zeros.
+    """
     logs = law.given(known).log_quantiles(levels[:, None], [k])[:, 0, 0]
     y = np.exp(np.clip(logs, np.log(_LEAST), -np.log(_LEAST)))
     # An interval is open below, and rounding must not take a value out of it.

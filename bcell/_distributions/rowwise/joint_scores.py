@@ -1,6 +1,6 @@
 """How far out a whole case lies in a truncated law.
 
-A case has the standardised responses z = (boxcox(y / nu, lambda) - centre) / scale, which have the
+A case has p standardised responses z = (boxcox(y / nu, lambda) - centre) / scale, which have the
 correlation matrix C and the density generator g. Each z_k is truncated at a *wall*, the end of the
 transformation's range. The walls are at a finite Mahalanobis distance, so that distance stays small
 while a response goes to 0 or infinity.
@@ -124,11 +124,14 @@ def _log_odds_along_rays(
 ) -> Array:
     """Return the log of the mass of each case's ray before it, over the mass beyond it.
 
-    `margin` takes rows and their z to the log density, if that is not the batch's own.
+    `margin` takes rows and their z to the log density, if that is not the batch's own. After
+    whitening, in which the law is spherical, a ray starts at the pole a and has the unit direction
+    e. Then ``u(r) = |a|**2 - 2 r foot + r**2`` with ``foot = -a'e``. So `rays` needs only three
+    numbers of a case: ``|a|**2``, the foot and log r.
     """
     coordinates = list(range(batch.p))
     origin = pole(batch)  # (1 or n, p)
-    # A z whose square would overflow is shrunk, and `log_decay` puts its tail right at the end.
+    # A z whose square would overflow is shrunk. The last line corrects the tail for that.
     z, log_shrinkage = shrunk_points(batch, t, coordinates)
 
     whiten = split(batch.corr, coordinates).whiten

@@ -137,7 +137,8 @@ class RowLaws(RowParameters):
     def moved(self, y: Array, other: RowLaws, uniforms: Array | None = None) -> Array:
         """Return the values that have the same marginal centiles under `other` as `y` has here.
 
-        `other` has one row, or one for each of these. Only laws with zeros need `uniforms`.
+        `other` has one row, or one for each of these. Each value becomes ``Q(F(y))``, for its
+        marginal cdf F here and its quantile function Q there. Only laws with zeros need `uniforms`.
         """
         other = other.widened(len(y))
         t = self.log_ratios(y, self.responses)
@@ -162,7 +163,11 @@ class RowLaws(RowParameters):
         return self.map(joint_scores.mahalanobis, (), self.log_ratios(y, self.responses))
 
     def case_weights(self, y: Array) -> Array:
-        """Return -2 g'(u) / g(u), for the density generator g at the `mahalanobis` u, (n,)."""
+        """Return -2 g'(u) / g(u), for the density generator g at the `mahalanobis` u, (n,).
+
+        It is the weight that a case has in the likelihood equations of an elliptical law: 1 for the
+        normal family, and ``(df + p) / (df + u)`` for the t.
+        """
         u = np.clip(self.mahalanobis(y), *_DISTANCES)
         slope_of_log_g = self.spherical.slopes(u)[1]
         return np.asarray(-2 * slope_of_log_g)

@@ -90,7 +90,8 @@ class RowParameters:
     def log_mu(self) -> Array:
         """The log of the paper's mu = nu (1 + lambda centre)**(1 / lambda), (n, p).
 
-        It is infinite where the centre lies on the wall. Where lambda is 0, mu is nu.
+        It is infinite where the centre lies on the wall. Where lambda is 0 a fit's centre is 0 too,
+        and mu is nu.
         """
         product = self.lmbda * self.centre
         on_wall = product < _ON_WALL - 1
@@ -125,7 +126,7 @@ class RowParameters:
         return bool(self._given_by_row())
 
     def _given_by_row(self) -> list[Array]:
-        """Return those of lambda, the correlations and the shapes that are, each with n rows."""
+        """Return lambda, the correlations and the shapes as (n, any) tables, if given by row."""
         tables = []
         if self.lmbda.ndim > 1:
             tables.append(self.lmbda)
@@ -157,13 +158,18 @@ class RowParameters:
         return TruncatedLaws.boxcox(spherical, corr, self.centre, scale, lmbda)
 
     def _shapes_differ(self) -> bool:
+        """Tell whether the rows differ in their shapes, if those are capped at `_NORMAL_LIMIT`."""
         if self.shapes is None:
             return False
         capped = np.minimum(self.shapes, _NORMAL_LIMIT)
         return not (capped == capped[0]).all()
 
     def _rows_of_batches(self) -> Sequence[Array | slice]:
-        """Part the rows into as few batches as will hold them, unless crowds of them are alike."""
+        """Return the positions of the rows of each batch.
+
+        If the rows have few distinct parameters, each set of equal ones makes a batch, in which
+        they share the work. Otherwise the batches are as few as will hold the rows.
+        """
         by_row = self._given_by_row()
         if not by_row:
             return [slice(None)] if len(self) else []

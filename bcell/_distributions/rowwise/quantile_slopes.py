@@ -88,7 +88,10 @@ def nearby_log_quantiles(
 
 
 def is_regular(lmbda: Array, q: Array, t: Array) -> bool:
-    """Tell whether the quantiles t are clear of the far tails, and of the walls by many steps."""
+    """Tell whether the quantiles t are clear of the far tails, and of the walls by many steps.
+
+    `q` holds their levels. ``exp(lambda t)`` is ``(y / nu)**lambda``, which is 0 on the wall.
+    """
     with np.errstate(over="ignore"):
         room = np.exp(lmbda[..., None] * t)
     clear_of_walls = ((room > _LEAST_ROOM) & (room < _MOST_ROOM)).all()

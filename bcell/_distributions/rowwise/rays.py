@@ -62,8 +62,9 @@ def log_mass_before(law: Spherical, points: Array) -> Array:
 def log_mass_to_wall(law: Spherical, points: Array, log_room: Array) -> Array:
     """Return the log mass from each point, at the distance r, to the end of its ray.
 
-    The ray ends at r (1 + room), which is infinite if it meets no wall. The mass is the whole tail
-    from the point less the tail from the end, unless that difference would lose its digits.
+    The ray ends at r (1 + room), where it meets a wall, which is a limit of the truncated law.
+    `log_room` is (n,), and is infinite if the ray meets none. The mass is the whole tail from the
+    point less the tail from the end, unless that difference would lose its digits.
     """
     n = len(points)
     log_r = points[:, 2]
@@ -90,10 +91,12 @@ def log_mass_to_wall(law: Spherical, points: Array, log_room: Array) -> Array:
 
 
 def _log_mass_from_start(law: Spherical, points: Array) -> Array:
+    """Return the log mass between r = 0 and each point, without interpolation."""
     return log_mass(law, points, np.zeros(len(points)), points[:, 2])
 
 
 def _log_mass_to_infinity(law: Spherical, points: Array) -> Array:
+    """Return the log mass beyond each point, as if its ray had no end."""
     return log_mass(law, points, np.exp(points[:, 2]), np.full(len(points), np.inf))
 
 

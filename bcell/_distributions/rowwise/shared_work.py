@@ -4,8 +4,8 @@ An integral or a quantile is costly, but smooth in the few numbers by which a re
 differ. So it is computed once for equal rows, and interpolated in those numbers for many unequal
 ones. `interpolated` checks its own error, and falls back on the function itself.
 
-Points are log ratios t = log(y / nu), with a row for each point. A batch of length 1 holds one law
-for all points, and a longer one has a law for each.
+Points are log ratios t = log(y / nu), with a row for each point. A batch is a `TruncatedLaws`. One
+of length 1 holds one law for all points, and a longer one has a law for each.
 """
 
 from __future__ import annotations
@@ -32,9 +32,9 @@ _LARGEST_LOG_DENSITY = 1e5
 
 
 def crowds(keys: Array) -> list[Array] | None:
-    """Return the rows that have each distinct row of `keys`, or None if there are too many such.
+    """Group the rows of the (n, any) `keys` by their values, and return each group's positions.
 
-    There are too many unless a key has on average at least `_CROWD` rows.
+    The result is None unless the groups have on average at least `_CROWD` rows.
     """
     most = len(keys) // _CROWD
     rows_by_key = [rows for _, rows in islice(groups(keys), most + 1)]

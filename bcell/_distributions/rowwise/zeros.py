@@ -62,6 +62,7 @@ class RowLawsWithZeros(RowLaws):
         return zeros.log_tails(of_positive, y[:, responses], self.zero[:, responses])
 
     def log_quantiles(self, q: Array, responses: Sequence[int] | None = None) -> Array:
+        """Return the log quantiles, (n, responses, m). They are -inf at the levels up to pi."""
         responses = self._or_all(responses)
         return self._allow_for_zeros(self.positive.log_quantiles(q, responses), q, responses)
 

@@ -1,9 +1,13 @@
 """Exact, independent draws from truncated elliptical laws.
 
 The *mass* is the probability of the rectangle before truncation. Plain rejection draws from the
-untruncated law, and so needs 1 / mass proposals for a draw. Where the mass is small, one coordinate
-is drawn by inverting its distribution function, and several by rejection from an envelope that is
-fitted to the rectangle.
+untruncated law, and so needs 1 / mass proposals for a draw. Where the mass is small, a law in one
+dimension is drawn by inverting its distribution function. A single law in more dimensions is then
+drawn by rejection from an envelope that is fitted to the rectangle, if that is quicker.
+
+Z is the standardised variable, whose limits are called walls. Draws are returned as t, which is
+``log(y / nu)`` for a Box-Cox law, and otherwise the variable itself. A conditional batch must have
+been through `with_conditional_generator`, since its q is not read here.
 """
 
 from __future__ import annotations
@@ -78,7 +82,11 @@ def _from_envelope(
 
 
 def _by_rejection(batch: TruncatedLaws, count: int, mass: float, rng: np.random.Generator) -> Array:
-    """Return the first `count` draws of one untruncated Z that fall in the rectangle."""
+    """Return the first `count` draws of one untruncated Z that fall in the rectangle.
+
+    A proposal is ``L S``, for a draw S of the spherical law and the Cholesky factor L of the
+    correlation matrix.
+    """
     factor = np.linalg.cholesky(batch.corr).swapaxes(-1, -2)
     low, high = batch.walls
     draws = np.empty((count, batch.p))
@@ -95,7 +103,11 @@ def _by_rejection(batch: TruncatedLaws, count: int, mass: float, rng: np.random.
 
 
 def _by_rejection_in_each_row(batch: TruncatedLaws, mass: Array, rng: np.random.Generator) -> Array:
-    """Return for each row its first draw of the untruncated Z that falls in its rectangle."""
+    """Return for each row its first draw of the untruncated Z that falls in its rectangle.
+
+    `mass` is (n,), and the result is (n, p). In each round, every row that still lacks a draw makes
+    the same number of proposals.
+    """
     factor = np.linalg.cholesky(batch.corr).swapaxes(-1, -2)
     low, high = batch.walls
     draws = np.empty((len(batch), batch.p))

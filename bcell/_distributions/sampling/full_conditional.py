@@ -17,8 +17,8 @@ from scipy import special
 from bcell._typing import Array
 from bcell.families._spherical import Spherical
 
-#: An interval that holds less than this share of the tail below its upper end, plus the second
-#: number, would magnify the error of SciPy's inverse distribution functions.
+#: An interval (a, b) is integrated unless F(b) - F(a) exceeds this share of F(b) plus the second
+#: number. A smaller one would magnify the error of SciPy's inverse of the cdf F.
 _LEAST_SHARE_OF_TAIL = 0.05
 _LEAST_PROBABILITY = 1e-30
 
@@ -35,8 +35,8 @@ _GRID = np.linspace(-1, 1, 129)
 _TO_RUNNING_INTEGRAL: Array = chebyshev.chebvander(_GRID, _N_NODES) @ _TO_INTEGRAL_SERIES
 _DEGREES = np.arange(_N_NODES + 1)
 
-#: The first edges of the panels, in v. With two coordinates or more a conditional tail falls faster
-#: than exp(-v), so 36 is the end.
+#: The first edges of the panels, in the v of `_by_quadrature`. With two coordinates or more a
+#: conditional tail falls faster than exp(-v), so 36 is the end.
 _POSITIVE_EDGES = np.array([0.5, 1, 1.5, 2, 2.5, 3.2, 4.5, 7, 11, 17, 25, 36])
 _EDGES = np.concatenate([-_POSITIVE_EDGES[::-1], [0], _POSITIVE_EDGES])
 #: A panel is halved if its last terms exceed this share of the whole mass.
@@ -46,7 +46,7 @@ _ROUNDING = 1e-14
 #: These limit the work on a density that is not smooth.
 _MOST_ROUNDS = 40
 _MOST_EDGES = 1000
-#: Densities are kept above exp of this, for the largest of 1, so that they do not underflow.
+#: The log of a density over the largest one is kept above this, so that none underflows.
 _LEAST_LOG_DENSITY = -600
 #: A density is kept above this where it divides.
 _LEAST_DENSITY = 1e-300
@@ -93,7 +93,12 @@ class _Panels(NamedTuple):
 
 
 def _by_quadrature(law: Spherical, q: float, low: float, high: float, level: float) -> float:
-    """Fit polynomials to the density of v, where ``z = mode + scale * sinh(v)``, and invert."""
+    """Fit polynomials to the density of v, where ``z = mode + scale * sinh(v)``, and invert.
+
+    The mode is the point of the interval nearest to 0, and the scale is the distance over which the
+    density falls off there. The density of v is proportional to ``g(q + z**2) cosh(v)``. The
+    quantile lies in the first panel whose cumulative mass reaches `level` times the whole.
+    """
     mode = min(max(0.0, low), high)
     scale = float(law.local_scale(np.array([q]), np.array([mode]))[0])
     first = math.asinh((low - mode) / scale)

@@ -28,9 +28,11 @@ from bcell._typing import Array
 def gibbs(
     batch: TruncatedLaws, count: int, burn_in: int, thin: int, rng: np.random.Generator
 ) -> Array:
-    """Return (count, p) states, as t, of a chain that starts at the rectangle's point nearest 0.
+    """Return (count, p) states of one chain, for a batch of one row.
 
-    After `burn_in` cycles, the last state of every `thin` cycles is kept.
+    The chain starts with each Z_k as near to 0 as its limits allow. After `burn_in` cycles, the
+    last state of every `thin` cycles is kept. States are returned as t, which is ``log(y / nu)``
+    for a Box-Cox law, and otherwise the variable itself.
     """
     if batch.p == 1:
         # With nothing to condition on, every state is an independent draw.
@@ -38,13 +40,15 @@ def gibbs(
         return quantile(batch, 0, odds[burn_in + thin - 1 :: thin])[:, None]
     # The chain needs no mass, but finding it refuses a rectangle that rounding would hide.
     batch = batch.normalized()
-    low = batch.walls[0][0].tolist()
-    high = batch.walls[1][0].tolist()
+    lower_limits, upper_limits = batch.walls
+    low = lower_limits[0].tolist()
+    high = upper_limits[0].tolist()
 
     precision = np.linalg.inv(batch.corr)
     diagonal = np.diag(precision)
     spreads = (diagonal**-0.5).tolist()
     slopes = np.eye(batch.p) - precision / diagonal[:, None]  # row k gives the centre of Z_k
+    # (p, p, p): entry k is the matrix of the quadratic form q for coordinate k.
     length_forms = precision - np.einsum("ki,kj,k->kij", precision, precision, 1 / diagonal)
 
     z = np.clip(0.0, low, high)

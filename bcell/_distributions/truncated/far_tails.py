@@ -1,8 +1,10 @@
 """Densities and probabilities at values of Z whose squares would overflow.
 
-Such a point or box is shrunk towards the centre by a factor s > 1, the answer is computed there,
-and the known decay of the tail carries it back out. If the radius has ``P(R > r) ~ r**-a``, the
-density of any j coordinates falls like ``r**-(a + j)``. So with d coordinates conditioned on,
+Z is the standardised variable of a `TruncatedLaws`, and t is its log ratio ``log(y / nu)`` or, if
+it is not Box-Cox, the variable itself. A point or a box of Z that is too large is shrunk towards
+the centre by a factor s > 1, the answer is computed there, and the known decay of the tail carries
+it back out. If the radius has ``P(R > r) ~ r**-a``, the density of any j coordinates falls like
+``r**-(a + j)``. So with d coordinates conditioned on,
 
     density of m coordinates at z  =  s**-(a + d + m) * that at z / s,
     probability of a box           =  s**-(a + d)     * that of the box / s.
@@ -41,7 +43,11 @@ class ShrunkBoxes(NamedTuple):
 
 
 def shrunk_points(batch: TruncatedLaws, t: Array, keep: Sequence[int]) -> tuple[Array, Array]:
-    """Return Z at the (n, keep) points `t`, shrunk where it is too large, and the log shrinkage."""
+    """Return Z at the (n, keep) points `t`, shrunk where it is too large, and the log shrinkage.
+
+    They are (n, keep) and (n,). All coordinates of a point share its factor s, which brings the
+    largest down to the cap.
+    """
     z = batch.standardize(t, keep)
     cap = PURE_POWER_Z if batch.law.tail.index < math.inf else _LARGEST_LIGHT_Z
     log_shrinkage = np.zeros(len(z))

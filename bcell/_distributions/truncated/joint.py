@@ -6,8 +6,10 @@ With f for the density of Z before truncation, and the mass for its integral ove
     P(box) = (integral of f over the part of the box inside the walls) / mass.
 
 Points are (n, keep) values of t for the coordinates `keep`. For a Box-Cox law
-``W = (exp(lambda t) - 1) / lambda``, and otherwise W is t. The coordinates that are not kept are
-integrated out between their walls.
+``W = (exp(lambda t) - 1) / lambda``, and otherwise W is t. A `batch` is a `TruncatedLaws` of one
+law for all points, or of one for each. If it is conditional, its q is the squared Mahalanobis
+length of the values that were given. The coordinates that are not kept are integrated out between
+their walls.
 """
 
 from __future__ import annotations
@@ -46,7 +48,12 @@ class _Intervals(NamedTuple):
 def log_density(batch: TruncatedLaws, t: Array, keep: Sequence[int]) -> Array:
     """Return the log density of t in the coordinates `keep`, (n,), at finite points of the support.
 
-    It is that of Z, plus the log Jacobian ``sum(lambda t - log scale)``, less the log mass.
+    With f_keep(z) for the integral of f over the other coordinates, it is
+
+        log f_keep(z) + sum over keep of (lambda t - log scale) - log mass.
+
+    The sum is the log Jacobian of the map from t to z. It has no lambda t unless the law is
+    Box-Cox.
     """
     z, log_shrinkage = shrunk_points(batch, t, keep)
     if len(keep) == batch.p:
@@ -122,7 +129,8 @@ def _intervals(batch: TruncatedLaws, first: Array, last: Array, keep: Sequence[i
         |exp(lambda last) - exp(lambda first)| / (|lambda| scale),
 
     whose log is accurate. The density is constant across an interval that is lost in rounding. So a
-    wider one is integrated in its place, and the ratio of the widths puts the result right.
+    wider one is integrated in its place, and the result is multiplied by the true width over the
+    wider one.
     """
     support = batch.support(keep)
     first = np.clip(first, *support)

@@ -9,14 +9,16 @@ and the density
 
     f(z) = c g(q + z' inv(C) z) / sqrt(det C),
 
-where ``c g`` is the density of a spherical law. That law may have more than p dimensions. Its other
-coordinates have then been conditioned on, at a point of squared Mahalanobis length q, and f is a
-joint density at that point. The *mass* is the integral of f over the rectangle, so the truncated
-law has the density f / mass in either case.
+where g is the density generator of a spherical law, and c its normalising constant. That law may
+have more than p dimensions. Its other coordinates have then been conditioned on, at a point of
+squared Mahalanobis length q, and f is the joint density of Z and of those coordinates, whitened, at
+that point. The *mass* is the integral of f over the rectangle, so the truncated law has the density
+f / mass in either case.
 
-For a Box-Cox law, W is ``(exp(lambda t) - 1) / lambda`` with ``t = log(y / nu)``, and the rectangle
-is the range of that map. Points are always given as t, which unlike W tells them apart however near
-the wall they are. For any other law t is W itself.
+For a Box-Cox law, W is ``(exp(lambda t) - 1) / lambda`` with ``t = log(y / nu)``, for a response y
+and its scale parameter nu. The rectangle is the range of that map, so the one wall is at
+``-1 / lambda``. If lambda is 0, W is t and has no wall. Points are always given as t, which unlike
+W tells them apart however near the wall they are. For any other law t is W itself.
 """
 
 from __future__ import annotations
@@ -77,7 +79,10 @@ class TruncatedLaws:
     def boxcox(
         cls, law: Spherical, corr: Array, centre: Array, scale: Array, lmbda: Array
     ) -> TruncatedLaws:
-        """Return Box-Cox laws, whose rectangle is the range of the transformation."""
+        """Return Box-Cox laws, whose rectangle is the range of the transformation.
+
+        `scale` is (n, p), and sets the number of rows. `centre` is broadcast to it.
+        """
         lower = from_log(np.array(-np.inf), lmbda)
         upper = from_log(np.array(np.inf), lmbda)
         centre = np.broadcast_to(centre, scale.shape)
@@ -158,7 +163,10 @@ class TruncatedLaws:
 
     @cached_property
     def log_mass(self) -> Array:
-        """The log probability of the rectangle, plus the log density of what was given, (n,).
+        """The log of the integral of f over the rectangle, (n,).
+
+        That is the log probability of the rectangle before truncation. In a conditional law it also
+        includes the log density of the given coordinates, whitened, which cancels in f / mass.
 
         A rectangle that is too narrow or too far out for accurate answers raises ValueError.
         """
@@ -196,10 +204,12 @@ class TruncatedLaws:
 
     @cached_property
     def log_mass_excess(self) -> float:
-        """How far the first row's `log_mass` is above a finer one, where its rule is sampled.
+        """The first row's `log_mass`, less a more accurate value of it.
 
-        Ratios of probabilities keep the quick rule, whose errors partly cancel in them. The finer
-        rule is for orthants, so this is 0 for other rectangles and for conditional laws.
+        With many walls the mass is estimated from a quick sample of points. Ratios of probabilities
+        keep that estimate, whose errors partly cancel in them. A joint density, or the mass itself,
+        needs this correction. The more accurate rule is for orthants, so this is 0 for other
+        rectangles and for conditional laws, as it is where the mass is not sampled.
         """
         low = self.walls[0][0]
         high = self.walls[1][0]
@@ -273,8 +283,13 @@ class TruncatedLaws:
     def given(self, given: Sequence[int], t: Array) -> TruncatedLaws:
         """Return the conditional laws of the other coordinates, one for each row of values `t`.
 
-        The regression ``Z_rest = z_given @ slope + spread * E`` moves the centre and shrinks the
-        scale. The residual E is the new Z, and q grows by the squared length of ``z_given``.
+        `t` is (n, given). Let G be the coordinates `given`, and R the rest. Their regression is
+
+            Z_R = z_G slope + spread * E,    slope = inv(C_GG) C_GR,
+
+        where spread holds the roots of the diagonal of ``C_RR - C_RG slope``. The residual E is the
+        new Z, with that matrix's correlations. So the centre grows by ``scale * (z_G slope)``, the
+        scale is multiplied by the spread, and q grows by ``z_G inv(C_GG) z_G'``.
         """
         regression = split(self.corr, given)
         z = self.standardize(t, given)
@@ -300,6 +315,9 @@ class TruncatedLaws:
         """Integrate out the coordinates that have no wall and are not in `keep`.
 
         Returns the laws of those that remain, and the positions of `keep` among them.
+
+        Only those coordinates can be dropped without an integral, since a margin of an elliptical
+        law is elliptical until a wall cuts it.
         """
         has_wall = self.has_wall
         remaining = [k for k in range(self.p) if k in keep or has_wall[k]]

@@ -64,7 +64,11 @@ class MarginTable(NamedTuple):
 
 
 def margin_table(batch: TruncatedLaws, k: int) -> MarginTable | None:
-    """Return coordinate k's table, or None unless the batch is one Box-Cox law with many walls."""
+    """Return coordinate k's table, or None unless the batch is one Box-Cox law with many walls.
+
+    It is also None where the table cannot be built, and for a law that has no quadrature rule as a
+    mixture of normals, unless it has so many walls that its chances are sampled.
+    """
     is_plain = len(batch) == 1 and not batch.n_given and batch.t_range is None
     if not is_plain or batch.lmbda is None or batch.has_wall.sum() < _MANY_WALLS:
         return None
@@ -81,7 +85,8 @@ def margin_table(batch: TruncatedLaws, k: int) -> MarginTable | None:
 def _cached_table(law: Spherical, walls_and_corr: bytes, k: int) -> MarginTable | None:
     """Build the table, or return None if the grid misses the centre or the series fails.
 
-    Z_k is measured in a `unit` of twice its median size. The series is in the angle
+    `walls_and_corr` holds the lower limits of Z, the upper ones and the correlation matrix, stacked
+    as (2 + p, p). Z_k is measured in a `unit` of twice its median size. The series is in the angle
     ``arctan(z / (2 unit))``, mapped to [-1, 1]. In a t law the other coordinates' conditional
     limits are linear in the sine and the cosine of such an angle.
     """
@@ -113,7 +118,12 @@ def _cached_table(law: Spherical, walls_and_corr: bytes, k: int) -> MarginTable 
 
 
 def _chances(law: Spherical, corr: Array, low: Array, high: Array, k: int, z: Array) -> Array:
-    """Return P(z) at (m,) values. Each other coordinate has one wall, in `low` or in `high`."""
+    """Return P(z) at (m,) values. Each other coordinate has one wall, in `low` or in `high`.
+
+    Given Z_k = z, another coordinate is ``slope * z + spread * E``, by its regression on Z_k. So
+    P(z) is the orthant probability of E at the limits ``(wall - slope * z) / spread``, under the
+    generator ``g(z**2 + u)`` that conditioning makes of the law's own g.
+    """
     regression = split(corr, [k])
     rest = regression.rest
     walls = np.where(np.isfinite(high), high, low)[rest]
@@ -171,6 +181,9 @@ def _grid(line: Spherical, unit: float, ends: Array) -> tuple[Array, Array]:
     `ends` are the limits of ``z / unit``. The nodes v and their masses, which lack a constant
     factor, are (cells, nodes per cell). The cells are narrow where the mass is, widen in the tails
     as ``v = 2 sinh(s)``, and close in on each end of the range of s.
+
+    `line` is the untruncated law of Z_k. A node's mass is f(z) cosh(v) times its Gauss-Legendre
+    weight and its cell's width.
     """
     first_s, last_s = np.arcsinh(np.arcsinh(ends) / 2)
     inner_shares = special.expit(np.sinh(np.linspace(-_GRADING, _GRADING, _N_CELLS - 1)))
@@ -186,7 +199,11 @@ def _grid(line: Spherical, unit: float, ends: Array) -> tuple[Array, Array]:
 
 
 def _table_of_cells(cell_masses: Array, least_mean_chance: float) -> MarginTable:
-    """Return the table, from the (2, cells) masses of the lone law and of the true one."""
+    """Return the table, from the (2, cells) masses of the lone law and of the true one.
+
+    At an edge of the grid, the true mass on one side over the lone mass there is the mean chance on
+    that side. The table serves only where both means exceed `least_mean_chance`.
+    """
     # These are the masses on each side of every edge, each summed from its own tail inwards.
     below = np.pad(cell_masses.cumsum(axis=1), ((0, 0), (1, 0)))
     above = np.pad(cell_masses[:, ::-1].cumsum(axis=1)[:, ::-1], ((0, 0), (0, 1)))
@@ -202,7 +219,10 @@ def _table_of_cells(cell_masses: Array, least_mean_chance: float) -> MarginTable
 
 
 def _spline(odds: Array, shift: Array, is_reliable: Array) -> _Function:
-    """Interpolate in the reliable stretch around the median. The result is NaN outside it."""
+    """Interpolate in the reliable stretch around the median. The result is NaN outside it.
+
+    The arguments are (edges,), and the function that is returned takes log odds to the shift.
+    """
     median = int(np.nanargmin(np.abs(odds)))
     # Both ends are among these, since their odds are infinite.
     unreliable = np.flatnonzero(~is_reliable)

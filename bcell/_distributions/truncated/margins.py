@@ -1,7 +1,8 @@
 """The distribution function F of one coordinate of truncated elliptical laws.
 
 It is computed as the log odds ``log(F / (1 - F))``, from which both tails follow with all their
-digits. Points are (n,) values of the batch's t in coordinate k.
+digits. Points are (n,) values of t in coordinate k. For a Box-Cox law t is ``log(y / nu)``, and
+otherwise it is the variable itself. A wall is a finite limit at which a coordinate is truncated.
 """
 
 from __future__ import annotations
@@ -26,7 +27,11 @@ def log_tails(batch: TruncatedLaws, t: Array, k: int) -> tuple[Array, Array]:
 
 
 def _log_odds_anywhere(batch: TruncatedLaws, t: Array, k: int) -> Array:
-    """Return the log odds by the cheapest route: a table, interpolation, or an integral each."""
+    """Return the log odds by the cheapest route: a table, interpolation, or an integral each.
+
+    A law with many walls has a table of what the other coordinates' walls add to the log odds. The
+    table gives NaN in the far tails, and those points take the other routes.
+    """
     first, last = batch.support([k])
     odds = np.where(t <= first[..., 0], -np.inf, np.inf)
     odds[np.isnan(t)] = np.nan

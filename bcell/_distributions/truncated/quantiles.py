@@ -34,6 +34,10 @@ def quantile(batch: TruncatedLaws, k: int, odds: Array) -> Array:
     """Return the quantiles of coordinate k at (n,) log odds.
 
     Infinite odds give the ends of the support, and NaN gives NaN.
+
+    One law with many walls has a table of what the other coordinates' walls add to the log odds.
+    That is taken off, and the quantile is found as if only coordinate k had a wall. Where the table
+    gives NaN, or there is none, the whole law is solved.
     """
     first, last = batch.support([k])
     t = np.where(odds < 0, first[..., 0], last[..., 0])
@@ -85,7 +89,11 @@ def _interpolated_in_odds(batch: TruncatedLaws, k: int, odds: Array) -> Array:
 
 
 def _solve(batch: TruncatedLaws, k: int, odds: Array) -> Array:
-    """Return the quantiles at finite log odds, each by an iteration of its own."""
+    """Return the quantiles at finite log odds, each by an iteration of its own.
+
+    With F and f for the marginal distribution function and density of t, Newton's method solves
+    ``log(F / (1 - F)) = odds``. The left side has the slope ``f / (F (1 - F))``.
+    """
     batch = batch.normalized()
 
     def odds_and_slope(rows: Array, t: Array) -> tuple[Array, Array]:
@@ -139,8 +147,9 @@ def _quantiles_without_other_walls(
 
         G(z) = (1 - a) G(low) + a G(high),
 
-    and likewise for 1 - G. The smaller of the two is inverted. Where G is costly, a normal law of
-    about the right scale takes its place.
+    and likewise for 1 - G. The smaller of the two is inverted. Where G is costly, or is conditional
+    on values of the squared Mahalanobis length `q`, a normal law of about the right scale takes its
+    place. All arrays are (n,).
     """
     # A margin that takes quadrature for each row would cost more than the steps that it saves.
     is_costly = batch.law.varies and batch.law.marginal(1).whole.dim > 1

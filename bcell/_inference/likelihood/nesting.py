@@ -122,7 +122,10 @@ def _check_other_designs(full: Problem, restricted: Problem, partners: list[int]
 
 
 def _spans(design: Array, columns: Array) -> bool:
-    """Tell whether each of the (n, j) `columns` is a linear combination of the (n, k) design's."""
+    """Tell whether each of the (n, j) `columns` is a linear combination of the (n, k) design's.
+
+    It is so if its residuals from least squares on the design are negligible beside its size.
+    """
     basis, _ = np.linalg.qr(design / np.abs(design).max(axis=0))
     residuals = columns - basis @ (basis.T @ columns)
     sizes = np.ptp(columns, axis=0) + _SHARE_OF_LARGEST * np.abs(columns).max(axis=0)

@@ -4,9 +4,11 @@ For a parameter psi and all the others theta,
 
     profile(psi) = max over theta of loglik(psi, theta).
 
-Each value takes a refit. A parameter has a *value*, as ``params`` shows it, and a *coordinate*,
-which is its coefficient in the estimate. They differ only for a shape: the value df has the
-coordinate 1 / df, or log df where df has covariates. Steps are taken in the coordinate.
+Each value takes a refit. The objective that is maximised leaves out a constant of the data, the
+problem's `log_jacobian`, which is added to give llf. A parameter has a *value*, as ``params`` shows
+it, and a *coordinate*, which is its coefficient in the estimate. They differ only for a shape: the
+value df has the coordinate 1 / df, or log df where df has covariates. Steps are taken in the
+coordinate.
 """
 
 from __future__ import annotations
@@ -128,6 +130,7 @@ class Profile(ABC):
         return self._points[value].llf
 
     def _check(self, value: float) -> None:
+        """Refuse a value that the parameter cannot take."""
         if self._shape is not None:
             self.fit.problem.layout.shapes[self._member].checked(value)
         elif not math.isfinite(value):
@@ -142,7 +145,10 @@ class Profile(ABC):
         return self._points[nearest].x
 
     def _limit_step(self, large_step: float) -> None:
-        """Cap `step`. A parameter at a limit has no standard error, and gets a typical one."""
+        """Keep `step` at most `large_step`, which is a change that alters the law a good deal.
+
+        A parameter at a limit has no standard error, and gets ``large_step / sqrt(nobs)``.
+        """
         if self.step > 0:
             self.step = min(self.step, large_step)
         else:
@@ -150,7 +156,11 @@ class Profile(ABC):
 
 
 def distance_between(value: float, other: float) -> float:
-    """Return a distance between two values of a parameter, which is finite even for df = inf."""
+    """Return a distance between two values of a parameter, which is finite even for df = inf.
+
+    It is the difference of their arctangents, and serves only to choose the order and the starts of
+    refits.
+    """
     return abs(math.atan(value) - math.atan(other))
 
 
@@ -246,7 +256,8 @@ class _ProfileOfConstant(Profile):
         """Yield the maxima of the whole model that lie uphill from a few points of the profile.
 
         Second maxima differ from the fit in the sign of lambda, in how strongly they truncate, or
-        in their tails. So the points are lambda = 0 and its mirror image, or a shape's starts.
+        in their tails. So a lambda is held at 0 and at minus its estimate, and a shape at its usual
+        starting values.
         """
         values = (0.0, -self.centre) if self._shape is None else self._shape.starts
         for value in values:
@@ -280,7 +291,8 @@ class _ProfileOfCoefficient(Profile):
         coordinate = value
         if self._shape is not None:
             coordinate = min(self._shape.working(value), LOG_INFINITY)
-        # A density with a cusp, a point at its centre, is approached through ever less rounding.
+        # A density with a cusp, a sharp peak at its centre, is approached through ever less
+        # rounding.
         roundings = [self._objective.likelihood.cusp_rounding]
         if cusp.has_cusp(self._objective.layout):
             roundings = list(cusp.ROUNDINGS[:_ROUNDINGS])

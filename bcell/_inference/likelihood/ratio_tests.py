@@ -28,7 +28,11 @@ _NO_GAIN = 1e-7
 
 
 def lr_test(fit: Fit, restricted: Fit) -> tuple[float, float, int]:
-    """Return the statistic ``2 (llf - restricted llf)``, its p-value and its degrees of freedom."""
+    """Return the statistic ``2 (llf - restricted llf)``, its p-value and its degrees of freedom.
+
+    The degrees of freedom are the difference in the numbers of free parameters. The statistic is
+    referred to a chi-squared law, or to a mixture of two if `restricted` holds a shape at a limit.
+    """
     method = "the likelihood-ratio test"
     require_unpenalized(fit, method)
     require_unpenalized(restricted, method)
@@ -85,7 +89,8 @@ def llnull(fit: Fit) -> float:
 def has_null_test(fit: Fit) -> bool:
     """Tell whether the ratio against `llnull` has a chi-squared law.
 
-    It has none if the fit has no slopes, or lacks an intercept that the null model has.
+    It has none if the fit did not converge, has sampling weights, has no slopes, or lacks an
+    intercept that the null model has.
     """
     require_unpenalized(fit, "llr_pvalue")
     is_maximum_likelihood = fit.outcome.converged and not fit.settings.weighted

@@ -100,14 +100,15 @@ def wald_statistic(
 ) -> tuple[float, int]:
     """Return the Wald statistic W of ``matrix @ params = null_values``, and its degrees of freedom.
 
-    Let t hold each constraint's own statistic, and let ``U S V'`` be the singular value
-    decomposition of the root of the contrasts' correlation matrix. Then
+    Let t hold each constraint's own statistic, ``(R params - q) / standard error``, and let
+    ``U S V'`` be the singular value decomposition of the root of the contrasts' correlation matrix.
+    Then
 
         W = t' (U S^2 U')^+ t = sum over j of (u_j' t / s_j)^2,
 
-    where j runs over the singular values that are not 0. Their number is the degrees of freedom.
-    Working with correlations keeps that rank free of the parameters' units. W is NaN if some
-    contrast has no standard error.
+    where ``^+`` is the pseudo-inverse, u_j is column j of U, and j runs over the singular values
+    s_j that are not 0. Their number is the degrees of freedom. Working with correlations keeps that
+    rank free of the parameters' units. W is NaN if some contrast has no standard error.
     """
     contrasts = _estimated_contrasts(fit, matrix)  # (constraints,)
     root = _covariance_root(fit, matrix, cov_p)  # (constraints, any)

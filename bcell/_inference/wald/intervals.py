@@ -27,8 +27,10 @@ def conf_int(fit: Fit, alpha: float) -> Array:
 
     A strongly truncated fit can have a rival: a second, milder maximum that is nearly as high.
     The intervals then span those at both maxima, unless the rival is more than ``critical**2``
-    lower in log-likelihood. A wrong maximum leads by c with a probability of at most
-    ``Phi(-sqrt(2 c))``, which at that c is far below alpha.
+    lower in log-likelihood. The reason is that the lead of a wrong maximum in log-likelihood is
+    roughly normal, with some variance v and the mean -v / 2. Whatever v is, it then exceeds c with
+    a probability of at most ``Phi(-sqrt(2 c))``, for the normal cdf Phi. At ``c = critical**2``
+    that is far below alpha.
     """
     critical = fit.critical(alpha)
     intervals = _symmetric_intervals(fit.estimate.params, fit.estimate.bse, critical)

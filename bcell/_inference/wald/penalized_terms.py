@@ -44,7 +44,11 @@ def _test_of_smooth(fit: Fit, term: TermSummary) -> JointTest:
 
 
 def _test_of_intercepts(fit: Fit, term: TermSummary, predictor: str) -> JointTest:
-    """Return the test that random intercepts are all 0. Its statistic never uses the sandwich."""
+    """Return the test that random intercepts are all 0. Its statistic never uses the sandwich.
+
+    For intercepts of mu, with the statistic W on k degrees of freedom and n cases, the p-value is
+    at least that of W / k in the law F(k, n - k - 1).
+    """
     test = unadjusted_test(fit, term.statistic, term.df, fit.settings.use_t)
     row = JointTest.of(test, term.df)
     if predictor != "mu":

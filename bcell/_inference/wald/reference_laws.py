@@ -39,6 +39,7 @@ class JointTest(NamedTuple):
 
     @classmethod
     def of(cls, test: ContrastResults, constraints: float) -> JointTest:
+        """Return the row of a test of so many constraints."""
         return cls(test.statistic, float(test.pvalue), constraints, test.df_denom)
 
 

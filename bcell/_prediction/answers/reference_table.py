@@ -46,7 +46,7 @@ from bcell.families import Normal
 
 #: The levels of a chart's lines, unless the user gives others.
 CENTILES = (0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97)
-#: Beyond this z-score, a level rounds to 1.
+#: A little beyond this z-score, at about 8.3, a level rounds to 1.
 _LARGEST_Z = 8.0
 #: A chart is printed to about three digits, so a smaller relative error does not show.
 _VISIBLE = 0.005

@@ -4,10 +4,11 @@ For each response the law of a row is
 
     boxcox(Y / nu, lambda) = centre + scale * Z,
 
-truncated to the range of the transformation. That range ends at the *wall* -1 / lambda. The paper's
-mu and sigma run off to infinity as the centre approaches the wall, a limit called the *ridge*. The
-linear predictors (log nu, log scale, lambda, the centre, the correlations, the shapes and the log
-odds of a zero) stay regular there and at the normal limit, so the differences are taken in those.
+truncated to the range of the transformation. That range ends at the *wall* -1 / lambda. The paper
+writes the same law with the centre 0, as ``boxcox(Y / mu, lambda) = sigma * Z``. Its log mu and
+sigma become infinite as the centre approaches the wall, a limit called the *ridge*. The linear
+predictors (log nu, log scale, lambda, the centre, the correlations, the shapes and the log odds of
+a zero) stay regular there and at the normal limit, so the differences are taken in those.
 
 A step in a predictor's intercept moves that predictor by the same amount in every row. So one
 central difference,
@@ -172,7 +173,12 @@ class Differences:
         return slope
 
     def _step_in_centre(self, k: int) -> float:
-        """Return a step that is small beside the law's size, and beside the way to the wall."""
+        """Return a step that is small beside the law's size, and beside the way to the wall.
+
+        The centre is ``(1 + lambda centre) / |lambda|`` from the wall. That need not bind a
+        function that is defined beyond the wall, whose step may always be a small share of the
+        least size.
+        """
         lmbda = self._estimate.lmbda[k]
         centre = self._parameters.centre[k, 0]
         room = (1 + lmbda * centre) / abs(lmbda) if centre else math.inf
@@ -207,7 +213,10 @@ class Differences:
         return _central(self._along(pair, correlation=1), step)
 
     def _in_shape(self, i: int) -> Array:
-        """Return the derivative in the working coordinate of shape i, such as 1 / df."""
+        """Return the derivative in the working coordinate of shape i, such as 1 / df.
+
+        Next to the normal limit it is ``(4 f(h) - f(2 h) - 3 f(0)) / (2 h)``, for the step h.
+        """
         values_at = self._along(i, shape=1)
         is_reciprocal = (
             self._layout.shapes[i].link == "reciprocal" and "shape" not in self._layout.varying

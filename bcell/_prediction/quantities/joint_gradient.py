@@ -78,7 +78,11 @@ def _distinct_rows(predictors: Predictors, log_limits: Array) -> tuple[Array, Ar
 def _of_log_probability(
     predictors: Predictors, coefficients: Array, lower: Array, upper: Array
 ) -> dict[str, Array]:
-    """Return d log P by predictor, as (members, n), for (p, n) limits of log y."""
+    """Return d log P / d eta by predictor, as (members, n), for (p, n) limits of log y.
+
+    A predictor's members are its responses, pairs of responses or shapes. K is 1, and adds nothing,
+    if every lambda is fixed at 0 so that the law has no walls.
+    """
     layout = predictors.layout
     n = lower.shape[1]
     gradient = {name: np.zeros((len(positions), n)) for name, positions in layout.index.items()}

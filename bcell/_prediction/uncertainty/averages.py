@@ -4,13 +4,13 @@ With row probabilities P_i, and weights w_i that are scaled to sum to 1, the mea
 
     A = sum_i w_i P_i.
 
-The estimates give it a variance. If r_i is the error root of row i's log odds, as `delta_method`
-defines it, then A has the root
+The estimates give it a variance. Let R R' be their covariance, and g_i the gradient of row i's log
+odds in them. Those log odds have the *error root* r_i = R' g_i, and A has the root
 
     r = sum_i w_i P_i (1 - P_i) r_i,
 
-and the variance |r|**2. The roots that belong to one group of ``re`` are summed within each group,
-and the squares of those sums are added.
+and the variance |r|**2. Random intercepts add errors that only the rows of one group share. Their
+roots are summed likewise within each group, and the squared lengths of those sums are added.
 
 The fit's own rows are also a sample of the population's covariates. That adds the sampling variance
 of sum_i w_i (P_i - A), under the clusters or the survey design of the fit's `cov_type`.

@@ -66,7 +66,7 @@ class ErrorRoot(NamedTuple):
 def standard_errors(quantity: Quantity, estimate: Estimate, query: Query, linked: Array) -> Array:
     """Return the standard errors of a quantity's `linked` values, (n, columns, levels).
 
-    They are NaN where a value, or one next to it, is infinite.
+    They are NaN where a value is infinite, or becomes so in a step of the finite differences.
     """
     errors = np.full(linked.shape, np.nan)
     for block in error_roots(quantity, estimate, query, linked):

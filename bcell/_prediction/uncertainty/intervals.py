@@ -84,9 +84,9 @@ def _with_skewed_intervals(fit: Fit, quantile: Quantile, query: Query) -> Predic
     """Return centiles whose intervals reach further away from the median than towards it.
 
     A curve of the scale rests on few cases at each age. Where it comes out too low, so do both a
-    centile's distance from the median and its standard error. So the error is taken to grow with
-    that distance, by the distance's share of the variance. Let d be the log centile less the log
-    median, and s_d its standard error. At a true value of f + x the standard error is then
+    centile's distance from the median and its standard error. Let d be the log centile less the log
+    median, and s_d its standard error. Take s_d to be proportional to d, and ``s**2 - s_d**2`` to
+    be fixed. At a true value of f + x the standard error is then, to first order,
 
         s (1 + g x),    with g = (s_d / s)**2 / d.
 
