@@ -45,6 +45,7 @@ def completed_information(objective: Objective, x: Array, information: Array) ->
     mu. Those that were moved into mu count as known.
     """
     certain = _CERTAIN_INFORMATION * objective.cases.total_weight
+    # Each column of `directions` is a change of response k's slopes of the scale that mu can undo.
     for k, directions, _ in boundary.confounded(objective, x):
         positions = boundary.slopes_of(objective, "scale", k)
         information[positions[:, None], positions] += certain * directions @ directions.T

@@ -13,7 +13,8 @@ The maximum then often passes exactly through some cases, which are said to be *
 reached as the limit of smooth problems, in which the cusp is *rounded*: g(u) is replaced by
 ``g(u + rounding)``, and the rounding falls to 0 in steps.
 
-x is a point in the optimiser's k coordinates.
+x is a point in the optimiser's k coordinates. `boundary.inside` tells which of them are at no limit
+of their range, and `objective.units` gives the size of a large step in each.
 """
 
 from __future__ import annotations
@@ -85,7 +86,7 @@ def _cusp_power(family: Family, dim: int) -> float:
     typical_u = math.exp(2 * family.log_scale(dim, *family.values))
     u = _NEAR_CENTRE * typical_u
     with np.errstate(all="ignore"):
-        _, first, second = family.law(dim).slopes(np.array([u]))
+        _, first, second = family.law(dim).slopes(np.array([u]))  # derivatives of log g in u
     if abs(first[0]) > _FLAT_SLOPE:
         return float(1 + u * second[0] / first[0])
     return 1.0
@@ -241,7 +242,8 @@ def rests_on_cusp(objective: Objective, x: Array) -> bool:
     family = objective.family(x)
     typical_u = math.exp(2 * family.log_scale(p, *family.values))
     u = (squared_distances(objective, x) + NO_ROUNDING) * typical_u
-    curvatures = np.abs(family.law(p).slopes(u)[1])
+    _, log_g_slopes, _ = family.law(p).slopes(u)
+    curvatures = np.abs(log_g_slopes)
     mean_curvature = np.average(curvatures, weights=objective.cases.weights)
     dominant_ratio = max(_DOMINANT_SHARE * objective.cases.total_weight, _DOMINANT_RATIO)
     return bool(curvatures.max() > dominant_ratio * mean_curvature)

@@ -77,10 +77,21 @@ def penalized_estimate(
 
 
 def _random_intercepts(state: PenalizedIteration, root: Array) -> tuple[Intercepts, ...]:
-    """Return each effect's intercepts with their rows of `root`, and a last row for a new level."""
+    """Return a record for each effect, which is one grouping's intercepts in one linear predictor.
+
+    b begins with `n_dense` unknowns. Then come the m intercepts of each level, in turn, of the
+    grouping with the most levels. `level_roots`, (levels, m, m), has a root of each such level's
+    covariance given the dense unknowns. For an effect with L levels the record has
+
+    - its entries of b, (L + 1,);
+    - its rows of `root`, (L + 1, columns of R);
+    - its rows of `level_roots`, (L + 1, m), which are 0 for any other grouping.
+
+    The last row of each is 0. It stands for a new level, which has the value 0 and no variance.
+    """
     unknowns = state.unknowns
     level_roots = state.choice.posterior.level_roots
-    levels, m, _ = level_roots.shape  # m intercepts for each level
+    levels, m, _ = level_roots.shape
     level_root_rows = np.zeros((unknowns.size, m))
     level_root_rows[unknowns.n_dense :] = level_roots.reshape(levels * m, m)
 
@@ -98,7 +109,11 @@ def _random_intercepts(state: PenalizedIteration, root: Array) -> tuple[Intercep
 
 
 def _whitened_scores(state: PenalizedIteration) -> Iterator[tuple[slice, Array]]:
-    """Yield blocks of rows, with each case's unweighted score in b times the root R of V."""
+    """Yield slices of the rows, each with its cases' ``s_i'R``, as (rows, columns of R).
+
+    s_i is case i's unweighted score in b, and ``V = RR'``. `unknowns.x` selects the entries or rows
+    that are not random intercepts.
+    """
     unknowns = state.unknowns
     root = state.choice.posterior.root
     weights = unknowns.problem.weights

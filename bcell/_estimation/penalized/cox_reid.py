@@ -111,7 +111,8 @@ def _relative_leverages(
         precisions *= cases.weights
     leverages *= precisions
     if cases.ends is not None:
-        # A value that is censored on one side counts half, and a missing one not at all.
+        # `ends`, (2, p, n), has the limits between which each log y lies. So a value that is
+        # censored on one side counts half, and a missing one not at all.
         leverages *= np.isfinite(cases.ends[:, k]).mean(axis=0)
     return leverages, _df_of(choice, [positions, *intercepts])
 
@@ -122,7 +123,8 @@ def _predictor_variances(
     """Return ``d_i'V d_i``, the posterior variance of each case's linear predictor, as (n,).
 
     The predictor is ``b[positions] @ design``, for a (k, n) design, plus ``b[intercept]`` for each
-    of the (n,) arrays of positions in `intercepts`.
+    of the (n,) arrays of positions in `intercepts`. V is ``root @ root.T``, except among the random
+    intercepts of one level, and `posterior.variances` is its diagonal.
     """
     root = choice.posterior.root
     with_coefficients = root @ root[positions].T  # the columns of V, (unknowns, k)
@@ -138,6 +140,7 @@ def _predictor_variances(
 
 def _log_information_slopes(layout: Layout, shapes: Array) -> Array:
     """Return the derivatives of `_log_information`, as (shapes, 2), by finite differences."""
+    # A first derivative is the sum of these weights times the changes over these steps.
     steps, difference_weights, _ = stencil(layout.family, shapes)
     central = _log_information(layout, shapes)
     changes = [_log_information(layout, shapes + step) - central for step in steps]
@@ -145,7 +148,7 @@ def _log_information_slopes(layout: Layout, shapes: Array) -> Array:
 
 
 def _log_information(layout: Layout, shapes: Array) -> Array:
-    """Return the logs of I_mu and I_scale, for the shapes' intercepts, given as a column.
+    """Return ``(log I_mu, log I_scale)``, as (2,), at the shapes' intercepts, given as (shapes, 1).
 
     Let z be spherical in p dimensions, in units of its typical size, with the density g(u) at
     ``u = z'z``, and let ``psi = (log g)'``. The score for the location of z_1 is ``-2 psi z_1``,
@@ -154,11 +157,15 @@ def _log_information(layout: Layout, shapes: Array) -> Array:
 
         I_mu = E[4 psi**2 u] / p,    I_scale = 3 E[4 psi**2 u**2] / (p (p + 2)) - 1.
 
+    The typical size is ``exp(family.log_scale)``, and `typical_u` is its square. So g(u) is
+    proportional to the family's own generator at ``typical_u * u``. `law.slopes` gives the log of
+    that generator with its first two derivatives, and psi is `typical_u` times the first.
+
     Truncation and correlation are ignored. A cusp of g at 0 is rounded as it is in the fit.
     """
     family = layout.family
     p = layout.p
-    working = shapes_at(layout, shapes)
+    working = shapes_at(layout, shapes)  # the family's working coordinates, such as 1 / df
     law = law_at(family, p, working)
     typical_u = np.exp(2 * family.log_scale(p, *family.values_at(working)))
     u = p * np.exp(np.sinh(_NODES))

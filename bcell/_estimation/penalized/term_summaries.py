@@ -195,7 +195,10 @@ def _test_of_intercepts_in_mu(
 
 
 def _marginal_likelihood_ratio(state: PenalizedIteration, term: PenalizedTerm) -> float:
-    """Return twice the log marginal likelihood that a set of random intercepts adds."""
+    """Return twice the log marginal likelihood that a set of random intercepts adds.
+
+    A `criterion` is minus the log marginal likelihood. An all but infinite rho removes the term.
+    """
     log_rho = state.choice.log_rho.copy()
     log_rho[state.unknowns.rhos_of(term)] += WHOLE_RANGE_OF_LOG_RHO
     without = state.marginal.at(log_rho)
@@ -207,7 +210,8 @@ def _marginal_likelihood_ratio(state: PenalizedIteration, term: PenalizedTerm) -
 def _contradicts_monotony(state: PenalizedIteration, term: PenalizedTerm) -> bool:
     """Tell whether a monotone curve is far from where it would be without its constraint.
 
-    The gap d between the two sets of coefficients is judged by ``d'V^-1 d`` against chi-squared.
+    Without it the coefficients are `choice.mode`, the maximum of the quadratic model. Their gap d
+    from b is judged by ``d'V^-1 d`` against chi-squared, with V cut down to the curve's block.
     """
     gap = (state.choice.mode - state.b)[term.positions]
     whitened = np.linalg.lstsq(state.choice.posterior.root[term.positions], gap, rcond=None)[0]

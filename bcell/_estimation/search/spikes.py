@@ -42,6 +42,7 @@ def is_degenerate(run: Run) -> bool:
     if run.status == "unbounded" or not math.isfinite(run.value):
         return True
     family = run.objective.layout.family
+    # `family.values` has None for a shape that is estimated, and these its least value at x.
     least_values = run.objective.family(run.x).values
     for shape, given, least in zip(family.shapes, family.values, least_values, strict=True):
         # The shapes whose lower limit guards against spikes are those that reach the normal law.
