@@ -6,11 +6,11 @@ range of the left,
     ((Y / nu)**lambda - 1) / lambda = centre + scale * Z.
 
 The user's form has the centre 0 and ``nu = mu``. A conditional law, or a fitted one, has another
-centre. With the *stretch* ``s = 1 + lambda * centre``, it is the user's form with
+centre. With the *stretch* ``c = 1 + lambda * centre``, it is the user's form with
 
-    mu = nu * s**(1 / lambda),    and the scale ``scale / s``.
+    mu = nu * c**(1 / lambda),    and the scale ``scale / c``.
 
-Where lambda is 0 that mu is ``nu * exp(centre)``. If s is not positive the law still exists, but
+Where lambda is 0 that mu is ``nu * exp(centre)``. If c is not positive the law still exists, but
 has no such parameters.
 """
 
@@ -72,7 +72,13 @@ class BoxCoxEllipticalDistribution(Frozen):
     (3, 2)
     """
 
-    _log_nu: Array  #: for each coordinate kept
+    #: One row of the internal form, for p responses. Its `centre` and `scale` are (1, p), its
+    #: `lmbda` is (p,), and its `corr`, the correlation matrix of Z, is (p, p).
+    _batch: TruncatedLaws
+    #: The positions of this law's `dim` responses in the batch. A margin leaves the other truncated
+    #: responses there, and integrates them out.
+    _keep: list[int]
+    _log_nu: Array  #: (dim,), for the responses in `_keep`
 
     def __init__(
         self,
@@ -159,6 +165,7 @@ class BoxCoxEllipticalDistribution(Frozen):
 
         Each is the relative variance ``var(Y) / E[Y]**2``, times ``(nu E[Y / nu])**2``.
         """
+        # The first two are log E[Y / nu] and the log relative variance, both (dim,).
         log_mean_ratios, log_relative, causes = relative_variances(self._batch, self._keep)
         return log_relative + 2 * (log_mean_ratios + self._log_nu), causes
 
@@ -256,6 +263,7 @@ class BoxCoxEllipticalDistribution(Frozen):
 
     def cv(self) -> Array:
         """Return each response's coefficient of variation, ``0.75 * IQR / median``."""
+        # These are quantiles of t = log(y / nu), so nu cancels in their differences.
         lower, median, upper = self._quantiles_of_t(special.logit([0.25, 0.5, 0.75]))
         with np.errstate(over="ignore"):
             return self._shaped(0.75 * (np.expm1(upper - median) - np.expm1(lower - median)))
@@ -298,7 +306,7 @@ class BoxCoxEllipticalDistribution(Frozen):
         """
         orders = arguments.vector(h, "h", self.dim)
         with np.errstate(over="ignore"):
-            logs = log_moment(self._batch, self._keep, orders)
+            logs = log_moment(self._batch, self._keep, orders)  # of Y / nu
             return float(np.exp(logs + orders @ self._log_nu))
 
     def cov(self) -> Array:
@@ -307,6 +315,7 @@ class BoxCoxEllipticalDistribution(Frozen):
         An entry is ``inf`` if it diverges, and NaN if a mean that it needs does not exist.
         A warning says why.
         """
+        # These are log E[Y / nu], and the matrix of cov(Y_i, Y_j) / (E[Y_i] E[Y_j]).
         log_mean_ratios, relative = relative_covariance(self._batch, self._keep)
         means = self._from_t(log_mean_ratios)
         with np.errstate(over="ignore"):
@@ -335,7 +344,7 @@ def trimmed_means(
     logs = np.full(law.dim, -np.inf)
     reasons = {}
     for k, trim in trims.items():
-        of_batch, reason = log_means(law._batch, law._keep[k], trim)
+        of_batch, reason = log_means(law._batch, law._keep[k], trim)  # of Y / nu, (1,)
         logs[k] = of_batch[0]
         if reason:
             reasons[f"response {k}"] = reason
