@@ -55,7 +55,7 @@ _MOST_FROM_K = 10
 np.empty(8 * _CASE_ENTRIES)
 
 
-class Block(NamedTuple):
+class TermBlock(NamedTuple):
     """A term of the log-likelihood on some rows, which are cases or covariate patterns."""
 
     term: LikelihoodTerm
@@ -65,7 +65,7 @@ class Block(NamedTuple):
 
 
 #: Takes a block, its parameters and derivatives, and whether its rows are cases and not patterns.
-Collect = Callable[[Block, Parameters, TermDerivatives, bool], None]
+Collect = Callable[[TermBlock, Parameters, TermDerivatives, bool], None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +109,7 @@ class Likelihood:
             yield partial(zeros_term, cases.zero_signs[:, span]), span
 
     @cached_property
-    def _spans(self) -> list[tuple[slice, list[Block]]]:
+    def _spans(self) -> list[tuple[slice, list[TermBlock]]]:
         """Spans of consecutive cases, each with its blocks."""
         weights = self.cases.weights
         spans = []
@@ -117,16 +117,16 @@ class Likelihood:
             blocks = []
             for term, rows in self._terms(span):
                 block_weights = None if weights is None else weights[rows]
-                blocks.append(Block(term, rows, self.predictors.take(rows), block_weights))
+                blocks.append(TermBlock(term, rows, self.predictors.take(rows), block_weights))
             spans.append((span, blocks))
         return spans
 
     @cached_property
-    def _case_blocks(self) -> list[Block]:
+    def _case_blocks(self) -> list[TermBlock]:
         return [block for _, blocks in self._spans for block in blocks]
 
     @cached_property
-    def _pattern_blocks(self) -> list[Block]:
+    def _pattern_blocks(self) -> list[TermBlock]:
         """The blocks of ``-log K``. If every lambda is fixed at 0, K is 1 and there are none."""
         layout = self.layout
         if not layout.with_walls.size:
@@ -137,7 +137,7 @@ class Likelihood:
             predictors = self.pattern_predictors.take(rows)
             space = covariate_space(predictors)
             term = partial(normalizer_term, layout, rule=self.rule, space=space)
-            blocks.append(Block(term, rows, predictors, weights[rows]))
+            blocks.append(TermBlock(term, rows, predictors, weights[rows]))
         return blocks
 
     def _for_cases(self, by_pattern: Array, span: slice) -> Array:
@@ -247,12 +247,12 @@ def _patterns_per_block(layout: Layout) -> int:
     return max(_PATTERN_ENTRIES // per_pattern, _FEWEST_ROWS)
 
 
-def _block_values(block: Block, coefficients: Array) -> Array:
+def _block_values(block: TermBlock, coefficients: Array) -> Array:
     """Return the unweighted value of each row of a block."""
     return block.term(None, block.predictors(coefficients), 0).value
 
 
-def _block_scores(block: Block, coefficients: Array) -> Array:
+def _block_scores(block: TermBlock, coefficients: Array) -> Array:
     """Return the unweighted gradient of each row of a block, as (coefficients, rows)."""
     with np.errstate(all="ignore"):
         parameters = block.predictors(coefficients)

@@ -12,7 +12,7 @@ import pandas as pd
 from bcell._typing import Array
 
 
-class Limit(NamedTuple):
+class WorkLimit(NamedTuple):
     """The most work of one kind that a call may ask for. It lies far above any real use."""
 
     most: int
@@ -28,17 +28,17 @@ class Limit(NamedTuple):
 
 
 #: The quickest fit takes milliseconds, so this many take an hour or more.
-FITS = Limit(1_000_000, "fits")
+FITS = WorkLimit(1_000_000, "fits")
 #: Multiple imputation uses hundreds of tables at most, and each takes milliseconds.
-TABLES = Limit(100_000, "tables")
+TABLES = WorkLimit(100_000, "tables")
 #: An answer of this many numbers takes 4 GB, and computing it takes several times that.
-VALUES = Limit(500_000_000, "values")
+VALUES = WorkLimit(500_000_000, "values")
 #: A Gibbs chain runs one cycle at a time, so this many take hours.
-CYCLES = Limit(100_000_000, "cycles of the chain")
+CYCLES = WorkLimit(100_000_000, "cycles of the chain")
 #: A figure is a few thousand pixels wide, so more bins than this cannot be told apart.
-BINS = Limit(10_000, "bins")
+BINS = WorkLimit(10_000, "bins")
 #: Each worker is a process of some 200 MB, and the largest machines have about 1,000 cores.
-WORKERS = Limit(4096, "workers")
+WORKERS = WorkLimit(4096, "workers")
 
 
 def one_of(value: Any, name: str, choices: Collection[str]) -> str:
@@ -49,7 +49,7 @@ def one_of(value: Any, name: str, choices: Collection[str]) -> str:
     raise ValueError(f"{name}={value!r} is unknown. Use one of {', '.join(map(repr, choices))}.")
 
 
-def count(value: Any, name: str, least: int = 1, limit: Limit | None = None) -> int:
+def count(value: Any, name: str, least: int = 1, limit: WorkLimit | None = None) -> int:
     """Return a whole number of at least `least`, and within the `limit` if there is one."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, but is {value!r}.")

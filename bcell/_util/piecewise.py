@@ -25,7 +25,7 @@ _NARROWEST = 1e-11
 _MOST_PANELS = 3000
 
 
-class Table:
+class ChebyshevTable:
     """A function, such as a log density against a log radius, and its derivatives.
 
     The panels between `edges` are halved until a polynomial fits `f` on each. The error is about

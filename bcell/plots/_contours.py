@@ -17,7 +17,7 @@ from bcell.plots._drawing.library import matplotlib
 from bcell.plots._drawing.pair_matrix import finish_pair_panels, make_pair_panels
 from bcell.plots._marginals import draw_marginal
 from bcell.plots._numerics.contour_heights import Contours, contours_at_heights, contours_enclosing
-from bcell.plots._numerics.law_and_cases import Cases, LawAndCases, law_and_cases
+from bcell.plots._numerics.law_and_cases import LawAndCases, PlottedCases, law_and_cases
 from bcell.plots._numerics.pair_density import pair_density, quantile_grid
 
 if TYPE_CHECKING:
@@ -153,7 +153,7 @@ def _widened_to_contours(axes: list[Axis], contours_by_panel: _ContoursByPanel) 
     return [axis.widened(np.concatenate(ends)) for axis, ends in zip(axes, extents, strict=True)]
 
 
-def _draw_cases(panel: Any, cases: Cases, x_response: int, y_response: int) -> Array:
+def _draw_cases(panel: Any, cases: PlottedCases, x_response: int, y_response: int) -> Array:
     """Draw the cases, and return their markers. One that is censored twice has that of y."""
     x_markers = marks.censoring_markers(cases.cells, "x")[:, x_response]
     y_markers = marks.censoring_markers(cases.cells, "y")[:, y_response]

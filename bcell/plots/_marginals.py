@@ -11,7 +11,7 @@ from bcell.plots._drawing import colours, text
 from bcell.plots._drawing.axis import Axis
 from bcell.plots._drawing.legends import legend_above
 from bcell.plots._drawing.panels import make_panels
-from bcell.plots._numerics.law_and_cases import Cases, LawAndCases, law_and_cases
+from bcell.plots._numerics.law_and_cases import LawAndCases, PlottedCases, law_and_cases
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -85,7 +85,7 @@ def draw_marginal(
 
 
 def _draw_histogram(
-    panel: Any, cases: Cases, k: int, log: bool, bins: int | None
+    panel: Any, cases: PlottedCases, k: int, log: bool, bins: int | None
 ) -> dict[str, Any]:
     """Draw bars whose areas on the axis's scale add up to 1, and return the legend's entries.
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from bcell._data.new_cases.designs import rows_and_extrapolations
 from bcell._data.new_cases.offsets import new_offset_matrix, read_new_offset
-from bcell._data.new_cases.sources import Source, find_sources, needed_columns
+from bcell._data.new_cases.sources import DesignSource, find_sources, needed_columns
 from bcell._data.predictors import ROW_KEYWORDS, TABLE_KEYWORDS
 from bcell._data.ranges import Extrapolation, FittedRange
 from bcell._data.rows import Rows
@@ -79,7 +79,7 @@ def _need_no_data(design: Design) -> None:
 
 
 def _read_designs(
-    schema: Schema, sources: ByPredictor[Source], transform: bool
+    schema: Schema, sources: ByPredictor[DesignSource], transform: bool
 ) -> tuple[dict[int, Table], list[Extrapolation]]:
     """Return the matrix of each source by its position, and the rows outside the fitted ranges.
 
@@ -104,7 +104,7 @@ def _read_designs(
 
 
 def _with_intercepts(
-    sources: ByPredictor[Source], matrices: dict[int, Table], n: int
+    sources: ByPredictor[DesignSource], matrices: dict[int, Table], n: int
 ) -> ByPredictor[Array]:
     """Return all matrices. The responses whose mu has none yet share one column of `n` ones."""
     values: dict[int | str, Array] = {"ones": np.ones((n, 1))}

@@ -20,7 +20,7 @@ from bcell._util.by_predictor import ByPredictor, first_occurrences
 from bcell._util.messages import listing, show, warn
 
 
-class Source(NamedTuple):
+class DesignSource(NamedTuple):
     """A design, and the data from which its new rows are to be made."""
 
     design: Design
@@ -39,7 +39,7 @@ def needed_columns(design: Design) -> str:
 
 def find_sources(
     schema: Schema, exog: Any, tables: Mapping[str, Any], transform: bool
-) -> ByPredictor[Source]:
+) -> ByPredictor[DesignSource]:
     """Pair each design with its data. Members share a pair if they share both.
 
     `tables` holds the arguments such as ``exog_dispersion``. If `transform` is false, ``exog``
@@ -55,14 +55,16 @@ def find_sources(
     all_data = [data for members in arguments.values() for _, data in members]
     data_numbers = iter(first_occurrences(all_data))
     keys: dict[str, list[Hashable]] = {}
-    sources: dict[Hashable, Source] = {}
+    sources: dict[Hashable, DesignSource] = {}
     for key, members in arguments.items():
         keys[key] = []
         for position, (name, data) in zip(schema.designs.positions[key], members, strict=True):
             design_and_data = (position, next(data_numbers))
             keys[key].append(design_and_data)
             if position is not None and design_and_data not in sources:
-                sources[design_and_data] = Source(schema.designs.distinct[position], name, data)
+                sources[design_and_data] = DesignSource(
+                    schema.designs.distinct[position], name, data
+                )
     return ByPredictor.from_keys(keys, sources)
 
 

@@ -14,7 +14,7 @@ from bcell._formula.parsing.limits import check_formula
 from bcell._formula.parsing.names import Scope, resolve
 from bcell._formula.parsing.penalized import Side, side_of
 from bcell._formula.parsing.syntax import split
-from bcell._formula.parsing.terms import INTERCEPT, Source, current_engine, parse_terms
+from bcell._formula.parsing.terms import INTERCEPT, FactorText, current_engine, parse_terms
 from bcell._tables.numeric import unique_names
 from bcell._tables.values import check_response_count
 
@@ -85,7 +85,9 @@ def _label_of(response: Expression) -> Hashable:
     return response.needs[0] if response.bare else response.name
 
 
-def _responses_and_sides(formulas: Sequence[str], engine: str) -> tuple[list[Source], list[str]]:
+def _responses_and_sides(
+    formulas: Sequence[str], engine: str
+) -> tuple[list[FactorText], list[str]]:
     """Return each response, and the right-hand side of the formula that it stands in."""
     responses = []
     sides = []

@@ -17,7 +17,7 @@ import numpy as np
 from bcell._estimation.local import cusp
 from bcell._estimation.penalized.quadratic import Quadratic
 from bcell._estimation.penalized.unknowns import Unknowns
-from bcell._likelihood.assembly import Block
+from bcell._likelihood.assembly import TermBlock
 from bcell._likelihood.expansion import OUTSIDE, Expansion
 from bcell._likelihood.parameters.chain_rule import TermDerivatives, add_predictor_scores
 from bcell._likelihood.parameters.predictors import Parameters
@@ -78,7 +78,7 @@ class _Collector:
         self.scores = {name: np.zeros((len(layout.index[name]), n)) for name in predictors}
 
     def add(
-        self, block: Block, parameters: Parameters, derivatives: TermDerivatives, of_cases: bool
+        self, block: TermBlock, parameters: Parameters, derivatives: TermDerivatives, of_cases: bool
     ) -> None:
         """Take in one block, whose rows are cases or else the covariate patterns of K."""
         if self._has_effects:

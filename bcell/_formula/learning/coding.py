@@ -18,7 +18,7 @@ import statsmodels.formula
 from bcell._formula.designs import Block
 from bcell._formula.factors import Factor
 from bcell._formula.learning.factors import FittedFactor
-from bcell._formula.parsing.terms import INTERCEPT, Source, Term
+from bcell._formula.parsing.terms import INTERCEPT, FactorText, Term
 from bcell._formula.transforms.stateful import SPLINES
 from bcell._typing import Array
 
@@ -161,7 +161,7 @@ def _formulaic_coding(fitted: FittedFactor, reduced: bool) -> Array | None:
         matrix = np.eye(len(factor.levels))
     else:
         # On one row for each level or unit vector, the model matrix is the coding matrix.
-        alone: Term = (Source(factor.name, factor.name),)
+        alone: Term = (FactorText(factor.name, factor.name),)
         terms = [INTERCEPT, alone] if reduced else [alone]
         n_rows = factor.width if factor.levels is None else len(factor.levels)
         matrix = np.asarray(_formulaic_matrix(terms, {factor.name: fitted}, n_rows), dtype=float)
@@ -177,7 +177,7 @@ def _formulaic_matrix(
 
     formulaic_terms = []
     for term in terms:
-        sources = term or [Source("1", "")]
+        sources = term or [FactorText("1", "")]
         formulaic_factors = [
             types.Factor(source.name, eval_method="lookup" if source.code else "literal")
             for source in sources

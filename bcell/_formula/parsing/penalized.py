@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bcell._formula.parsing.names import Scope
-from bcell._formula.parsing.terms import Source, Term, parse_terms
+from bcell._formula.parsing.terms import FactorText, Term, parse_terms
 from bcell._util.messages import evaluating, listing
 
 _OPTIONS = ("k", "df", "by", "cyclic", "monotone")
@@ -30,8 +30,8 @@ class SmoothTerm(NamedTuple):
     """A term ``s(...)`` as it was written."""
 
     name: str
-    covariates: tuple[Source, ...]  #: one for a curve, and two for a surface
-    by: Source | None = None  #: the factor whose levels each have a smooth of their own
+    covariates: tuple[FactorText, ...]  #: one for a curve, and two for a surface
+    by: FactorText | None = None  #: the factor whose levels each have a smooth of their own
     k: tuple[int, ...] | None = None  #: the number of functions, for each covariate
     df: float | None = None  #: the effective degrees of freedom, if they are fixed
     cyclic: bool | tuple[float, float] = False  #: the two ends of a period; True for the data's
@@ -43,7 +43,7 @@ class Side(NamedTuple):
 
     terms: tuple[Term, ...]  #: the ordinary ones, which the engine codes
     smooths: tuple[SmoothTerm, ...] = ()
-    random: tuple[Source, ...] = ()  #: each ``re(...)``, with the code that gives its groups
+    random: tuple[FactorText, ...] = ()  #: each ``re(...)``, with the code that gives its groups
 
     @property
     def sources(self) -> dict[str, str]:
@@ -110,12 +110,12 @@ def _penalized_call(code: str, scope: Scope) -> ast.Call | None:
     return None
 
 
-def _grouping(name: str, call: ast.Call) -> Source:
+def _grouping(name: str, call: ast.Call) -> FactorText:
     """Read one ``re(...)``, as a categorical factor of that name."""
     has_one_argument = len(call.args) == 1 and not call.keywords
     if not has_one_argument or isinstance(getattr(call.args[0], "op", None), _COMBINING):
         raise ValueError(f"In {name!r}, {_ONE_GROUPING}")
-    return Source(name, _as_categories(call.args[0]))
+    return FactorText(name, _as_categories(call.args[0]))
 
 
 def _as_categories(argument: ast.expr) -> str:
@@ -135,11 +135,11 @@ def _smooth_term(name: str, call: ast.Call, scope: Scope) -> SmoothTerm:
     n_covariates = len(call.args)
     if n_covariates not in (1, 2) or any(isinstance(arg, ast.Constant) for arg in call.args):
         raise ValueError("s() takes one or two variables, and its options by name: s(x, k=10)")
-    covariates = tuple(Source(code, code) for code in map(ast.unparse, call.args))
+    covariates = tuple(FactorText(code, code) for code in map(ast.unparse, call.args))
     by = None
     if "by" in written:
         code = _as_categories(written.pop("by"))
-        by = Source(code, code)
+        by = FactorText(code, code)
 
     names = {"np": np, **scope.namespace}
     options = {option: eval(ast.unparse(node), names) for option, node in written.items()}

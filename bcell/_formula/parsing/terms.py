@@ -18,7 +18,7 @@ _ACTS_ON_OTHERS = re.compile(r"-|\b[01]\b|^\s*$")
 _HIGHLIGHT = re.compile(r"\x1b\[[\d;]*m")
 
 
-class Source(NamedTuple):
+class FactorText(NamedTuple):
     """A factor as it was written."""
 
     name: str
@@ -26,7 +26,7 @@ class Source(NamedTuple):
 
 
 #: A term is the product of its factors. The intercept has none.
-Term = tuple[Source, ...]
+Term = tuple[FactorText, ...]
 INTERCEPT: Term = ()
 
 
@@ -58,7 +58,7 @@ def _patsy_terms(side: str) -> tuple[Term, ...]:
         raise ValueError(f"Cannot read the formula {side!r}.") from error
     terms = []
     for term in parsed:
-        terms.append(tuple(Source(factor.name(), factor.code) for factor in term.factors))
+        terms.append(tuple(FactorText(factor.name(), factor.code) for factor in term.factors))
     return tuple(terms)
 
 
@@ -104,7 +104,9 @@ def _formulaic_terms(side: str) -> tuple[Term, ...]:
         if str(term) == "1":
             terms.append(INTERCEPT)
         else:
-            terms.append(tuple(Source(factor.expr, _python_of(factor)) for factor in term.factors))
+            terms.append(
+                tuple(FactorText(factor.expr, _python_of(factor)) for factor in term.factors)
+            )
     return tuple(terms)
 
 

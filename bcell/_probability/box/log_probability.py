@@ -161,7 +161,7 @@ def _thin_intervals(box: Box) -> Array:
     root_curvature = np.sqrt(precision.diagonal(axis1=-2, axis2=-1))
     with np.errstate(over="ignore"):
         thin = width * (np.abs(half_gradient) / scale + root_curvature) < _THIN * scale
-    # A generator can have a cusp, a point with no derivative, at the centre. Only a wide interval
+    # A generator can have a cusp, a peak of infinite curvature, at the centre. Only a wide interval
     # smooths it, so a box that has none must also be small beside its distance from the centre.
     has_wide_interval = ~thin.all(axis=1)[:, None]
     clear_of_centre = width < _THIN * np.sqrt(u)

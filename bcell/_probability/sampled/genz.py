@@ -58,7 +58,7 @@ def sobol_points(dim: int, power: int) -> Points:
     return Points(uniform, special.ndtri(uniform))
 
 
-class Estimate(NamedTuple):
+class SampledMass(NamedTuple):
     """An orthant's probability, with derivatives that are 0 unless they were asked for."""
 
     values: Array  #: (scramblings,), the estimate from each
@@ -92,7 +92,7 @@ def _separate(h: Array, cholesky: Array, points: Points) -> _Path:
 
 
 def _summed_slopes(path: _Path, integrand: Array, cholesky: Array, w: Array) -> Array:
-    """Return the derivatives of f, summed over the points and laid out as `Estimate.slopes`."""
+    """Return the derivatives of f, summed over the points and laid out as `SampledMass.slopes`."""
     a = np.clip(path.a, -_FARTHEST, _FARTHEST)
     y = path.y
     through_e = np.exp(-0.5 * a * a) / path.e * (integrand / math.sqrt(2 * math.pi))
@@ -105,7 +105,7 @@ def _summed_slopes(path: _Path, integrand: Array, cholesky: Array, w: Array) -> 
     return np.vstack([p.sum(axis=1), in_cholesky])
 
 
-def normal_orthant(h: Array, cholesky: Array, points: Points, with_slopes: bool) -> Estimate:
+def normal_orthant(h: Array, cholesky: Array, points: Points, with_slopes: bool) -> SampledMass:
     """Return ``P(Z < h)`` for m limits, from `sobol_points` in m dimensions."""
     m, _, count = points.uniform.shape
     uniform = points.uniform.reshape(m, -1)
@@ -118,7 +118,7 @@ def normal_orthant(h: Array, cholesky: Array, points: Points, with_slopes: bool)
         integrand[block] = path.e.prod(axis=0)
         if with_slopes:
             slopes += _summed_slopes(path, integrand[block], cholesky, uniform[:, block])
-    return Estimate(integrand.reshape(-1, count).mean(axis=1), slopes / count)
+    return SampledMass(integrand.reshape(-1, count).mean(axis=1), slopes / count)
 
 
 def mixture_on_few_points(h: Array, cholesky: Array, points: Points, mixing: Mixing) -> float:

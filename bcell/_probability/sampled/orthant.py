@@ -23,8 +23,8 @@ from bcell._probability.integral import Integral
 from bcell._probability.law_derivatives import from_variants, to_variants
 from bcell._probability.sampled.genz import (
     SCRAMBLINGS,
-    Estimate,
     Points,
+    SampledMass,
     mixture_on_few_points,
     normal_orthant,
     sobol_points,
@@ -101,7 +101,7 @@ def sampled_orthant(
 
 def _estimates(
     h: Array, cholesky: Array, laws: Sequence[Spherical], sizes: _Sizes, with_slopes: bool
-) -> list[Estimate]:
+) -> list[SampledMass]:
     """Return K under each law. Nearby scale mixtures reweight the first one's terms if they can."""
     mixing = laws[0].mixing()
     if mixing is None:
@@ -136,31 +136,31 @@ def _shared_weights(short: Mixing, laws: Sequence[Spherical], sizes: _Sizes) -> 
 
 def _fitted_estimate(
     h: Array, cholesky: Array, law: Spherical, sizes: _Sizes, with_slopes: bool
-) -> Estimate:
+) -> SampledMass:
     """Return K under a law that is no scale mixture."""
     mixing, remainder = fitted(law, sizes.fitted_nodes)
     terms = _normal_terms(h, cholesky, mixing.nodes, sizes, with_slopes)
     mixture = _weighted_sum(mixing.weights, terms)
     directions = sobol_points(law.dim, sizes.direction_power)
     rest = remainder_orthant(h, cholesky, remainder, directions, with_slopes)
-    return Estimate(mixture.values + rest.values, mixture.slopes + rest.slopes)
+    return SampledMass(mixture.values + rest.values, mixture.slopes + rest.slopes)
 
 
 def _normal_terms(
     h: Array, cholesky: Array, nodes: Array, sizes: _Sizes, with_slopes: bool
-) -> Estimate:
+) -> SampledMass:
     """Return ``P(N < t h)`` with its slopes in h, for each node t along a new first axis."""
     points = sobol_points(len(h), sizes.point_power)
     terms = [normal_orthant(t * h, cholesky, points, with_slopes) for t in nodes]
     values = np.array([term.values for term in terms])
     slopes = np.array([term.slopes for term in terms])
     slopes[:, 0] *= nodes[:, None]
-    return Estimate(values, slopes)
+    return SampledMass(values, slopes)
 
 
-def _weighted_sum(weights: Array, terms: Estimate) -> Estimate:
+def _weighted_sum(weights: Array, terms: SampledMass) -> SampledMass:
     """Return the sum of `_normal_terms` over their first axis, with these weights."""
-    return Estimate(weights @ terms.values, np.tensordot(weights, terms.slopes, 1))
+    return SampledMass(weights @ terms.values, np.tensordot(weights, terms.slopes, 1))
 
 
 def _shortening_error(h: Array, cholesky: Array, law: Spherical, effort: int) -> float:
@@ -179,7 +179,7 @@ def _shortening_error(h: Array, cholesky: Array, law: Spherical, effort: int) ->
 
 
 def _gradient(slopes: Array, cholesky: Array, ranked: Array) -> Array:
-    """Turn `Estimate.slopes` into the gradient in the limits and the correlations.
+    """Turn `SampledMass.slopes` into the gradient in the limits and the correlations.
 
     From ``C = L L'``, the lower triangle of ``inv(L) dC inv(L)'``, with its diagonal halved, is
     ``inv(L) dL``. So let B hold the derivatives in L, and let P be the symmetric matrix with the

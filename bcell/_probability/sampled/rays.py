@@ -18,7 +18,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from bcell._probability.sampled.genz import BLOCK, SCRAMBLINGS, Estimate, Points
+from bcell._probability.sampled.genz import BLOCK, SCRAMBLINGS, Points, SampledMass
 from bcell._probability.sampled.normal_mixture import Remainder
 from bcell._typing import Array
 
@@ -28,7 +28,7 @@ _FARTHEST = 1e100
 
 def remainder_orthant(
     h: Array, cholesky: Array, remainder: Remainder, points: Points, with_slopes: bool
-) -> Estimate:
+) -> SampledMass:
     """Return the mass for m limits, from `sobol_points` in all the dimensions of the law."""
     m = len(h)
     count = points.normal.shape[2]
@@ -40,13 +40,13 @@ def remainder_orthant(
             block_mass, block_slopes = _sum_over_rays(h, cholesky, remainder, normal, with_slopes)
             masses[i] += block_mass
             slopes += block_slopes
-    return Estimate(masses / count, slopes / count)
+    return SampledMass(masses / count, slopes / count)
 
 
 def _sum_over_rays(
     h: Array, cholesky: Array, remainder: Remainder, normal: Array, with_slopes: bool
 ) -> tuple[float, Array]:
-    """Sum the mass and its `Estimate.slopes` over the directions of the columns of `normal`.
+    """Sum the mass and its `SampledMass.slopes` over the directions of the columns of `normal`.
 
     Each direction is averaged with its opposite.
     """

@@ -18,7 +18,7 @@ import numpy as np
 from scipy import special
 
 from bcell._typing import Array
-from bcell._util.piecewise import Table
+from bcell._util.piecewise import ChebyshevTable
 from bcell.families._numeric.log_generator import REACH, TINY, LogGenerator
 from bcell.families._numeric.quantiles import Inverted
 from bcell.families._spherical import Spherical, Tail, log_sphere
@@ -131,10 +131,10 @@ class NumericLaw(Inverted):
         return np.asarray(log_below - log_above)
 
     @cached_property
-    def _odds_table(self) -> Table:
+    def _odds_table(self) -> ChebyshevTable:
         """The table of L(x), on the edges of the generator's own table."""
         noise = self.generator.noise + _CONSTANT_ROUNDING * abs(self.log_constant)
-        return Table(self._log_odds_by_quadrature, self.generator.table.edges, noise)
+        return ChebyshevTable(self._log_odds_by_quadrature, self.generator.table.edges, noise)
 
     def _height_change(self, x: Array, edge: Array) -> Array:
         """Return the height at each x, less that at the `edge` of the table."""
@@ -200,9 +200,9 @@ class MarginalLaw(NumericLaw):
         return self._parent_generator.log_integral_above(x, self._n_dropped, self._density_kernel)
 
     @cached_property
-    def _log_g_table(self) -> Table:
+    def _log_g_table(self) -> ChebyshevTable:
         edges = self._parent_generator.table.edges
-        return Table(self._log_g_by_quadrature, edges, self._parent_generator.noise)
+        return ChebyshevTable(self._log_g_by_quadrature, edges, self._parent_generator.noise)
 
     def _log_g(self, x: Array) -> Array:
         """Return the margin's log generator. Past its table, it falls as the parent's does."""

@@ -19,7 +19,7 @@ import numpy as np
 from scipy import special
 
 from bcell._typing import Array
-from bcell._util.piecewise import Table
+from bcell._util.piecewise import ChebyshevTable
 from bcell.families._spherical import Tail
 
 #: The range of x in which ``u = exp(2 x)`` is a float.
@@ -195,9 +195,9 @@ class LogGenerator:
         return np.concatenate([[-REACH], inner, [end]])
 
     @cached_property
-    def table(self) -> Table:
+    def table(self) -> ChebyshevTable:
         """The table of l, whose edges gather at its kinks."""
-        return Table(self, self.outline, self.noise)
+        return ChebyshevTable(self, self.outline, self.noise)
 
     @cached_property
     def mesh(self) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bcell._typing import Array
-from bcell._util.options import Limit
+from bcell._util.options import WorkLimit
 from bcell.plots._drawing.library import matplotlib
 
 #: Panels shrink until a figure is no larger than this, in inches, which a page can take.
@@ -27,7 +27,7 @@ _COMPACT = 150
 #: The marks' width goes as this power of that side, and so shrinks more slowly than the panel.
 _MARK_POWER = 0.6
 #: The pairs of 50 responses fill 1,275 panels, and so many take minutes to draw.
-_PANELS = Limit(1500, "panels")
+_PANELS = WorkLimit(1500, "panels")
 
 POINTS_PER_INCH = 72
 

@@ -67,7 +67,7 @@ def at_same_centiles(
     return np.select([is_missing, is_true_zero], [np.nan, 0], within_reach(moved))
 
 
-class CurveCases(NamedTuple):
+class AdjustedCases(NamedTuple):
     """The m cases that are drawn beside centile curves."""
 
     positions: Array  #: among the rows of the fit, (m,)
@@ -77,7 +77,7 @@ class CurveCases(NamedTuple):
 
 def cases_beside_curve(
     estimate: Estimate, sample: Sample, curve: CurveCovariates, keywords: Mapping[str, Any]
-) -> CurveCases:
+) -> AdjustedCases:
     """Return the cases of `curve`, each moved to the curve's covariates at its own x.
 
     `keywords` holds the `exog_*` tables and the offset along the curve.
@@ -85,7 +85,7 @@ def cases_beside_curve(
     assert curve.x_of_cases is not None
     positions = curve.x_of_cases.index.to_numpy()
     if not len(positions):
-        return CurveCases(positions, sample.endog[positions], adjusted=False)
+        return AdjustedCases(positions, sample.endog[positions], adjusted=False)
 
     schema = sample.schema
     case_rows = sample.rows.take(positions)
@@ -99,8 +99,8 @@ def cases_beside_curve(
     within_zeros = uniforms(Query(schema, sample.rows), sample.cells)[positions]
     moved = at_same_centiles(y, source, target, within_zeros)
     if np.allclose(moved, y, rtol=_ROUNDING, atol=0, equal_nan=True):
-        return CurveCases(positions, y, adjusted=False)
-    return CurveCases(positions, moved, adjusted=True)
+        return AdjustedCases(positions, y, adjusted=False)
+    return AdjustedCases(positions, moved, adjusted=True)
 
 
 def _curve_rows_at_cases(

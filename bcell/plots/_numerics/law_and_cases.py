@@ -53,7 +53,7 @@ _LEAST_CENTILE_SHOWN = 80
 _SEARCH_POINTS = 200
 
 
-class Cases(NamedTuple):
+class PlottedCases(NamedTuple):
     """The cases of a picture. A row that `freq_weights` counts is repeated."""
 
     #: (n, p). A censored value is at its limit or within its interval. A missing value or a zero
@@ -71,7 +71,7 @@ class LawAndCases:
     law: Any
     shown: list[int]  #: the positions of the responses to draw
     labels: list[str]  #: of all the responses
-    cases: Cases | None = None
+    cases: PlottedCases | None = None
     note: str = ""  #: says how the cases were adjusted, if they were
 
     def axis(self, k: int, log: bool | None, tail: float = 0.0) -> Axis:
@@ -178,7 +178,7 @@ def _average_row(schema: Schema, rows: Rows, weights: Array | None) -> Rows:
     return row
 
 
-def _cases_under(fit: Fit, target: RowLaws) -> Cases:
+def _cases_under(fit: Fit, target: RowLaws) -> PlottedCases:
     """Return the fit's positive values, each moved to its own centile of the one law `target`."""
     problem = fit.problem
     cells = problem.sample.cells
@@ -194,7 +194,7 @@ def _cases_under(fit: Fit, target: RowLaws) -> Cases:
 
     weights, counts = empirical.weights_of(problem)
     rows, shares = empirical.copies(counts)
-    return Cases(points[rows], imputed[rows], weights[rows] * shares, cells.take(rows))
+    return PlottedCases(points[rows], imputed[rows], weights[rows] * shares, cells.take(rows))
 
 
 def _covariates_in_words(schema: Schema, exog: Any, keywords: Mapping[str, Any]) -> str:

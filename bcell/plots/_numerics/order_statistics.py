@@ -16,7 +16,7 @@ _ENVELOPE_POINTS = 201
 _LEAST_REACH = 0.1
 
 
-class Envelope(NamedTuple):
+class PointwiseEnvelope(NamedTuple):
     """Pointwise limits for the sorted values of a sample, all (points,)."""
 
     quantiles: Array  #: the normal quantiles at which the limits hold, in increasing order
@@ -32,7 +32,7 @@ def normal_quantiles(z: Array, weights: Array) -> Array:
     return np.asarray(special.ndtri(plotting_positions(z, weights)))
 
 
-def normal_envelope(n: float, alpha: float) -> Envelope:
+def normal_envelope(n: float, alpha: float) -> PointwiseEnvelope:
     """Return pointwise 1 - alpha limits for the order statistics of n standard normal values.
 
     If z_(i) is the i-th smallest, Phi(z_(i)) is Beta(i, n + 1 - i). It is plotted against the x
@@ -47,4 +47,4 @@ def normal_envelope(n: float, alpha: float) -> Envelope:
     rank_from_below = n * special.ndtr(x) + 0.5
     rank_from_above = n * special.ndtr(-x) + 0.5
     lower = special.ndtri(special.betaincinv(rank_from_below, rank_from_above, alpha / 2))
-    return Envelope(x, lower, upper=-lower[::-1])
+    return PointwiseEnvelope(x, lower, upper=-lower[::-1])
