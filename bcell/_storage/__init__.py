@@ -1,7 +1,8 @@
 """Stored fits: a fit becomes a versioned dict of plain values, its *state*, and back.
 
 Every later release must read every state, so a stored key is never renamed or given another
-meaning. docs/saving.md describes the format. `bcell._loading` has the public functions that read.
+meaning. docs/stored-format.md describes the format. `bcell._loading` has the public functions that
+read.
 
 The format, in the order in which to read it:
 
