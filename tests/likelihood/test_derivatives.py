@@ -22,6 +22,7 @@ MODELS = {
     "lambda": (1, {"exog": X, "exog_lmbda": Z, "freq_weights": RNG.integers(1, 4, N)}),
     "correlation": (2, {"exog_correlation": Z[:, :1].round(), "exog_lmbda": {"y2": Z.round()}}),
     "three correlations": (3, {"lmbda": [None, 0, None], "exog_correlation": Z[:, :1].round()}),
+    "correlation and one wall": (2, {"lmbda": [None, 0], "exog_correlation": Z[:, :1].round()}),
 }
 EVERYTHING = dict.fromkeys(["exog_dispersion", "exog_lmbda", "exog_shape"], Z[:, 1:].round())
 
@@ -186,3 +187,29 @@ def test_incomplete_cases_with_a_rounded_cusp(draw, family):
     model = BoxCoxElliptical(family=family, **spoilt(draw(2, N, [0.9, -0.6])))
     objective = model._problem.objective.but(cusp_rounding=0.1)
     assert_working_derivatives(objective, usual_start(objective) + 0.02)
+
+
+@pytest.mark.parametrize("n", [40, 200], ids=["K for each row", "K interpolated"])
+def test_one_wall_beside_a_varying_correlation(draw, n):
+    """K is then the same in every row, although the rows' parameters differ."""
+    y = draw(5, n, [0.6, 0.1])
+    x = np.linspace(-1, 1, n)
+
+    def scipy_llf(params):
+        log_mu, (lmbda, sigma11, sigma12, sigma22, df, slope) = params[:2], params[2:]
+        scales = np.sqrt([sigma11, sigma22])
+        rho = np.tanh(np.arctanh(sigma12 / scales.prod()) + slope * x)
+        ratios = y / np.exp(log_mu)
+        z = special.boxcox(ratios, [lmbda, 0]) / scales
+        laws = (stats.multivariate_t(shape=[[1, r], [r, 1]], df=df) for r in rho)
+        densities = sum(law.logpdf(row) for law, row in zip(laws, z, strict=True))
+        jacobian = lmbda * np.log(ratios[:, 0]).sum() - np.log(y * scales).sum()
+        return densities + jacobian - n * stats.t.logcdf(1 / abs(lmbda * scales[0]), df)
+
+    model = BoxCoxElliptical(y, lmbda=[None, 0], exog_correlation=x)
+    params = np.array([2.2, 2.4, 0.9, 0.3, 0.05, 0.2, 5, 0.4])
+    assert_allclose(model.loglike(params), scipy_llf(params), rtol=1e-10)
+    assert_derivatives(scipy_llf, model.score, model.hessian, params, 0.3 * params)
+    res = model.fit()
+    assert res.converged
+    assert res.llf > scipy_llf(params)

@@ -93,7 +93,7 @@ def normalizer_term(
 def _log_k(
     layout: Layout, order: int, rule: OrthantRule, parameters: Parameters, distances: Array
 ) -> Integral:
-    """Return log K with the rows first, given the walls' `distances` as (m, n or 1)."""
+    """Return log K with its n rows first, given the walls' `distances` as (m, n or 1)."""
     with_walls = layout.with_walls
     signed_corr = np.ones((1, 1, 1))
     if len(with_walls) > 1:
@@ -101,7 +101,9 @@ def _log_k(
         signs = _signs(layout, parameters)
         # (m, m, n or 1)
         signed_corr = matrices[with_walls[:, None], with_walls] * signs * signs[:, None]
-    n = max(distances.shape[1], signed_corr.shape[2], parameters.shape.shape[1])
+    # The result needs a row for each pattern, even if those differ only in correlations that K
+    # does not depend on, as with a single wall.
+    n = max(distances.shape[1], parameters.correlation.shape[1], parameters.shape.shape[1])
     if distances.shape[1] < n:
         distances = distances.repeat(n, axis=1)
     # A matrix that all rows share is passed without an axis of rows, which is faster.
