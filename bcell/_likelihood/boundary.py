@@ -64,6 +64,10 @@ def corner_signs(objective: Objective, x: Array) -> Array:
     Multiply each z by that sign, so that all walls are on the same side. Near the ridge the support
     is then about an orthant. If a combination of these z with positive weights has almost no
     variance, the law lies in a plane that meets the orthant only at its vertex.
+
+    Two kinds of combination are tried: that of least variance among all the responses near the
+    ridge, and the sum of each pair. So three or more in a corner can be missed if yet another
+    response is near the ridge too. With covariates in the correlations, no corner is looked for.
     """
     layout = objective.layout
     kappa = objective.kappa(x)
@@ -72,6 +76,7 @@ def corner_signs(objective: Objective, x: Array) -> Array:
     if count < 2 or "correlation" in layout.varying:
         return np.zeros(layout.p)
     signs = np.where(near_ridge, np.sign(kappa), 0.0)
+    # x holds each correlation as Fisher's z.
     correlations = np.tanh(x[layout.public_index["correlation"][:, 0]])
     folded = layout.correlation_matrix(correlations) * np.outer(signs, signs)
 

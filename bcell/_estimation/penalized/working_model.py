@@ -123,10 +123,14 @@ def _raise_levels(unknowns: Unknowns, blocks: Array, scores: dict[str, Array]) -
 def _separate_intercepts_from_scale(unknowns: Unknowns, dense: Array, cross: Array) -> None:
     """Set to 0, in place, the curvature between mu's random intercepts and the scale.
 
-    It is 0 on average. As observed in small groups, it makes the choice of the intercepts' variance
-    overshoot, and go round in a cycle.
+    For a symmetric law it is 0 on average, and it is taken as 0 for every law. As observed in small
+    groups, it makes the choice of the intercepts' variance overshoot, and go round in a cycle.
+
+    `dense` is (d, d), for the d unknowns that are not eliminated, and `cross` is (levels, m, d).
+    The first of those d unknowns are the model's free parameters, in the order of ``params``.
     """
     scale_positions = unknowns.layout.public_index["scale"]
+    # A position of -1 pads a response whose scale has fewer covariates than another's.
     scale_positions = scale_positions[scale_positions >= 0]
     for effect, positions in zip(unknowns.layout.random, unknowns.effect_positions, strict=True):
         if effect.predictor != "mu":

@@ -64,7 +64,7 @@ class Quantile(Quantity):
         return query.conditioned(law).log_quantiles(self.q, query.targets)
 
     def nearby(self, estimate: Estimate, query: Query, linked: Array) -> Callable[[RowLaws], Array]:
-        """Return the quantiles to first order, which spares solving for them at each step."""
+        """Return the quantiles to first order, where that is quicker than solving at each step."""
         return query.laws(estimate).nearby_log_quantiles(self.q, linked)
 
     def slopes_in_log_nu(self, query: Query) -> Mapping[int, Array]:

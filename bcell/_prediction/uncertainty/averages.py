@@ -13,7 +13,8 @@ and the variance |r|**2. Random intercepts add errors that only the rows of one 
 roots are summed likewise within each group, and the squared lengths of those sums are added.
 
 The fit's own rows are also a sample of the population's covariates. That adds the sampling variance
-of sum_i w_i (P_i - A), under the clusters or the survey design of the fit's `cov_type`.
+of sum_i w_i (P_i - A), under the clusters or the survey design of the fit's `cov_type`. The two
+variances are added, without any covariance between them.
 
 The interval is Wald's, on the logit scale.
 """
@@ -48,6 +49,7 @@ def summary_of_average(
     """Return the mean probability, its standard error and its interval, one row for each column.
 
     `log_odds` holds the probability's linked values, (n, columns, 1), and `weights` is (n,).
+    `rows_of_fit` says that the rows, and so the weights, are the fit's own and not new ones.
     """
     by_row = special.expit(log_odds)
     shares = weights / weights.sum()
@@ -56,6 +58,7 @@ def summary_of_average(
     slopes = shares[:, None, None] * by_row * special.expit(-log_odds)  # dA / d log odds
     variance = _variance_from_estimates(probability, fit.estimate, query, log_odds, slopes)
     if rows_of_fit:
+        # `_variance_from_sampling` multiplies each row by its weight, which completes w_i.
         deviations = (by_row - mean)[:, :, 0] / weights.sum()
         variance += _variance_from_sampling(fit, deviations)[:, None]
     errors = np.sqrt(variance)
@@ -65,6 +68,7 @@ def summary_of_average(
     logit_errors = errors / np.where(logit_slope > 0, logit_slope, np.inf)
     critical = fit.critical(alpha)
     limits = wald_limits(probability, special.logit(mean)[None], logit_errors[None], critical)
+    # The limits are (1 row, columns, 1 level, 2 ends).
     table = np.hstack([mean, errors, limits[0, :, 0]])
     return pd.DataFrame(table, index=list(probability.columns.labels), columns=SUMMARY)
 
@@ -101,7 +105,7 @@ def _variance_from_estimates(
 
 
 def _variance_from_sampling(fit: Fit, deviations: Array) -> Array:
-    """Return the sampling variance of the weighted total of each column of (n, columns) values."""
+    """Return the sampling variance of each column's total, with the fit's weights on its n rows."""
     if fit.sandwich is None and fit.settings.groups:
         raise ValueError("This stored fit lacks its clusters, which that needs. Fit it again.")
     sandwich = fit.sandwich or independent_cases(fit.problem)

@@ -61,7 +61,15 @@ def whole_edge(h: Array, corner_v: Array, law: Spherical, knots: Array, order: i
 
 
 def _in_blocks(h: Array, corner_v: Array, law: Spherical, knots: Array | None, order: int) -> Array:
-    """Integrate for every row. Rows that need similar numbers of panels share a block."""
+    """Integrate for every row, a block of rows at a time.
+
+    The number of panels grows with the corner's ``|v|``, so rows are put in blocks by that. For a
+    whole edge it depends on h too, which this order ignores.
+
+    `h` and `corner_v` are (walls, R). `law` stands for L laws with slightly different shape
+    parameters. Those parameters are arrays of the shape ``law.row_axes``, here (L, R or 1), and
+    ``law.take`` indexes them.
+    """
     rows = h.shape[1]
     law = law.take(np.s_[:, None])  # its shapes get an axis for the walls: (L, 1, rows or 1)
     size = _ROWS_TO_CORNER if knots is None else _ROWS_OF_WHOLE_EDGES

@@ -4,7 +4,10 @@ Throughout, m coordinates have a spherical `law`, given the correlation matrix `
 lie between the limits `low` and `high`, (m,). Any further coordinates of the law are fixed at a
 point of squared length `q`. With g the density generator and C the correlations, the integrand is
 
-    |C|**(-1/2) g(q + z' inv(C) z).
+    |C|**(-1/2) g(q + z' inv(C) z),
+
+where g includes the density's constant. Its integral is the probability of the box. If coordinates
+are fixed, it is their density times the conditional probability of the box.
 
 A *local scale* is the distance over which the density falls by a factor of about e.
 """
@@ -33,7 +36,7 @@ _LEAST_VARIANCE = 1e-16
 
 
 def log_remote_box(law: Spherical, corr: Array, low: Array, high: Array, q: float) -> float:
-    """Return the log integral over the box. Warn or refuse if its estimated error is large."""
+    """Return the log integral over the box. Warn or refuse if its relative error may be large."""
     box = UnfoldedBox(law, corr, low, high, q)
     log_probability, error = importance.log_integral(box.log_density, len(low), _TOLERANCE)
     if log_probability < _LEAST_RESOLVED_LOG:
