@@ -13,6 +13,10 @@ infinite dispersion, at each of which the law stays proper:
 
 The last two have no coordinate, so a run can only come close to them. At the opposite extreme the
 law *collapses* onto some of the cases, and the likelihood grows without bound.
+
+A response `has_ridge` among its laws if mu's covariates span a constant and lambda has none. Its
+`wall_coordinate` is the entry of x that is at a bound on the ridge: kappa, or rho if lambda is
+fixed. A *pattern* is a set of cases whose parameters are the same but for the location.
 """
 
 from __future__ import annotations
@@ -92,7 +96,14 @@ def corner_signs(objective: Objective, x: Array) -> Array:
 def gaps_to_partial_ridge(objective: Objective, x: Array) -> Array:
     """Return the signed gap to its bound of each coordinate that is near a partial ridge.
 
-    That is when kappa is near the ridge while some cases are not. Other entries are infinite.
+    The result has the shape of x. A gap is the nearer bound less x, so it is positive towards an
+    upper bound. It is given at the `wall_coordinate` of each response that meets all of these:
+
+    - its scale has slopes;
+    - its kappa is near the ridge, but not on it;
+    - the wall of some pattern is still more than `CLOSE_TO_WALL` from that pattern's centre.
+
+    All other entries are infinite.
     """
     layout = objective.layout
     coordinates = objective.coordinates
@@ -102,6 +113,7 @@ def gaps_to_partial_ridge(objective: Objective, x: Array) -> Array:
     near_ridge = coordinates.has_ridge & (np.abs(objective.kappa(x)) > _NEAR_BOUND)
     if not near_ridge.any():
         return gaps
+    # The distances are (p, patterns), in typical sizes.
     some_are_clear = objective.wall_distances(x).max(axis=1) > CLOSE_TO_WALL
     is_partial = near_ridge & ~on_ridge(objective, x) & layout.has_slopes("scale") & some_are_clear
     positions = coordinates.wall_coordinate[is_partial]
@@ -179,8 +191,17 @@ def unconfounded(objective: Objective, x: Array) -> Array:
 def collapsed(objective: Objective, x: Array) -> bool:
     """Tell whether the law has shrunk onto some of the cases, as if without bound.
 
-    Either the scale of some cases is tiny beside the residuals, or a correlation matrix is singular
-    and not for being in a corner.
+    That is so in two ways. The first is that some response has a tiny scale, in some pattern:
+
+        rho + min(0, d - log c) < log(spread of its log residuals) + `_COLLAPSED`.
+
+    Here d is the least log scale of any pattern, less the log scale at the mean covariates. The
+    paper's sigma, the root of the dispersion, is the scale over ``c = 1 - kappa**2``. So near the
+    ridge a steep slope of the scale may still leave sigma large, and is then no collapse. The
+    minimum with 0 keeps a small c from hiding a rho that is tiny itself.
+
+    The second is that the correlation matrix of some pattern is singular. That is excused if any
+    responses are in a corner, whether or not they are the ones that make it so.
     """
     layout = objective.layout
     parameters = None
@@ -188,8 +209,7 @@ def collapsed(objective: Objective, x: Array) -> bool:
     if "scale" in layout.varying:
         parameters = objective.by_pattern(x)
         at_mean = parameters.coefficients[layout.intercepts["scale"]]
-        least_change = parameters.log_scale.min(axis=1) - at_mean
-        # Sigma is the scale over c = 1 - kappa**2, so near the ridge steep slopes leave it large.
+        least_change = parameters.log_scale.min(axis=1) - at_mean  # d, as (p,)
         c = np.where(objective.coordinates.has_ridge, 1 - objective.kappa(x) ** 2, 1.0)
         least_rho = least_rho + np.minimum(least_change - np.log(np.maximum(c, _TINY)), 0)
     if (least_rho < objective.log_spread + _COLLAPSED).any():

@@ -280,14 +280,19 @@ class PenalizedIteration:
 
 
 def _feasible_start(unknowns: Unknowns, start: Array | None) -> tuple[Array, Evaluation]:
-    """Return b at the user's start or, if that is outside the model, the usual one, evaluated."""
+    """Return the first b, with its evaluation.
+
+    It has the user's `start` for x, or the usual start if that is outside the model. In either,
+    the random intercepts and the coefficients of monotone smooths are set to 0.
+    """
     candidates = [None] if start is None else [start, None]
     for x in candidates:
         b = np.zeros(unknowns.size)
+        # `unknowns.x` is a view of the first part of b.
         unknowns.x(b)[:] = usual_start(unknowns.objective) if x is None else x
         for curve in unknowns.problem.smooths():
             if curve.smooth.monotone:
-                # A level curve is monotone, and every step keeps it so.
+                # A flat curve is monotone, and every step keeps it so.
                 b[curve.positions] = 0
         evaluation = evaluate(unknowns, b)
         if evaluation is not None:

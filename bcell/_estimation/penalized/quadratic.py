@@ -173,8 +173,10 @@ class PosteriorCovariance:
         """Return ``tr(V D_j V D_k)``, (J, J), for diagonals D_j in the rows of (J, unknowns).
 
         That is the sum of ``D_j[a] V[a, b]**2 D_k[b]`` over all pairs of unknowns. It is taken over
-        the pairs of dense unknowns and the pairs within a level. The other pairs are left out: what
-        the levels share through the dense unknowns is spread too thinly to count.
+        the pairs of dense unknowns and the pairs within a level, which is exact unless there are
+        random intercepts. With those it is an approximation from below, since it leaves out what
+        the levels share through the dense unknowns. That part is usually small, but can be most of
+        the sum if many covariates are nearly constant within the levels.
         """
         d = len(self.dense_root)
         dense_diagonals = diagonals[:, :d]

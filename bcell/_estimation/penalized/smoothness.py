@@ -94,7 +94,7 @@ class SmoothingChoice:
 
     @cached_property
     def traces(self) -> Array:
-        """``tr(V W_j V W_k)``, as (J, J)."""
+        """``tr(V W_j V W_k)``, as (J, J). With random intercepts it is approximate."""
         return self.posterior.traces(self.scaled_penalties)
 
     def criterion_derivatives(self) -> tuple[Array, Array]:

@@ -84,11 +84,15 @@ class Grid:
     def weights(self, rules: Mixing) -> Array:
         """Return weights on the grid, (..., nodes), that give the means under rules of (..., n).
 
-        A function is interpolated at each of a rule's t by the barycentric formula of its panel:
+        A rule has the nodes t_r and the weights a_r, and its mean of f is the sum of
+        ``a_r f(t_r)``. Let x_r, from 0 to 1, be the place in s of t_r within its panel. There f is
+        interpolated from its values f_i at the panel's nodes x_i, with barycentric weights w_i:
 
-            f(x) = (sum of f_i w_i / (x - x_i)) / (sum of w_i / (x - x_i)).
+            f(t_r) = sum over i of f_i l_i(x_r),
+            l_i(x) = (w_i / (x - x_i)) / (sum over j of w_j / (x - x_j)).
 
-        It is taken to be constant beyond the end of the grid.
+        So grid node i gets the weight ``sum of a_r l_i(x_r)``, over the t_r in its panel. The
+        function is taken to be constant beyond the end of the grid.
         """
         place = np.minimum(np.arcsinh(rules.nodes / self._start) / self._width, self._panels)
         panel_index = np.minimum(place.astype(int), self._panels - 1)
