@@ -10,6 +10,7 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from bcell._data.predictors import mu_alone
+from bcell._data.sample import Sample
 from bcell._estimation.fit import Fit
 from bcell._estimation.fitting import fit_with_defaults
 from bcell._estimation.problem import Problem
@@ -70,12 +71,13 @@ def _pvalue_at_limit(statistic: float, df: int) -> float:
 
 def llnull(fit: Fit) -> float:
     """Return the log-likelihood with intercepts alone, or NaN if that model cannot be fitted."""
-    null_problem = _intercepts_alone(fit.problem)
+    # This refuses every fit without its data, even one that is its own null model.
+    sample = fit.problem.sample
     is_null_model = not fit.df_model and _has_intercepts(fit)
     if is_null_model and fit.outcome.converged:
         return fit.outcome.llf
 
-    _, outcome = fit_with_defaults(null_problem, errors=False)
+    _, outcome = fit_with_defaults(_intercepts_alone(fit.problem, sample), errors=False)
     if outcome.converged:
         return outcome.llf
     warn(
@@ -97,9 +99,8 @@ def has_null_test(fit: Fit) -> bool:
     return bool(is_maximum_likelihood and fit.df_model and _has_intercepts(fit))
 
 
-def _intercepts_alone(problem: Problem) -> Problem:
+def _intercepts_alone(problem: Problem, sample: Sample) -> Problem:
     """Return the same model on the same cases, with no covariates in any parameter."""
-    sample = problem.sample
     p = problem.layout.p
     ones = np.ones((len(sample.endog), 1))
     schema = replace(problem.schema, designs=mu_alone((intercept_design(),) * p), random=())
